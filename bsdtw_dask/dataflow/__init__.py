@@ -1,0 +1,1 @@
+"""Planning work, mapping it with Dask, and resuming it."""

@@ -1,0 +1,96 @@
+"""`data_array.bsdtw.detect()`, for a user's own xarray data."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from bsdtw_dask.dataflow.arrays import as_dataset, describe
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.epochs import Channel, grid_of, join, run_epochs, warm_up
+from bsdtw_dask.methods.settings import Settings, check_rate, check_signal, settings_from
+from bsdtw_dask.methods.window import Beats
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.readers.labelled import stated_rate
+from bsdtw_dask.readers.timebase import roundest
+
+
+def detect_array(
+    array: xr.DataArray,
+    fs: float | None,
+    signal: str | None,
+    dim: Hashable,
+    chunk_minutes: float,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    """See `Accessor.detect`."""
+    if dim not in array.dims and array.ndim != 1:
+        raise InputError(f"the array has no dimension {dim!r}, but {array.dims}; pass dim=")
+    if not chunk_minutes > 0:
+        raise InputError("chunk_minutes must be above zero")
+    dim, settings = dim if dim in array.dims else array.dims[0], settings_from(options)
+    rate = check_rate(_rate(array, dim) if fs is None else fs)
+    stated = array.attrs.get("signal")
+    kind = check_signal(signal or (stated if stated in PULSE_SIGNALS else "ppg"))
+    array = array.transpose(..., dim)
+
+    grid = grid_of(settings)
+    total = max(grid.count(array.shape[-1] / rate), 1)
+    size = math.ceil(min(60 * chunk_minutes / grid.length, total))
+    rows, tasks = list(np.ndindex(array.shape[:-1])), []
+    for row in rows:
+        for epoch in range(0, total, size):
+            epochs = range(epoch, min(epoch + size, total))
+            first = grid.window(max(epoch - warm_up(grid), 0), rate)[0]
+            stretch = array.variable[(*row, slice(first, grid.window(epochs[-1], rate)[1]))]
+            job = _Job(first, rate, kind, settings, epochs, total)
+            tasks.append(
+                dask.delayed(job, name="bsdtw-finding-beats")(
+                    stretch.data if stretch.chunks else stretch, pure=False
+                )
+            )  # type: ignore[attr-defined]
+    if not tasks:
+        raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
+    parts = dask.compute(*tasks)  # type: ignore[attr-defined]
+
+    counts = np.reshape([len(part["time"]) for part in parts], (len(rows), -1)).sum(axis=1)
+    owners = np.array(rows, np.int64).reshape(len(rows), array.ndim - 1).repeat(counts, axis=0)
+    beats = as_dataset(join(parts), describe(settings) | {"fs": rate, "signal": kind})
+    others = {
+        name: xr.Variable("beat", owners[:, axis]) for axis, name in enumerate(array.dims[:-1])
+    }
+    for name in [*others, *(n for n, c in array.coords.items() if dim not in c.dims)]:
+        labels = array[name].variable.to_base_variable().isel(others, missing_dims="ignore")
+        beats = beats if name in beats.data_vars else beats.assign_coords({name: labels})
+    return beats
+
+
+class _Job:
+    """Some epochs of one signal, given the stretch of it that begins at sample `first`."""
+
+    def __init__(
+        self, first: int, fs: float, signal: str, settings: Settings, epochs: range, total: int
+    ) -> None:
+        self._first, self._channel, self._work = first, (fs, signal), (settings, epochs, total)
+
+    def __call__(self, stretch: Any) -> Beats:
+        samples = np.asarray(stretch)
+        channel = Channel(lambda a, b: samples[a - self._first : b - self._first], *self._channel)
+        return run_epochs([channel], *self._work)[0]
+
+
+def _rate(array: xr.DataArray, dim: Hashable) -> float:
+    """From an attribute such as `fs`, or from an evenly spaced coordinate."""
+    if stated := stated_rate(array):
+        return stated
+    if dim in array.coords and array.sizes[dim] > 1 and array[dim].dtype.kind in "fmM":
+        times = array[dim].values - array[dim].values[0]
+        seconds = times if times.dtype.kind == "f" else times / np.timedelta64(1, "s")
+        steps = np.diff(seconds)
+        if steps.max() > 1.5 * steps.min():
+            raise InputError(f"{dim} is not evenly spaced; reindex it so that gaps are NaN")
+        return roundest(len(steps) / seconds[-1], 1e-9 + np.ptp(steps) / seconds[-1])
+    raise InputError("the sampling rate is unknown; pass fs=, or set attrs['fs']")

@@ -1,0 +1,89 @@
+"""The cluster that a command uses: the user's own, or one started here on loopback."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from dask.system import CPU_COUNT
+
+from bsdtw_dask.dataflow.execution import active_client
+from bsdtw_dask.errors import InputError
+
+logger = logging.getLogger(__name__)
+LOOPBACK = "127.0.0.1"
+_LOCAL_SETTINGS = {
+    "distributed.scheduler.allowed-failures": 1,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+@contextmanager
+def connected(
+    workers: int | None, scheduler: str | None, dashboard: int | None = None, small: bool = False
+) -> Iterator[None]:
+    """Make a client the active one.
+
+    Args:
+        workers: How many processes to start; by default one for each core.
+        scheduler: The address of a running scheduler, to use instead.
+        dashboard: A port for the local cluster's dashboard.
+        small: There is too little work to repay starting processes, unless `workers` asks.
+    """
+    if workers is None and scheduler is None and active_client():
+        yield
+        return
+    from distributed import Client
+
+    with ExitStack() as stack:
+        address = scheduler or (None if workers else dask.config.get("scheduler-address", None))
+        if not address:
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+            address = stack.enter_context(_local_cluster(workers, dashboard, small))
+            _announce_compiling()
+        try:
+            client = stack.enter_context(Client(address))
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"{address}: cannot connect to a Dask scheduler ({error}); check the address, and "
+                "Dask's TLS settings if it uses them"
+            ) from None
+        if not client.nthreads():
+            logger.warning("%s has no workers yet; waiting for some", address)
+        if dashboard is not None:
+            logger.warning("the dashboard is at %s", client.dashboard_link)
+        yield
+
+
+def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> Any:
+    from distributed import LocalCluster, Security
+
+    security = Security()
+    in_process = small and workers is None and not security.require_encryption
+    return LocalCluster(  # type: ignore[no-untyped-call]
+        n_workers=1 if in_process else workers or CPU_COUNT,
+        threads_per_worker=1,
+        processes=not in_process,
+        host=LOOPBACK,
+        protocol="tls" if security.require_encryption else "tcp",
+        security=security,
+        dashboard_address=f"{LOOPBACK}:{dashboard or 0}",
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": dashboard is not None},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _announce_compiling() -> None:
+    """Workers compile in silence, so say why the first run is slow."""
+    from bsdtw_dask.kernels import screening
+
+    kernel: Any = screening.differences
+    changed = Path(screening.__file__).stat().st_mtime
+    folder = kernel.stats.cache_path
+    cached = Path(folder).glob("screening.differences*.nbi") if folder else ()
+    if not any(index.stat().st_mtime >= changed for index in cached):
+        logger.warning("the first run compiles its kernels, which takes up to half a minute")

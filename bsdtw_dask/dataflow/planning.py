@@ -1,0 +1,136 @@
+"""From a catalogue to series, and from what is already done to the work that is left."""
+
+import itertools
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from bsdtw_dask.methods.epochs import Grid
+from bsdtw_dask.names import CHANNEL_JOINER, WEIGHTS
+from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection
+from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
+from bsdtw_dask.storage.publishing import Row
+from bsdtw_dask.storage.results import digest_of
+from bsdtw_dask.storage.staging import Piece, Share
+
+logger = logging.getLogger(__name__)
+Inputs = tuple[tuple[ChannelEntry, str], ...]
+"""Channels, each with the kind of signal that it is taken as."""
+
+
+@dataclass(slots=True)
+class Series:
+    """The beats of one channel, or of one recording for a multi-channel method."""
+
+    row: Row
+    inputs: Inputs = ()
+
+    @property
+    def key(self) -> str:
+        """Equal only for the same samples under the same name."""
+        return key_of(self.row.recording, self.row.channel, self.row.signal, self.row.digest)
+
+
+def key_of(recording: str, channel: str, signal: str, digest: str) -> str:
+    """The name of a series among staged pieces."""
+    return fingerprint(recording, channel, signal, digest)
+
+
+def plan_series(
+    entries: Iterable[RecordingEntry],
+    problems: Iterable[Problem],
+    selection: Selection,
+    fused: bool,
+) -> list[Series]:
+    """Every series in the order in which it is stored, with a row for each recording left out."""
+    series, notices = [], list[str]()
+    for entry in entries:
+        about = {"start": entry.start, "metadata": entry.metadata}
+        offered = [Offered(channel.name, channel.fs, channel.signal) for channel in entry.channels]
+        try:
+            kinds = selection.apply(offered, notices)
+        except NothingSelected as error:
+            reason = f"{entry.name}: {error}"
+            series.append(
+                Series(Row(entry.name, entry.subject, status="skipped", reason=reason, **about))
+            )  # type: ignore[arg-type]
+            continue
+        inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
+        for group in [_most_telling(inputs)] if fused else [(one,) for one in inputs]:
+            channels = [channel for channel, _ in group]
+            row = Row(entry.name, entry.subject, digest=digest_of(channels), **about)  # type: ignore[arg-type]
+            row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
+            row.signal = "multi" if fused else group[0][1]
+            row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)
+            series.append(Series(row, group))
+    for notice in list(dict.fromkeys(notices))[:5]:
+        logger.warning(notice)
+    known = {one.row.recording for one in series}
+    series += [
+        Series(Row(p.recording, p.recording, status=p.status, reason=p.reason))
+        for p in problems
+        if p.recording not in known
+    ]
+    return sorted(series, key=lambda one: one.row.recording)
+
+
+def _most_telling(inputs: Inputs) -> Inputs:
+    """Of more channels than a method can fuse, drop first those whose names say least."""
+    ranked = sorted(inputs, key=lambda one: (one[1] == "other", one[1] == "unknown"))
+    return tuple(one for one in inputs if one in ranked[: len(WEIGHTS)])
+
+
+def epochs_of(series: Series, grid: Grid) -> int:
+    """At least one, so that an empty signal is also accounted for."""
+    return max(grid.count(series.row.duration), 1)
+
+
+class Ledger:
+    """The staged pieces. Runs with other chunk sizes may have left pieces that overlap."""
+
+    def __init__(self, pieces: Iterable[Piece]) -> None:
+        self._pieces: dict[str, list[Piece]] = defaultdict(list)
+        self.add(pieces)
+
+    def add(self, pieces: Iterable[Piece]) -> None:
+        """Take note of finished work."""
+        for piece in pieces:
+            self._pieces[piece.share.key].append(piece)
+
+    def chain(self, key: str) -> list[Piece]:
+        """Pieces in order and without overlap: one that covers all there is, if any chain does."""
+        pieces = sorted(self._pieces.get(key, ()), key=lambda piece: piece.share.first)
+        best: dict[int, tuple[int, Piece | None, int]] = {0: (0, None, 0)}
+        for (
+            piece
+        ) in pieces:  # by where it stops: the units covered, the last piece, the stop before
+            first, stop = piece.share.first, piece.share.stop
+            before = (
+                first
+                if first in best and best[first][0] == first
+                else max((end for end in best if end <= first), key=lambda end: best[end][0])
+            )
+            covered = best[before][0] + stop - first
+            if covered > best.get(stop, (0,))[0]:
+                best[stop] = covered, piece, before
+        chain, stop = [], max(best, key=lambda end: best[end][0])
+        while last := best[stop][1]:
+            chain.append(last)
+            stop = best[stop][2]
+        return chain[::-1]
+
+    def is_whole(self, key: str) -> bool:
+        """Whether nothing of a series is missing."""
+        chain = self.chain(key)
+        return (
+            bool(chain) and sum(p.share.stop - p.share.first for p in chain) == chain[0].share.total
+        )
+
+    def missing(self, key: str, total: int, size: int) -> Iterator[Share]:
+        """What is left of a series' `total` units, in even shares of at most `size`."""
+        done = [(piece.share.first, piece.share.stop) for piece in self.chain(key)]
+        for (_, first), (stop, _) in itertools.pairwise([(0, 0), *done, (total, total)]):
+            count = -((first - stop) // size)
+            borders = [first + (stop - first) * i // max(count, 1) for i in range(count + 1)]
+            yield from (Share(key, a, b, total) for a, b in itertools.pairwise(borders))

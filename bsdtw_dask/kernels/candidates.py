@@ -1,0 +1,118 @@
+"""Upstrokes that might be beats, and the best path through them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
+
+
+@kernel
+def upstrokes(slope: Floats) -> Doubles:
+    """Three rows on each positive peak of `slope`: its place, its height, and its foot."""
+    peaks = np.empty(len(slope), np.int32)
+    count = 0
+    for i in range(1, len(slope) - 1):
+        peaks[np.uint64(count)] = i
+        count += (slope[i] > 0) & (slope[i] > slope[i - 1]) & (slope[i] >= slope[i + 1])
+    found = np.empty((3, count))
+    for k in range(count):
+        i = foot = peaks[k]
+        before, here, after = np.float64(slope[i - 1]), slope[i], np.float64(slope[i + 1])
+        shift = (after - before) / (2 * ((here - before) + (here - after)))
+        while foot > 0 and 0 < slope[foot - 1] < slope[foot]:
+            foot -= 1
+        found[0, k], found[1, k] = i + shift, here + shift * (after - before) / 4
+        found[2, k] = foot - 0.5
+    return found
+
+
+@kernel
+def nearby_maximum(times: Doubles, values: Doubles, reach: float, length: float) -> Doubles:
+    """The largest value within `reach` before each, or that after it, whichever is smaller.
+
+    So a change of gain moves the yardstick at once. A side cut short by an end is not trusted.
+    """
+    maxima = np.empty(len(times))
+    for k in range(len(times)):
+        before = after = values[k]
+        i = j = k
+        while i > 0 and times[k] - times[i - 1] <= reach:
+            i -= 1
+            before = max(before, values[i])
+        while j + 1 < len(times) and times[j + 1] - times[k] <= reach:
+            j += 1
+            after = max(after, values[j])
+        near_an_end = times[k] < reach / 2 or times[k] > length - reach / 2
+        maxima[k] = max(before, after) if near_an_end else min(before, after)
+    return maxima
+
+
+class Rhythm(NamedTuple):
+    """What a step from one beat to the next costs, in log-odds."""
+
+    early: float
+    """Per squared log ratio of the interval to the cycle length, when it is shorter."""
+    early_cap: float
+    late: float
+    late_cap: float
+    echo: float
+    """Per log ratio of steepness, for a weaker upstroke as close as a diastolic wave."""
+    echo_delay: float
+    """Where that cost has fallen to half."""
+    early_echo: float
+    """On top, for one that is clearly weaker and comes far too early for the rhythm."""
+    shortest: float
+
+
+@kernel
+def best_path(
+    times: Doubles,
+    rewards: Doubles,
+    strengths: Doubles,
+    cycles: Doubles,
+    regularity: Doubles,
+    rhythm: Rhythm,
+) -> Indices:
+    """The candidates whose rewards, less the costs of the steps between them, sum highest.
+
+    `strengths` is the log of each candidate's steepness, `cycles` the cycle length there, and
+    `regularity` the weight of the cost of straying from it.
+    """
+    count = len(times)
+    totals, previous = np.empty(count), np.empty(count, np.int64)
+    settled, leader, lead = 0, -1, 0.0  # the best path that ends two cycles ago or more
+    for k in range(count):
+        while times[k] - times[settled] > max(2.2 * cycles[k], 2 * rhythm.echo_delay):
+            if totals[settled] > lead:
+                leader, lead = settled, totals[settled]
+            settled += 1
+        pause = regularity[k] * rhythm.late_cap * (times[k] > 1.3 * cycles[k])
+        best, previous[k] = lead - pause, leader
+        for i in range(k - 1, settled - 1, -1):
+            interval = times[k] - times[i]
+            if interval < rhythm.shortest or totals[i] <= best:
+                continue
+            stray = 2 * (interval - cycles[k]) / (interval + cycles[k])  # close to the log ratio
+            if stray < 0:
+                cost = regularity[k] * min(rhythm.early * stray**2, rhythm.early_cap)
+            else:
+                cost = regularity[k] * min(rhythm.late * stray**2, rhythm.late_cap)
+            closeness = min(max(0.5 + 2.5 * (1 - interval / rhythm.echo_delay), 0.0), 1.0)
+            weaker = max(strengths[i] - strengths[k], 0.0)
+            echo = rhythm.echo * weaker
+            if stray < -0.5:
+                echo += regularity[k] * rhythm.early_echo * min(5 * weaker, 1.0)
+            cost += closeness * echo
+            if totals[i] - cost > best:
+                best, previous[k] = totals[i] - cost, i
+        totals[k] = best + rewards[k]
+
+    for k in range(settled, count):
+        if totals[k] > lead:
+            leader, lead = k, totals[k]
+    path, first = np.empty(count, np.int64), count
+    while leader >= 0:
+        first -= 1
+        path[first], leader = leader, previous[leader]
+    return path[first:]

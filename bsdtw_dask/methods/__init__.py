@@ -1,0 +1,1 @@
+"""Methods that work on one signal in memory."""

@@ -1,0 +1,161 @@
+"""The default method: Boosted-SpringDTW's likelihoods and templates, decided by best path."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.kernels.bundles import cut, standardise
+from bsdtw_dask.kernels.candidates import Rhythm, best_path
+from bsdtw_dask.kernels.jit import Doubles, Indices
+from bsdtw_dask.kernels.lanes import LANES
+from bsdtw_dask.kernels.series import running_median
+from bsdtw_dask.methods import evidence, landmarks
+from bsdtw_dask.methods.cycle_length import LONGEST_CYCLE, SHORTEST_CYCLE, cycle_lengths
+from bsdtw_dask.methods.ensemble import BATCH_SECONDS, Ensemble
+from bsdtw_dask.methods.evidence import Candidates
+from bsdtw_dask.methods.quality import grade
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.templates import POINTS, Pattern
+from bsdtw_dask.methods.window import Findings, Pulse, Trace, prepare
+
+CLOSE_MATCH = 0.02
+"""A template with so low a path cost leaves nothing to learn."""
+
+
+class Evidence(NamedTuple):
+    """What speaks for or against each candidate."""
+
+    base: Doubles
+    steepness: Doubles
+    mismatch: Doubles
+    usual_mismatch: Doubles
+    """That of the beats around: where all match badly, a bad match says less."""
+    faintness: Doubles
+    roughness: Doubles
+    ringing: Doubles
+
+
+# Fitted by pipelines/fit_weights.py. Delays are in seconds.
+FIRST_BASE, FIRST_STEEPNESS = 2.5, 1.2
+FIRST_RHYTHM = Rhythm(8.0, 1.3, 12.0, 0.9, 7.5, 0.325, 10.0, 0.2)
+WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
+"""Log-odds of a beat, per unit of each kind of `Evidence`."""
+RHYTHM = Rhythm(8.0, 8.0, 11.0, 3.5, 5.0, 0.2, 3.0, 0.2)
+IRREGULARITY = 8.0
+
+
+class Survey(NamedTuple):
+    """The candidates, seen in the light of a first pass. Lengths are in working points."""
+
+    candidates: Candidates
+    evidence: Doubles
+    cycles: Doubles
+    periodicity: Doubles
+    irregularity: Doubles
+    """The usual distance, in logs, of nearby intervals from the cycle length."""
+    patterns: list[Pattern]
+    batches: Indices
+    """Which of `patterns` serves each candidate."""
+
+
+def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
+    """Find the beats of one pulse signal."""
+    pulse = prepare(traces[0], settings)
+    found = survey(pulse, settings)
+    if found is None or not len(path := decide(found, pulse.slope.rate)):
+        return Findings({}, pulse.screened, pulse.inverted)
+    upstrokes, cycles = found.candidates.times[path], found.cycles[path]
+    points, costs = landmarks.place(pulse, upstrokes, cycles, found.patterns, found.batches[path])
+    points["time"] = landmarks.steadiest(pulse, upstrokes)
+    seen = Evidence(*found.evidence[:, path])
+    faults = seen.faintness + seen.ringing
+    quality = grade(costs, seen.steepness, seen.roughness, found.periodicity[path], faults)
+    beats = landmarks.finish(pulse, points, quality)
+    return Findings(beats, pulse.screened, pulse.inverted, found.patterns)
+
+
+def survey(pulse: Pulse, settings: Settings) -> Survey | None:
+    """Take a first pass on slope and rhythm, learn templates from it, and weigh each candidate."""
+    rate = pulse.slope.rate
+    band = evidence.pulse_band(pulse)
+    candidates = evidence.find_candidates(pulse, band)
+    times = candidates.times
+    if not len(times):
+        return None
+    spectrum = cycle_lengths(band, rate)
+    cycles = np.interp(times, spectrum.middles, running_median(spectrum.lengths, 1))
+    periodicity = np.interp(times, spectrum.middles, spectrum.periodicity)
+    first = _first_pass(candidates, cycles, periodicity, rate)
+    cycles, irregularity = _track_rhythm(times, first, cycles, rate)
+
+    spans = np.minimum(cycles, landmarks.LONGEST_SHAPE * rate)
+    batches = (times // (BATCH_SECONDS * rate)).astype(np.int64)
+    patterns = _learn_templates(pulse, candidates, first, spans, batches, settings.ensemble_size)
+    mismatch = evidence.mismatch(pulse, times, spans, patterns, batches)
+    rows = Evidence(
+        base=np.ones(len(times)),
+        steepness=candidates.steepness,
+        mismatch=mismatch,
+        usual_mismatch=np.interp(times, times[first], running_median(mismatch[first], 12)),
+        faintness=evidence.faintness(pulse, candidates),
+        roughness=evidence.roughness(pulse, band, times),
+        ringing=evidence.ringing(pulse, candidates),
+    )
+    return Survey(candidates, np.array(rows), cycles, periodicity, irregularity, patterns, batches)
+
+
+def decide(found: Survey, rate: float) -> Indices:
+    """The second pass: the best path, with every kind of evidence counted."""
+    rewards = (np.array(WEIGHTS)[:, None] * found.evidence).sum(axis=0)
+    regularity = 1 / (1 + IRREGULARITY * found.irregularity)
+    times, _, strengths, _ = found.candidates
+    return best_path(times / rate, rewards, strengths, found.cycles / rate, regularity, RHYTHM)
+
+
+def _first_pass(
+    candidates: Candidates, cycles: Doubles, periodicity: Doubles, rate: float
+) -> Indices:
+    """The best path by slope and the spectrum's cycle length; never empty."""
+    times, _, strengths, steepness = candidates
+    rewards = FIRST_BASE + FIRST_STEEPNESS * steepness
+    path = best_path(times / rate, rewards, strengths, cycles / rate, periodicity**2, FIRST_RHYTHM)
+    return path if len(path) else np.array([strengths.argmax()])
+
+
+def _track_rhythm(
+    times: Doubles, path: Indices, fallback: Doubles, rate: float
+) -> tuple[Doubles, Doubles]:
+    """The cycle length and the irregularity at each candidate, from the beats around it."""
+    beats = times[path]
+    if len(beats) < 2:
+        return fallback, np.ones(len(times))
+    intervals = beats[1:] - beats[:-1]
+    # A premature beat and the pause after it make two ordinary cycles.
+    pairs = (intervals + np.append(intervals[1:], intervals[-1])) / 2
+    usual = running_median(pairs, 4).clip(SHORTEST_CYCLE * rate, LONGEST_CYCLE * rate)
+    irregularity = running_median(np.abs(np.log(intervals / usual)), 5)
+    return np.interp(times, beats[1:], usual), np.interp(times, beats[1:], irregularity)
+
+
+def _learn_templates(
+    pulse: Pulse, candidates: Candidates, path: Indices, spans: Doubles, batches: Indices, size: int
+) -> list[Pattern]:
+    """The ensemble's best template for each batch, judged on its most ordinary cycles."""
+    whole = path[:-1]
+    intervals = np.diff(candidates.times[path])
+    oddness = np.maximum(np.log(spans[whole] / intervals), 0) - 0.3 * candidates.steepness[whole]
+    borders = np.searchsorted(batches[whole], np.arange(batches[-1] + 2))
+    ensemble, patterns = Ensemble(pulse.prime, size), []
+    best = 0
+    for first, stop in zip(borders[:-1], borders[1:], strict=True):
+        chosen = whole[first + oddness[first:stop].argsort(kind="stable")[:LANES]]
+        if len(chosen):
+            cycles = standardise(cut(pulse.sharp, candidates.feet[chosen], spans[chosen], POINTS))[
+                0
+            ]
+            best, cost = ensemble.best_match(cycles, len(chosen))
+            if cost > CLOSE_MATCH and ensemble.learn(cycles, len(chosen)):
+                best, _ = ensemble.best_match(cycles, len(chosen))
+        patterns.append(ensemble.use(best))
+    return patterns

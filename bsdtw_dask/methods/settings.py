@@ -1,0 +1,75 @@
+"""What a user may choose, validated once and stored with the results."""
+
+import dataclasses
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.templates import Template
+from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS
+
+LARGEST_ENSEMBLE = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How beats are found.
+
+    Attributes:
+        method: "boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or "wtw".
+        polarity: "auto" recognises an inverted PPG or IPG; "upright" and "inverted" force it.
+        template: A prime template to use in place of the built-in one.
+        ensemble_size: How many templates are kept, the prime included. 1 learns none.
+        live: Decide each beat within seconds, from a shorter past, instead of every ten minutes.
+    """
+
+    method: str = "boosted"
+    polarity: str = "auto"
+    template: Template | None = None
+    ensemble_size: int = 4
+    live: bool = False
+
+    def __post_init__(self) -> None:
+        _one_of("method", self.method, tuple(METHODS))
+        _one_of("polarity", self.polarity, POLARITIES)
+        if self.template is not None and not isinstance(self.template, Template):
+            raise InputError("template must be a Template: one pulse with its landmarks")
+        if type(self.ensemble_size) is not int or not 1 <= self.ensemble_size <= LARGEST_ENSEMBLE:
+            raise InputError(f"ensemble_size must be a whole number from 1 to {LARGEST_ENSEMBLE}")
+        if not isinstance(self.live, bool):
+            raise InputError("live must be true or false")
+
+
+def settings_from(options: dict[str, Any]) -> Settings:
+    """Settings from plain values, as a settings file or a store holds them."""
+    known = [field.name for field in dataclasses.fields(Settings)]
+    if unknown := sorted(options.keys() - known):
+        raise InputError(f"there is no setting {unknown[0]!r}; choose from {', '.join(known)}")
+    if isinstance(template := options.get("template"), dict):
+        needed = [field.name for field in dataclasses.fields(Template)]
+        if template.keys() != set(needed):
+            raise InputError(f"template: give exactly {', '.join(needed)}")
+        options = {**options, "template": Template(**template)}
+    return Settings(**options)
+
+
+def check_rate(fs: object) -> float:
+    """`fs` as a float, if pulses can be found at that rate."""
+    if not isinstance(fs, Real) or not LOWEST_FS <= float(fs) <= HIGHEST_FS:
+        raise InputError(
+            f"a sampling rate of {fs!r} is outside {LOWEST_FS:g} to {HIGHEST_FS:g} Hz; "
+            "give it as a number of samples a second"
+        )
+    return float(fs)
+
+
+def check_signal(signal: str) -> str:
+    """`signal` in lower case, if it is a kind of pulse signal."""
+    _one_of("signal", str(signal).lower(), PULSE_SIGNALS)
+    return signal.lower()
+
+
+def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"there is no {name} {value!r}; choose from {', '.join(choices)}")

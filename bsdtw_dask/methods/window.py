@@ -1,0 +1,78 @@
+"""What a method is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.series import block_extremes
+from bsdtw_dask.methods.conditioning import Slope, working_slope
+from bsdtw_dask.methods.screening import BLOCK_SECONDS, Screened, screen
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.templates import Pattern, built_in, pattern_of
+
+Beats = dict[str, Doubles]
+"""Columns of equal length, in order of `time`."""
+
+LANDMARK_HZ = {"ppg": 8.0, "ipg": 8.0, "abp": 14.0}
+"""Low-pass for placing landmarks. A pressure's notch is sharper, and its sensor quieter."""
+LANDMARK_ORDER = 2
+INVERTED_RATIO = 1.3
+"""A pulse rises faster than it falls. One that mostly falls this much faster is upside down."""
+FEWEST_VOTES = 3
+"""Blocks that must say so; over a few seconds, drift alone can look the same."""
+
+
+class Trace(NamedTuple):
+    """A stretch of one channel."""
+
+    samples: Doubles
+    fs: float
+    signal: str
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A stretch of a pulse signal: screened, at the working rate and the right way up."""
+
+    trace: Trace
+    screened: Screened
+    slope: Slope
+    sharp: Floats
+    """The slope, smoothed just enough to place landmarks on."""
+    inverted: bool
+    prime: Pattern
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A method's beats, in seconds from the start of its window."""
+
+    beats: Beats
+    screened: Screened | None = None
+    inverted: bool = False
+    templates: list[Pattern] = field(default_factory=list)
+
+
+def prepare(trace: Trace, settings: Settings) -> Pulse:
+    """The steps that every method for one pulse signal begins with."""
+    screened = screen(trace.samples, trace.fs)
+    slope = working_slope(screened.steps, trace.fs)
+    cutoff = LANDMARK_HZ[trace.signal]
+    sharp = slope.low_pass(cutoff, LANDMARK_ORDER)
+    if settings.polarity == "auto":
+        inverted = trace.signal != "abp" and _falls_faster(sharp, slope.rate)
+    else:
+        inverted = settings.polarity == "inverted"
+    if inverted:
+        np.negative(slope.values, out=slope.values)
+        np.negative(sharp, out=sharp)
+    prime = pattern_of(settings.template or built_in(trace.signal), cutoff, LANDMARK_ORDER)
+    return Pulse(trace, screened, slope, sharp, inverted, prime)
+
+
+def _falls_faster(slope: Floats, rate: float) -> bool:
+    rises, falls, _ = block_extremes(slope, round(BLOCK_SECONDS * rate))
+    votes, against = (-falls > INVERTED_RATIO * rises).sum(), (rises > -falls).sum()
+    return bool(votes >= FEWEST_VOTES and votes > 2 * against)

@@ -1,0 +1,30 @@
+"""Names that every layer shares. This imports nothing, so that `--help` stays quick."""
+
+PULSE_SIGNALS = ("ppg", "abp", "ipg")
+POLARITIES = ("auto", "upright", "inverted")
+LOWEST_FS, HIGHEST_FS = 15.0, 20_000.0
+"""Hz. Anything slower is a numeric, such as a heart rate each second, and not a waveform."""
+
+METHODS = {
+    "boosted": "boosted:find_beats",
+    "paper-st": "paper:with_single_template",
+    "paper-dt": "paper:with_dynamic_templates",
+    "spring": "baselines:spring",
+    "threshold": "baselines:threshold",
+    "iem": "iem:find_beats",
+    "wtw": "wtw:find_beats",
+}
+"""Each method's function, within `bsdtw_dask.methods`."""
+MULTI_CHANNEL_METHODS = ("wtw",)
+
+LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch", "diastolic_peak")
+TIMES = ("time", *LANDMARKS, "end")
+PRESSURES = ("sbp", "dbp", "map")
+STATES = ("usable", "missing", "flat", "clipped", "noise")
+"""What each moment of a channel is counted as."""
+TALLIED = (*STATES, "inverted")
+WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
+"""One for each channel that a multi-channel method can take."""
+USABLE_QUALITY = 0.5
+CHANNEL_JOINER = " + "
+"""Between the names of the channels that gave one series of beats."""

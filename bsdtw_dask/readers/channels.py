@@ -1,0 +1,104 @@
+"""Recognising channels by name, and choosing among them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import LOWEST_FS, PULSE_SIGNALS
+
+_WORDS = {
+    # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
+    "other": "hr pr rate sys dia mean sbp dbp mbp map nibp ppv pi pvi sat perf quality peaks label "
+    "event events status resp rsp respiration co cvp pap icp lap rap eeg emg eog eda gsr temp "
+    "acc accel accelerometer gyro mag awp flow sv so bis ibi",
+    "ppg": "pleth ppg bvp plethysmogram plethysmograph plethysmography photoplethysmogram plet",
+    "abp": "abp art arterial aobp ao ibp bp fem uap bap",
+    "ipg": "ipg bioz impedance",
+    "ecg": "ecg ekg i ii iii avr avl avf v mcl mlii",
+}
+KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
+
+
+def kind_of(name: str) -> str:
+    """A pulse signal, "ecg", "other" or "unknown", whatever the case, padding or vendor prefix."""
+    plain = re.sub(r"WaveExport|[(\[].*?[)\]]", " ", name, flags=re.IGNORECASE)
+    humps = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
+    words = set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
+    if words == {"hr"}:  # at a waveform's rate, it may name the sensor and not its reading
+        return "unknown"
+    return next((kind for kind, known in KINDS.items() if words & known), "unknown")
+
+
+class Offered(NamedTuple):
+    """A channel to choose from."""
+
+    name: str
+    fs: float
+    kind: str
+
+
+class NothingSelected(InputError):  # noqa: N818 - it is no error of the file's
+    """The recording is sound, but holds nothing that was asked for."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The options `--channel` and `--signal`."""
+
+    channels: tuple[str, ...] = ()
+    signal: str | None = None
+    pulses_only: bool = True
+
+    @classmethod
+    def of(
+        cls, channel: str | Iterable[str] | None, signal: str | None, pulses_only: bool
+    ) -> "Selection":
+        """From what a user wrote."""
+        if signal is not None and signal.lower() not in PULSE_SIGNALS:
+            raise InputError(
+                f"there is no signal {signal!r}; choose from {', '.join(PULSE_SIGNALS)}"
+            )
+        channels = [channel] if isinstance(channel, str) else sorted(channel or ())
+        return cls(tuple(channels), signal and signal.lower(), pulses_only)
+
+    def apply(self, offered: Sequence[Offered], notices: list[str]) -> dict[int, str]:
+        """The index and the kind of each channel to take."""
+        kinds = {index: o.kind for index, o in enumerate(offered) if o.fs >= LOWEST_FS}
+        if self.channels:
+            kinds = {i: kind for i, kind in kinds.items() if self._names(offered[i].name)}
+        unknown = [index for index, kind in kinds.items() if kind == "unknown"]
+        has_pulse = any(kind in PULSE_SIGNALS for kind in kinds.values())
+
+        assumed: list[int] = []
+        if self.channels and self.signal:
+            assumed = list(kinds)
+        elif self.channels and self.pulses_only:
+            assumed = [index for index, kind in kinds.items() if kind not in PULSE_SIGNALS]
+        elif len(unknown) == 1 and not has_pulse and (self.signal or len(kinds) == 1):
+            assumed = unknown
+        for index in assumed:
+            kinds[index] = self.signal or "ppg"
+            if not self.signal:
+                notices.append(f"{offered[index].name!r} is taken as PPG; --signal says otherwise")
+
+        if self.signal or self.pulses_only:
+            wanted = [self.signal] if self.signal else PULSE_SIGNALS
+            kinds = {index: kind for index, kind in kinds.items() if kind in wanted}
+        if not kinds:
+            raise NothingSelected(self.lack(offered))
+        return kinds
+
+    def lack(self, offered: Sequence[Offered]) -> str:
+        """Say what was looked for, and what there is."""
+        wanted = " or ".join(map(repr, self.channels)) or (self.signal or "pulse").upper()
+        held = ", ".join(f"{o.name} ({o.fs:g} Hz)" for o in offered[:24]) or "no waveform"
+        return (
+            f"it has no {wanted.replace('PULSE', 'pulse')} channel of {LOWEST_FS:g} Hz or more, "
+            f"but {held}; choose one with --channel and --signal"
+        )
+
+    def _names(self, name: str) -> bool:
+        spellings = {name.casefold(), name.rpartition("/")[2].casefold()}
+        return any(wanted.strip(", ").casefold() in spellings for wanted in self.channels)

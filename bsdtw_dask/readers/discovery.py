@@ -1,0 +1,201 @@
+"""From files, folders, globs and URLs to the sources that are recordings of their own."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.formats import READERS, split_name
+from bsdtw_dask.readers.wfdb_header import Outline, outline
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.root import format_of
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_PAPERWORK = re.compile(r"(readme|licen[cs]e|sha\d+sums|md5sums|records|changelog|info)\b", re.I)
+Listing = dict[Location, dict[str, Any]]
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """A file to read."""
+
+    file: Location
+    reader: str | None
+    size: int
+    stamp: str
+    """Changes when the file, or any file that it refers to, does."""
+
+    @property
+    def stem(self) -> str:
+        """Its name without the ending."""
+        return split_name(self.file.name)[0]
+
+
+def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> list[Source]:
+    """The sources, sorted. In a folder, files of other formats are passed over."""
+    listing: Listing = {}
+    named: set[Location] = set()
+    for text in inputs:
+        locations = _expand(Location.of(text))
+        for location in locations:
+            if location.fs.isdir(location.url):
+                listing |= _files_under(location)
+            else:
+                listing[location] = location.fs.info(location.url)
+                if len(locations) == 1:
+                    named.add(location)
+    stores = _zarr_stores(listing)
+    headers = [file for file in listing if split_name(file.name)[1] == "wfdb_record"]
+    with ThreadPoolExecutor(1 if all(file.is_local for file in headers) else 32) as pool:
+        outlines = dict(zip(headers, pool.map(outline, headers), strict=True))
+    passed_over = _parts_of_records(outlines, listing) | set(leave_out)
+
+    sources = [Source(store, "labelled", *_stamp(files)) for store, files in stores.items()]
+    for file, info in listing.items():
+        reader = split_name(file.name)[1]
+        numerics = file in outlines and outlines[file].numerics
+        wanted = reader and not numerics and not _PAPERWORK.match(file.name)
+        if file not in passed_over and (
+            wanted or (file in named and _alone(file, outlines, inputs))
+        ):
+            members = _members(file, outlines)
+            sources.append(
+                Source(file, reader, *_stamp([info, *(_info(m, listing) for m in members)]))
+            )
+    if not sources:
+        raise InputError(
+            f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
+            f"their names must end in {', '.join(READERS)}"
+        )
+    return sorted(sources, key=lambda source: source.file)
+
+
+def _alone(file: Location, outlines: dict[Location, Outline], inputs: Sequence[PathLike]) -> bool:
+    """Whether a named file deserves an error, rather than being swept in by the shell's `*`."""
+    if len(inputs) == 1:
+        return True
+    belongs = file.parent / f"{file.name.partition('.')[0]}.hea" in outlines
+    return not belongs and not _PAPERWORK.match(file.name)
+
+
+def _expand(location: Location) -> list[Location]:
+    """A WFDB record may be given by its name or its signal file, as its own tools allow."""
+    stem, _, ending = location.name.rpartition(".")
+    if ending.lower() in ("dat", "mat") and (header := location.parent / f"{stem}.hea").exists():
+        if ending == "dat" or location.name in outline(header).files:
+            return [header]
+    if location.exists():
+        return [location]
+    if (header := Location(f"{location}.hea")).exists():
+        return [header]
+    if glob.has_magic(location.url) and (matches := location.fs.glob(location.url)):
+        return [Location.of(location.fs.unstrip_protocol(match)) for match in matches]
+    raise InputError(f"{location}: there is no such file or folder; check the path")
+
+
+def _files_under(folder: Location) -> Listing:
+    if folder.is_local:
+        return dict(_walk(folder))
+    listing = {}
+    for path, info in folder.fs.find(folder.url, detail=True).items():
+        file = Location(folder.fs.unstrip_protocol(path))
+        if not file.name.startswith(".") or file.name in _ZARR_MARKS:
+            listing[file] = info
+    return listing
+
+
+def _walk(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
+    """Follow links once each, and enter no hidden folder and none of our own stores."""
+    visited = set()
+    for parent, folders, names in os.walk(folder.url, followlinks=True):
+        ours = "zarr.json" in names and format_of(Location(parent))
+        if ours or (real := Path(parent).resolve()) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        for name in names:
+            if not name.startswith((".", "~$")) or name in _ZARR_MARKS:
+                yield (file := Location(parent) / name), _info(file, {})
+
+
+def _zarr_stores(listing: Listing) -> dict[Location, list[dict[str, Any]]]:
+    """Take each Zarr store's files out of `listing`, and return other people's stores."""
+    roots = {file.parent.url for file in listing if file.name in _ZARR_MARKS}
+    stores = defaultdict(list)
+    for file in sorted(listing) if roots else ():
+        prefixes = (file.url[: slash.start()] for slash in re.finditer("/", file.url))
+        if root := next((prefix for prefix in prefixes if prefix in roots), None):
+            stores[Location(root)].append(listing.pop(file))
+    return {store: files for store, files in stores.items() if not format_of(store)}
+
+
+def _parts_of_records(outlines: dict[Location, Outline], listing: Listing) -> set[Location]:
+    """Segments, signal files, and the numerics table that MIMIC-IV puts beside a record."""
+    parts = set()
+    for header, content in outlines.items():
+        parts |= {header.parent / name for name in content.files}
+        parts.add(header.parent / f"{header.name[:-4]}n.csv.gz")
+    return parts & listing.keys()
+
+
+def _members(file: Location, outlines: dict[Location, Outline]) -> list[Location]:
+    """The files that a WFDB header refers to, and those that they refer to."""
+    if file not in outlines:
+        return []
+    members = [file.parent / name for name in outlines[file].files]
+    for segment in [member for member in members if member.name.endswith(".hea")]:
+        content = outlines.get(segment) or outline(segment)
+        members += [file.parent / name for name in content.files]
+    return members
+
+
+def _info(file: Location, listing: Listing) -> dict[str, Any]:
+    try:
+        return listing.get(file) or dict(file.fs.info(file.url))
+    except OSError:  # its reader will say so
+        return {}
+
+
+def _stamp(infos: Sequence[dict[str, Any]]) -> tuple[int, str]:
+    sizes = [int(info.get("size") or 0) for info in infos]
+    changes = [
+        str(next((info[key] for key in ("ETag", "etag", "mtime", "created") if key in info), ""))
+        for info in infos
+    ]
+    return sum(sizes), fingerprint(sizes, changes)
+
+
+def name_sources(files: Sequence[Location], taken: set[str]) -> dict[Location, str]:
+    """Name each file by its stem or, where stems collide, by as much path as tells them apart."""
+
+    def spelling(file: Location, depth: int, ending: bool) -> str:
+        *folders, name = file.url.replace(os.sep, "/").split("/")
+        stem = name if ending else split_name(name)[0] or name
+        return "/".join([*folders[max(len(folders) - depth, 0) :], stem])
+
+    twins = defaultdict(list)
+    for file in files:
+        twins[file.parent, split_name(file.name)[0]].append(file)
+    endings = {file: len(group) > 1 for group in twins.values() for file in group}
+    names: dict[Location, str] = {}
+    taken, depth = set(taken), 0
+    while waiting := [file for file in files if file not in names]:
+        claims = defaultdict(list)
+        for file in waiting:
+            exhausted = depth > file.url.count("/")
+            name = f"{file} #{depth}" if exhausted else spelling(file, depth, endings[file])
+            claims[name].append(file)
+        for name, claimants in claims.items():
+            if len(claimants) == 1 and name not in taken:
+                names[claimants[0]] = name
+                taken.add(name)
+        depth += 1
+    return names

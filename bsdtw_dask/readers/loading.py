@@ -1,0 +1,54 @@
+"""One whole recording in memory, for scripts and for xarray."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers import formats
+from bsdtw_dask.readers.base import Samples
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.discovery import discover
+from bsdtw_dask.storage.location import PathLike
+
+logger = logging.getLogger(__name__)
+
+
+class LoadedChannel(NamedTuple):
+    """A channel and its samples."""
+
+    name: str
+    signal: str
+    fs: float
+    units: str
+    samples: Samples
+
+
+class Loaded(NamedTuple):
+    """A recording and its samples."""
+
+    channels: list[LoadedChannel]
+    start: str
+    metadata: dict[str, str]
+
+
+def load(path: PathLike, fs: float | None = None) -> Loaded:
+    """Read a file that holds one recording."""
+    source, *others = discover([path])
+    loaded: list[Loaded] = []
+    with formats.naming(source.file):
+        for recording in formats.read(source.file, source.reader, fs):
+            if loaded or others:
+                raise InputError("there are several recordings here; use ingest, then open_cohort")
+            blocks = [[np.empty(0)] for _ in recording.waveforms]
+            for index, samples in recording.blocks(range(len(blocks))):
+                blocks[index].append(samples)
+            channels = [
+                LoadedChannel(name, kind_of(name), rate, units, np.concatenate(parts))
+                for (name, rate, units), parts in zip(recording.waveforms, blocks, strict=True)
+            ]
+            loaded.append(Loaded(channels, recording.start, recording.metadata))
+            for notice in recording.notices:
+                logger.warning("%s: %s", source.file, notice)
+    return loaded[0]

@@ -1,0 +1,1 @@
+"""The cohort store and the results store."""

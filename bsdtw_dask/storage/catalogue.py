@@ -1,0 +1,73 @@
+"""What a cohort holds. Planning reads this alone, and never an array."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def _about(meaning: str) -> Any:
+    return field(metadata={"meaning": meaning})
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelEntry:
+    """One waveform of a recording."""
+
+    name: str = _about("name in the source, without padding; unique within the recording")
+    signal: str = _about("ppg, abp, ipg, ecg, other (known, but none of those) or unknown")
+    fs: float = _about("sampling rate in Hz")
+    units: str = _about("physical units, or empty")
+    samples: int = _about("length of the array")
+    missing: int = _about("how many samples are NaN")
+    array: str = _about("name of its array, in the group `signals`")
+    digest: str = _about("fingerprint of the rate and the samples")
+
+    @property
+    def seconds(self) -> float:
+        """Its duration."""
+        return self.samples / self.fs
+
+
+@dataclass(frozen=True, slots=True)
+class RecordingEntry:
+    """One recording. All its channels start at the same instant."""
+
+    name: str = _about("unique within the cohort")
+    subject: str = _about("whose recording it is; its own name unless a subject table says")
+    source: str = _about("path or URL that it was read from")
+    part: str = _about("which recording of that source, if it holds several")
+    stamp: str = _about("fingerprint of the source's size and date, and of the reading options")
+    start: str = _about("ISO 8601 date and time of the first sample, or empty")
+    metadata: dict[str, str] = _about("facts about the subject")
+    channels: tuple[ChannelEntry, ...] = _about("its waveforms")
+
+    @property
+    def content(self) -> tuple[tuple[str, str, str], ...]:
+        """Equal for two readings that gave the same signals."""
+        return tuple((channel.name, channel.signal, channel.digest) for channel in self.channels)
+
+    def to_json(self) -> dict[str, Any]:
+        """As the catalogue holds it."""
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
+        """The reverse of `to_json`."""
+        return cls(**entry | {"channels": tuple(ChannelEntry(**c) for c in entry["channels"])})
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """A recording that gave no result."""
+
+    recording: str
+    status: str
+    """Either "failed", or "skipped" if it is sound but holds nothing that was asked for."""
+    reason: str
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short name for any JSON values, safe in a path whatever text they hold."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]

@@ -1,0 +1,125 @@
+"""A file or folder, on this machine or at any fsspec URL."""
+
+import json
+import os
+import re
+import secrets
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+from fsspec.core import split_protocol
+
+from bsdtw_dask.errors import InputError
+
+PathLike = str | os.PathLike[str]
+_CREDENTIALS = re.compile(r"://[^/]*@|://[^/:]*:[^@]*@|\?.*=")
+
+
+@dataclass(frozen=True, order=True)
+class Location:
+    """An absolute path or a URL. It means the same on every worker, and holds no credentials."""
+
+    url: str
+
+    @classmethod
+    def of(cls, path: "PathLike | Location") -> "Location":
+        """From what a user wrote."""
+        if isinstance(path, Location):
+            return path
+        text = os.fspath(path)
+        protocol, rest = split_protocol(text)
+        if protocol in (None, "file", "local"):
+            return cls(os.path.normpath(Path(rest).expanduser().absolute()))
+        if _CREDENTIALS.search(text):
+            raise InputError(
+                f"a {protocol}:// URL holds credentials, which would be stored and logged; "
+                "give them through the environment or fsspec's configuration"
+            )
+        try:
+            fsspec.get_filesystem_class(protocol)
+        except (ImportError, ValueError) as error:
+            remedy = "install bsdtw-dask[s3]" if protocol == "s3" else error
+            raise InputError(f"{text}: cannot open {protocol}:// URLs; {remedy}") from None
+        return cls(text.rstrip("/"))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url.rstrip('/')}/{name}")
+
+    @property
+    def is_local(self) -> bool:
+        """Whether `url` is a plain path."""
+        return split_protocol(self.url)[0] is None
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return self.url.replace(os.sep, "/").rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Location":
+        """The folder that holds it."""
+        return Location(self.url[: -len(self.name) - 1] or "/")
+
+    @property
+    def fs(self) -> Any:
+        """Its file system. Listings are not cached, since other processes write there too."""
+        protocol = split_protocol(self.url)[0] or "file"
+        return fsspec.filesystem(protocol, use_listings_cache=False)
+
+    def exists(self) -> bool:
+        """Whether it is a file or a folder."""
+        return bool(self.fs.exists(self.url))
+
+    def children(self) -> list[str]:
+        """The sorted names in a folder; none if there is no such folder."""
+        try:
+            paths = self.fs.ls(self.url, detail=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted(Location(path.rstrip("/")).name for path in paths)
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """A file's bytes, or a range of them."""
+        return bytes(self.fs.cat_file(self.url, start=start, end=stop))
+
+    def write(self, content: bytes) -> None:
+        """Write a file whole or not at all."""
+        if not self.is_local:
+            self.fs.pipe_file(self.url, content)
+            return
+        path = Path(self.url)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+        try:
+            partial.write_bytes(content)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def create(self, content: bytes) -> None:
+        """Write a file, or raise `FileExistsError` if there is one."""
+        if self.is_local:
+            Path(self.url).parent.mkdir(parents=True, exist_ok=True)
+            with Path(self.url).open("xb") as file:
+                file.write(content)
+        else:
+            self.fs.pipe_file(self.url, content, mode="create")
+
+    def remove(self) -> None:
+        """Delete a file or a whole folder, if there is one."""
+        with suppress(FileNotFoundError):
+            self.fs.rm(self.url, recursive=True)
+
+    def read_json(self) -> Any:
+        """A JSON file's content."""
+        return json.loads(self.read())
+
+    def write_json(self, content: Any) -> None:
+        """Write JSON whole or not at all; equal content gives equal bytes."""
+        self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())

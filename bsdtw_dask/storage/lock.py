@@ -1,0 +1,109 @@
+"""One writer at a time, on a disk or in an object store.
+
+A writer creates the next numbered file in the lock folder, which only one can do, and keeps
+renewing it. A lock lapses when its process is gone or, seen from another machine, has been silent
+for `LEASE_SECONDS`.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import psutil
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.root import LOCK_FOLDER
+
+LEASE_SECONDS = 60.0
+RENEWAL_SECONDS = 10.0
+
+
+class Lock:
+    """Held for the length of a `with` block."""
+
+    def __init__(self, store: Location) -> None:
+        self._store, self._folder = store, store / LOCK_FOLDER
+        self._number = 0
+        self._released = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+
+    def __enter__(self) -> Self:
+        latest = self._latest()
+        if latest and (holder := self._holder(latest)):
+            raise self._busy(holder)
+        self._number = latest + 1
+        try:
+            (self._folder / str(self._number)).create(_claim())
+        except FileExistsError:
+            raise self._busy("one that has just started") from None
+        self._renewer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._released.set()
+        self._renewer.join()
+        with suppress(OSError):  # a lock that cannot be removed lapses
+            if self._latest() == self._number:
+                self._folder.remove()
+            if self._store.is_local:
+                Path(self._store.url).rmdir()  # only if nothing was written
+
+    def confirm(self) -> None:
+        """Before a step that cannot be repeated safely: stop if the lock lapsed and was taken."""
+        if self._latest() != self._number:
+            raise self._busy("one that took over while this one was silent")
+
+    def _busy(self, holder: str) -> InputError:
+        return InputError(
+            f"{self._store}: another run is writing here ({holder}); wait for it, or choose "
+            f"another output. A dead run's lock lapses within {LEASE_SECONDS:.0f} s"
+        )
+
+    def _latest(self) -> int:
+        return max((int(name) for name in self._folder.children() if name.isdigit()), default=0)
+
+    def _holder(self, number: int) -> str | None:
+        file = self._folder / str(number)
+        try:
+            try:
+                claim = file.read_json()
+            except ValueError:  # created but not yet written
+                age = time.time() - file.fs.modified(file.url).timestamp()
+                return "one that has just started" if age < RENEWAL_SECONDS else None
+        except FileNotFoundError:
+            return None
+        if claim["host"] == socket.gethostname():
+            alive = _is_running(claim)
+        else:
+            alive = time.time() - claim["renewed"] < LEASE_SECONDS
+        return f"process {claim['pid']} on {claim['host']}" if alive else None
+
+    def _renew(self) -> None:
+        while not self._released.wait(RENEWAL_SECONDS):
+            with suppress(OSError):
+                (self._folder / str(self._number)).write(_claim())
+
+
+def _claim() -> bytes:
+    claim = {
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "started": psutil.Process().create_time(),
+        "renewed": time.time(),
+    }
+    return json.dumps(claim).encode()
+
+
+def _is_running(claim: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(claim["pid"])
+        same = abs(process.create_time() - claim["started"]) < 2  # ids are reused
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return False

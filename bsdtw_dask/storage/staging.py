@@ -1,0 +1,100 @@
+"""Finished work that waits to be published, so that a run can resume.
+
+Each task writes one file of beats and then a receipt. Names follow from the work, so a task that
+runs twice writes the same bytes twice.
+"""
+
+import dataclasses
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.epochs import Tally
+from bsdtw_dask.methods.window import Beats
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.location import Location
+
+FOLDER = "staging"
+
+
+@dataclass(frozen=True, slots=True)
+class Share:
+    """Units `first` to `stop` of the `total` that make up the series `key`."""
+
+    key: str
+    first: int
+    stop: int
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    """Where a share's beats lie."""
+
+    file: str
+    offset: int
+    count: int
+    columns: str
+    """Their names, separated by spaces."""
+    checksum: int
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """A finished share."""
+
+    share: Share
+    stored: Stored
+    tally: Tally
+
+
+def stage(results: Location, finished: Sequence[tuple[Share, Beats, Tally]]) -> list[Piece]:
+    """Keep a task's beats."""
+    if not finished:
+        return []
+    file = fingerprint([dataclasses.astuple(share) for share, _, _ in finished])
+    pieces, blocks, offset = [], [], 0
+    for share, beats, tally in finished:
+        block = np.array(list(beats.values()), "<f8").tobytes()
+        stored = Stored(file, offset, len(beats["time"]), " ".join(beats), zlib.crc32(block))
+        pieces.append(Piece(share, stored, tally))
+        blocks.append(block)
+        offset += len(block)
+    (results / FOLDER / f"{file}.beats").write(b"".join(blocks))
+    (results / FOLDER / f"{file}.json").write_json([dataclasses.asdict(piece) for piece in pieces])
+    return pieces
+
+
+def staged(results: Location) -> list[Piece]:
+    """All that earlier runs finished and did not publish."""
+    pieces, names = [], (results / FOLDER).children()
+    present = set(names)
+    for name in names:
+        if name.endswith(".json") and name.replace(".json", ".beats") in present:
+            try:
+                receipt = (results / FOLDER / name).read_json()
+            except ValueError:  # cut short by a power failure; the work is done again
+                continue
+            for piece in receipt:
+                share, stored = Share(**piece["share"]), Stored(**piece["stored"])
+                pieces.append(Piece(share, stored, Tally(**piece["tally"])))
+    return pieces
+
+
+def fetch(results: Location, wanted: Sequence[Stored]) -> list[Beats]:
+    """The beats of some pieces. A damaged file is discarded, so that the next run redoes it."""
+    tables, name, content = [], "", b""
+    for stored in wanted:
+        if stored.file != name:
+            name, content = stored.file, (results / FOLDER / f"{stored.file}.beats").read()
+        names = stored.columns.split()
+        block = content[stored.offset : stored.offset + 8 * stored.count * len(names)]
+        if zlib.crc32(block) != stored.checksum:
+            (results / FOLDER / f"{name}.json").remove()
+            raise InputError(f"{results}: staged beats were damaged; run the same command again")
+        columns = np.frombuffer(block, "<f8").reshape(len(names), stored.count)
+        tables.append(dict(zip(names, columns, strict=True)))
+    return tables

@@ -1,0 +1,90 @@
+"""Every stored variable, declared once. The stores, the tables and the schemas follow from it."""
+
+from dataclasses import dataclass
+
+from bsdtw_dask.names import WEIGHTS
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array of a store."""
+
+    name: str
+    dims: tuple[str, ...]
+    dtype: str
+    units: str
+    meaning: str
+    shuffled: bool = False
+    """Compress byte by byte, which suits smooth numbers but not a quantised signal's repeats."""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """As the CF conventions name them."""
+        attributes = {"long_name": self.meaning} | ({"units": self.units} if self.units else {})
+        if self.name == "beat_count":
+            attributes["sample_dimension"] = "beat"
+        return attributes
+
+
+def _beat(name: str, units: str, meaning: str) -> Variable:
+    return Variable(name, ("beat",), "float64", units, meaning, shuffled=True)
+
+
+def _series(name: str, dtype: str, units: str, meaning: str) -> Variable:
+    return Variable(name, ("series",), dtype, units, meaning)
+
+
+def _by_name(*variables: Variable) -> dict[str, Variable]:
+    return {variable.name: variable for variable in variables}
+
+
+SAMPLES = Variable("samples", ("sample",), "float64", "", "physical values; NaN where missing")
+
+BEAT = _by_name(
+    _beat("time", "s", "the steadiest instant of the beat, from the recording's start"),
+    _beat("onset", "s", "foot of the upstroke"),
+    _beat("max_slope", "s", "steepest point of the upstroke"),
+    _beat("systolic_peak", "s", "top of the systolic wave"),
+    _beat("dicrotic_notch", "s", "minimum or inflection that ends systole"),
+    _beat("diastolic_peak", "s", "maximum or inflection of the diastolic wave"),
+    _beat("end", "s", "onset of the next beat; NaN before a gap"),
+    _beat("ibi", "s", "step in time from the previous beat; NaN after a gap"),
+    _beat("quality", "1", "from 0 to 1; 0.5 and above is usable"),
+    _beat("sbp", "mmHg", "systolic pressure, from the unfiltered signal; ABP only"),
+    _beat("dbp", "mmHg", "diastolic pressure, from the unfiltered signal; ABP only"),
+    _beat("map", "mmHg", "mean pressure from onset to end; ABP only"),
+)
+WEIGHT = _by_name(
+    *(
+        _beat(name, "1", f"weight of the series' channel number {number} in finding this beat")
+        for number, name in enumerate(WEIGHTS, 1)
+    )
+)
+"""Stored only by multi-channel methods, as many as the widest series needs."""
+OWNER = Variable("series_index", ("beat",), "int32", "", "the series that the beat belongs to")
+
+SERIES = _by_name(
+    _series("recording", "string", "", "name of the recording"),
+    _series("subject", "string", "", "whose recording it is"),
+    _series("channel", "string", "", "name of the channel; several are joined by ' + '"),
+    _series("signal", "string", "", "ppg, abp or ipg; multi for a multi-channel method"),
+    _series("status", "string", "", "ok, failed or skipped"),
+    _series("reason", "string", "", "why the status is not ok"),
+    _series("start", "string", "", "ISO 8601 date and time of the first sample, if known"),
+    _series("fs", "float64", "Hz", "sampling rate; the highest, for several channels"),
+    _series("duration", "float64", "s", "length of the signal"),
+    _series("beat_count", "int64", "", "beats of this series, which follow those of the last"),
+    _series("usable_intervals", "int64", "", "intervals that end in a usable beat"),
+    _series("usable_seconds", "float64", "s", "time within those intervals"),
+    _series("missing_seconds", "float64", "s", "time without samples"),
+    _series("flat_seconds", "float64", "s", "time on a constant or dead line"),
+    _series("clipped_seconds", "float64", "s", "time at the sensor's limit"),
+    _series("noise_seconds", "float64", "s", "all other time"),
+    _series("inverted_seconds", "float64", "s", "usable time for which the signal was turned over"),
+    _series("digest", "string", "", "fingerprint of the samples that the beats came from"),
+    Variable("template", ("series", "point"), "float32", "1", "slope of a learned cycle, or NaN"),
+    Variable("metadata", ("series", "field"), "string", "", "subject metadata; empty if unknown"),
+    Variable("field", ("field",), "string", "", "name of each column of metadata"),
+)
+
+FEATURES = Variable("values", ("beat", "feature"), "float32", "", "one family of features", True)
