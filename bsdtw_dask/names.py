@@ -26,5 +26,6 @@ TALLIED = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
 """One for each channel that a multi-channel method can take."""
 USABLE_QUALITY = 0.5
+TABLES = ("beats", "recordings", "windows", "features")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""

@@ -51,10 +51,10 @@ def detect_array(
                 dask.delayed(job, name="bsdtw-finding-beats")(
                     stretch.data if stretch.chunks else stretch, pure=False
                 )
-            )  # type: ignore[attr-defined]
+            )
     if not tasks:
         raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
-    parts = dask.compute(*tasks)  # type: ignore[attr-defined]
+    parts = dask.compute(*tasks)
 
     counts = np.reshape([len(part["time"]) for part in parts], (len(rows), -1)).sum(axis=1)
     owners = np.array(rows, np.int64).reshape(len(rows), array.ndim - 1).repeat(counts, axis=0)

@@ -43,7 +43,7 @@ def publish(
     earlier: Results | None,
     lock: Lock,
 ) -> None:
-    """Write the store, unless it already holds just this. The old one stands until the last step."""
+    """Write the store, unless it already holds just this. The old one stands until the end."""
     published = published_series(earlier)
     finished = [series for series in plan if series.row.status == "ok"]
     for series in finished:

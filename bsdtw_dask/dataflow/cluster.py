@@ -63,7 +63,7 @@ def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> A
 
     security = Security()
     in_process = small and workers is None and not security.require_encryption
-    return LocalCluster(  # type: ignore[no-untyped-call]
+    return LocalCluster(
         n_workers=1 if in_process else workers or CPU_COUNT,
         threads_per_worker=1,
         processes=not in_process,

@@ -193,7 +193,7 @@ def _check_nothing_is_lost(
     if lost := sorted(published[key] for key in published.keys() - {series.key for series in plan}):
         names = list(dict.fromkeys(earlier["recording"][lost].tolist()))
         raise InputError(
-            f"{earlier.location}: {len(names)} of its recordings have changed in this cohort or are "
+            f"{earlier.location}: {len(names)} of its recordings changed in this cohort or are "
             f"not in it ({', '.join(names[:5])}); pass --refresh to replace their beats, or choose "
             "another output"
         )

@@ -5,6 +5,7 @@ import os
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -81,6 +82,27 @@ def run(
         yield result
 
 
+def run_in_order(
+    stage: str, function: Callable[[list[Item]], Result], batches: Sequence[list[Item]]
+) -> Iterator[Result]:
+    """As `run`, but each result waits for those before it."""
+    early: dict[int, Result] = {}
+    following = 0
+    for index, result in run(
+        stage, partial(_numbered, function), [[pair] for pair in enumerate(batches)]
+    ):
+        early[index] = result
+        while following in early:
+            yield early.pop(following)
+            following += 1
+
+
+def _numbered(
+    function: Callable[[list[Item]], Result], batch: list[tuple[int, list[Item]]]
+) -> tuple[int, Result]:
+    return batch[0][0], function(batch[0][1])
+
+
 def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
@@ -89,7 +111,7 @@ def _run_locally(
         calls = [_Call(function, batch) for batch in batches[first : first + wave]]
         yield from dask.compute(
             *(dask.delayed(call, name=name, pure=False)(dask_key_name=_key(name)) for call in calls)
-        )  # type: ignore[attr-defined]
+        )
 
 
 def _isolating_killers(

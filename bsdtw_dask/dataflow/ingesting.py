@@ -196,9 +196,9 @@ def _merge(old: list[RecordingEntry], receipts: list[Receipt], intake: Intake) -
     offered = {source.file.url for source in intake.sources}
     elsewhere = {_identity(url, es): url for url, es in by_source.items() if url not in offered}
     for receipt in receipts:
-        if receipt.source not in by_source:
-            if moved := elsewhere.pop(_identity(receipt.source, receipt.entries), None):
-                by_source[receipt.source] = by_source.pop(moved)
+        identity = _identity(receipt.source, receipt.entries)
+        if receipt.source not in by_source and identity in elsewhere:
+            by_source[receipt.source] = by_source.pop(elsewhere.pop(identity))
 
     names = {Location(url): _base_name(entries[0]) for url, entries in by_source.items()}
     fresh = [Location(receipt.source) for receipt in receipts if receipt.source not in by_source]

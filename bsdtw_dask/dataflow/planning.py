@@ -5,6 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from bsdtw_dask.methods.epochs import Grid
 from bsdtw_dask.names import CHANNEL_JOINER, WEIGHTS
@@ -46,7 +47,7 @@ def plan_series(
     """Every series in the order in which it is stored, with a row for each recording left out."""
     series, notices = [], list[str]()
     for entry in entries:
-        about = {"start": entry.start, "metadata": entry.metadata}
+        about: dict[str, Any] = {"start": entry.start, "metadata": entry.metadata}
         offered = [Offered(channel.name, channel.fs, channel.signal) for channel in entry.channels]
         try:
             kinds = selection.apply(offered, notices)
@@ -54,12 +55,12 @@ def plan_series(
             reason = f"{entry.name}: {error}"
             series.append(
                 Series(Row(entry.name, entry.subject, status="skipped", reason=reason, **about))
-            )  # type: ignore[arg-type]
+            )
             continue
         inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
         for group in [_most_telling(inputs)] if fused else [(one,) for one in inputs]:
             channels = [channel for channel, _ in group]
-            row = Row(entry.name, entry.subject, digest=digest_of(channels), **about)  # type: ignore[arg-type]
+            row = Row(entry.name, entry.subject, digest=digest_of(channels), **about)
             row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
             row.signal = "multi" if fused else group[0][1]
             row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)

@@ -15,14 +15,17 @@ def cut(signal: Floats, starts: Doubles, lengths: Doubles, points: int) -> Float
     bundles = np.zeros(((len(starts) + LANES - 1) // LANES, points, LANES), np.float32)
     last = len(signal) - 1
     for k in range(len(starts)):
-        bundle, lane = np.uint64(k // LANES), np.uint64(k % LANES)
+        column = bundles[k // LANES].ravel()[k % LANES :]
         start, step = starts[k], lengths[k] / (points - 1)
+        # Positions are whole numbers of 2**-32 samples, which spares a conversion for each point.
+        position, stride = int(start * 2.0**32), int(step * 2.0**32)
         for point in range(points):
-            position = start + point * step
-            if 0 <= position < last:
-                i = np.int64(position)
-                left, right = signal[np.uint64(i)], signal[np.uint64(i + 1)]
-                bundles[bundle, point, lane] = left + np.float32(position - i) * (right - left)
+            i = np.uint64(position >> 32)
+            if i < np.uint64(last):
+                left, right = signal[i], signal[i + np.uint64(1)]
+                share = np.float32(position & 0xFFFFFFFF) * np.float32(2.0**-32)
+                column[point * LANES] = left + share * (right - left)
+            position += stride
     return bundles
 
 
@@ -69,7 +72,7 @@ def follow(paths: Floats, marks: Doubles) -> Doubles:
     """Where warping path `k` takes the template point `marks[k]`."""
     places = np.empty(len(marks))
     for k in range(len(marks)):
-        point = min(np.int64(marks[k]), paths.shape[1] - 2)
+        point = min(int(marks[k]), paths.shape[1] - 2)
         left, right = paths[k // LANES, point, k % LANES], paths[k // LANES, point + 1, k % LANES]
         places[k] = left + (marks[k] - point) * (right - left)
     return places

@@ -32,23 +32,26 @@ def _advance(
 
 
 @kernel
-def spring(streams: Floats, templates: Floats) -> Floats:
-    """SPRING: the cost of the best match to the template that ends at each sample.
+def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
+    """SPRING: the cost of the best match to the template that ends in a stream's last `endings`.
 
-    Both arguments are stacks of bundles. The border cell is free, so a match may start anywhere.
+    Both are stacks of bundles. The border cell is free, so a match may start anywhere.
     """
     bundles, length, _ = streams.shape
     points = templates.shape[1]
-    distances = np.empty((bundles, length, LANES), np.float32)
+    distances = np.empty((bundles, LANES), np.float32)
     costs = np.empty((2 * (points + 1), LANES), np.float32)
     for bundle in range(bundles):
-        stream, template, distance = streams[bundle], templates[bundle], distances[bundle]
+        stream, template, best = streams[bundle], templates[bundle], spread(np.inf)
         for row in range(len(costs)):
             store(costs, row, spread(np.inf if row % (points + 1) else 0.0))
         before, now = 0, points + 1
         for i in range(length):
-            store(distance, i, _advance(load(stream, i), template, costs, before, now, 0, points))
+            cost = _advance(load(stream, i), template, costs, before, now, 0, points)
+            if i >= length - endings:
+                best = minimum(best, cost)
             before, now = now, before
+        store(distances, bundle, best)
     return distances
 
 
@@ -82,27 +85,28 @@ def _step_back(costs: Floats, points: int, lane: int, i: int, point: int) -> tup
 
 
 @kernel
-def align(cycles: Floats, templates: Floats, radius: int, trace: bool) -> tuple[Floats, Floats]:
+def align(cycles: Floats, templates: Floats, radius: int, traced: int) -> tuple[Floats, Floats]:
     """Warp each cycle onto its template within a Sakoe-Chiba band of `radius` points.
 
-    Both are stacks of bundles of one length. Returns the cost per point, as (bundle, lane), and,
-    if `trace`, the middle of the cycle's points that each template point meets, as bundles.
+    Both are stacks of bundles of one length. Returns the cost per point, as (bundle, lane), and the
+    paths, as bundles: for each of the last `traced` template points, the middle of the cycle's
+    points that it meets.
     """
     bundles, points, _ = cycles.shape
     distances = np.empty((bundles, LANES), np.float32)
-    paths = np.empty((bundles if trace else 0, points, LANES), np.float32)
+    paths = np.empty((bundles if traced else 0, points, LANES), np.float32)
     costs = _empty_band(points)
     for bundle in range(bundles):
         _fill_band(cycles[bundle], templates[bundle], radius, costs)
         for lane in range(LANES):
             distances[bundle, lane] = costs[-1, lane] / points
-        if trace:
-            _trace(costs, paths[bundle])
+        if traced:
+            _trace(costs, paths[bundle], points - traced)
     return distances, paths
 
 
 @inlined
-def _trace(costs: Floats, path: Floats) -> None:
+def _trace(costs: Floats, path: Floats, first: int) -> None:
     """Follow all lanes back together, so that their loads overlap."""
     points = len(path)
     cursor = np.empty((3, LANES), np.int64)  # cycle point, template point, where that was entered
@@ -112,7 +116,7 @@ def _trace(costs: Floats, path: Floats) -> None:
         moving = False
         for lane in range(LANES):
             i, point, entered = cursor[0, lane], cursor[1, lane], cursor[2, lane]
-            if min(i, point) >= 0:
+            if point >= first and i >= 0:
                 path[np.uint64(point), lane] = np.float32(i + entered) * np.float32(0.5)
                 i, earlier = _step_back(costs, points, lane, i, point)
                 cursor[0, lane], cursor[1, lane] = i, earlier

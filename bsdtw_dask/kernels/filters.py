@@ -16,20 +16,40 @@ def convolve(signal: Floats, taps: Floats, stride: int) -> Floats:
     phases = np.zeros(stride * row, np.float32)
     for phase in range(stride):
         source, target = signal[phase:], phases[_place(phase + reach, stride, row) :]
-        for i in range(np.uint64((len(source) + stride - 1) // stride)):
-            target[i] = source[np.uint64(i * np.uint64(stride))]
+        _copy_every(source, target, stride)
     places = np.empty(len(taps), np.int64)
     for tap in range(len(taps)):
         places[tap] = _place(tap, stride, row)
 
-    filtered = np.empty(count + LANES, np.float32)
-    for i in range(0, count, LANES):
-        total = spread(taps[reach]) * load(phases, i + places[reach])
+    filtered = np.empty(count + 2 * LANES, np.float32)
+    for i in range(0, count, 2 * LANES):  # two sums at once, since each waits on its own last step
+        j, weight = i + LANES, spread(taps[reach])
+        left, right = (
+            weight * load(phases, i + places[reach]),
+            weight * load(phases, j + places[reach]),
+        )
         for tap in range(reach):
-            pair = load(phases, i + places[tap]) + load(phases, i + places[2 * reach - tap])
-            total = total + spread(taps[tap]) * pair
-        store(filtered, i, total)
+            before, after, weight = places[tap], places[2 * reach - tap], spread(taps[tap])
+            left = left + weight * (load(phases, i + before) + load(phases, i + after))
+            right = right + weight * (load(phases, j + before) + load(phases, j + after))
+        store(filtered, i, left)
+        store(filtered, j, right)
     return filtered[:count]
+
+
+@inlined
+def _copy_every(source: Floats, target: Floats, stride: int) -> None:
+    """The usual strides are spelt out, so that their loops vectorise."""
+    count = (len(source) + stride - 1) // stride
+    if stride == 1:
+        for i in range(count):
+            target[i] = source[i]
+    elif stride == 2:
+        for i in range(count):
+            target[i] = source[2 * i]
+    else:
+        for i in range(count):
+            target[i] = source[np.uint64(i * stride)]
 
 
 @inlined
@@ -47,7 +67,28 @@ def moving_mean(signal: Floats, reach: int) -> Floats:
         total += signal[i]
         totals[i + 1] = total
     means = np.empty(count, np.float32)
-    for i in range(count):
-        first, stop = max(i - reach, 0), min(i + reach + 1, count)
-        means[i] = (totals[np.uint64(stop)] - totals[np.uint64(first)]) / (stop - first)
+    inner, ahead, scale = means[reach:], totals[2 * reach + 1 :], 1 / (2 * reach + 1)
+    for i in range(len(ahead)):
+        inner[i] = (ahead[i] - totals[i]) * scale
+    for i in range(min(reach, count)):
+        stop = min(i + reach + 1, count)
+        means[i] = totals[stop] / stop
+        means[count - 1 - i] = (total - totals[count - stop]) / stop
     return means
+
+
+@kernel
+def autocorrelations(signal: Floats, width: int, hop: int, lags: int) -> Floats:
+    """A row of at least `lags` sums of products for each stretch of `width`, a lag in each lane."""
+    lags += -lags % LANES
+    rows = np.empty(((len(signal) - width) // hop + 1, lags), np.float32)
+    stretch = np.zeros(width + lags + 1, np.float32)
+    for index in range(len(rows)):
+        _copy_every(signal[index * hop : index * hop + width], stretch, 1)
+        for lag in range(0, lags, LANES):
+            even = odd = spread(0.0)
+            for i in range(0, width - lag, 2):
+                even = even + spread(stretch[i]) * load(stretch, i + lag)
+                odd = odd + spread(stretch[i + 1]) * load(stretch, i + 1 + lag)
+            store(rows[index], lag, even + odd)
+    return rows

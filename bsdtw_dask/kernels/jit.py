@@ -21,7 +21,7 @@ def kernel(function: _Function) -> _Function:
 
     There is no fastmath: it breaks tests for NaN, and reordered sums break bit-identity.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # a read-only install and no home folder
@@ -33,5 +33,10 @@ def inlined(function: _Function) -> _Function:
 
     Keep it in its callers' file, since numba's cache does not notice edits elsewhere.
     """
-    options = {"nogil": True, "error_model": "numpy", "forceinline": True}
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+    }
+    return cast(_Function, numba.njit(**options)(function))

@@ -34,7 +34,7 @@ def steepest(slope: Floats, guesses: Doubles, reach: int) -> Doubles:
     """The highest point of `slope` within `reach` of each guess."""
     places = np.empty(len(guesses))
     for k in range(len(guesses)):
-        middle = np.int64(guesses[k] + 0.5)
+        middle = int(guesses[k] + 0.5)
         first, stop = max(middle - reach, 1), min(middle + reach + 1, len(slope) - 1)
         best = min(first, len(slope) - 2)
         for i in range(first, stop):
@@ -48,7 +48,7 @@ def rise_ends(slope: Floats, starts: Doubles, longest: int) -> Doubles:
     """How far after each start the slope reaches zero or turns up again, up to `longest`."""
     lengths = np.empty(len(starts))
     for k in range(len(starts)):
-        i = np.int64(starts[k] + 0.5)
+        i = int(starts[k] + 0.5)
         stop = min(i + longest, len(slope) - 2)
         while i < stop and 0 < slope[i + 1] < slope[i]:
             i += 1
@@ -62,8 +62,8 @@ def onsets(slope: Floats, max_slopes: Doubles, longest: int) -> Doubles:
     """Back from each steepest point to where the rise began; NaN if before the signal did."""
     places = np.empty(len(max_slopes))
     for k in range(len(max_slopes)):
-        i = np.int64(max_slopes[k] + 0.5)
-        halfway = np.int64((max_slopes[k - 1] + i) / 2) + 1 if k else 0
+        i = int(max_slopes[k] + 0.5)
+        halfway = int((max_slopes[k - 1] + i) / 2) + 1 if k else 0
         earliest, low = max(i - longest, halfway), FOOT_SHARE * slope[i]
         i = max(i - 1, 0)
         while i > earliest and slope[i] > 0 and (slope[i] > low or slope[i - 1] < slope[i]):
@@ -82,8 +82,8 @@ def systolic_peaks(slope: Floats, max_slopes: Doubles, limits: Doubles) -> Doubl
     """The top of each wave, before its limit; NaN if the signal ends while still rising."""
     places = np.empty(len(max_slopes))
     for k in range(len(max_slopes)):
-        first = top = flattest = np.int64(max_slopes[k] + 0.5)
-        stop = max(min(np.int64(limits[k]), len(slope) - 1), first + 1)
+        first = top = flattest = int(max_slopes[k] + 0.5)
+        stop = max(min(int(limits[k]), len(slope) - 1), first + 1)
         height = highest = 0.0
         for i in range(first, stop):
             height += slope[i]
@@ -118,8 +118,8 @@ def diastolic_waves(
     for k in range(len(peaks)):
         if not peaks[k] < limits[k]:
             continue
-        i, stop = np.int64(peaks[k]) + 1, min(np.int64(limits[k]), len(slope) - 2)
-        faintest = FAINTEST_NOTCH * slope[np.int64(max_slopes[k] + 0.5)]
+        i, stop = int(peaks[k]) + 1, min(int(limits[k]), len(slope) - 2)
+        faintest = FAINTEST_NOTCH * slope[int(max_slopes[k] + 0.5)]
         best = 0.0
         while i < stop:
             while i < stop and slope[i + 1] <= slope[i]:
@@ -172,18 +172,18 @@ def pressures(samples: Doubles, onsets: Doubles, peaks: Doubles, ends: Doubles) 
         if not onset < peak:
             continue
         margin = (peak - onset) / 2  # smoothing has moved both turning points a little
-        first, top = max(np.int64(onset - margin), 0), np.int64(peak)
+        first, top = max(int(onset - margin), 0), int(peak)
         stop = min(
-            np.int64(min(peak + 2 * margin, end) if end > peak else peak + margin), len(samples) - 1
+            int(min(peak + 2 * margin, end) if end > peak else peak + margin), len(samples) - 1
         )
         lowest, highest = np.inf, -np.inf
         for i in range(first, top + 1):
             lowest = samples[i] if samples[i] < lowest else lowest
-        for i in range(np.int64(onset + margin), stop + 1):
+        for i in range(int(onset + margin), stop + 1):
             highest = samples[i] if samples[i] > highest else highest
         found[0, k], found[1, k] = highest, lowest
         if end > onset + 1:
-            total, first, stop = 0.0, np.int64(onset + 0.5), np.int64(end + 0.5)
+            total, first, stop = 0.0, int(onset + 0.5), int(end + 0.5)
             for i in range(first, stop):
                 total += samples[np.uint64(i)]
             found[2, k] = total / (stop - first)

@@ -12,13 +12,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 32
 """Two AVX-512 registers, so that one's latency hides behind the other."""
 
+intrinsic: Any = extending.intrinsic  # callers do not pass its first argument
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 

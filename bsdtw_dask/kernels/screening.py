@@ -63,14 +63,15 @@ def constant_runs(samples: Doubles, shortest: int) -> Indices:
 def mark_spikes(
     steps: Floats, first: int, stop: int, usual: float, limit: float, widest: int, marks: Codes
 ) -> None:
-    """Set `marks` on each brief run of steps above `usual` that holds one above `limit`."""
+    """Set bit 0 of `marks` on each brief run of steps above `usual` with one above `limit`."""
     i = first
     while i < stop:
         if abs(steps[i]) > limit:
             left = _run_end(steps, i, -1, usual)
             right = _run_end(steps, i, 1, usual)
             if right - left < widest:
-                marks[left : right + 1] = 1
+                for k in range(left, right + 1):
+                    marks[k] |= 1
             i = right
         i += 1
 

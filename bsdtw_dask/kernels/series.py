@@ -8,37 +8,35 @@ from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
 @kernel
 def running_median(values: Doubles, reach: int) -> Doubles:
     """The median of the values within `reach` of each; fewer of them near the ends."""
-    count = len(values)
-    medians, ranked = np.empty(count), np.empty(2 * reach + 2)
-    size = 0
+    count, size = len(values), 2 * reach + 1
+    medians, ranked, grown = np.empty(count), np.empty(size + 1), np.empty(size + 1)
+    for place in range(size + 1):
+        ranked[place] = np.inf
     for i in range(-reach, count):
-        if i + reach < count:
-            place = size
-            while place > 0 and ranked[place - 1] > values[i + reach]:
-                ranked[place] = ranked[place - 1]
-                place -= 1
-            ranked[place] = values[i + reach]
-            size += 1
-        if i - reach > 0:
-            size -= 1
-            for place in range(size):
-                if ranked[place] >= values[i - reach - 1]:
-                    ranked[place] = ranked[place + 1]
+        # The window stays sorted without a branch. Infinity stands for what lies beyond the ends.
+        new = values[i + reach] if i + reach < count else np.inf
+        old = values[i - reach - 1] if i > reach else np.inf
+        grown[0] = min(ranked[0], new)
+        for place in range(size):
+            grown[place + 1] = max(ranked[place], min(ranked[place + 1], new))
+        for place in range(size):
+            ranked[place] = grown[place] if grown[place] < old else grown[place + 1]
         if i >= 0:
-            medians[i] = (ranked[(size - 1) // 2] + ranked[size // 2]) / 2
+            held = min(i + reach + 1, count) - max(i - reach, 0)
+            medians[i] = (ranked[(held - 1) // 2] + ranked[held // 2]) / 2
     return medians
 
 
 @kernel
-def first_strong_peaks(rows: Floats, earliest: int, share: float) -> Doubles:
-    """In each row, the first peak from `earliest` on that reaches `share` of the highest.
+def first_strong_peaks(rows: Floats, earliest: int, stop: int, share: float) -> Doubles:
+    """In each row, the first peak from `earliest` to `stop` that reaches `share` of the highest.
 
     Returns two rows: its place, and its height over the row's first value. Both are 0 if none.
     """
     peaks = np.zeros((2, len(rows)))
     for index in range(len(rows)):
         row, highest = rows[index], 0.0
-        for i in range(len(row) - 2, max(earliest, 1) - 1, -1):
+        for i in range(stop - 2, max(earliest, 1) - 1, -1):
             if row[i - 1] < row[i] >= row[i + 1]:
                 shift = (row[i + 1] - row[i - 1]) / (2 * (2 * row[i] - row[i - 1] - row[i + 1]))
                 height = row[i] + shift * (row[i + 1] - row[i - 1]) / 4
@@ -49,26 +47,32 @@ def first_strong_peaks(rows: Floats, earliest: int, share: float) -> Doubles:
 
 
 @kernel
-def block_extremes(values: Floats, block: int) -> Doubles:
-    """Three rows: the highest, the lowest and the mean magnitude of each block."""
-    found = np.empty((3, (len(values) + block - 1) // block))
-    for index in range(found.shape[1]):
-        part = values[index * block : (index + 1) * block]
-        highest = lowest = part[0]
-        total = np.float32(0)
-        for i in range(len(part)):
-            highest, lowest = max(highest, part[i]), min(lowest, part[i])
-            total += abs(part[i])
-        found[0, index], found[1, index], found[2, index] = highest, lowest, total / len(part)
-    return found
-
-
-@kernel
 def read_at(values: Floats, places: Doubles) -> Doubles:
     """`values` interpolated at fractional indices, and held beyond either end."""
     found = np.empty(len(places))
     for k in range(len(places)):
         place = min(max(places[k], 0.0), len(values) - 1.0)
-        i = min(np.int64(place), len(values) - 2)
+        i = min(int(place), len(values) - 2)
         found[k] = values[i] + (place - i) * (values[i + 1] - values[i])
+    return found
+
+
+@kernel
+def cubic_at(values: Doubles, places: Doubles) -> Doubles:
+    """`values` at fractional indices, by a cubic through the four nearest; NaN for a NaN index."""
+    found, last = np.empty(len(places)), len(values) - 1
+    for k in range(len(places)):
+        if np.isnan(places[k]):
+            found[k] = np.nan
+            continue
+        place = min(max(places[k], 0.0), last)
+        i = int(place)
+        a, b, c, d = (
+            values[max(i - 1, 0)],
+            values[i],
+            values[min(i + 1, last)],
+            values[min(i + 2, last)],
+        )
+        t = place - i
+        found[k] = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
     return found

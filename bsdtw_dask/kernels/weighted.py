@@ -42,7 +42,7 @@ def weighted_path(
 
 @inlined
 def _best_step(costs: Doubles, distances: Doubles, i: int, point: int) -> tuple[float, int]:
-    """The cheapest way into a cell. A step of `n` passes `n` window points, and of `-n` template points."""
+    """The cheapest way into a cell: past `n` window points, or `-n` of the template."""
     best, step = np.inf, 1
     along = across = distances[i, point]  # each cell counts once for each sequence that it advances
     for n in range(1, STEEPEST + 1):

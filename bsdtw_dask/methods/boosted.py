@@ -19,8 +19,9 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.templates import POINTS, Pattern
 from bsdtw_dask.methods.window import Findings, Pulse, Trace, prepare
 
-CLOSE_MATCH = 0.02
-"""A template with so low a path cost leaves nothing to learn."""
+CLOSE_MATCH, DRIFT, POOR_MATCH = 0.03, 1.5, 0.1
+"""A template is learned when the path cost has grown by `DRIFT` since the last was: never below
+a close match, and always above a poor one."""
 
 
 class Evidence(NamedTuple):
@@ -145,17 +146,20 @@ def _learn_templates(
     whole = path[:-1]
     intervals = np.diff(candidates.times[path])
     oddness = np.maximum(np.log(spans[whole] / intervals), 0) - 0.3 * candidates.steepness[whole]
-    borders = np.searchsorted(batches[whole], np.arange(batches[-1] + 2))
+    # One bundle for each batch: its cycles, the least odd first.
+    ranked = whole[(batches[whole] + oddness / (1 + oddness)).argsort(kind="stable")]
+    borders = batches[whole].searchsorted(np.arange(batches[-1] + 2))
+    counts = np.minimum(borders[1:] - borders[:-1], LANES)
+    chosen = np.append(ranked, 0).take(borders[:-1, None] + np.arange(LANES), mode="clip").ravel()
+    bundles = standardise(cut(pulse.sharp, candidates.feet[chosen], spans[chosen], POINTS))
+
     ensemble, patterns = Ensemble(pulse.prime, size), []
-    best = 0
-    for first, stop in zip(borders[:-1], borders[1:], strict=True):
-        chosen = whole[first + oddness[first:stop].argsort(kind="stable")[:LANES]]
-        if len(chosen):
-            cycles = standardise(cut(pulse.sharp, candidates.feet[chosen], spans[chosen], POINTS))[
-                0
-            ]
-            best, cost = ensemble.best_match(cycles, len(chosen))
-            if cost > CLOSE_MATCH and ensemble.learn(cycles, len(chosen)):
-                best, _ = ensemble.best_match(cycles, len(chosen))
+    best, bearable = 0, CLOSE_MATCH
+    for cycles, count in zip(bundles, counts.tolist(), strict=True):
+        if count and ensemble.cost(best, cycles, count) > bearable:
+            best, cost = ensemble.best_match(cycles, count)
+            if cost > bearable and ensemble.learn(cycles, count):
+                best, cost = ensemble.best_match(cycles, count)
+                bearable = max(min(DRIFT * cost, POOR_MATCH), CLOSE_MATCH)
         patterns.append(ensemble.use(best))
     return patterns

@@ -72,7 +72,7 @@ def butterworth(rate: float, cutoff: float, order: int, low_cutoff: float = 0.0)
 
     Unlike the recursive filter they have a finite reach, and they vectorise.
     """
-    reach = round(rate * (order / 2 + 0.5) / (low_cutoff * 1.25 or cutoff))
+    reach = round(rate * (order / 2 + 0.5) / (low_cutoff * 1.6 or cutoff))
     frequencies = np.fft.rfftfreq(16 * reach, 1 / rate)
     gain = 1 / (1 + (frequencies / cutoff) ** (2 * order))
     if low_cutoff:

@@ -1,10 +1,10 @@
-"""The dominant cycle length, from the spectrum."""
+"""The dominant cycle length."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from bsdtw_dask.kernels.filters import autocorrelations
 from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.kernels.series import first_strong_peaks
 
@@ -14,6 +14,7 @@ SPECTRUM_SECONDS = 8.0
 """Three cycles at the slowest rate, and short enough to follow a change of rate."""
 THINNING = 3
 """The slope holds nothing above a sixth of the working rate."""
+AGREEMENT = 0.15
 FUNDAMENTAL_SHARE = 0.7
 """Multiples of the cycle correlate about as well as the cycle, so the first such peak wins."""
 
@@ -30,21 +31,24 @@ class Cycles(NamedTuple):
 def cycle_lengths(slope: Floats, rate: float, seconds: float = SPECTRUM_SECONDS) -> Cycles:
     """The cycle length of half-overlapping stretches of `seconds`; one second if there is none.
 
-    The strongest line of the spectrum may be a harmonic or breathing, so the lines are weighed
-    together by turning the spectrum into the autocorrelation.
+    It is the first strong peak of the autocorrelation, which weighs all harmonics together.
     """
-    thinned, thinned_rate = slope[::THINNING], rate / THINNING
+    thinned, thinned_rate = slope[::THINNING].copy(), rate / THINNING
     width = min(round(seconds * thinned_rate), len(thinned))
-    hop = max(width // 2, 1)
-    stretches = sliding_window_view(thinned, width)[::hop]
-    longest = round(LONGEST_CYCLE * thinned_rate) + 2
-    size = 1 << (width + longest).bit_length()
-    spectra = np.fft.rfft(stretches, size)
-    correlations = np.fft.irfft(spectra.real**2 + spectra.imag**2, size)[:, :longest]
-    lags, heights = first_strong_peaks(
-        np.ascontiguousarray(correlations, np.float32),
-        int(SHORTEST_CYCLE * thinned_rate),
-        FUNDAMENTAL_SHARE,
-    )
+    hop, longest = max(width // 2, 1), round(LONGEST_CYCLE * thinned_rate) + 2
+    correlations = autocorrelations(thinned, width, hop, longest)
+    shortest = int(SHORTEST_CYCLE * thinned_rate)
+    lags, heights = first_strong_peaks(correlations, shortest, longest, FUNDAMENTAL_SHARE)
     middles = THINNING * (hop * np.arange(len(lags)) + width / 2)
     return Cycles(middles, THINNING * np.where(lags > 0, lags, thinned_rate), heights)
+
+
+def spectral_cycle_length(slope: Floats, rate: float) -> float:
+    """The paper's estimate, in working points: the period of the spectrum's strongest line.
+
+    That line may be a harmonic or breathing, so it stands only if the autocorrelation agrees.
+    """
+    power = np.abs(np.fft.rfft(slope, 4 * len(slope)))
+    by_spectrum = 4 * len(slope) / (power[1:].argmax() + 1)
+    checked = cycle_lengths(slope, rate, len(slope) / rate).lengths[0]
+    return float(by_spectrum if abs(by_spectrum / checked - 1) < AGREEMENT else checked)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bsdtw_dask.kernels.bundles import deal
 from bsdtw_dask.kernels.dtw import align, barycentre
-from bsdtw_dask.kernels.jit import Floats
+from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.methods.templates import POINTS, RADIUS, Pattern, standardised
 
 BATCH_SECONDS = 60.0
@@ -22,20 +22,22 @@ class Ensemble:
     def __init__(self, prime: Pattern, size: int) -> None:
         self.size = size
         self.members = [prime]
-        self._uses = [0]
+        self._uses, self._bundles = [0], [deal(prime.slope[None], _ONE)]
 
     @property
     def full(self) -> bool:
         """Whether a new template would evict an old one."""
         return len(self.members) >= self.size
 
+    def cost(self, member: int, cycles: Floats, count: int) -> float:
+        """A member's mean path cost over the first `count` cycles of a bundle."""
+        costs, _ = align(cycles[None], self._bundles[member], RADIUS, 0)
+        return sum(costs[0, :count].tolist()) / count
+
     def best_match(self, cycles: Floats, count: int) -> tuple[int, float]:
-        """The member with the lowest mean path cost over the first `count` cycles of a bundle."""
-        slopes = np.array([member.slope for member in self.members])
-        templates = slopes[:, :, None].repeat(cycles.shape[1], axis=2)
-        costs, _ = align(cycles[None].repeat(len(slopes), axis=0), templates, RADIUS, False)
-        totals = costs[:, :count].sum(axis=1)
-        return int(totals.argmin()), float(totals.min()) / count
+        """The member with the lowest `cost`, and that cost."""
+        costs = [self.cost(member, cycles, count) for member in range(len(self.members))]
+        return costs.index(min(costs)), min(costs)
 
     def use(self, member: int) -> Pattern:
         """Take a member for a batch, which counts against its eviction."""
@@ -48,17 +50,19 @@ class Ensemble:
             return False
         if self.full:
             least_used = min(range(1, len(self.members)), key=self._uses.__getitem__)
-            del self.members[least_used], self._uses[least_used]
-        start = standardised(cycles.sum(axis=1))
+            del self.members[least_used], self._uses[least_used], self._bundles[least_used]
+        start = standardised(cycles[:, :count].sum(axis=1))
         slope = barycentre(cycles, count, start, RADIUS, AVERAGING_ROUNDS)
         slope[1:-1] = (slope[:-2] + 6 * slope[1:-1] + slope[2:]) / 8  # warping sharpens the turns
-        self.members.append(self._labelled(standardised(slope)))
+        slope = standardised(slope)
+        self._bundles.append(deal(slope[None], _ONE))
+        self.members.append(Pattern(slope, self._marks(self._bundles[-1])))
         self._uses.append(0)
         return True
 
-    def _labelled(self, slope: Floats) -> Pattern:
-        prime = self.members[0]
-        _, paths = align(deal(slope[None], _ONE), deal(prime.slope[None], _ONE), RADIUS, True)
-        marks = np.interp(prime.marks, np.arange(POINTS), paths[0, :, 0])
+    def _marks(self, bundle: Floats) -> Doubles:
+        """The prime's landmarks, carried along its warping path to a new template."""
+        _, paths = align(bundle, self._bundles[0], RADIUS, POINTS)
+        marks = np.interp(self.members[0].marks, np.arange(POINTS), paths[0, :, 0])
         marks[0] = 0
-        return Pattern(slope, marks)
+        return marks

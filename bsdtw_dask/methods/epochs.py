@@ -19,14 +19,14 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.spans import covered
 from bsdtw_dask.methods.window import Beats, Findings, Trace
 from bsdtw_dask.names import (
-    MULTI_CHANNEL_METHODS,
-    WEIGHTS,
     METHODS,
+    MULTI_CHANNEL_METHODS,
     PRESSURES,
     STATES,
     TALLIED,
     TIMES,
     USABLE_QUALITY,
+    WEIGHTS,
 )
 
 SHORTEST_SECONDS = 1.0
@@ -121,8 +121,8 @@ class Engine:
         """Analyse the next epoch, and return the beats that are now final."""
         start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
         findings, offset, seconds = self._analyse()
-        count = len(findings.beats.get("time", ()))
-        beats = {name: findings.beats.get(name, np.full(count, np.nan)) for name in self.nothing}
+        absent = np.full(len(findings.beats.get("time", ())), np.nan)
+        beats = {name: findings.beats.get(name, absent) for name in self.nothing}
         self.tally.add(_tally(findings, beats, start - offset, min(stop - offset, seconds)))
         for name in TIMES:
             beats[name] = beats[name] + offset
@@ -149,7 +149,11 @@ class Engine:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
         windows = [self.grid.window(self.epoch, channel.fs) for channel in self._channels]
         traces = [
-            Trace(np.require(channel.read(*window), np.float64, "CWE"), channel.fs, channel.signal)
+            Trace(
+                np.require(channel.read(*window), np.float64, ["C", "W"]),
+                channel.fs,
+                channel.signal,
+            )
             for channel, window in zip(self._channels, windows, strict=True)
         ]
         seconds = max(len(trace.samples) / trace.fs for trace in traces)
@@ -201,15 +205,15 @@ def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally
         for state in ("missing", "flat", "clipped"):
             seconds[state] = covered(getattr(findings.screened, state), start, stop)
     usable = (beats["quality"] >= USABLE_QUALITY) & ~np.isnan(beats["ibi"])
-    intervals = np.stack([beats["time"] - beats["ibi"], beats["time"]], axis=1)
-    seconds["usable"] = covered(intervals[usable], start, stop)
+    ends = beats["time"][usable]
+    seconds["usable"] = covered(np.array([ends - beats["ibi"][usable], ends]).T, start, stop)
 
     milliseconds, left = {}, total
     for state in ("missing", "flat", "usable", "clipped"):
         milliseconds[state] = min(round(1000 * seconds[state]), left)
         left -= milliseconds[state]
     milliseconds |= {"noise": left, "inverted": milliseconds["usable"] * findings.inverted}
-    count = int((usable & (beats["time"] >= start) & (beats["time"] < stop)).sum())
+    count = int(ends.searchsorted(stop) - ends.searchsorted(start))
     if not findings.templates:
         return Tally(milliseconds, count)
     return Tally(milliseconds, count, findings.templates[-1].slope.tolist(), milliseconds["usable"])

@@ -8,13 +8,13 @@ from bsdtw_dask.kernels.bundles import cut, deal, standardise
 from bsdtw_dask.kernels.candidates import nearby_maximum, upstrokes
 from bsdtw_dask.kernels.dtw import spring
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
-from bsdtw_dask.kernels.series import block_extremes, read_at, running_median
+from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods.conditioning import without_drift
 from bsdtw_dask.methods.landmarks import HALF_RISE
 from bsdtw_dask.methods.screening import BLOCK_SECONDS
 from bsdtw_dask.methods.spans import touches
 from bsdtw_dask.methods.templates import POINTS, RADIUS, Pattern
-from bsdtw_dask.methods.window import Pulse
+from bsdtw_dask.methods.window import LANDMARK_HZ, LANDMARK_ORDER, Pulse
 
 BAND_HZ = (0.4, 5.0)
 WEAKEST_CANDIDATE = 0.03
@@ -23,6 +23,7 @@ USUAL_BLOCKS = 36
 """A minute and a half either side sets the usual steepness."""
 FAINT = np.log(10)
 """A tenfold fall in amplitude is still a pulse; below that, doubt grows."""
+NOISE_HZ = 8.0
 SMOOTH = -0.7
 """Log ratio of noise above the pulse band to signal within it, up to which there is no doubt."""
 RISING = 0.7
@@ -43,7 +44,7 @@ class Candidates(NamedTuple):
 
 
 def pulse_band(pulse: Pulse) -> Floats:
-    """The slope without drift or noise. The filters are gentle, since ringing looks like a pulse."""
+    """The slope without drift or noise, by gentle filters: ringing looks like a pulse."""
     return without_drift(pulse.slope.low_pass(BAND_HZ[1], 2), pulse.slope.rate, BAND_HZ[0])
 
 
@@ -70,11 +71,14 @@ def faintness(pulse: Pulse, candidates: Candidates) -> Doubles:
 def roughness(pulse: Pulse, band: Floats, times: Doubles) -> Doubles:
     """How far the noise above the pulse band exceeds what a pulse can carry, in logs."""
     block = round(pulse.slope.rate)
-    smooth = pulse.sharp if pulse.trace.signal != "abp" else pulse.slope.low_pass(8.0, 2)
-    sizes = np.stack([block_extremes(v, block)[2] for v in (pulse.slope.values - smooth, band)])
+    same = LANDMARK_HZ[pulse.trace.signal] == NOISE_HZ
+    smooth = pulse.sharp if same else pulse.slope.low_pass(NOISE_HZ, LANDMARK_ORDER)
+    blocks = np.arange(0, len(band), block)
+    parts = [np.add.reduceat(np.abs(v), blocks) for v in (pulse.slope.values - smooth, band)]
+    sizes = np.array(parts, np.float64)
     sizes[:, 1:-1] = sizes[:, :-2] + sizes[:, 1:-1] + sizes[:, 2:]
     ratios = np.log((sizes[0] + 1e-30) / (sizes[1] + 1e-30))
-    return np.maximum(np.interp(times, block * (np.arange(len(ratios)) + 0.5), ratios) - SMOOTH, 0)
+    return np.maximum(np.interp(times, blocks + block / 2, ratios) - SMOOTH, 0)
 
 
 def ringing(pulse: Pulse, candidates: Candidates) -> Doubles:
@@ -94,5 +98,5 @@ def mismatch(
     lead = slopes[:, : POINTS // 2].argmax(axis=1)[choices] + RADIUS
     step, length = spans / (POINTS - 1), POINTS + 2 * RADIUS
     streams = standardise(cut(pulse.sharp, times - lead * step, (length - 1) * step, length))
-    costs = spring(streams, deal(slopes, choices))[:, -2 * RADIUS - 1 :].min(axis=1)
+    costs = spring(streams, deal(slopes, choices), 2 * RADIUS + 1)
     return np.log(costs.ravel()[: len(times)].astype(np.float64) / POINTS + COST_FLOOR)

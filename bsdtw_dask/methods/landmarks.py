@@ -54,8 +54,11 @@ def warp(
     """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over."""
     cycles = standardise(cut(pulse.sharp, starts, spans, POINTS))
     templates = deal(np.array([pattern.slope for pattern in patterns]), choices)
-    costs, paths = align(cycles, templates, RADIUS, bool(carried))
     marks = np.array([pattern.marks for pattern in patterns]).T
+    earliest = min((marks[LANDMARKS.index(name)].min() for name in carried), default=POINTS)
+    costs, paths = align(
+        cycles, templates, RADIUS, POINTS - max(min(int(earliest), POINTS - 2), 0) if carried else 0
+    )
     places = {
         name: starts + follow(paths, marks[LANDMARKS.index(name)][choices]) * spans / (POINTS - 1)
         for name in carried

@@ -13,7 +13,7 @@ from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
 from bsdtw_dask.kernels.landmarks import steepest
 from bsdtw_dask.kernels.lanes import LANES
 from bsdtw_dask.methods import landmarks
-from bsdtw_dask.methods.cycle_length import cycle_lengths
+from bsdtw_dask.methods.cycle_length import spectral_cycle_length
 from bsdtw_dask.methods.ensemble import BATCH_SECONDS, Ensemble
 from bsdtw_dask.methods.quality import grade_pulse
 from bsdtw_dask.methods.settings import Settings
@@ -91,7 +91,7 @@ def _batch(
     pulse: Pulse, band: Floats, minima: Doubles, slopes: Doubles, start: int, stop: int
 ) -> Batch | None:
     part = band[max(min(start, len(band) - (stop - start) // 2), 0) : stop]
-    cycle = float(cycle_lengths(part, pulse.slope.rate, BATCH_SECONDS).lengths[0])
+    cycle = spectral_cycle_length(part, pulse.slope.rate)
     count = np.searchsorted(minima, stop + 2 * LATEST * cycle)
     if not count or part.max() <= 0:
         return None
@@ -120,7 +120,7 @@ def _best_segmentation(pulse: Pulse, batch: Batch, ensemble: Ensemble) -> tuple[
 
 def _segment(pulse: Pulse, batch: Batch, pattern: Pattern) -> Segmented:
     same = np.zeros(len(batch.times), np.int64)
-    distances = spring(batch.streams, deal(pattern.slope[None], same))[:, -1].ravel()[: len(same)]
+    distances = spring(batch.streams, deal(pattern.slope[None], same), 1).ravel()[: len(same)]
     scores = batch.strengths - DISTANCE_WEIGHT * distances / POINTS
     window = EARLIEST * batch.cycle_length, LATEST * batch.cycle_length
     cycles, resume = greedy_cycles(batch.times, batch.strengths, scores, *window, float(batch.stop))

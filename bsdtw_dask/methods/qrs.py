@@ -15,7 +15,7 @@ from bsdtw_dask.methods.cycle_length import cycle_lengths
 RATE = 125.0
 """All channels of a recording are brought to this rate."""
 BAND = (18.0, 3, 4.0)
-"""High edge, order and low edge: above T waves, and below muscle noise and most of a pacing spike."""
+"""High edge, order and low edge: above T waves, and below muscle noise and pacing spikes."""
 PACING_SECONDS = 0.02
 """A median over this long removes a pacing spike and spares the QRS."""
 SMEARED_PACING_SECONDS = 0.05

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels import screening
-from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices
+from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices
 from bsdtw_dask.methods.spans import runs_of
 
 BLOCK_SECONDS = 2.5
@@ -23,6 +23,8 @@ SPIKE_RATIO = 6.0
 SPIKE_SECONDS = 0.1
 """Anything longer might be a real pulse after a pause; its shape decides later."""
 BRIDGE_SECONDS = 0.05
+_FLAT, _MISSING = 2, 4
+"""Bits of a step's mark. The lowest is a spike."""
 
 
 class Screened(NamedTuple):
@@ -46,29 +48,31 @@ def screen(samples: Doubles, fs: float) -> Screened:
     steps = screening.differences(samples)
     block = round(BLOCK_SECONDS * fs)
     largest, quantum = _step_sizes(steps, block)
-    missing, flat = np.zeros(len(steps), bool), np.zeros(len(steps), bool)
+    marks = np.zeros(len(steps), np.uint8)
     if not np.isfinite(largest).all():
         missing = ~np.isfinite(steps)
-        steps[missing] = 0
+        steps[missing], marks[missing] = 0, _MISSING
         largest, quantum = _step_sizes(steps, block)
 
     plateaus = screening.constant_runs(samples, max(round(CLIPPED_SECONDS * fs), 4))
     long = plateaus[:, 1] - plateaus[:, 0] >= FLAT_SECONDS * fs
     for first, stop in plateaus[long]:
-        flat[max(first - 1, 0) : stop] = True  # with the jumps into and out of it
+        marks[max(first - 1, 0) : stop] |= _FLAT  # with the jumps into and out of it
     for index in np.flatnonzero((largest > 0) & (largest < FLAT_LEVELS * quantum)):
         part = slice(index * block, (index + 1) * block)
-        if len(steps[part]) >= FLAT_SECONDS * fs:
-            flat[part] |= np.ptp(steps[part].cumsum()) < FLAT_LEVELS * quantum[index]
+        whole = len(steps[part]) >= FLAT_SECONDS * fs
+        if whole and np.ptp(steps[part].cumsum()) < FLAT_LEVELS * quantum[index]:
+            marks[part] |= _FLAT
+    _mark_spikes(steps, largest, block, max(round(SPIKE_SECONDS * fs), 3), marks)
 
-    bad = _spikes(steps, largest, block, max(round(SPIKE_SECONDS * fs), 3)) | missing | flat
-    clipped = _clipped(samples, plateaus[~long], quantum, block) / fs
-    if not bad.any():
-        nothing = np.empty((0, 2))
+    nothing = np.empty((0, 2))
+    clipped = _clipped(samples, plateaus[~long], quantum, block) / fs if len(long) else nothing
+    if not marks.max():
         return Screened(steps, nothing, nothing, clipped, nothing)
-    gaps = runs_of(bad)
+    gaps = runs_of(marks)
     screening.bridge(steps, gaps, max(round(BRIDGE_SECONDS * fs), 2))
-    return Screened(steps, runs_of(missing) / fs, runs_of(flat & ~missing) / fs, clipped, gaps / fs)
+    missing_runs, flat_runs = runs_of(marks >= _MISSING), runs_of(marks >> 1 == _FLAT >> 1)
+    return Screened(steps, missing_runs / fs, flat_runs / fs, clipped, gaps / fs)
 
 
 def _step_sizes(steps: Floats, block: int) -> Doubles:
@@ -76,9 +80,8 @@ def _step_sizes(steps: Floats, block: int) -> Doubles:
     return sizes.view(np.float32).astype(np.float64)
 
 
-def _spikes(steps: Floats, largest: Doubles, block: int, widest: int) -> Flags:
+def _mark_spikes(steps: Floats, largest: Doubles, block: int, widest: int, marks: Codes) -> None:
     """Steps far above the median of the three live blocks before, and of the three after."""
-    marks = np.zeros(len(steps), np.uint8)
     live = np.flatnonzero(largest)
     if len(live) > 1:
         sizes = np.concatenate([np.zeros(3), largest[live], np.zeros(3)])
@@ -91,7 +94,6 @@ def _spikes(steps: Floats, largest: Doubles, block: int, widest: int) -> Flags:
             screening.mark_spikes(
                 steps, first, stop, usual[k], SPIKE_RATIO * usual[k], widest, marks
             )
-    return marks.view(bool)
 
 
 def _clipped(samples: Doubles, plateaus: Indices, quantum: Doubles, block: int) -> Indices:

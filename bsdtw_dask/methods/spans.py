@@ -10,18 +10,20 @@ from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
 
 def runs_of(flags: NDArray[Any]) -> Indices:
     """(first, stop) of each run of true values."""
-    return np.flatnonzero(np.diff(flags.astype(bool), prepend=False, append=False)).reshape(-1, 2)
+    padded = np.concatenate([[False], flags.astype(bool, copy=False), [False]])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
 def touches(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:
     """Whether each stretch overlaps any of `spans`. A stretch with a NaN end overlaps none."""
     if not len(spans):
         return np.zeros(len(starts), bool)
-    following = np.searchsorted(spans[:, 1], starts)
-    return np.append(spans[:, 0], np.inf)[following] <= stops
+    return np.concatenate([spans[:, 0], [np.inf]])[spans[:, 1].searchsorted(starts)] <= stops
 
 
 def covered(spans: Doubles, start: float, stop: float) -> float:
     """How much of `start` to `stop` lies in `spans`."""
-    inside = np.clip(spans, start, stop)
+    if not len(spans):
+        return 0.0
+    inside = np.minimum(np.maximum(spans, start), stop)
     return float((inside[:, 1] - inside[:, 0]).sum())

@@ -86,7 +86,7 @@ def track(signals: Floats, trust: Doubles, first: Template) -> Track:
 def _warp(
     signals: Floats, template: Template, weights: Doubles, length: int, locked: bool
 ) -> Doubles | None:
-    """A match that runs to the window's end may be cut short, so the window grows until none does."""
+    """A match that runs to the window's end may be cut short, so the window then grows."""
     if weights.max() < LOST:
         return None
     size = len(template.values)
@@ -107,7 +107,7 @@ def _updated(template: Template, signals: Floats, places: Doubles, clean: Flags)
     start, stop = round(first) - LEAD, round(last) + LEAD + 1
     steady = middle - first < STEADY * (last - middle) < STEADY**2 * (middle - first)
     if not (
-        steady and clean.any() and start >= 0 and 4 * LEAD < stop - start and stop <= len(signals)
+        steady and clean.any() and start >= 0 and stop - start > 4 * LEAD and stop <= len(signals)
     ):
         return template
     values = template.values[

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Floats
-from bsdtw_dask.kernels.series import block_extremes
 from bsdtw_dask.methods.conditioning import Slope, working_slope
 from bsdtw_dask.methods.screening import BLOCK_SECONDS, Screened, screen
 from bsdtw_dask.methods.settings import Settings
@@ -73,6 +72,7 @@ def prepare(trace: Trace, settings: Settings) -> Pulse:
 
 
 def _falls_faster(slope: Floats, rate: float) -> bool:
-    rises, falls, _ = block_extremes(slope, round(BLOCK_SECONDS * rate))
+    blocks = np.arange(0, len(slope), round(BLOCK_SECONDS * rate))
+    rises, falls = np.maximum.reduceat(slope, blocks), np.minimum.reduceat(slope, blocks)
     votes, against = (-falls > INVERTED_RATIO * rises).sum(), (rises > -falls).sum()
     return bool(votes >= FEWEST_VOTES and votes > 2 * against)

@@ -1,4 +1,4 @@
-"""Each channel of a recording as a witness to the heartbeat, judged by its signal and not its name."""
+"""Each channel as a witness to the heartbeat, judged by its signal more than by its name."""
 
 from dataclasses import dataclass, field
 

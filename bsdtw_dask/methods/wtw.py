@@ -152,7 +152,5 @@ def _common_faults(screens: list[Screened], points: int) -> Screened:
         np.all([touches(getattr(one, name), seconds, seconds) for one in screens], axis=0)
         for name in ("missing", "gaps")
     )
-    spans = (runs_of(flags) / tracking.RATE for flags in (missing, lost & ~missing))
-    return Screened(
-        np.empty(0, np.float32), *spans, np.empty((0, 2)), runs_of(lost) / tracking.RATE
-    )
+    gone, flat, gaps = (runs_of(f) / tracking.RATE for f in (missing, lost & ~missing, lost))
+    return Screened(np.empty(0, np.float32), gone, flat, np.empty((0, 2)), gaps)

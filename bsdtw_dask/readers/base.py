@@ -58,7 +58,7 @@ def check_size(samples: float, fs: float) -> None:
     """Refuse what no recording is, before anything is read or allocated."""
     if not 0 < fs <= HIGHEST_FS:
         raise InputError(
-            f"it claims a rate of {fs:g} Hz, outside 0 to {HIGHEST_FS:g} Hz; correct the file or --fs"
+            f"it claims a rate of {fs:g} Hz, outside 0 to {HIGHEST_FS:g} Hz; correct the file"
         )
     if not 0 <= samples <= MOST_SAMPLES or (fs >= 1 and samples / fs > LONGEST_SECONDS):
         raise InputError(

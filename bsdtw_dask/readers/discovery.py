@@ -88,9 +88,9 @@ def _alone(file: Location, outlines: dict[Location, Outline], inputs: Sequence[P
 def _expand(location: Location) -> list[Location]:
     """A WFDB record may be given by its name or its signal file, as its own tools allow."""
     stem, _, ending = location.name.rpartition(".")
-    if ending.lower() in ("dat", "mat") and (header := location.parent / f"{stem}.hea").exists():
-        if ending == "dat" or location.name in outline(header).files:
-            return [header]
+    header = location.parent / f"{stem}.hea"
+    if ending.lower() in ("dat", "mat") and location.name in outline(header).files:
+        return [header]
     if location.exists():
         return [location]
     if (header := Location(f"{location}.hea")).exists():

@@ -117,6 +117,6 @@ def _time_vector(dataset: xr.Dataset, time: Any) -> tuple[Vector | None, str]:
     if not since:
         return vector, ""
     ticks = {"seconds": 1e6, "milliseconds": 1e3, "microseconds": 1, "nanoseconds": 1e-3}
-    elapsed = np.timedelta64(round(variable[0].item() * ticks.get(units, 0)), "us")
+    elapsed = np.timedelta64(round(float(variable[0].values) * ticks.get(units, 0)), "us")
     origin = np.datetime64(since.strip().removesuffix("+00:00").removesuffix("Z")[:26], "us")
     return vector, (origin + elapsed).item().isoformat()

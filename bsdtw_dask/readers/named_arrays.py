@@ -57,7 +57,7 @@ def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Ta
 
 
 def from_arrays(arrays: Mapping[str, Any], fs: float | None) -> Iterator[Recording]:
-    """The longest arrays are the signals; a scalar such as `fs`, or a time vector, gives the rate."""
+    """The longest arrays are the signals; a scalar `fs` or a time vector gives the rate."""
     rates = [
         float(np.asarray(array).item())
         for name, array in arrays.items()

@@ -1,5 +1,6 @@
 """A table with a column for each channel, and perhaps one for time, as a recording."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -102,7 +103,7 @@ def recordings(table: Table, fs: float | None) -> Iterator[Recording]:
         given = table.fs or fs
         try:
             timebase = find_timebase(stamps)
-            unit = table.time_unit or _infer_unit(timebase, origin, given, table.notices)
+            unit = table.time_unit or infer_unit(timebase, origin, given, table.notices)
         except InputError:
             if given is None:
                 raise
@@ -156,9 +157,7 @@ def _spool(table: Table, stamps: Spool, values: Spool) -> float:
     return origin
 
 
-def _infer_unit(
-    timebase: Timebase, origin: float, given: float | None, notices: list[str]
-) -> float:
+def infer_unit(timebase: Timebase, origin: float, given: float | None, notices: list[str]) -> float:
     """The one unit in which the stamps are Unix times, or give a waveform's rate."""
     units, step = (1.0, 1e-3, 1e-6, 1e-9), timebase.step
     for unit in units:
@@ -212,7 +211,7 @@ def _note_straying(
 
 def _with_gaps(values: Spool, gaps: dict[int, int], chosen: Sequence[int]) -> Blocks:
     borders = sorted({*range(0, values.rows, BLOCK // 4), *gaps, values.rows})
-    for first, stop in zip(borders, borders[1:], strict=False):
+    for first, stop in itertools.pairwise(borders):
         block = values.read(first, stop)
         for index in chosen:
             yield from gap(index, gaps.get(first, 0))

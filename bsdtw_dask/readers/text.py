@@ -20,7 +20,7 @@ from bsdtw_dask.storage.location import Location
 BLOCK_CHARACTERS = 2**21
 """Also the longest line, but for a signal written across."""
 BLANKS_IN_A_GAP = 3
-"""Without a time column, fewer blank rows together are layout, and this many are missing samples."""
+"""Without a time column, this many blank rows together are missing samples, and fewer layout."""
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
@@ -155,7 +155,7 @@ class _Parser:
             return number(cell, self._layout.decimal)
         except ValueError:
             raise InputError(
-                f"line {line_number} has {cell[:40]!r} where a number should be; correct or remove it"
+                f"line {line_number} has {cell[:40]!r} in place of a number; correct or remove it"
             ) from None
 
     def _matrix(self, columns: list[Any]) -> Samples:

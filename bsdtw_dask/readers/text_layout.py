@@ -157,32 +157,22 @@ def _first_data_row(rows: list[list[str]]) -> int:
     """The first row with values in the columns where most rows have them."""
     filled = [row for row in rows if any(row)]
     body = filled[len(filled) // 2 :]
-    width = max(map(len, body), default=0)
-    valued = [
-        column
-        for column in range(width)
-        if any(
-            cells := [
-                _is_value(row[column])
-                for row in body
-                if row[column:] and row[column].lower() not in MISSING
-            ]
-        )
-        and 2 * sum(cells) > len(cells)
-    ]
-    if not valued and body and all(cell.lower() in MISSING for row in body for cell in row):
-        valued = list(range(width))
+    columns = [_filled_cells(body, column) for column in range(max(map(len, body), default=0))]
+    valued = [c for c, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) > len(cells)]
+    if not any(columns):  # it begins with a long gap
+        valued = list(range(len(columns)))
     for index, row in enumerate(rows):
         cells = [row[column] for column in valued if column < len(row)]
         fits = all(_is_value(cell) or cell.lower() in MISSING for cell in cells)
-        dated = (
-            len(valued) > 1
-            or all(not DATE.search(cell) for cell in cells)
-            or _is_empatica_rate(rows[index + 1 :])
-        )
-        if valued and len(cells) == len(valued) and fits and (any(cells) or row == [""]) and dated:
-            return index
+        if valued and len(cells) == len(valued) and fits and (any(cells) or row == [""]):
+            a_title = len(cells) == 1 and DATE.search(cells[0])
+            if not a_title or _is_empatica_rate(rows[index + 1 :]):
+                return index
     raise InputError("it has no rows of numbers; check that it is a table of samples")
+
+
+def _filled_cells(rows: list[list[str]], column: int) -> list[str]:
+    return [row[column] for row in rows if row[column:] and row[column].lower() not in MISSING]
 
 
 def _decimal(cells: list[str], separator: str) -> str:
@@ -235,10 +225,7 @@ def _take_empatica_header(layout: Layout, data: list[list[str]]) -> bool:
 def _assign_columns(
     layout: Layout, data: list[list[str]], names: list[str], units: list[str]
 ) -> None:
-    columns = [
-        [row[column] for row in data if row[column:] and row[column].lower() not in MISSING]
-        for column in range(layout.width)
-    ]
+    columns = [_filled_cells(data, column) for column in range(layout.width)]
     numeric = [
         column
         for column, cells in enumerate(columns)

@@ -28,6 +28,7 @@ class Spool:
 
     def append(self, rows: Samples) -> None:
         """Add rows at the end."""
+        self._file.seek(8 * self._width * self.rows)
         self._file.write(np.ascontiguousarray(rows, np.float64).tobytes())
         self.rows += len(rows)
 

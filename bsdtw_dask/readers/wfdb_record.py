@@ -62,7 +62,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
 
 
 def _header(file: Location, workspace: Path) -> Any:
-    """wfdb reads a copy, so that neither a URL nor an odd character in the path can upset it."""
+    """Wfdb reads a copy, so that neither a URL nor an odd character in the path can upset it."""
     lines = specification(file)
     if not lines or len(lines[0]) < 2 or not lines[0][1].isdigit():
         raise InputError(f"{file.name} is not a WFDB header; check the file and its name")

@@ -83,9 +83,12 @@ def _array(store: Store, metadata: Any) -> "zarr.Array[Any]":
 
 def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> None:
     """Write whole chunks from row `first` on. A last, partial one is padded, never merged."""
-    size = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
-    if spare := -len(values) % size:
-        values = np.concatenate([values, np.zeros((spare, *values.shape[1:]), values.dtype)])
+    chunk = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    shape = tuple(length + -length % size for length, size in zip(values.shape, chunk, strict=True))
+    if shape != values.shape:
+        padded = np.zeros(shape, values.dtype)
+        padded[tuple(map(slice, values.shape))] = values
+        values = padded
     stop = first + len(values)
     _array(store_at(location), metadata | {"shape": [stop, *values.shape[1:]]})[first:stop] = values
 

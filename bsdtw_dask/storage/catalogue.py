@@ -55,7 +55,8 @@ class RecordingEntry:
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
         """The reverse of `to_json`."""
-        return cls(**entry | {"channels": tuple(ChannelEntry(**c) for c in entry["channels"])})
+        channels: Any = tuple(ChannelEntry(**channel) for channel in entry["channels"])
+        return cls(**entry | {"channels": channels})
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,8 @@ import json
 import os
 import re
 import secrets
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -93,11 +94,17 @@ class Location:
         if not self.is_local:
             self.fs.pipe_file(self.url, content)
             return
+        with self.replacing() as partial:
+            partial.write_bytes(content)
+
+    @contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """A local path to write, which takes this file's place if all goes well."""
         path = Path(self.url)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{secrets.token_hex(8)}.partial")
         try:
-            partial.write_bytes(content)
+            yield partial
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)

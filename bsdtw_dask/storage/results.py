@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -31,6 +32,23 @@ _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?)?")
 _RESERVED = (*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point")
 
 
+@dataclass(frozen=True)
+class BeatReader:
+    """Reads a store's arrays. It is small, so tasks take it and never the table of series."""
+
+    location: Location
+    arrays: dict[str, Metadata]
+
+    def read(self, names: Iterable[str], first: int | None, stop: int | None) -> Columns:
+        """Rows `first` to `stop` of some arrays."""
+        columns = {}
+        for name in names:
+            with reading(self.location / name, "repeat `bsdtw run` with --overwrite"):
+                array = array_at(self.location / name, self.arrays[name])
+                columns[name] = np.asarray(array[slice(first, stop)])
+        return columns
+
+
 class Results:
     """A finished results store, read without xarray."""
 
@@ -43,6 +61,7 @@ class Results:
                 "run the same command again to resume"
             )
         self.arrays: dict[str, Metadata] = root["consolidated_metadata"]["metadata"]
+        self.reader = BeatReader(location, self.arrays)
         self._series: Columns = {}
 
     @classmethod
@@ -65,7 +84,7 @@ class Results:
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
         if name not in self._series:
-            self._series[name] = self._read(name, slice(None))
+            self._series |= self.reader.read([name], None, None)
         return self._series[name]
 
     @property
@@ -90,7 +109,7 @@ class Results:
 
     def beats(self, columns: Iterable[str], first: int, stop: int) -> Columns:
         """Some columns of beats `first` to `stop`."""
-        return {name: self._read(name, slice(int(first), int(stop))) for name in columns}
+        return self.reader.read(columns, int(first), int(stop))
 
     def owners(self, first: int, stop: int) -> NDArray[np.int32]:
         """The series of beats `first` to `stop`."""
@@ -150,10 +169,6 @@ class Results:
                 "found; repeat `bsdtw run` with --refresh"
             )
         return channels
-
-    def _read(self, name: str, rows: slice) -> NDArray[Any]:
-        with reading(self.location / name, "repeat `bsdtw run` with --overwrite"):
-            return np.asarray(array_at(self.location / name, self.arrays[name])[rows])
 
 
 def digest_of(channels: Iterable[ChannelEntry]) -> str:

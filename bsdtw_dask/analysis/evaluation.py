@@ -1,0 +1,201 @@
+"""Scoring a results store against reference annotations, with Dask."""
+
+import logging
+from collections import defaultdict
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.analysis import scoring, summaries
+from bsdtw_dask.analysis.scoring import Sums
+from bsdtw_dask.analysis.selection import Names
+from bsdtw_dask.analysis.summaries import Span
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.names import LANDMARKS
+from bsdtw_dask.readers import annotations
+from bsdtw_dask.readers.annotations import MARKS, R_PEAK, Annotations
+from bsdtw_dask.storage.cohort import entries_of
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+logger = logging.getLogger(__name__)
+SCORED = ("time", *LANDMARKS)
+TIMED = SCORED[:4]
+"""The landmarks whose intervals are compared with the ECG's."""
+EDGE_SECONDS, PULSE_EDGE_SECONDS = 1.0, 2.5
+"""Beats that the ends of a recording cut are not scored; a last R peak's pulse comes later."""
+PLOTTED = 20_000
+"""Differences kept for plots, for each landmark."""
+
+
+class Score(NamedTuple):
+    """One series against its reference, by landmark."""
+
+    sums: dict[str, Sums]
+    errors: dict[str, Doubles]
+    pairs: dict[str, Doubles]
+
+
+class _Rules(NamedTuple):
+    annotator: str
+    mark: str
+    tolerance: float
+    delayed: bool
+    """Whether `time` follows the R peak, rather than marks it."""
+    kept: int
+
+
+def evaluate(
+    results: ResultsLike,
+    reference: PathLike | None = None,
+    *,
+    annotator: str = "atr",
+    mark: str = R_PEAK,
+    channel: Names = None,
+    tolerance_ms: float = 50.0,
+) -> "xr.Dataset":
+    """Score the beats against reference annotations.
+
+    Args:
+        results: What `open_results` returned, or a path.
+        reference: A CSV or xlsx table of marks, or a folder of CapnoBase files or WFDB annotation
+            files. By default these are looked for where the recordings came from.
+        annotator: The ending of WFDB annotation files.
+        mark: What those mark: "r_peak", or a landmark such as "systolic_peak".
+        channel: Score only the channels with these names.
+        tolerance_ms: How close a landmark must be. A pulse must follow an R peak within 150 ms,
+            after one fitted delay for each channel.
+
+    Returns:
+        Each measure on the dimensions (subject, landmark), and as `pooled_...` on `landmark`.
+        `error_ms`, `rr_ms` and `ibi_ms` hold a sample of the differences, for plots.
+    """
+    if mark not in MARKS:
+        raise no_such("mark", mark, MARKS, "evaluate")
+    if not tolerance_ms > 0:
+        raise InputError("the tolerance must be above zero")
+    store = Results.of(results)
+    spans = summaries.spans_of(store, store.find(channel=channel))
+    references = _references(store, reference, spans)
+    delayed = bool((store["signal"] != "multi").all())
+    rules = _Rules(
+        annotator, mark, tolerance_ms / 1000, delayed, max(PLOTTED // max(len(spans), 1), 1)
+    )
+    batches = [
+        [(span, references[span.series]) for span in batch]
+        for batch in summaries.span_batches([s for s in spans if s.series in references], 2**14)
+    ]
+    scores: dict[int, Score] = {}
+    for scored in execution.run_in_order("Scoring", partial(_score, store.reader, rules), batches):
+        scores |= scored
+    if not scores:
+        raise InputError(
+            f"{store.location}: none of its recordings has annotations; pass --reference, or "
+            f"--annotator if their files do not end in .{annotator}"
+        )
+    if len(scores) < len(spans):
+        logger.warning(
+            "%d of %d channels have no annotations", len(spans) - len(scores), len(spans)
+        )
+    return _dataset(store, scores)
+
+
+def _references(
+    store: Results, reference: PathLike | None, spans: list[Span]
+) -> dict[int, Annotations | Location]:
+    """For each series its annotations, or the source beside which a task will find them."""
+    names = {span.series: str(store["recording"][span.series]) for span in spans}
+    given = None if reference is None else Location.of(reference)
+    if given and not given.fs.isdir(given.url):
+        table = annotations.from_table(given)
+        return {series: table[name] for series, name in names.items() if name in table}
+    sources = {entry.name: Location(entry.source) for entry in entries_of(store.cohort)}
+    return {s: given / sources[name].name if given else sources[name] for s, name in names.items()}
+
+
+def _score(
+    reader: BeatReader, rules: _Rules, batch: list[tuple[Span, Annotations | Location]]
+) -> dict[int, Score]:
+    scores = {}
+    tables = summaries.read_spans(reader, SCORED, [span for span, _ in batch])
+    for (span, given), beats in zip(batch, tables, strict=True):
+        truth = (
+            annotations.beside(given, rules.annotator, rules.mark)
+            if isinstance(given, Location)
+            else given
+        )
+        if truth:
+            sums, *samples = score_series(
+                beats, truth, span.duration, rules.tolerance, rules.delayed
+            )
+            thinned = [
+                {n: v[:: len(v) // rules.kept + 1].copy() for n, v in s.items()} for s in samples
+            ]
+            scores[span.series] = Score(sums, *thinned)
+    return scores
+
+
+def score_series(
+    beats: Columns, truth: Annotations, duration: float, tolerance: float, delayed: bool = True
+) -> Score:
+    """Score each labelled landmark and, given R peaks, the heartbeats and their intervals."""
+    score = Score(defaultdict(dict), {}, {})
+    found = {name: np.sort(beats[name][~np.isnan(beats[name])]) for name in SCORED if name in beats}
+    edge = EDGE_SECONDS if duration > 10 * EDGE_SECONDS else 0.0
+    excluded = np.vstack([truth.excluded, [[-np.inf, edge], [duration - edge, np.inf]]])
+    for name in found.keys() & truth.marks.keys():
+        score.sums[name], score.errors[name] = scoring.detection(
+            found[name], truth.marks[name], excluded, tolerance
+        )
+    if (r_peaks := truth.marks.get(R_PEAK)) is not None:
+        late = [[duration - PULSE_EDGE_SECONDS * delayed, np.inf]]
+        excluded = np.vstack([excluded, truth.excluded_ecg, late])
+        clear = r_peaks[scoring.outside(excluded, r_peaks, r_peaks)]
+        for name in found.keys() & TIMED:
+            times = found[name] - (
+                scoring.delay(found[name], clear) if delayed or name != "time" else 0
+            )
+            if name == "time" and name not in truth.marks:
+                score.sums[name], _ = scoring.detection(
+                    times, r_peaks, excluded, scoring.HEARTBEAT_TOLERANCE
+                )
+            sums, score.pairs[name] = scoring.intervals(times, r_peaks, excluded)
+            score.sums[name] |= sums
+    return score
+
+
+def _dataset(store: Results, scores: dict[int, Score]) -> "xr.Dataset":
+    import xarray as xr
+
+    landmarks = [name for name in SCORED if any(name in score.sums for score in scores.values())]
+    pooled: dict[str, Sums] = defaultdict(dict)
+    subjects: dict[str, dict[str, Sums]] = defaultdict(lambda: defaultdict(dict))
+    for series, score in scores.items():
+        for name, sums in score.sums.items():
+            scoring.add(pooled[name], sums)
+            scoring.add(subjects[str(store["subject"][series])][name], sums)
+    rows = [
+        [scoring.figures(one[name]) for name in landmarks] for one in (*subjects.values(), pooled)
+    ]
+    dataset = xr.Dataset(coords={"subject": list(subjects), "landmark": landmarks})
+    for measure in scoring.figures({}):
+        values = np.array([[cell[measure] for cell in row] for row in rows])
+        dataset[measure] = ("subject", "landmark"), values[:-1]
+        dataset[f"pooled_{measure}"] = "landmark", values[-1]
+
+    samples = np.full((3, len(landmarks), PLOTTED), np.nan)
+    for index, name in enumerate(landmarks):
+        errors = np.concatenate([s.errors.get(name, np.empty(0)) for s in scores.values()])[
+            :PLOTTED
+        ]
+        pairs = np.vstack([s.pairs.get(name, np.empty((0, 2))) for s in scores.values()])[:PLOTTED]
+        samples[0, index, : len(errors)], samples[1:, index, : len(pairs)] = errors, pairs.T
+    for name, values in zip(("error_ms", "rr_ms", "ibi_ms"), 1000 * samples, strict=True):
+        dataset[name] = ("landmark", "sample"), values
+    return dataset

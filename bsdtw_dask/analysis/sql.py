@@ -1,0 +1,131 @@
+"""SQL over a results store, on DuckDB. A query can read its tables and touch nothing else."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+import pyarrow as pa
+
+from bsdtw_dask.analysis.tables import Table, open_table
+from bsdtw_dask.analysis.variability import Windowing
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import TABLES
+from bsdtw_dask.storage.results import Results, ResultsLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_LISTED = 60
+_SANDBOX = {
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+}
+
+
+def query(
+    results: ResultsLike, sql: str, *, window_minutes: float = 5.0, keep_ectopic: bool = False
+) -> "pd.DataFrame":
+    """Answer one SELECT over the tables `beats`, `recordings`, `windows` and `features`.
+
+    Only the columns that it names are read, a chunk at a time.
+
+    Args:
+        results: What `open_results` returned, or a path.
+        sql: DuckDB's dialect. NaN is NULL, and every table carries the subject's metadata.
+        window_minutes: The length of a row of `windows`.
+        keep_ectopic: As for `windows`.
+    """
+    with answering(Results.of(results), sql, Windowing(window_minutes, keep_ectopic)) as relation:
+        return relation.df()
+
+
+@contextmanager
+def answering(results: Results, sql: str, windowing: Windowing) -> Iterator[Any]:
+    """The query as a DuckDB relation, which runs as it is fetched."""
+    sources: dict[str, _Source] = {}
+    with (
+        tempfile.TemporaryDirectory(prefix="bsdtw-") as spill,
+        duckdb.connect(config={**_SANDBOX, "temp_directory": spill}) as connection,
+    ):
+        try:
+            tables, columns = _mentions(connection, sql)
+            for name in TABLES:
+                if name in tables or (not tables and name != "features"):
+                    sources[name] = _Source(open_table(results, name, windowing), columns)
+                    connection.register(name, sources[name])
+            for setting in ("enable_external_access = false", "lock_configuration = true"):
+                connection.execute(f"SET {setting}").fetchall()
+            yield connection.sql(sql)
+        except (duckdb.Error, pa.ArrowException, OSError) as error:
+            failure = next((source.failure for source in sources.values() if source.failure), None)
+            if failure or not isinstance(error, OSError):
+                raise failure or _explained(error, sources) from None
+            raise
+
+
+def _mentions(connection: Any, sql: str) -> tuple[set[str], set[str] | None]:
+    """The tables that a query names, and its columns; None if it might use any."""
+    statements = connection.extract_statements(sql)
+    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+        raise InputError("a query is one SELECT statement, and cannot change the store")
+    tree = json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
+    tables, aliases, columns, anything = set(), set(), set(), tree["error"]
+    nodes = [tree]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, list):
+            nodes += node
+        elif isinstance(node, dict):
+            nodes += node.values()
+            if node.get("type") == "BASE_TABLE":
+                tables.add(node["table_name"].lower())
+                aliases.add(node["alias"].lower())
+                anything |= bool(node["column_name_alias"])
+            columns |= {name.lower() for name in node.get("column_names", [])[-1:]}
+            columns |= {name.lower() for name in node.get("using_columns", [])}
+            anything |= node.get("class") in ("STAR", "POSITIONAL_REFERENCE")
+            anything |= node.get("ref_type") == "NATURAL" or node.get("type") in (
+                "PIVOT",
+                "SHOW_REF",
+            )
+    whole_rows = (columns & (tables | aliases)) - ({"beats"} if "beats" not in tables else set())
+    return tables, None if anything or whole_rows else columns
+
+
+class _Source:
+    """A table cut down to the wanted columns. DuckDB asks for a new stream for each scan."""
+
+    def __init__(self, table: Table, wanted: set[str] | None) -> None:
+        self.table, self.failure = table, None
+        names = [name for name in table.types if wanted is None or name.lower() in wanted]
+        self._names = names or ["recording"]
+
+    def __arrow_c_schema__(self) -> Any:
+        return self.table.schema(self._names).__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        reader = pa.RecordBatchReader.from_batches(self.table.schema(self._names), self._batches())
+        return reader.__arrow_c_stream__(requested_schema)
+
+    def _batches(self) -> Iterator[Any]:
+        try:
+            yield from self.table.batches(self._names)
+        except InputError as error:  # DuckDB would bury it in a traceback
+            self.failure = error  # type: ignore[assignment]
+            raise
+
+
+def _explained(error: Exception, sources: dict[str, _Source]) -> InputError:
+    lines = [str(error).splitlines()[0]]
+    if isinstance(error, duckdb.BinderException) and "column" in lines[0].lower():
+        for name, source in sources.items():
+            columns = list(source.table.types)
+            more = f", ... (describe {name} lists all)" if len(columns) > MOST_LISTED else ""
+            lines.append(f"{name} has: {', '.join(columns[:MOST_LISTED])}{more}")
+    elif isinstance(error, duckdb.CatalogException) and "table" in lines[0].lower():
+        lines.append(f"the tables are: {', '.join(TABLES)}")
+    return InputError("the query failed: " + "\n".join(lines))

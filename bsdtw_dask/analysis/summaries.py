@@ -1,0 +1,150 @@
+"""The tables `recordings` and `windows`."""
+
+from collections.abc import Collection, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.analysis.selection import LABELS
+from bsdtw_dask.analysis.variability import MEASURES, SPECTRAL, Windowing, summarise
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.names import PRESSURES, STATES
+from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
+from bsdtw_dask.storage.variables import SERIES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RECORDING_MEASURES = {
+    "beats": ("", "beats found, usable or not"),
+    "pulse_rate": ("1/min", "over the usable time"),
+    **{state: ("1", f"share of time that is {state}") for state in STATES},
+    "inverted": ("", "whether the signal was turned over for most of its usable time"),
+}
+WINDOW_LABELS = (*LABELS, "signal")
+TASK_BEATS = 2**19
+
+
+class Span(NamedTuple):
+    """Where a series' beats lie in the store."""
+
+    series: int
+    first: int
+    stop: int
+    duration: float
+
+
+def metadata_of(results: Results) -> Columns:
+    """Subject metadata for each series, named so as to fit into every table."""
+    return results.metadata([*RECORDING_MEASURES, *MEASURES, "window"])
+
+
+def recording_columns(results: Results) -> Columns:
+    """A row for each channel that was analysed, and for each recording that was not."""
+    text = {n: results[n].astype(object) for n in (*WINDOW_LABELS, "status", "reason", "start")}
+    seconds = {state: results[f"{state}_seconds"] for state in STATES}
+    with np.errstate(all="ignore"):
+        rate = 60 * results["usable_intervals"] / seconds["usable"]
+        shares = {state: time / sum(seconds.values()) for state, time in seconds.items()}
+    return {
+        **text,
+        "fs": results["fs"],
+        "duration": results["duration"],
+        "beats": results["beat_count"],
+        "pulse_rate": np.where(results["usable_intervals"] > 0, rate, np.nan),
+        **shares,
+        "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
+        **metadata_of(results),
+    }
+
+
+def spans_of(results: Results, chosen: Any) -> list[Span]:
+    """Those of the chosen series that were analysed."""
+    offsets, durations = results.offsets.tolist(), results["duration"].tolist()
+    finished = chosen[results["status"][chosen] == "ok"].tolist()
+    return [Span(series, *offsets[series : series + 2], durations[series]) for series in finished]  # type: ignore[call-arg]
+
+
+def read_spans(reader: BeatReader, names: Collection[str], spans: list[Span]) -> Iterator[Columns]:
+    """The beats of each series, from one read of the chunks that they share."""
+    start = spans[0].first
+    beats = reader.read(names, start, spans[-1].stop)
+    for span in spans:
+        yield {
+            name: column[span.first - start : span.stop - start] for name, column in beats.items()
+        }
+
+
+def span_batches(spans: list[Span], beats: int = TASK_BEATS) -> list[list[Span]]:
+    """Series that start within the same stretch of the store go together."""
+    batches: dict[int, list[Span]] = {}
+    for span in spans:
+        batches.setdefault(span.first // beats, []).append(span)
+    return list(batches.values())
+
+
+def window_columns(
+    results: Results, windowing: Windowing, wanted: Collection[str]
+) -> Iterator[Columns]:
+    """The measures and `series` of consecutive windows, a task's worth at a time."""
+    spectral, pressures = (any(name in wanted for name in group) for group in (SPECTRAL, PRESSURES))
+    names = ["time", "ibi", "quality", *(PRESSURES if pressures else ())]
+    task = partial(_summarise, results.reader, names, windowing, spectral)
+    return execution.run_in_order("Windows", task, span_batches(spans_of(results, results.find())))
+
+
+def _summarise(
+    reader: BeatReader, names: list[str], windowing: Windowing, spectral: bool, spans: list[Span]
+) -> Columns:
+    parts = [
+        summarise(beats, span.duration, windowing, spectral)
+        for span, beats in zip(spans, read_spans(reader, names, spans), strict=True)
+    ]
+    series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
+    return {name: np.concatenate([part[name] for part in parts]) for name in MEASURES} | {
+        "series": series
+    }
+
+
+def recordings(results: ResultsLike) -> "xr.Dataset":
+    """Status, duration, shares of time, beats and rate of each channel, with its metadata.
+
+    Args:
+        results: What `open_results` returned, or a path.
+    """
+    return _dataset("series", recording_columns(Results.of(results)), RECORDING_MEASURES)
+
+
+def windows(
+    results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False
+) -> "xr.Dataset":
+    """Pulse rate, variability and mean pressures in consecutive windows, computed with Dask.
+
+    Args:
+        results: What `open_results` returned, or a path.
+        minutes: The length of a window.
+        keep_ectopic: Count every interval between usable beats as normal, as for fibrillation.
+    """
+    store = Results.of(results)
+    parts = list(window_columns(store, Windowing(minutes, keep_ectopic), MEASURES))
+    measures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    series = measures.pop("series")
+    labels = {name: store[name].astype(object)[series] for name in WINDOW_LABELS}
+    facts = {name: column[series] for name, column in metadata_of(store).items()}
+    return _dataset("window", labels | measures | facts, MEASURES)
+
+
+def _dataset(
+    dimension: str, columns: Columns, measures: dict[str, tuple[str, str]]
+) -> "xr.Dataset":
+    """Text is made coordinates, so that a mean over groups passes it by."""
+    import xarray as xr
+
+    attributes = {name: variable.attributes for name, variable in SERIES.items()}
+    for name, (units, meaning) in measures.items():
+        attributes[name] = {"long_name": meaning} | ({"units": units} if units else {})
+    dataset = xr.Dataset(
+        {n: (dimension, column, attributes.get(n)) for n, column in columns.items()}
+    )
+    return dataset.set_coords([name for name, column in columns.items() if column.dtype == object])

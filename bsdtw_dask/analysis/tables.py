@@ -1,0 +1,134 @@
+"""Each table of a results store as a stream of Arrow batches, for SQL and for export."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bsdtw_dask.analysis import summaries
+from bsdtw_dask.analysis.selection import LABELS
+from bsdtw_dask.analysis.variability import MEASURES, Windowing
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
+from bsdtw_dask.storage.results import Columns, Results
+
+READ_AHEAD = 3
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns that are read only when asked for. NaN and unknown metadata become NULL."""
+
+    types: dict[str, Any]
+    blocks: Callable[[Sequence[str]], Iterator[Columns]]
+    """The asked columns of its own, and the `series` of each row."""
+    labels: dict[str, Any]
+    """The columns that follow from the series, with an entry for each."""
+
+    def schema(self, names: Sequence[str]) -> Any:
+        """The Arrow schema of some columns."""
+        return pa.schema([(name, self.types[name]) for name in names])
+
+    def batches(self, names: Sequence[str]) -> Iterator[Any]:
+        """All rows of some columns."""
+        for block in self.blocks([name for name in names if name not in self.labels]):
+            series = pa.array(block["series"])
+            arrays = [
+                self.labels[n].take(series) if n in self.labels else _arrow(block[n]) for n in names
+            ]
+            yield pa.record_batch(arrays, self.schema(names))
+
+
+def open_table(results: Results, name: str, windowing: Windowing, metadata: bool = True) -> Table:
+    """Without `metadata`, only `recordings` and `windows` carry the subject's."""
+    facts = summaries.metadata_of(results) if metadata or name == "windows" else {}
+    if name == "recordings":
+        labels = _labels(summaries.recording_columns(results))
+        series = {"series": np.arange(len(results))}
+        return Table(
+            {n: array.type for n, array in labels.items()}, lambda _: iter([series]), labels
+        )
+    if name == "windows":
+        types = dict.fromkeys(MEASURES, pa.float64()) | {"beats": pa.int64()}
+        return _table(
+            results,
+            summaries.WINDOW_LABELS,
+            types,
+            facts,
+            lambda names: summaries.window_columns(results, windowing, names),
+        )
+    if name == "beats":
+        types = dict.fromkeys(results.columns, pa.float64())
+        return _table(results, LABELS, types, facts, _chunks(results, results.chunk, results.beats))
+    reader = FeatureReader(results)
+    if not reader.places:
+        raise InputError(f"{results.location}: it has no features yet; run `bsdtw features` first")
+
+    def read(names: Sequence[str], first: int, stop: int) -> Columns:
+        beats = results.beats([name for name in names if name not in reader.places], first, stop)
+        return beats | reader.read([name for name in names if name in reader.places], first, stop)
+
+    types = dict.fromkeys(("time", "quality"), pa.float64()) | dict.fromkeys(
+        reader.places, pa.float32()
+    )
+    taken = {name.lower() for name in types}
+    facts = {f"metadata_{n}" if n.lower() in taken else n: column for n, column in facts.items()}
+    return _table(results, LABELS, types, facts, _chunks(results, SHARD, read))
+
+
+def _table(
+    results: Results,
+    label_names: Sequence[str],
+    types: dict[str, Any],
+    facts: Columns,
+    blocks: Callable[[Sequence[str]], Iterator[Columns]],
+) -> Table:
+    before = _labels({name: results[name].astype(object) for name in label_names})
+    after = _labels(facts)
+    types = {n: a.type for n, a in before.items()} | types | {n: a.type for n, a in after.items()}
+    return Table(types, blocks, before | after)
+
+
+def _labels(columns: Columns) -> dict[str, Any]:
+    """Text is repeated for many rows, so it travels as a dictionary."""
+    return {
+        name: pa.array(column, pa.string()).dictionary_encode()
+        if column.dtype == object
+        else _arrow(column)
+        for name, column in columns.items()
+    }
+
+
+def _arrow(column: NDArray[Any]) -> Any:
+    column = np.ascontiguousarray(column)
+    if column.dtype.kind != "f":
+        return pa.array(column)
+    known = pa.py_buffer(np.packbits(column == column, bitorder="little"))
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(column.dtype), len(column), [known, pa.py_buffer(column)]
+    )
+
+
+def _chunks(
+    results: Results, size: int, read: Callable[[Sequence[str], int, int], Columns]
+) -> Callable[[Sequence[str]], Iterator[Columns]]:
+    def block(names: Sequence[str], first: int) -> Columns:
+        stop = min(first + size, results.count)
+        return read(names, first, stop) | {"series": results.owners(first, stop)}
+
+    def blocks(names: Sequence[str]) -> Iterator[Columns]:
+        ahead = READ_AHEAD if len(names) < 32 else 1
+        waiting: deque[Future[Columns]] = deque()
+        with ThreadPoolExecutor(ahead) as pool:
+            for first in range(0, results.count, size):
+                waiting.append(pool.submit(block, names, first))
+                if len(waiting) > ahead:
+                    yield waiting.popleft().result()
+            yield from (future.result() for future in waiting)
+
+    return blocks

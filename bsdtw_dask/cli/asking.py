@@ -1,0 +1,115 @@
+"""The commands that read a store: `info`, `export`, `query` and `report`."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+from bsdtw_dask.cli import options
+from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
+from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.names import TABLES
+
+MOST_ROWS = 200
+
+
+@click.command()
+@click.argument("store", metavar="STORE")
+@options.as_json
+def info(store: str, as_json: bool) -> None:
+    """List the channels of a cohort store or a results store."""
+    from bsdtw_dask.storage.cohort import open_cohort
+    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.storage.root import RESULTS, format_of
+    from bsdtw_dask.ui.totals import channel_rows, totals
+
+    names = ["recording", "channel", "signal", "fs", "samples", "missing", "units"]
+    if format_of(Location.of(store)) == RESULTS:
+        results = Results.of(store)
+        rows, figures = channel_rows(results), totals(results)
+        figures["method"] = results.attributes["settings"]["method"]
+        names += ["status", "beats", "usable"]
+    else:
+        cohort = open_cohort(store)
+        rows = cohort.channels()
+        figures = {"recordings": f"{len(cohort):,}", "channels": f"{len(rows):,}"}
+    if as_json:
+        click.echo(
+            json.dumps([{n: json_ready(v) for n, v in row.items()} for row in rows], indent=1)
+        )
+        return
+    print_table(names, ([row[name] for name in names] for row in rows[:MOST_ROWS]))
+    click.echo(
+        f"... and {len(rows) - MOST_ROWS:,} more, which --json lists\n" if rows[MOST_ROWS:] else ""
+    )
+    print_figures(figures)
+
+
+@click.command()
+@options.results
+@click.option("-o", "--output", required=True, metavar="FILE", help="A .csv or .parquet file.")
+@click.option(
+    "--table",
+    type=options.choice(TABLES),
+    default="beats",
+    show_default=True,
+    help="What to write.",
+)
+@options.windowing
+@options.cluster
+@options.overwrite
+def export(results: str, output: str, **given: Any) -> None:
+    """Write a table as CSV or Parquet."""
+    from bsdtw_dask.analysis.export import export
+
+    with Cluster.take(given).if_asked():
+        rows = export(results, output, **given)
+    print_figures({"table": given["table"], "rows": f"{rows:,}", "file": output})
+
+
+@click.command()
+@options.results
+@click.argument("sql")
+@click.option(
+    "--csv", "as_csv", is_flag=True, help=f"Print every row as CSV, not the first {MOST_ROWS}."
+)
+@options.windowing
+@options.cluster
+def query(results: str, sql: str, as_csv: bool, **given: Any) -> None:
+    """Ask SQL of the tables beats, recordings, windows and features.
+
+    \b
+        bsdtw query results.zarr "select ward, median(rmssd) from windows group by ward"
+        bsdtw query results.zarr "describe windows"
+    """  # noqa: D301
+    from bsdtw_dask.analysis.export import write_csv
+    from bsdtw_dask.analysis.sql import answering
+    from bsdtw_dask.analysis.variability import Windowing
+    from bsdtw_dask.storage.results import Results
+
+    windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
+    with Cluster.take(given).if_asked(), answering(Results.of(results), sql, windowing) as relation:
+        if as_csv:
+            import pyarrow as pa
+
+            reader = pa.RecordBatchReader.from_stream(relation)
+            write_csv(sys.stdout.buffer, reader.schema, reader)
+            return
+        rows = relation.fetchmany(MOST_ROWS + 1)
+        print_table(relation.columns, rows[:MOST_ROWS])
+    if rows[MOST_ROWS:]:
+        say(f"note: these are the first {MOST_ROWS} rows; --csv prints all")
+
+
+@click.command()
+@options.results
+@click.option("-o", "--output", required=True, metavar="FILE.html", help="The page to write.")
+@options.overwrite
+def report(results: str, output: str, overwrite: bool) -> None:
+    """Write one offline page: totals, the worst recordings, waveforms and settings."""
+    from bsdtw_dask.ui.report import report
+
+    report(results, output, overwrite=overwrite)
+    print_figures({"report": output})

@@ -1,0 +1,135 @@
+"""The commands that keep running: `stream` and `view`."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bsdtw_dask.cli import options
+from bsdtw_dask.cli.console import json_ready, say
+
+_channel = click.option("--channel", metavar="NAME", help="The channel to take.")
+
+
+@click.command()
+@click.argument(
+    "file", required=False, type=click.Path(exists=True, dir_okay=False, allow_dash=True)
+)
+@options.fs
+@_channel
+@options.signal
+@options.method
+@click.option("--features", is_flag=True, help="Add every feature to each beat.")
+@click.option(
+    "--family",
+    "families",
+    multiple=True,
+    metavar="NAME",
+    help="Add one family of features. Repeatable.",
+)
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV, not JSON lines.")
+@click.option("--follow", is_flag=True, help="Wait for FILE to grow for ever, not for 5 s.")
+@click.option(
+    "--live/--no-live",
+    default=True,
+    show_default=True,
+    help="Print beats within seconds; or every ten minutes, exactly as `run` finds them.",
+)
+def stream(
+    file: str | None,
+    fs: float | None,
+    channel: str | None,
+    signal: str | None,
+    features: bool,
+    families: tuple[str, ...],
+    as_csv: bool,
+    follow: bool,
+    **settings: Any,
+) -> None:
+    """Print each beat of a live signal as a line of JSON.
+
+    Samples come one a line from standard input or from FILE, which may still be growing, as
+    VSCapture's exports do. Times are seconds from the first sample.
+    """
+    from bsdtw_dask.dataflow.live import beats_of
+    from bsdtw_dask.methods.features import FAMILIES, choose_families
+    from bsdtw_dask.methods.settings import check_rate, settings_from
+    from bsdtw_dask.readers.channels import Selection
+    from bsdtw_dask.readers.formats import naming
+    from bsdtw_dask.readers.live import IDLE_SECONDS, LiveSignal, arriving_lines
+    from bsdtw_dask.storage.location import Location
+
+    path, chosen = None if file in (None, "-") else Path(str(file)), settings_from(settings)
+    wanted = (
+        [f for name in choose_families(families) for f in FAMILIES[name]]
+        if features or families
+        else []
+    )
+    where = Location(str(path or "standard input"))
+    with naming(where):
+        lines = arriving_lines(path, float("inf") if follow else IDLE_SECONDS)
+        rate = None if fs is None else check_rate(fs)
+        source = LiveSignal(
+            lines, path.stem if path else "signal", rate, Selection.of(channel, signal, True)
+        )
+        rate = check_rate(source.fs)
+
+    def blocks() -> Iterator[Any]:
+        with (
+            naming(where),
+            suppress(KeyboardInterrupt),
+        ):  # Ctrl-C ends the signal, and so flushes it
+            yield from source.blocks()
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    for index, beats in enumerate(beats_of(blocks(), rate, source.signal, chosen, wanted)):
+        if as_csv and not index:
+            writer.writerow(beats)
+        for row in zip(*(column.tolist() for column in beats.values()), strict=True):
+            if as_csv:
+                writer.writerow(map(json_ready, row))
+            else:
+                print(json.dumps(dict(zip(beats, map(json_ready, row), strict=True))))
+        sys.stdout.flush()
+
+
+@click.command()
+@click.argument("inputs", metavar="[INPUT]...", nargs=-1)
+@click.option("--live", is_flag=True, help="Follow INPUT as it grows; - or none is standard input.")
+@options.fs
+@_channel
+@options.signal
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=0, help="Port on loopback.  [default: any]"
+)
+@click.option("--browser/--no-browser", default=True, show_default=True, help="Open a browser.")
+def view(inputs: tuple[str, ...], live: bool, port: int, browser: bool, **defaults: Any) -> None:
+    """Look at waveforms and their landmarks in the browser.
+
+    INPUT is a results store, a cohort store, a file or a folder. Files can also be uploaded.
+    """
+    import threading
+    import webbrowser
+
+    from bsdtw_dask.readers.channels import Selection
+    from bsdtw_dask.ui.library import Library
+    from bsdtw_dask.ui.viewer import Viewer
+
+    library, live = Library(), live or "-" in inputs
+    for path in inputs or ["-"] * live:
+        if live:
+            say(f"waiting for the first samples of {path}")
+            selection = Selection.of(defaults["channel"], defaults["signal"], True)
+            library.add_live(None if path == "-" else Path(path), defaults["fs"], selection)
+        else:
+            library.add(path)
+    with Viewer(library, port, defaults | {"live": live}) as server, suppress(KeyboardInterrupt):
+        click.echo(f"The viewer is at {server.url} until Ctrl-C")
+        if browser:
+            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
+        server.serve_forever()

@@ -1,0 +1,75 @@
+"""The entry point."""
+
+import contextlib
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from bsdtw_dask.cli import asking, demo, live, pressure, running, scoring
+from bsdtw_dask.cli.console import listening, say
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.version import __version__
+
+NOTHING_DONE, INTERRUPTED = 2, 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with listening():
+                return super().invoke(ctx)
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        except (InputError, OSError) as error:
+            say(f"error: {error}")
+            ctx.exit(NOTHING_DONE)
+        except KeyboardInterrupt:
+            say("interrupted; the same command resumes a run")
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="bsdtw")
+def bsdtw() -> None:
+    """Turn an archive of pulse waveforms into a table of heartbeats.
+
+    \b
+        bsdtw run recordings/ -o results.zarr
+        bsdtw export results.zarr -o beats.csv
+
+    Exit status: 0 all done; 1 finished, but some recordings failed; 2 nothing could be done.
+    """  # noqa: D301
+
+
+for command in (
+    demo.demo,
+    running.run,
+    running.ingest,
+    running.features,
+    asking.info,
+    asking.export,
+    asking.query,
+    asking.report,
+    scoring.evaluate,
+    live.view,
+    live.stream,
+    pressure.pressure,
+):
+    bsdtw.add_command(command)
+
+
+def main() -> None:
+    """Run the command. A batch system's SIGTERM stops it as cleanly as Ctrl-C does."""
+    with contextlib.suppress(ValueError):  # not the main thread
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    bsdtw(prog_name="bsdtw")

@@ -1,0 +1,112 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import click
+
+from bsdtw_dask.names import METHODS, POLARITIES, PULSE_SIGNALS
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Several options as one decorator."""
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def choice(names: Any) -> Any:
+    """One of some names, in any case."""
+    return click.Choice(list(names), case_sensitive=False)
+
+
+results = click.argument("results", metavar="RESULTS.zarr")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+fs = click.option("--fs", type=float, metavar="HZ", help="Sampling rate of files that state none.")
+signal = click.option(
+    "--signal",
+    type=choice(PULSE_SIGNALS),
+    help="Keep channels of this kind, or say what an unrecognised one is.",
+)
+reading = together(
+    fs,
+    click.option("--channel", multiple=True, metavar="NAME", help="Keep this channel. Repeatable."),
+    signal,
+    click.option("--metadata", metavar="TABLE", help="CSV or xlsx with a row for each subject."),
+)
+refresh = click.option(
+    "--refresh", is_flag=True, help="Replace recordings whose source has changed."
+)
+method = together(
+    click.option(
+        "--method", type=choice(METHODS), default="boosted", show_default=True, help="The detector."
+    ),
+    click.option(
+        "--polarity",
+        type=choice(POLARITIES),
+        default="auto",
+        show_default=True,
+        help="Recognise an inverted PPG, or force it.",
+    ),
+)
+windowing = together(
+    click.option(
+        "--window-minutes",
+        type=float,
+        default=5.0,
+        show_default=True,
+        help="Length of a row of windows.",
+    ),
+    click.option("--keep-ectopic", is_flag=True, help="Count ectopic intervals in variability."),
+)
+cluster = together(
+    click.option(
+        "--workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Local processes.  [default: one a core]",
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Use this Dask scheduler, not a local cluster."
+    ),
+    click.option(
+        "--dashboard",
+        type=click.IntRange(0, 65535),
+        metavar="PORT",
+        help="Serve Dask's dashboard on loopback.",
+    ),
+)
+
+
+class Cluster(NamedTuple):
+    """The values of the `cluster` options."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    dashboard: int | None = None
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> "Cluster":
+        """Remove them from a command's options."""
+        chosen = cls(*(options.pop(name) for name in cls._fields))
+        if chosen.workers and chosen.scheduler:
+            raise click.UsageError("give --workers or --scheduler, not both")
+        return chosen
+
+    def started(self, small: bool = False) -> AbstractContextManager[None]:
+        """The chosen cluster, or a local one."""
+        from bsdtw_dask.dataflow.cluster import connected
+
+        return connected(*self, small=small)
+
+    def if_asked(self) -> AbstractContextManager[None]:
+        """The chosen cluster, or else Dask's threads, for work that is light."""
+        return self.started() if any(value is not None for value in self) else nullcontext()

@@ -1,0 +1,190 @@
+"""The commands `pressure fit`, `pressure predict` and `pressure evaluate`."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from bsdtw_dask.cli import options, running
+from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
+from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.errors import InputError
+
+_input = options.together(
+    click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
+    click.option(
+        "--cuff",
+        metavar="TABLE",
+        help="Readings: recording, time (s), sbp, dbp, map.  [default: the arterial line]",
+    ),
+    options.fs,
+    click.option(
+        "--metadata", metavar="TABLE", help="CSV or xlsx that says whose each recording is."
+    ),
+    options.cluster,
+)
+_model = options.together(
+    click.option("--regularise", is_flag=True, help="Use ridge regression."),
+    click.option(
+        "--beat-features", is_flag=True, help="Add the pulse's size, durations and widths."
+    ),
+)
+
+
+@click.group()
+def pressure() -> None:
+    """Estimate blood pressure from pulse shape. For research only, not for clinical decisions.
+
+    INPUT is a results store; or a cohort store or files, whose beats are then found each time.
+    """
+
+
+@contextmanager
+def _results(given: dict[str, Any]) -> Iterator[str]:
+    """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
+    from bsdtw_dask.analysis.pressure_model import NOTICE
+    from bsdtw_dask.dataflow.detecting import execute
+    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.storage.root import RESULTS, format_of
+
+    say(NOTICE)
+    cluster, inputs = Cluster.take(given), given.pop("inputs")
+    reading = {name: given.pop(name) for name in ("fs", "metadata")}
+    if len(inputs) == 1 and format_of(Location.of(inputs[0])) == RESULTS:
+        if reading["metadata"]:
+            raise InputError(
+                f"{inputs[0]}: it has its subjects already; give --metadata to `bsdtw run`"
+            )
+        with cluster.if_asked():
+            yield inputs[0]
+        return
+    source, job = running.prepare(inputs, channel=(), signal=None, **reading)
+    # A cluster's workers can see the working folder more often than this machine's temporary one.
+    with (
+        tempfile.TemporaryDirectory(
+            prefix=".bsdtw-", dir="." if cluster.scheduler else None
+        ) as folder,
+        cluster.started(running.is_small(source)),
+    ):
+        location = Location.of(folder) / "results.zarr"
+        problems = execute(source, location, job).problems
+        yield location.url
+    click.get_current_context().obj = problems
+
+
+def _conclude() -> None:
+    running.conclude(click.get_current_context().obj or ())
+
+
+@pressure.command()
+@_input
+@click.option("-o", "--output", required=True, metavar="MODEL.json", help="The model to write.")
+@click.option(
+    "--warp",
+    type=options.choice(("pdtw", "dtw", "ddtw")),
+    default="pdtw",
+    show_default=True,
+    help="Progressive, plain or derivative DTW.",
+)
+@_model
+@options.overwrite
+def fit(output: str, overwrite: bool, **given: Any) -> None:
+    """Fit a model to a cohort with reference pressures."""
+    from bsdtw_dask.analysis.export import check_free, creating
+    from bsdtw_dask.analysis.pressure import fit_pressure
+    from bsdtw_dask.storage.location import Location
+
+    check_free(file := Location.of(output), overwrite)
+    with _results(given) as results:
+        model = fit_pressure(results, **given)
+    with creating(file, overwrite) as stream:
+        stream.write(json.dumps(model, indent=1).encode())
+    print_figures({"subjects": str(model["subjects"]), "warp": model["warp"], "model": output})
+    _conclude()
+
+
+@pressure.command()
+@_input
+@click.option("--model", required=True, metavar="MODEL.json", help="What `pressure fit` wrote.")
+@click.option("-o", "--output", required=True, metavar="FILE", help="A .csv or .parquet file.")
+@options.overwrite
+def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
+    """Estimate pressures, after one calibration of each recording."""
+    import pyarrow as pa
+
+    from bsdtw_dask.analysis import pressure_model
+    from bsdtw_dask.analysis.export import check_free, write_table
+    from bsdtw_dask.analysis.pressure import predictions
+    from bsdtw_dask.analysis.pressure_rows import TARGETS
+    from bsdtw_dask.analysis.selection import LABELS
+    from bsdtw_dask.storage.location import Location
+
+    check_free(file := Location.of(output), overwrite)
+    content, _ = pressure_model.load(model)
+    types = dict.fromkeys(LABELS, pa.string()) | dict.fromkeys(("time", *TARGETS), pa.float64())
+    schema = pa.schema(types)
+    with _results(given) as results:
+        batches = (
+            pa.record_batch(part, schema) for part in predictions(results, content, given["cuff"])
+        )
+        rows = write_table(file, schema, batches, overwrite)
+    print_figures({"estimates": f"{rows:,}", "file": output})
+    _conclude()
+
+
+@pressure.command()
+@_input
+@_model
+@click.option("--plot", metavar="FILE.png", help="Write Bland-Altman plots.")
+@options.as_json
+@options.overwrite
+def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> None:
+    """Leave one subject out at a time, and compare with holding the calibration value."""
+    from bsdtw_dask.analysis.pressure import evaluate_pressure
+
+    with _results(given) as results:
+        scores = evaluate_pressure(results, **given)
+    if plot:
+        from bsdtw_dask.storage.location import Location
+        from bsdtw_dask.ui import plots
+
+        plots.save(plots.pressure_plots(scores), Location.of(plot), overwrite)
+
+    def figures(method: str, target: str, rows: str) -> dict[str, Any]:
+        one = scores.sel({"method": method, "target": target, "rows": rows})
+        return {name: json_ready(round(one[name].item(), 2)) for name in ("me", "mae", "sd", "n")}
+
+    methods, targets = scores.method.values.tolist(), scores.target.values.tolist()
+    if as_json:
+        content = {
+            m: {t: figures(m, t, "all") | {"moved": figures(m, t, "moved")} for t in targets}
+            for m in methods
+        }
+        click.echo(json.dumps(content | scores.attrs, indent=1))
+    else:
+        click.echo(
+            f"Errors in mmHg, {scores.subjects} subjects; 'moved' is over 10 from the calibration"
+        )
+        print_table(
+            [
+                "target",
+                "method",
+                "ME",
+                "MAE",
+                "SD",
+                "rows",
+                "moved ME",
+                "moved MAE",
+                "moved SD",
+                "moved rows",
+            ],
+            (
+                [t, m, *figures(m, t, "all").values(), *figures(m, t, "moved").values()]
+                for t in targets
+                for m in methods
+            ),
+        )
+    _conclude()

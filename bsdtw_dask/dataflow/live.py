@@ -1,0 +1,35 @@
+"""Beats, with their features if wanted, from samples as they arrive."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.epochs import grid_of
+from bsdtw_dask.methods.features import Feature, measure
+from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.streaming import Feed
+from bsdtw_dask.storage.results import Columns
+
+
+def beats_of(
+    blocks: Iterable[Doubles], fs: float, signal: str, settings: Settings, features: list[Feature]
+) -> Iterator[Columns]:
+    """First a table with no rows, which names the columns; then each beat as it becomes final."""
+    feed, grid = Feed(fs, signal, settings), grid_of(settings)
+    kept = round((grid.length + grid.after + 2 * LONGEST_INTERVAL) * fs) if features else 0
+    recent = np.empty(0)
+
+    def described(beats: Columns) -> Columns:
+        offset = feed.received - len(recent)
+        values = measure(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, beats, features)
+        return beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
+
+    yield described(feed.nothing)
+    for block in blocks:
+        if features:
+            recent = np.concatenate([recent[-kept:], block])
+        if len((beats := feed.push(block))["time"]):
+            yield described(beats) if features else beats
+    yield described(feed.flush()) if features else feed.flush()

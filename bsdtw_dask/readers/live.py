@@ -1,0 +1,149 @@
+"""Samples from a pipe, or from a text file that is still being written."""
+
+import codecs
+import itertools
+import logging
+import os
+import stat
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.base import Samples, check_gap, gap
+from bsdtw_dask.readers.channels import Offered, Selection, kind_of
+from bsdtw_dask.readers.clock import CLOCK, Clock
+from bsdtw_dask.readers.decoding import encoding_of
+from bsdtw_dask.readers.tabular import infer_unit
+from bsdtw_dask.readers.text_layout import cells_of, number, sniff
+from bsdtw_dask.readers.timebase import Spool, find_timebase, roundest
+
+logger = logging.getLogger(__name__)
+LONGEST_LINE = 2**16
+POLL_SECONDS, IDLE_SECONDS = 0.05, 5.0
+SNIFFED_LINES = 40
+RATE_ROWS = 1500
+"""Without --fs, the rate is taken from the time stamps of this many rows."""
+GAP_SECONDS = 1.5
+"""Monitors send packets, so only a longer jump in the stamps is a gap."""
+
+
+def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
+    """Whole lines as they arrive, until the pipe closes or the file has not grown for `idle` s."""
+    with (
+        file.open("rb", buffering=0)
+        if file
+        else open(sys.stdin.fileno(), "rb", 0, closefd=False) as stream
+    ):
+        status, decoder, rest = os.fstat(stream.fileno()), None, ""
+        growing = file is not None and stat.S_ISREG(status.st_mode)
+        deadline, start = time.monotonic() + idle - max(time.time() - status.st_mtime, 0), b""
+        while (data := stream.read(LONGEST_LINE)) or (growing and time.monotonic() < deadline):
+            if not data:
+                if os.fstat(stream.fileno()).st_size < stream.tell():
+                    raise InputError("it was cut short while being followed; start again")
+                time.sleep(POLL_SECONDS)
+                continue
+            deadline = max(
+                deadline,
+                time.monotonic() + idle - max(time.time() - os.fstat(stream.fileno()).st_mtime, 0),
+            )
+            if decoder is None:
+                if len(start := start + data) < 4:
+                    continue
+                data, decoder = start, codecs.getincrementaldecoder(encoding_of(start))("replace")
+            *lines, rest = (rest + decoder.decode(data)).replace("\r", "\n").split("\n")
+            if len(rest) > LONGEST_LINE:
+                raise InputError(
+                    f"a line runs past {LONGEST_LINE} characters; write one sample a line"
+                )
+            yield [line for line in lines if line.strip()]
+        yield [
+            line for line in [rest if decoder else start.decode(errors="replace")] if line.strip()
+        ]
+
+
+class LiveSignal:
+    """One channel of arriving lines, laid out as any text file that `ingest` reads."""
+
+    def __init__(
+        self, lines: Iterator[list[str]], name: str, fs: float | None, selection: Selection
+    ) -> None:
+        self._lines, self._warned, notices = lines, False, list[str]()
+        head = self._gather([], SNIFFED_LINES)
+        self._layout = layout = sniff("\n".join(head[: 10 * SNIFFED_LINES]) or "0", True)
+        if layout.across:
+            raise InputError("its samples are all on one line; write one sample a line")
+        names = [called or name for called, _ in layout.channels.values()]
+        offered = [Offered(called, fs or 100.0, kind_of(called)) for called in names]
+        index, self.signal = next(iter(selection.apply(offered, []).items()))
+        self.name, self._column = names[index], list(layout.channels)[index]
+        self._clock, self._unit = Clock(notices), layout.time_unit
+
+        stated = layout.fs or fs
+        if stated is None and layout.time is None:
+            raise InputError("it has no time column, so the sampling rate is unknown; pass --fs")
+        if layout.time is not None and not (stated and self._unit):
+            head = self._gather(head, SNIFFED_LINES if stated else RATE_ROWS)
+        self._head = self._parse(head[layout.skipped_lines :])
+        self.fs = stated or 0.0
+        if layout.time is not None and not (stated and self._unit):
+            times = self._head[0][~np.isnan(self._head[0])]
+            with closing(Spool(1)) as stamps:
+                stamps.append(times - times[0])
+                timebase = find_timebase(stamps)
+            self._unit = self._unit or infer_unit(timebase, times[0], stated, notices)
+            self.fs = stated or roundest(1 / (timebase.step * self._unit), timebase.precision)
+
+    def blocks(self) -> Iterator[Samples]:
+        """The samples as they arrive, with NaN for a gap in the time stamps."""
+        last = np.nan
+        for times, values in itertools.chain([self._head], map(self._parse, self._lines)):
+            times = np.fmax.accumulate(np.append(last, times * (self._unit or 1)))
+            jumps, last, first = np.diff(times), times[-1], 0
+            for row in np.flatnonzero(jumps > GAP_SECONDS).tolist():
+                check_gap(jumps[row], "in the stream")
+                packet = int((times[: row + 1] == times[row]).sum())
+                yield values[first:row]
+                yield from (block for _, block in gap(0, round(jumps[row] * self.fs) - packet))
+                first = row
+            yield values[first:]
+
+    def _gather(self, lines: list[str], count: int) -> list[str]:
+        while len(lines) < count and (more := next(self._lines, None)) is not None:
+            lines = lines + more
+        return lines
+
+    def _parse(self, lines: list[str]) -> tuple[Samples, Samples]:
+        layout = self._layout
+        if layout.width == 1:
+            try:
+                return np.full(len(lines), np.nan), np.array(list(map(float, lines)))
+            except ValueError:
+                pass
+        rows = [cells_of(line, layout.separator) + [""] * layout.width for line in lines]
+        values = np.array([self._number(row[self._column]) for row in rows])
+        if layout.time is None or not rows:
+            return np.full(len(rows), np.nan), values
+        if not layout.clock:
+            return np.array([self._number(row[layout.time]) for row in rows]), values
+        columns = [column for column in (layout.date, layout.time) if column is not None]
+        stamps = [" ".join(row[column] for column in columns).strip() for row in rows]
+        return self._clock.seconds(
+            pa.array([s if CLOCK.fullmatch(s) else None for s in stamps], pa.string())
+        ), values
+
+    def _number(self, cell: str) -> float:
+        """A monitor that garbles one line must not end the stream."""
+        try:
+            return number(cell, self._layout.decimal)
+        except ValueError:
+            if not self._warned:
+                logger.warning("%r is not a number; such lines count as missing samples", cell[:40])
+            self._warned = True
+            return np.nan

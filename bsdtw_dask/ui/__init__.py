@@ -1,0 +1,1 @@
+"""Pictures and pages: plots, the report and the viewer."""

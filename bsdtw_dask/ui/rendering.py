@@ -1,0 +1,27 @@
+"""Filling in the pages. Every value is escaped unless it is marked as markup."""
+
+import base64
+import hashlib
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from bsdtw_dask.ui.scene import COLOURS
+from bsdtw_dask.version import __version__
+
+
+def render(page: str, **values: Any) -> str:
+    """A page with its style and script inside. Its policy lets no other script run."""
+    folder = files("bsdtw_dask.ui") / "pages"
+    script = (folder / f"{page}.js").read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bsdtw_dask.ui", "pages"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(f"{page}.html").render(
+        script=Markup(script), script_digest=digest, colours=COLOURS, version=__version__, **values
+    )

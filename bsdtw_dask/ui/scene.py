@@ -1,0 +1,84 @@
+"""A stretch of signal with its beats, ready to be drawn."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.analysis.selection import beats_between
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.names import USABLE_QUALITY
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.signals import SignalReader
+
+COLOURS = {
+    "onset": "#0072b2",
+    "max_slope": "#e69f00",
+    "systolic_peak": "#d55e00",
+    "dicrotic_notch": "#009e73",
+    "diastolic_peak": "#cc79a7",
+}
+"""From Okabe and Ito's palette, which the colour-blind can tell apart."""
+MOST_POINTS = 4000
+
+
+class Scene(NamedTuple):
+    """`samples` begin at `start`, and `beats` reach a little beyond both ends."""
+
+    samples: Doubles
+    fs: float
+    start: float
+    stop: float
+    beats: Columns
+    fused: bool = False
+    """The beats belong to several channels, so only their `time` is marked on this one."""
+
+    def curve(self) -> tuple[Doubles, Doubles]:
+        """Times and values; of a long stretch, the extremes of each small part."""
+        times = self.start + np.arange(len(self.samples)) / self.fs
+        if (size := 2 * len(times) // MOST_POINTS) < 3:
+            return times, self.samples
+        starts = np.arange(0, len(times), size)
+        extremes = [reduce.reduceat(self.samples, starts) for reduce in (np.fmin, np.fmax)]
+        return times[starts].repeat(2), np.column_stack(extremes).ravel()
+
+    def marks(self) -> dict[str, tuple[Doubles, Doubles]]:
+        """The times and values of each kind of landmark that is in view."""
+        marks = {}
+        for name in ["time"] if self.fused else COLOURS:
+            places = (self.beats[name] - self.start) * self.fs
+            places = places[(places >= 0) & (places < len(self.samples) - 1)]
+            left = places.astype(np.int64)
+            values = self.samples[left] + (places - left) * np.diff(self.samples)[left]
+            marks[name] = self.start + places / self.fs, values
+        return marks
+
+    def unusable(self) -> list[tuple[float, float]]:
+        """The stretches that belong to no usable beat."""
+        usable = self.beats["quality"] >= USABLE_QUALITY
+        times = self.beats["time"]
+        firsts = times if self.fused else np.fmin(self.beats["onset"], times)
+        following = np.append(
+            np.where(np.isnan(self.beats["ibi"][1:]), np.nan, firsts[1:]), np.nan
+        )[: len(times)]
+        lasts = np.fmax(
+            following,
+            np.fmax(times, np.fmax(self.beats["systolic_peak"], self.beats["diastolic_peak"])),
+        )
+        starts = np.append(self.start, np.maximum.accumulate(lasts[usable]))
+        spans = np.column_stack([starts, np.append(firsts[usable], self.stop)]).clip(
+            self.start, self.stop
+        )
+        return [(a, b) for a, b in spans.tolist() if b > a]
+
+
+def scene_of(results: Results, series: int, start: float, stop: float) -> Scene:
+    """A stretch of a series, on its first channel."""
+    channel = results.channels(series)[0]
+    first = round(start * channel.fs)
+    samples = SignalReader(Location(results.cohort.path), channel)(first, round(stop * channel.fs))
+    beats = beats_between(results, series, start - LONGEST_INTERVAL, stop + LONGEST_INTERVAL)
+    return Scene(
+        samples, channel.fs, first / channel.fs, stop, beats, results["signal"][series] == "multi"
+    )
