@@ -37,10 +37,13 @@ class Table:
     def batches(self, names: Sequence[str]) -> Iterator[Any]:
         """All rows of some columns."""
         for block in self.blocks([name for name in names if name not in self.labels]):
-            series = pa.array(block["series"])
-            arrays = [
-                self.labels[n].take(series) if n in self.labels else _arrow(block[n]) for n in names
-            ]
+            # DuckDB groups by a dictionary's codes only if it is small, so each batch has its own.
+            first, last = int(block["series"][0]), int(block["series"][-1])
+            series = pa.array(block["series"] - first)
+            labels = {
+                n: _coded(self.labels[n][first : last + 1]) for n in names if n in self.labels
+            }
+            arrays = [labels[n].take(series) if n in labels else _arrow(block[n]) for n in names]
             yield pa.record_batch(arrays, self.schema(names))
 
 
@@ -50,9 +53,7 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
     if name == "recordings":
         labels = _labels(summaries.recording_columns(results))
         series = {"series": np.arange(len(results))}
-        return Table(
-            {n: array.type for n, array in labels.items()}, lambda _: iter([series]), labels
-        )
+        return Table(_types(labels), lambda _: iter([series]), labels)
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {"beats": pa.int64()}
         return _table(
@@ -90,18 +91,22 @@ def _table(
 ) -> Table:
     before = _labels({name: results[name].astype(object) for name in label_names})
     after = _labels(facts)
-    types = {n: a.type for n, a in before.items()} | types | {n: a.type for n, a in after.items()}
-    return Table(types, blocks, before | after)
+    return Table(_types(before) | types | _types(after), blocks, before | after)
 
 
 def _labels(columns: Columns) -> dict[str, Any]:
-    """Text is repeated for many rows, so it travels as a dictionary."""
     return {
-        name: pa.array(column, pa.string()).dictionary_encode()
-        if column.dtype == object
-        else _arrow(column)
-        for name, column in columns.items()
+        n: pa.array(c, pa.string()) if c.dtype == object else _arrow(c) for n, c in columns.items()
     }
+
+
+def _coded(labels: Any) -> Any:
+    """Text is repeated for many rows, so it travels as a dictionary."""
+    return labels.dictionary_encode() if labels.type == pa.string() else labels
+
+
+def _types(labels: dict[str, Any]) -> dict[str, Any]:
+    return {name: _coded(array[:0]).type for name, array in labels.items()}
 
 
 def _arrow(column: NDArray[Any]) -> Any:

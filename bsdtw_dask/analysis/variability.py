@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles, Flags
@@ -81,9 +80,11 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
         normal[sound] = np.abs(ibi[sound] - usual) <= ECTOPIC_SHARE * usual
     paired, previous = normal & np.roll(normal, 1), np.roll(ibi, 1)
 
-    def total(chosen: Flags, values: Doubles | None = None) -> NDArray[np.float64]:
-        weights = None if values is None else values[chosen]
-        return np.bincount(window[chosen], weights, count)[:count].astype(np.float64)
+    borders = np.searchsorted(window, np.arange(count + 1))
+
+    def total(chosen: Flags, values: Doubles | float = 1.0) -> Doubles:
+        sums = np.add.reduceat(np.append(np.where(chosen, values, 0.0), 0.0), borders)[:-1]
+        return np.where(borders[1:] > borders[:-1], sums, 0.0)
 
     def mean(chosen: Flags, values: Doubles) -> Doubles:
         return total(chosen, values) / total(chosen)
@@ -108,9 +109,9 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
         powers = np.full((count, 2), np.nan)
         if spectral and length >= SHORTEST_SPECTRUM:
             times, intervals = beats["time"][normal], ibi[normal]
-            borders = np.searchsorted(window[normal], np.arange(count + 1))
+            starts = np.searchsorted(window[normal], np.arange(count + 1))
             for index in np.flatnonzero(normal_share >= LEAST_SPECTRAL_COVERAGE):
-                part = slice(*borders[index : index + 2])
+                part = slice(*starts[index : index + 2])
                 powers[index] = _band_powers(times[part], intervals[part])
         return {
             "start": length * np.arange(count),

@@ -97,7 +97,7 @@ def query(results: str, sql: str, as_csv: bool, **given: Any) -> None:
             reader = pa.RecordBatchReader.from_stream(relation)
             write_csv(sys.stdout.buffer, reader.schema, reader)
             return
-        rows = relation.fetchmany(MOST_ROWS + 1)
+        rows = relation.limit(MOST_ROWS + 1).fetchall()
         print_table(relation.columns, rows[:MOST_ROWS])
     if rows[MOST_ROWS:]:
         say(f"note: these are the first {MOST_ROWS} rows; --csv prints all")

@@ -13,6 +13,14 @@ from bsdtw_dask.kernels.lanes import LANES, load, minimum, spread, store
 
 
 @inlined
+def _rows(count: int) -> Floats:
+    """Room for `count` rows that start on a cache line, so that no load spans three."""
+    room = np.empty((count + 1) * LANES, np.float32)
+    skip = -np.int64(room.ctypes.data) % 64 // 4
+    return room[skip : skip + count * LANES].reshape(count, LANES)
+
+
+@inlined
 def _advance(
     sample: Any, templates: Floats, costs: Floats, before: int, now: int, first: int, stop: int
 ) -> Any:
@@ -40,7 +48,7 @@ def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
     bundles, length, _ = streams.shape
     points = templates.shape[1]
     distances = np.empty((bundles, LANES), np.float32)
-    costs = np.empty((2 * (points + 1), LANES), np.float32)
+    costs = _rows(2 * (points + 1))
     for bundle in range(bundles):
         stream, template, best = streams[bundle], templates[bundle], spread(np.inf)
         for row in range(len(costs)):
@@ -58,7 +66,7 @@ def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
 @inlined
 def _empty_band(points: int) -> Floats:
     """A cost matrix for `_fill_band`. Cells outside the band stay infinite, so it can be reused."""
-    costs = np.empty(((points + 1) ** 2, LANES), np.float32)
+    costs = _rows((points + 1) ** 2)
     for row in range(len(costs)):
         store(costs, row, spread(np.inf if row else 0.0))
     return costs

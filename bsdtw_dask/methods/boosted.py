@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     ringing: Doubles
 
 
-# Fitted by pipelines/fit_weights.py. Delays are in seconds.
+# Rounded from searches such as benchmarks/weights.py repeats. Delays are in seconds.
 FIRST_BASE, FIRST_STEEPNESS = 2.5, 1.2
 FIRST_RHYTHM = Rhythm(8.0, 1.3, 12.0, 0.9, 7.5, 0.325, 10.0, 0.2)
 WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
@@ -159,7 +159,8 @@ def _learn_templates(
         if count and ensemble.cost(best, cycles, count) > bearable:
             best, cost = ensemble.best_match(cycles, count)
             if cost > bearable and ensemble.learn(cycles, count):
-                best, cost = ensemble.best_match(cycles, count)
+                best = len(ensemble.members) - 1
+                cost = ensemble.cost(best, cycles, count)
                 bearable = max(min(DRIFT * cost, POOR_MATCH), CLOSE_MATCH)
         patterns.append(ensemble.use(best))
     return patterns

@@ -11,7 +11,7 @@ BATCH_SECONDS = 60.0
 """Each batch is served by one template."""
 FEWEST_CYCLES = 5
 """An average of fewer would be mostly one odd beat."""
-AVERAGING_ROUNDS = 2
+AVERAGING_ROUNDS = 1
 """From the plain mean, further rounds change the barycentre by less than the noise."""
 _ONE = np.zeros(1, np.int64)
 

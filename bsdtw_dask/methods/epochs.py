@@ -54,7 +54,7 @@ class Grid(NamedTuple):
 
 def grid_of(settings: Settings) -> Grid:
     """Ten batches at a time; or, when live, each second with a short look ahead."""
-    return Grid(1.0, 20.0, 1.6) if settings.live else Grid(600.0, 20.0, 20.0)
+    return Grid(1.0, 20.0, 1.6) if settings.live else Grid(600.0, 12.0, 12.0)
 
 
 class Channel(NamedTuple):

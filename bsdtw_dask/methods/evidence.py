@@ -92,11 +92,12 @@ def mismatch(
 ) -> Doubles:
     """The DTW likelihood: log cost per point of SPRING's best match around each upstroke.
 
-    The match may start anywhere, and ends within `RADIUS` points of where the cycle should.
+    The match may start anywhere, and ends within `RADIUS` points of where the cycle should. Every
+    other point is enough to tell a pulse from a notch.
     """
-    slopes = np.array([pattern.slope for pattern in patterns])
+    slopes, slack = np.array([pattern.slope for pattern in patterns]), RADIUS // 2
     lead = slopes[:, : POINTS // 2].argmax(axis=1)[choices] + RADIUS
-    step, length = spans / (POINTS - 1), POINTS + 2 * RADIUS
-    streams = standardise(cut(pulse.sharp, times - lead * step, (length - 1) * step, length))
-    costs = spring(streams, deal(slopes, choices), 2 * RADIUS + 1)
-    return np.log(costs.ravel()[: len(times)].astype(np.float64) / POINTS + COST_FLOOR)
+    step, length = spans / (POINTS - 1), POINTS // 2 + 2 * slack
+    streams = standardise(cut(pulse.sharp, times - lead * step, 2 * (length - 1) * step, length))
+    costs = spring(streams, deal(slopes[:, ::2].copy(), choices), 2 * slack + 1)
+    return np.log(costs.ravel()[: len(times)].astype(np.float64) / (POINTS // 2) + COST_FLOOR)

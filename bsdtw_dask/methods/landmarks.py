@@ -7,7 +7,9 @@ import numpy as np
 from bsdtw_dask.kernels import landmarks
 from bsdtw_dask.kernels.bundles import cut, deal, follow, standardise
 from bsdtw_dask.kernels.dtw import align
+from bsdtw_dask.kernels.filters import convolve
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
+from bsdtw_dask.methods.conditioning import butterworth
 from bsdtw_dask.methods.cycle_length import LONGEST_CYCLE
 from bsdtw_dask.methods.spans import touches
 from bsdtw_dask.methods.templates import POINTS, RADIUS, Pattern
@@ -16,7 +18,7 @@ from bsdtw_dask.names import LANDMARKS, PRESSURES, USABLE_QUALITY
 
 STEEPEST_REACH = 0.06
 """Seconds by which filters may disagree on the steepest point."""
-TIMING_HZ = (1.0, 3.0)
+TIMING_HZ = (1.0, 3.5)
 """The band that breathing, noise and reflected waves disturb least."""
 HALF_RISE = 0.12
 """Seconds from the steepest point to the top of an ordinary upstroke."""
@@ -104,16 +106,16 @@ def steadiest(pulse: Pulse, upstrokes: Doubles) -> Doubles:
 
     It is midway between the timing band's steepest point and its crest, whose errors differ.
     """
-    rate = pulse.slope.rate
-    band = pulse.slope.band_pass(*TIMING_HZ, 2)
-    steepest = landmarks.steepest(band, upstrokes, round(STEEPEST_REACH * rate))
-    return steepest + landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate)) / 2
+    rate = pulse.slope.rate / 2  # the band is so low that every other point is enough
+    band = convolve(pulse.sharp[::2].copy(), butterworth(rate, TIMING_HZ[1], 2, TIMING_HZ[0]), 1)
+    steepest = landmarks.steepest(band, upstrokes / 2, round(STEEPEST_REACH * rate))
+    return 2 * steepest + landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate))
 
 
 def diastolic_landmarks(pulse: Pulse, beats: Beats, guesses: Doubles) -> Beats:
     """Notch and diastolic peak, near the notch that the template suggests, in working points."""
     rate = pulse.slope.rate
-    limits = np.fmin(beats["end"], guesses + 3 * NOTCH_TOLERANCE * rate)
+    limits = np.fmin(beats["end"], guesses + 2.5 * NOTCH_TOLERANCE * rate)
     notches, crests = landmarks.diastolic_waves(
         pulse.sharp,
         beats["max_slope"],

@@ -98,7 +98,7 @@ def _mark_spikes(steps: Floats, largest: Doubles, block: int, widest: int, marks
 
 def _clipped(samples: Doubles, plateaus: Indices, quantum: Doubles, block: int) -> Indices:
     """The plateaus from which the signal falls away sharply, or rises, on both sides."""
-    first, stop = plateaus.T
+    first, stop = plateaus[:, 0], plateaus[:, 1]
     reach = (stop - first) // 2
     with np.errstate(invalid="ignore"):
         before = samples[np.maximum(first - reach, 0)] - samples[first]

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
+import numcodecs
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.abc.store import Store
-from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from bsdtw_dask.errors import InputError
@@ -57,7 +59,8 @@ def describe(variable: Variable, shape: Shape, chunks: Shape, inner: Shape = ())
 @lru_cache
 def _encoding(variable: Variable, inner: Shape) -> Metadata:
     """Data type, fill value and codecs, as Zarr itself spells them."""
-    shuffling = BloscCodec(cname="lz4", shuffle="shuffle")
+    smooth = BloscCodec(cname="lz4", shuffle="shuffle")
+    repetitive = BloscCodec(cname="lz4hc", clevel=3, shuffle="noshuffle")
     objects: dict[str, Any] = {}
     zarr.create_array(
         objects,
@@ -66,7 +69,7 @@ def _encoding(variable: Variable, inner: Shape) -> Metadata:
         shards=inner or None,
         dtype=str if variable.dtype == "string" else variable.dtype,
         fill_value=np.nan if variable.dtype.startswith("float") else None,
-        compressors=[shuffling if variable.shuffled else ZstdCodec(level=1), Crc32cCodec()],
+        compressors=[smooth if variable.shuffled else repetitive, Crc32cCodec()],
     )
     return dict(json.loads(objects["zarr.json"].to_bytes()))
 
@@ -79,6 +82,38 @@ def array_at(location: Location, metadata: Metadata) -> "zarr.Array[Any]":
 def _array(store: Store, metadata: Any) -> "zarr.Array[Any]":
     config: Any = {"write_empty_chunks": True}
     return zarr.Array(zarr.AsyncArray(metadata, StorePath(store), config))
+
+
+def read_chunk(location: Location, metadata: Metadata, index: int) -> NDArray[Any]:
+    """One chunk of a numeric array of one dimension, padding included.
+
+    Zarr's own reader copies each chunk twice more, which would bound every run and query.
+    """
+    try:
+        stored = (location / f"c/{index}").read()
+    except FileNotFoundError:
+        raise InputError(f"{location}: chunk {index} is missing, so the store is damaged") from None
+    size = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+    values = np.empty(size, np.dtype(metadata["data_type"]).newbyteorder("<"))
+    numcodecs.Blosc().decode(numcodecs.CRC32C(location="end").decode(stored), values)
+    return values
+
+
+def read_rows(location: Location, metadata: Metadata, first: int, stop: int) -> NDArray[Any]:
+    """Rows `first` to `stop` of such an array."""
+    size, stop = (
+        metadata["chunk_grid"]["configuration"]["chunk_shape"][0],
+        min(stop, metadata["shape"][0]),
+    )
+    parts = [
+        read_chunk(location, metadata, i)[max(first - i * size, 0) : stop - i * size]
+        for i in range(first // size, -(-stop // size) if first < stop else 0)
+    ]
+    return (
+        parts[0]
+        if len(parts) == 1
+        else np.concatenate([np.empty(0, metadata["data_type"]), *parts])
+    )
 
 
 def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> None:

@@ -60,7 +60,7 @@ class Cohort:
         import xarray as xr
 
         entry = find_channel(self, recording, channel)
-        array = SignalReader(Location(self.path), entry).array
+        array = SignalReader(Location(self.path), entry).as_zarr()
         samples = dask.array.from_array(array, array.chunks, name=f"signal-{entry.digest}")
         attributes = {"fs": entry.fs, "units": entry.units, "signal": entry.signal}
         return xr.DataArray(samples, dims="time", name=entry.name, attrs=attributes)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.names import CHANNEL_JOINER, TALLIED
-from bsdtw_dask.storage.arrays import Metadata, StrictStore, array_at, reading, store_at
+from bsdtw_dask.storage.arrays import Metadata, StrictStore, array_at, read_rows, reading, store_at
 from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
 from bsdtw_dask.storage.cohort import Cohort, find_channel, read_catalogue
 from bsdtw_dask.storage.location import Location, PathLike
@@ -28,24 +28,24 @@ Columns = dict[str, NDArray[Any]]
 
 INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
+_REMEDY = "repeat `bsdtw run` with --overwrite"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?)?")
 _RESERVED = (*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point")
 
 
 @dataclass(frozen=True)
 class BeatReader:
-    """Reads a store's arrays. It is small, so tasks take it and never the table of series."""
+    """Reads a store's beats. It is small, so tasks take it and never the table of series."""
 
     location: Location
     arrays: dict[str, Metadata]
 
-    def read(self, names: Iterable[str], first: int | None, stop: int | None) -> Columns:
-        """Rows `first` to `stop` of some arrays."""
+    def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
+        """Some columns of beats `first` to `stop`."""
         columns = {}
         for name in names:
-            with reading(self.location / name, "repeat `bsdtw run` with --overwrite"):
-                array = array_at(self.location / name, self.arrays[name])
-                columns[name] = np.asarray(array[slice(first, stop)])
+            with reading(self.location / name, _REMEDY):
+                columns[name] = read_rows(self.location / name, self.arrays[name], first, stop)
         return columns
 
 
@@ -84,7 +84,10 @@ class Results:
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
         if name not in self._series:
-            self._series |= self.reader.read([name], None, None)
+            with reading(self.location / name, _REMEDY):
+                self._series[name] = np.asarray(
+                    array_at(self.location / name, self.arrays[name])[:]
+                )
         return self._series[name]
 
     @property

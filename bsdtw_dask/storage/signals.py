@@ -2,11 +2,12 @@
 
 import hashlib
 import struct
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.storage.arrays import Metadata, array_at, describe, reading, write_chunk
+from bsdtw_dask.storage.arrays import Metadata, array_at, describe, read_chunk, reading, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.variables import SAMPLES
@@ -60,7 +61,7 @@ class SignalReader:
 
     def __init__(self, cohort: Location, channel: ChannelEntry) -> None:
         self._location, self._samples = cohort / "signals" / channel.array, channel.samples
-        self.array = array_at(self._location, _metadata(channel.samples))
+        self._metadata = _metadata(channel.samples)
         self._chunks: dict[int, Samples] = {}
 
     def __call__(self, first: int, stop: int) -> Samples:
@@ -73,8 +74,12 @@ class SignalReader:
         parts = [self._chunks[i][max(first - i * CHUNK, 0) : stop - i * CHUNK] for i in indices]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def as_zarr(self) -> Any:
+        """The whole array, unread."""
+        return array_at(self._location, self._metadata)
+
     def _chunk(self, index: int) -> Samples:
         if index in self._chunks:
             return self._chunks[index]
         with reading(self._location, "ingest the recordings again with --overwrite"):
-            return np.asarray(self.array[index * CHUNK : (index + 1) * CHUNK])
+            return read_chunk(self._location, self._metadata, index)

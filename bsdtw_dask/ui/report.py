@@ -85,7 +85,7 @@ def _strips(store: Results, table: Columns, ranked: Any) -> list[dict[str, Any]]
     """The middle of the worst recordings, and of some that span the rest."""
     chosen = [("among the worst", s) for s in ranked[:WORST]]
     chosen += [("one of the rest", s) for s in _spread(ranked[WORST:], TYPICAL)]
-    strips = []
+    strips, failures = [], set()
     for why, series in chosen:
         start = max((table["duration"][series] - STRIP_SECONDS) // 2, 0)
         try:
@@ -93,12 +93,14 @@ def _strips(store: Results, table: Columns, ranked: Any) -> list[dict[str, Any]]
                 store, series, start, min(start + STRIP_SECONDS, max(table["duration"][series], 1))
             )
         except InputError as error:
-            logger.warning("a waveform is left out of the report: %s", error)
+            failures.add(str(error))
             continue
         caption = f"{why}: {np.nan_to_num(table['usable'][series]):.0%} usable"
         strips.append(
             {"title": _title(table, series), "caption": caption, "chart": svg.waveform(scene)}
         )
+    for failure in sorted(failures):
+        logger.warning("a waveform is left out of the report: %s", failure)
     return strips
 
 

@@ -1,0 +1,101 @@
+"""Every method and the peers on the open sets, and what each part of `boosted` adds."""
+
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import click
+import neurokit2
+import numpy as np
+
+import bsdtw_dask
+from benchmarks import open_sets
+from benchmarks.measuring import data_folder, print_table
+from benchmarks.open_sets import SETS, Beats, Detector, ours
+from bsdtw_dask.methods import boosted
+
+METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
+
+
+def neurokit(method: str) -> Detector:
+    """With its defaults, on interpolated gaps. A crash counts as no beats."""
+
+    def detector(samples: np.ndarray, fs: float, signal: str) -> Beats:
+        known = np.isfinite(samples)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                filled = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
+                cleaned = neurokit2.ppg_clean(filled, sampling_rate=fs)
+                peaks = neurokit2.ppg_findpeaks(cleaned, sampling_rate=fs, method=method)[
+                    "PPG_Peaks"
+                ]
+        except Exception:
+            peaks = []
+        return dict.fromkeys(("time", "systolic_peak"), np.asarray(peaks, float) / fs)
+
+    return detector
+
+
+def without_dtw(samples: np.ndarray, fs: float, signal: str) -> Beats:
+    """`boosted` with every candidate given the same, ordinary path cost."""
+    with mock.patch.object(
+        boosted.evidence, "mismatch", lambda _, times, *rest: np.full(len(times), -2.5)
+    ):
+        return ours()(samples, fs, signal)
+
+
+def row(data: Path, detector: Detector) -> list[str]:
+    """F1 and IBI error on each set."""
+    scores = [open_sets.score(open_sets.records(data, *where), detector) for where in SETS.values()]
+    return [
+        f"{s['f1']:.4f}" + ("" if np.isnan(s["time"]) else f", {s['time']:.1f}") for s in scores
+    ]
+
+
+def clips(data: Path, detector: Detector) -> list[str]:
+    """Error and share found of each landmark."""
+    return [
+        f"{ms:.1f} ({found:.1%})" for found, ms in open_sets.score_clips(data, detector).values()
+    ]
+
+
+@click.command(help=__doc__)
+@data_folder
+def main(data: Path) -> None:
+    """Print the tables of docs/accuracy.md and docs/method.md."""
+    detectors = {f"`{method}`": ours(method=method) for method in METHODS}
+    peers = {
+        "NeuroKit2, Elgendi": neurokit("elgendi"),
+        "NeuroKit2, MSPTDfast": neurokit("charlton"),
+    }
+    print(
+        f"bsdtw-dask {bsdtw_dask.__version__}, NeuroKit2 {neurokit2.__version__}: F1, IBI error in ms"
+    )
+    print_table(["", *SETS], ([name, *row(data, one)] for name, one in (detectors | peers).items()))
+
+    print("What the parts of boosted add")
+    parts = {
+        "All": ours(),
+        "The prime template alone": ours(ensemble_size=1),
+        "No DTW term": without_dtw,
+    }
+    print_table(["", *SETS], ([name, *row(data, one)] for name, one in parts.items()))
+
+    print("ppgbp: mean error in ms, and the share found")
+    print_table(
+        ["", *open_sets.CLIP_LANDMARKS], ([n, *clips(data, one)] for n, one in detectors.items())
+    )
+
+    by_landmark = open_sets.score(open_sets.records(data, "capnobase", "ppg"), ours())
+    print(
+        "capnobase IBI error in ms:", {name: round(value, 2) for name, value in by_landmark.items()}
+    )
+    true, kept = open_sets.score_quality(open_sets.records(data, "icu_alarms", "ppg"))
+    print(f"icu_alarms PPG at quality 0.5: {true:.1%} true, keeping {kept:.1%} of true detections")
+    print(f"multimodal, wtw: challenge score {open_sets.challenge_score(data):.2f}")
+    prompt, agreed = open_sets.score_live(open_sets.records(data, "bidmc", "ppg"))
+    print(f"bidmc, live: {prompt:.2%} out within 3 s, {agreed:.2%} within 20 ms of offline")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,149 @@
+"""The engine on one core beside its peers, its time by stage, and the command's start-up."""
+
+import os
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import click
+import neurokit2
+import numpy as np
+import scipy.signal
+
+import bsdtw_dask
+from benchmarks import open_sets
+from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
+from bsdtw_dask.methods import boosted, evidence, landmarks, window
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import SignalReader, SignalWriter
+
+STAGES = {
+    "Screening": [(window, "screen")],
+    "Decimating and filtering": [(window, "working_slope"), (evidence, "pulse_band")],
+    "Candidates and cycle length": [(evidence, "find_candidates"), (boosted, "cycle_lengths")],
+    "Both best paths": [(boosted, "_first_pass"), (boosted, "_track_rhythm"), (boosted, "decide")],
+    "Learning templates": [(boosted, "_learn_templates")],
+    "SPRING": [(evidence, "mismatch")],
+    "Other evidence": [(evidence, name) for name in ("faintness", "roughness", "ringing")],
+    "Warping and landmarks": [(landmarks, "place"), (landmarks, "steadiest")],
+    "Quality and the table": [(boosted, "grade"), (landmarks, "finish")],
+}
+
+
+def against_peers(data: Path, folder: str) -> list[str]:
+    """Millions of samples a second, and our ratio to NeuroKit2."""
+    samples, fs = open_sets.long_signal(data, folder)
+    band = scipy.signal.butter(4, (0.5, 5), "bandpass", fs=fs, output="sos")
+    with tempfile.TemporaryDirectory() as store:
+        writer = SignalWriter(Location(store), "signal", fs)
+        writer.append(samples)
+        entry = writer.close("signal", "ppg", "")
+        seconds = side_by_side(
+            15,
+            ours=lambda: bsdtw_dask.detect(samples, fs),
+            peer=lambda: neurokit2.ppg_findpeaks(
+                neurokit2.ppg_clean(samples, sampling_rate=fs), sampling_rate=fs
+            ),
+            filter=lambda: scipy.signal.sosfiltfilt(band, samples),
+            read=lambda: SignalReader(Location(store), entry)(0, len(samples)),
+        )
+    ours, peer, *limits = (f"{len(samples) / time / 1e6:.1f}" for time in seconds.values())
+    label = f"{folder}, {len(samples) / fs / 3600:.1f} h at {fs:g} Hz"
+    return [label, ours, peer, f"{seconds['peer'] / seconds['ours']:.1f}", *limits]
+
+
+def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
+    """Each stage's share of `detect`."""
+    spent: Counter[str] = Counter()
+
+    def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began, result = time.perf_counter(), function(*arguments)
+            spent[stage] += time.perf_counter() - began
+            return result
+
+        return call
+
+    with ExitStack() as stack:
+        for stage, functions in STAGES.items():
+            for module, name in functions:
+                stack.enter_context(
+                    mock.patch.object(module, name, timed(stage, getattr(module, name)))
+                )
+        timed("all", lambda: [bsdtw_dask.detect(samples, fs) for _ in range(10)])()
+    total = spent.pop("all")
+    spent["Polarity, stitching and the rest"] = total - spent.total()
+    return [[stage, f"{spent[stage] / total:.0%}"] for stage in dict.fromkeys([*STAGES, *spent])]
+
+
+def extras(data: Path) -> None:
+    """Features, and three channels by `wtw`."""
+    samples, fs = open_sets.long_signal(data, "bidmc")
+    beats = bsdtw_dask.detect(samples, fs)
+    recordings = [
+        open_sets.recording(data, "bidmc", name) for name in open_sets.references(data, "bidmc")
+    ]
+    three = {
+        name: np.concatenate([one[name] for one in recordings if "V" in one])
+        for name in ("II", "V", "PLETH")
+    }
+    seconds = side_by_side(
+        3,
+        features=lambda: bsdtw_dask.features(samples, fs, beats, families="paper"),
+        wtw=lambda: bsdtw_dask.detect(three, fs, method="wtw"),
+    )
+    print(
+        f"852 features: {1e6 * seconds['features'] / beats.sizes['beat']:.0f} microseconds a beat"
+    )
+    print(
+        f"wtw, three channels at {fs:g} Hz: {len(three['II']) / fs / seconds['wtw']:,.0f} times real time\n"
+    )
+
+
+def start_up(data: Path) -> None:
+    """The command, with and without compiled kernels."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+        run = (
+            *BSDTW,
+            "run",
+            data / "bidmc" / "bidmc01.hea",
+            "-o",
+            f"{folder}/results.zarr",
+            "--overwrite",
+        )
+        first, *later = (cost_of(*run, env=environment).seconds for _ in range(4))
+    helping = np.median([cost_of(*BSDTW, "--help").seconds for _ in range(5)])
+    times = {
+        "`--help`": helping,
+        "`run` on 8 minutes": np.median(later),
+        "The same, compiling": first,
+    }
+    print_table(["Command", "Seconds"], ([name, f"{value:.2f}"] for name, value in times.items()))
+
+
+@click.command(help=__doc__)
+@data_folder
+def main(data: Path) -> None:
+    """Print the engine's tables in docs/performance.md."""
+    names = [
+        "Million samples a second",
+        "`detect`",
+        "NeuroKit2, peaks only",
+        "Ratio",
+        "Filter only",
+        "Read only",
+    ]
+    print_table(names, (against_peers(data, folder) for folder in ("bidmc", "capnobase")))
+    print_table(["Stage", "Share"], by_stage(*open_sets.long_signal(data, "bidmc")))
+    extras(data)
+    start_up(data)
+
+
+if __name__ == "__main__":
+    main()
