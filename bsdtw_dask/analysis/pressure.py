@@ -116,7 +116,7 @@ def evaluate_pressure(
     The arguments are those of `fit_pressure`. For research only.
 
     Returns:
-        `me`, `mae`, `sd` in mmHg and the count `n`, on the dimensions (method, target, rows),
+        `me`, `mae`, `sd` in mmHg and the count `n`, on the dimensions (estimator, target, rows),
         where `rows` is "all", or "moved" for those over 10 mmHg from the calibration. `reference`
         and `estimate` hold a sample of rows, for plots.
     """
@@ -141,7 +141,7 @@ def evaluate_pressure(
         *(one for _, one in study.map("Scoring pressure", _errors, left_out)), strict=True
     )
     count, total, absolute, squares = np.sum(moments, axis=0)
-    sample, dims = np.concatenate(samples, axis=1), ("method", "target", "rows")
+    sample, dims = np.concatenate(samples, axis=1), ("estimator", "target", "rows")
     with np.errstate(all="ignore"):
         deviation = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1))
         measures = {"me": total / count, "mae": absolute / count, "sd": deviation}
@@ -150,9 +150,9 @@ def evaluate_pressure(
         | {"n": (dims, count.astype(np.int64), {})}
         | {
             "reference": (("sample", "target"), sample[0], {}),
-            "estimate": (("method", "sample", "target"), sample[1:], {}),
+            "estimate": (("estimator", "sample", "target"), sample[1:], {}),
         },
-        {"method": [*WARPS, BASELINE], "target": list(TARGETS), "rows": ["all", "moved"]},
+        {"estimator": [*WARPS, BASELINE], "target": list(TARGETS), "rows": ["all", "moved"]},
         {"subjects": len(sums), "notice": NOTICE},
     )
 

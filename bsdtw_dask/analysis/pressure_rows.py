@@ -26,7 +26,7 @@ FEWEST_PAIRED = 7
 CUFF_REACH = 30.0
 """Seconds within which a cuff reading describes a row."""
 PLAUSIBLE = {"sbp": (40.0, 280.0), "dbp": (15.0, 180.0)}
-LEAST_PULSE_PRESSURE = 10.0
+LEAST_PULSE_PRESSURE = 20.0
 """Below this an arterial line is damped, or open to air."""
 BLOCK_SECONDS = 1800.0
 BEAT_FEATURES = (

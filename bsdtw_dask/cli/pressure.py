@@ -154,10 +154,10 @@ def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> 
         plots.save(plots.pressure_plots(scores), Location.of(plot), overwrite)
 
     def figures(method: str, target: str, rows: str) -> dict[str, Any]:
-        one = scores.sel({"method": method, "target": target, "rows": rows})
+        one = scores.sel(estimator=method, target=target, rows=rows)
         return {name: json_ready(round(one[name].item(), 2)) for name in ("me", "mae", "sd", "n")}
 
-    methods, targets = scores.method.values.tolist(), scores.target.values.tolist()
+    methods, targets = scores.estimator.values.tolist(), scores.target.values.tolist()
     if as_json:
         content = {
             m: {t: figures(m, t, "all") | {"moved": figures(m, t, "moved")} for t in targets}

@@ -183,8 +183,9 @@ def pressures(samples: Doubles, onsets: Doubles, peaks: Doubles, ends: Doubles) 
             highest = samples[i] if samples[i] > highest else highest
         found[0, k], found[1, k] = highest, lowest
         if end > onset + 1:
-            total, first, stop = 0.0, int(onset + 0.5), int(end + 0.5)
-            for i in range(first, stop):
-                total += samples[np.uint64(i)]
-            found[2, k] = total / (stop - first)
+            total, known = 0.0, 0
+            for sample in samples[int(onset + 0.5) : int(end + 0.5)]:
+                total += sample if np.isfinite(sample) else 0.0
+                known += np.isfinite(sample)
+            found[2, k] = total / known
     return found

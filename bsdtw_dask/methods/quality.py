@@ -8,14 +8,12 @@ from bsdtw_dask.methods import evidence
 from bsdtw_dask.methods.cycle_length import cycle_lengths
 from bsdtw_dask.methods.window import Pulse
 
-CONTEXT = ((0, 0.25), (2, 0.35), (20, 0.4))
+CONTEXT = ((0, 0.25), (2, 0.35), (10, 0.4))
 """Beats either side, and the share of their median log path cost. One bump of noise can look like
-a pulse, but not dozens in a row."""
-NOISE_LIKE = -1.7
-"""Above this, the widest of those medians counts once more."""
+a pulse, but not twenty in a row."""
 ROUGHNESS_DOUBT = 0.5
 PERIODIC, APERIODIC_DOUBT = 0.45, 2.0
-"""Enough to tell against noise, and too little to spoil well-formed beats in fibrillation."""
+"""Too little to spoil well-formed beats in fibrillation; it grows where they are also rough."""
 WEAKNESS_DOUBT = 0.25
 USABLE_DOUBT = -1.42
 """Clean pulses lie near -3 and filtered noise near -1."""
@@ -36,11 +34,9 @@ def grade(
     """
     mismatch = np.log(costs + evidence.COST_FLOOR)
     doubt = faults + ROUGHNESS_DOUBT * roughness - WEAKNESS_DOUBT * steepness
-    doubt += APERIODIC_DOUBT * np.maximum(PERIODIC - periodicity, 0)
+    doubt += APERIODIC_DOUBT * np.maximum(PERIODIC - periodicity, 0) * (1 + 3 * roughness)
     for reach, share in CONTEXT:
-        usual = running_median(mismatch, reach) if reach else mismatch
-        doubt += share * usual
-    doubt += np.maximum(usual - NOISE_LIKE, 0)
+        doubt += share * (running_median(mismatch, reach) if reach else mismatch)
     return 1 / (1 + np.exp(SHARPNESS * np.minimum(doubt - USABLE_DOUBT, 20)))
 
 

@@ -23,6 +23,8 @@ SPIKE_RATIO = 6.0
 SPIKE_SECONDS = 0.1
 """Anything longer might be a real pulse after a pause; its shape decides later."""
 BRIDGE_SECONDS = 0.05
+DROPOUT_SECONDS = 0.02
+"""So few missing samples hide no beat, and are no gap. Some recorders lose one in each packet."""
 _FLAT, _MISSING = 2, 4
 """Bits of a step's mark. The lowest is a spike."""
 
@@ -35,7 +37,7 @@ class Screened(NamedTuple):
     flat: Doubles
     clipped: Doubles
     gaps: Doubles
-    """Everything that was replaced: missing, flat, or a spike."""
+    """What no beat or interval may span: missing, flat, or a spike."""
 
     @property
     def saturated(self) -> Doubles:
@@ -72,6 +74,8 @@ def screen(samples: Doubles, fs: float) -> Screened:
     gaps = runs_of(marks)
     screening.bridge(steps, gaps, max(round(BRIDGE_SECONDS * fs), 2))
     missing_runs, flat_runs = runs_of(marks >= _MISSING), runs_of(marks >> 1 == _FLAT >> 1)
+    lost = gaps[:, 1] - gaps[:, 0] - 1
+    gaps = gaps[(lost > DROPOUT_SECONDS * fs) | (marks[gaps[:, 0]] != _MISSING)]
     return Screened(steps, missing_runs / fs, flat_runs / fs, clipped, gaps / fs)
 
 

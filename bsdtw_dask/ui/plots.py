@@ -142,7 +142,7 @@ def pressure_plots(scores: "xr.Dataset") -> Any:
     figure, axes = _panels(2, scores.sizes["target"], sharey="col", sharex="col")
     for row, method in zip(axes, ("pdtw", BASELINE), strict=True):
         for ax, target in zip(row, scores.target.values, strict=True):
-            one = scores.sel(method=method, target=target)
+            one = scores.sel(estimator=method, target=target)
             _bland_altman(ax, one.reference.values, one.estimate.values, "mmHg")
             ax.set_title(f"{target.upper()}, {method.replace('_', ' ')}")
     figure.suptitle(scores.notice)
