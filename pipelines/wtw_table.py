@@ -105,7 +105,26 @@ def with_transients(channels: Channels, fs: float, orders: dict[str, list[str]])
     return corrupted
 
 
-def measure(folders: tuple[Path, ...], most: int | None) -> tuple[dict[str, list[float]], int]:
+def corrupt(
+    channels: Channels, leads: int, fs: float, kinds: list[str], random: np.random.Generator
+) -> dict[str, Channels]:
+    """The excerpt under each condition."""
+    names = list(channels)
+    cases = {
+        f"{decibels} dB, {label}": with_noise(channels, decibels, spared, random)
+        for label, spared in (("all channels", ""), ("all but one", random.choice(names)))
+        for decibels in (20, 10, 0)
+    }
+    names.remove(random.choice(names[leads:]))
+    orders = {name: list(map(str, random.permutation(kinds))) for name in names}
+    cases["transient"] = with_transients(channels, fs, orders)
+    cases["transient, all at once"] = with_transients(channels, fs, dict.fromkeys(names, kinds))
+    return cases
+
+
+def measure(
+    folders: tuple[Path, ...], most: int | None, draws: int
+) -> tuple[dict[str, list[float]], int]:
     """The mean error of XQRS and of `wtw` under each condition, and the number of excerpts."""
     errors: dict[str, list[list[float]]] = defaultdict(lambda: [[], []])
     random, count = np.random.default_rng(0), 0
@@ -115,25 +134,20 @@ def measure(folders: tuple[Path, ...], most: int | None) -> tuple[dict[str, list
             len(inner(a)) and distances(inner(a), b).max() < 75 for a, b in (clean, clean[::-1])
         ):
             continue
-        names, kinds = list(channels), list(map(str, random.permutation(list(CORRUPTIONS))))
-        cases = {
-            f"{decibels} dB, {label}": with_noise(channels, decibels, spared, random)
-            for label, spared in (("all channels", ""), ("all but one", random.choice(names)))
-            for decibels in (20, 10, 0)
-        }
-        spoilt = [name for name in names if name != names[leads + count % len(names[leads:])]]
-        orders = {name: list(map(str, random.permutation(kinds))) for name in spoilt}
-        cases["transient"] = with_transients(channels, fs, orders)
-        cases["transient, all at once"] = with_transients(
-            channels, fs, dict.fromkeys(spoilt, kinds)
-        )
-        for column, method in enumerate((by_xqrs, by_wtw)):
-            reference = inner(clean[column])
-            for label, corrupted in cases.items():
-                error = distances(reference, method(corrupted, fs))
-                errors[label][column] += error.tolist()
-            for minute, kind in enumerate(kinds):
-                errors[f"all at once: {kind}"][column] += error[reference // 60 == minute].tolist()
+        for _ in range(draws):
+            kinds = list(map(str, random.permutation(list(CORRUPTIONS))))
+            cases = corrupt(channels, leads, fs, kinds, random)
+            for column, method in enumerate((by_xqrs, by_wtw)):
+                reference = inner(clean[column])
+                found = {
+                    label: distances(reference, method(one, fs)) for label, one in cases.items()
+                }
+                for minute, kind in enumerate(kinds):
+                    found[f"all at once: {kind}"] = found["transient, all at once"][
+                        reference // 60 == minute
+                    ]
+                for label, error in found.items():
+                    errors[label][column] += error.tolist()
         if (count := count + 1) == most:
             break
     return {label: [float(np.mean(e)) for e in pair] for label, pair in errors.items()}, count
@@ -142,9 +156,10 @@ def measure(folders: tuple[Path, ...], most: int | None) -> tuple[dict[str, list
 @click.command(help=__doc__)
 @click.argument("folders", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--excerpts", "most", type=int, help="Stop after this many clean excerpts.")
-def main(folders: tuple[Path, ...], most: int | None) -> None:
+@click.option("--draws", default=5, show_default=True, help="Random corruptions of each excerpt.")
+def main(folders: tuple[Path, ...], most: int | None, draws: int) -> None:
     """Print the table."""
-    errors, count = measure(folders, most)
+    errors, count = measure(folders, most, draws)
     print(f"Mean error in ms over {count} clean excerpts\n")
     print("| Corruption | XQRS | wtw | Paper: QRS detector | Paper: WTW |\n|---|---|---|---|---|")
     for label, (peer, ours) in errors.items():

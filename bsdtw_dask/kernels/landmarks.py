@@ -39,7 +39,7 @@ def steepest(slope: Floats, guesses: Doubles, reach: int) -> Doubles:
         best = min(first, len(slope) - 2)
         for i in range(first, stop):
             best = i if slope[np.uint64(i)] > slope[np.uint64(best)] else best
-        places[k] = _vertex(slope, best)
+        places[k] = min(_vertex(slope, best), len(slope) - 2)
     return places
 
 

@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
 
 # Rounded from searches such as benchmarks/weights.py repeats. Delays are in seconds.
 FIRST_BASE, FIRST_STEEPNESS = 2.5, 1.2
-FIRST_RHYTHM = Rhythm(8.0, 1.3, 12.0, 0.9, 7.5, 0.325, 10.0, 0.2)
+FIRST_RHYTHM = Rhythm(8.0, 0.8, 12.0, 0.9, 7.5, 0.325, 10.0, 0.2)
 WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
 """Log-odds of a beat, per unit of each kind of `Evidence`."""
 RHYTHM = Rhythm(8.0, 8.0, 11.0, 3.5, 5.0, 0.2, 3.0, 0.2)

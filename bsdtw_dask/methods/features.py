@@ -23,6 +23,7 @@ _TABLE_3 = (
     "DPP-DN DPP-DPE DPE-SPO DPE-Zero"
 )
 _WITH_MAX_SLOPE = "MS-Zero MS-SPO SPP-MS DN-MS DPP-MS MS-DPE"
+_TO_MAX_SLOPE = [("SPO", "MS"), *(("MS", last) for last in ("SPP", "DN", "DPP", "DPE"))]
 Measure = Callable[[Contours], Doubles]
 
 
@@ -37,14 +38,22 @@ class Feature(NamedTuple):
 
 def _ratio(prefix: str, top: Feature, bottom: Feature) -> Feature:
     name = f"{prefix}_{top.name.partition('_')[2]}_over_{bottom.name.partition('_')[2]}"
-    return Feature(
-        name, "1", f"{top.name} / {bottom.name}", lambda c: top.measure(c) / bottom.measure(c)
-    )
+    formula = f"({top.formula}) / ({bottom.formula})"
+    return Feature(name, "1", formula, lambda c: top.measure(c) / bottom.measure(c))
 
 
-def _ratios(prefix: str, features: Iterable[Feature]) -> list[Feature]:
-    """Each pair once: a ratio's reciprocal would say nothing new."""
-    return [_ratio(prefix, top, bottom) for top, bottom in combinations(features, 2)]
+def _ratios(prefix: str, steps: dict[tuple[str, str], Feature], count: int) -> list[Feature]:
+    """The first `count` ratios between steps from point to point that say something new.
+
+    A reciprocal does not. Nor, since steps add up, does a second ratio among three points.
+    """
+    ratios: dict[object, Feature] = {}
+    for later, bottom in enumerate(steps):
+        for top in list(steps)[:later]:
+            points = frozenset(top + bottom)
+            key = points if len(points) == 3 else (top, bottom)
+            ratios.setdefault(key, _ratio(prefix, steps[top], steps[bottom]))
+    return list(ratios.values())[:count]
 
 
 def _level(
@@ -53,6 +62,8 @@ def _level(
     """What a height is measured from, as a formula's tail and as a measure."""
     if reference == "Zero":
         return "", lambda c: 0.0
+    if reference == "Mean":
+        return " - mean(x, SPO, DPE)", lambda c: c.statistic("mean", "SPO", "DPE")
     if reference == "Chord":
         return f" - (x({first}) + x({last})) / 2", lambda c: (c.value(first) + c.value(last)) / 2
     return f" - x({reference})", lambda c: c.value(reference)
@@ -195,15 +206,15 @@ def _second_derivative() -> Iterator[Feature]:
         )
 
     waves = [_derivative_at(point, 2) for point in "abcdef"]
-    durations = [_duration(first, last, "D2D") for first, last in combinations("abcdef", 2)]
+    steps = [*combinations("abcdef", 2), *((point, "SPP") for point in "abcdef")]
+    durations = {(first, last): _duration(first, last, "D2D") for first, last in steps}
     yield from (
         *waves,
         *map(scaled, waves),
         *(difference(*pair) for pair in combinations(waves, 2)),
     )
     yield from (_ratio("D2R", later, earlier) for earlier, later in combinations(waves, 2))
-    yield from (*durations, *(_duration(point, "SPP", "D2D") for point in "abcdef"))
-    yield from _ratios("D2DR", durations)
+    yield from (*durations.values(), *_ratios("D2DR", durations, 105))
     yield from (_rms(f"D2_RMS_{first}_{last}", first, last, "Zero", 2) for first, last in _SEGMENTS)
 
 
@@ -237,23 +248,22 @@ def _declare() -> dict[str, list[Feature]]:
     def z_score(point: str) -> Feature:
         return _standardised(f"AM_{point}_z", f"x({point})", lambda c: c.value(point))
 
-    amplitudes = [_amplitude(*pair.split("-")) for pair in f"{_TABLE_3} {_WITH_MAX_SLOPE}".split()]
-    durations = [_duration(*segment) for segment in _SEGMENTS]
-    areas = [[_area(*segment, r) for segment in _SEGMENTS] for r in ("Zero", "SPO", "DPE", "Chord")]
+    heights = [*f"{_TABLE_3} {_WITH_MAX_SLOPE}".split(), *(f"{point}-Mean" for point in COLUMNS)]
+    amplitudes = {(a, b): _amplitude(a, b) for a, b in (pair.split("-") for pair in heights)}
+    durations = {step: _duration(*step) for step in (*_SEGMENTS, *_TO_MAX_SLOPE)}
+    references = ("Zero", "SPO", "DPE", "Chord")
+    areas = [{step: _area(*step, reference) for step in durations} for reference in references]
     both = [(first, last, r) for first, last in _SEGMENTS for r in ("Zero", "SPO")]
     flanks = [("rise", "SPO"), ("decay", "DPE")]
     return {
         "amplitude": [
-            *amplitudes,
+            *(amplitude for step, amplitude in amplitudes.items() if "Mean" not in step),
             *map(_above_baseline, ("MS", "SPP", "DN", "DPP")),
             *map(z_score, ("SPO", "SPP", "DN", "DPP", "DPE")),
         ],
-        "amplitude_ratio": _ratios("AMR", amplitudes),
-        "duration": durations,
-        "duration_ratio": [
-            *_ratios("DR", durations),
-            _ratio("DR", _duration("SPO", "MS"), durations[0]),
-        ],
+        "amplitude_ratio": _ratios("AMR", amplitudes, 210),
+        "duration": [durations[segment] for segment in _SEGMENTS],
+        "duration_ratio": _ratios("DR", durations, 46),
         "average": list(_averages()),
         "median": [_central("MED", "median", *case) for case in both],
         "rms": [_rms("RMS_{}_{}_wrt{}".format(*case), *case, 0) for case in both],
@@ -268,8 +278,8 @@ def _declare() -> dict[str, list[Feature]]:
         "kurtosis": [
             Feature("kurtosis", "1", "mean(z^4)", lambda c: ((c.standardised**2) ** 2).mean(axis=1))
         ],
-        "area": [area for group in areas for area in group],
-        "area_ratio": [ratio for group in areas for ratio in _ratios("AREAR", group)],
+        "area": [group[segment] for group in areas for segment in _SEGMENTS],
+        "area_ratio": [ratio for group in areas for ratio in _ratios("AREAR", group, 45)],
         "width": [_width(*flank, percent) for flank in flanks for percent in range(10, 100, 5)],
         "frequency": list(_frequency()),
         "first_derivative": list(_first_derivative()),

@@ -15,6 +15,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.base import BLOCK, Samples
 
+LONGEST_PACKET = 128
 FEWEST_ROWS = 256
 """Rows either side of a step that must agree, or more where many share one stamp."""
 
@@ -100,7 +101,11 @@ def _first_guess(stamps: Spool) -> tuple[float, int]:
     fresh = np.flatnonzero(steps > 0) + 1
     usual = np.median(steps) if len(fresh) else 0.0
     ordinary = steps < 1.5 * usual
-    if usual > 0 and (steps < usual / 2).mean() < 0.001 and ordinary.mean() > 0.85:
+    # Short runs of close stamps, with most of the time between them, are packets and not gaps.
+    long = steps[~ordinary]
+    packets = len(long) * LONGEST_PACKET > len(steps) > 0 and len(long) > 3
+    packets = packets and len(long) * np.median(long) > steps[ordinary].sum()
+    if usual > 0 and (steps < usual / 2).mean() < 0.001 and ordinary.mean() > 0.85 and not packets:
         return float(steps[ordinary].mean()), FEWEST_ROWS
     if len(fresh) < 3:
         raise InputError(

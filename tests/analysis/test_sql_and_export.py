@@ -1,0 +1,187 @@
+import csv
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bsdtw_dask
+from bsdtw_dask import InputError, query
+from bsdtw_dask.dataflow import assembling, featuring
+from bsdtw_dask.storage import feature_arrays, publishing
+from bsdtw_dask.storage import results as results_module
+from tests.helpers import contents, results_of
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The array and the rows of each read of beats."""
+    made, read = [], results_module.read_rows
+    monkeypatch.setattr(
+        results_module,
+        "read_rows",
+        lambda at, m, a, b: made.append((at.name, b - a)) or read(at, m, a, b),
+    )
+    return made
+
+
+def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
+    answer = query(
+        results,
+        "select ward, avg(b.IBI) as ibi from beats b where quality >= 0.5 group by ward order by ward",
+    )
+    assert {name for name, _ in reads} == {"ibi", "quality"}
+    beats = bsdtw_dask.open_results(results).load()
+    expected = beats.ibi.where(beats.quality >= 0.5).groupby(beats.ward[beats.series_index]).mean()
+    np.testing.assert_allclose(answer.ibi, expected)
+
+
+@pytest.mark.parametrize(
+    ("sql", "rows"),
+    [
+        ("select ward, median(rmssd) from windows group by ward;", 3),
+        ("select * from beats limit 7", 7),
+        ("select count(*) from beats", 1),
+        (
+            "select r.age from recordings r join windows using (recording, channel) where lf > 0 and windows.start = 0",
+            10,
+        ),
+        (
+            "with late as (from beats where time > 899) select count(a.time) from late a, beats b where a.time = b.time",
+            1,
+        ),
+        ("select beats from recordings", 12),
+        ("select b from beats b limit 1", 1),
+        ("describe beats", 17),
+        ("show tables", 3),
+        ("select 1", 1),
+    ],
+)
+def test_queries(results, sql, rows):
+    assert len(query(results, sql)) == rows
+
+
+def test_mistakes_list_what_there_is(results):
+    with pytest.raises(InputError, match=r"(?s)rmsd.*windows has: recording, .*rmssd.*ward"):
+        query(results, "select rmsd from windows")
+    with pytest.raises(InputError, match="the tables are: beats"):
+        query(results, "select * from beat")
+    with pytest.raises(InputError, match="syntax error"):
+        query(results, "selec 1")
+    with pytest.raises(InputError, match="bsdtw features"):
+        query(results, "select * from features")
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "copy (select 1) to '{}/zarr.json'",
+        "delete from beats",
+        "select 1; select 2",
+        "attach '{}/x.db'",
+        "set enable_external_access = true",
+        "select * from read_text('{}/zarr.json')",
+    ],
+)
+def test_a_query_touches_nothing(results, sql):
+    before = contents(results)
+    with pytest.raises(InputError):
+        query(results, sql.format(results))
+    assert contents(results) == before
+
+
+def test_selection_reads_only_the_chunks_that_it_needs(tmp_path, monkeypatch, reads):
+    for module in (publishing, assembling):
+        monkeypatch.setattr(module, "CHUNK", 100)
+    samples = bsdtw_dask.simulate(3000, 50).samples
+    store = results_of(
+        tmp_path, {"a": {"PLETH": samples[:9000]}, "b": {"PLETH": samples, "ABP": samples}}, fs=50
+    )
+    chosen = bsdtw_dask.select_beats(store, subject="b", channel="PLETH", start=1000, stop=1100)
+    whole = bsdtw_dask.detect(samples, 50).time.values
+    assert chosen.time.values.tolist() == whole[(whole >= 1000) & (whole < 1100)].tolist()
+    assert sum(rows for name, rows in reads if name == "onset") <= 300
+    assert set(bsdtw_dask.select_beats(store, recording=["a", "b"], stop=9).channel.values) == {
+        "PLETH",
+        "ABP",
+    }
+    assert bsdtw_dask.select_beats(store, start=1e9).sizes["beat"] == 0
+    with pytest.raises(InputError, match="no recording 'c'; there are: a, b"):
+        bsdtw_dask.select_beats(store, recording="c")
+
+
+@pytest.mark.parametrize("table", ["beats", "recordings", "windows"])
+def test_csv_and_parquet_hold_the_same(results, tmp_path, table):
+    rows = [
+        bsdtw_dask.export(results, tmp_path / name, table=table) for name in ("a.csv", "a.parquet")
+    ]
+    text, binary = (
+        pd.read_csv(tmp_path / "a.csv", float_precision="round_trip"),
+        pd.read_parquet(tmp_path / "a.parquet"),
+    )
+    assert rows == [len(text), len(binary)]
+    assert list(text) == list(binary)
+    for name in binary.select_dtypes("number"):
+        np.testing.assert_array_equal(text[name], binary[name])
+    with pytest.raises(InputError, match="--overwrite"):
+        bsdtw_dask.export(results, tmp_path / "a.csv")
+
+
+def test_users_text_stays_text(tmp_path):
+    name, channel = "=cmd|'x'!A1 \"..\"", "../PLETH/@x"
+    (tmp_path / "s.csv").write_text("recording,subject,=sum(a1),time,id\nb,-2+3,+1 x,late,007\n")
+    signal = bsdtw_dask.simulate(20, 125).samples
+    store = results_of(
+        tmp_path, {name: {channel: signal}, "b": {"PLETH": signal}}, metadata=tmp_path / "s.csv"
+    )
+    bsdtw_dask.export(store, tmp_path / "a.csv", table="recordings")
+    first, second = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert (first["recording"], first["channel"]) == (f"'{name}", channel)
+    assert [second[key] for key in ("subject", "'=sum(a1)", "metadata_time", "id")] == [
+        "'-2+3",
+        "'+1 x",
+        "late",
+        "007",
+    ]
+    assert query(store, "select min(recording) from beats").iloc[0, 0] == name
+    assert not list(tmp_path.rglob("*PLETH*"))
+
+
+def test_a_store_without_beats_answers_every_question(tmp_path):
+    store = results_of(tmp_path, {"a": {"PLETH": np.zeros(500)}})
+    assert bsdtw_dask.add_features(store, families="width").sizes["beat"] == 0
+    assert [
+        bsdtw_dask.export(store, tmp_path / f"{t}.csv", table=t)
+        for t in ("beats", "features", "windows")
+    ] == [0, 0, 1]
+    assert query(store, "select count(*) from beats").iloc[0, 0] == 0
+    bsdtw_dask.report(store, tmp_path / "a.html")
+
+
+def test_features_are_stored_resumed_and_reach_query_and_export(
+    results, example, tmp_path, monkeypatch
+):
+    for module in (feature_arrays, featuring):
+        monkeypatch.setattr(module, "SHARD", 5000)
+    store = shutil.copytree(results, tmp_path / "r.zarr")
+    stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])
+    samples = np.load(example.recordings / "subject01.npz")["PLETH"]
+    direct = bsdtw_dask.features(samples, 125, bsdtw_dask.detect(samples, 125), families="width")
+    np.testing.assert_allclose(
+        stored.W_decay_50[: direct.sizes["beat"]], direct.W_decay_50, rtol=1e-5
+    )
+
+    whole = contents(store)
+    for lost in ("zarr.json", "width/c/1/0"):
+        (store / "features" / lost).unlink()
+    bsdtw_dask.add_features(store, families=["width", "amplitude"])
+    assert contents(store) == whole
+
+    bsdtw_dask.add_features(store, families="duration")
+    answer = query(
+        store,
+        "select median(AM_SPP_wrtSPO) from features where channel = 'ABP' and ward = 'cardiac'",
+    )
+    assert answer.iloc[0, 0] == pytest.approx(50, rel=0.05)
+    bsdtw_dask.export(store, tmp_path / "f.parquet", table="features")
+    assert pd.read_parquet(tmp_path / "f.parquet").shape == (stored.sizes["beat"], 5 + 30 + 10 + 36)

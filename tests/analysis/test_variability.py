@@ -1,0 +1,98 @@
+import warnings
+
+import neurokit2
+import numpy as np
+import pytest
+
+import bsdtw_dask
+from bsdtw_dask.analysis.variability import Windowing, summarise
+
+
+def beats_of(intervals):
+    return {
+        "time": np.cumsum(intervals),
+        "ibi": np.r_[np.nan, intervals[1:]],
+        "quality": np.ones(len(intervals)),
+    }
+
+
+def modulated(low, high, seconds=299):
+    """Intervals with sinusoids of the given amplitudes at 0.1 and 0.25 Hz."""
+    intervals, time = [], 0.0
+    while time < seconds:
+        intervals.append(0.8 + low * np.sin(0.2 * np.pi * time) + high * np.sin(0.5 * np.pi * time))
+        time += intervals[-1]
+    return beats_of(np.array(intervals))
+
+
+def first_window(beats, **options):
+    windowing = Windowing(**options)
+    return {
+        name: values[0]
+        for name, values in summarise(beats, windowing.seconds, windowing, True).items()
+    }
+
+
+def test_against_neurokit_on_the_same_intervals():
+    beats = modulated(0.04, 0.03)
+    beats = beats_of(
+        (
+            np.r_[0.8, beats["ibi"][1:]]
+            + np.random.default_rng(0).normal(0, 0.015, len(beats["ibi"]))
+        )[:-2].round(4)
+    )
+    ours, peaks = first_window(beats), np.round(10_000 * beats["time"]).astype(int)
+    with warnings.catch_warnings(action="ignore"):
+        theirs = neurokit2.hrv(peaks, sampling_rate=10_000).iloc[0]
+    for name in ("SDNN", "RMSSD", "SD1", "SD2"):
+        assert ours[name.lower()] == pytest.approx(theirs[f"HRV_{name}"], rel=1e-6)
+    assert ours["pnn50"] == pytest.approx(theirs.HRV_pNN50, rel=0.02)
+    assert ours["pulse_rate"] == pytest.approx(60_000 / theirs.HRV_MeanNN)
+    assert ours["lf_hf"] == pytest.approx(theirs.HRV_LFHF, rel=0.25)
+
+
+@pytest.mark.parametrize("minutes", [2.5, 5, 30])
+def test_a_known_spectrum(minutes):
+    window = first_window(modulated(0.04, 0.02, 60 * minutes), minutes=minutes)
+    assert [window[name] for name in ("lf", "hf", "lf_hf")] == pytest.approx(
+        [40**2 / 2, 20**2 / 2, 4], rel=0.06
+    )
+
+
+def test_a_gap_is_never_bridged():
+    beats = beats_of(np.r_[np.full(150, 0.8), 30, np.full(160, 0.9)])
+    beats["ibi"][150] = np.nan
+    window = first_window(beats)
+    assert window["rmssd"] == 0
+    assert window["coverage"] == pytest.approx((149 * 0.8 + 160 * 0.9) / 300)
+
+
+def test_ectopic_and_unusable_beats_are_left_out():
+    beats = beats_of(
+        np.r_[np.full(100, 0.8), 0.5, 1.1, np.full(100, 0.8), 0.72, 0.88, np.full(100, 0.8)]
+    )
+    beats["quality"][202] = 0.3
+    window = first_window(beats)
+    assert (window["sdnn"], window["rmssd"]) == pytest.approx((0, 0), abs=1e-9)
+    assert (window["ectopic"], window["pulse_rate"]) == pytest.approx((2 / 301, 75))
+    assert first_window(beats, keep_ectopic=True)["rmssd"] > 30
+
+
+def test_measures_are_nan_where_coverage_is_too_low():
+    sparse, half = (first_window(modulated(0.04, 0.02, seconds)) for seconds in (100, 200))
+    assert np.isnan([sparse["pulse_rate"], sparse["rmssd"], sparse["lf"], half["lf"]]).all()
+    assert half["rmssd"] > 0
+    assert first_window(beats_of(np.array([0.8])))["coverage"] == 0
+
+
+def test_tables_group_by_metadata(results, client):
+    windows, recordings = bsdtw_dask.windows(results), bsdtw_dask.recordings(results)
+    assert windows.sizes["window"] == 3 * recordings.sizes["series"] == 36
+    for table in (windows, recordings):
+        rates = table.pulse_rate.groupby("ward").mean()
+        assert rates.sel(ward="cardiac") > rates.sel(ward="medical") > rates.sel(ward="surgical")
+    assert (windows.sbp.notnull() == (windows.signal == "abp") & (windows.coverage > 0.5)).all()
+    np.testing.assert_allclose(
+        sum(recordings[s] for s in ("usable", "missing", "flat", "clipped", "noise")), 1
+    )
+    assert recordings.missing[1] == pytest.approx(15 / 900, abs=1e-3)

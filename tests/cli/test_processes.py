@@ -1,0 +1,175 @@
+"""The command as a process, with the clusters that it starts or joins."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from distributed import Security
+
+import bsdtw_dask
+from tests.helpers import COMMAND, contents, wait_until, write_recordings
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    """A cohort, and the contents of its results."""
+    folder = tmp_path_factory.mktemp("job")
+    cohort = bsdtw_dask.ingest(
+        write_recordings(folder / "files", 6, seconds=4 * 3600, fs=25), folder / "c.zarr"
+    )
+    bsdtw_dask.detect_cohort(cohort, folder / "clean.zarr")
+    return folder, contents(folder / "clean.zarr")
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def call(*command, **options):
+        started.append(
+            process := psutil.Popen(
+                list(map(str, command)),
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+                **options,
+            )
+        )
+        return process
+
+    yield call
+    for process in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def gone(processes):
+    def running(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    return not any(map(running, processes))
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, how):
+    folder, clean = job
+    arguments = (
+        "run",
+        folder / "c.zarr",
+        "-o",
+        output := folder / f"{how}.zarr",
+        "--chunk-minutes",
+        10,
+    )
+    process = start(*COMMAND, *arguments)
+    wait_until(lambda: list(output.glob("staging/*.json")))
+    family = [process, *process.children(recursive=True)]
+    process.suspend()
+    listening = [
+        c.laddr.ip
+        for member in family
+        for c in member.net_connections()
+        if c.status == psutil.CONN_LISTEN
+    ]
+    assert len(family) > 2
+    assert set(listening) == {"127.0.0.1"}
+    assert "another run is writing" in bsdtw(*arguments, status=2).stderr
+
+    if how == signal.SIGINT:  # a terminal sends it to the whole group
+        process.resume()
+        os.killpg(process.pid, how)
+        assert process.communicate(timeout=60)[1] == "interrupted; the same command resumes a run\n"
+        assert process.returncode == 130
+    else:
+        process.kill()
+    wait_until(lambda: gone(family), 30)
+    assert "has not finished" in bsdtw("info", output, status=2).stderr
+    bsdtw(*arguments)
+    assert contents(output) == clean
+
+
+def test_a_client_killed_while_finalising(job, bsdtw):
+    folder, clean = job
+    script = """
+import os, sys, bsdtw_dask
+from bsdtw_dask.storage import publishing
+publishing.finish = lambda *_: os._exit(9)
+bsdtw_dask.detect_cohort(*sys.argv[1:])
+"""
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script, folder / "c.zarr", folder / "late.zarr"]
+        ).returncode
+        == 9
+    )
+    assert (folder / "late.zarr" / "time" / "c" / "0").exists()
+    bsdtw("info", folder / "late.zarr", status=2)
+    assert "0 channels in" in bsdtw("run", folder / "c.zarr", "-o", folder / "late.zarr").stdout
+    assert contents(folder / "late.zarr") == clean
+
+
+def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
+    """The commands of deploy/, with Dask's own TLS configuration."""
+    folder, clean = job
+    security = Security.temporary()
+    (tmp_path / "key.pem").write_text(security.tls_client_key)
+    (tmp_path / "cert.pem").write_text(security.tls_client_cert)
+    environment = os.environ | {
+        "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True",
+        "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "cert.pem"),
+    }
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        environment |= {
+            f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part.upper()}": str(tmp_path / f"{part}.pem")
+            for part in ("key", "cert")
+        }
+    dask, file = (sys.executable, "-m", "dask"), tmp_path / "scheduler.json"
+    local = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+    start(
+        *dask,
+        "scheduler",
+        *local,
+        "--port",
+        0,
+        "--protocol",
+        "tls",
+        "--scheduler-file",
+        file,
+        env=environment,
+    )
+    address = json.loads(
+        wait_until(lambda: file.exists() and file.read_text().endswith("}") and file.read_text())
+    )["address"]
+    start(*dask, "worker", address, *local, "--nthreads", 1, env=environment, cwd=tmp_path)
+    run = start(
+        *COMMAND,
+        "run",
+        "c.zarr",
+        "-o",
+        "tls.zarr",
+        "--scheduler",
+        address,
+        env=environment,
+        cwd=folder,
+    )
+    assert run.wait(120) == 0, run.stderr.read()
+    assert address.startswith("tls://")
+    assert contents(folder / "tls.zarr") == clean
+
+
+def test_kernels_work_where_no_cache_can_be_written():
+    script = """
+import numba.core.caching, numpy
+numba.core.caching.CacheImpl._locator_classes = []
+from bsdtw_dask.kernels.screening import differences
+print(differences(numpy.array([1.0, 3.0])))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[2.]\n"

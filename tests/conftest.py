@@ -1,0 +1,82 @@
+import os
+from pathlib import Path
+
+import dask.config
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+from hypothesis import HealthCheck, settings
+
+import bsdtw_dask
+from bsdtw_dask.analysis.example import write_example
+from bsdtw_dask.cli.main import bsdtw as command
+from bsdtw_dask.dataflow import cluster as cluster_module
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "agg"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("BSDTW_TEST_DATA"):
+        pytest.skip("needs real recordings: set BSDTW_TEST_DATA (see docs/development.md)")
+    return Path(os.environ["BSDTW_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        ) as started,
+    ):
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    """Two real worker processes."""
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+@pytest.fixture
+def bsdtw(monkeypatch):
+    """The command in this process, on Dask's threads. tests/cli/test_processes.py starts clusters."""
+    monkeypatch.setattr(cluster_module, "active_client", lambda: True)
+
+    def call(*arguments, status=0):
+        result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def example(tmp_path_factory):
+    """The demo's cohort. Tests must leave it as it is."""
+    return write_example(tmp_path_factory.mktemp("example"))
+
+
+@pytest.fixture(scope="session")
+def results(example):
+    folder = example.recordings.parent
+    cohort = bsdtw_dask.ingest(
+        example.recordings, folder / "cohort.zarr", metadata=example.subjects
+    )
+    bsdtw_dask.detect_cohort(cohort, folder / "results.zarr")
+    return folder / "results.zarr"

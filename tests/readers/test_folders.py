@@ -1,0 +1,158 @@
+import numpy as np
+import openpyxl
+import pytest
+
+import bsdtw_dask
+from bsdtw_dask import InputError
+from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, kind_of
+from tests.helpers import write_recordings
+
+CLEAN = "subject,age,ward,weight\nr000,61,Süd,70.5\nr001,,Nord,82.25\n"
+EXPECTED = [{"age": "61", "ward": "Süd", "weight": "70.5"}, {"ward": "Nord", "weight": "82.25"}]
+
+
+def touch(folder, *names):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(f"PPG\n1\n2\n{len(name)}\n")
+
+
+def test_names_are_stems_with_as_much_path_as_tells_them_apart(tmp_path):
+    touch(
+        tmp_path / "in",
+        "a/x/day.csv",
+        "b/x/day.csv",
+        "b/y/day.csv",
+        "one.v2.csv",
+        "twin.csv",
+        "twin.txt",
+        "README.txt",
+        "photo.png",
+        ".hidden.csv",
+    )
+    cohort = bsdtw_dask.ingest(tmp_path / "in", tmp_path / "in" / "c.zarr", fs=50)
+    assert cohort.recordings == ["a/x/day", "b/x/day", "one.v2", "twin.csv", "twin.txt", "y/day"]
+    assert (
+        bsdtw_dask.ingest(tmp_path / "in", tmp_path / "in" / "c.zarr", fs=50).recordings
+        == cohort.recordings
+    )
+    assert bsdtw_dask.ingest(
+        tmp_path / "in" / "b" / "*" / "*.csv", tmp_path / "d.zarr", fs=50
+    ).recordings == ["x/day", "y/day"]
+
+
+def test_segments_signal_files_and_numerics_are_not_recordings(tmp_path):
+    files = {
+        "p.hea": "p/2 1 125 200\ns1 100\ns2 100\n",
+        "s1.hea": "s1 1 125 100\ns.mat 16 1 16 0 0 0 0 PLETH\n",
+        "s2.hea": "s2 1 125 100\ns.mat 16 1 16 0 0 0 0 PLETH\n",
+        "pn.hea": "pn 1 1 100\nn.dat 16 1 16 0 0 0 0 HR\n",
+        "s.mat": "x" * 200,
+        "n.dat": "x" * 200,
+        "p.atr": "x",
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    for index, inputs in enumerate(
+        [
+            tmp_path,
+            tmp_path / "p",
+            sorted(f for f in tmp_path.iterdir() if f.stem not in ("pn", "n")),
+        ]
+    ):
+        cohort = bsdtw_dask.ingest(inputs, tmp_path / f"{index}.zarr")
+        assert (cohort.recordings, cohort.failures) == (["p"], {})
+
+
+@pytest.mark.parametrize(
+    ("names", "channel", "signal", "expected"),
+    [
+        (["II", "PLETH", "ART"], None, None, {1: "ppg", 2: "abp"}),
+        (["II", "PLETH", "ART"], None, "abp", {2: "abp"}),
+        (["Intellivue/PLETH", "ART"], "pleth", None, {0: "ppg"}),
+        (["green"], None, None, {0: "ppg"}),
+        (["II", "Pressure"], None, "abp", {1: "abp"}),
+        (["PLETH", "CVP"], "CVP", "abp", {1: "abp"}),
+        (["II", "RESP"], None, None, "but II .* RESP"),
+        (["red", "green"], None, None, "--channel"),
+        (["PLETH", "odd"], None, "abp", "no ABP"),
+    ],
+)
+def test_choosing_channels(names, channel, signal, expected):
+    offered = [
+        *(Offered(name, 125, kind_of(name)) for name in names),
+        Offered("PLETH slow", 1, "ppg"),
+    ]
+    selection = Selection.of(channel, signal, pulses_only=True)
+    if isinstance(expected, str):
+        with pytest.raises(NothingSelected, match=expected):
+            selection.apply(offered, [])
+    else:
+        assert selection.apply(offered, []) == expected
+
+
+@pytest.fixture
+def join(tmp_path):
+    files = write_recordings(tmp_path / "files", 2, seconds=5)
+
+    def call(content, name="subjects.csv"):
+        if content is not None:
+            (files / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return bsdtw_dask.ingest(files, tmp_path / "c.zarr", metadata=files / name).channels()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252", "cp850")
+        ),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n\r\n"),
+        "Patients, March\n\n" + CLEAN.replace("subject,age", " Subject ,AGE") + ",,,\n",
+        CLEAN.replace("weight\n", "weight\n,years,,kg\n").replace("r001,,", "R001,N/A,"),
+    ],
+)
+def test_a_subject_table_however_it_was_saved(join, content):
+    assert [row["metadata"] for row in join(content)] == EXPECTED
+
+
+def test_a_workbook_and_another_script(join, tmp_path):
+    workbook = openpyxl.Workbook()
+    for row in (
+        ["Cohort"],
+        ["Subject", "age", "ward", "weight"],
+        ["r000", 61, "Süd", 70.5],
+        ["r001", None, "Nord", 82.25],
+    ):
+        workbook.active.append(row)
+    workbook.save(tmp_path / "files" / "subjects.xlsx")
+    assert [row["metadata"] for row in join(None, "subjects.xlsx")] == EXPECTED
+    russian = "subject,ward\nr000,Отделение реанимации\nr001,Кардиологическое отделение\n"
+    assert join(russian.encode("cp1251"))[0]["metadata"]["ward"] == "Отделение реанимации"
+
+
+def test_unmatched_and_contradictory_rows_are_reported(join, caplog):
+    join("subject,age\nr000,1\nr999,2\n")
+    assert "1 rows match no recording: r999" in caplog.text
+    assert "1 recordings have no row: r001" in caplog.text
+    with pytest.raises(InputError, match="two different rows"):
+        join("subject,age\nr000,1\nr000,2\n")
+    with pytest.raises(InputError, match="no column is called subject"):
+        join("who,age\nr000,1\n")
+
+
+def test_one_subject_may_have_many_recordings(join, tmp_path):
+    assert [row["subject"] for row in join("recording,subject\nr000.npz,007\nr001,007\n")] == [
+        "007",
+        "007",
+    ]
+    touch(tmp_path / "tree", "p1/night.csv", "p1/day.csv", "p2-2137-10.csv")
+    (tmp_path / "s.csv").write_text("subject\np1\np2\n")
+    cohort = bsdtw_dask.ingest(
+        tmp_path / "tree", tmp_path / "d.zarr", fs=50, metadata=tmp_path / "s.csv"
+    )
+    assert np.array_equal([row["subject"] for row in cohort.channels()], ["p1", "p1", "p2"])
