@@ -8,7 +8,6 @@ import click
 import neurokit2
 import numpy as np
 
-import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, ours
@@ -68,9 +67,7 @@ def main(data: Path) -> None:
         "NeuroKit2, Elgendi": neurokit("elgendi"),
         "NeuroKit2, MSPTDfast": neurokit("charlton"),
     }
-    print(
-        f"bsdtw-dask {bsdtw_dask.__version__}, NeuroKit2 {neurokit2.__version__}: F1, IBI error in ms"
-    )
+    print(f"F1 and IBI error in ms; NeuroKit2 is {neurokit2.__version__}")
     print_table(["", *SETS], ([name, *row(data, one)] for name, one in (detectors | peers).items()))
 
     print("What the parts of boosted add")

@@ -118,7 +118,7 @@ def score_clips(data: Path, detector: Detector) -> dict[str, tuple[float, float]
 
 
 def score_quality(chosen: list[Record]) -> tuple[float, float]:
-    """Against R peaks: the share of usable beats that are true, and of true beats that are usable."""
+    """The share of usable beats that follow an R peak, and of such beats that are usable."""
     quality, true = [], []
     for record in chosen:
         beats, truth = (
@@ -164,7 +164,7 @@ def challenge_score(data: Path) -> float:
 
 
 def score_live(chosen: list[Record]) -> tuple[float, float]:
-    """The share of live beats out within 3 s of their end, and of all beats that both modes find."""
+    """The share of live beats out within 3 s of their end, and of beats that both modes find."""
     delays, agreed, total = [], 0, 0
     for record in chosen:
         stream, step, live = bsdtw_dask.Stream(record.fs, live=True), round(record.fs / 5), []

@@ -1,4 +1,4 @@
-"""A group-by over 100 million beats beside DuckDB on Parquet, fetching one recording, and a report."""
+"""A group-by over 100 million beats beside DuckDB on Parquet, one recording, and a report."""
 
 import tempfile
 from pathlib import Path

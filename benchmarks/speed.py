@@ -100,9 +100,7 @@ def extras(data: Path) -> None:
     print(
         f"852 features: {1e6 * seconds['features'] / beats.sizes['beat']:.0f} microseconds a beat"
     )
-    print(
-        f"wtw, three channels at {fs:g} Hz: {len(three['II']) / fs / seconds['wtw']:,.0f} times real time\n"
-    )
+    print(f"wtw, three channels: {len(three['II']) / fs / seconds['wtw']:,.0f} times real time\n")
 
 
 def start_up(data: Path) -> None:

@@ -55,7 +55,7 @@ def client(cluster):
 
 @pytest.fixture
 def bsdtw(monkeypatch):
-    """The command in this process, on Dask's threads. tests/cli/test_processes.py starts clusters."""
+    """The command in this process, on Dask's threads. test_processes.py starts clusters."""
     monkeypatch.setattr(cluster_module, "active_client", lambda: True)
 
     def call(*arguments, status=0):

@@ -52,7 +52,7 @@ def fit_pressure(
         cuff: A table with the columns recording, time (s), sbp, dbp and optionally map. A
             recording without readings takes its pressures from its arterial line.
         warp: "pdtw", or the baselines "dtw" and "ddtw".
-        regularise: Use ridge regression, with its strength chosen on subjects left out.
+        regularise: Choose the strength of the ridge on subjects left out in turn.
         beat_features: Add the pulse's size, durations and widths to the terms.
 
     Returns:

@@ -16,10 +16,9 @@ from bsdtw_dask.storage.location import Location, PathLike
 NOTICE = "For research only, not for clinical decisions."
 FORMAT, FORMAT_VERSION = "bsdtw-pressure-model", 1
 LARGEST_FILE = 2**20
-RIDGES = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
-"""As shares of each term's own sum of squares."""
-LEAST_RIDGE = 1e-8
-"""Keeps plain least squares defined when a term never varies."""
+RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+"""As shares of each term's own sum of squares. The least always applies, since a deviation and
+its logarithm are nearly the same column."""
 FOLDS = 10
 
 
@@ -54,7 +53,7 @@ def solve(subjects: Sequence[Sums], regularise: bool) -> tuple[Doubles, float]:
     folds = [
         sum(subjects[i + FOLDS :: FOLDS], subjects[i]) for i in range(min(FOLDS, len(subjects)))
     ]
-    ridge = LEAST_RIDGE
+    ridge = RIDGES[0]
     if regularise and len(folds) > 1:
         rests = [[fold for fold in folds if fold is not held] for held in folds]
         pairs = [(held, sum(rest[1:], rest[0])) for held, rest in zip(folds, rests, strict=True)]

@@ -27,7 +27,7 @@ _input = options.together(
     options.cluster,
 )
 _model = options.together(
-    click.option("--regularise", is_flag=True, help="Use ridge regression."),
+    click.option("--regularise", is_flag=True, help="Choose a ridge by cross-validation."),
     click.option(
         "--beat-features", is_flag=True, help="Add the pulse's size, durations and widths."
     ),

@@ -14,6 +14,8 @@ from bsdtw_dask.errors import InputError
 
 logger = logging.getLogger(__name__)
 LOOPBACK = "127.0.0.1"
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""It reaches the whole process group, but it is for the command to stop its workers."""
 _LOCAL_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,
     "distributed.worker.profile.enabled": False,
@@ -74,6 +76,7 @@ def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> A
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": dashboard is not None},
         silence_logs=logging.CRITICAL,
+        preload=[] if in_process else [_IGNORE_CTRL_C],
     )
 
 

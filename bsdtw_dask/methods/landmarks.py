@@ -31,6 +31,8 @@ LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
+EARLIEST_NOTCH = 0.15
+"""Seconds from the peak. A short cycle squeezes the template, but hardly shortens systole."""
 LONGEST_INTERVAL = 2 * LONGEST_CYCLE
 """One dropped beat at the slowest rate. A longer pause counts as a gap."""
 CLIPPED_QUALITY = 0.8 * USABLE_QUALITY
@@ -115,6 +117,7 @@ def steadiest(pulse: Pulse, upstrokes: Doubles) -> Doubles:
 def diastolic_landmarks(pulse: Pulse, beats: Beats, guesses: Doubles) -> Beats:
     """Notch and diastolic peak, near the notch that the template suggests, in working points."""
     rate = pulse.slope.rate
+    guesses = np.fmax(guesses, beats["systolic_peak"] + EARLIEST_NOTCH * rate)
     limits = np.fmin(beats["end"], guesses + 2.5 * NOTCH_TOLERANCE * rate)
     notches, crests = landmarks.diastolic_waves(
         pulse.sharp,

@@ -14,6 +14,7 @@ from bsdtw_dask.methods.contours import MARGIN_SECONDS, smoothed
 POINTS = 100
 BANDS = ((0.05, 1.0), (1.0, 3.0), (3.0, 10.0), (10.0, 25.0), (25.0, 50.0))
 """Hz. Each warp may shift a point by half a period of its band's lowest frequency."""
+SLOPE_SHARE, LEVEL_WEIGHT = 0.25, 0.1
 SAMPLED_POINTS = 10
 WARPS = ("pdtw", "dtw", "ddtw")
 _GRID = np.arange(POINTS, dtype=np.float64)
@@ -47,12 +48,11 @@ def warp_paths(pulses: Doubles, reference: Doubles, cycle: float, fs: float, war
         return _path(np.gradient(pulses, axis=1), np.gradient(reference), POINTS)
     paths = np.tile(_GRID, (len(pulses), 1))
     for lowest, highest in (band for band in BANDS if band[1] <= fs / 2):
-        warped = _at(_up_to(pulses, highest, cycle), paths)
+        rough = _up_to(reference[None], highest, cycle)
+        warped = _at(_with_slope(_up_to(pulses, highest, cycle)), paths)
         radius = min(max(int(POINTS / cycle / (2 * lowest)), 1), POINTS)
-        step = _path(warped, _up_to(reference[None], highest, cycle)[0], radius)
-        # A band cannot resolve a warp that changes faster than it does itself.
-        width = max(min(round(POINTS / cycle / (2 * highest)), POINTS // 4), 3) | 1
-        paths = _at(paths, _GRID + uniform_filter1d(step - _GRID, width, mode="constant"))
+        step = _path(warped, _with_slope(rough)[0], radius)
+        paths = _at(paths, _smoothed(step, rough[0], round(POINTS / cycle / highest)))
     return paths
 
 
@@ -78,6 +78,23 @@ def _up_to(pulses: Doubles, highest: float, cycle: float) -> Doubles:
     gain = 1 / (1 + (np.arange(spectrum.shape[1]) / cycle / highest) ** 4)
     periods = np.fft.irfft(spectrum * gain, POINTS - 1)
     return np.hstack([periods, periods[:, :1]])
+
+
+def _with_slope(pulses: Doubles) -> Doubles:
+    """By level alone, a change of height on a plateau would pass for a long shift."""
+    slopes = _standardised(np.gradient(pulses, axis=1))
+    return (1 - SLOPE_SHARE) * _standardised(pulses) + SLOPE_SHARE * slopes
+
+
+def _smoothed(paths: Doubles, reference: Doubles, period: int) -> Doubles:
+    """A band cannot resolve a warp faster than its period, nor any where the pulse is level."""
+    weights = np.gradient(reference) ** 2
+    weights /= weights.mean()
+    width = max(min(period, POINTS // 2), 3) | 1
+    shifts, total = (
+        uniform_filter1d(v, width, mode="constant") for v in ((paths - _GRID) * weights, weights)
+    )
+    return np.maximum.accumulate(_GRID + shifts / (total + LEVEL_WEIGHT), axis=1)
 
 
 def _at(rows: Doubles, places: Doubles) -> Doubles:

@@ -73,8 +73,8 @@ def find_timebase(stamps: Spool) -> Timebase:
                 later = lateness[row : min(after, row + reach)]
                 rows.append(left + row)
                 lengths.append((later.max() + later.min() - earlier.max() - earlier.min()) / 2)
-        # Only a stamp that differs from the last says when its own row was sampled.
-        fresh = np.flatnonzero(np.diff(times, prepend=np.nan if left == 0 else times[0]) != 0)
+        # Only the first stamp of a packet says when its own row was sampled.
+        fresh = np.flatnonzero(np.diff(times, prepend=-np.inf) > step / 4)
         whole = ~np.isin(fresh[1:], steps) & (left + fresh[1:] >= first) & (left + fresh[1:] < stop)
         if len(fresh) > 2 and 2 * len(fresh) < len(times):  # a packet may have begun earlier
             whole &= ~np.isin(fresh[:-1], borders)
@@ -107,6 +107,8 @@ def _first_guess(stamps: Spool) -> tuple[float, int]:
     packets = packets and len(long) * np.median(long) > steps[ordinary].sum()
     if usual > 0 and (steps < usual / 2).mean() < 0.001 and ordinary.mean() > 0.85 and not packets:
         return float(steps[ordinary].mean()), FEWEST_ROWS
+    if packets and usual > 0:
+        fresh = np.flatnonzero(steps > np.median(long) / 2) + 1
     if len(fresh) < 3:
         raise InputError(
             "its time column hardly advances, so the sampling rate is unknown; pass --fs"

@@ -17,7 +17,7 @@ from bsdtw_dask.storage.location import Location
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}
 _FLAC = ("508", "516", "524")
-_FACTS = re.compile(r"<(age|sex|location)>:\s*([\w+.]+)", re.IGNORECASE)
+_FACTS = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
 
 
 class Segment(NamedTuple):

@@ -39,7 +39,7 @@ def schemas() -> dict[str, dict[str, Any]]:
             cohort={
                 "type": "array",
                 "items": {"type": "string"},
-                "description": "where to look for the signals; a relative path starts at this store",
+                "description": "where the signals may be; a relative path starts at this store",
             },
         ),
         "arrays": _arrays([*variables.BEAT.values(), variables.OWNER, *variables.SERIES.values()]),

@@ -54,7 +54,7 @@ class _Chart:
         grid = [
             f'<path class="grid" d="M{LEFT} {self.y(v):.1f}H{width - RIGHT}"/>'
             f'<text x="{LEFT - 6}" y="{self.y(v) + 4:.1f}" text-anchor="end">{v:.5g}</text>'
-            for v in (_ticks(*self._y, height // 50 + 1) if axes else [])
+            for v in (_ticks(*self._y, height // 45 + 3) if axes else [])
         ] + [
             f'<text x="{self.x(v):.1f}" y="{height - 5}" text-anchor="middle">{v:.9g}</text>'
             for v in (_ticks(*self._x, width // 90) if axes else [])

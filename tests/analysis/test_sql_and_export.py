@@ -28,7 +28,7 @@ def reads(monkeypatch):
 def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
     answer = query(
         results,
-        "select ward, avg(b.IBI) as ibi from beats b where quality >= 0.5 group by ward order by ward",
+        "select ward, avg(b.IBI) ibi from beats b where quality >= 0.5 group by ward order by 1",
     )
     assert {name for name, _ in reads} == {"ibi", "quality"}
     beats = bsdtw_dask.open_results(results).load()
@@ -43,11 +43,13 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         ("select * from beats limit 7", 7),
         ("select count(*) from beats", 1),
         (
-            "select r.age from recordings r join windows using (recording, channel) where lf > 0 and windows.start = 0",
+            "select r.age from recordings r join windows using (recording, channel) "
+            "where lf > 0 and windows.start = 0",
             10,
         ),
         (
-            "with late as (from beats where time > 899) select count(a.time) from late a, beats b where a.time = b.time",
+            "with late as (from beats where time > 899) "
+            "select count(a.time) from late a, beats b where a.time = b.time",
             1,
         ),
         ("select beats from recordings", 12),

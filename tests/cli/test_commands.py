@@ -72,8 +72,8 @@ def test_ingest_then_run_export_query_and_report(bsdtw, files, tmp_path):
     bsdtw("export", results, "-o", tmp_path / "beats.csv")
     beats = pd.read_csv(tmp_path / "beats.csv")
     assert (
-        " ".join(beats)
-        == "recording subject channel time onset max_slope systolic_peak dicrotic_notch diastolic_peak end ibi quality sbp dbp map"
+        " ".join(beats) == "recording subject channel time onset max_slope systolic_peak "
+        "dicrotic_notch diastolic_peak end ibi quality sbp dbp map"
     )
     assert (
         bsdtw("query", results, "select count(*) as n from beats", "--csv").stdout
@@ -111,7 +111,8 @@ def test_mistakes_get_a_message_and_leave_nothing(bsdtw, files, monkeypatch, arg
 def test_a_settings_file(bsdtw, files, tmp_path):
     (tmp_path / "s.csv").write_text("subject,ward\nr000,a\nr001,b\n")
     pulse = np.sin(np.linspace(0, np.pi, 40)).round(3).tolist()
-    template = f"[template]\nsamples = {pulse}\nfs = 50\nmax_slope = 0.1\nsystolic_peak = 0.3\ndicrotic_notch = 0.5\ndiastolic_peak = 0.6"
+    template = f"[template]\nsamples = {pulse}\nfs = 50\nmax_slope = 0.1\nsystolic_peak = 0.3\n"
+    template += "dicrotic_notch = 0.5\ndiastolic_peak = 0.6"
     (config := tmp_path / "a.toml").write_text(
         f'method = "iem"\nPolarity = "upright"\nmetadata = "s.csv"\nchannel = "pleth"\n{template}',
         "utf-8-sig",

@@ -33,7 +33,7 @@ def test_a_known_warp_is_recovered_with_fewer_singularities_than_by_plain_dtw(fs
     errors = {warp: np.abs(path / 99 - truth).mean() for warp, path in paths.items()}
     assert errors["pdtw"] < 0.5 * np.abs(GRID - truth).mean()
     assert errors["pdtw"] < errors["dtw"]
-    assert singularities(paths["pdtw"]) < singularities(paths["dtw"]) / 2
+    assert singularities(paths["pdtw"]) < singularities(paths["dtw"]) / 4
 
 
 def test_an_unchanged_pulse_has_no_deviation_and_finite_terms():

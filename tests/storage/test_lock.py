@@ -19,7 +19,8 @@ def test_one_writer_at_a_time(tmp_path):
 
 
 def test_a_dead_process_holds_no_lock(tmp_path):
-    script = "import os, sys; from bsdtw_dask.storage.lock import *; Lock(Location(sys.argv[1])).__enter__(); os._exit(0)"
+    script = "import os, sys; from bsdtw_dask.storage.lock import *"
+    script += "; Lock(Location(sys.argv[1])).__enter__(); os._exit(0)"
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
     assert (tmp_path / ".lock" / "1").exists()
     with Lock(Location.of(tmp_path)) as lock:

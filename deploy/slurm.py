@@ -1,0 +1,54 @@
+"""Run a bsdtw command on workers that SLURM provides. Needs bsdtw-dask[slurm].
+
+    python deploy/slurm.py --jobs 4 --queue normal -- run /shared/archive -o /shared/results.zarr
+
+Start it on a node that the compute nodes can reach. The scheduler has to listen beyond loopback,
+so it uses TLS with keys made for this run.
+"""
+
+import click
+from dask_jobqueue import SLURMCluster
+from distributed import Client
+
+from bsdtw_dask.cli.main import bsdtw
+
+
+@click.command(help=__doc__)
+@click.option("--jobs", default=4, show_default=True, help="SLURM jobs.")
+@click.option("--cores", default=8, show_default=True, help="Workers in each job.")
+@click.option("--queue", help="The partition.")
+@click.option("--account", help="The account to charge.")
+@click.option("--walltime", default="04:00:00", show_default=True)
+@click.option("--host", help="The address on which workers reach this node.")
+@click.option("--print-script", is_flag=True, help="Show the job script, and submit nothing.")
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def main(
+    jobs: int,
+    cores: int,
+    host: str | None,
+    print_script: bool,
+    arguments: tuple[str, ...],
+    **job: str,
+) -> None:
+    """The command uses the active client."""
+    scheduler = {"dashboard_address": "127.0.0.1:0"} | ({"host": host} if host else {})
+    size = {"cores": cores, "processes": cores, "memory": f"{2 * cores}GiB"}
+    with SLURMCluster(
+        job_name="bsdtw",
+        security=True,
+        shared_temp_directory=".",
+        scheduler_options=scheduler,
+        **size,
+        **job,
+    ) as cluster:
+        if print_script:
+            print(cluster.job_script())
+            return
+        cluster.scale(jobs=jobs)
+        with Client(cluster) as client:
+            client.wait_for_workers(1)
+            bsdtw(arguments, prog_name="bsdtw")
+
+
+if __name__ == "__main__":
+    main()
