@@ -1,6 +1,7 @@
 """The entry point."""
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -72,4 +73,6 @@ def main() -> None:
     """Run the command. A batch system's SIGTERM stops it as cleanly as Ctrl-C does."""
     with contextlib.suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name that the locale cannot spell
     bsdtw(prog_name="bsdtw")

@@ -88,7 +88,7 @@ class Clock:
 
     def _day(self, spelling: str) -> int:
         """Days since the first date. A second date settles the order: the nearer reading wins."""
-        readings = _readings(spelling)
+        readings = readings_of(spelling)
         origins = self._origins or readings
         days = {
             order: (readings[order] - origins[order]).days for order in origins if order in readings
@@ -105,7 +105,7 @@ def _numbers(cells: Any) -> Samples:
     return np.asarray(numbers.to_numpy(zero_copy_only=False))
 
 
-def _readings(spelling: str) -> dict[bool, datetime.date]:
+def readings_of(spelling: str) -> dict[bool, datetime.date]:
     """The date with the day first, and with the month first, where each is possible."""
     fields = re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)
     readings = {}

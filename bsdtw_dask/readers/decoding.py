@@ -59,11 +59,9 @@ def encoding_of(sample: bytes) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if even + odd:
         raise InputError("it is binary, not text; check the file and its name")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-    except UnicodeDecodeError:
-        return _legacy_encoding(sample)
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    broken, foreign = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    return "utf-8" if 4 * broken <= foreign else _legacy_encoding(sample)  # a stray byte may pass
 
 
 def _legacy_encoding(sample: bytes) -> str:

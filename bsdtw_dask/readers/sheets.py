@@ -3,17 +3,20 @@
 import csv
 import datetime
 import io
+import logging
 import re
 from collections.abc import Collection
 from typing import Any
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.readers.clock import DATE, readings_of
 from bsdtw_dask.readers.decoding import open_text
 from bsdtw_dask.readers.formats import naming
 from bsdtw_dask.readers.text_layout import MISSING, number
 from bsdtw_dask.storage.location import Location
 
-LARGEST_SHEET = 2**28
+logger = logging.getLogger(__name__)
+LARGEST_SHEET = 2**26
 """Characters."""
 TITLE_ROWS = 20
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(\.\d{3})+),\d+")
@@ -24,7 +27,8 @@ Row = dict[str, str]
 def read_sheet(file: Location, keys: Collection[str]) -> list[Row]:
     """The rows below the header, which is the first line to name one of `keys`.
 
-    Column names are put in lower case with underscores, and decimal commas become points.
+    Column names are put in lower case with underscores, decimal commas become points, and
+    dates become ISO 8601.
     """
     with naming(file):
         workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
@@ -32,7 +36,7 @@ def read_sheet(file: Location, keys: Collection[str]) -> list[Row]:
             for index, row in enumerate(rows[:TITLE_ROWS]):
                 names = [tidy(cell) for cell in row]
                 if set(names) & set(keys):
-                    return _records(names, rows[index + 1 :])
+                    return _with_iso_dates(file, _records(names, rows[index + 1 :]), keys)
         raise InputError(f"no column is called {' or '.join(keys)}; add a header line with one")
 
 
@@ -54,6 +58,12 @@ def _text_rows(file: Location) -> Any:
     """The rows under each separator, the one that gives most cells first."""
     with open_text(file, LARGEST_SHEET) as stream:
         text = stream.read(LARGEST_SHEET + 1)
+        if not (encoding := getattr(stream, "encoding", "")).startswith("utf"):
+            logger.warning(
+                "%s: it is not Unicode, and is read as %s; if its text looks wrong, save it as UTF-8",
+                file,
+                encoding,
+            )
     if len(text) > LARGEST_SHEET:
         raise InputError(f"it is over {LARGEST_SHEET} characters long; split it")
     for separator in sorted("\t;,|", key=lambda mark: -text.count(mark, 0, 4096)):
@@ -94,6 +104,30 @@ def _records(names: list[str], rows: list[list[str]]) -> list[Row]:
     return [
         {name: _plain(cell) for name, cell in zip(names, row, strict=False) if name} for row in rows
     ]
+
+
+def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> list[Row]:
+    """A column of dates is respelt if only one order of day and month fits all of it."""
+    for name in set().union(*rows) - set(keys):
+        cells = {row.get(name, "") for row in rows} - {""}
+        if not cells or not all(map(DATE.fullmatch, cells)):
+            continue
+        readings = {cell: readings_of(cell) for cell in cells}
+        orders = [
+            order for order in (True, False) if all(order in one for one in readings.values())
+        ]
+        if len(orders) == 2 and any(
+            "/" in c and one[True] != one[False] for c, one in readings.items()
+        ):
+            logger.warning(
+                "%s: %s may have the day or the month first, and stays as typed; write dates as 2021-03-04",
+                file,
+                name,
+            )
+        elif orders:
+            for row in (row for row in rows if row.get(name)):
+                row[name] = readings[row[name]][orders[0]].isoformat()
+    return rows
 
 
 def _plain(cell: str) -> str:

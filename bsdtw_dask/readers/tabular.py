@@ -134,14 +134,15 @@ def _spool(table: Table, stamps: Spool, values: Spool) -> float:
     """Returns the first stamp. A row without one shares the last."""
     origin = last = math.nan
     for block in table.rows():
+        if not stamps.rows and len(block) and not np.isfinite(block[0, 0]):
+            block = block[np.maximum.accumulate(np.isfinite(block[:, 0]))]
+            table.notices.append("the rows before its first time stamp are left out")
         if not len(block):
             continue
         times = np.concatenate([[last], block[:, 0]])
         times = times[np.maximum.accumulate(np.arange(len(times)) * np.isfinite(times))]
         if not stamps.rows:
             origin = times[0] = times[1]
-            if not math.isfinite(origin):
-                raise InputError("its first row has no time; fill that cell in, or remove the row")
         steps = np.diff(times)
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
         if (back := steps < -BACKWARDS_STEPS * usual).any() or (steps < 0).mean() > 0.5:

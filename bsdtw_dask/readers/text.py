@@ -14,7 +14,7 @@ from bsdtw_dask.readers.base import Recording, Samples
 from bsdtw_dask.readers.clock import Clock
 from bsdtw_dask.readers.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tabular import Table, recordings
-from bsdtw_dask.readers.text_layout import Layout, cells_of, number, sniff
+from bsdtw_dask.readers.text_layout import Layout, cells_of, is_comment, number, sniff
 from bsdtw_dask.storage.location import Location
 
 BLOCK_CHARACTERS = 2**21
@@ -121,7 +121,7 @@ class _Parser:
         blanks, wanted = 0, [*self._texts, *self._numbers]
         for line_number, line in enumerate(block.removesuffix("\n").split("\n"), self._line):
             cells = cells_of(line, self._separator)
-            if line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A"):
+            if is_comment(line):
                 continue
             if not any(cells) and line.strip() != '""':
                 blanks += 1

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,8 +14,25 @@ from bsdtw_dask.readers.clock import CLOCK, DATE
 from bsdtw_dask.readers.tabular import RATE_NAME, UNIX_SECONDS, is_counter, is_time, time_unit
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
-MISSING = frozenset({"", "-", "--", "?", ".", "na", "n/a", "#n/a", "nan", "null", "none", "nat"})
-SAMPLED_ROWS = 1000
+_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+MISSING = frozenset(
+    {
+        *_SPREADSHEET_ERRORS,
+        "",
+        "-",
+        "--",
+        "?",
+        ".",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "nat",
+    }
+)
+SAMPLED_ROWS, TITLE_ROWS = 1000, 3
 LONG_ROW = 64
 """A single line with more numbers than this is a signal written across."""
 _NUMBER = re.compile(
@@ -49,10 +67,16 @@ class Layout:
     start: str = ""
 
 
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error value also begins with a hash, but is a missing sample."""
+    return bool(re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))", line))
+
+
 def cells_of(line: str, separator: str) -> list[str]:
     """The cells of a line, without padding or quotes."""
     if separator == " ":
         line = " ".join(line.split())
+    line = line if line.isascii() else unicodedata.normalize("NFKC", line)
     row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip().strip("'") for cell in row]
 
@@ -88,9 +112,7 @@ def sniff(sample: str, whole: bool) -> Layout:
         return across
     lines = lines[: SAMPLED_ROWS if whole else min(SAMPLED_ROWS, len(lines) - 1)]
     separator = _separator(lines)
-    rows = [
-        [] if line.lstrip().startswith(("#", "%")) else cells_of(line, separator) for line in lines
-    ]
+    rows = [[] if is_comment(line) else cells_of(line, separator) for line in lines]
     first = _first_data_row(rows)
     layout = Layout(separator, skipped_lines=first)
     if stated := _STATED_RATE.search("\n".join(lines[:first])):
@@ -124,7 +146,7 @@ def _across(lines: list[str]) -> Layout | None:
 
 def _separator(lines: list[str]) -> str:
     """The first separator that the data lines share and that leaves values between."""
-    filled = [line for line in lines if line.strip() and not line.lstrip().startswith(("#", "%"))]
+    filled = [line for line in lines if line.strip() and not is_comment(line)]
     body = filled[len(filled) // 2 :][:200]
     for separator in SEPARATORS:
         rows = [cells_of(line, separator) for line in body]
@@ -161,14 +183,20 @@ def _first_data_row(rows: list[list[str]]) -> int:
     valued = [c for c, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) > len(cells)]
     if not any(columns):  # it begins with a long gap
         valued = list(range(len(columns)))
+    first, seen = None, 0
     for index, row in enumerate(rows):
         cells = [row[column] for column in valued if column < len(row)]
-        fits = all(_is_value(cell) or cell.lower() in MISSING for cell in cells)
-        if valued and len(cells) == len(valued) and fits and (any(cells) or row == [""]):
-            a_title = len(cells) == 1 and DATE.search(cells[0])
-            if not a_title or _is_empatica_rate(rows[index + 1 :]):
-                return index
-    raise InputError("it has no rows of numbers; check that it is a table of samples")
+        values = sum(_is_value(cell) or cell.lower() in MISSING - {"", "-"} for cell in cells)
+        words = [cell for cell in cells if not _is_value(cell) and cell.lower() not in MISSING]
+        if words and not values and not re.search(r"\d", "".join(words)) and seen < TITLE_ROWS:
+            first = None  # what came before was a title with a number or a date in it
+        elif len(cells) == len(valued) > 0 and (
+            2 * values >= len(cells) or row == [""] or (values and not words)
+        ):
+            first, seen = index if first is None else first, seen + 1
+    if first is None:
+        raise InputError("it has no rows of numbers; check that it is a table of samples")
+    return first
 
 
 def _filled_cells(rows: list[list[str]], column: int) -> list[str]:
@@ -196,6 +224,15 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
         titled = sum(map(bool, rows[-2])) < sum(map(bool, rows[-1]))
         if not titled and not any(kind_of(cell) in ("ppg", "abp", "ipg") for cell in rows[-1]):
             units = [cell.strip("()[]") for cell in rows.pop()]
+    if (
+        width == 1
+        and len(rows) > 1
+        and kind_of(rows[-2][0]) != "unknown" == kind_of(rows[-1][0])
+        and re.search(r"\d", rows[-1][0])
+    ):
+        raise InputError(
+            f"it has {rows[-1][0][:40]!r} in place of its first number; correct or remove it"
+        )
     for column, name in enumerate(rows[-1] if rows else ()):
         both = _NAME_AND_UNITS.fullmatch(name)
         names[column], units[column] = both.groups() if both else (name, units[column])

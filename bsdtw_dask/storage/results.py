@@ -29,7 +29,7 @@ Columns = dict[str, NDArray[Any]]
 INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
 _REMEDY = "repeat `bsdtw run` with --overwrite"
-_NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?)?")
+_NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
 _RESERVED = (*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point")
 
 

@@ -156,3 +156,22 @@ def test_one_subject_may_have_many_recordings(join, tmp_path):
         tmp_path / "tree", tmp_path / "d.zarr", fs=50, metadata=tmp_path / "s.csv"
     )
     assert np.array_equal([row["subject"] for row in cohort.channels()], ["p1", "p1", "p2"])
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("04.03.2021", "05.03.2021"),
+        ("3/4/2021", "3/25/2021"),
+        ("4 Mar 2021", ""),
+        ("2021/03/04", ""),
+    ],
+)
+def test_dates_in_a_subject_table(join, dates):
+    rows = join("subject,admitted\nr000,{}\nr001,{}\n".format(*dates))
+    assert rows[0]["metadata"] == {"admitted": "2021-03-04"}
+
+
+def test_dates_that_may_be_read_two_ways_stay_as_typed(join, caplog):
+    assert join("subject,admitted\nr000,3/4/2021\n")[0]["metadata"] == {"admitted": "3/4/2021"}
+    assert "day or the month first" in caplog.text

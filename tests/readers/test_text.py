@@ -101,6 +101,7 @@ def test_any_bytes_give_samples_or_a_clear_error(read, content):
         ["PPG", *(f"{v}".replace(".", ",") for v in VALUES)],
         [f"{v:.2f}".replace(".", ",") for v in VALUES],
         ["PPG", *(f'"{v:,.2f}"' for v in VALUES)],
+        ["Export", "2021", "PPG", "-", *map(str, VALUES)],
         ["\t".join(map(str, VALUES)) + "\t"],
         ["PPG," + ",".join(map(str, VALUES))],
         [" ".join(map(str, VALUES))],
@@ -211,6 +212,7 @@ def test_compressed(read, tmp_path):
     [
         (lambda rows: [*rows[:2000], "16.0,oops", *rows[2001:]], "line 2002 has 'oops'"),
         (lambda rows: [*rows[:2000], "16.0,1,2", *rows[2001:]], "line 2002 has 3 cells"),
+        (lambda rows: ["about 0,1", *rows[1:]], "line 2 has 'about 0'"),
         (lambda rows: [*rows, "99999999,1"], "time jumps by 1157 days"),
         (lambda rows: rows + rows, "runs backwards at data row 3001"),
         (lambda rows: rows[::-1], "runs backwards"),
@@ -226,3 +228,8 @@ def test_what_cannot_be_read_is_named(read, change, message):
 def test_two_integers_or_a_decimal_comma(read):
     with pytest.raises(InputError, match="add a header line"):
         read(["512,25", "498,75", "505,5"] * 20, 125)
+
+
+def test_a_spreadsheets_error_value_is_a_missing_sample(read):
+    loaded = read(["PPG", "#DIV/0!", *map(str, VALUES[1:])], 125)
+    assert_is(loaded, np.r_[np.nan, VALUES[1:]])
