@@ -65,7 +65,7 @@ def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
     warm_up = bsdtw_dask.ingest(
         write_recordings(work / "few", source, fs, 8, 3600), work / "few.zarr"
     )
-    for workers in (1, 2) * 3:
+    for workers in (1, 2) * 2:
         with (
             LocalCluster(
                 n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0"
@@ -119,7 +119,7 @@ def main(data: Path, part: str | None) -> None:
             ]
             print_table(names, (end_to_end(Path(work), source, fs, *cohort) for cohort in cohorts))
         if part != "files":
-            zarr_to_zarr(Path(work), source, fs, 1000)
+            zarr_to_zarr(Path(work), source, fs, 500)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """Running batches of work on the active Dask client, or on Dask's local scheduler without one."""
 
+import ctypes
 import itertools
 import os
+import platform
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
@@ -182,7 +184,21 @@ class _Call:
     def __call__(self) -> Any:
         if self._version != __version__:  # a worker that joined after `check_versions`
             raise _mismatch(self._version, __version__)
+        _keep_freed_memory()
         return self._function(self._batch)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Let glibc reuse up to 64 MB in a Dask worker, as it would in any other process.
+
+    Dask starts workers with a setting that returns every freed array to the system, and the page
+    faults then cost as much as the engine does.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def check_versions(client: Any) -> None:

@@ -60,7 +60,7 @@ def _text_rows(file: Location) -> Any:
         text = stream.read(LARGEST_SHEET + 1)
         if not (encoding := getattr(stream, "encoding", "")).startswith("utf"):
             logger.warning(
-                "%s: it is not Unicode, and is read as %s; if its text looks wrong, save it as UTF-8",
+                "%s: read as %s; if its text looks wrong, save it as UTF-8",
                 file,
                 encoding,
             )
@@ -120,7 +120,7 @@ def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> l
             "/" in c and one[True] != one[False] for c, one in readings.items()
         ):
             logger.warning(
-                "%s: %s may have the day or the month first, and stays as typed; write dates as 2021-03-04",
+                "%s: %s may have the day or the month first, so it is kept as typed",
                 file,
                 name,
             )
