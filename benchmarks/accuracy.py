@@ -17,7 +17,7 @@ METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
 
 
 def neurokit(method: str) -> Detector:
-    """With its defaults, on interpolated gaps. A crash counts as no beats."""
+    """With its defaults, on interpolated gaps. A crash on a dead line counts as no beats."""
 
     def detector(samples: np.ndarray, fs: float, signal: str) -> Beats:
         known = np.isfinite(samples)
@@ -25,10 +25,10 @@ def neurokit(method: str) -> Detector:
             with warnings.catch_warnings(action="ignore"):
                 filled = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
                 cleaned = neurokit2.ppg_clean(filled, sampling_rate=fs)
-                peaks = neurokit2.ppg_findpeaks(cleaned, sampling_rate=fs, method=method)[
+                peaks = neurokit2.ppg_findpeaks(cleaned, sampling_rate=round(fs), method=method)[
                     "PPG_Peaks"
                 ]
-        except Exception:
+        except (IndexError, ValueError):
             peaks = []
         return dict.fromkeys(("time", "systolic_peak"), np.asarray(peaks, float) / fs)
 

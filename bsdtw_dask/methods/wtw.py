@@ -84,7 +84,12 @@ def _weights(
     """A row for each channel. An ectopic beat spoils the match of all alike, so it is relative."""
     weights = np.array([witness.trust_at(times) for witness in witnesses])
     if len(boundaries):
-        relative = np.sqrt(matches / np.maximum(matches.max(axis=1, keepdims=True), 1e-30))
+        trust = np.stack([witness.trust_at(boundaries) for witness in witnesses], axis=1)
+        # A dead channel matches its own flat template perfectly, so it sets no standard.
+        best = (matches * (trust >= trust.max(axis=1, keepdims=True) / 2)).max(
+            axis=1, keepdims=True
+        )
+        relative = np.sqrt(np.minimum(matches / np.maximum(best, 1e-30), 1))
         for row, match in zip(weights, relative.T, strict=True):
             row *= np.interp(times, boundaries, running_median(match.copy(), 2))
     return weights

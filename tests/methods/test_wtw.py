@@ -71,6 +71,7 @@ def test_channels_are_weighed_by_their_signal_and_not_their_name():
     beats = detect(mixed | {"V": channels["II"][::2]}, 125, method="wtw")
     assert f1(inner(beats.time), inner(heartbeats), 0.01) == 1
     weights = [float(beats[f"weight_{number}"].mean()) for number in range(1, 7)]
+    assert beats.usable > 0.95
     assert max(weights[:3]) < 0.02 < 0.2 < min(weights[3:])
 
 
