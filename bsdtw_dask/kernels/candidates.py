@@ -62,7 +62,7 @@ class Rhythm(NamedTuple):
     """Where that cost has fallen to half."""
     early_echo: float
     """On top, for one that is clearly weaker and comes far too early for the rhythm."""
-    shortest: float
+    shortest: float = 0.2
 
 
 @kernel

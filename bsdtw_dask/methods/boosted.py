@@ -37,13 +37,18 @@ class Evidence(NamedTuple):
     ringing: Doubles
 
 
-# Rounded from searches such as benchmarks/weights.py repeats. Delays are in seconds.
+# Rounded from searches like that of benchmarks/weights.py. Delays are in seconds.
 FIRST_BASE, FIRST_STEEPNESS = 2.5, 1.2
-FIRST_RHYTHM = Rhythm(8.0, 0.8, 12.0, 0.9, 7.5, 0.325, 10.0, 0.2)
+FIRST_RHYTHM = Rhythm(
+    early=8.0, early_cap=0.8, late=12.0, late_cap=0.9, echo=7.5, echo_delay=0.325, early_echo=10.0
+)
 WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
 """Log-odds of a beat, per unit of each kind of `Evidence`."""
-RHYTHM = Rhythm(8.0, 8.0, 11.0, 3.5, 5.0, 0.2, 3.0, 0.2)
+RHYTHM = Rhythm(
+    early=8.0, early_cap=8.0, late=11.0, late_cap=3.5, echo=5.0, echo_delay=0.2, early_echo=3.0
+)
 IRREGULARITY = 8.0
+"""How quickly an irregular rhythm lowers the cost of straying from its cycle length."""
 
 
 class Survey(NamedTuple):
@@ -117,7 +122,7 @@ def decide(found: Survey, rate: float) -> Indices:
 def _first_pass(
     candidates: Candidates, cycles: Doubles, periodicity: Doubles, rate: float
 ) -> Indices:
-    """The best path by slope and the spectrum's cycle length; never empty."""
+    """The best path by slope and the autocorrelation's cycle length; never empty."""
     times, _, strengths, steepness = candidates
     rewards = FIRST_BASE + FIRST_STEEPNESS * steepness
     path = best_path(times / rate, rewards, strengths, cycles / rate, periodicity**2, FIRST_RHYTHM)

@@ -25,7 +25,17 @@ HALF_WIDTH = 15
 SHIFTS = 6
 BASE, HEIGHT = 2.4, 2.4
 """Log-odds of the tallest peak nearby, and per log of height: a third as tall breaks even."""
-RHYTHM = Rhythm(3.0, 1.2, 3.0, 0.6, 4.0, 0.34, 3.0, 0.22)
+RHYTHM = Rhythm(
+    early=3.0,
+    early_cap=1.2,
+    late=3.0,
+    late_cap=0.6,
+    echo=4.0,
+    echo_delay=0.34,
+    early_echo=3.0,
+    shortest=0.22,
+)
+"""Here the echo is the T wave."""
 
 
 class Complexes(NamedTuple):

@@ -28,7 +28,16 @@ LEAD_VOTE, PULSE_VOTE, PULSE_ABSENCE = 4.0, 2.5, 0.5
 """Log-odds of a heartbeat from a trusted channel. One that is early may raise no pulse, so the
 lack of a pulse counts for less than a pulse does."""
 BOUNDARY_VOTE, DOUBT = 0.5, 0.5
-RHYTHM = Rhythm(3.0, 0.7, 3.0, 0.5, 0.0, 0.2, 0.0, 0.22)
+RHYTHM = Rhythm(
+    early=3.0,
+    early_cap=0.7,
+    late=3.0,
+    late_cap=0.5,
+    echo=0.0,
+    echo_delay=0.2,
+    early_echo=0.0,
+    shortest=0.22,
+)
 TIMING_WEIGHT = 0.15
 """Even a lead with this little weight times a beat better than a pulse can."""
 
