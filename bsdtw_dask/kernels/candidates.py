@@ -63,6 +63,9 @@ class Rhythm(NamedTuple):
     early_echo: float
     """On top, for one that is clearly weaker and comes far too early for the rhythm."""
     shortest: float = 0.2
+    premature: float = 1.0
+    """Share of the early cost left after `premature_delay`, too late for a diastolic wave."""
+    premature_delay: float = 0.46
 
 
 @kernel
@@ -96,6 +99,7 @@ def best_path(
             stray = 2 * (interval - cycles[k]) / (interval + cycles[k])  # close to the log ratio
             if stray < 0:
                 cost = regularity[k] * min(rhythm.early * stray**2, rhythm.early_cap)
+                cost *= rhythm.premature if interval > rhythm.premature_delay else 1.0
             else:
                 cost = regularity[k] * min(rhythm.late * stray**2, rhythm.late_cap)
             closeness = min(max(0.5 + 2.5 * (1 - interval / rhythm.echo_delay), 0.0), 1.0)

@@ -40,7 +40,14 @@ class Evidence(NamedTuple):
 # Rounded from searches like that of benchmarks/weights.py. Delays are in seconds.
 FIRST_BASE, FIRST_STEEPNESS = 2.5, 1.2
 FIRST_RHYTHM = Rhythm(
-    early=8.0, early_cap=0.8, late=12.0, late_cap=0.9, echo=7.5, echo_delay=0.325, early_echo=10.0
+    early=8.0,
+    early_cap=0.8,
+    late=12.0,
+    late_cap=0.9,
+    echo=7.5,
+    echo_delay=0.325,
+    early_echo=10.0,
+    premature=0.5,
 )
 WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
 """Log-odds of a beat, per unit of each kind of `Evidence`."""

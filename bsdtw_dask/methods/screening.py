@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels import screening
-from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices
+from bsdtw_dask.kernels.jit import Codes, Doubles, Flags, Floats, Indices
 from bsdtw_dask.methods.spans import runs_of
 
 BLOCK_SECONDS = 2.5
 """Long enough to hold an upstroke at the slowest pulse rate."""
 FLAT_SECONDS = 1.0
-"""No diastole stays on one value for this long."""
+"""One value for this long is a flat line, unless it is the rest between two slow beats."""
+RESTING_REACH = 0.12
 FLAT_LEVELS = 2.5
 """A block that spans fewer quantisation steps than this is a dead line's jitter."""
 CLIPPED_SECONDS = 0.08
@@ -58,6 +59,8 @@ def screen(samples: Doubles, fs: float) -> Screened:
 
     plateaus = screening.constant_runs(samples, max(round(CLIPPED_SECONDS * fs), 4))
     long = plateaus[:, 1] - plateaus[:, 0] >= FLAT_SECONDS * fs
+    if long.any():
+        long &= ~_resting(samples, plateaus, fs)
     for first, stop in plateaus[long]:
         marks[max(first - 1, 0) : stop] |= _FLAT  # with the jumps into and out of it
     for index in np.flatnonzero((largest > 0) & (largest < FLAT_LEVELS * quantum)):
@@ -98,6 +101,19 @@ def _mark_spikes(steps: Floats, largest: Doubles, block: int, widest: int, marks
             screening.mark_spikes(
                 steps, first, stop, usual[k], SPIKE_RATIO * usual[k], widest, marks
             )
+
+
+def _resting(samples: Doubles, plateaus: Indices, fs: float) -> Flags:
+    """The plateaus that are a slow pulse's diastole: a trough, entered and left without a jump."""
+    first, stop = plateaus[:, 0], plateaus[:, 1]
+    resting, reach = stop - first < BLOCK_SECONDS * fs, round(RESTING_REACH * fs)
+    with np.errstate(invalid="ignore"):
+        for edge, direction, growth in ((first, -1, 2), (stop - 1, 1, 4)):
+            near, far = (
+                samples.take(edge + direction * k, mode="clip") - samples[first] for k in (1, reach)
+            )
+            resting &= (near >= 0) & (far > growth * near)
+    return resting
 
 
 def _clipped(samples: Doubles, plateaus: Indices, quantum: Doubles, block: int) -> Indices:

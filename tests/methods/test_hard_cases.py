@@ -50,15 +50,34 @@ def test_diastolic_wave_nearly_as_tall_as_the_systolic(rate, shape):
         assert f1(beats[name], simulation.landmarks[name], 0.04) > 0.97
 
 
+def two_waves(peaks, sizes=1.0, height=0.4, delay=0.26):
+    """A minute of pulses unlike the simulator's, which come to rest between beats."""
+    lags = np.arange(0, 60, 1 / 125)[:, None] - peaks
+    systolic, diastolic = np.exp(-0.5 * np.array([lags / 0.065, (lags - delay) / 0.08]) ** 2)
+    return (sizes * (systolic + height * diastolic)).sum(axis=1)
+
+
 @pytest.mark.parametrize(
     ("rate", "height", "delay"), [(60, 0.9, 0.3), (75, 0.85, 0.28), (50, 0.95, 0.34)]
 )
 def test_two_separate_waves_in_each_cycle(rate, height, delay):
-    times, peaks = np.arange(0, 60, 1 / 125), np.arange(0.5, 59.5, 60 / rate)
-    lags = times[:, None] - peaks
-    samples = (
-        np.exp(-0.5 * (lags / 0.065) ** 2) + height * np.exp(-0.5 * ((lags - delay) / 0.08) ** 2)
-    ).sum(axis=1)
+    peaks = np.arange(0.5, 59.5, 60 / rate)
+    assert f1(detect(two_waves(peaks, 1, height, delay), 125).systolic_peak, peaks) == 1
+
+
+@pytest.mark.parametrize("rate", [25, 30])
+def test_a_slow_pulse_that_rests_on_one_value_is_no_flat_line(rate):
+    peaks = np.arange(0.5, 59.5, 60 / rate)
+    beats = detect(np.round(200 * two_waves(peaks)), 125)
+    assert f1(beats.systolic_peak, peaks) == 1
+    assert beats.ibi[1:].notnull().all()
+
+
+@pytest.mark.parametrize(("coupling", "size"), [(0.5, 0.6), (0.55, 0.4), (0.6, 0.3)])
+def test_bigeminy_with_weak_premature_beats(coupling, size):
+    peaks = np.cumsum([1.6 - coupling, coupling] * 37)
+    samples = two_waves(peaks, np.tile([1, size], 37))
+    samples += np.random.default_rng(0).normal(0, 0.01, len(samples))
     assert f1(detect(samples, 125).systolic_peak, peaks) == 1
 
 
