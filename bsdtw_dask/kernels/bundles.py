@@ -30,6 +30,17 @@ def cut(signal: Floats, starts: Doubles, lengths: Doubles, points: int) -> Float
 
 
 @kernel
+def silence(bundles: Floats, shares: Doubles) -> Floats:
+    """Set sequence `k` to zero after `shares[k]` of its length, in place."""
+    points = bundles.shape[1]
+    for k in range(len(shares)):
+        if shares[k] < 1:
+            for point in range(max(int(shares[k] * (points - 1)) + 1, 0), points):
+                bundles[k // LANES, point, k % LANES] = 0
+    return bundles
+
+
+@kernel
 def standardise(bundles: Floats) -> Floats:
     """Give each sequence zero mean and unit variance, in place; a constant one becomes zero."""
     points = bundles.shape[1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.bundles import cut, standardise
+from bsdtw_dask.kernels.bundles import cut, silence, standardise
 from bsdtw_dask.kernels.candidates import Rhythm, best_path
 from bsdtw_dask.kernels.jit import Doubles, Indices
 from bsdtw_dask.kernels.lanes import LANES
@@ -163,7 +163,11 @@ def _learn_templates(
     borders = batches[whole].searchsorted(np.arange(batches[-1] + 2))
     counts = np.minimum(borders[1:] - borders[:-1], LANES)
     chosen = np.append(ranked, 0).take(borders[:-1, None] + np.arange(LANES), mode="clip").ravel()
-    bundles = standardise(cut(pulse.sharp, candidates.feet[chosen], spans[chosen], POINTS))
+    ends = np.full(len(spans), np.inf)
+    ends[whole] = candidates.feet[path[1:]]
+    feet, spans = candidates.feet[chosen], spans[chosen]
+    bundles = cut(pulse.sharp, feet, spans, POINTS)
+    bundles = standardise(silence(bundles, (ends[chosen] - feet) / spans))
 
     ensemble, patterns = Ensemble(pulse.prime, size), []
     best, bearable = 0, CLOSE_MATCH

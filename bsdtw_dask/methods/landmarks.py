@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels import landmarks
-from bsdtw_dask.kernels.bundles import cut, deal, follow, standardise
+from bsdtw_dask.kernels.bundles import cut, deal, follow, silence, standardise
 from bsdtw_dask.kernels.dtw import align
 from bsdtw_dask.kernels.filters import convolve
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
@@ -29,6 +29,8 @@ LONGEST_RISE = 0.45
 """Seconds from the steepest point to the systolic peak."""
 LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
+INTERRUPTED = 0.8
+"""Share of the usual cycle below which a pulse may have lost its end."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
@@ -54,9 +56,14 @@ def warp(
     patterns: list[Pattern],
     choices: Indices,
     carried: tuple[str, ...],
+    shares: Doubles | None = None,
 ) -> Warped:
-    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over."""
-    cycles = standardise(cut(pulse.sharp, starts, spans, POINTS))
+    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over.
+
+    With `shares`, only that much of each span is the cycle's own; the rest counts as level.
+    """
+    cycles = cut(pulse.sharp, starts, spans, POINTS)
+    cycles = standardise(cycles if shares is None else silence(cycles, shares))
     templates = deal(np.array([pattern.slope for pattern in patterns]), choices)
     marks = np.array([pattern.marks for pattern in patterns]).T
     earliest = min((marks[LANDMARKS.index(name)].min() for name in carried), default=POINTS)
@@ -81,8 +88,14 @@ def place(
     """All landmarks of each upstroke in working points, and its path cost against its template."""
     points = systolic_landmarks(pulse, upstrokes)
     starts = np.fmin(points["onset"], points["max_slope"])
-    spans = np.fmin(np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate), points["end"] - starts)
+    usual = np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate)
+    spans = np.fmin(usual, points["end"] - starts)
     warped = warp(pulse, starts, spans, patterns, choices, ("dicrotic_notch",))
+    # A short cycle is either a whole pulse, only quicker, or one that the next beat interrupts.
+    if len(short := np.flatnonzero(spans < INTERRUPTED * usual)):
+        shares = spans[short] / usual[short]
+        again = warp(pulse, starts[short], usual[short], patterns, choices[short], (), shares)
+        warped.costs[short] = np.minimum(warped.costs[short], again.costs)
     points |= diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"])
     return points, warped.costs
 

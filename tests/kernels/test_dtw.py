@@ -91,6 +91,13 @@ def test_weighted_path_follows_a_stretched_copy():
     assert (places.tolist(), cost) == ([0, 1, 3, 5, 6.5, 8, 9, 10], 0)
 
 
+def test_silence():
+    cycles, shares = noise(2, 9, LANES), np.append(np.linspace(0, 1.2, 39), np.nan)
+    expected = cycles.transpose(0, 2, 1).reshape(-1, 9).copy()
+    expected[:40][np.linspace(0, 1, 9) > shares[:, None]] = 0
+    assert (bundles.silence(cycles, shares).transpose(0, 2, 1).reshape(-1, 9) == expected).all()
+
+
 def test_cut_standardise_deal_and_follow():
     signal, random = noise(200), np.random.default_rng(0)
     starts, lengths = random.uniform(-20, 190, 40), random.uniform(5, 40, 40)

@@ -73,12 +73,21 @@ def test_a_slow_pulse_that_rests_on_one_value_is_no_flat_line(rate):
     assert beats.ibi[1:].notnull().all()
 
 
-@pytest.mark.parametrize(("coupling", "size"), [(0.5, 0.6), (0.55, 0.4), (0.6, 0.3)])
-def test_bigeminy_with_weak_premature_beats(coupling, size):
+def bigeminy(coupling, size):
     peaks = np.cumsum([1.6 - coupling, coupling] * 37)
     samples = two_waves(peaks, np.tile([1, size], 37))
-    samples += np.random.default_rng(0).normal(0, 0.01, len(samples))
-    assert f1(detect(samples, 125).systolic_peak, peaks) == 1
+    return detect(samples + np.random.default_rng(0).normal(0, 0.01, len(samples)), 125), peaks
+
+
+@pytest.mark.parametrize(("coupling", "size"), [(0.5, 0.6), (0.55, 0.4), (0.6, 0.3)])
+def test_bigeminy_with_weak_premature_beats(coupling, size):
+    beats, peaks = bigeminy(coupling, size)
+    assert f1(beats.systolic_peak, peaks) == 1
+
+
+def test_a_pulse_that_the_next_beat_interrupts_is_usable():
+    beats, _ = bigeminy(0.5, 0.6)
+    assert (beats.quality >= 0.5).mean() > 0.9
 
 
 def test_notch_that_is_only_an_inflection():
