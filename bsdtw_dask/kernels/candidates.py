@@ -63,9 +63,9 @@ class Rhythm(NamedTuple):
     early_echo: float
     """On top, for one that is clearly weaker and comes far too early for the rhythm."""
     shortest: float = 0.2
-    premature: float = 1.0
-    """Share of the early cost left after `premature_delay`, too late for a diastolic wave."""
-    premature_delay: float = 0.46
+    premature: float = np.inf
+    """A weaker upstroke from here to half the cycle comes early for free: in bigeminy, the
+    autocorrelation takes two beats for one cycle."""
 
 
 @kernel
@@ -97,13 +97,14 @@ def best_path(
             if interval < rhythm.shortest or totals[i] <= best:
                 continue
             stray = 2 * (interval - cycles[k]) / (interval + cycles[k])  # close to the log ratio
-            if stray < 0:
+            weaker = max(strengths[i] - strengths[k], 0.0)
+            if weaker > 0 and rhythm.premature < interval < cycles[k] / 2:
+                cost = 0.0
+            elif stray < 0:
                 cost = regularity[k] * min(rhythm.early * stray**2, rhythm.early_cap)
-                cost *= rhythm.premature if interval > rhythm.premature_delay else 1.0
             else:
                 cost = regularity[k] * min(rhythm.late * stray**2, rhythm.late_cap)
             closeness = min(max(0.5 + 2.5 * (1 - interval / rhythm.echo_delay), 0.0), 1.0)
-            weaker = max(strengths[i] - strengths[k], 0.0)
             echo = rhythm.echo * weaker
             if stray < -0.5:
                 echo += regularity[k] * rhythm.early_echo * min(5 * weaker, 1.0)

@@ -47,7 +47,7 @@ FIRST_RHYTHM = Rhythm(
     echo=7.5,
     echo_delay=0.325,
     early_echo=10.0,
-    premature=0.5,
+    premature=0.46,
 )
 WEIGHTS = (2.5, 0.7, -0.5, 0.35, -2.5, -1.1, -4.5)
 """Log-odds of a beat, per unit of each kind of `Evidence`."""

@@ -91,8 +91,9 @@ def test_nearby_maximum(random):
     assert (candidates.nearby_maximum(times, values, 6.0, 100.0) == expected).all()
 
 
+@pytest.mark.parametrize("cycle", [0.8, 1.6])
 @pytest.mark.parametrize("seed", range(8))
-def test_best_path(seed):
+def test_best_path(seed, cycle):
     random = np.random.default_rng(seed)
     times, rewards, strengths = (
         np.sort(random.uniform(0, 4, 10)),
@@ -100,9 +101,9 @@ def test_best_path(seed):
         random.normal(0, 0.5, 10),
     )
     found = candidates.best_path(
-        times, rewards, strengths, np.full(10, 0.8), np.ones(10), FIRST_RHYTHM
+        times, rewards, strengths, np.full(10, cycle), np.ones(10), FIRST_RHYTHM
     )
-    assert found.tolist() == naive.best_path(times, rewards, strengths, 0.8, FIRST_RHYTHM)
+    assert found.tolist() == naive.best_path(times, rewards, strengths, cycle, FIRST_RHYTHM)
 
 
 def test_greedy_cycles(random):

@@ -90,6 +90,12 @@ def test_a_pulse_that_the_next_beat_interrupts_is_usable():
     assert (beats.quality >= 0.5).mean() > 0.9
 
 
+@pytest.mark.parametrize("rate", [58, 63])
+def test_a_late_diastolic_wave_in_noise_is_no_premature_beat(rate):
+    simulation = simulate(120, 300, rate=rate, shapes=[(0.22, 0.43, 0.52, 0.44, 0.58)], noise=0.08)
+    assert_all_found(simulation, least=0.99)
+
+
 def test_notch_that_is_only_an_inflection():
     simulation = simulate(60, 125, shapes=[(0.18, 0.38, 0.44, 0.5, 0.47)], noise=0.003)
     beats = detect(simulation.samples, 125)
