@@ -1,12 +1,14 @@
 """Tying every channel's beats to one instant: the QRS complex, or else the pulse's onset."""
 
+import itertools
+
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.series import running_median
 from bsdtw_dask.methods import qrs
 from bsdtw_dask.methods.qrs import RATE
-from bsdtw_dask.methods.witnesses import FEWEST_BEATS, Witness, nearest_of
+from bsdtw_dask.methods.witnesses import FEWEST_BEATS, Witness, nearest_of, running_mean
 
 TRUSTED = 0.5
 LEAST_ARRIVAL = 0.08 * RATE
@@ -17,6 +19,9 @@ DELAY_BEATS = 120
 TOLERANCE = 0.08 * RATE
 AGREEMENT = (0.45, 0.8)
 """Shares of a channel's beats that keep step with the anchor's, from not cardiac to cardiac."""
+CORROBORATING_BEATS = 8
+CORROBORATED = 0.4
+"""The trust that keeping step earns: enough to count a beat, and too little to call it usable."""
 LEAD_SHARE = 0.2
 """An ECG with this share of the best channel's trusted beats can anchor the others."""
 
@@ -40,6 +45,7 @@ def tie(witnesses: list[Witness]) -> Witness:
     for witness in witnesses:
         if witness is not anchor:
             _tie_to(anchor, witness)
+    _corroborate(witnesses)
     return anchor
 
 
@@ -61,25 +67,40 @@ def _refine(lead: Witness) -> None:
 
 
 def _tie_to(anchor: Witness, witness: Witness) -> None:
-    heartbeats = anchor.times - anchor.delays
     shared = (witness.trust >= TRUSTED / 2) & (anchor.trust_at(witness.times) >= TRUSTED)
-    own = witness.times[shared]
-    if len(own) < 2 * FEWEST_BEATS:  # never clean together, so nothing can be measured
+    clean = shared.sum() >= 2 * FEWEST_BEATS
+    own = witness.times[shared] if clean else witness.times
+    lags = LAGS[np.abs(LAGS) < 0.15 * RATE] if witness.is_lead and anchor.is_lead else LAGS
+    if anchor.is_lead and not witness.electrical:
+        lags = lags[lags > 0.05 * RATE]
+    delays, in_step = _delays(own, anchor.heartbeats, lags)
+    if not clean and in_step.mean() < np.mean(AGREEMENT):  # nothing can be measured
         if not witness.electrical:
             witness.delays = _rise_times(witness) + LEAST_ARRIVAL * anchor.electrical
         witness.trust = witness.trust * (witness.signal != "other")
         return
-    lags = LAGS[np.abs(LAGS) < 0.15 * RATE] if witness.is_lead and anchor.is_lead else LAGS
-    if anchor.is_lead and not witness.electrical:
-        lags = lags[lags > 0.05 * RATE]
+    if clean:
+        witness.trust = witness.trust * np.interp(in_step.mean(), AGREEMENT, (0, 1))
+    if in_step.any():
+        witness.delays = np.interp(
+            witness.times, own[in_step], running_median(delays[in_step], DELAY_BEATS)
+        )
+
+
+def _delays(own: Doubles, heartbeats: Doubles, lags: Doubles) -> tuple[Doubles, Flags]:
+    """Each beat's delay behind its heartbeat at the best of `lags`, and whether it keeps step."""
     shifted = own[:: len(own) // 200 + 1] - lags[:, None]
     misfits = np.minimum(np.abs(heartbeats[nearest_of(shifted, heartbeats)] - shifted), TOLERANCE)
     # A steady rhythm fits again one cycle later, so the shorter delay is preferred.
     lag = lags[(misfits.mean(axis=1) + 0.005 * np.abs(lags)).argmin()]
     delays = own - heartbeats[nearest_of(own - lag, heartbeats)]
-    in_step = np.abs(delays - lag) < TOLERANCE
-    witness.trust = witness.trust * np.interp(in_step.mean(), AGREEMENT, (0, 1))
-    if in_step.any():
-        witness.delays = np.interp(
-            witness.times, own[in_step], running_median(delays[in_step], DELAY_BEATS)
-        )
+    return delays, np.abs(delays - lag) < TOLERANCE
+
+
+def _corroborate(witnesses: list[Witness]) -> None:
+    """A lead and a pulse share no noise, so while they keep step, both deserve some trust."""
+    for one, other in itertools.permutations(witnesses, 2):
+        if (one.is_lead and not other.electrical) or (other.is_lead and not one.electrical):
+            theirs = other.heartbeats[nearest_of(one.heartbeats, other.heartbeats)]
+            shares = running_mean(np.abs(theirs - one.heartbeats) < TOLERANCE, CORROBORATING_BEATS)
+            one.trust = np.maximum(one.trust, np.interp(shares, AGREEMENT, (0, CORROBORATED)))

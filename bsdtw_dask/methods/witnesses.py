@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bsdtw_dask.kernels.filters import convolve, moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices
 from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods import boosted, qrs
 from bsdtw_dask.methods.conditioning import butterworth
@@ -89,12 +89,12 @@ def hear(trace: Trace, screened: Screened, points: int, settings: Settings) -> W
         seconds = complexes.times / RATE
         clear = ~touches(screened.gaps, seconds - 0.06, seconds + 0.06)
         times, activity = complexes.times[clear], complexes.envelope
-        trust = np.interp(_running_mean(complexes.likeness[clear], 2), *LIKENESS)
+        trust = np.interp(running_mean(complexes.likeness[clear], 2), *LIKENESS)
         witness = Witness(trace.signal, screened, True, activity, times, trust, complexes.band)
     else:
         smooth = convolve(slope, butterworth(RATE, 4.0, 2), 1)
         activity = np.maximum(smooth - moving_mean(smooth, round(RATE)), 0)
-        trust = _running_mean(pulses.get("quality", np.empty(0)), 1)
+        trust = running_mean(pulses.get("quality", np.empty(0)), 1)
         witness = Witness(trace.signal, screened, False, activity, steepest, trust, slope, pulses)
     if len(witness.times) < FEWEST_BEATS:
         return None
@@ -130,5 +130,6 @@ def _sharp_share(slope: Floats, *detections: Doubles) -> float:
     return float(power[np.fft.rfftfreq(64, 1 / RATE) > SHARP_HZ].sum() / (power.sum() or 1))
 
 
-def _running_mean(values: Doubles, reach: int) -> Doubles:
+def running_mean(values: Doubles | Flags, reach: int) -> Doubles:
+    """The mean of the values within `reach` of each."""
     return moving_mean(values.astype(np.float32), reach).astype(np.float64)

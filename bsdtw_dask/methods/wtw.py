@@ -24,7 +24,7 @@ from bsdtw_dask.names import LANDMARKS, PULSE_SIGNALS, WEIGHTS
 THINNING = round(RATE / tracking.RATE)
 SAME_BEAT = 0.11 * RATE
 """Half the shortest interval, so that no beat of a channel can vote twice."""
-LEAD_VOTE, PULSE_VOTE, PULSE_ABSENCE = 4.0, 2.5, 0.5
+LEAD_VOTE, PULSE_VOTE, PULSE_ABSENCE = 4.0, 3.2, 0.5
 """Log-odds of a heartbeat from a trusted channel. One that is early may raise no pulse, so the
 lack of a pulse counts for less than a pulse does."""
 BOUNDARY_VOTE, DOUBT = 0.5, 0.5

@@ -51,6 +51,19 @@ def test_it_recovers_after_all_channels_fail_together():
     assert beats.missing == pytest.approx(1 / 6, abs=0.01)
 
 
+def test_noisy_channels_that_keep_step_vouch_for_each_other():
+    channels, heartbeats = recording()
+    random = np.random.default_rng(3)
+    levels = {"II": 2.5, "ABP": 1, "PLETH": 1}
+    noisy = {n: x + levels[n] * x.std() * random.normal(size=len(x)) for n, x in channels.items()}
+    assert f1(inner(detect(noisy, RATES, method="wtw").time), inner(heartbeats), 0.05) > 0.95
+
+
+def test_channels_of_noise_alone_give_no_usable_beat():
+    noise = np.random.default_rng(4).normal(size=(3, 15000))
+    assert detect(dict(zip(RATES, noise, strict=True)), 125, method="wtw").usable == 0
+
+
 def test_with_no_ecg_time_is_the_pulse_onset():
     channels, _ = recording()
     beats = detect({"Pressure": channels["ABP"]}, 125, method="wtw")
