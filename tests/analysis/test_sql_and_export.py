@@ -118,7 +118,7 @@ def test_csv_and_parquet_hold_the_same(results, tmp_path, table):
         bsdtw_dask.export(results, tmp_path / name, table=table) for name in ("a.csv", "a.parquet")
     ]
     text, binary = (
-        pd.read_csv(tmp_path / "a.csv", float_precision="round_trip"),
+        pd.read_csv(tmp_path / "a.csv"),
         pd.read_parquet(tmp_path / "a.parquet"),
     )
     assert rows == [len(text), len(binary)]
