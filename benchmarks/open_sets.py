@@ -14,7 +14,7 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.analysis.evaluation import TIMED, score_series
+from bsdtw_dask.analysis.evaluation import EDGE_SECONDS, PULSE_EDGE_SECONDS, TIMED, score_series
 from bsdtw_dask.readers.annotations import Annotations
 
 SETS = {
@@ -86,6 +86,12 @@ def annotations(reference: dict[str, Any]) -> Annotations:
     return Annotations(marks, *spans)
 
 
+def unscored(record: Record) -> np.ndarray:
+    """The spans in which pulses are not matched to R peaks: artifacts, and both ends."""
+    ends = [[-np.inf, EDGE_SECONDS], [record.reference["seconds"] - PULSE_EDGE_SECONDS, np.inf]]
+    return np.vstack([annotations(record.reference).excluded, ends])
+
+
 def score(chosen: list[Record], detector: Detector) -> dict[str, float]:
     """Pooled F1, by labelled peaks or else by R peaks, and the IBI error by each landmark."""
     sums: dict[str, scoring.Sums] = {name: {} for name in TIMED}
@@ -125,10 +131,7 @@ def score_quality(chosen: list[Record]) -> tuple[float, float]:
             ours()(record.samples, record.fs, record.signal),
             annotations(record.reference),
         )
-        spans = np.vstack(
-            [truth.excluded, [[-np.inf, 1], [record.reference["seconds"] - 2.5, np.inf]]]
-        )
-        r_peaks = truth.marks["r_peak"]
+        spans, r_peaks = unscored(record), truth.marks["r_peak"]
         times = beats["time"] - scoring.delay(
             beats["time"], r_peaks[scoring.outside(spans, r_peaks, r_peaks)]
         )

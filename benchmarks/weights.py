@@ -15,6 +15,7 @@ from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.methods import boosted
+from bsdtw_dask.methods.instants import closest
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.window import Trace, prepare
 
@@ -28,20 +29,17 @@ class Case:
     def __init__(self, record: open_sets.Record) -> None:
         pulse = prepare(Trace(record.samples, record.fs, record.signal), Settings())
         self.survey, self.rate = boosted.survey(pulse, Settings()), pulse.slope.rate
-        truth = open_sets.annotations(record.reference)
-        r_peaks = truth.marks["r_peak"]
-        spans = np.vstack(
-            [truth.excluded, [[-np.inf, 1], [record.reference["seconds"] - 2.5, np.inf]]]
-        )
+        r_peaks = open_sets.annotations(record.reference).marks["r_peak"]
+        spans = open_sets.unscored(record)
         scored = scoring.outside(spans, r_peaks, r_peaks)
         self.labelled = scored.sum()
         if self.survey:
             times = pulse.slope.seconds(self.survey.candidates.times)
             times -= scoring.delay(times[boosted.decide(self.survey, self.rate)], r_peaks[scored])
-            closest = scoring.closest(times, r_peaks)
-            near = np.abs(r_peaks[closest] - times) <= scoring.HEARTBEAT_TOLERANCE
-            self.hits = np.where(near & scored[closest], closest, -1)
-            self.counted = np.where(near, scored[closest], scoring.outside(spans, times, times))
+            nearest = closest(times, r_peaks)
+            near = np.abs(r_peaks[nearest] - times) <= scoring.HEARTBEAT_TOLERANCE
+            self.hits = np.where(near & scored[nearest], nearest, -1)
+            self.counted = np.where(near, scored[nearest], scoring.outside(spans, times, times))
 
 
 def counts(cases: list[Case], weights: np.ndarray) -> np.ndarray:

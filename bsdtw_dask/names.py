@@ -16,8 +16,13 @@ METHODS = {
 }
 """Each method's function, within `bsdtw_dask.methods`."""
 MULTI_CHANNEL_METHODS = ("wtw",)
+WARPS = ("pdtw", "dtw", "ddtw")
+LOOPBACK = "127.0.0.1"
 
 LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch", "diastolic_peak")
+R_PEAK = "r_peak"
+MARKS = (R_PEAK, "time", *LANDMARKS)
+"""What a reference annotation may mark."""
 TIMES = ("time", *LANDMARKS, "end")
 PRESSURES = ("sbp", "dbp", "map")
 STATES = ("usable", "missing", "flat", "clipped", "noise")

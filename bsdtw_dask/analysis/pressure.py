@@ -16,7 +16,7 @@ from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.pdtw import WARPS
+from bsdtw_dask.names import WARPS
 from bsdtw_dask.readers.sheets import numbers, read_sheet
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import Columns, Results, ResultsLike
@@ -138,7 +138,8 @@ def evaluate_pressure(
         return models, max(PLOTTED // len(study.cases), 1)
 
     moments, samples = zip(
-        *(one for _, one in study.map("Scoring pressure", _errors, left_out)), strict=True
+        *(one for _, one in study.map("Scoring pressure", _errors, left_out, quiet=True)),
+        strict=True,
     )
     count, total, absolute, squares = np.sum(moments, axis=0)
     sample, dims = np.concatenate(samples, axis=1), ("estimator", "target", "rows")
@@ -204,7 +205,11 @@ class _Study:
         return str(self.store["subject"][case.span.series])
 
     def map(
-        self, stage: str, function: Callable[[Rows, Any], Result], argument: Callable[[Case], Any]
+        self,
+        stage: str,
+        function: Callable[[Rows, Any], Result],
+        argument: Callable[[Case], Any],
+        quiet: bool = False,
     ) -> Iterator[tuple[Case, Result]]:
         """`function` of each calibrated case's rows, which never leave the workers."""
         cohort = Location(self.store.cohort.path)
@@ -227,9 +232,8 @@ class _Study:
                     yield case, result
         if not calibrated:
             raise InputError(_UNCALIBRATED)
-        if (
-            bare := int((self.store["signal"] == self.signal).sum()) - calibrated
-        ) and function is not _errors:
+        bare = int((self.store["signal"] == self.signal).sum()) - calibrated
+        if bare and not quiet:
             logger.warning("%d channels have no calibration, and are left out", bare)
 
     def sums(self) -> dict[str, dict[str, Sums]]:

@@ -10,7 +10,7 @@ import numpy as np
 from bsdtw_dask.analysis.pressure_rows import TARGETS, term_count
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.pdtw import WARPS
+from bsdtw_dask.names import WARPS
 from bsdtw_dask.storage.location import Location, PathLike
 
 NOTICE = "For research only, not for clinical decisions."

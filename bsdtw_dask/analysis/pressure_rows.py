@@ -1,6 +1,5 @@
 """One pulse channel as rows for a pressure model: the shape and pressures of ten beats."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.summaries import Span
 from bsdtw_dask.kernels.jit import Doubles, Indices
 from bsdtw_dask.methods import features, pdtw
+from bsdtw_dask.methods.instants import blocks
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
@@ -101,7 +101,7 @@ def rows_of(
     reference = pdtw.cut_pulses(read, fs, onsets[groups[start]], ends[groups[start]]).mean(axis=0)
     cycle = float((ends - onsets)[groups[start]].mean())
     deviations = {warp: np.empty((len(onsets), pdtw.SAMPLED_POINTS)) for warp in warps}
-    for block in _blocks(onsets):
+    for block in blocks(onsets, BLOCK_SECONDS):
         pulses = pdtw.cut_pulses(read, fs, onsets[block], ends[block])
         for warp, values in deviations.items():
             values[block] = pdtw.deviations(pdtw.warp_paths(pulses, reference, cycle, fs, warp))
@@ -119,15 +119,8 @@ def _averaged(values: Doubles, groups: Indices) -> Doubles:
     return np.asarray(sum(values[members] for members in groups.T) / AVERAGED)
 
 
-def _blocks(times: Doubles) -> Iterator[slice]:
-    borders = [*np.flatnonzero(np.diff(times // BLOCK_SECONDS, prepend=-1)), len(times)]
-    return map(slice, borders, borders[1:])
-
-
 def _beat_terms(read: SignalReader, fs: float, beats: Columns) -> Doubles:
-    declared = {
-        feature.name: feature for family in features.FAMILIES.values() for feature in family
-    }
+    declared = {feature.name: feature for feature in features.members_of(features.FAMILIES)}
     values = features.measure(read, fs, beats, [declared[name] for name in BEAT_FEATURES])
     return np.log(np.where(np.abs(values) > 0, np.abs(values), np.nan).T.astype(np.float64))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
+from bsdtw_dask.methods.instants import closest
 
 PLAUSIBLE_INTERVALS = (0.3, 1.5)
 """Seconds. The paper scores only these; detection is not limited to them."""
@@ -12,11 +13,6 @@ HEARTBEAT_TOLERANCE = 0.15
 STRICT_TOLERANCE = 0.008
 """That of Pal et al. (2025)."""
 Sums = dict[str, float]
-
-
-def closest(times: Doubles, among: Doubles) -> Indices:
-    """The index of the closest of the sorted `among`, which is not empty."""
-    return np.searchsorted((among[1:] + among[:-1]) / 2, times)
 
 
 def outside(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bsdtw_dask.methods.instants import during
 from bsdtw_dask.storage.results import Columns, Results, ResultsLike
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 
@@ -62,8 +63,7 @@ def select_beats(
 def beats_between(results: Results, series: int, start: float, stop: float) -> Columns:
     """The beats of one series from `start` to `stop` seconds."""
     beats = results.beats(results.columns, *_narrowed(results, series, start, stop))
-    keep = (beats["time"] >= start) & (beats["time"] < stop)
-    return {name: column[keep] for name, column in beats.items()}
+    return during(beats, start, stop)
 
 
 def _narrowed(results: Results, series: int, start: float, stop: float) -> tuple[int, int]:

@@ -57,7 +57,7 @@ def stream(
     VSCapture's exports do. Times are seconds from the first sample.
     """
     from bsdtw_dask.dataflow.live import beats_of
-    from bsdtw_dask.methods.features import FAMILIES, choose_families
+    from bsdtw_dask.methods.features import choose_families, members_of
     from bsdtw_dask.methods.settings import check_rate, settings_from
     from bsdtw_dask.readers.channels import Selection
     from bsdtw_dask.readers.formats import naming
@@ -65,11 +65,7 @@ def stream(
     from bsdtw_dask.storage.location import Location
 
     path, chosen = None if file in (None, "-") else Path(str(file)), settings_from(settings)
-    wanted = (
-        [f for name in choose_families(families) for f in FAMILIES[name]]
-        if features or families
-        else []
-    )
+    wanted = members_of(choose_families(families)) if features or families else []
     where = Location(str(path or "standard input"))
     with naming(where):
         lines = arriving_lines(path, float("inf") if follow else IDLE_SECONDS)

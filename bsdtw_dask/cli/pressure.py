@@ -12,6 +12,7 @@ from bsdtw_dask.cli import options, running
 from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
 from bsdtw_dask.cli.options import Cluster
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import WARPS
 
 _input = options.together(
     click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
@@ -84,7 +85,7 @@ def _conclude() -> None:
 @click.option("-o", "--output", required=True, metavar="MODEL.json", help="The model to write.")
 @click.option(
     "--warp",
-    type=options.choice(("pdtw", "dtw", "ddtw")),
+    type=options.choice(WARPS),
     default="pdtw",
     show_default=True,
     help="Progressive, plain or derivative DTW.",

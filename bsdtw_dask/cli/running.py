@@ -174,14 +174,14 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
     They go into the results store, where `export --table features` and `query` reach them.
     """
     from bsdtw_dask.dataflow.featuring import compute_features
-    from bsdtw_dask.methods.features import FAMILIES, choose_families
+    from bsdtw_dask.methods.features import choose_families, members_of
     from bsdtw_dask.storage.feature_arrays import SHARD
     from bsdtw_dask.storage.results import Results
 
     store, chosen = Results.of(results), choose_families(families)
     with Cluster.take(given).started(small=store.count <= 2 * SHARD):
         compute_features(store.location, chosen, overwrite)
-    count = sum(len(FAMILIES[name]) for name in chosen)
+    count = len(members_of(chosen))
     print_figures(
         {"beats": f"{store.count:,}", "features": str(count), "families": ", ".join(chosen)}
     )

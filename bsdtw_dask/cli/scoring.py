@@ -8,7 +8,7 @@ import click
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
 from bsdtw_dask.cli.options import Cluster
-from bsdtw_dask.names import LANDMARKS
+from bsdtw_dask.names import MARKS, R_PEAK
 
 _GROUPS = {
     "Landmarks": ("true", "false", "missed", "precision", "recall", "f1", "rmse_ms"),
@@ -29,8 +29,8 @@ _GROUPS = {
 )
 @click.option(
     "--mark",
-    type=options.choice(("r_peak", "time", *LANDMARKS)),
-    default="r_peak",
+    type=options.choice(MARKS),
+    default=R_PEAK,
     show_default=True,
     metavar="NAME",
     help="What those files mark: r_peak, or a landmark such as systolic_peak.",

@@ -11,9 +11,9 @@ from dask.system import CPU_COUNT
 
 from bsdtw_dask.dataflow.execution import active_client
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import LOOPBACK
 
 logger = logging.getLogger(__name__)
-LOOPBACK = "127.0.0.1"
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 """It reaches the whole process group, but it is for the command to stop its workers."""
 _LOCAL_SETTINGS = {

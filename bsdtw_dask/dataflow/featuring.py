@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.features import FAMILIES, NEEDED, choose_families, measure
+from bsdtw_dask.methods.features import FAMILIES, NEEDED, choose_families, measure, members_of
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.storage import feature_arrays
 from bsdtw_dask.storage.arrays import Metadata, StrictStore, store_at, write_chunk
@@ -57,10 +57,7 @@ def features(
 
     if absent := [name for name in NEEDED if name not in beats]:
         raise InputError(f"beats has no {absent[0]}; pass what detect returned")
-    array, chosen = (
-        as_samples(samples),
-        [f for name in choose_families(families) for f in FAMILIES[name]],
-    )
+    array, chosen = as_samples(samples), members_of(choose_families(families))
     columns = {name: np.asarray(beats[name], np.float64) for name in NEEDED}
     values = measure(lambda first, stop: array[first:stop], check_rate(fs), columns, chosen)
     variables = {
@@ -125,13 +122,11 @@ def compute_features(location: Location, families: list[str], overwrite: bool) -
             for name in families
             if name not in stored
         }
-        done = (
-            set.intersection(*(_shards(location / GROUP / name) for name in arrays))
-            if arrays
-            else None
-        )
+        written = [_shards(location / GROUP / name) for name in arrays]
         starts = [
-            s for s in range(0, results.count, SHARD) if done is not None and s // SHARD not in done
+            start
+            for start in range(0, results.count, SHARD)
+            if any(start // SHARD not in shards for shards in written)
         ]
         task = partial(_measure_shard, results.reader, Location(results.cohort.path), arrays)
         for _ in execution.run(
@@ -160,7 +155,7 @@ def _stretches(results: Results, start: int) -> list[Stretch]:
 def _measure_shard(
     reader: BeatReader, cohort: Location, arrays: dict[str, Metadata], stretches: list[Stretch]
 ) -> None:
-    start, chosen = stretches[0].first, [f for name in arrays for f in FAMILIES[name]]
+    start, chosen = stretches[0].first, members_of(arrays)
     beats = reader.read(NEEDED, start, stretches[-1].stop)
     values = np.empty((len(chosen), stretches[-1].stop - start), np.float32)
     for first, stop, channel in stretches:

@@ -7,8 +7,9 @@ import numpy as np
 from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.series import running_median
 from bsdtw_dask.methods import qrs
+from bsdtw_dask.methods.instants import closest
 from bsdtw_dask.methods.qrs import RATE
-from bsdtw_dask.methods.witnesses import FEWEST_BEATS, Witness, nearest_of, running_mean
+from bsdtw_dask.methods.witnesses import FEWEST_BEATS, Witness, running_mean
 
 TRUSTED = 0.5
 LEAST_ARRIVAL = 0.08 * RATE
@@ -90,10 +91,10 @@ def _tie_to(anchor: Witness, witness: Witness) -> None:
 def _delays(own: Doubles, heartbeats: Doubles, lags: Doubles) -> tuple[Doubles, Flags]:
     """Each beat's delay behind its heartbeat at the best of `lags`, and whether it keeps step."""
     shifted = own[:: len(own) // 200 + 1] - lags[:, None]
-    misfits = np.minimum(np.abs(heartbeats[nearest_of(shifted, heartbeats)] - shifted), TOLERANCE)
+    misfits = np.minimum(np.abs(heartbeats[closest(shifted, heartbeats)] - shifted), TOLERANCE)
     # A steady rhythm fits again one cycle later, so the shorter delay is preferred.
     lag = lags[(misfits.mean(axis=1) + 0.005 * np.abs(lags)).argmin()]
-    delays = own - heartbeats[nearest_of(own - lag, heartbeats)]
+    delays = own - heartbeats[closest(own - lag, heartbeats)]
     return delays, np.abs(delays - lag) < TOLERANCE
 
 
@@ -101,6 +102,6 @@ def _corroborate(witnesses: list[Witness]) -> None:
     """A lead and a pulse share no noise, so while they keep step, both deserve some trust."""
     for one, other in itertools.permutations(witnesses, 2):
         if (one.is_lead and not other.electrical) or (other.is_lead and not one.electrical):
-            theirs = other.heartbeats[nearest_of(one.heartbeats, other.heartbeats)]
+            theirs = other.heartbeats[closest(one.heartbeats, other.heartbeats)]
             shares = running_mean(np.abs(theirs - one.heartbeats) < TOLERANCE, CORROBORATING_BEATS)
             one.trust = np.maximum(one.trust, np.interp(shares, AGREEMENT, (0, CORROBORATED)))

@@ -5,7 +5,7 @@ keep their names. Their supplement was not available, so the other members are d
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from bsdtw_dask.errors import no_such
 from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.methods.contours import COLUMNS, MARGIN_SECONDS, Contours
+from bsdtw_dask.methods.instants import blocks
 from bsdtw_dask.methods.window import Beats
 
 BLOCK_SECONDS = 600.0
@@ -305,16 +306,19 @@ def choose_families(names: str | Iterable[str] | None) -> list[str]:
     return [name for name in FAMILIES if name in wanted]
 
 
+def members_of(families: Iterable[str]) -> list[Feature]:
+    """The features of some families, in order."""
+    return [feature for name in families for feature in FAMILIES[name]]
+
+
 def measure(
     read: Callable[[int, int], Doubles], fs: float, beats: Beats, features: list[Feature]
 ) -> Floats:
     """A row for each feature and a column for each beat. What cannot be measured is NaN."""
     values = np.empty((len(features), len(beats["time"])), np.float32)
-    blocks = beats["time"] // BLOCK_SECONDS
-    borders = [*np.flatnonzero(np.diff(blocks, prepend=np.nan) != 0), len(blocks)]
     with np.errstate(all="ignore"):
-        for start, stop in pairwise(borders):
-            block = {name: beats[name][start:stop] for name in NEEDED}
+        for part in blocks(beats["time"], BLOCK_SECONDS):
+            block = {name: beats[name][part] for name in NEEDED}
             times = np.array(list(block.values()))
             first = max(int((np.nanmin(times) - MARGIN_SECONDS) * fs), 0)
             samples = np.asarray(
@@ -322,6 +326,6 @@ def measure(
             )
             contours = Contours(samples, fs, block, first / fs)
             for row, feature in zip(values, features, strict=True):
-                row[start:stop] = feature.measure(contours)
+                row[part] = feature.measure(contours)
     values[np.isinf(values)] = np.nan
     return values

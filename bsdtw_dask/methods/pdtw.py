@@ -16,7 +16,6 @@ BANDS = ((0.05, 1.0), (1.0, 3.0), (3.0, 10.0), (10.0, 25.0), (25.0, 50.0))
 """Hz. Each warp may shift a point by half a period of its band's lowest frequency."""
 SLOPE_SHARE, LEVEL_WEIGHT = 0.25, 0.1
 SAMPLED_POINTS = 10
-WARPS = ("pdtw", "dtw", "ddtw")
 _GRID = np.arange(POINTS, dtype=np.float64)
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bsdtw_dask.kernels.filters import convolve, moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats
 from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods import boosted, qrs
 from bsdtw_dask.methods.conditioning import butterworth
+from bsdtw_dask.methods.instants import closest
 from bsdtw_dask.methods.qrs import RATE
 from bsdtw_dask.methods.screening import Screened
 from bsdtw_dask.methods.settings import Settings
@@ -61,18 +62,13 @@ class Witness:
     def trust_at(self, heartbeats: Doubles) -> Doubles:
         """Its trust around any instants; none in its gaps and silences."""
         own = self.heartbeats
-        nearest = nearest_of(heartbeats, own)
+        nearest = closest(heartbeats, own)
         seconds = (heartbeats + self.delays[nearest]) / RATE
         silent = np.abs(own[nearest] - heartbeats) > SILENCE * RATE / 2
         silent |= touches(self.screened.gaps, seconds - 0.1, seconds + 0.1)
         if self.electrical:
             silent |= touches(self.screened.saturated, seconds, seconds)
         return np.where(silent, 0.0, np.interp(heartbeats, own, self.trust))
-
-
-def nearest_of(times: Doubles, among: Doubles) -> Indices:
-    """The index of the closest of the sorted `among`, which is not empty."""
-    return np.searchsorted((among[1:] + among[:-1]) / 2, times)
 
 
 def hear(trace: Trace, screened: Screened, points: int, settings: Settings) -> Witness | None:

@@ -12,13 +12,14 @@ from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods import tracking
 from bsdtw_dask.methods.cycle_length import LONGEST_CYCLE, SHORTEST_CYCLE
 from bsdtw_dask.methods.delays import tie
+from bsdtw_dask.methods.instants import closest
 from bsdtw_dask.methods.landmarks import link
 from bsdtw_dask.methods.qrs import RATE
 from bsdtw_dask.methods.screening import Screened, screen
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.spans import runs_of, touches
 from bsdtw_dask.methods.window import Beats, Findings, Trace
-from bsdtw_dask.methods.witnesses import Witness, hear, nearest_of
+from bsdtw_dask.methods.witnesses import Witness, hear
 from bsdtw_dask.names import LANDMARKS, PULSE_SIGNALS, WEIGHTS
 
 THINNING = round(RATE / tracking.RATE)
@@ -105,7 +106,7 @@ def _weights(
 
 
 def _sees(witness: Witness, times: Doubles) -> Flags:
-    return np.abs(witness.heartbeats[nearest_of(times, witness.heartbeats)] - times) < SAME_BEAT
+    return np.abs(witness.heartbeats[closest(times, witness.heartbeats)] - times) < SAME_BEAT
 
 
 def _vote(witnesses: list[Witness], times: Doubles, weights: Doubles, boundaries: Doubles) -> Flags:
@@ -123,7 +124,7 @@ def _vote(witnesses: list[Witness], times: Doubles, weights: Doubles, boundaries
     cycles = np.ones(len(times))
     if len(boundaries) > 2:
         rewards += BOUNDARY_VOTE * (
-            np.abs(boundaries[nearest_of(times, boundaries)] - times) < SAME_BEAT
+            np.abs(boundaries[closest(times, boundaries)] - times) < SAME_BEAT
         )
         cycles = np.interp(times, boundaries[1:], running_median(np.diff(boundaries), 4)) / RATE
     for witness, weight in zip(witnesses, weights, strict=True):  # of close candidates, the surest
@@ -137,7 +138,7 @@ def _vote(witnesses: list[Witness], times: Doubles, weights: Doubles, boundaries
 
 def _refine(witnesses: list[Witness], anchor: Witness, times: Doubles, weights: Doubles) -> Doubles:
     """The weighted mean of what the leads say or, without them, of what the pulses say."""
-    own = np.array([w.heartbeats[nearest_of(times, w.heartbeats)] for w in witnesses])
+    own = np.array([w.heartbeats[closest(times, w.heartbeats)] for w in witnesses])
     say = np.where(np.abs(own - times) < SAME_BEAT, weights, 0)
     leads = np.array([w.is_lead or (w is anchor and not w.electrical) for w in witnesses])
     say[~leads] *= (say[leads] < TIMING_WEIGHT).all(axis=0)
@@ -155,7 +156,7 @@ def _landmarks(witnesses: list[Witness], times: Doubles) -> Beats:
     if not pulses:
         return {name: np.full(len(times), np.nan) for name in LANDMARKS}
     best = max(pulses, key=lambda w: w.trust.sum() * (2 if w.signal in PULSE_SIGNALS else 1))
-    nearest, seen = nearest_of(times, best.heartbeats), _sees(best, times)
+    nearest, seen = closest(times, best.heartbeats), _sees(best, times)
     return {name: np.where(seen, best.pulses[name][nearest], np.nan) for name in LANDMARKS}
 
 

@@ -8,15 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import LANDMARKS
+from bsdtw_dask.names import MARKS, R_PEAK
 from bsdtw_dask.readers.base import Samples
 from bsdtw_dask.readers.formats import naming
 from bsdtw_dask.readers.sheets import numbers, read_sheet
 from bsdtw_dask.readers.wfdb_header import specification
 from bsdtw_dask.storage.location import Location
 
-R_PEAK = "r_peak"
-MARKS = (R_PEAK, "time", *LANDMARKS)
 _BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 
 

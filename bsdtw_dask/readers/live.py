@@ -42,17 +42,14 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
     ):
         status, decoder, rest = os.fstat(stream.fileno()), None, ""
         growing = file is not None and stat.S_ISREG(status.st_mode)
-        deadline, start = time.monotonic() + idle - max(time.time() - status.st_mtime, 0), b""
+        deadline, start = _last_change(status) + idle, b""
         while (data := stream.read(LONGEST_LINE)) or (growing and time.monotonic() < deadline):
             if not data:
                 if os.fstat(stream.fileno()).st_size < stream.tell():
                     raise InputError("it was cut short while being followed; start again")
                 time.sleep(POLL_SECONDS)
                 continue
-            deadline = max(
-                deadline,
-                time.monotonic() + idle - max(time.time() - os.fstat(stream.fileno()).st_mtime, 0),
-            )
+            deadline = max(deadline, _last_change(os.fstat(stream.fileno())) + idle)
             if decoder is None:
                 if len(start := start + data) < 4:
                     continue
@@ -66,6 +63,11 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
         yield [
             line for line in [rest if decoder else start.decode(errors="replace")] if line.strip()
         ]
+
+
+def _last_change(status: os.stat_result) -> float:
+    """On the monotonic clock."""
+    return time.monotonic() - max(time.time() - status.st_mtime, 0)
 
 
 class LiveSignal:
@@ -88,11 +90,12 @@ class LiveSignal:
         stated = layout.fs or fs
         if stated is None and layout.time is None:
             raise InputError("it has no time column, so the sampling rate is unknown; pass --fs")
-        if layout.time is not None and not (stated and self._unit):
+        by_stamps = layout.time is not None and not (stated and self._unit)
+        if by_stamps:
             head = self._gather(head, SNIFFED_LINES if stated else RATE_ROWS)
         self._head = self._parse(head[layout.skipped_lines :])
         self.fs = stated or 0.0
-        if layout.time is not None and not (stated and self._unit):
+        if by_stamps:
             times = self._head[0][~np.isnan(self._head[0])]
             with closing(Spool(1)) as stamps:
                 stamps.append(times - times[0])

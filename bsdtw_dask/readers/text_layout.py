@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.base import from_unix
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.clock import CLOCK, DATE
@@ -222,7 +223,7 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
     names, units = [""] * width, [""] * width
     if len(rows) > 1 and 2 * sum(bool(_UNITS.fullmatch(c)) for c in rows[-1]) > width - (width > 1):
         titled = sum(map(bool, rows[-2])) < sum(map(bool, rows[-1]))
-        if not titled and not any(kind_of(cell) in ("ppg", "abp", "ipg") for cell in rows[-1]):
+        if not titled and not any(kind_of(cell) in PULSE_SIGNALS for cell in rows[-1]):
             units = [cell.strip("()[]") for cell in rows.pop()]
     if (
         width == 1

@@ -10,6 +10,7 @@ from bsdtw_dask.analysis.selection import beats_between
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.epochs import Channel, grid_of, join, run_epochs
+from bsdtw_dask.methods.instants import during
 from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.settings import Settings, check_rate
 from bsdtw_dask.readers.timebase import Spool
@@ -51,8 +52,7 @@ class Track:
                 for epoch, n in enumerate(seen, first)
             ]
         )
-        keep = (beats["time"] >= start) & (beats["time"] < stop)
-        return {name: column[keep] for name, column in beats.items()}
+        return during(beats, start, stop)
 
     def _analyse(self, signal: str, epoch: int, samples: int, last: bool) -> Columns:
         channel = Channel(lambda first, stop: self.read(first, min(stop, samples)), self.fs, signal)

@@ -19,7 +19,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods import features
 from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.settings import check_rate, check_signal
-from bsdtw_dask.names import PRESSURES, PULSE_SIGNALS
+from bsdtw_dask.names import LOOPBACK, PRESSURES, PULSE_SIGNALS
 from bsdtw_dask.ui import svg
 from bsdtw_dask.ui.library import Library
 from bsdtw_dask.ui.rendering import render
@@ -27,7 +27,6 @@ from bsdtw_dask.ui.scene import Scene
 from bsdtw_dask.ui.tracks import Track
 
 logger = logging.getLogger(__name__)
-LOOPBACK = "127.0.0.1"
 LONGEST_VIEW, TREND_SECONDS = 300.0, 600.0
 MOST_UPLOADS, LARGEST_UPLOAD = 20, 200 * 2**20
 Query = dict[str, str]
@@ -237,7 +236,7 @@ def frame(track: Track, signal: str, start: float, seconds: float) -> dict[str, 
 
 def feature_batches(track: Track, signal: str) -> Iterator[Any]:
     """Every beat's landmarks and features, ten minutes at a time."""
-    chosen = [feature for family in features.FAMILIES.values() for feature in family]
+    chosen = features.members_of(features.FAMILIES)
     for start in np.arange(0, max(track.samples / track.fs, 1), features.BLOCK_SECONDS):
         beats = track.beats(signal, start, start + features.BLOCK_SECONDS)
         values = features.measure(track.read, track.fs, beats, chosen)

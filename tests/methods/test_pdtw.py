@@ -3,6 +3,7 @@ import pytest
 
 from bsdtw_dask.methods import pdtw
 from bsdtw_dask.methods.pulses import draw
+from bsdtw_dask.names import WARPS
 
 GRID = np.linspace(0, 1, pdtw.POINTS)
 
@@ -29,7 +30,7 @@ def test_a_known_warp_is_recovered_with_fewer_singularities_than_by_plain_dtw(fs
         [pulse(np.interp(GRID, path, GRID), random.uniform(0.42, 0.48)) for path in truth]
     )
     pulses += random.normal(0, 0.005, pulses.shape)
-    paths = {warp: pdtw.warp_paths(pulses, pulse(GRID), 0.85, fs, warp) for warp in pdtw.WARPS}
+    paths = {warp: pdtw.warp_paths(pulses, pulse(GRID), 0.85, fs, warp) for warp in WARPS}
     errors = {warp: np.abs(path / 99 - truth).mean() for warp, path in paths.items()}
     assert errors["pdtw"] < 0.5 * np.abs(GRID - truth).mean()
     assert errors["pdtw"] < errors["dtw"]

@@ -1,0 +1,28 @@
+"""Finding one's place among sorted times."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:  # selecting beats must not load numba
+    from bsdtw_dask.kernels.jit import Doubles, Indices
+
+
+def closest(times: Doubles, among: Doubles) -> Indices:
+    """The index of the closest of the sorted `among`, which is not empty."""
+    return np.searchsorted((among[1:] + among[:-1]) / 2, times)
+
+
+def blocks(times: Doubles, seconds: float) -> list[slice]:
+    """The runs of `times` that fall within the same stretch of `seconds`."""
+    firsts = np.flatnonzero(np.diff(times // seconds, prepend=np.nan) != 0)
+    return [slice(*borders) for borders in pairwise([*firsts, len(times)])]
+
+
+def during(beats: dict[str, Doubles], start: float, stop: float) -> dict[str, Doubles]:
+    """The beats from `start` up to `stop` seconds."""
+    keep = (beats["time"] >= start) & (beats["time"] < stop)
+    return {name: column[keep] for name, column in beats.items()}
