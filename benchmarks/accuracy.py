@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, ours
-from bsdtw_dask.methods import boosted
+from bsdtw_dask.methods.detectors import boosted
 
 METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
 

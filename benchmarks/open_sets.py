@@ -15,7 +15,7 @@ import xarray as xr
 import bsdtw_dask
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.evaluation import EDGE_SECONDS, PULSE_EDGE_SECONDS, TIMED, score_series
-from bsdtw_dask.readers.annotations import Annotations
+from bsdtw_dask.readers.study.annotations import Annotations
 
 SETS = {
     "capnobase": ("capnobase", "ppg"),

@@ -12,7 +12,7 @@ import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
 from bsdtw_dask.analysis.variability import Windowing
-from bsdtw_dask.methods.epochs import Tally
+from bsdtw_dask.methods.engine.epochs import Tally
 from bsdtw_dask.storage import publishing
 from bsdtw_dask.storage.arrays import write_chunk
 from bsdtw_dask.storage.location import Location

@@ -18,13 +18,14 @@ import scipy.signal
 import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
-from bsdtw_dask.methods import boosted, evidence, landmarks, window
+from bsdtw_dask.methods.detectors import boosted
+from bsdtw_dask.methods.steps import evidence, landmarks, preparation
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
 
 STAGES = {
-    "Screening": [(window, "screen")],
-    "Decimating and filtering": [(window, "working_slope"), (evidence, "pulse_band")],
+    "Screening": [(preparation, "screen")],
+    "Decimating and filtering": [(preparation, "working_slope"), (evidence, "pulse_band")],
     "Candidates and cycle length": [(evidence, "find_candidates"), (boosted, "cycle_lengths")],
     "Both best paths": [(boosted, "_first_pass"), (boosted, "_track_rhythm"), (boosted, "decide")],
     "Learning templates": [(boosted, "_learn_templates")],

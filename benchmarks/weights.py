@@ -14,10 +14,11 @@ import numpy as np
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.methods import boosted
-from bsdtw_dask.methods.instants import closest
+from bsdtw_dask.methods.contract import Trace
+from bsdtw_dask.methods.detectors import boosted
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.window import Trace, prepare
+from bsdtw_dask.methods.steps.preparation import prepare
+from bsdtw_dask.methods.waveform.instants import closest
 
 START = np.array([2.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0])
 """Slope alone, so that nothing of the shipped weights leaks in."""

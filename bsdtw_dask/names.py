@@ -12,9 +12,9 @@ METHODS = {
     "spring": "baselines:spring",
     "threshold": "baselines:threshold",
     "iem": "iem:find_beats",
-    "wtw": "wtw:find_beats",
+    "wtw": "wtw.fusion:find_beats",
 }
-"""Each method's function, within `bsdtw_dask.methods`."""
+"""Each method's function, within `bsdtw_dask.methods.detectors`."""
 MULTI_CHANNEL_METHODS = ("wtw",)
 WARPS = ("pdtw", "dtw", "ddtw")
 LOOPBACK = "127.0.0.1"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bsdtw_dask.methods.features import FAMILIES
+from bsdtw_dask.methods.features.definitions import FAMILIES
 
 PAGE = Path(__file__).with_name("feature-list.md")
 

@@ -15,8 +15,8 @@ from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LANDMARKS, MARKS, R_PEAK
-from bsdtw_dask.readers import annotations
-from bsdtw_dask.readers.annotations import Annotations
+from bsdtw_dask.readers.study import annotations
+from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike

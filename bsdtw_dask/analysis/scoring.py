@@ -3,7 +3,7 @@
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
-from bsdtw_dask.methods.instants import closest
+from bsdtw_dask.methods.waveform.instants import closest
 
 PLAUSIBLE_INTERVALS = (0.3, 1.5)
 """Seconds. The paper scores only these; detection is not limited to them."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bsdtw_dask.methods.instants import during
+from bsdtw_dask.methods.waveform.instants import during
 from bsdtw_dask.storage.results import Columns, Results, ResultsLike
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 

@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.decoding import encoding_of
+from bsdtw_dask.readers.tables.decoding import encoding_of
 from bsdtw_dask.storage.location import Location
 
 LARGEST_FILE = 2**22

@@ -28,7 +28,7 @@ def demo(output: Path, **given: Any) -> None:
     from bsdtw_dask.analysis.evaluation import evaluate
     from bsdtw_dask.analysis.example import write_example
     from bsdtw_dask.analysis.sql import query
-    from bsdtw_dask.cli.running import prepare
+    from bsdtw_dask.cli.writing_stores import prepare
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.results import Results

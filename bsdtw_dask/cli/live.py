@@ -57,10 +57,10 @@ def stream(
     VSCapture's exports do. Times are seconds from the first sample.
     """
     from bsdtw_dask.dataflow.live import beats_of
-    from bsdtw_dask.methods.features import choose_families, members_of
+    from bsdtw_dask.methods.features.definitions import choose_families, members_of
     from bsdtw_dask.methods.settings import check_rate, settings_from
     from bsdtw_dask.readers.channels import Selection
-    from bsdtw_dask.readers.formats import naming
+    from bsdtw_dask.readers.formats.registry import naming
     from bsdtw_dask.readers.live import IDLE_SECONDS, LiveSignal, arriving_lines
     from bsdtw_dask.storage.location import Location
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.cli import asking, demo, live, pressure, running, scoring
+from bsdtw_dask.cli import demo, live, pressure, reading_stores, scoring, writing_stores
 from bsdtw_dask.cli.console import listening, say
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.version import __version__
@@ -54,13 +54,13 @@ def bsdtw() -> None:
 
 for command in (
     demo.demo,
-    running.run,
-    running.ingest,
-    running.features,
-    asking.info,
-    asking.export,
-    asking.query,
-    asking.report,
+    writing_stores.run,
+    writing_stores.ingest,
+    writing_stores.features,
+    reading_stores.info,
+    reading_stores.export,
+    reading_stores.query,
+    reading_stores.report,
     scoring.evaluate,
     live.view,
     live.stream,

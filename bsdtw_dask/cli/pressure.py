@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.cli import options, running
+from bsdtw_dask.cli import options, writing_stores
 from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
 from bsdtw_dask.cli.options import Cluster
 from bsdtw_dask.errors import InputError
@@ -46,7 +46,7 @@ def pressure() -> None:
 @contextmanager
 def _results(given: dict[str, Any]) -> Iterator[str]:
     """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
-    from bsdtw_dask.analysis.pressure_model import NOTICE
+    from bsdtw_dask.analysis.pressure.linear_model import NOTICE
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import RESULTS, format_of
@@ -62,13 +62,13 @@ def _results(given: dict[str, Any]) -> Iterator[str]:
         with cluster.if_asked():
             yield inputs[0]
         return
-    source, job = running.prepare(inputs, channel=(), signal=None, **reading)
+    source, job = writing_stores.prepare(inputs, channel=(), signal=None, **reading)
     # A cluster's workers can see the working folder more often than this machine's temporary one.
     with (
         tempfile.TemporaryDirectory(
             prefix=".bsdtw-", dir="." if cluster.scheduler else None
         ) as folder,
-        cluster.started(running.is_small(source)),
+        cluster.started(writing_stores.is_small(source)),
     ):
         location = Location.of(folder) / "results.zarr"
         problems = execute(source, location, job).problems
@@ -77,7 +77,7 @@ def _results(given: dict[str, Any]) -> Iterator[str]:
 
 
 def _conclude() -> None:
-    running.conclude(click.get_current_context().obj or ())
+    writing_stores.conclude(click.get_current_context().obj or ())
 
 
 @pressure.command()
@@ -95,7 +95,7 @@ def _conclude() -> None:
 def fit(output: str, overwrite: bool, **given: Any) -> None:
     """Fit a model to a cohort with reference pressures."""
     from bsdtw_dask.analysis.export import check_free, creating
-    from bsdtw_dask.analysis.pressure import fit_pressure
+    from bsdtw_dask.analysis.pressure.study import fit_pressure
     from bsdtw_dask.storage.location import Location
 
     check_free(file := Location.of(output), overwrite)
@@ -116,15 +116,15 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
     """Estimate pressures, after one calibration of each recording."""
     import pyarrow as pa
 
-    from bsdtw_dask.analysis import pressure_model
     from bsdtw_dask.analysis.export import check_free, write_table
-    from bsdtw_dask.analysis.pressure import predictions
-    from bsdtw_dask.analysis.pressure_rows import TARGETS
+    from bsdtw_dask.analysis.pressure import linear_model
+    from bsdtw_dask.analysis.pressure.rows import TARGETS
+    from bsdtw_dask.analysis.pressure.study import predictions
     from bsdtw_dask.analysis.selection import LABELS
     from bsdtw_dask.storage.location import Location
 
     check_free(file := Location.of(output), overwrite)
-    content, _ = pressure_model.load(model)
+    content, _ = linear_model.load(model)
     types = dict.fromkeys(LABELS, pa.string()) | dict.fromkeys(("time", *TARGETS), pa.float64())
     schema = pa.schema(types)
     with _results(given) as results:
@@ -144,7 +144,7 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
 @options.overwrite
 def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> None:
     """Leave one subject out at a time, and compare with holding the calibration value."""
-    from bsdtw_dask.analysis.pressure import evaluate_pressure
+    from bsdtw_dask.analysis.pressure.study import evaluate_pressure
 
     with _results(given) as results:
         scores = evaluate_pressure(results, **given)

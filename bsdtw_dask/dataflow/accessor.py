@@ -8,14 +8,14 @@ import dask
 import numpy as np
 import xarray as xr
 
-from bsdtw_dask.dataflow.arrays import as_dataset, describe
+from bsdtw_dask.dataflow.in_memory import as_dataset, describe
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.epochs import Channel, grid_of, join, run_epochs, warm_up
+from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.engine.epochs import Channel, grid_of, join, run_epochs, warm_up
 from bsdtw_dask.methods.settings import Settings, check_rate, check_signal, settings_from
-from bsdtw_dask.methods.window import Beats
 from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.labelled import stated_rate
-from bsdtw_dask.readers.timebase import roundest
+from bsdtw_dask.readers.formats.zarr_netcdf import stated_rate
+from bsdtw_dask.readers.timing.stamps import roundest
 
 
 def detect_array(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.dataflow import execution, tasks
+from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.dataflow.planning import Ledger, Series, key_of
 from bsdtw_dask.storage import publishing, staging
 from bsdtw_dask.storage.arrays import Metadata
@@ -106,7 +106,7 @@ def _carry_over(earlier: Results, indices: dict[str, int], ledger: Ledger) -> No
     by_chunk = itertools.groupby(shares, lambda s: (earlier.offsets[s[1]] + s[0].first) // CHUNK)
     batches = [list(batch) for _, batch in by_chunk]
     for pieces in execution.run(
-        "Keeping beats", partial(tasks.carry_over, earlier.location), batches
+        "Keeping beats", partial(detect_task.carry_over, earlier.location), batches
     ):
         ledger.add(pieces)
 

@@ -9,11 +9,11 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.dataflow import assembling, execution, ingesting, tasks
+from bsdtw_dask.dataflow import assembling, detect_task, execution, ingesting
 from bsdtw_dask.dataflow.ingesting import Intake
 from bsdtw_dask.dataflow.planning import Ledger, Series, epochs_of, plan_series
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.epochs import grid_of
+from bsdtw_dask.methods.engine.epochs import grid_of
 from bsdtw_dask.methods.settings import Settings, settings_from
 from bsdtw_dask.names import MULTI_CHANNEL_METHODS
 from bsdtw_dask.readers.channels import Selection
@@ -212,20 +212,23 @@ def _find_beats(
         seconds = min(max(seconds, SHORTEST_TASK), LONGEST_TASK)
     size = max(round(seconds / grid.length), 1)
     works = [
-        tasks.Work(share, series.inputs)
+        detect_task.Work(share, series.inputs)
         for series in waiting
         for share in ledger.missing(series.key, epochs_of(series, grid), size)
     ]
 
-    def cost(work: tasks.Work) -> float:
+    def cost(work: detect_task.Work) -> float:
         longest = max(channel.seconds for channel, _ in work.inputs)
         return min((work.share.stop - work.share.first) * grid.length, longest) + SERIES_SECONDS
 
-    def killed(work: tasks.Work) -> tasks.Done:
-        return tasks.Done([], {work.share.key: execution.KILLED})
+    def killed(work: detect_task.Work) -> detect_task.Done:
+        return detect_task.Done([], {work.share.key: execution.KILLED})
 
     batches = list(execution.batched(works, cost, seconds))
-    task, failures = partial(tasks.find_beats, cohort, results, run.settings), dict[str, str]()
+    task, failures = (
+        partial(detect_task.find_beats, cohort, results, run.settings),
+        dict[str, str](),
+    )
     for done in execution.run("Finding beats", task, batches, killed):
         ledger.add(done.pieces)
         for key, reason in done.failures.items():  # the same whichever task ends first

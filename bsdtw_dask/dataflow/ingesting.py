@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.copying import JOURNAL, Reading, Receipt, copy_sources, journalled
+from bsdtw_dask.dataflow.ingest_task import JOURNAL, Reading, Receipt, copy_sources, journalled
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.discovery import Source, discover, name_sources
-from bsdtw_dask.readers.subjects import SubjectTable
+from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
 from bsdtw_dask.storage.cohort import Cohort, read_catalogue, write_catalogue
 from bsdtw_dask.storage.location import Location, PathLike

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.epochs import grid_of
-from bsdtw_dask.methods.features import Feature, measure
-from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.engine.epochs import grid_of
+from bsdtw_dask.methods.engine.streaming import Feed
+from bsdtw_dask.methods.features.definitions import Feature, measure
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.streaming import Feed
+from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.storage.results import Columns
 
 

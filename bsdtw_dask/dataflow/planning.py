@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from bsdtw_dask.methods.epochs import Grid
+from bsdtw_dask.methods.engine.epochs import Grid
 from bsdtw_dask.names import CHANNEL_JOINER, WEIGHTS
 from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint

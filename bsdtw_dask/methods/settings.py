@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.templates import Template
+from bsdtw_dask.methods.templates.patterns import Template
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS
 
 LARGEST_ENSEMBLE = 16

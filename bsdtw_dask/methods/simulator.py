@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.pulses import MODEL_CYCLE, SHAPES, Shape, draw
+from bsdtw_dask.methods.templates.model_pulse import MODEL_CYCLE, SHAPES, Shape, draw
 
 RHYTHMS = ("sinus", "bigeminy", "fibrillation")
 BREATHING_HZ = 0.25

@@ -1,1 +1,1 @@
-"""One file for each format, behind the interface in `base`."""
+"""From files to recordings, behind the interface in `recording`."""

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.formats import READERS, split_name
-from bsdtw_dask.readers.wfdb_header import Outline, outline
+from bsdtw_dask.readers.formats.registry import READERS, split_name
+from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.root import format_of
@@ -57,7 +57,7 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
         outlines = dict(zip(headers, pool.map(outline, headers), strict=True))
     passed_over = _parts_of_records(outlines, listing) | set(leave_out)
 
-    sources = [Source(store, "labelled", *_stamp(files)) for store, files in stores.items()]
+    sources = [Source(store, "zarr_netcdf", *_stamp(files)) for store, files in stores.items()]
     for file, info in listing.items():
         reader = split_name(file.name)[1]
         numerics = file in outlines and outlines[file].numerics

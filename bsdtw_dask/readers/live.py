@@ -15,13 +15,13 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.base import Samples, check_gap, gap
 from bsdtw_dask.readers.channels import Offered, Selection, kind_of
-from bsdtw_dask.readers.clock import CLOCK, Clock
-from bsdtw_dask.readers.decoding import encoding_of
-from bsdtw_dask.readers.tabular import infer_unit
-from bsdtw_dask.readers.text_layout import cells_of, number, sniff
-from bsdtw_dask.readers.timebase import Spool, find_timebase, roundest
+from bsdtw_dask.readers.recording import Samples, check_gap, gap
+from bsdtw_dask.readers.tables.columns import infer_unit
+from bsdtw_dask.readers.tables.decoding import encoding_of
+from bsdtw_dask.readers.tables.text_layout import cells_of, number, sniff
+from bsdtw_dask.readers.timing.dates import CLOCK, Clock
+from bsdtw_dask.readers.timing.stamps import Spool, find_timebase, roundest
 
 logger = logging.getLogger(__name__)
 LONGEST_LINE = 2**16

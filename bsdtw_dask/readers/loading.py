@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers import formats
-from bsdtw_dask.readers.base import Samples
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.discovery import discover
+from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.storage.location import PathLike
 
 logger = logging.getLogger(__name__)
@@ -37,8 +37,8 @@ def load(path: PathLike, fs: float | None = None) -> Loaded:
     """Read a file that holds one recording."""
     source, *others = discover([path])
     loaded: list[Loaded] = []
-    with formats.naming(source.file):
-        for recording in formats.read(source.file, source.reader, fs):
+    with registry.naming(source.file):
+        for recording in registry.read(source.file, source.reader, fs):
             if loaded or others:
                 raise InputError("there are several recordings here; use ingest, then open_cohort")
             blocks = [[np.empty(0)] for _ in recording.waveforms]

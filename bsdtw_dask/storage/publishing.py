@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.methods.epochs import Tally
-from bsdtw_dask.methods.templates import POINTS
+from bsdtw_dask.methods.engine.epochs import Tally
+from bsdtw_dask.methods.templates.patterns import POINTS
 from bsdtw_dask.names import TALLIED
 from bsdtw_dask.storage import staging
 from bsdtw_dask.storage.arrays import Metadata, describe, write_chunk

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.epochs import Tally
-from bsdtw_dask.methods.window import Beats
+from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.engine.epochs import Tally
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
-from bsdtw_dask.readers import formats
 from bsdtw_dask.readers.channels import Selection, kind_of
 from bsdtw_dask.readers.discovery import Source, discover, name_sources
+from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import entries_of, open_cohort
@@ -65,7 +65,7 @@ class Library:
         """Start following a growing file, or standard input. Waits for its first lines."""
 
         def opening(announce: Announce) -> Iterator[tuple[int, Doubles]]:
-            with formats.naming(Location(str(file or "standard input"))):
+            with registry.naming(Location(str(file or "standard input"))):
                 name = file.stem if file else "signal"
                 live = LiveSignal(arriving_lines(file, float("inf")), name, fs, selection)
                 announce([SpooledTrack(live.name, live.signal, live.fs)])
@@ -107,8 +107,8 @@ def _of_cohort(cohort: Location, entry: RecordingEntry, _: float | None) -> list
 
 def _of_file(source: Source, fs: float | None) -> list[SpooledTrack]:
     def opening(announce: Announce) -> Iterator[tuple[int, Doubles]]:
-        with formats.naming(source.file):
-            for recording in formats.read(source.file, source.reader, fs):
+        with registry.naming(source.file):
+            for recording in registry.read(source.file, source.reader, fs):
                 chosen = [
                     i for i, waveform in enumerate(recording.waveforms) if waveform.fs >= LOWEST_FS
                 ]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsdtw_dask.analysis.export import check_ending, creating
-from bsdtw_dask.analysis.pressure import BASELINE
+from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.storage.location import Location

@@ -6,7 +6,7 @@ import numpy as np
 
 from bsdtw_dask.analysis.selection import beats_between
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.results import Columns, Results

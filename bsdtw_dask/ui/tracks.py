@@ -9,11 +9,11 @@ import numpy as np
 from bsdtw_dask.analysis.selection import beats_between
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.epochs import Channel, grid_of, join, run_epochs
-from bsdtw_dask.methods.instants import during
-from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.engine.epochs import Channel, grid_of, join, run_epochs
 from bsdtw_dask.methods.settings import Settings, check_rate
-from bsdtw_dask.readers.timebase import Spool
+from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.waveform.instants import during
+from bsdtw_dask.readers.timing.stamps import Spool
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.results import Columns, Results

@@ -16,9 +16,9 @@ import pyarrow as pa
 
 from bsdtw_dask.analysis.export import write_csv
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods import features
-from bsdtw_dask.methods.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.features import definitions
 from bsdtw_dask.methods.settings import check_rate, check_signal
+from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.names import LOOPBACK, PRESSURES, PULSE_SIGNALS
 from bsdtw_dask.ui import svg
 from bsdtw_dask.ui.library import Library
@@ -61,7 +61,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 60
 
     def do_GET(self) -> None:
-        self._route({"/": self._page, "/frame": self._frame, "/features.csv": self._features})
+        self._route({"/": self._page, "/frame": self._frame, "/definitions.csv": self._features})
 
     def do_POST(self) -> None:
         self._route({"/upload": self._upload})
@@ -144,7 +144,7 @@ class _Handler(BaseHTTPRequestHandler):
             raise InputError("features need the beats of one pulse channel; choose a signal type")
         batches = feature_batches(tracks[index], signal)
         first = next(batches)
-        self._begin("text/csv", Content_Disposition='attachment; filename="features.csv"')
+        self._begin("text/csv", Content_Disposition='attachment; filename="definitions.csv"')
         write_csv(
             self.wfile, first.schema, (batch for part in ([first], batches) for batch in part)
         )
@@ -236,10 +236,10 @@ def frame(track: Track, signal: str, start: float, seconds: float) -> dict[str, 
 
 def feature_batches(track: Track, signal: str) -> Iterator[Any]:
     """Every beat's landmarks and features, ten minutes at a time."""
-    chosen = features.members_of(features.FAMILIES)
-    for start in np.arange(0, max(track.samples / track.fs, 1), features.BLOCK_SECONDS):
-        beats = track.beats(signal, start, start + features.BLOCK_SECONDS)
-        values = features.measure(track.read, track.fs, beats, chosen)
+    chosen = definitions.members_of(definitions.FAMILIES)
+    for start in np.arange(0, max(track.samples / track.fs, 1), definitions.BLOCK_SECONDS):
+        beats = track.beats(signal, start, start + definitions.BLOCK_SECONDS)
+        values = definitions.measure(track.read, track.fs, beats, chosen)
         columns = beats | {feature.name: row for feature, row in zip(chosen, values, strict=True)}
         yield pa.record_batch(
             {name: pa.array(column, from_pandas=True) for name, column in columns.items()}

@@ -7,7 +7,7 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
-from bsdtw_dask.dataflow import assembling, featuring
+from bsdtw_dask.dataflow import assembling, measuring_features
 from bsdtw_dask.storage import feature_arrays, publishing
 from bsdtw_dask.storage import results as results_module
 from tests.helpers import contents, results_of
@@ -163,7 +163,7 @@ def test_a_store_without_beats_answers_every_question(tmp_path):
 def test_features_are_stored_resumed_and_reach_query_and_export(
     results, example, tmp_path, monkeypatch
 ):
-    for module in (feature_arrays, featuring):
+    for module in (feature_arrays, measuring_features):
         monkeypatch.setattr(module, "SHARD", 5000)
     store = shutil.copytree(results, tmp_path / "r.zarr")
     stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])

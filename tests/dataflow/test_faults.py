@@ -9,7 +9,7 @@ from distributed import WorkerPlugin, get_task_stream
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import execution, tasks
+from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.storage.cohort import find_channel
 from tests.helpers import contents, write_recordings
 
@@ -23,11 +23,13 @@ class Sabotage(WorkerPlugin):
         self.function, self.wrapper, self.argument = function, wrapper, argument
 
     def setup(self, worker):
-        self.original = original = getattr(tasks, self.function)
-        setattr(tasks, self.function, lambda *given: self.wrapper(self.argument, original, *given))
+        self.original = original = getattr(detect_task, self.function)
+        setattr(
+            detect_task, self.function, lambda *given: self.wrapper(self.argument, original, *given)
+        )
 
     def teardown(self, worker):
-        setattr(tasks, self.function, self.original)
+        setattr(detect_task, self.function, self.original)
 
 
 def die_once(marker, original, *given):

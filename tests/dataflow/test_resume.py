@@ -7,7 +7,7 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import assembling, copying, tasks
+from bsdtw_dask.dataflow import assembling, detect_task, ingest_task
 from bsdtw_dask.storage import publishing
 from bsdtw_dask.storage.location import Location
 from tests.helpers import contents, write_recordings
@@ -28,14 +28,16 @@ def files(tmp_path):
 @pytest.fixture
 def work(monkeypatch):
     """The epochs that are analysed and the files that are read."""
-    done, run, read = {"epochs": [], "files": []}, tasks.run_epochs, copying._read
+    done, run, read = {"epochs": [], "files": []}, detect_task.run_epochs, ingest_task._read
     monkeypatch.setattr(
-        tasks,
+        detect_task,
         "run_epochs",
         lambda c, s, epochs, n: done["epochs"].extend(epochs) or run(c, s, epochs, n),
     )
     monkeypatch.setattr(
-        copying, "_read", lambda source, how: done["files"].append(source.stem) or read(source, how)
+        ingest_task,
+        "_read",
+        lambda source, how: done["files"].append(source.stem) or read(source, how),
     )
     return done
 

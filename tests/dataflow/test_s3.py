@@ -13,7 +13,7 @@ from werkzeug.serving import make_server
 
 import bsdtw_dask
 from tests.helpers import COMMAND, write_recordings
-from tests.readers.test_binary_formats import WRITERS
+from tests.readers.formats.test_binary_formats import WRITERS
 
 SECRET = "not-a-real-secret"
 

@@ -12,8 +12,8 @@ from bsdtw_dask.kernels import (
     series,
     spectrum,
 )
-from bsdtw_dask.methods.boosted import FIRST_RHYTHM
-from bsdtw_dask.methods.pulses import draw
+from bsdtw_dask.methods.detectors.boosted import FIRST_RHYTHM
+from bsdtw_dask.methods.templates.model_pulse import draw
 from tests import naive
 
 

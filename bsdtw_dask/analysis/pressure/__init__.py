@@ -1,0 +1,1 @@
+"""Blood pressure from pulse shape (Pielmus et al. 2020)."""

@@ -1,0 +1,305 @@
+"""Blood pressure from pulse shape, over a cohort. For research only, not for clinical decisions."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from bsdtw_dask.analysis import summaries
+from bsdtw_dask.analysis.pressure import linear_model
+from bsdtw_dask.analysis.pressure.linear_model import NOTICE, Sums
+from bsdtw_dask.analysis.pressure.rows import TARGETS, Case, Rows, rows_of
+from bsdtw_dask.analysis.selection import LABELS
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.names import WARPS
+from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.results import Columns, Results, ResultsLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+logger = logging.getLogger(__name__)
+Result = TypeVar("Result")
+BASELINE = "hold_calibration"
+MOVED = 10.0
+"""mmHg from the calibration, beyond which holding its value is no longer good enough."""
+TASK_BEATS = 4000
+PLOTTED = 20_000
+_UNCALIBRATED = (
+    "no PPG or IPG channel has ten usable beats with a pressure to calibrate on; "
+    "give recordings with an arterial line, or cuff readings with --cuff"
+)
+
+
+def fit_pressure(
+    results: ResultsLike,
+    *,
+    cuff: PathLike | None = None,
+    warp: str = "pdtw",
+    regularise: bool = False,
+    beat_features: bool = False,
+) -> dict[str, Any]:
+    """Fit a model of pressure against pulse shape. For research only.
+
+    Args:
+        results: The beats of a cohort with PPG or IPG, as a path or from `open_results`.
+        cuff: A table with the columns recording, time (s), sbp, dbp and optionally map. A
+            recording without readings takes its pressures from its arterial line.
+        warp: "pdtw", or the baselines "dtw" and "ddtw".
+        regularise: Choose the strength of the ridge on subjects left out in turn.
+        beat_features: Add the pulse's size, durations and widths to the terms.
+
+    Returns:
+        The model, ready for `json.dump`.
+    """
+    if warp not in WARPS:
+        raise no_such("warp", warp, WARPS, "pressure")
+    study = _Study.of(results, cuff, (warp,), beat_features)
+    subjects = [sums[warp] for sums in study.sums().values()]
+    coefficients, ridge = linear_model.solve(subjects, regularise)
+    about = {"warp": warp, "signal": study.signal, "beat_features": beat_features}
+    return linear_model.to_json(coefficients, **about, ridge=ridge, subjects=len(subjects))
+
+
+def predict_pressure(
+    results: ResultsLike, model: dict[str, Any] | PathLike, *, cuff: PathLike | None = None
+) -> "xr.Dataset":
+    """Estimate pressures for every second beat after a calibration. For research only.
+
+    Args:
+        results: As for `fit_pressure`.
+        model: What that returned, or its JSON file.
+        cuff: As for `fit_pressure`. Only each recording's first reference is used.
+    """
+    import xarray as xr
+
+    parts = list(predictions(results, model, cuff))
+    columns = {
+        name: ("estimate", np.concatenate([part[name] for part in parts])) for name in parts[0]
+    }
+    dataset = xr.Dataset(columns, attrs={"notice": NOTICE}).set_coords([*LABELS, "time"])
+    for name in ("time", *TARGETS):
+        dataset[name].attrs["units"] = "s" if name == "time" else "mmHg"
+    return dataset
+
+
+def predictions(
+    results: ResultsLike, model: dict[str, Any] | PathLike, cuff: PathLike | None
+) -> Iterator[Columns]:
+    """The estimates of one channel after another."""
+    about, coefficients = linear_model.load(model)
+    study = _Study.of(
+        results, cuff, (about["warp"],), bool(about["beat_features"]), about["signal"]
+    )
+    for case, (times, estimates) in study.map(
+        "Estimating pressure", _estimate, lambda _: coefficients
+    ):
+        labels = {n: np.full(len(times), study.store[n][case.span.series], object) for n in LABELS}
+        yield labels | {"time": times} | dict(zip(TARGETS, estimates.T, strict=True))
+
+
+def evaluate_pressure(
+    results: ResultsLike,
+    *,
+    cuff: PathLike | None = None,
+    regularise: bool = False,
+    beat_features: bool = False,
+) -> "xr.Dataset":
+    """Leave each subject out in turn, and score every warp beside holding the calibration value.
+
+    The arguments are those of `fit_pressure`. For research only.
+
+    Returns:
+        `me`, `mae`, `sd` in mmHg and the count `n`, on the dimensions (estimator, target, rows),
+        where `rows` is "all", or "moved" for those over 10 mmHg from the calibration. `reference`
+        and `estimate` hold a sample of rows, for plots.
+    """
+    import xarray as xr
+
+    study = _Study.of(results, cuff, WARPS, beat_features)
+    sums = study.sums()
+    if len(sums) < 2:
+        raise InputError(
+            f"{study.store.location}: leaving one out needs two subjects with reference pressures"
+        )
+    study.cases = [case for case in study.cases if study.subject(case) in sums]
+
+    def left_out(case: Case) -> tuple[list[Doubles], int]:
+        others = [one for subject, one in sums.items() if subject != study.subject(case)]
+        models = [
+            linear_model.solve([one[warp] for one in others], regularise)[0] for warp in WARPS
+        ]
+        return models, max(PLOTTED // len(study.cases), 1)
+
+    moments, samples = zip(
+        *(one for _, one in study.map("Scoring pressure", _errors, left_out, quiet=True)),
+        strict=True,
+    )
+    count, total, absolute, squares = np.sum(moments, axis=0)
+    sample, dims = np.concatenate(samples, axis=1), ("estimator", "target", "rows")
+    with np.errstate(all="ignore"):
+        deviation = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1))
+        measures = {"me": total / count, "mae": absolute / count, "sd": deviation}
+    return xr.Dataset(
+        {name: (dims, values, {"units": "mmHg"}) for name, values in measures.items()}
+        | {"n": (dims, count.astype(np.int64), {})}
+        | {
+            "reference": (("sample", "target"), sample[0], {}),
+            "estimate": (("estimator", "sample", "target"), sample[1:], {}),
+        },
+        {"estimator": [*WARPS, BASELINE], "target": list(TARGETS), "rows": ["all", "moved"]},
+        {"subjects": len(sums), "notice": NOTICE},
+    )
+
+
+@dataclass
+class _Study:
+    store: Results
+    cases: list[Case]
+    signal: str
+    warps: tuple[str, ...]
+    beat_features: bool
+
+    @classmethod
+    def of(
+        cls,
+        results: ResultsLike,
+        cuff: PathLike | None,
+        warps: tuple[str, ...],
+        beat_features: bool,
+        signal: str | None = None,
+    ) -> "_Study":
+        """PPG is taken if there is any, and otherwise IPG: one model is for one kind."""
+        store = Results.of(results)
+        readings = {} if cuff is None else _cuff_readings(Location.of(cuff))
+        names, kinds = store["recording"].tolist(), store["signal"].tolist()
+        if strays := sorted(readings.keys() - set(names)):
+            logger.warning(
+                "%s: %d recordings are not in the cohort: %s",
+                cuff,
+                len(strays),
+                ", ".join(strays[:10]),
+            )
+        signal = signal or ("ppg" if "ppg" in kinds else "ipg")
+        spans = sorted(
+            summaries.spans_of(store, store.find()), key=lambda s: store["usable_seconds"][s.series]
+        )
+        lines = {names[span.series]: span for span in spans if kinds[span.series] == "abp"}
+        cases = [
+            Case(span, store.channels(span.series)[0], lines.get(name), readings.get(name))
+            for span in sorted(spans)
+            if kinds[span.series] == signal
+            and ((name := names[span.series]) in lines or name in readings)
+        ]
+        if not cases:
+            raise InputError(_UNCALIBRATED)
+        return cls(store, cases, signal, warps, beat_features)
+
+    def subject(self, case: Case) -> str:
+        return str(self.store["subject"][case.span.series])
+
+    def map(
+        self,
+        stage: str,
+        function: Callable[[Rows, Any], Result],
+        argument: Callable[[Case], Any],
+        quiet: bool = False,
+    ) -> Iterator[tuple[Case, Result]]:
+        """`function` of each calibrated case's rows, which never leave the workers."""
+        cohort = Location(self.store.cohort.path)
+        rows = partial(
+            rows_of, self.store.reader, cohort, warps=self.warps, beat_features=self.beat_features
+        )
+        batches = list(
+            execution.batched(self.cases, lambda c: c.span.stop - c.span.first, TASK_BEATS)
+        )
+        items = [[(case, argument(case)) for case in batch] for batch in batches]
+        calibrated = 0
+        for batch, results in zip(
+            batches,
+            execution.run_in_order(stage, partial(_apply, rows, function), items),
+            strict=True,
+        ):
+            for case, result in zip(batch, results, strict=True):
+                if result is not None:
+                    calibrated += 1
+                    yield case, result
+        if not calibrated:
+            raise InputError(_UNCALIBRATED)
+        bare = int((self.store["signal"] == self.signal).sum()) - calibrated
+        if bare and not quiet:
+            logger.warning("%d channels have no calibration, and are left out", bare)
+
+    def sums(self) -> dict[str, dict[str, Sums]]:
+        """By subject and warp."""
+        subjects: dict[str, dict[str, Sums]] = defaultdict(dict)
+        for case, sums in self.map("Fitting pressure", _sums, lambda _: None):
+            for warp, more in sums.items():
+                own = subjects[self.subject(case)]
+                own[warp] = own[warp] + more if warp in own else more
+        if not subjects:
+            raise InputError(
+                "no recording has a reference pressure after its calibration; add cuff readings"
+            )
+        return subjects
+
+
+def _apply(
+    rows: Callable[[Case], Rows | None],
+    function: Callable[[Rows, Any], Result],
+    batch: list[tuple[Case, Any]],
+) -> list[Result | None]:
+    return [
+        function(found, argument) if (found := rows(case)) else None for case, argument in batch
+    ]
+
+
+def _sums(rows: Rows, _: None) -> dict[str, Sums]:
+    scored = rows.scored()
+    changes = rows.pressures[scored] - rows.pressures[0]
+    return {
+        warp: Sums.of(terms[scored], changes) for warp, terms in rows.terms.items() if len(scored)
+    }
+
+
+def _estimate(rows: Rows, coefficients: Doubles) -> tuple[Doubles, Doubles]:
+    (terms,) = rows.terms.values()
+    return rows.times, rows.pressures[0] + terms @ coefficients
+
+
+def _errors(rows: Rows, argument: tuple[list[Doubles], int]) -> tuple[Doubles, Doubles]:
+    """Count and sums of the errors as (moment, method, target, rows), and a sample of the rows."""
+    (models, kept), scored = argument, rows.scored()
+    truth = rows.pressures[scored]
+    changes = [
+        terms[scored] @ model for terms, model in zip(rows.terms.values(), models, strict=True)
+    ]
+    estimates = rows.pressures[0] + np.array([*changes, np.zeros_like(truth)])
+    errors = (estimates - truth)[..., None]
+    counted = np.stack([np.ones_like(truth), np.abs(truth - rows.pressures[0]) > MOVED], axis=-1)
+    moments = [
+        (power * counted).sum(axis=1) for power in (errors**0, errors, np.abs(errors), errors**2)
+    ]
+    return np.array(moments), np.array([truth, *estimates])[:, :: len(truth) // kept + 1]
+
+
+def _cuff_readings(file: Location) -> dict[str, Doubles]:
+    """Rows of time and `TARGETS` by recording. A missing mean is a third of the way up."""
+    rows = read_sheet(file, ["recording"])
+    time, sbp, mean, dbp = (np.array(numbers(file, rows, name)) for name in ("time", *TARGETS))
+    if not rows or not ((time >= 0) & (dbp > 0) & (sbp > dbp)).all():
+        raise InputError(
+            f"{file}: each row needs a recording, a time in seconds, and sbp above dbp"
+        )
+    table = np.column_stack([time, sbp, np.where(np.isnan(mean), dbp + (sbp - dbp) / 3, mean), dbp])
+    readings = defaultdict(list)
+    for index in time.argsort():
+        readings[rows[index].get("recording", "")].append(table[index])
+    return {name: np.array(values) for name, values in readings.items()}

@@ -1,0 +1,187 @@
+"""The commands that write stores: `run`, `ingest` and `features`."""
+
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bsdtw_dask.cli import options
+from bsdtw_dask.cli.console import print_figures, say
+from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from bsdtw_dask.dataflow.detecting import Run
+    from bsdtw_dask.dataflow.ingesting import Intake
+    from bsdtw_dask.storage.catalogue import Problem
+    from bsdtw_dask.storage.cohort import Cohort
+
+SOME_FAILED = 1
+SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
+"""One source, or a cohort, below this is done before worker processes could start."""
+MOST_SKIPPED = 10
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("-o", "--output", required=True, metavar="RESULTS.zarr", help="The results store.")
+@options.method
+@click.option("--config", metavar="FILE", help="TOML settings. The command line wins over them.")
+@options.reading
+@options.cluster
+@click.option(
+    "--chunk-minutes", type=float, metavar="M", help="Signal a task. Never changes the beats."
+)
+@options.refresh
+@options.overwrite
+def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) -> None:
+    """Find the beats of every pulse channel.
+
+    INPUT is a cohort store, or files, folders, globs and fsspec URLs. Running the same command
+    again resumes it, and computes only what is new.
+    """
+    from bsdtw_dask.dataflow.detecting import execute
+    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.ui.totals import totals
+
+    began = time.perf_counter()
+    if config:
+        from bsdtw_dask.cli.config import with_config
+
+        given = with_config(given, config)
+    cluster, location = Cluster.take(given), Location.of(output)
+    source, job = prepare(inputs, **given)
+    with cluster.started(is_small(source)):
+        outcome = execute(source, location, job)
+    elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
+    print_figures(totals(Results(location)) | {"computed now": elapsed, "results": output})
+    conclude(outcome.problems)
+
+
+def prepare(
+    inputs: Sequence[str],
+    *,
+    fs: float | None,
+    channel: Sequence[str],
+    signal: str | None,
+    metadata: str | None,
+    chunk_minutes: float | None = None,
+    refresh: bool = False,
+    overwrite: bool = False,
+    **settings: Any,
+) -> tuple["Cohort | Intake", "Run"]:
+    """Check all that can be checked before a cluster is started."""
+    from bsdtw_dask.dataflow.detecting import Run, selection_for
+    from bsdtw_dask.dataflow.ingesting import Intake
+    from bsdtw_dask.methods.settings import settings_from
+    from bsdtw_dask.readers.study.subjects import SubjectTable
+    from bsdtw_dask.storage.cohort import Cohort, entries_of, open_cohort
+    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.storage.root import format_of
+
+    chosen = settings_from(settings)
+    job = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
+    stores = [path for path in inputs if format_of(Location.of(path))]
+    if not stores:
+        return Intake.of(inputs, fs, job.selection, metadata, refresh), job
+    if len(inputs) > 1:
+        raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
+    cohort = open_cohort(inputs[0])
+    if fs is not None:
+        say("note: --fs has no effect on a cohort store")
+    if metadata:
+        cohort = Cohort(cohort.path, SubjectTable(Location.of(metadata)).join(entries_of(cohort)))
+    return cohort, job
+
+
+def is_small(source: "Cohort | Intake") -> bool:
+    """Whether one worker in this process will do."""
+    from bsdtw_dask.storage.cohort import Cohort, entries_of
+
+    if isinstance(source, Cohort):
+        return (
+            sum(c.seconds + 600 for entry in entries_of(source) for c in entry.channels)
+            < SMALL_SECONDS
+        )
+    return len(source.sources) == 1 and source.sources[0].size < SMALL_BYTES
+
+
+def conclude(problems: Sequence["Problem"]) -> None:
+    """List what was left out, and set the exit status."""
+    skipped = [problem for problem in problems if problem.status == "skipped"]
+    for problem in skipped[:MOST_SKIPPED]:
+        say(f"skipped: {problem.reason}")
+    if len(skipped) > MOST_SKIPPED:
+        say(f"skipped: {len(skipped) - MOST_SKIPPED} more")
+    for problem in problems:
+        if problem.status == "failed":
+            say(f"failed: {problem.reason}")
+    if len(problems) > len(skipped):
+        click.get_current_context().exit(SOME_FAILED)
+
+
+@click.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option("-o", "--output", required=True, metavar="COHORT.zarr", help="The cohort store.")
+@options.reading
+@options.cluster
+@options.refresh
+@options.overwrite
+def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
+    """Copy recordings into a cohort store, to analyse many times.
+
+    SOURCE is a file, folder, glob or fsspec URL: WFDB, EDF, BDF, Vital, MAT, NumPy, Parquet, Zarr,
+    NetCDF, CSV or text. Ingesting again adds what is new and leaves the rest alone.
+    """
+    from bsdtw_dask.dataflow.ingesting import Intake, ingest_store
+    from bsdtw_dask.readers.channels import Selection
+    from bsdtw_dask.storage.location import Location
+
+    cluster, location = Cluster.take(given), Location.of(output)
+    selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
+    intake = Intake.of(sources, given["fs"], selection, given["metadata"], given["refresh"])
+    with cluster.started(is_small(intake)):
+        ingested = ingest_store(location, intake, given["overwrite"])
+    channels = [channel for entry in ingested.entries for channel in entry.channels]
+    print_figures(
+        {
+            "recordings": f"{len(ingested.entries):,}",
+            "added now": f"{ingested.added:,}",
+            "channels": f"{len(channels):,}",
+            "hours of signal": f"{sum(channel.seconds for channel in channels) / 3600:,.2f}",
+            "cohort": output,
+        }
+    )
+    conclude(ingested.problems)
+
+
+@click.command()
+@options.results
+@click.option(
+    "--family",
+    "families",
+    multiple=True,
+    metavar="NAME",
+    help="Such as width or indices, or 'paper' for the 852. Repeatable.  [default: all]",
+)
+@options.cluster
+@options.overwrite
+def features(results: str, families: tuple[str, ...], overwrite: bool, **given: Any) -> None:
+    """Measure 852 features of every beat, and 13 derivative points and indices.
+
+    They go into the results store, where `export --table features` and `query` reach them.
+    """
+    from bsdtw_dask.dataflow.measuring_features import compute_features
+    from bsdtw_dask.methods.features.definitions import choose_families, members_of
+    from bsdtw_dask.storage.feature_arrays import SHARD
+    from bsdtw_dask.storage.results import Results
+
+    store, chosen = Results.of(results), choose_families(families)
+    with Cluster.take(given).started(small=store.count <= 2 * SHARD):
+        compute_features(store.location, chosen, overwrite)
+    count = len(members_of(chosen))
+    print_figures(
+        {"beats": f"{store.count:,}", "features": str(count), "families": ", ".join(chosen)}
+    )

@@ -1,0 +1,140 @@
+"""Beats from samples in memory: all at once, or as they arrive."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.engine.epochs import Channel, Tally, grid_of, run_epochs
+from bsdtw_dask.methods.engine.streaming import Feed
+from bsdtw_dask.methods.settings import Settings, check_rate, check_signal, settings_from
+from bsdtw_dask.names import MULTI_CHANNEL_METHODS, STATES, WEIGHTS
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.storage.variables import BEAT, WEIGHT
+from bsdtw_dask.version import __version__
+
+
+def detect(
+    samples: ArrayLike | Mapping[str, ArrayLike],
+    fs: float | Mapping[str, float],
+    signal: str = "ppg",
+    **settings: Any,
+) -> xr.Dataset:
+    """Find the beats of one signal.
+
+    Args:
+        samples: The waveform, in any units, with NaN where it is missing. For `method="wtw"`,
+            a mapping from each channel's name to its waveform.
+        fs: Its sampling rate in Hz; for several channels, one rate or a mapping.
+        signal: "ppg", "abp" or "ipg".
+        **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or
+            "wtw"), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
+            `ensemble_size` and `live`.
+
+    Returns:
+        Landmarks in seconds, `ibi` and `quality` on the dimension `beat`. The attributes give the
+        shares of time that are usable, missing, flat, clipped and noise, and `inverted`.
+
+    >>> from bsdtw_dask import simulate
+    >>> beats = detect(simulate(60, 125, rate=60).samples, 125)
+    >>> round(float(beats.ibi.mean()), 1)
+    1.0
+    """
+    chosen = settings_from(settings)
+    if isinstance(samples, Mapping):
+        if chosen.method not in MULTI_CHANNEL_METHODS or not 0 < len(samples) <= len(WEIGHTS):
+            raise InputError(f'give one signal, or 1 to {len(WEIGHTS)} with method="wtw"')
+        rates = {name: fs.get(name) if isinstance(fs, Mapping) else fs for name in samples}
+        named = [(as_samples(x), check_rate(rates[n]), kind_of(n)) for n, x in samples.items()]
+    else:
+        named = [(as_samples(samples), check_rate(fs), check_signal(signal))]
+    channels = [Channel(_slicer(array), rate, kind) for array, rate, kind in named]
+    epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, _ in named))
+    beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
+    about = (
+        {"channels": list(samples)}
+        if isinstance(samples, Mapping)
+        else {"fs": fs, "signal": signal}
+    )
+    return as_dataset(beats, describe(chosen) | about | _shares(tally))
+
+
+class Stream:
+    """Finds beats in samples as they arrive, in bounded memory. They equal those of `detect`.
+
+    Beats become final every ten minutes of signal or, with `live=True`, within about three seconds.
+
+    Args:
+        fs: Sampling rate in Hz.
+        signal: "ppg", "abp" or "ipg".
+        **settings: As for `detect`.
+    """
+
+    def __init__(self, fs: float, signal: str = "ppg", **settings: Any) -> None:
+        chosen = settings_from(settings)
+        self._feed: Feed | None = Feed(check_rate(fs), check_signal(signal), chosen)
+        self._attributes = describe(chosen) | {"fs": fs, "signal": signal}
+        self._empty = as_dataset(self._feed.nothing, self._attributes)
+
+    def push(self, samples: ArrayLike) -> xr.Dataset:
+        """Add one sample or many, and return the beats that became final."""
+        if self._feed is None:
+            raise InputError("this stream has been flushed; start a new Stream")
+        return self._dataset(self._feed.push(as_samples(np.atleast_1d(samples))))
+
+    def flush(self) -> xr.Dataset:
+        """End the signal, and return the remaining beats."""
+        feed, self._feed = self._feed, None
+        return self._dataset(feed.flush()) if feed else self._empty.copy()
+
+    def _dataset(self, beats: Beats) -> xr.Dataset:
+        return as_dataset(beats, self._attributes) if len(beats["time"]) else self._empty.copy()
+
+
+def as_samples(samples: Any) -> NDArray[Any]:
+    """One dimension of real numbers. They are not copied, so a memory map stays on disk."""
+    array = np.asanyarray(samples)
+    if array.dtype.kind == "O" or np.ma.isMaskedArray(array):
+        try:
+            array = np.ma.filled(array.astype(np.float64), np.nan)
+        except (TypeError, ValueError):
+            raise InputError("samples must be numbers, with NaN where they are missing") from None
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"samples must be real numbers, not {array.dtype}")
+    if array.ndim == 0 or sum(size > 1 for size in array.shape) > 1:
+        raise InputError(
+            f"samples must have one dimension, not the shape {array.shape}; for many signals, "
+            "use DataArray.bsdtw.detect()"
+        )
+    return array.reshape(-1)
+
+
+def _slicer(array: NDArray[Any]) -> Any:
+    return lambda first, stop: array[first:stop]
+
+
+def describe(settings: Settings) -> dict[str, Any]:
+    """Attributes that say how beats were found. They are text, so that NetCDF can hold them."""
+    return {"version": __version__, "settings": json.dumps(dataclasses.asdict(settings))}
+
+
+def _shares(tally: Tally) -> dict[str, float]:
+    time = tally.milliseconds
+    total = max(sum(time[state] for state in STATES), 1)
+    shares = {state: time[state] / total for state in STATES}
+    return shares | {"inverted": int(2 * time["inverted"] > time["usable"])}
+
+
+def as_dataset(beats: Beats, attributes: dict[str, Any]) -> xr.Dataset:
+    """Beats with their units and meanings."""
+    declared = BEAT | WEIGHT
+    variables = {
+        name: ("beat", column, declared[name].attributes) for name, column in beats.items()
+    }
+    return xr.Dataset(variables, attrs=attributes)

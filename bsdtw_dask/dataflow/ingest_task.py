@@ -1,0 +1,114 @@
+"""The task that copies sources into a cohort store."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, kind_of
+from bsdtw_dask.readers.discovery import Source
+from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.recording import Recording, Samples, check_size
+from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import SignalWriter
+
+JOURNAL = "journal"
+"""Receipts of an ingest in progress, so that it can resume."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How sources are read."""
+
+    fs: float | None
+    selection: Selection
+
+    def stamp(self, source: Source) -> str:
+        """Changes if reading `source` again might give something else."""
+        return fingerprint(source.stamp, dataclasses.astuple(self))
+
+
+@dataclass(slots=True)
+class Receipt:
+    """What became of a source. Its recordings have no names yet."""
+
+    source: str
+    entries: list[RecordingEntry] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    status: str = "ok"
+    reason: str = ""
+
+
+class _Opened(NamedTuple):
+    recording: Recording
+    kinds: dict[int, str]
+
+
+def copy_sources(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
+    """A source that cannot be read is reported in its receipt. Only a failed write raises."""
+    receipts = [_copy(cohort, reading, source) for source in sources]
+    if entries := [entry.to_json() for receipt in receipts for entry in receipt.entries]:
+        name = fingerprint([(source.file.url, reading.stamp(source)) for source in sources])
+        (cohort / JOURNAL / f"{name}.json").write_json(entries)
+    return receipts
+
+
+def journalled(cohort: Location) -> dict[tuple[str, str], dict[str, RecordingEntry]]:
+    """The recordings that an interrupted ingest had copied, by source and stamp, then by part."""
+    found: dict[tuple[str, str], dict[str, RecordingEntry]] = {}
+    for name in (cohort / JOURNAL).children():
+        try:
+            entries = (cohort / JOURNAL / name).read_json() if name.endswith(".json") else []
+        except ValueError:  # cut short by a power failure; the work is done again
+            continue
+        for entry in map(RecordingEntry.from_json, entries):
+            found.setdefault((entry.source, entry.stamp), {})[entry.part] = entry
+    return found
+
+
+def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
+    url, stamp = source.file.url, reading.stamp(source)
+    receipt, writers = Receipt(url), dict[int, SignalWriter]()
+    try:
+        for opened, block in _read(source, reading):
+            recording, kinds = opened
+            writers = writers or {
+                i: SignalWriter(
+                    cohort, fingerprint(url, stamp, recording.part, i), recording.waveforms[i].fs
+                )
+                for i in kinds
+            }
+            if block is not None:
+                writers[block[0]].append(block[1])
+                continue
+            channels = tuple(
+                writer.close(recording.waveforms[i].name, kinds[i], recording.waveforms[i].units)
+                for i, writer in writers.items()
+            )
+            about = recording.part, stamp, recording.start, recording.metadata
+            receipt.entries.append(RecordingEntry("", "", url, *about, channels))
+            receipt.notices += [n for n in recording.notices if n not in receipt.notices]
+            writers = {}
+    except InputError as error:
+        status = "skipped" if isinstance(error, NothingSelected) else "failed"
+        return Receipt(url, status=status, reason=str(error))
+    return receipt
+
+
+def _read(source: Source, reading: Reading) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
+    """Each recording's blocks, and then None.
+
+    As a generator it names the file in errors of reading alone, and not in those of the writer.
+    """
+    with registry.naming(source.file):
+        for recording in registry.read(source.file, source.reader, reading.fs):
+            offered = [Offered(w.name, w.fs, kind_of(w.name)) for w in recording.waveforms]
+            opened = _Opened(recording, reading.selection.apply(offered, recording.notices))
+            counts = dict.fromkeys(opened.kinds, 0)
+            for index, samples in recording.blocks(list(opened.kinds)):
+                counts[index] += len(samples)
+                check_size(counts[index], offered[index].fs)
+                yield opened, (index, samples)
+            yield opened, None

@@ -1,0 +1,1 @@
+"""Running a detector over a signal of any length, an epoch at a time."""

@@ -1,0 +1,221 @@
+"""Cutting a recording so that the beats do not depend on how the work was cut.
+
+A fixed grid, counted from the first sample, divides time into epochs. An epoch's beats are a pure
+function of its samples and a margin on either side, and a seam depends only on the epochs that
+meet there. So any run of epochs can be computed anywhere, in any order.
+"""
+
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.waveform.spans import covered
+from bsdtw_dask.names import (
+    METHODS,
+    MULTI_CHANNEL_METHODS,
+    PRESSURES,
+    STATES,
+    TALLIED,
+    TIMES,
+    USABLE_QUALITY,
+    WEIGHTS,
+)
+
+SHORTEST_SECONDS = 1.0
+"""A shorter signal gives no beats."""
+CLEARANCE = 0.1
+"""Seconds between a seam and the nearest beat, so that both epochs put it on the same side."""
+
+
+class Grid(NamedTuple):
+    """The length of an epoch and of its margins, in seconds."""
+
+    length: float
+    before: float
+    after: float
+
+    def count(self, seconds: float) -> int:
+        """How many epochs a recording has."""
+        return math.ceil(seconds / self.length)
+
+    def window(self, epoch: int, fs: float) -> tuple[int, int]:
+        """The first sample of an epoch's left margin, and the one after its right margin."""
+        start = max(epoch * self.length - self.before, 0)
+        return round(start * fs), round(((epoch + 1) * self.length + self.after) * fs)
+
+
+def grid_of(settings: Settings) -> Grid:
+    """Ten batches at a time; or, when live, each second with a short look ahead."""
+    return Grid(1.0, 20.0, 1.6) if settings.live else Grid(600.0, 12.0, 12.0)
+
+
+class Channel(NamedTuple):
+    """A signal of which any stretch can be read."""
+
+    read: Callable[[int, int], Doubles]
+    """Samples from a first index to a stop, which may lie past the end."""
+    fs: float
+    signal: str
+
+
+@dataclass
+class Tally:
+    """How a channel's time was spent, in whole milliseconds, so that sums have no order."""
+
+    milliseconds: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TALLIED, 0))
+    usable_intervals: int = 0
+    template: list[float] = field(default_factory=list)
+    """The slope of the last template in the epoch with the most usable time."""
+    template_milliseconds: int = 0
+
+    def add(self, later: "Tally") -> None:
+        """Count a later stretch in."""
+        for state, time in later.milliseconds.items():
+            self.milliseconds[state] += time
+        self.usable_intervals += later.usable_intervals
+        if later.template_milliseconds > self.template_milliseconds:
+            self.template, self.template_milliseconds = later.template, later.template_milliseconds
+
+
+def columns_of(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
+    """The columns of the beats that channels of these kinds give."""
+    if settings.method in MULTI_CHANNEL_METHODS:
+        extra = WEIGHTS[: len(signals)]
+    else:
+        extra = PRESSURES if signals[0] == "abp" else ()
+    return (*TIMES, "ibi", "quality", *extra)
+
+
+def join(parts: Sequence[Beats]) -> Beats:
+    """One table from at least one."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def rows(beats: Beats, first: int, stop: int | None) -> Beats:
+    """Some consecutive beats."""
+    return {name: column[first:stop] for name, column in beats.items()}
+
+
+class Engine:
+    """Runs a method epoch after epoch, and stitches the beats. Its state is one beat and a seam."""
+
+    def __init__(self, channels: Sequence[Channel], settings: Settings, epoch: int = 0) -> None:
+        module, function = METHODS[settings.method].split(":")
+        self._method = getattr(
+            importlib.import_module(f"bsdtw_dask.methods.detectors.{module}"), function
+        )
+        self._channels, self._settings = channels, settings
+        self.grid, self.epoch, self.tally = grid_of(settings), epoch, Tally()
+        columns = columns_of([channel.signal for channel in channels], settings)
+        self.nothing: Beats = {name: np.empty(0) for name in columns}
+        self._held = self.nothing
+        self._seam = epoch * self.grid.length
+
+    def advance(self) -> Beats:
+        """Analyse the next epoch, and return the beats that are now final."""
+        start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
+        findings, offset, seconds = self._analyse()
+        absent = np.full(len(findings.beats.get("time", ())), np.nan)
+        beats = {name: findings.beats.get(name, absent) for name in self.nothing}
+        self.tally.add(_tally(findings, beats, start - offset, min(stop - offset, seconds)))
+        for name in TIMES:
+            beats[name] = beats[name] + offset
+
+        times, last_seam = beats["time"], self._seam
+        close = times[np.abs(times - stop) < CLEARANCE]
+        self._seam = close[-1] + CLEARANCE if len(close) else stop
+        self.epoch += 1
+        beats = self._stitch(rows(beats, *np.searchsorted(times, [last_seam, self._seam])))
+        # The last beat's `end` may lie in the next epoch, so it waits.
+        waits = len(beats["time"]) and self._seam - beats["time"][-1] <= LONGEST_INTERVAL
+        if not waits:
+            beats["end"][-1:] = np.nan
+        self._held = rows(beats, -1, None) if waits else self.nothing
+        return rows(beats, 0, -1) if waits else beats
+
+    def release(self) -> Beats:
+        """The beat that was held back, at the end of the signal."""
+        held, self._held = self._held, self.nothing
+        held["end"][:] = np.nan
+        return held
+
+    def _analyse(self) -> tuple[Findings, float, float]:
+        """The findings in this epoch's window, the window's start, and its length in seconds."""
+        windows = [self.grid.window(self.epoch, channel.fs) for channel in self._channels]
+        traces = [
+            Trace(
+                np.require(channel.read(*window), np.float64, ["C", "W"]),
+                channel.fs,
+                channel.signal,
+            )
+            for channel, window in zip(self._channels, windows, strict=True)
+        ]
+        seconds = max(len(trace.samples) / trace.fs for trace in traces)
+        enough = seconds >= SHORTEST_SECONDS
+        findings = self._method(traces, self._settings) if enough else Findings({})
+        return findings, windows[0][0] / traces[0].fs, seconds
+
+    def _stitch(self, owned: Beats) -> Beats:
+        """The held beat and this epoch's own, linked if no gap lies between them."""
+        beats = join([self._held, owned])
+        if not len(self._held["time"]):
+            beats["ibi"][:1] = np.nan
+        elif len(owned["time"]):
+            interval, seen = beats["time"][1] - beats["time"][0], beats["ibi"][1]
+            # Each epoch vouches for its own side, unless this one saw the whole interval.
+            clear = seen > interval - CLEARANCE or (seen > 0 and beats["end"][0] > 0)
+            linked = clear and interval <= LONGEST_INTERVAL
+            beats["ibi"][1] = interval if linked else np.nan
+            beats["end"][0] = beats["onset"][1] if linked else np.nan
+        return beats
+
+
+def warm_up(grid: Grid) -> int:
+    """Epochs after which an engine is in the same state wherever it started.
+
+    It holds one beat for the longest interval, whose `ibi` reaches as far back again.
+    """
+    return math.ceil((2 * LONGEST_INTERVAL + 4) / grid.length)
+
+
+def run_epochs(
+    channels: Sequence[Channel], settings: Settings, epochs: range, total: int
+) -> tuple[Beats, Tally]:
+    """The beats that become final during `epochs`, out of a recording's `total`."""
+    engine = Engine(channels, settings, max(epochs.start - warm_up(grid_of(settings)), 0))
+    while engine.epoch < epochs.start:
+        engine.advance()
+    engine.tally = Tally()
+    parts = [engine.advance() for _ in epochs]
+    parts.append(engine.release() if epochs.stop >= total else engine.nothing)
+    return join(parts), engine.tally
+
+
+def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally:
+    """Share out `start` to `stop`: what is neither usable nor explained is noise."""
+    total = round(1000 * max(stop - start, 0))
+    seconds = dict.fromkeys(STATES[:-1], 0.0)
+    if findings.screened is not None:
+        for state in ("missing", "flat", "clipped"):
+            seconds[state] = covered(getattr(findings.screened, state), start, stop)
+    usable = (beats["quality"] >= USABLE_QUALITY) & ~np.isnan(beats["ibi"])
+    ends = beats["time"][usable]
+    seconds["usable"] = covered(np.array([ends - beats["ibi"][usable], ends]).T, start, stop)
+
+    milliseconds, left = {}, total
+    for state in ("missing", "flat", "usable", "clipped"):
+        milliseconds[state] = min(round(1000 * seconds[state]), left)
+        left -= milliseconds[state]
+    milliseconds |= {"noise": left, "inverted": milliseconds["usable"] * findings.inverted}
+    count = int(ends.searchsorted(stop) - ends.searchsorted(start))
+    if not findings.templates:
+        return Tally(milliseconds, count)
+    return Tally(milliseconds, count, findings.templates[-1].slope.tolist(), milliseconds["usable"])

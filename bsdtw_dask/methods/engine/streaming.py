@@ -1,0 +1,52 @@
+"""Feeding the engine samples as they arrive, in bounded memory."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.engine.epochs import Channel, Engine, join
+from bsdtw_dask.methods.settings import Settings
+
+
+class Feed:
+    """Holds one epoch with its margins, and analyses it as soon as it is whole."""
+
+    def __init__(self, fs: float, signal: str, settings: Settings) -> None:
+        self._engine = Engine([Channel(self._read, fs, signal)], settings)
+        self._fs = fs
+        grid = self._engine.grid
+        self._buffer = np.empty(round(sum(grid) * fs) + 2)
+        self._first = 0
+        self.received = 0
+
+    @property
+    def nothing(self) -> Beats:
+        """A table with no beats."""
+        return self._engine.nothing
+
+    def push(self, samples: Doubles) -> Beats:
+        """Take samples in, and return the beats that became final."""
+        engine, parts = self._engine, []
+        while len(samples):
+            wanted = engine.grid.window(engine.epoch, self._fs)[1] - self.received
+            taken, samples = samples[:wanted], samples[wanted:]
+            self._buffer[self.received - self._first :][: len(taken)] = taken
+            self.received += len(taken)
+            if len(taken) == wanted:
+                parts.append(engine.advance())
+                self._forget(engine.grid.window(engine.epoch, self._fs)[0])
+        return join(parts) if parts else engine.nothing
+
+    def flush(self) -> Beats:
+        """End the signal, and return the remaining beats."""
+        engine = self._engine
+        remaining = engine.grid.count(self.received / self._fs) - engine.epoch
+        return join([*(engine.advance() for _ in range(remaining)), engine.release()])
+
+    def _read(self, first: int, stop: int) -> Doubles:
+        return self._buffer[first - self._first : min(stop, self.received) - self._first]
+
+    def _forget(self, first: int) -> None:
+        kept = self._read(first, self.received)
+        self._buffer[: len(kept)] = kept
+        self._first = first

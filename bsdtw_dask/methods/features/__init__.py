@@ -1,0 +1,1 @@
+"""The features of a beat (Pal et al. 2025)."""

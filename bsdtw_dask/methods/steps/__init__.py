@@ -1,0 +1,1 @@
+"""The steps from a screened signal to graded beats, which the detectors share."""

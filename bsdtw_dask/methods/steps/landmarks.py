@@ -1,0 +1,179 @@
+"""From upstrokes to whole beats: landmarks, intervals and pressures."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.kernels import landmarks
+from bsdtw_dask.kernels.bundles import cut, deal, follow, silence, standardise
+from bsdtw_dask.kernels.dtw import align
+from bsdtw_dask.kernels.filters import convolve
+from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
+from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.steps.preparation import Pulse
+from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
+from bsdtw_dask.methods.waveform.conditioning import butterworth
+from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE
+from bsdtw_dask.methods.waveform.spans import touches
+from bsdtw_dask.names import LANDMARKS, PRESSURES, USABLE_QUALITY
+
+STEEPEST_REACH = 0.06
+"""Seconds by which filters may disagree on the steepest point."""
+TIMING_HZ = (1.0, 3.5)
+"""The band that breathing, noise and reflected waves disturb least."""
+HALF_RISE = 0.12
+"""Seconds from the steepest point to the top of an ordinary upstroke."""
+CLOSEST_BEATS = 0.2
+LONGEST_FOOT = 0.3
+"""Seconds from the onset to the steepest point."""
+LONGEST_RISE = 0.45
+"""Seconds from the steepest point to the systolic peak."""
+LONGEST_SHAPE = 0.95
+"""Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
+INTERRUPTED = 0.8
+"""Share of the usual cycle below which a pulse may have lost its end."""
+NOTCH_TOLERANCE = 0.12
+"""Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
+EARLIEST_NOTCH = 0.15
+"""Seconds from the peak. A short cycle squeezes the template, but hardly shortens systole."""
+LONGEST_INTERVAL = 2 * LONGEST_CYCLE
+"""One dropped beat at the slowest rate. A longer pause counts as a gap."""
+CLIPPED_QUALITY = 0.8 * USABLE_QUALITY
+"""A clipped beat has its time, but neither its height nor its peak."""
+
+
+class Warped(NamedTuple):
+    """Cycles aligned to their templates."""
+
+    costs: Doubles
+    marks: dict[str, Doubles]
+    """Each template landmark, carried along the warping path, in working points."""
+
+
+def warp(
+    pulse: Pulse,
+    starts: Doubles,
+    spans: Doubles,
+    patterns: list[Pattern],
+    choices: Indices,
+    carried: tuple[str, ...],
+    shares: Doubles | None = None,
+) -> Warped:
+    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over.
+
+    With `shares`, only that much of each span is the cycle's own; the rest counts as level.
+    """
+    cycles = cut(pulse.sharp, starts, spans, POINTS)
+    cycles = standardise(cycles if shares is None else silence(cycles, shares))
+    templates = deal(np.array([pattern.slope for pattern in patterns]), choices)
+    marks = np.array([pattern.marks for pattern in patterns]).T
+    earliest = min((marks[LANDMARKS.index(name)].min() for name in carried), default=POINTS)
+    costs, paths = align(
+        cycles, templates, RADIUS, POINTS - max(min(int(earliest), POINTS - 2), 0) if carried else 0
+    )
+    places = {
+        name: starts + follow(paths, marks[LANDMARKS.index(name)][choices]) * spans / (POINTS - 1)
+        for name in carried
+    }
+    return Warped(costs.ravel()[: len(starts)].astype(np.float64), places)
+
+
+def apart(times: Doubles, rate: float) -> Flags:
+    """Which upstrokes lie far enough behind all earlier ones to be a beat of their own."""
+    return times - np.maximum.accumulate(np.append(-np.inf, times[:-1])) >= CLOSEST_BEATS * rate
+
+
+def place(
+    pulse: Pulse, upstrokes: Doubles, cycles: Doubles, patterns: list[Pattern], choices: Indices
+) -> tuple[Beats, Doubles]:
+    """All landmarks of each upstroke in working points, and its path cost against its template."""
+    points = systolic_landmarks(pulse, upstrokes)
+    starts = np.fmin(points["onset"], points["max_slope"])
+    usual = np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate)
+    spans = np.fmin(usual, points["end"] - starts)
+    warped = warp(pulse, starts, spans, patterns, choices, ("dicrotic_notch",))
+    # A short cycle is either a whole pulse, only quicker, or one that the next beat interrupts.
+    if len(short := np.flatnonzero(spans < INTERRUPTED * usual)):
+        shares = spans[short] / usual[short]
+        again = warp(pulse, starts[short], usual[short], patterns, choices[short], (), shares)
+        warped.costs[short] = np.minimum(warped.costs[short], again.costs)
+    points |= diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"])
+    return points, warped.costs
+
+
+def against_prime(pulse: Pulse, upstrokes: Doubles) -> tuple[Beats, Doubles]:
+    """`place`, for the methods that have neither templates nor a cycle length of their own."""
+    count = len(upstrokes)
+    return place(pulse, upstrokes, np.full(count, np.inf), [pulse.prime], np.zeros(count, np.int64))
+
+
+def systolic_landmarks(pulse: Pulse, upstrokes: Doubles) -> Beats:
+    """Onset, steepest point, peak and end of each upstroke, in working points."""
+    rate, slope = pulse.slope.rate, pulse.sharp
+    steepest = landmarks.steepest(slope, upstrokes, round(STEEPEST_REACH * rate))
+    onsets = landmarks.onsets(slope, steepest, round(LONGEST_FOOT * rate))
+    ends = np.append(onsets[1:], np.nan)
+    peaks = landmarks.systolic_peaks(slope, steepest, np.fmin(ends, steepest + LONGEST_RISE * rate))
+    return {"onset": onsets, "max_slope": steepest, "systolic_peak": peaks, "end": ends}
+
+
+def steadiest(pulse: Pulse, upstrokes: Doubles) -> Doubles:
+    """The instant of each upstroke that follows the heartbeat most closely, in working points.
+
+    It is midway between the timing band's steepest point and its crest, whose errors differ.
+    """
+    rate = pulse.slope.rate / 2  # the band is so low that every other point is enough
+    band = convolve(pulse.sharp[::2].copy(), butterworth(rate, TIMING_HZ[1], 2, TIMING_HZ[0]), 1)
+    steepest = landmarks.steepest(band, upstrokes / 2, round(STEEPEST_REACH * rate))
+    return 2 * steepest + landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate))
+
+
+def diastolic_landmarks(pulse: Pulse, beats: Beats, guesses: Doubles) -> Beats:
+    """Notch and diastolic peak, near the notch that the template suggests, in working points."""
+    rate = pulse.slope.rate
+    guesses = np.fmax(guesses, beats["systolic_peak"] + EARLIEST_NOTCH * rate)
+    limits = np.fmin(beats["end"], guesses + 2.5 * NOTCH_TOLERANCE * rate)
+    notches, crests = landmarks.diastolic_waves(
+        pulse.sharp,
+        beats["max_slope"],
+        beats["systolic_peak"],
+        guesses,
+        limits,
+        NOTCH_TOLERANCE * rate,
+    )
+    return {"dicrotic_notch": notches, "diastolic_peak": crests}
+
+
+def finish(pulse: Pulse, points: Beats, quality: Doubles) -> Beats:
+    """Turn landmarks in working points into the beats table, minding the gaps.
+
+    A beat whose upstroke touches a gap is dropped; a later landmark beyond a gap is NaN.
+    """
+    beats = {name: pulse.slope.seconds(column) for name, column in points.items()}
+    beats["quality"] = quality
+    gaps, clipped = pulse.screened.gaps, pulse.screened.clipped
+    start = np.fmin(beats["onset"], beats["max_slope"])
+    whole = (beats["systolic_peak"] > start) & ~touches(gaps, start, beats["systolic_peak"])
+    if not whole.all():
+        beats, start = {name: column[whole] for name, column in beats.items()}, start[whole]
+    for name in ("dicrotic_notch", "diastolic_peak"):
+        beats[name][touches(gaps, start, beats[name])] = np.nan
+    link(beats, gaps)
+    spoilt = touches(clipped, beats["max_slope"], beats["systolic_peak"])
+    beats["quality"] = np.where(
+        spoilt, np.minimum(beats["quality"], CLIPPED_QUALITY), beats["quality"]
+    )
+    if pulse.trace.signal == "abp":
+        places = (beats[name] * pulse.trace.fs for name in ("onset", "systolic_peak", "end"))
+        beats.update(zip(PRESSURES, landmarks.pressures(pulse.trace.samples, *places), strict=True))
+    return beats
+
+
+def link(beats: Beats, gaps: Doubles) -> None:
+    """Set `ibi` and `end` between neighbours that no gap separates."""
+    times = beats["time"]
+    intervals = times[1:] - times[:-1]
+    broken = touches(gaps, times[:-1], times[1:]) | (intervals > LONGEST_INTERVAL)
+    beats["ibi"], beats["end"] = np.full((2, len(times)), np.nan)
+    beats["ibi"][1:] = np.where(broken, np.nan, intervals)
+    beats["end"][:-1] = np.where(broken, np.nan, beats["onset"][1:])

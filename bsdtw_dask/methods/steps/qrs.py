@@ -1,0 +1,145 @@
+"""QRS complexes of one lead, and how far they resemble each other."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from bsdtw_dask.kernels.candidates import Rhythm, best_path, nearby_maximum, upstrokes
+from bsdtw_dask.kernels.filters import convolve, moving_mean
+from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.series import read_at, running_median
+from bsdtw_dask.methods.waveform.conditioning import butterworth
+from bsdtw_dask.methods.waveform.cycle_length import cycle_lengths
+
+RATE = 125.0
+"""All channels of a recording are brought to this rate."""
+BAND = (18.0, 3, 4.0)
+"""High edge, order and low edge: above T waves, and below muscle noise and pacing spikes."""
+PACING_SECONDS = 0.02
+"""A median over this long removes a pacing spike and spares the QRS."""
+SMEARED_PACING_SECONDS = 0.05
+"""For a spike that the monitor's filter has widened. This would also remove a narrow QRS."""
+HALF_WIDTH = 15
+"""Points either side of a complex that are compared."""
+SHIFTS = 6
+BASE, HEIGHT = 2.4, 2.4
+"""Log-odds of the tallest peak nearby, and per log of height: a third as tall breaks even."""
+RHYTHM = Rhythm(
+    early=3.0,
+    early_cap=1.2,
+    late=3.0,
+    late_cap=0.6,
+    echo=4.0,
+    echo_delay=0.34,
+    early_echo=3.0,
+    shortest=0.22,
+)
+"""Here the echo is the T wave."""
+
+
+class Complexes(NamedTuple):
+    """Times are in points at `RATE`."""
+
+    band: Floats
+    envelope: Floats
+    times: Doubles
+    likeness: Doubles
+    """Correlation with the usual complex, or with other complexes nearby if that is higher."""
+
+
+def without_spikes(steps: Floats, fs: float, seconds: float) -> Floats:
+    """A signal's steps with the narrowest spikes taken out, if the rate can resolve them."""
+    width = int(seconds * fs) | 1
+    if width < 5:
+        return steps
+    level = median_filter(np.append(0, steps.cumsum(dtype=np.float64)), width, mode="nearest")
+    return np.diff(level).astype(np.float32)
+
+
+def find_complexes(slope: Floats) -> Complexes:
+    """The best path through the peaks of the QRS band's envelope."""
+    band = convolve(slope, butterworth(RATE, *BAND), 1)
+    envelope = np.sqrt(np.maximum(moving_mean(moving_mean(band * band, 5), 3), 0))
+    times, heights, _ = upstrokes(envelope)
+    if len(times) < 3:
+        return Complexes(band, envelope, np.empty(0), np.empty(0))
+    nearby = nearby_maximum(times, heights, 2 * RATE, float(len(slope)))
+    usual = np.maximum(
+        np.minimum(nearby, 1.3 * running_median(nearby, 25)), 1e-3 * np.median(nearby)
+    )
+    spectrum = cycle_lengths((envelope - moving_mean(envelope, 150))[::2].copy(), RATE / 2)
+    cycles = np.interp(times, 2 * spectrum.middles, 2 * running_median(spectrum.lengths, 1))
+    regularity = np.interp(times, 2 * spectrum.middles, spectrum.periodicity)
+    rewards = BASE + HEIGHT * np.log(np.minimum(heights / usual, 1))
+    times = times[
+        best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, RHYTHM)
+    ]
+    return Complexes(band, envelope, times, _likeness(band, times))
+
+
+def follows_pacing(sharp: Complexes, blunt: Complexes) -> bool:
+    """Whether the complexes found without wide spikes mostly come well after those found with.
+
+    They must be about as strong, too, which a T wave is not.
+    """
+    if min(len(sharp.times), len(blunt.times)) < 10:
+        return False
+    before = sharp.times[np.maximum(np.searchsorted(sharp.times, blunt.times + 0.08 * RATE) - 1, 0)]
+    first, second = (np.median(read_at(sharp.envelope, one.times)) for one in (sharp, blunt))
+    return bool((blunt.times - before > 0.1 * RATE).mean() > 0.5 and second > 0.6 * first)
+
+
+def around(values: Floats, times: Doubles, before: int, after: int) -> Floats:
+    """A row of `values` around each time; the ends are held."""
+    places = np.round(times).astype(np.int64)[:, None] + np.arange(-before, after + 1)
+    return np.asarray(values.take(places, mode="clip"))
+
+
+def unit_rows(rows: Floats) -> Floats:
+    """Each row scaled to length one."""
+    return np.asarray(rows / (np.sqrt((rows * rows).sum(axis=-1, keepdims=True)) + 1e-30))
+
+
+def correlations(band: Floats, times: Doubles, template: Floats, shifts: int) -> Floats:
+    """Each complex against `template`, at each shift."""
+    wide = around(band, times, HALF_WIDTH + shifts, HALF_WIDTH + shifts)
+    shifted = np.lib.stride_tricks.sliding_window_view(wide, len(template), axis=1)
+    return np.asarray((unit_rows(shifted) * unit_rows(template)).sum(axis=2))
+
+
+def vertices(rows: Floats) -> Doubles:
+    """The place of each row's highest inner point, by a parabola."""
+    top = rows[:, 1:-1].argmax(axis=1) + 1
+    before, here, after = (
+        rows[np.arange(len(rows)), top + k].astype(np.float64) for k in (-1, 0, 1)
+    )
+    return np.asarray(
+        top + np.clip((after - before) / (4 * here - 2 * (before + after) + 1e-30), -0.5, 0.5)
+    )
+
+
+def line_up(band: Floats, times: Doubles, template: Floats) -> Doubles:
+    """Where each complex matches `template` best."""
+    return np.round(times) + vertices(correlations(band, times, template, SHIFTS)) - SHIFTS
+
+
+def usual_complex(band: Floats, times: Doubles) -> Floats:
+    """The median complex, after lining each up with the most typical one."""
+    rows = unit_rows(around(band, times, HALF_WIDTH, HALF_WIDTH))
+    some = rows[:: len(rows) // 60 + 1]
+    typical = some[((some[:, None] * some).sum(axis=2) ** 3).sum(axis=1).argmax()]
+    lined_up = line_up(band, times, typical)
+    return np.asarray(np.median(unit_rows(around(band, lined_up, HALF_WIDTH, HALF_WIDTH)), axis=0))
+
+
+def _likeness(band: Floats, times: Doubles) -> Doubles:
+    if len(times) < 3:
+        return np.zeros(len(times))
+    usual = correlations(band, times, usual_complex(band, times), SHIFTS).max(axis=1)
+    # Ectopic complexes resemble each other. Noise does so by chance once, but seldom twice.
+    rows = unit_rows(around(band, times, HALF_WIDTH, HALF_WIDTH))
+    others = [
+        (rows * np.roll(rows, lag, axis=0)).sum(axis=1) for lag in (-4, -3, -2, -1, 1, 2, 3, 4)
+    ]
+    return np.asarray(np.maximum(usual, np.sort(others, axis=0)[-2]), np.float64)

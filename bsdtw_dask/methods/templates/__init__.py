@@ -1,0 +1,1 @@
+"""Templates: the model pulse, the primes, and the ensemble that learns from a signal."""

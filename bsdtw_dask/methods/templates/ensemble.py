@@ -1,0 +1,68 @@
+"""The dynamic ensemble: templates learned from the signal, and labelled from the prime."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.bundles import deal
+from bsdtw_dask.kernels.dtw import align, barycentre
+from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern, standardised
+
+BATCH_SECONDS = 60.0
+"""Each batch is served by one template."""
+FEWEST_CYCLES = 5
+"""An average of fewer would be mostly one odd beat."""
+AVERAGING_ROUNDS = 1
+"""From the plain mean, further rounds change the barycentre by less than the noise."""
+_ONE = np.zeros(1, np.int64)
+
+
+class Ensemble:
+    """The prime, which is never evicted, and up to `size - 1` learned templates."""
+
+    def __init__(self, prime: Pattern, size: int) -> None:
+        self.size = size
+        self.members = [prime]
+        self._uses, self._bundles = [0], [deal(prime.slope[None], _ONE)]
+
+    @property
+    def full(self) -> bool:
+        """Whether a new template would evict an old one."""
+        return len(self.members) >= self.size
+
+    def cost(self, member: int, cycles: Floats, count: int) -> float:
+        """A member's mean path cost over the first `count` cycles of a bundle."""
+        costs, _ = align(cycles[None], self._bundles[member], RADIUS, 0)
+        return sum(costs[0, :count].tolist()) / count
+
+    def best_match(self, cycles: Floats, count: int) -> tuple[int, float]:
+        """The member with the lowest `cost`, and that cost."""
+        costs = [self.cost(member, cycles, count) for member in range(len(self.members))]
+        return costs.index(min(costs)), min(costs)
+
+    def use(self, member: int) -> Pattern:
+        """Take a member for a batch, which counts against its eviction."""
+        self._uses[member] += 1
+        return self.members[member]
+
+    def learn(self, cycles: Floats, count: int) -> bool:
+        """Add the barycentre of a bundle's first `count` cycles, if there are enough of them."""
+        if self.size < 2 or count < FEWEST_CYCLES:
+            return False
+        if self.full:
+            least_used = min(range(1, len(self.members)), key=self._uses.__getitem__)
+            del self.members[least_used], self._uses[least_used], self._bundles[least_used]
+        start = standardised(cycles[:, :count].sum(axis=1))
+        slope = barycentre(cycles, count, start, RADIUS, AVERAGING_ROUNDS)
+        slope[1:-1] = (slope[:-2] + 6 * slope[1:-1] + slope[2:]) / 8  # warping sharpens the turns
+        slope = standardised(slope)
+        self._bundles.append(deal(slope[None], _ONE))
+        self.members.append(Pattern(slope, self._marks(self._bundles[-1])))
+        self._uses.append(0)
+        return True
+
+    def _marks(self, bundle: Floats) -> Doubles:
+        """The prime's landmarks, carried along its warping path to a new template."""
+        _, paths = align(bundle, self._bundles[0], RADIUS, POINTS)
+        marks = np.interp(self.members[0].marks, np.arange(POINTS), paths[0, :, 0])
+        marks[0] = 0
+        return marks

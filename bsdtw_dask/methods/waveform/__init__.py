@@ -1,0 +1,1 @@
+"""What holds for any waveform: its faults, its slope, its cycle length, spans and instants."""

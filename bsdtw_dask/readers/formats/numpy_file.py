@@ -1,0 +1,41 @@
+"""NumPy's .npy and .npz. Nothing is ever unpickled."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.recording import Recording, on_disk
+from bsdtw_dask.readers.tables.named_arrays import from_arrays
+from bsdtw_dask.storage.location import Location
+
+
+def read(file: Location, fs: float | None) -> Iterator[Recording]:
+    """The recordings of a file."""
+    with on_disk(file) as path:
+        if not file.read(0, 6).startswith((b"\x93NUMPY", b"PK")):
+            raise InputError("it is not a NumPy file; check the file and its name")
+        content = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(content, np.ndarray):
+            fields = content.dtype.names or ("",)
+            yield from from_arrays({name: _Mapped(path, name) for name in fields}, fs)
+        else:
+            with content:
+                yield from from_arrays(dict(content), fs)
+
+
+class _Mapped:
+    """An array that is mapped anew for each read, so that pages read earlier are let go."""
+
+    def __init__(self, path: Path, field: str) -> None:
+        self._path, self._field = path, field
+        self.shape, self.dtype = self._open().shape, self._open().dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.array(self._open()[index])
+
+    def _open(self) -> Any:
+        array = np.load(self._path, mmap_mode="r", allow_pickle=False)
+        return array[self._field] if self._field else array

@@ -1,0 +1,76 @@
+"""Which reader takes which file, and what happens to every file on the way in."""
+
+import importlib
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import CHANNEL_JOINER
+from bsdtw_dask.readers.recording import MOST_WAVEFORMS, Recording, check_size
+from bsdtw_dask.storage.location import Location
+
+READERS = {
+    ".hea": "wfdb_record",
+    ".edf": "edf",
+    ".bdf": "edf",
+    ".vital": "vital",
+    ".mat": "matlab",
+    ".npy": "numpy_file",
+    ".npz": "numpy_file",
+    ".parquet": "parquet",
+    ".zarr": "zarr_netcdf",
+    ".nc": "zarr_netcdf",
+    ".csv": "delimited_text",
+    ".tsv": "delimited_text",
+    ".txt": "delimited_text",
+}
+_NAME = re.compile(r"(.*?)(?:(\.[a-z]+)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
+
+
+def split_name(name: str) -> tuple[str, str | None]:
+    """A file's stem, and its reader if it has one. Only text may be compressed."""
+    match = _NAME.fullmatch(name)
+    assert match
+    reader = READERS.get((match[2] or "").lower())
+    return match[1], None if match[3] and reader != "delimited_text" else reader
+
+
+@contextmanager
+def naming(file: Location) -> Iterator[None]:
+    """Put the file's name on whatever goes wrong. Libraries fail on bad files in every way."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{file}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{file}: there is no such file; check the path") from None
+    except PermissionError:
+        raise InputError(f"{file}: permission denied; check who may read it") from None
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{file}: it cannot be read ({detail}); check that it is whole, and of the format "
+            "that its name says"
+        ) from None
+
+
+def read(file: Location, reader: str | None, fs: float | None) -> Iterator[Recording]:
+    """The recordings of a file, with checked rates and tidy, unique channel names."""
+    if reader is None:
+        raise InputError(f"its format is unknown; the name must end in {', '.join(READERS)}")
+    if reader != "zarr_netcdf" and not file.fs.size(file.url):
+        raise InputError("the file is empty; copy or export it again")
+    for recording in importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs):
+        if len(recording.waveforms) > MOST_WAVEFORMS:
+            raise InputError(f"it has over {MOST_WAVEFORMS} channels; put each in a column")
+        seen: Counter[str] = Counter()
+        for index, waveform in enumerate(recording.waveforms):
+            check_size(0, waveform.fs)
+            name = " ".join(waveform.name.split()).strip(", \0").replace(CHANNEL_JOINER, "+")
+            name = name or split_name(file.name)[0]
+            seen[name] += 1
+            name += f" #{seen[name]}" if seen[name] > 1 else ""
+            recording.waveforms[index] = waveform._replace(name=name, units=waveform.units.strip())
+        yield recording

@@ -1,0 +1,1 @@
+"""What a study keeps beside its waveforms: subject tables and annotations."""

@@ -1,0 +1,86 @@
+"""Reference annotations: CapnoBase's labels, WFDB annotation files, or a table."""
+
+import tempfile
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import MARKS, R_PEAK
+from bsdtw_dask.readers.formats.registry import naming
+from bsdtw_dask.readers.formats.wfdb_header import specification
+from bsdtw_dask.readers.recording import Samples
+from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
+from bsdtw_dask.storage.location import Location
+
+_BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
+
+
+@dataclass
+class Annotations:
+    """Sorted times in seconds, by what they mark."""
+
+    marks: dict[str, Samples] = field(default_factory=dict)
+    excluded: Samples = field(default_factory=lambda: np.empty((0, 2)))
+    """Rows of (start, stop) in which nothing is scored."""
+    excluded_ecg: Samples = field(default_factory=lambda: np.empty((0, 2)))
+    """Likewise, for the R peaks alone."""
+
+
+def from_table(file: Location) -> dict[str, Annotations]:
+    """By recording, from a table with a column for each kind of mark. Cells may be empty."""
+    rows = read_sheet(file, ["recording"])
+    if not rows or not set(MARKS) & set().union(*rows):
+        raise InputError(f"{file}: it holds no marks; add a column of seconds: {', '.join(MARKS)}")
+    columns = {
+        n: np.array(numbers(file, rows, n)) for n in (*MARKS, "exclude_start", "exclude_stop")
+    }
+    members = defaultdict(list)
+    for index, row in enumerate(rows):
+        members[row.get("recording", "")].append(index)
+    found = {}
+    for recording, indices in members.items():
+        marks = {name: np.unique(columns[name][indices]) for name in MARKS}
+        marks = {name: times[~np.isnan(times)] for name, times in marks.items()}
+        spans = np.column_stack([columns["exclude_start"], columns["exclude_stop"]])[indices]
+        found[recording] = Annotations(
+            {name: times for name, times in marks.items() if len(times)},
+            spans[~np.isnan(spans).any(axis=1)],
+        )
+    return found
+
+
+def beside(source: Location, annotator: str, mark: str) -> Annotations | None:
+    """The labels in a CapnoBase file, or in the annotation file of a WFDB record; None if none."""
+    if source.name.lower().endswith(".mat"):
+        return _capnobase(source) if source.exists() else None
+    file = source.parent / f"{source.name.rpartition('.')[0]}.{annotator}"
+    return _wfdb(file, source, mark) if file.exists() else None
+
+
+def _capnobase(file: Location) -> Annotations | None:
+    from bsdtw_dask.readers.formats.matlab import open_arrays
+
+    with naming(file), open_arrays(file) as arrays:
+
+        def seconds(signal: str, label: str) -> Samples:
+            samples = np.ravel(arrays.get(f"labels/{signal}/{label}/x", [])).astype(np.float64)
+            return (samples - 1) / np.ravel(arrays.get(f"param/samplingrate/{signal}", 1))[0]
+
+        marks = {"systolic_peak": seconds("pleth", "peak"), R_PEAK: seconds("ecg", "peak")}
+        marks = {name: np.sort(times) for name, times in marks.items() if len(times)}
+        spans = [seconds(signal, "artif").reshape(-1, 2) for signal in ("pleth", "ecg")]
+    return Annotations(marks, *spans) if marks else None
+
+
+def _wfdb(file: Location, header: Location, mark: str) -> Annotations:
+    import wfdb
+
+    with naming(file), tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+        (Path(folder) / "record.ann").write_bytes(file.read())
+        content = wfdb.rdann(str(Path(folder) / "record"), "ann")
+        fs = content.fs or float(specification(header)[0][2].partition("/")[0])
+        beats = [symbol in _BEAT_SYMBOLS for symbol in content.symbol]
+        return Annotations({mark: np.unique(content.sample[beats]) / fs})

@@ -1,0 +1,1 @@
+"""What the formats with rows and columns, or with named arrays, have in common."""

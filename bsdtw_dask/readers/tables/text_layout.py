@@ -1,0 +1,303 @@
+"""Working out, from its first lines, how a table of samples is written."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.recording import from_unix
+from bsdtw_dask.readers.tables.columns import (
+    RATE_NAME,
+    UNIX_SECONDS,
+    is_counter,
+    is_time,
+    time_unit,
+)
+from bsdtw_dask.readers.timing.dates import CLOCK, DATE
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+MISSING = frozenset(
+    {
+        *_SPREADSHEET_ERRORS,
+        "",
+        "-",
+        "--",
+        "?",
+        ".",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "nat",
+    }
+)
+SAMPLED_ROWS, TITLE_ROWS = 1000, 3
+LONG_ROW = 64
+"""A single line with more numbers than this is a signal written across."""
+_NUMBER = re.compile(
+    r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
+)
+_STATED_RATE = re.compile(rf"\b(?:{RATE_NAME.pattern})\W*(?:hz)?\W*(?P<rate>\d+([.,]\d+)?)", re.I)
+_NAME_AND_UNITS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_UNITS = re.compile(
+    r"[(\[].*[)\]]|[mµun]?(s|v)|sec(onds)?|mmhg|kpa|nu|a\.?u\.?|%|ohm|counts?|adu|-|.*:mm:.*|units?|",
+    re.I,
+)
+
+
+@dataclass
+class Layout:
+    """How the rows are written, and what each column is."""
+
+    separator: str
+    decimal: str = "."
+    skipped_lines: int = 0
+    width: int = 1
+    across: bool = False
+    """The whole signal is one line."""
+    channels: dict[int, tuple[str, str]] = field(default_factory=dict)
+    """The name and units of each column of samples."""
+    time: int | None = None
+    time_unit: float | None = None
+    clock: bool = False
+    """The time column holds clock times, not numbers."""
+    date: int | None = None
+    fs: float | None = None
+    start: str = ""
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error value also begins with a hash, but is a missing sample."""
+    return bool(re.match(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))", line))
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """The cells of a line, without padding or quotes."""
+    if separator == " ":
+        line = " ".join(line.split())
+    line = line if line.isascii() else unicodedata.normalize("NFKC", line)
+    row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip().strip("'") for cell in row]
+
+
+def number(cell: str, decimal: str) -> float:
+    """A cell's value; raises ValueError for text."""
+    if cell.lower() in MISSING:
+        return float("nan")
+    grouping = "." if decimal == "," else ","
+    if re.fullmatch(
+        rf"[-+−]?[1-9]\d{{0,2}}([{grouping}'’ \xa0\u202f]\d{{3}})+([{decimal}]\d*)?", cell
+    ):
+        cell = re.sub(rf"[{grouping}'’ \xa0\u202f]", "", cell)
+    elif grouping in cell or "_" in cell:
+        raise ValueError(cell)
+    return float(cell.replace(",", ".").replace("−", "-"))
+
+
+def _is_number(cell: str) -> bool:
+    plain = cell.count(",") + cell.count(".") < 2 and " " not in cell
+    grouped = re.fullmatch(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f]\d{3})+([.,]\d*)?", cell)
+    return bool(_NUMBER.fullmatch(cell) and (plain or grouped))
+
+
+def _is_value(cell: str) -> bool:
+    return _is_number(cell) or bool(CLOCK.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def sniff(sample: str, whole: bool) -> Layout:
+    """The layout of a text that begins with `sample`, or is all of it if `whole`."""
+    lines = sample.split("\n")
+    if across := _across(lines):
+        return across
+    lines = lines[: SAMPLED_ROWS if whole else min(SAMPLED_ROWS, len(lines) - 1)]
+    separator = _separator(lines)
+    rows = [[] if is_comment(line) else cells_of(line, separator) for line in lines]
+    first = _first_data_row(rows)
+    layout = Layout(separator, skipped_lines=first)
+    if stated := _STATED_RATE.search("\n".join(lines[:first])):
+        layout.fs = float(stated["rate"].replace(",", "."))
+    data = [row for row in rows[first:] if any(row)]
+    layout.width = Counter(map(len, data)).most_common(1)[0][0]
+    layout.decimal = _decimal([cell for row in data for cell in row if _is_number(cell)], separator)
+    names, units = _headings(lines[:first], separator, layout.width)
+    if not any(names) and _take_empatica_header(layout, data):
+        data = data[2:]
+    _assign_columns(layout, data, names, units)
+    return layout
+
+
+def _across(lines: list[str]) -> Layout | None:
+    filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
+    long = [
+        (i, line)
+        for i, line in filled
+        if len(re.findall(r"\d[\t;|, ]+[-\d]", line[:9000])) > LONG_ROW
+    ]
+    if len(long) != 1 or long[0] != filled[-1]:
+        return None
+    index, line = long[0]
+    separator = next(mark for mark in SEPARATORS if mark in line[:200].strip())
+    cells = cells_of(line[:9000], separator)[:-1]
+    name = "" if _is_number(cells[0]) or cells[0].lower() in MISSING else cells[0]
+    decimal = _decimal([cell for cell in cells if _is_number(cell)], separator)
+    return Layout(separator, decimal, index, across=True, channels={0: (name, "")})
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that the data lines share and that leaves values between."""
+    filled = [line for line in lines if line.strip() and not is_comment(line)]
+    body = filled[len(filled) // 2 :][:200]
+    for separator in SEPARATORS:
+        rows = [cells_of(line, separator) for line in body]
+        if 2 * sum(len(row) > 1 and any(map(_is_value, row)) for row in rows) > len(rows):
+            if separator == "," and _commas_are_decimal(filled):
+                return ";"
+            return separator
+    return ";"  # one column
+
+
+def _commas_are_decimal(lines: list[str]) -> bool:
+    """Whether lines such as 12,5 are one column with decimal commas, and not two of integers."""
+    pairs = [re.fullmatch(r"(-?\d+)(?:,(\d+))?([eE][-+]?\d+)?|\D*", line.strip()) for line in lines]
+    first = next((index for index, pair in enumerate(pairs) if pair and pair[1]), len(lines))
+    if not all(pairs[first:]) or first == len(lines):
+        return False
+    if first:
+        return "," not in lines[first - 1].rstrip(", ")
+    numbers = [pair for pair in pairs if pair and pair[1]]
+    if any(not pair[2] or re.match(r"0\d", pair[2]) or pair[1] == "-0" for pair in numbers):
+        return True
+    if all(int(a[1]) < int(b[1]) for a, b in pairwise(numbers)):
+        return False
+    raise InputError(
+        f"{lines[0].strip()!r} may be two numbers or one with a decimal comma; add a header line"
+    )
+
+
+def _first_data_row(rows: list[list[str]]) -> int:
+    """The first row with values in the columns where most rows have them."""
+    filled = [row for row in rows if any(row)]
+    body = filled[len(filled) // 2 :]
+    columns = [_filled_cells(body, column) for column in range(max(map(len, body), default=0))]
+    valued = [c for c, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) > len(cells)]
+    if not any(columns):  # it begins with a long gap
+        valued = list(range(len(columns)))
+    first, seen = None, 0
+    for index, row in enumerate(rows):
+        cells = [row[column] for column in valued if column < len(row)]
+        values = sum(_is_value(cell) or cell.lower() in MISSING - {"", "-"} for cell in cells)
+        words = [cell for cell in cells if not _is_value(cell) and cell.lower() not in MISSING]
+        if words and not values and not re.search(r"\d", "".join(words)) and seen < TITLE_ROWS:
+            first = None  # what came before was a title with a number or a date in it
+        elif len(cells) == len(valued) > 0 and (
+            2 * values >= len(cells) or row == [""] or (values and not words)
+        ):
+            first, seen = index if first is None else first, seen + 1
+    if first is None:
+        raise InputError("it has no rows of numbers; check that it is a table of samples")
+    return first
+
+
+def _filled_cells(rows: list[list[str]], column: int) -> list[str]:
+    return [row[column] for row in rows if row[column:] and row[column].lower() not in MISSING]
+
+
+def _decimal(cells: list[str], separator: str) -> str:
+    """With both marks in a number, the last is the decimal one."""
+    if both := [cell for cell in cells if "," in cell and "." in cell]:
+        return "," if both[0].rfind(",") > both[0].rfind(".") else "."
+    commas = [cell for cell in cells if "," in cell]
+    grouped = all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", cell) for cell in commas)
+    return "," if commas and not (grouped and separator == ",") else "."
+
+
+def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], list[str]]:
+    """Names and units from the lines above the data: the last that name every column."""
+    rows = [
+        cells_of(line.lstrip("#% "), separator) for line in lines if not line.startswith("sep=")
+    ]
+    rows = [row for row in rows if any(row) and len(row) >= width - 1 and not any(row[width + 1 :])]
+    rows = [(row + [""] * width)[:width] for row in rows if not _STATED_RATE.search(" ".join(row))]
+    names, units = [""] * width, [""] * width
+    if len(rows) > 1 and 2 * sum(bool(_UNITS.fullmatch(c)) for c in rows[-1]) > width - (width > 1):
+        titled = sum(map(bool, rows[-2])) < sum(map(bool, rows[-1]))
+        if not titled and not any(kind_of(cell) in PULSE_SIGNALS for cell in rows[-1]):
+            units = [cell.strip("()[]") for cell in rows.pop()]
+    if (
+        width == 1
+        and len(rows) > 1
+        and kind_of(rows[-2][0]) != "unknown" == kind_of(rows[-1][0])
+        and re.search(r"\d", rows[-1][0])
+    ):
+        raise InputError(
+            f"it has {rows[-1][0][:40]!r} in place of its first number; correct or remove it"
+        )
+    for column, name in enumerate(rows[-1] if rows else ()):
+        both = _NAME_AND_UNITS.fullmatch(name)
+        names[column], units[column] = both.groups() if both else (name, units[column])
+    return names, units
+
+
+def _is_empatica_rate(rows: list[list[str]]) -> bool:
+    return bool(rows and rows[0]) and all(re.fullmatch(r"(1|4|32|64)([.,]0*)?", c) for c in rows[0])
+
+
+def _take_empatica_header(layout: Layout, data: list[list[str]]) -> bool:
+    """Empatica writes the start time on the first line, and the rate on the second."""
+    first = data[0][0]
+    if len(set(data[0])) > 1 or not _is_empatica_rate(data[1:]):
+        return False
+    if not _is_number(first):
+        layout.start = first.replace(" ", "T")
+    elif UNIX_SECONDS[0] < number(first, layout.decimal) < UNIX_SECONDS[1]:
+        layout.start = from_unix(number(first, layout.decimal))
+    else:
+        return False
+    layout.fs = number(data[1][0], layout.decimal)
+    layout.skipped_lines += 2
+    return True
+
+
+def _assign_columns(
+    layout: Layout, data: list[list[str]], names: list[str], units: list[str]
+) -> None:
+    columns = [_filled_cells(data, column) for column in range(layout.width)]
+    numeric = [
+        column
+        for column, cells in enumerate(columns)
+        if 2 * sum(map(_is_number, cells)) > len(cells)
+        or (not cells and (kind_of(names[column]) not in ("unknown", "other") or layout.width == 1))
+    ]
+    clocks = [c for c, cells in enumerate(columns) if cells and CLOCK.fullmatch(cells[0])]
+    timed = [c for c in numeric if is_time(names[c]) and kind_of(names[c]) == "unknown"]
+    counters = [
+        c for c in numeric if is_counter(names[c]) or (any(names) and not names[c] and c == 0)
+    ]
+    if clocks:
+        layout.time, layout.clock, layout.time_unit = clocks[0], True, 1.0
+        dates = (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0]))
+        layout.date = next(dates, None)
+    elif len(numeric) > 1 and (timed or (not any(names) and _rises(columns[numeric[0]], layout))):
+        layout.time = (timed or numeric)[0]
+        layout.time_unit = time_unit(f"{names[layout.time]} {units[layout.time]}")
+    rest = [c for c in numeric if c != layout.time and c not in timed + counters] or [
+        c for c in numeric if c != layout.time
+    ]
+    for column in rest:
+        unnamed = f"column {column + 1}" if len(rest) > 1 else ""
+        layout.channels[column] = names[column] or unnamed, units[column]
+    if not layout.channels:
+        raise InputError("it has no column of samples; check that it is a waveform export")
+
+
+def _rises(cells: list[str], layout: Layout) -> bool:
+    values = [number(cell, layout.decimal) for cell in cells if _is_number(cell)]
+    return len(values) > 2 and values[-1] > values[0] and all(a <= b for a, b in pairwise(values))
