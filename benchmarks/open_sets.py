@@ -15,6 +15,7 @@ import xarray as xr
 import bsdtw_dask
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.evaluation import EDGE_SECONDS, PULSE_EDGE_SECONDS, TIMED, score_series
+from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.readers.study.annotations import Annotations
 
 SETS = {
@@ -24,10 +25,24 @@ SETS = {
     "icu_alarms PPG": ("icu_alarms", "ppg"),
     "icu_alarms ABP": ("icu_alarms", "abp"),
     "mimic_abp": ("mimic_abp", "abp"),
+    "bidmc ABP": ("bidmc", "abp"),
+    "icu_ppg": ("icu_ppg", "ppg"),
+    "icu_abp": ("icu_abp", "abp"),
+    "perform_af": ("perform_af", "ppg"),
+    "uq PPG": ("uq", "ppg"),
+    "uq ABP": ("uq", "abp"),
+    "brainz": ("brainz", "ipg"),
+    "icg": ("icg", "ipg"),
+    "troika": ("troika", "ppg"),
+    "bami1": ("bami1", "ppg"),
+    "bami2": ("bami2", "ppg"),
 }
+UNSEEN = ("capnobase", "csl", "mimic_abp", "uq PPG", "uq ABP", "brainz", "icg")
+"""No network was fitted on these."""
+TRUST = ("F1", "IBI error, ms", "Vouched for", "Too fast", "Too slow", "Misled recordings")
+RATE_SECONDS, VOUCHING_SHARE, MISLEADING_SHARE = 8.0, 0.7, 0.05
 CLIP_LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch")
 Beats = dict[str, np.ndarray]
-Detector = Callable[[np.ndarray, float, str], Beats]
 
 
 class Record(NamedTuple):
@@ -38,6 +53,10 @@ class Record(NamedTuple):
     fs: float
     signal: str
     reference: Any
+    units: str = ""
+
+
+Detector = Callable[[Record], Beats]
 
 
 def references(data: Path, folder: str) -> dict[str, Any]:
@@ -56,8 +75,8 @@ def records(data: Path, folder: str, signal: str) -> list[Record]:
     """One channel of a kind from each recording of a folder."""
     found = []
     for name, reference in references(data, folder).items():
-        channel = next(v for v in recording(data, folder, name).values() if v.signal == signal)
-        found.append(Record(name, channel.values, channel.fs, signal, reference))
+        for one in [v for v in recording(data, folder, name).values() if v.signal == signal][:1]:
+            found.append(Record(name, one.values, one.fs, signal, reference, one.units))
     return found
 
 
@@ -70,10 +89,9 @@ def long_signal(data: Path, folder: str) -> tuple[np.ndarray, float]:
 def ours(**settings: Any) -> Detector:
     """`detect`, with some settings."""
 
-    def detector(samples: np.ndarray, fs: float, signal: str) -> Beats:
-        return {
-            str(n): v.values for n, v in bsdtw_dask.detect(samples, fs, signal, **settings).items()
-        }
+    def detector(record: Record) -> Beats:
+        beats = bsdtw_dask.detect(*record[1:4], units=record.units, **settings)
+        return {str(name): variable.values for name, variable in beats.items()}
 
     return detector
 
@@ -94,18 +112,20 @@ def unscored(record: Record) -> np.ndarray:
 
 def score(chosen: list[Record], detector: Detector) -> dict[str, float]:
     """Pooled F1, by labelled peaks or else by R peaks, and the IBI error by each landmark."""
+    return score_found([(record, detector(record)) for record in chosen])
+
+
+def score_found(found: list[tuple[Record, Beats]]) -> dict[str, float]:
+    """`score`, of beats that are at hand."""
     sums: dict[str, scoring.Sums] = {name: {} for name in TIMED}
-    for record in chosen:
-        beats, truth = (
-            detector(record.samples, record.fs, record.signal),
-            annotations(record.reference),
-        )
+    for record, beats in found:
+        truth = annotations(record.reference)
         for name, more in score_series(
             beats, truth, record.reference["seconds"], 0.05
         ).sums.items():
             scoring.add(sums[name], more)
     measures = {name: scoring.figures(total) for name, total in sums.items()}
-    counted = "systolic_peak" if "peaks" in chosen[0].reference else "time"
+    counted = "systolic_peak" if "peaks" in found[0][0].reference else "time"
     return {"f1": measures[counted]["f1"]} | {name: measures[name]["ibi_mae_ms"] for name in TIMED}
 
 
@@ -113,7 +133,7 @@ def score_clips(data: Path, detector: Detector) -> dict[str, tuple[float, float]
     """On ppgbp: the share found, and the mean error in ms against both labellers."""
     errors: dict[str, list[float]] = {name: [] for name in CLIP_LANDMARKS}
     for record in records(data, "ppgbp", "ppg"):
-        beats = detector(record.samples, record.fs, "ppg")
+        beats = detector(record)
         for labels in record.reference:
             same = np.flatnonzero(np.abs(beats["systolic_peak"] - labels["systolic_peak"]) <= 0.15)
             for name in errors.keys() & labels.keys():
@@ -123,33 +143,63 @@ def score_clips(data: Path, detector: Detector) -> dict[str, tuple[float, float]
     return {name: (np.isfinite(e).mean(), 1000 * np.nanmean(e)) for name, e in errors.items()}
 
 
-def score_quality(chosen: list[Record]) -> tuple[float, float]:
-    """The share of usable beats that follow an R peak, and of such beats that are usable."""
-    quality, true = [], []
-    for record in chosen:
-        beats, truth = (
-            ours()(record.samples, record.fs, record.signal),
-            annotations(record.reference),
-        )
-        spans, r_peaks = unscored(record), truth.marks["r_peak"]
-        times = beats["time"] - scoring.delay(
-            beats["time"], r_peaks[scoring.outside(spans, r_peaks, r_peaks)]
-        )
-        hits = np.isin(
-            np.arange(len(times)), scoring.pair(times, r_peaks, scoring.HEARTBEAT_TOLERANCE)[0]
-        )
-        scored = scoring.outside(spans, times, times)
-        quality += beats["quality"][scored].tolist()
-        true += hits[scored].tolist()
-    usable, correct = np.array(quality) >= 0.5, np.array(true)
-    return correct[usable].mean(), usable[correct].mean()
+def window_rates(record: Record, beats: Beats) -> np.ndarray:
+    """Three rows on windows of 8 s: the heart's rate, that of all beats, and the one vouched for.
+
+    A rate is vouched for if intervals between usable beats cover most of the window.
+    """
+    times, windows = beats["time"], record.reference.get("bpm")
+    if windows is None:
+        truth = annotations(record.reference)
+        r_peaks, spans = truth.marks["r_peak"], unscored(record)
+        times = times - scoring.delay(times, r_peaks[scoring.outside(spans, r_peaks, r_peaks)])
+        starts = np.arange(0, record.reference["seconds"] - 10, RATE_SECONDS / 2)
+        starts = starts[scoring.outside(truth.excluded, starts, starts + RATE_SECONDS)]
+        runs = [(t, r_peaks[(r_peaks >= t) & (r_peaks < t + RATE_SECONDS)]) for t in starts]
+        windows = [(t, t + RATE_SECONDS, 60 / np.diff(r).mean()) for t, r in runs if len(r) > 2]
+    steps, usable, rate, rows = np.diff(times), usable_intervals(beats)[1:], 70.0, []
+    for start, stop, true in windows:
+        inside = (times[:-1] >= start) & (times[1:] < stop)
+        rate, good = 60 / steps[inside].mean() if inside.sum() > 1 else rate, steps[inside & usable]
+        covered = good.sum() >= VOUCHING_SHARE * (stop - start)
+        rows.append((true, rate, 60 / good.mean() if covered else np.nan))
+    return np.reshape(rows, (-1, 3)).T
 
 
-def challenge_score(data: Path) -> float:
-    """`wtw` on multimodal: the mean of sensitivity and precision, pooled and by recording."""
+def score_rates(found: list[tuple[Record, Beats]]) -> dict[str, float]:
+    """How often a rate is vouched for, and how often such a rate is over a tenth off."""
+    each = [rates for pair in found if (rates := window_rates(*pair)).size]
+    true, _, vouched = np.hstack(each)
+    given = max(np.isfinite(vouched).sum(), 1)
+    return {
+        "error": np.mean([np.abs(rates[1] - rates[0]).mean() for rates in each]),
+        "vouched": np.isfinite(vouched).mean(),
+        "too_fast": (vouched > 1.1 * true).sum() / given,
+        "too_slow": (vouched < 0.9 * true).sum() / given,
+        "misled": sum((rates[2] > 1.1 * rates[0]).mean() > MISLEADING_SHARE for rates in each),
+    }
+
+
+def trust(found: list[tuple[Record, Beats]]) -> list[str]:
+    """The cells of `TRUST`."""
+    scores = score_found(found)
+    if "r_peaks" not in found[0][0].reference:
+        return [f"{scores['f1']:.4f}", *[""] * (len(TRUST) - 1)]
+    rates = score_rates(found)
+    shares = [f"{rates[name]:.2%}" for name in ("vouched", "too_fast", "too_slow")]
+    return [
+        f"{scores['f1']:.4f}",
+        f"{scores['time']:.1f}",
+        *shares,
+        f"{rates['misled']} of {len(found)}",
+    ]
+
+
+def challenge_score(data: Path, folder: str = "multimodal") -> float:
+    """`wtw`: the mean of sensitivity and precision, pooled and by recording."""
     counts = []
-    for name, reference in references(data, "multimodal").items():
-        channels = recording(data, "multimodal", name)
+    for name, reference in references(data, folder).items():
+        channels = recording(data, folder, name)
         rates = {str(n): v.fs for n, v in channels.items()}
         beats = {
             "time": bsdtw_dask.detect(dict(channels.data_vars), rates, method="wtw").time.values
@@ -176,7 +226,7 @@ def score_live(chosen: list[Record]) -> tuple[float, float]:
                 live += beats.time.values.tolist()
                 delays += (stop / record.fs - np.fmax(beats.end.values, beats.time.values)).tolist()
         live += stream.flush().time.values.tolist()
-        offline = ours()(record.samples, record.fs, "ppg")["time"]
+        offline = ours()(record)["time"]
         agreed += len(scoring.pair(np.array(live), offline, 0.02)[0])
         total += max(len(live), len(offline))
     return float(np.mean(np.array(delays) <= 3)), agreed / total

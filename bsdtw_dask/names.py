@@ -1,4 +1,6 @@
-"""Names that every layer shares. This imports nothing, so that `--help` stays quick."""
+"""Names that every layer shares. This imports no library, so that `--help` stays quick."""
+
+from collections.abc import Iterable
 
 PULSE_SIGNALS = ("ppg", "abp", "ipg")
 POLARITIES = ("auto", "upright", "inverted")
@@ -31,6 +33,15 @@ TALLIED = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
 """One for each channel that a multi-channel method can take."""
 USABLE_QUALITY = 0.5
+ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
+"""Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
 TABLES = ("beats", "recordings", "windows", "features")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
+LATER_COLUMNS = ("artefact",)
+"""They follow all columns of release 0.1.0, metadata and features too, in this order."""
+
+
+def in_order(columns: Iterable[str]) -> list[str]:
+    """The columns of a table of beats or windows, with the later ones last."""
+    return sorted(columns, key=lambda n: LATER_COLUMNS.index(n) if n in LATER_COLUMNS else -1)

@@ -52,7 +52,7 @@ def select_beats(
     keep = (beats["time"] >= start) & (beats["time"] < stop)
     owners = np.repeat(np.arange(len(chosen)), [last - first for first, last in spans])[keep]
     return xr.Dataset(
-        {n: ("beat", column[keep], (BEAT | WEIGHT)[n].attributes) for n, column in beats.items()},
+        {n: (BEAT | WEIGHT)[n].shown(column[keep]) for n, column in beats.items()},
         {
             n: ("beat", store[n][chosen].astype(object)[owners], SERIES[n].attributes)
             for n in LABELS

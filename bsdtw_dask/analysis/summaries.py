@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.analysis.doubts import warnings_of
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.variability import MEASURES, SPECTRAL, Windowing, summarise
 from bsdtw_dask.dataflow import execution
@@ -21,6 +22,7 @@ RECORDING_MEASURES = {
     "pulse_rate": ("1/min", "over the usable time"),
     **{state: ("1", f"share of time that is {state}") for state in STATES},
     "inverted": ("", "whether the signal was turned over for most of its usable time"),
+    "warnings": ("", "what gives reason to doubt it"),
 }
 WINDOW_LABELS = (*LABELS, "signal")
 TASK_BEATS = 2**19
@@ -47,7 +49,7 @@ def recording_columns(results: Results) -> Columns:
     with np.errstate(all="ignore"):
         rate = 60 * results["usable_intervals"] / seconds["usable"]
         shares = {state: time / sum(seconds.values()) for state, time in seconds.items()}
-    return {
+    table = {
         **text,
         "fs": results["fs"],
         "duration": results["duration"],
@@ -57,6 +59,7 @@ def recording_columns(results: Results) -> Columns:
         "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
         **metadata_of(results),
     }
+    return table | warnings_of(results, table)
 
 
 def spans_of(results: Results, chosen: Any) -> list[Span]:
@@ -113,7 +116,9 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
     Args:
         results: What `open_results` returned, or a path.
     """
-    return _dataset("series", recording_columns(Results.of(results)), RECORDING_MEASURES)
+    table = recording_columns(Results.of(results))
+    table["warnings"][np.equal(table["warnings"], None)] = ""  # type: ignore[call-overload]
+    return _dataset("series", table, RECORDING_MEASURES)
 
 
 def windows(

@@ -14,8 +14,10 @@ from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.variability import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import in_order
 from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
 from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.variables import BEAT
 
 READ_AHEAD = 3
 
@@ -43,7 +45,9 @@ class Table:
             labels = {
                 n: _coded(self.labels[n][first : last + 1]) for n in names if n in self.labels
             }
-            arrays = [labels[n].take(series) if n in labels else _arrow(block[n]) for n in names]
+            arrays = [
+                labels[n].take(series) if n in labels else as_arrow(n, block[n]) for n in names
+            ]
             yield pa.record_batch(arrays, self.schema(names))
 
 
@@ -64,7 +68,7 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
             lambda names: summaries.window_columns(results, windowing, names),
         )
     if name == "beats":
-        types = dict.fromkeys(results.columns, pa.float64())
+        types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
         return _table(results, LABELS, types, facts, _chunks(results, results.chunk, results.beats))
     reader = FeatureReader(results)
     if not reader.places:
@@ -91,7 +95,8 @@ def _table(
 ) -> Table:
     before = _labels({name: results[name].astype(object) for name in label_names})
     after = _labels(facts)
-    return Table(_types(before) | types | _types(after), blocks, before | after)
+    types = _types(before) | types | _types(after)
+    return Table({name: types[name] for name in in_order(types)}, blocks, before | after)
 
 
 def _labels(columns: Columns) -> dict[str, Any]:
@@ -107,6 +112,14 @@ def _coded(labels: Any) -> Any:
 
 def _types(labels: dict[str, Any]) -> dict[str, Any]:
     return {name: _coded(array[:0]).type for name, array in labels.items()}
+
+
+def as_arrow(name: str, column: NDArray[Any]) -> Any:
+    """A column of a table, with words in place of its codes, and NULL for no word."""
+    if not (words := BEAT[name].words if name in BEAT else ()):
+        return _arrow(column)
+    codes = column.astype(np.int8)
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes == 0), pa.array(words))
 
 
 def _arrow(column: NDArray[Any]) -> Any:

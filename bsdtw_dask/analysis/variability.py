@@ -9,6 +9,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.series import running_median
 from bsdtw_dask.kernels.spectrum import uneven_powers
+from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.names import PRESSURES, USABLE_QUALITY
 from bsdtw_dask.storage.results import Columns
 
@@ -72,7 +73,7 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
     count, length = windowing.count(duration), windowing.seconds
     window = (beats["time"] // length).astype(np.int64)
     usable = beats["quality"] >= USABLE_QUALITY
-    sound = usable & np.roll(usable, 1) & ~np.isnan(beats["ibi"])
+    sound = usable_intervals(beats)
     ibi = 1000 * beats["ibi"]
     normal = sound.copy()
     if not windowing.keep_ectopic:

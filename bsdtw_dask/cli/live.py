@@ -83,7 +83,9 @@ def stream(
             yield from source.blocks()
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    for index, beats in enumerate(beats_of(blocks(), rate, source.signal, chosen, wanted)):
+    for index, beats in enumerate(
+        beats_of(blocks(), rate, source.signal, source.units, chosen, wanted)
+    ):
         if as_csv and not index:
             writer.writerow(beats)
         for row in zip(*(column.tolist() for column in beats.values()), strict=True):

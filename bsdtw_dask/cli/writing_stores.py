@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bsdtw_dask.dataflow.ingesting import Intake
     from bsdtw_dask.storage.catalogue import Problem
     from bsdtw_dask.storage.cohort import Cohort
+    from bsdtw_dask.storage.location import Location
 
 SOME_FAILED = 1
 SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
@@ -43,8 +44,6 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
     """
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
-    from bsdtw_dask.storage.results import Results
-    from bsdtw_dask.ui.totals import totals
 
     began = time.perf_counter()
     if config:
@@ -56,8 +55,22 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
     with cluster.started(is_small(source)):
         outcome = execute(source, location, job)
     elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
-    print_figures(totals(Results(location)) | {"computed now": elapsed, "results": output})
+    summarise(location, {"computed now": elapsed, "results": output})
     conclude(outcome.problems)
+
+
+def summarise(location: "Location", more: dict[str, str]) -> None:
+    """A store's figures, and the recordings to doubt."""
+    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.ui.totals import totals, warned
+
+    results = Results(location)
+    print_figures(totals(results) | more)
+    doubted = warned(results)
+    for recording, channel, warnings in doubted[:MOST_SKIPPED]:
+        say(f"warning: {recording}, {channel}: {warnings}")
+    if len(doubted) > MOST_SKIPPED:
+        say(f"warning: {len(doubted) - MOST_SKIPPED} more, in the column warnings of recordings")
 
 
 def prepare(

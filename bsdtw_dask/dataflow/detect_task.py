@@ -6,6 +6,7 @@ from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.engine.epochs import Channel, Tally, run_epochs
 from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.publishing import published_tally
 from bsdtw_dask.storage.results import Results
@@ -34,7 +35,10 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
     for share, inputs in batch:
         try:
             channels = [
-                Channel(SignalReader(cohort, entry), entry.fs, kind) for entry, kind in inputs
+                Channel(
+                    SignalReader(cohort, entry), entry.fs, kind, units_of(entry.name, entry.units)
+                )
+                for entry, kind in inputs
             ]
             epochs = range(share.first, share.stop)
             finished.append((share, *run_epochs(channels, settings, epochs, share.total)))

@@ -13,9 +13,15 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.engine.epochs import Channel, Tally, grid_of, run_epochs
 from bsdtw_dask.methods.engine.streaming import Feed
-from bsdtw_dask.methods.settings import Settings, check_rate, check_signal, settings_from
+from bsdtw_dask.methods.settings import (
+    Settings,
+    check_rate,
+    check_signal,
+    check_units,
+    settings_from,
+)
 from bsdtw_dask.names import MULTI_CHANNEL_METHODS, STATES, WEIGHTS
-from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.channels import kind_of, units_of
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 from bsdtw_dask.version import __version__
 
@@ -24,6 +30,8 @@ def detect(
     samples: ArrayLike | Mapping[str, ArrayLike],
     fs: float | Mapping[str, float],
     signal: str = "ppg",
+    *,
+    units: str | None = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Find the beats of one signal.
@@ -33,13 +41,16 @@ def detect(
             a mapping from each channel's name to its waveform.
         fs: Its sampling rate in Hz; for several channels, one rate or a mapping.
         signal: "ppg", "abp" or "ipg".
+        units: Those of the samples. A pressure's, such as "mmHg" or "kPa", let flushes and faulty
+            lines be recognised. "Ohm/s" says that an impedance was recorded as its slope.
         **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or
             "wtw"), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
             `ensemble_size` and `live`.
 
     Returns:
-        Landmarks in seconds, `ibi` and `quality` on the dimension `beat`. The attributes give the
-        shares of time that are usable, missing, flat, clipped and noise, and `inverted`.
+        Landmarks in seconds, `ibi`, `quality` and `artefact` on the dimension `beat`. The
+        attributes give the shares of time that are usable, missing, flat, clipped and noise, and
+        `inverted`.
 
     >>> from bsdtw_dask import simulate
     >>> beats = detect(simulate(60, 125, rate=60).samples, 125)
@@ -51,16 +62,19 @@ def detect(
         if chosen.method not in MULTI_CHANNEL_METHODS or not 0 < len(samples) <= len(WEIGHTS):
             raise InputError(f'give one signal, or 1 to {len(WEIGHTS)} with method="wtw"')
         rates = {name: fs.get(name) if isinstance(fs, Mapping) else fs for name in samples}
-        named = [(as_samples(x), check_rate(rates[n]), kind_of(n)) for n, x in samples.items()]
+        named = [
+            (as_samples(x), check_rate(rates[n]), kind_of(n), units_of(n, ""))
+            for n, x in samples.items()
+        ]
     else:
-        named = [(as_samples(samples), check_rate(fs), check_signal(signal))]
-    channels = [Channel(_slicer(array), rate, kind) for array, rate, kind in named]
-    epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, _ in named))
+        named = [(as_samples(samples), check_rate(fs), check_signal(signal), check_units(units))]
+    channels = [Channel(_slicer(array), *about) for array, *about in named]
+    epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, *_ in named))
     beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
     about = (
         {"channels": list(samples)}
         if isinstance(samples, Mapping)
-        else {"fs": fs, "signal": signal}
+        else {"fs": fs, "signal": signal, "units": check_units(units)}
     )
     return as_dataset(beats, describe(chosen) | about | _shares(tally))
 
@@ -73,13 +87,22 @@ class Stream:
     Args:
         fs: Sampling rate in Hz.
         signal: "ppg", "abp" or "ipg".
+        units: As for `detect`.
         **settings: As for `detect`.
     """
 
-    def __init__(self, fs: float, signal: str = "ppg", **settings: Any) -> None:
+    def __init__(
+        self, fs: float, signal: str = "ppg", *, units: str | None = None, **settings: Any
+    ) -> None:
         chosen = settings_from(settings)
-        self._feed: Feed | None = Feed(check_rate(fs), check_signal(signal), chosen)
-        self._attributes = describe(chosen) | {"fs": fs, "signal": signal}
+        self._feed: Feed | None = Feed(
+            check_rate(fs), check_signal(signal), chosen, check_units(units)
+        )
+        self._attributes = describe(chosen) | {
+            "fs": fs,
+            "signal": signal,
+            "units": check_units(units),
+        }
         self._empty = as_dataset(self._feed.nothing, self._attributes)
 
     def push(self, samples: ArrayLike) -> xr.Dataset:
@@ -134,7 +157,5 @@ def _shares(tally: Tally) -> dict[str, float]:
 def as_dataset(beats: Beats, attributes: dict[str, Any]) -> xr.Dataset:
     """Beats with their units and meanings."""
     declared = BEAT | WEIGHT
-    variables = {
-        name: ("beat", column, declared[name].attributes) for name, column in beats.items()
-    }
+    variables = {name: declared[name].shown(column) for name, column in beats.items()}
     return xr.Dataset(variables, attrs=attributes)

@@ -10,26 +10,36 @@ from bsdtw_dask.methods.engine.streaming import Feed
 from bsdtw_dask.methods.features.definitions import Feature, measure
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.waveform.units import as_level
+from bsdtw_dask.names import ARTEFACTS, in_order
 from bsdtw_dask.storage.results import Columns
 
 
 def beats_of(
-    blocks: Iterable[Doubles], fs: float, signal: str, settings: Settings, features: list[Feature]
+    blocks: Iterable[Doubles],
+    fs: float,
+    signal: str,
+    units: str,
+    settings: Settings,
+    features: list[Feature],
 ) -> Iterator[Columns]:
     """First a table with no rows, which names the columns; then each beat as it becomes final."""
-    feed, grid = Feed(fs, signal, settings), grid_of(settings)
+    feed, grid = Feed(fs, signal, settings, units), grid_of(settings)
     kept = round((grid.length + grid.after + 2 * LONGEST_INTERVAL) * fs) if features else 0
     recent = np.empty(0)
 
     def described(beats: Columns) -> Columns:
         offset = feed.received - len(recent)
-        values = measure(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, beats, features)
-        return beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
+        read = as_level(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, signal, units)
+        values = measure(read, fs, beats, features) if features else []
+        table = beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
+        table["artefact"] = np.array([ARTEFACTS[int(code)] or None for code in beats["artefact"]])
+        return {name: table[name] for name in in_order(table)}
 
     yield described(feed.nothing)
     for block in blocks:
         if features:
             recent = np.concatenate([recent[-kept:], block])
         if len((beats := feed.push(block))["time"]):
-            yield described(beats) if features else beats
-    yield described(feed.flush()) if features else feed.flush()
+            yield described(beats)
+    yield described(feed.flush())

@@ -18,6 +18,8 @@ from bsdtw_dask.methods.features.definitions import (
     members_of,
 )
 from bsdtw_dask.methods.settings import check_rate
+from bsdtw_dask.methods.waveform.units import as_level
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage import feature_arrays
 from bsdtw_dask.storage.arrays import Metadata, StrictStore, store_at, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
@@ -65,7 +67,8 @@ def features(
         raise InputError(f"beats has no {absent[0]}; pass what detect returned")
     array, chosen = as_samples(samples), members_of(choose_families(families))
     columns = {name: np.asarray(beats[name], np.float64) for name in NEEDED}
-    values = measure(lambda first, stop: array[first:stop], check_rate(fs), columns, chosen)
+    fs, about = check_rate(fs), (beats.attrs.get("signal", ""), beats.attrs.get("units", ""))
+    values = measure(as_level(lambda a, b: array[a:b], fs, *about), fs, columns, chosen)
     variables = {
         feature.name: ("beat", row, {"units": feature.unit, "long_name": feature.formula})
         for feature, row in zip(chosen, values, strict=True)
@@ -167,7 +170,9 @@ def _measure_shard(
     for first, stop, channel in stretches:
         part = slice(first - start, stop - start)
         columns = {name: column[part] for name, column in beats.items()}
-        values[:, part] = measure(SignalReader(cohort, channel), channel.fs, columns, chosen)
+        units = units_of(channel.name, channel.units)
+        read = as_level(SignalReader(cohort, channel), channel.fs, channel.signal, units)
+        values[:, part] = measure(read, channel.fs, columns, chosen)
     for name, metadata in arrays.items():
         family, values = np.split(values, [len(FAMILIES[name])])
         write_chunk(reader.location / GROUP / name, metadata, start, family.T)

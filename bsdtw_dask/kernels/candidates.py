@@ -48,6 +48,24 @@ def nearby_maximum(times: Doubles, values: Doubles, reach: float, length: float)
     return maxima
 
 
+@kernel
+def block_extremes(slope: Floats, block: int, most: int) -> tuple[Doubles, Doubles]:
+    """The place and value of the maximum of up to `most` blocks, and then of their minimum."""
+    blocks = (len(slope) + block - 1) // block
+    count = min(blocks, most)
+    places, values = np.empty(2 * count), np.empty(2 * count)
+    for k in range(count):
+        top = bottom = first = k * blocks // count * block
+        highest = lowest = slope[first]
+        for i in range(first, min(first + block, len(slope))):
+            value = slope[np.uint64(i)]
+            top, highest = (i, value) if value > highest else (top, highest)
+            bottom, lowest = (i, value) if value < lowest else (bottom, lowest)
+        places[k], places[count + k] = top, bottom
+        values[k], values[count + k] = max(highest, 1e-20), min(lowest, -1e-20)
+    return places, values
+
+
 class Rhythm(NamedTuple):
     """What a step from one beat to the next costs, in log-odds."""
 
@@ -56,16 +74,13 @@ class Rhythm(NamedTuple):
     early_cap: float
     late: float
     late_cap: float
-    echo: float
-    """Per log ratio of steepness, for a weaker upstroke as close as a diastolic wave."""
-    echo_delay: float
+    echo: float = 0.0
+    """Per log ratio of steepness, for a weaker upstroke as close as a T wave."""
+    echo_delay: float = 0.2
     """Where that cost has fallen to half."""
-    early_echo: float
+    early_echo: float = 0.0
     """On top, for one that is clearly weaker and comes far too early for the rhythm."""
     shortest: float = 0.2
-    premature: float = np.inf
-    """A weaker upstroke from here to half the cycle comes early for free: in bigeminy, the
-    autocorrelation takes two beats for one cycle."""
 
 
 @kernel
@@ -98,9 +113,7 @@ def best_path(
                 continue
             stray = 2 * (interval - cycles[k]) / (interval + cycles[k])  # close to the log ratio
             weaker = max(strengths[i] - strengths[k], 0.0)
-            if weaker > 0 and rhythm.premature < interval < cycles[k] / 2:
-                cost = 0.0
-            elif stray < 0:
+            if stray < 0:
                 cost = regularity[k] * min(rhythm.early * stray**2, rhythm.early_cap)
             else:
                 cost = regularity[k] * min(rhythm.late * stray**2, rhythm.late_cap)

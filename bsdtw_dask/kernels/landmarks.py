@@ -10,6 +10,8 @@ PEAK_DIP = 0.1
 """A dip of this share of the pulse's height ends the systolic wave; a smaller one is a shoulder."""
 NOTCH_RECOVERY = 0.8
 """Without a true minimum, the notch is where the fall has eased by this share."""
+PAUSE = 0.35
+"""After a notch, the fall eases at under this share of its pace before."""
 FAINTEST_NOTCH = 0.02
 """The least easing that counts, as a share of the steepest rise."""
 
@@ -105,22 +107,25 @@ def diastolic_waves(
     max_slopes: Doubles,
     peaks: Doubles,
     guesses: Doubles,
-    limits: Doubles,
+    ends: Doubles,
     tolerance: float,
 ) -> Doubles:
     """Two rows: the notch and the diastolic peak of each beat, or NaN.
 
-    Each easing of the fall between the systolic peak and the limit is weighed by its size and by
-    its nearness to the guess, whose weight halves at `tolerance`.
+    Each easing of the fall between the systolic peak and the end is weighed by its size and by its
+    nearness to the guess, whose weight halves at `tolerance`. Unless one of them comes to a pause,
+    there is no notch.
     """
     found = np.empty((2, len(peaks)))
     found[:] = np.nan
     for k in range(len(peaks)):
-        if not peaks[k] < limits[k]:
+        end = min(ends[k], len(slope) - 1.0) if ends[k] > 0 else len(slope) - 1.0
+        limit = min(guesses[k] + 2.5 * tolerance, end)
+        if not peaks[k] < limit:
             continue
-        i, stop = int(peaks[k]) + 1, min(int(limits[k]), len(slope) - 2)
+        i, stop = int(peaks[k]) + 1, min(int(limit), len(slope) - 2)
         faintest = FAINTEST_NOTCH * slope[int(max_slopes[k] + 0.5)]
-        best = 0.0
+        best, notched = 0.0, False
         while i < stop:
             while i < stop and slope[i + 1] <= slope[i]:
                 i += 1
@@ -129,6 +134,7 @@ def diastolic_waves(
                 i += 1
             easing = np.float64(slope[i]) - slope[trough]
             if i < stop and easing > faintest:
+                notched |= _pauses(slope, trough, i, end, tolerance)
                 level = slope[trough] + NOTCH_RECOVERY * easing
                 level = 0.0 if slope[trough] < 0 < slope[i] else level
                 j = trough
@@ -139,7 +145,20 @@ def diastolic_waves(
                 if weight > best:
                     best, found[0, k], found[1, k] = weight, notch, _crest(slope, i, stop, notch)
             i += i == trough
+        if not notched:
+            found[0, k] = found[1, k] = np.nan
     return found
+
+
+@inlined
+def _pauses(slope: Floats, trough: int, i: int, end: float, reach: float) -> bool:
+    """Whether an easing is brief and then all but stops. A smooth decay only goes on easing."""
+    later = max(int(min(i + reach, end - reach / 2.5)), i + 1)
+    pace = (slope[later] - slope[i]) / (later - i)
+    brief = i - trough < 2.5 * reach
+    return bool(
+        slope[i] > 0 or (brief and pace * (i - trough) < PAUSE * (slope[i] - slope[trough]))
+    )
 
 
 @inlined

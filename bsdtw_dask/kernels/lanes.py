@@ -4,7 +4,7 @@ Kernels solve one independent problem per lane. Left to itself, LLVM vectorises 
 only behind run-time alias checks and keeps nothing in registers between iterations. An explicit
 vector type compiles to AVX-512, AVX2 or NEON alike, and rounds as scalar code would.
 
-Values support `+`, `-`, `*` and `minimum`. They exist only inside compiled code.
+Values support `+`, `-`, `*`, `minimum` and `maximum`. They exist only inside compiled code.
 """
 
 import operator
@@ -89,6 +89,16 @@ def minimum(_: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return _lanes(_lanes, _lanes), emit
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """The larger number in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _lanes(_lanes, _lanes), emit
 

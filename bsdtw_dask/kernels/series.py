@@ -40,7 +40,7 @@ def first_strong_peaks(rows: Floats, earliest: int, stop: int, share: float) -> 
             if row[i - 1] < row[i] >= row[i + 1]:
                 shift = (row[i + 1] - row[i - 1]) / (2 * (2 * row[i] - row[i - 1] - row[i + 1]))
                 height = row[i] + shift * (row[i + 1] - row[i - 1]) / 4
-                if height > share * highest:
+                if height > share * highest and row[0] > 1e-30:
                     peaks[0, index], peaks[1, index] = i + shift, height / row[0]
                     highest = max(height, highest)
     return peaks

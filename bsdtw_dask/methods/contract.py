@@ -17,6 +17,9 @@ class Trace(NamedTuple):
     samples: Doubles
     fs: float
     signal: str
+    units: str = ""
+    inverted: bool | None = None
+    """What the channel's earlier signal has settled, if anything."""
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,13 @@ def check_signal(signal: str) -> str:
     return signal.lower()
 
 
+def check_units(units: object) -> str:
+    """`units` as text; empty if unknown."""
+    if units is not None and not isinstance(units, str):
+        raise InputError(f'units must be text, such as "mmHg", not {units!r:.40}')
+    return (units or "").strip()
+
+
 def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"there is no {name} {value!r}; choose from {', '.join(choices)}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.waveform.units import is_slope
 from bsdtw_dask.names import LOWEST_FS, PULSE_SIGNALS
 
 _WORDS = {
@@ -15,7 +16,7 @@ _WORDS = {
     "acc accel accelerometer gyro mag awp flow sv so bis ibi",
     "ppg": "pleth ppg bvp plethysmogram plethysmograph plethysmography photoplethysmogram plet",
     "abp": "abp art arterial aobp ao ibp bp fem uap bap",
-    "ipg": "ipg bioz impedance",
+    "ipg": "ipg bioz impedance icg dzdt dz",
     "ecg": "ecg ekg i ii iii avr avl avf v mcl mlii",
 }
 KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
@@ -29,6 +30,12 @@ def kind_of(name: str) -> str:
     if words == {"hr"}:  # at a waveform's rate, it may name the sensor and not its reading
         return "unknown"
     return next((kind for kind, known in KINDS.items() if words & known), "unknown")
+
+
+def units_of(name: str, units: str) -> str:
+    """A channel's units, made to say so if its name is that of an impedance's slope."""
+    named = re.search(r"(?<![a-z])(icg|dz\W?dt)(?![a-z])", name.lower())
+    return f"{units or 1}/s" if named and not is_slope("ipg", units) else units
 
 
 class Offered(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.channels import Offered, Selection, kind_of
+from bsdtw_dask.readers.channels import Offered, Selection, kind_of, units_of
 from bsdtw_dask.readers.recording import Samples, check_gap, gap
 from bsdtw_dask.readers.tables.columns import infer_unit
 from bsdtw_dask.readers.tables.decoding import encoding_of
@@ -85,6 +85,7 @@ class LiveSignal:
         offered = [Offered(called, fs or 100.0, kind_of(called)) for called in names]
         index, self.signal = next(iter(selection.apply(offered, []).items()))
         self.name, self._column = names[index], list(layout.channels)[index]
+        self.units = units_of(self.name, layout.channels[self._column][1])
         self._clock, self._unit = Clock(notices), layout.time_unit
 
         stated = layout.fs or fs

@@ -81,6 +81,7 @@ def series_table(rows: Sequence[Row]) -> Columns:
     fields = sorted({name for row in rows for name in row.metadata})
     cells: dict[str, Any] = {
         "usable_intervals": [row.tally.usable_intervals for row in rows],
+        "rise_seconds": [row.tally.rise_milliseconds / 1000 for row in rows],
         "template": [row.tally.template or [np.nan] * POINTS for row in rows],
         "metadata": [[row.metadata.get(name, "") for name in fields] for row in rows],
         "field": fields,
@@ -101,7 +102,13 @@ def published_tally(results: Results, series: int) -> Tally:
     milliseconds = {state: round(1000 * results[f"{state}_seconds"][series]) for state in TALLIED}
     template = results["template"][series]
     learned = [] if np.isnan(template).any() else template.tolist()
-    return Tally(milliseconds, int(results["usable_intervals"][series]), learned, len(learned))
+    return Tally(
+        milliseconds,
+        int(results["usable_intervals"][series]),
+        round(1000 * results["rise_seconds"][series]),
+        learned,
+        len(learned),
+    )
 
 
 def finish(

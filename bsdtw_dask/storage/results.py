@@ -83,6 +83,8 @@ class Results:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
+        if name == "rise_seconds" and name not in self.arrays:  # format 1
+            return np.full(len(self), np.nan)
         if name not in self._series:
             with reading(self.location / name, _REMEDY):
                 self._series[name] = np.asarray(
@@ -195,6 +197,10 @@ def open_results(path: PathLike) -> "xr.Dataset":
         if "field" not in variable.dims:
             values = results[name].astype(object) if variable.dtype == "string" else results[name]
             series[name] = (variable.dims, values, variable.attributes)
+    for name in results.columns:
+        if (variable := (BEAT | WEIGHT)[name]).words:
+            words = dataset[name].data.map_blocks(variable.spelt, meta=variable.spelt(np.empty(0)))
+            series[name] = (variable.dims, words, variable.attributes)
     dataset = dataset.assign(series).set_coords(["recording", "subject", "channel"])
     dataset.encoding["source"] = results.location.url
     return dataset

@@ -1,8 +1,11 @@
 """Every stored variable, declared once. The stores, the tables and the schemas follow from it."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from bsdtw_dask.names import WEIGHTS
+import numpy as np
+
+from bsdtw_dask.names import ARTEFACTS, WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,16 @@ class Variable:
     meaning: str
     shuffled: bool = False
     """Compress byte by byte, which suits smooth numbers but not a quantised signal's repeats."""
+    words: tuple[str, ...] = ()
+    """What its codes stand for, if it holds codes."""
+
+    def shown(self, values: Any) -> tuple[tuple[str, ...], Any, dict[str, str]]:
+        """Some values as xarray takes them, with words in place of codes."""
+        return self.dims, self.spelt(values), self.attributes
+
+    def spelt(self, values: Any) -> Any:
+        """Words in place of codes."""
+        return np.array(self.words)[values.astype(np.intp)] if self.words else values
 
     @property
     def attributes(self) -> dict[str, str]:
@@ -49,10 +62,11 @@ BEAT = _by_name(
     _beat("diastolic_peak", "s", "maximum or inflection of the diastolic wave"),
     _beat("end", "s", "onset of the next beat; NaN before a gap"),
     _beat("ibi", "s", "step in time from the previous beat; NaN after a gap"),
-    _beat("quality", "1", "from 0 to 1; 0.5 and above is usable"),
+    _beat("quality", "1", "chance that the beat is sound; 0.5 and above is usable"),
     _beat("sbp", "mmHg", "systolic pressure, from the unfiltered signal; ABP only"),
     _beat("dbp", "mmHg", "diastolic pressure, from the unfiltered signal; ABP only"),
     _beat("map", "mmHg", "mean pressure from onset to end; ABP only"),
+    Variable("artefact", ("beat",), "uint8", "", "why the beat is not usable", words=ARTEFACTS),
 )
 WEIGHT = _by_name(
     *(
@@ -74,7 +88,8 @@ SERIES = _by_name(
     _series("fs", "float64", "Hz", "sampling rate; the highest, for several channels"),
     _series("duration", "float64", "s", "length of the signal"),
     _series("beat_count", "int64", "", "beats of this series, which follow those of the last"),
-    _series("usable_intervals", "int64", "", "intervals that end in a usable beat"),
+    _series("usable_intervals", "int64", "", "intervals with a usable beat at both ends"),
+    _series("rise_seconds", "float64", "s", "onset to systolic peak, summed over their last beats"),
     _series("usable_seconds", "float64", "s", "time within those intervals"),
     _series("missing_seconds", "float64", "s", "time without samples"),
     _series("flat_seconds", "float64", "s", "time on a constant or dead line"),

@@ -14,11 +14,12 @@ from bsdtw_dask.storage.results import Columns, Results, ResultsLike
 from bsdtw_dask.ui import svg
 from bsdtw_dask.ui.rendering import render
 from bsdtw_dask.ui.scene import scene_of
-from bsdtw_dask.ui.totals import totals
+from bsdtw_dask.ui.totals import totals, warned
 
 logger = logging.getLogger(__name__)
 WORST, TYPICAL, TEMPLATES = 4, 3, 12
 STRIP_SECONDS = 12.0
+MOST_WARNINGS = 20
 MOST_FACTS = 8
 """Columns of metadata in the table, which keeps the page small."""
 
@@ -36,7 +37,9 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
     check_free(target, overwrite)
     table = recording_columns(store)
     severity = np.select(
-        [table["status"] == "failed", table["status"] == "skipped"], [-2, -1], table["usable"]
+        [table["status"] == "failed", table["warnings"].astype(bool), table["status"] == "skipped"],
+        [-4, -2 - table["usable"], -1],
+        table["usable"],
     )
     order = np.argsort(np.nan_to_num(severity), kind="stable")
     ranked = order[table["status"][order] == "ok"]
@@ -45,6 +48,7 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         "report",
         name=store.location.name,
         totals=totals(store),
+        warned=warned(store)[:MOST_WARNINGS],
         shares={
             state: store[f"{state}_seconds"].sum() / max(np.nansum(table["duration"]), 1e-9)
             for state in STATES
@@ -72,8 +76,7 @@ def _table(table: Columns, facts: list[str], order: Any) -> dict[str, Any]:
     shown |= {"rate": table["pulse_rate"].round(1)}
     shown |= {f"{state} %": (100 * table[state]).round(1) for state in STATES}
     shown |= {f"{name} " if name in shown else name: table[name] for name in facts}
-    if table["reason"].any():
-        shown["reason"] = table["reason"]
+    shown |= {name: table[name] for name in ("warnings", "reason") if table[name].any()}
     columns = [
         [cell if cell == cell else None for cell in column[order].tolist()]
         for column in shown.values()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.results import Results
 
@@ -21,11 +22,16 @@ def totals(results: Results) -> dict[str, str]:
         "usable time": f"{usable / max(seconds, 1e-9):.1%}",
         "mean pulse rate": f"{60 * intervals / usable:.0f}/min" if usable else "none",
     }
-    return figures | {
-        name: f"{(status == name).sum():,}"
-        for name in ("failed", "skipped")
-        if (status == name).any()
-    }
+    counts = {name: (status == name).sum() for name in ("failed", "skipped")}
+    counts["with warnings"] = len({recording for recording, _, _ in warned(results)})
+    return figures | {name: f"{count:,}" for name, count in counts.items() if count}
+
+
+def warned(results: Results) -> list[tuple[str, str, str]]:
+    """The recording, channel and warnings of each series that has any."""
+    table = recording_columns(results)
+    rows = zip(table["recording"], table["channel"], table["warnings"], strict=True)
+    return [row for row in rows if row[2]]
 
 
 def channel_rows(results: Results) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from bsdtw_dask.methods.engine.epochs import Channel, grid_of, join, run_epochs
 from bsdtw_dask.methods.settings import Settings, check_rate
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.waveform.instants import during
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.readers.timing.stamps import Spool
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
@@ -24,7 +25,7 @@ class Track:
     """A channel whose beats are found on demand, one epoch of the usual grid at a time."""
 
     growing = False
-    failure = ""
+    failure = units = ""
 
     def __init__(self, name: str, signal: str, fs: float, samples: int) -> None:
         self.name, self.signal, self.fs, self.samples = name, signal, fs, samples
@@ -55,7 +56,12 @@ class Track:
         return during(beats, start, stop)
 
     def _analyse(self, signal: str, epoch: int, samples: int, last: bool) -> Columns:
-        channel = Channel(lambda first, stop: self.read(first, min(stop, samples)), self.fs, signal)
+        channel = Channel(
+            lambda first, stop: self.read(first, min(stop, samples)),
+            self.fs,
+            signal,
+            units_of(self.name, self.units),
+        )
         return run_epochs([channel], Settings(), range(epoch, epoch + 1), epoch + 2 - last)[0]
 
     def close(self) -> None:
@@ -70,6 +76,7 @@ class StoredTrack(Track):
     ) -> None:
         signal = str(found[0]["signal"][found[1]]) if found else entry.signal
         super().__init__(entry.name, signal, entry.fs, entry.samples)
+        self.units = entry.units
         self._reader, self._found, self._lock = SignalReader(cohort, entry), found, threading.Lock()
 
     def read(self, first: int, stop: int) -> Doubles:

@@ -15,11 +15,12 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.analysis.export import write_csv
+from bsdtw_dask.analysis.tables import as_arrow
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.features import definitions
 from bsdtw_dask.methods.settings import check_rate, check_signal
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
-from bsdtw_dask.names import LOOPBACK, PRESSURES, PULSE_SIGNALS
+from bsdtw_dask.names import LOOPBACK, PRESSURES, PULSE_SIGNALS, in_order
 from bsdtw_dask.ui import svg
 from bsdtw_dask.ui.library import Library
 from bsdtw_dask.ui.rendering import render
@@ -241,6 +242,4 @@ def feature_batches(track: Track, signal: str) -> Iterator[Any]:
         beats = track.beats(signal, start, start + definitions.BLOCK_SECONDS)
         values = definitions.measure(track.read, track.fs, beats, chosen)
         columns = beats | {feature.name: row for feature, row in zip(chosen, values, strict=True)}
-        yield pa.record_batch(
-            {name: pa.array(column, from_pandas=True) for name, column in columns.items()}
-        )
+        yield pa.record_batch({name: as_arrow(name, columns[name]) for name in in_order(columns)})

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -43,6 +44,7 @@ def die_once(marker, original, *given):
 
 def die_on(array, original, cohort, entry):
     if entry.array == array:
+        time.sleep(1)  # a nanny gives up on a worker that dies before it has seen it start
         os._exit(1)
     return original(cohort, entry)
 

@@ -14,7 +14,8 @@ from bsdtw_dask.methods.detectors.paper import BAND, from_cycles
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import prepare
-from bsdtw_dask.methods.steps.quality import grade_pulse
+from bsdtw_dask.methods.steps.quality import grade_upstrokes
+from bsdtw_dask.methods.steps.table import tabulate
 from bsdtw_dask.methods.templates.ensemble import BATCH_SECONDS
 from bsdtw_dask.methods.templates.patterns import POINTS
 from bsdtw_dask.methods.waveform.conditioning import without_drift
@@ -38,7 +39,9 @@ def spring(traces: Sequence[Trace], settings: Settings) -> Findings:
     stream = band / _spread(band, rate)
     matches, _ = spring_matches(stream, template.astype(np.float32), SPRING_TOLERANCE * length)
     cycles = matches[matches[:, 1] > matches[:, 0]].astype(np.float64)
-    return from_cycles(pulse, band, cycles, [pulse.prime], np.zeros(len(cycles), np.int64))
+    return from_cycles(
+        pulse, band, cycles, [pulse.prime], np.zeros(len(cycles), np.int64), settings
+    )
 
 
 def threshold(traces: Sequence[Trace], settings: Settings) -> Findings:
@@ -52,8 +55,8 @@ def threshold(traces: Sequence[Trace], settings: Settings) -> Findings:
     times = times[landmarks.apart(times, rate)]
     if not len(times):
         return Findings({}, pulse.screened, pulse.inverted)
-    points, costs = landmarks.against_prime(pulse, times)
-    beats = landmarks.finish(pulse, points | {"time": times}, grade_pulse(pulse, times, costs))
+    points = landmarks.against_prime(pulse, times)
+    beats = tabulate(pulse, points | {"time": times}, grade_upstrokes(pulse, times, settings))
     return Findings(beats, pulse.screened, pulse.inverted)
 
 

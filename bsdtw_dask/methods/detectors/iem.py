@@ -14,7 +14,8 @@ from bsdtw_dask.methods.contract import Beats, Findings, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import Pulse, prepare
-from bsdtw_dask.methods.steps.quality import grade_pulse
+from bsdtw_dask.methods.steps.quality import grade_upstrokes
+from bsdtw_dask.methods.steps.table import tabulate
 from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
 
 WINDOW_SECONDS = 4.0
@@ -41,9 +42,9 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     times = _systolic_rises(pulse, valleys, crests)
     if not len(times):
         return Findings({}, pulse.screened, pulse.inverted)
-    points, costs = landmarks.against_prime(pulse, times)
+    points = landmarks.against_prime(pulse, times)
     points |= _diastolic_landmarks(points, valleys, crests, rate) | {"time": points["max_slope"]}
-    beats = landmarks.finish(pulse, points, grade_pulse(pulse, times, costs))
+    beats = tabulate(pulse, points, grade_upstrokes(pulse, times, settings))
     return Findings(beats, pulse.screened, pulse.inverted)
 
 

@@ -1,5 +1,6 @@
 """Boosted-SpringDTW as published (Martinez et al. 2022), with one template or an ensemble."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from bsdtw_dask.methods.contract import Findings, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import Pulse, prepare
-from bsdtw_dask.methods.steps.quality import grade_pulse
+from bsdtw_dask.methods.steps.quality import grade_upstrokes
+from bsdtw_dask.methods.steps.table import tabulate
 from bsdtw_dask.methods.templates.ensemble import BATCH_SECONDS, Ensemble
 from bsdtw_dask.methods.templates.patterns import POINTS, Pattern
 from bsdtw_dask.methods.waveform.cycle_length import spectral_cycle_length
@@ -55,18 +57,18 @@ class Segmented(NamedTuple):
 
 def with_single_template(traces: Sequence[Trace], settings: Settings) -> Findings:
     """`paper-st`: the prime template alone."""
-    return _find_beats(prepare(traces[0], settings), 1)
+    return with_dynamic_templates(traces, dataclasses.replace(settings, ensemble_size=1))
 
 
 def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Findings:
     """`paper-dt`: an ensemble that learns from the signal."""
-    return _find_beats(prepare(traces[0], settings), settings.ensemble_size)
-
-
-def _find_beats(pulse: Pulse, ensemble_size: int) -> Findings:
+    pulse = prepare(traces[0], settings)
     band = pulse.slope.band_pass(*BAND)
     minima, slopes = _local_minima(pulse, band)
-    ensemble, size = Ensemble(pulse.prime, ensemble_size), round(BATCH_SECONDS * pulse.slope.rate)
+    ensemble, size = (
+        Ensemble(pulse.prime, settings.ensemble_size),
+        round(BATCH_SECONDS * pulse.slope.rate),
+    )
     patterns: list[Pattern] = []
     cycles, choices, first = [np.empty((0, 2))], [], 0
     for start in range(0, len(band), size):
@@ -77,7 +79,9 @@ def _find_beats(pulse: Pulse, ensemble_size: int) -> Findings:
             choices += [len(patterns)] * len(segmented.cycles)
             patterns.append(ensemble.use(member))
             first += segmented.resume
-    return from_cycles(pulse, band, np.concatenate(cycles), patterns, np.array(choices, np.int64))
+    return from_cycles(
+        pulse, band, np.concatenate(cycles), patterns, np.array(choices, np.int64), settings
+    )
 
 
 def _local_minima(pulse: Pulse, band: Floats) -> tuple[Doubles, Doubles]:
@@ -133,7 +137,12 @@ def _segment(pulse: Pulse, batch: Batch, pattern: Pattern) -> Segmented:
 
 
 def from_cycles(
-    pulse: Pulse, band: Floats, cycles: Doubles, patterns: list[Pattern], choices: Indices
+    pulse: Pulse,
+    band: Floats,
+    cycles: Doubles,
+    patterns: list[Pattern],
+    choices: Indices,
+    settings: Settings,
 ) -> Findings:
     """Beats from rows of (start, end): landmarks are carried from the template, then refined."""
     if not len(cycles):
@@ -145,5 +154,5 @@ def from_cycles(
     keep = landmarks.apart(times, pulse.slope.rate)
     points = landmarks.systolic_landmarks(pulse, times[keep]) | {"time": times[keep]}
     points |= landmarks.diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"][keep])
-    beats = landmarks.finish(pulse, points, grade_pulse(pulse, times[keep], warped.costs[keep]))
+    beats = tabulate(pulse, points, grade_upstrokes(pulse, times[keep], settings))
     return Findings(beats, pulse.screened, pulse.inverted, patterns)

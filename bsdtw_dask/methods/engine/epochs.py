@@ -17,6 +17,9 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.contract import Beats, Findings, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
+from bsdtw_dask.methods.steps.preparation import is_inverted, may_be_inverted
+from bsdtw_dask.methods.steps.table import spoil
+from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.methods.waveform.spans import covered
 from bsdtw_dask.names import (
     METHODS,
@@ -64,6 +67,32 @@ class Channel(NamedTuple):
     """Samples from a first index to a stop, which may lie past the end."""
     fs: float
     signal: str
+    units: str = ""
+    inverted: bool | None = None
+    """What its signal so far has settled."""
+
+    def trace(self, grid: Grid, epoch: int) -> Trace:
+        """An epoch with its margins."""
+        samples = np.require(self.read(*grid.window(epoch, self.fs)), np.float64, ["C", "W"])
+        return Trace(samples, self.fs, self.signal, self.units, self.inverted)
+
+
+def probes(stop: int) -> list[int]:
+    """The epochs before `stop` that may settle a channel's polarity: 0, 1, 2, 4, 8...
+
+    The first that leaves no doubt does so for good. They are few, so any task can look them up.
+    """
+    return [0, *(2**power for power in range(max(stop - 1, 0).bit_length()))][:stop]
+
+
+def settled(channel: Channel, settings: Settings, epochs: Sequence[int]) -> Channel:
+    """The channel, with the polarity that one of these probes shows, unless it has one."""
+    for epoch in epochs:
+        if channel.inverted is None and may_be_inverted(channel.signal, settings):
+            channel = channel._replace(
+                inverted=is_inverted(channel.trace(grid_of(settings), epoch))
+            )
+    return channel
 
 
 @dataclass
@@ -72,6 +101,8 @@ class Tally:
 
     milliseconds: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TALLIED, 0))
     usable_intervals: int = 0
+    rise_milliseconds: int = 0
+    """From onset to systolic peak, summed over the beats that end those intervals."""
     template: list[float] = field(default_factory=list)
     """The slope of the last template in the epoch with the most usable time."""
     template_milliseconds: int = 0
@@ -81,6 +112,7 @@ class Tally:
         for state, time in later.milliseconds.items():
             self.milliseconds[state] += time
         self.usable_intervals += later.usable_intervals
+        self.rise_milliseconds += later.rise_milliseconds
         if later.template_milliseconds > self.template_milliseconds:
             self.template, self.template_milliseconds = later.template, later.template_milliseconds
 
@@ -91,7 +123,7 @@ def columns_of(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
         extra = WEIGHTS[: len(signals)]
     else:
         extra = PRESSURES if signals[0] == "abp" else ()
-    return (*TIMES, "ibi", "quality", *extra)
+    return (*TIMES, "ibi", "quality", *extra, "artefact")
 
 
 def join(parts: Sequence[Beats]) -> Beats:
@@ -125,6 +157,8 @@ class Engine:
         findings, offset, seconds = self._analyse()
         absent = np.full(len(findings.beats.get("time", ())), np.nan)
         beats = {name: findings.beats.get(name, absent) for name in self.nothing}
+        beats["artefact"] = np.nan_to_num(beats["artefact"])
+        spoil(beats, beats["quality"] < USABLE_QUALITY, "noise")
         self.tally.add(_tally(findings, beats, start - offset, min(stop - offset, seconds)))
         for name in TIMES:
             beats[name] = beats[name] + offset
@@ -149,19 +183,17 @@ class Engine:
 
     def _analyse(self) -> tuple[Findings, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
-        windows = [self.grid.window(self.epoch, channel.fs) for channel in self._channels]
-        traces = [
-            Trace(
-                np.require(channel.read(*window), np.float64, ["C", "W"]),
-                channel.fs,
-                channel.signal,
-            )
-            for channel, window in zip(self._channels, windows, strict=True)
-        ]
+        traces = [channel.trace(self.grid, self.epoch) for channel in self._channels]
         seconds = max(len(trace.samples) / trace.fs for trace in traces)
         enough = seconds >= SHORTEST_SECONDS
         findings = self._method(traces, self._settings) if enough else Findings({})
-        return findings, windows[0][0] / traces[0].fs, seconds
+        offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs
+        if (
+            self.epoch in probes(self.epoch + 1)
+            and offset + seconds > (self.epoch + 1) * self.grid.length
+        ):
+            self._channels = [settled(one, self._settings, [self.epoch]) for one in self._channels]
+        return findings, offset, seconds
 
     def _stitch(self, owned: Beats) -> Beats:
         """The held beat and this epoch's own, linked if no gap lies between them."""
@@ -190,7 +222,8 @@ def run_epochs(
     channels: Sequence[Channel], settings: Settings, epochs: range, total: int
 ) -> tuple[Beats, Tally]:
     """The beats that become final during `epochs`, out of a recording's `total`."""
-    engine = Engine(channels, settings, max(epochs.start - warm_up(grid_of(settings)), 0))
+    first = max(epochs.start - warm_up(grid_of(settings)), 0)
+    engine = Engine([settled(one, settings, probes(first)) for one in channels], settings, first)
     while engine.epoch < epochs.start:
         engine.advance()
     engine.tally = Tally()
@@ -206,7 +239,7 @@ def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally
     if findings.screened is not None:
         for state in ("missing", "flat", "clipped"):
             seconds[state] = covered(getattr(findings.screened, state), start, stop)
-    usable = (beats["quality"] >= USABLE_QUALITY) & ~np.isnan(beats["ibi"])
+    usable = usable_intervals(beats)
     ends = beats["time"][usable]
     seconds["usable"] = covered(np.array([ends - beats["ibi"][usable], ends]).T, start, stop)
 
@@ -215,7 +248,10 @@ def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally
         milliseconds[state] = min(round(1000 * seconds[state]), left)
         left -= milliseconds[state]
     milliseconds |= {"noise": left, "inverted": milliseconds["usable"] * findings.inverted}
-    count = int(ends.searchsorted(stop) - ends.searchsorted(start))
-    if not findings.templates:
-        return Tally(milliseconds, count)
-    return Tally(milliseconds, count, findings.templates[-1].slope.tolist(), milliseconds["usable"])
+    own = slice(*ends.searchsorted([start, stop]))
+    rises = (beats["systolic_peak"] - beats["onset"])[usable][own]
+    tally = Tally(milliseconds, len(rises), round(1000 * np.nansum(rises)))
+    if findings.templates:
+        tally.template = findings.templates[-1].slope.tolist()
+        tally.template_milliseconds = milliseconds["usable"]
+    return tally

@@ -11,8 +11,8 @@ from bsdtw_dask.methods.settings import Settings
 class Feed:
     """Holds one epoch with its margins, and analyses it as soon as it is whole."""
 
-    def __init__(self, fs: float, signal: str, settings: Settings) -> None:
-        self._engine = Engine([Channel(self._read, fs, signal)], settings)
+    def __init__(self, fs: float, signal: str, settings: Settings, units: str = "") -> None:
+        self._engine = Engine([Channel(self._read, fs, signal, units)], settings)
         self._fs = fs
         grid = self._engine.grid
         self._buffer = np.empty(round(sum(grid) * fs) + 2)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.kernels import traits
 from bsdtw_dask.kernels.bundles import cut, deal, standardise
 from bsdtw_dask.kernels.candidates import nearby_maximum, upstrokes
 from bsdtw_dask.kernels.dtw import spring
@@ -13,23 +14,24 @@ from bsdtw_dask.methods.steps.landmarks import HALF_RISE
 from bsdtw_dask.methods.steps.preparation import LANDMARK_HZ, LANDMARK_ORDER, Pulse
 from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
 from bsdtw_dask.methods.waveform.conditioning import without_drift
+from bsdtw_dask.methods.waveform.cycle_length import cycle_lengths
 from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
 from bsdtw_dask.methods.waveform.spans import touches
 
 BAND_HZ = (0.4, 5.0)
 WEAKEST_CANDIDATE = 0.03
 """Share of the steepest upstroke nearby below which a rise is not even considered."""
+ROUNDING = 1e-10
+"""Share of the window's steepest slope below which a rise is what filters leave of a flat line."""
 USUAL_BLOCKS = 36
 """A minute and a half either side sets the usual steepness."""
-FAINT = np.log(10)
-"""A tenfold fall in amplitude is still a pulse; below that, doubt grows."""
 NOISE_HZ = 8.0
-SMOOTH = -0.7
-"""Log ratio of noise above the pulse band to signal within it, up to which there is no doubt."""
-RISING = 0.7
-"""A real upstroke keeps this share of its steepness without the high-pass; ringing does not."""
-COST_FLOOR = 0.03
-"""Path cost per point that noise alone gives a clean pulse; it keeps the logarithm steady."""
+NEAR = np.array([-8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 6, 8, 10]) / 30
+FURTHER = (
+    np.array([-39, -34, -29, -25, -21, -18, -15, -12, -10, 12, 14, 16, 19, 22, 26, 30, 35]) / 30
+)
+"""Seconds from a candidate at which the network sees the slope: sharp nearby, smooth further."""
+CYCLES_AWAY = np.array([-2, -1, -0.5, 0.5, 1, 2])
 
 
 class Candidates(NamedTuple):
@@ -37,10 +39,34 @@ class Candidates(NamedTuple):
 
     times: Doubles
     feet: Doubles
-    strengths: Doubles
-    """Log of the steepness."""
-    steepness: Doubles
-    """The slope likelihood: log steepness against the steepest upstroke nearby."""
+    heights: Doubles
+    """The slope at the steepest point."""
+    nearby: Doubles
+    """That of the steepest upstroke nearby."""
+
+
+class Evidence(NamedTuple):
+    """The traits of a candidate that every later judgement sees too."""
+
+    steepness: Floats
+    """The slope likelihood: against the steepest upstroke nearby."""
+    strength: Floats
+    """Against the usual upstroke of these minutes. A dead line's ripple has none."""
+    roughness: Floats
+    """The share of noise above the pulse band."""
+    ringing: Floats
+    """How much of the rise remains without the high-pass, which answers each fall with one."""
+    rise: Floats
+    """Seconds from the foot."""
+    periodicity: Floats
+    cycle: Floats
+    """Seconds, by the autocorrelation."""
+    room: Floats
+    """Seconds to the nearer end of the signal, up to two."""
+    pressure: Floats
+
+
+SHARED = len(Evidence._fields)
 
 
 def pulse_band(pulse: Pulse) -> Floats:
@@ -53,23 +79,52 @@ def find_candidates(pulse: Pulse, band: Floats) -> Candidates:
     slope, gaps, saturated = pulse.slope, pulse.screened.gaps, pulse.screened.saturated
     times, heights, feet = upstrokes(band)
     nearby = nearby_maximum(times, heights, BLOCK_SECONDS * slope.rate, float(len(band)))
-    starts, steepest = slope.seconds(feet), slope.seconds(times)
-    keep = heights > WEAKEST_CANDIDATE * nearby
-    keep &= ~touches(gaps, starts, steepest) & ~touches(saturated, steepest, steepest + HALF_RISE)
-    strengths = np.log(heights[keep])
-    return Candidates(times[keep], feet[keep], strengths, strengths - np.log(nearby[keep]))
+    keep = heights > np.maximum(WEAKEST_CANDIDATE * nearby, ROUNDING)
+    if len(gaps) or len(saturated):
+        starts, steepest = slope.seconds(feet), slope.seconds(times)
+        keep &= ~touches(gaps, starts, steepest)
+        keep &= ~touches(saturated, steepest, steepest + HALF_RISE)
+    return Candidates(times[keep], feet[keep], heights[keep], nearby[keep])
 
 
-def faintness(pulse: Pulse, candidates: Candidates) -> Doubles:
-    """How far each upstroke is below a tenth of the usual ones, in logs: a dead line's ripple."""
-    times, _, strengths, steepness = candidates
+def describe(pulse: Pulse) -> tuple[Candidates, Floats] | None:
+    """The candidates, if any, and their traits: `Evidence`, their neighbours, and the slope."""
+    band = pulse_band(pulse)
+    times, feet, heights, nearby = candidates = find_candidates(pulse, band)
+    if not len(times):
+        return None
+    rate, spectrum = pulse.slope.rate, cycle_lengths(band, pulse.slope.rate)
+    cycles = np.interp(times, spectrum.middles, running_median(spectrum.lengths, 1))
+    sizes = np.cumsum([SHARED, traits.NEIGHBOUR_ROWS, len(NEAR), len(FURTHER), len(CYCLES_AWAY)])
+    rows = np.empty((sizes[-1], len(times)), np.float32)
+
+    seen = Evidence(*rows[:SHARED])
+    seen.steepness[:] = heights / nearby
+    seen.strength[:] = _strength(pulse, candidates)
+    seen.roughness[:] = _roughness(pulse, band, times)
+    seen.ringing[:] = (read_at(pulse.sharp, times) / heights).clip(-1, 2)
+    seen.rise[:] = np.minimum((times - feet) / rate, 0.5)
+    seen.periodicity[:] = np.interp(times, spectrum.middles, spectrum.periodicity)
+    seen.cycle[:] = cycles / rate
+    seen.room[:] = np.minimum(np.minimum(times, len(band) - times) / rate, 2)
+    seen.pressure[:] = pulse.trace.signal == "abp"
+
+    seconds = np.full(len(times), rate)
+    traits.neighbours(times, heights, rate, rows[sizes[0] : sizes[1]])
+    traits.surroundings(pulse.sharp, times, NEAR, seconds, nearby, rows[sizes[1] : sizes[2]])
+    traits.surroundings(band, times, FURTHER, seconds, nearby, rows[sizes[2] : sizes[3]])
+    traits.surroundings(band, times, CYCLES_AWAY, cycles, nearby, rows[sizes[3] :])
+    return candidates, rows
+
+
+def _strength(pulse: Pulse, candidates: Candidates) -> Doubles:
+    times, _, heights, nearby = candidates
     grid = np.arange(0, len(pulse.sharp), BLOCK_SECONDS * pulse.slope.rate)
-    usual = running_median(np.interp(grid, times, strengths - steepness), USUAL_BLOCKS)
-    return np.maximum(np.interp(times, grid, usual) - strengths - FAINT, 0)
+    usual = running_median(np.interp(grid, times, nearby), USUAL_BLOCKS)
+    return np.minimum(np.sqrt(np.sqrt(heights / np.interp(times, grid, usual))), 2)
 
 
-def roughness(pulse: Pulse, band: Floats, times: Doubles) -> Doubles:
-    """How far the noise above the pulse band exceeds what a pulse can carry, in logs."""
+def _roughness(pulse: Pulse, band: Floats, times: Doubles) -> Doubles:
     block = round(pulse.slope.rate)
     same = LANDMARK_HZ[pulse.trace.signal] == NOISE_HZ
     smooth = pulse.sharp if same else pulse.slope.low_pass(NOISE_HZ, LANDMARK_ORDER)
@@ -77,20 +132,13 @@ def roughness(pulse: Pulse, band: Floats, times: Doubles) -> Doubles:
     parts = [np.add.reduceat(np.abs(v), blocks) for v in (pulse.slope.values - smooth, band)]
     sizes = np.array(parts, np.float64)
     sizes[:, 1:-1] = sizes[:, :-2] + sizes[:, 1:-1] + sizes[:, 2:]
-    ratios = np.log((sizes[0] + 1e-30) / (sizes[1] + 1e-30))
-    return np.maximum(np.interp(times, blocks + block / 2, ratios) - SMOOTH, 0)
-
-
-def ringing(pulse: Pulse, candidates: Candidates) -> Doubles:
-    """From 0 to 1: how much of each rise is only the filters' answer to a fall."""
-    share = read_at(pulse.sharp, candidates.times) / np.exp(candidates.strengths)
-    return np.minimum(np.maximum(RISING - share, 0), 1)
+    return np.interp(times, blocks + block / 2, sizes[0] / (sizes[0] + sizes[1] + 1e-30))
 
 
 def mismatch(
     pulse: Pulse, times: Doubles, spans: Doubles, patterns: list[Pattern], choices: Indices
 ) -> Doubles:
-    """The DTW likelihood: log cost per point of SPRING's best match around each upstroke.
+    """The DTW likelihood: root cost per point of SPRING's best match around each upstroke.
 
     The match may start anywhere, and ends within `RADIUS` points of where the cycle should. Every
     other point is enough to tell a pulse from a notch.
@@ -100,4 +148,4 @@ def mismatch(
     step, length = spans / (POINTS - 1), POINTS // 2 + 2 * slack
     streams = standardise(cut(pulse.sharp, times - lead * step, 2 * (length - 1) * step, length))
     costs = spring(streams, deal(slopes[:, ::2].copy(), choices), 2 * slack + 1)
-    return np.log(costs.ravel()[: len(times)].astype(np.float64) / (POINTS // 2) + COST_FLOOR)
+    return np.sqrt(costs.ravel()[: len(times)].astype(np.float64) / (POINTS // 2))

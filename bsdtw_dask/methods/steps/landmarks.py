@@ -1,11 +1,11 @@
-"""From upstrokes to whole beats: landmarks, intervals and pressures."""
+"""From upstrokes to the landmarks of each beat."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bsdtw_dask.kernels import landmarks
-from bsdtw_dask.kernels.bundles import cut, deal, follow, silence, standardise
+from bsdtw_dask.kernels.bundles import cut, deal, follow, standardise
 from bsdtw_dask.kernels.dtw import align
 from bsdtw_dask.kernels.filters import convolve
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
@@ -14,8 +14,7 @@ from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE
-from bsdtw_dask.methods.waveform.spans import touches
-from bsdtw_dask.names import LANDMARKS, PRESSURES, USABLE_QUALITY
+from bsdtw_dask.names import LANDMARKS
 
 STEEPEST_REACH = 0.06
 """Seconds by which filters may disagree on the steepest point."""
@@ -30,16 +29,12 @@ LONGEST_RISE = 0.45
 """Seconds from the steepest point to the systolic peak."""
 LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
-INTERRUPTED = 0.8
-"""Share of the usual cycle below which a pulse may have lost its end."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
 """Seconds from the peak. A short cycle squeezes the template, but hardly shortens systole."""
 LONGEST_INTERVAL = 2 * LONGEST_CYCLE
 """One dropped beat at the slowest rate. A longer pause counts as a gap."""
-CLIPPED_QUALITY = 0.8 * USABLE_QUALITY
-"""A clipped beat has its time, but neither its height nor its peak."""
 
 
 class Warped(NamedTuple):
@@ -57,14 +52,9 @@ def warp(
     patterns: list[Pattern],
     choices: Indices,
     carried: tuple[str, ...],
-    shares: Doubles | None = None,
 ) -> Warped:
-    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over.
-
-    With `shares`, only that much of each span is the cycle's own; the rest counts as level.
-    """
-    cycles = cut(pulse.sharp, starts, spans, POINTS)
-    cycles = standardise(cycles if shares is None else silence(cycles, shares))
+    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over."""
+    cycles = standardise(cut(pulse.sharp, starts, spans, POINTS))
     templates = deal(np.array([pattern.slope for pattern in patterns]), choices)
     marks = np.array([pattern.marks for pattern in patterns]).T
     earliest = min((marks[LANDMARKS.index(name)].min() for name in carried), default=POINTS)
@@ -85,23 +75,17 @@ def apart(times: Doubles, rate: float) -> Flags:
 
 def place(
     pulse: Pulse, upstrokes: Doubles, cycles: Doubles, patterns: list[Pattern], choices: Indices
-) -> tuple[Beats, Doubles]:
-    """All landmarks of each upstroke in working points, and its path cost against its template."""
+) -> Beats:
+    """All landmarks of each upstroke, in working points."""
     points = systolic_landmarks(pulse, upstrokes)
     starts = np.fmin(points["onset"], points["max_slope"])
     usual = np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate)
     spans = np.fmin(usual, points["end"] - starts)
     warped = warp(pulse, starts, spans, patterns, choices, ("dicrotic_notch",))
-    # A short cycle is either a whole pulse, only quicker, or one that the next beat interrupts.
-    if len(short := np.flatnonzero(spans < INTERRUPTED * usual)):
-        shares = spans[short] / usual[short]
-        again = warp(pulse, starts[short], usual[short], patterns, choices[short], (), shares)
-        warped.costs[short] = np.minimum(warped.costs[short], again.costs)
-    points |= diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"])
-    return points, warped.costs
+    return points | diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"])
 
 
-def against_prime(pulse: Pulse, upstrokes: Doubles) -> tuple[Beats, Doubles]:
+def against_prime(pulse: Pulse, upstrokes: Doubles) -> Beats:
     """`place`, for the methods that have neither templates nor a cycle length of their own."""
     count = len(upstrokes)
     return place(pulse, upstrokes, np.full(count, np.inf), [pulse.prime], np.zeros(count, np.int64))
@@ -132,48 +116,12 @@ def diastolic_landmarks(pulse: Pulse, beats: Beats, guesses: Doubles) -> Beats:
     """Notch and diastolic peak, near the notch that the template suggests, in working points."""
     rate = pulse.slope.rate
     guesses = np.fmax(guesses, beats["systolic_peak"] + EARLIEST_NOTCH * rate)
-    limits = np.fmin(beats["end"], guesses + 2.5 * NOTCH_TOLERANCE * rate)
     notches, crests = landmarks.diastolic_waves(
         pulse.sharp,
         beats["max_slope"],
         beats["systolic_peak"],
         guesses,
-        limits,
+        beats["end"],
         NOTCH_TOLERANCE * rate,
     )
     return {"dicrotic_notch": notches, "diastolic_peak": crests}
-
-
-def finish(pulse: Pulse, points: Beats, quality: Doubles) -> Beats:
-    """Turn landmarks in working points into the beats table, minding the gaps.
-
-    A beat whose upstroke touches a gap is dropped; a later landmark beyond a gap is NaN.
-    """
-    beats = {name: pulse.slope.seconds(column) for name, column in points.items()}
-    beats["quality"] = quality
-    gaps, clipped = pulse.screened.gaps, pulse.screened.clipped
-    start = np.fmin(beats["onset"], beats["max_slope"])
-    whole = (beats["systolic_peak"] > start) & ~touches(gaps, start, beats["systolic_peak"])
-    if not whole.all():
-        beats, start = {name: column[whole] for name, column in beats.items()}, start[whole]
-    for name in ("dicrotic_notch", "diastolic_peak"):
-        beats[name][touches(gaps, start, beats[name])] = np.nan
-    link(beats, gaps)
-    spoilt = touches(clipped, beats["max_slope"], beats["systolic_peak"])
-    beats["quality"] = np.where(
-        spoilt, np.minimum(beats["quality"], CLIPPED_QUALITY), beats["quality"]
-    )
-    if pulse.trace.signal == "abp":
-        places = (beats[name] * pulse.trace.fs for name in ("onset", "systolic_peak", "end"))
-        beats.update(zip(PRESSURES, landmarks.pressures(pulse.trace.samples, *places), strict=True))
-    return beats
-
-
-def link(beats: Beats, gaps: Doubles) -> None:
-    """Set `ibi` and `end` between neighbours that no gap separates."""
-    times = beats["time"]
-    intervals = times[1:] - times[:-1]
-    broken = touches(gaps, times[:-1], times[1:]) | (intervals > LONGEST_INTERVAL)
-    beats["ibi"], beats["end"] = np.full((2, len(times)), np.nan)
-    beats["ibi"][1:] = np.where(broken, np.nan, intervals)
-    beats["end"][:-1] = np.where(broken, np.nan, beats["onset"][1:])

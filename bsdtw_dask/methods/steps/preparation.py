@@ -8,16 +8,16 @@ from bsdtw_dask.kernels.jit import Floats
 from bsdtw_dask.methods.contract import Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.templates.patterns import Pattern, built_in, pattern_of
-from bsdtw_dask.methods.waveform.conditioning import Slope, working_slope
-from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS, Screened, screen
+from bsdtw_dask.methods.waveform import polarity
+from bsdtw_dask.methods.waveform.conditioning import Slope, without_drift, working_slope
+from bsdtw_dask.methods.waveform.screening import Screened, screen
+from bsdtw_dask.methods.waveform.units import is_slope
 
 LANDMARK_HZ = {"ppg": 8.0, "ipg": 8.0, "abp": 14.0}
 """Low-pass for placing landmarks. A pressure's notch is sharper, and its sensor quieter."""
 LANDMARK_ORDER = 2
-INVERTED_RATIO = 1.3
-"""A pulse rises faster than it falls. One that mostly falls this much faster is upside down."""
-FEWEST_VOTES = 3
-"""Blocks that must say so; over a few seconds, drift alone can look the same."""
+OFFSET_HZ = 0.1
+"""A recorded slope has an offset that no pulse has; it is taken out below this frequency."""
 
 
 @dataclass(frozen=True)
@@ -30,28 +30,44 @@ class Pulse:
     sharp: Floats
     """The slope, smoothed just enough to place landmarks on."""
     inverted: bool
+    contrary: bool
+    """This stretch is plainly the other way up than its channel was found to be."""
     prime: Pattern
 
 
 def prepare(trace: Trace, settings: Settings) -> Pulse:
     """The steps that every method for one pulse signal begins with."""
-    screened = screen(trace.samples, trace.fs)
-    slope = working_slope(screened.steps, trace.fs)
-    cutoff = LANDMARK_HZ[trace.signal]
-    sharp = slope.low_pass(cutoff, LANDMARK_ORDER)
-    if settings.polarity == "auto":
-        inverted = trace.signal != "abp" and _falls_faster(sharp, slope.rate)
-    else:
-        inverted = settings.polarity == "inverted"
+    screened, slope, sharp = _smoothed(trace)
+    inverted, contrary = settings.polarity == "inverted", False
+    if may_be_inverted(trace.signal, settings):
+        votes = polarity.votes(sharp, slope.rate)
+        inverted = polarity.leans_inverted(votes) if trace.inverted is None else trace.inverted
+        contrary = polarity.verdict(votes) == (not inverted)
     if inverted:
         np.negative(slope.values, out=slope.values)
         np.negative(sharp, out=sharp)
-    prime = pattern_of(settings.template or built_in(trace.signal), cutoff, LANDMARK_ORDER)
-    return Pulse(trace, screened, slope, sharp, inverted, prime)
+    template = settings.template or built_in(trace.signal)
+    prime = pattern_of(template, LANDMARK_HZ[trace.signal], LANDMARK_ORDER)
+    return Pulse(trace, screened, slope, sharp, inverted, contrary, prime)
 
 
-def _falls_faster(slope: Floats, rate: float) -> bool:
-    blocks = np.arange(0, len(slope), round(BLOCK_SECONDS * rate))
-    rises, falls = np.maximum.reduceat(slope, blocks), np.minimum.reduceat(slope, blocks)
-    votes, against = (-falls > INVERTED_RATIO * rises).sum(), (rises > -falls).sum()
-    return bool(votes >= FEWEST_VOTES and votes > 2 * against)
+def may_be_inverted(signal: str, settings: Settings) -> bool:
+    """Whether the signal itself must say which way up it is."""
+    return settings.polarity == "auto" and signal in ("ppg", "ipg")
+
+
+def is_inverted(trace: Trace) -> bool | None:
+    """None unless this stretch leaves no doubt."""
+    if len(trace.samples) < trace.fs:
+        return None
+    _, slope, sharp = _smoothed(trace)
+    return polarity.verdict(polarity.votes(sharp, slope.rate))
+
+
+def _smoothed(trace: Trace) -> tuple[Screened, Slope, Floats]:
+    screened = screen(trace.samples, trace.fs)
+    steps = screened.steps
+    if is_slope(trace.signal, trace.units):  # the screened samples are themselves the steps
+        steps = without_drift(steps.cumsum() - steps / 2, trace.fs, OFFSET_HZ)
+    slope = working_slope(steps, trace.fs)
+    return screened, slope, slope.low_pass(LANDMARK_HZ[trace.signal], LANDMARK_ORDER)

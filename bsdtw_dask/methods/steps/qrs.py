@@ -18,8 +18,6 @@ BAND = (18.0, 3, 4.0)
 """High edge, order and low edge: above T waves, and below muscle noise and pacing spikes."""
 PACING_SECONDS = 0.02
 """A median over this long removes a pacing spike and spares the QRS."""
-SMEARED_PACING_SECONDS = 0.05
-"""For a spike that the monitor's filter has widened. This would also remove a narrow QRS."""
 HALF_WIDTH = 15
 """Points either side of a complex that are compared."""
 SHIFTS = 6
@@ -57,6 +55,22 @@ def without_spikes(steps: Floats, fs: float, seconds: float) -> Floats:
     return np.diff(level).astype(np.float32)
 
 
+def of_steps(steps: Floats, fs: float, points: int) -> tuple[Floats, Complexes]:
+    """A channel's slope as `points` at `RATE`, and its complexes."""
+    slope = _common_slope(without_spikes(steps, fs, PACING_SECONDS), fs, points)
+    return slope, find_complexes(slope)
+
+
+def _common_slope(steps: Floats, fs: float, points: int) -> Floats:
+    """Point `k` lies at `k / RATE` seconds."""
+    stride = max(int(fs / (2 * RATE)), 1)
+    if fs > RATE:
+        steps = convolve(steps, butterworth(fs, 40.0, 4), stride)
+    slope = read_at(steps, (np.arange(points) * fs / RATE - 0.5) / stride)
+    slope[round(len(steps) * stride / fs * RATE) :] = 0
+    return np.asarray(slope / (np.abs(slope).max() or 1), np.float32)
+
+
 def find_complexes(slope: Floats) -> Complexes:
     """The best path through the peaks of the QRS band's envelope."""
     band = convolve(slope, butterworth(RATE, *BAND), 1)
@@ -76,18 +90,6 @@ def find_complexes(slope: Floats) -> Complexes:
         best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, RHYTHM)
     ]
     return Complexes(band, envelope, times, _likeness(band, times))
-
-
-def follows_pacing(sharp: Complexes, blunt: Complexes) -> bool:
-    """Whether the complexes found without wide spikes mostly come well after those found with.
-
-    They must be about as strong, too, which a T wave is not.
-    """
-    if min(len(sharp.times), len(blunt.times)) < 10:
-        return False
-    before = sharp.times[np.maximum(np.searchsorted(sharp.times, blunt.times + 0.08 * RATE) - 1, 0)]
-    first, second = (np.median(read_at(sharp.envelope, one.times)) for one in (sharp, blunt))
-    return bool((blunt.times - before > 0.1 * RATE).mean() > 0.5 and second > 0.6 * first)
 
 
 def around(values: Floats, times: Doubles, before: int, after: int) -> Floats:

@@ -1,48 +1,57 @@
-"""How far a beat can be trusted, from its match to the template and the state of the signal."""
+"""The chance that a beat is sound: a true heartbeat, well timed, with true ones on either side."""
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.kernels.series import running_median
-from bsdtw_dask.methods.steps import evidence
+from bsdtw_dask.kernels import traits
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
+from bsdtw_dask.kernels.network import chances
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.steps.evidence import Evidence
 from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.waveform.cycle_length import cycle_lengths
+from bsdtw_dask.methods.steps.survey import Survey, survey
+from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.waveform.instants import closest
 
-CONTEXT = ((0, 0.25), (2, 0.35), (10, 0.4))
-"""Beats either side, and the share of their median log path cost. One bump of noise can look like
-a pulse, but not twenty in a row."""
-ROUGHNESS_DOUBT = 0.5
-PERIODIC, APERIODIC_DOUBT = 0.45, 2.0
-"""Too little to spoil well-formed beats in fibrillation; it grows where they are also rough."""
-WEAKNESS_DOUBT = 0.25
-USABLE_DOUBT = -1.42
-"""Clean pulses lie near -3 and filtered noise near -1."""
-SHARPNESS = 2.5
+REACHES = np.array([3, 12])
+"""Beats either side. One bump of noise can look like a pulse, but not twenty in a row."""
+SAME_UPSTROKE = 0.1
+"""Seconds within which another method's beat is one of the survey's candidates."""
 
 
-def grade(
-    costs: Doubles, steepness: Doubles, roughness: Doubles, periodicity: Doubles, faults: Doubles
-) -> Doubles:
-    """Quality from 0 to 1, for consecutive beats.
-
-    Args:
-        costs: Path cost per point against the template.
-        steepness: Log steepness against the steepest upstroke nearby.
-        roughness: Log excess of noise above the pulse band.
-        periodicity: Autocorrelation of the signal around the beat, at one cycle.
-        faults: Any further doubt, in the same logarithmic units.
-    """
-    mismatch = np.log(costs + evidence.COST_FLOOR)
-    doubt = faults + ROUGHNESS_DOUBT * roughness - WEAKNESS_DOUBT * steepness
-    doubt += APERIODIC_DOUBT * np.maximum(PERIODIC - periodicity, 0) * (1 + 3 * roughness)
-    for reach, share in CONTEXT:
-        doubt += share * (running_median(mismatch, reach) if reach else mismatch)
-    return 1 / (1 + np.exp(SHARPNESS * np.minimum(doubt - USABLE_DOUBT, 20)))
+def grade(pulse: Pulse, found: Survey, path: Indices) -> Doubles:
+    """The quality of the candidates that were taken for consecutive beats."""
+    return chances(networks.judge("quality", describe(pulse, found, path)))
 
 
-def grade_pulse(pulse: Pulse, times: Doubles, costs: Doubles) -> Doubles:
-    """`grade`, for the methods that have weighed no evidence of their own."""
-    band, none = evidence.pulse_band(pulse), np.zeros(len(times))
-    spectrum = cycle_lengths(band, pulse.slope.rate)
-    periodicity = np.interp(times, spectrum.middles, spectrum.periodicity)
-    return grade(costs, none, evidence.roughness(pulse, band, times), periodicity, none)
+def describe(pulse: Pulse, found: Survey, path: Indices) -> Floats:
+    """The traits of each beat, of its neighbours, and of the run around it."""
+    times, heights = found.candidates.times[path], found.candidates.heights[path]
+    seen, chance = Evidence(*found.evidence.take(path, axis=1)), chances(found.odds)
+    cycles = found.cycles[path]
+    passed_over = chance.cumsum()[path] - chance[path].cumsum()
+    own = (
+        *seen[:6],
+        found.odds[path],
+        chance[path],
+        found.mismatch[path],
+        np.diff(passed_over, prepend=0).clip(0, 2),
+        np.minimum(np.abs(np.diff(times, prepend=times[0] - cycles[0]) / cycles - 1), 1),
+    )
+    rows = np.empty((traits.SEQUENCE_ROWS + len(own), len(path)), np.float32)
+    traits.sequence(pulse.sharp, times, heights, pulse.slope.rate, rows)
+    rows[traits.SEQUENCE_ROWS :] = own
+    return np.vstack([traits.in_context(rows, REACHES), *seen[6:], found.irregularity[path]])
+
+
+def grade_upstrokes(pulse: Pulse, upstrokes: Doubles, settings: Settings) -> Doubles:
+    """`grade`, for another method's beats. One that the survey finds hopeless gets zero."""
+    quality = np.zeros(len(upstrokes))
+    if (found := survey(pulse, settings)) is not None:
+        nearest = closest(upstrokes, found.candidates.times)
+        known = (
+            np.abs(found.candidates.times[nearest] - upstrokes) < SAME_UPSTROKE * pulse.slope.rate
+        )
+        known &= np.diff(np.maximum.accumulate(np.where(known, nearest, -1)), prepend=-1) > 0
+        if known.any():
+            quality[known] = grade(pulse, found, nearest[known])
+    return quality

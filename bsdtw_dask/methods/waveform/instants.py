@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bsdtw_dask.names import USABLE_QUALITY
+
 if TYPE_CHECKING:  # selecting beats must not load numba
-    from bsdtw_dask.kernels.jit import Doubles, Indices
+    from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
 
 
 def closest(times: Doubles, among: Doubles) -> Indices:
@@ -26,3 +28,9 @@ def during(beats: dict[str, Doubles], start: float, stop: float) -> dict[str, Do
     """The beats from `start` up to `stop` seconds."""
     keep = (beats["time"] >= start) & (beats["time"] < stop)
     return {name: column[keep] for name, column in beats.items()}
+
+
+def usable_intervals(beats: dict[str, Doubles]) -> Flags:
+    """Which of consecutive beats end an interval that has a usable beat at both ends."""
+    usable = beats["quality"] >= USABLE_QUALITY
+    return np.append(False, usable[:-1])[: len(usable)] & usable & ~np.isnan(beats["ibi"])

@@ -10,7 +10,7 @@ from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods.contract import Beats, Trace
 from bsdtw_dask.methods.detectors import boosted
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps import qrs
+from bsdtw_dask.methods.steps import pacing, qrs
 from bsdtw_dask.methods.steps.qrs import RATE
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 from bsdtw_dask.methods.waveform.instants import closest
@@ -72,12 +72,14 @@ class Witness:
         return np.where(silent, 0.0, np.interp(heartbeats, own, self.trust))
 
 
-def hear(trace: Trace, screened: Screened, points: int, settings: Settings) -> Witness | None:
-    """None if the channel shows no beats at all."""
-    slope, complexes = _complexes(screened.steps, trace.fs, points, qrs.PACING_SECONDS)
+def hear(
+    trace: Trace, screened: Screened, points: int, settings: Settings, onsets: Doubles
+) -> Witness | None:
+    """None if the channel shows no beats at all. `onsets` are the arterial ones, in seconds."""
     if trace.signal == "ecg":
-        blunt = _complexes(screened.steps, trace.fs, points, qrs.SMEARED_PACING_SECONDS)
-        slope, complexes = blunt if qrs.follows_pacing(complexes, blunt[1]) else (slope, complexes)
+        slope, complexes = pacing.complexes_of(screened.steps, trace.fs, points, onsets)
+    else:
+        slope, complexes = qrs.of_steps(screened.steps, trace.fs, points)
     kind = trace.signal if trace.signal in PULSE_SIGNALS else "abp"
     pulses = boosted.find_beats([trace._replace(signal=kind)], settings).beats
     steepest = pulses.get("time", np.empty(0)) * RATE
@@ -100,23 +102,6 @@ def hear(trace: Trace, screened: Screened, points: int, settings: Settings) -> W
     witness.activity = np.minimum(activity / heights, 1.5).astype(np.float32)
     witness.delays = np.zeros(len(witness.times))
     return witness
-
-
-def _complexes(
-    steps: Floats, fs: float, points: int, spike_seconds: float
-) -> tuple[Floats, qrs.Complexes]:
-    slope = _common_slope(qrs.without_spikes(steps, fs, spike_seconds), fs, points)
-    return slope, qrs.find_complexes(slope)
-
-
-def _common_slope(steps: Floats, fs: float, points: int) -> Floats:
-    """Point `k` lies at `k / RATE` seconds."""
-    stride = max(int(fs / (2 * RATE)), 1)
-    if fs > RATE:
-        steps = convolve(steps, butterworth(fs, 40.0, 4), stride)
-    slope = read_at(steps, (np.arange(points) * fs / RATE - 0.5) / stride)
-    slope[round(len(steps) * stride / fs * RATE) :] = 0
-    return np.asarray(slope / (np.abs(slope).max() or 1), np.float32)
 
 
 def _sharp_share(slope: Floats, *detections: Doubles) -> float:

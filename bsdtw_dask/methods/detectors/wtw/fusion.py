@@ -14,13 +14,13 @@ from bsdtw_dask.methods.detectors.wtw import warping
 from bsdtw_dask.methods.detectors.wtw.channel_beats import Witness, hear
 from bsdtw_dask.methods.detectors.wtw.delays import tie
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.landmarks import link
 from bsdtw_dask.methods.steps.qrs import RATE
+from bsdtw_dask.methods.steps.table import link
 from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE, SHORTEST_CYCLE
 from bsdtw_dask.methods.waveform.instants import closest
 from bsdtw_dask.methods.waveform.screening import Screened, screen
 from bsdtw_dask.methods.waveform.spans import runs_of, touches
-from bsdtw_dask.names import LANDMARKS, PULSE_SIGNALS, WEIGHTS
+from bsdtw_dask.names import LANDMARKS, PULSE_SIGNALS, USABLE_QUALITY, WEIGHTS
 
 THINNING = round(RATE / warping.RATE)
 SAME_BEAT = 0.11 * RATE
@@ -29,16 +29,7 @@ LEAD_VOTE, PULSE_VOTE, PULSE_ABSENCE = 4.0, 3.2, 0.5
 """Log-odds of a heartbeat from a trusted channel. One that is early may raise no pulse, so the
 lack of a pulse counts for less than a pulse does."""
 BOUNDARY_VOTE, DOUBT = 0.5, 0.5
-RHYTHM = Rhythm(
-    early=3.0,
-    early_cap=0.7,
-    late=3.0,
-    late_cap=0.5,
-    echo=0.0,
-    echo_delay=0.2,
-    early_echo=0.0,
-    shortest=0.22,
-)
+RHYTHM = Rhythm(early=3.0, early_cap=0.7, late=3.0, late_cap=0.5, shortest=0.22)
 TIMING_WEIGHT = 0.15
 """Even a lead with this little weight times a beat better than a pulse can."""
 
@@ -47,7 +38,7 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     """Warp the channels together, then refine the boundaries on each channel's own beats."""
     points = round(max(len(trace.samples) / trace.fs for trace in traces) * RATE)
     screens = {i: screen(t.samples, t.fs) for i, t in enumerate(traces) if len(t.samples) >= t.fs}
-    heard = {i: w for i in screens if (w := hear(traces[i], screens[i], points, settings))}
+    heard = _hear_all(traces, screens, points, settings)
     common = _common_faults(list(screens.values()), points)
     witnesses = list(heard.values())
     if not any(witness.trust.any() for witness in witnesses):
@@ -73,6 +64,20 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     beats |= {WEIGHTS[i]: shares.get(i, np.zeros(len(times))) for i in range(len(traces))}
     link(beats, runs_of(trust.max(axis=1) < warping.LOST) / warping.RATE)
     return Findings(beats, common)
+
+
+def _hear_all(
+    traces: Sequence[Trace], screens: dict[int, Screened], points: int, settings: Settings
+) -> dict[int, Witness]:
+    """Arterial lines come first: their onsets help a lead to tell its QRS from pacing spikes."""
+    heard, onsets = {}, np.empty(0)
+    for i in sorted(screens, key=lambda i: traces[i].signal != "abp"):
+        if witness := hear(traces[i], screens[i], points, settings, onsets):
+            heard[i] = witness
+            if witness.signal == "abp" and witness.pulses and not len(onsets):
+                onsets = witness.pulses["onset"][witness.trust >= USABLE_QUALITY]
+                onsets = onsets[~np.isnan(onsets)]
+    return dict(sorted(heard.items()))
 
 
 def _segment(witnesses: list[Witness], grid: Doubles, trust: Doubles) -> tuple[Doubles, Doubles]:

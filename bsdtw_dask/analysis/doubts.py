@@ -1,0 +1,52 @@
+"""What a whole recording's figures give reason to doubt: the column `warnings`."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from bsdtw_dask.storage.results import Columns, Results
+
+ENOUGH_SECONDS = 15.0
+"""Less usable time than this says too little about a rate."""
+DISAGREEMENT = 1.15
+USUAL_RATES = (36.0, 180.0)
+USUAL_RISES = {"ppg": (0.11, 0.34), "abp": (0.07, 0.3), "ipg": (0.08, 0.36)}
+"""Seconds from onset to peak. About one ICU channel in a hundred is outside these limits."""
+HARDLY_ANY = 0.05
+_CHECK = "check the sampling rate (--fs)"
+
+
+def warnings_of(results: Results, table: Columns) -> Columns:
+    """For each series of `table`, its warnings as one text, or None."""
+    with np.errstate(all="ignore"):
+        rises = results["rise_seconds"] / results["usable_intervals"]
+    rated, found = results["usable_seconds"] >= ENOUGH_SECONDS, defaultdict(list)
+    channels = defaultdict(list)
+    for series in np.flatnonzero(rated).tolist():
+        channels[table["recording"][series]].append(series)
+        found[series] += _oddities(
+            table["signal"][series], table["pulse_rate"][series], rises[series]
+        )
+    for group in channels.values():
+        rates = table["pulse_rate"][group]
+        if rates.max() > DISAGREEMENT * rates.min():
+            listed = ", ".join(f"{table['channel'][s]} {table['pulse_rate'][s]:.0f}" for s in group)
+            for series in group:
+                found[series].append(f"its channels disagree on the rate ({listed} a minute)")
+    for series in np.flatnonzero(table["usable"] < HARDLY_ANY).tolist():
+        if table["duration"][series] >= ENOUGH_SECONDS:
+            lively = table["noise"][series] > 0.5
+            advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
+            found[series].append(f"hardly any of it is usable{advice}")
+    texts = ["; ".join(found.get(series, ())) or None for series in range(len(results))]
+    return {"warnings": np.array(texts, object)}
+
+
+def _oddities(signal: str, rate: float, rise: float) -> Iterator[str]:
+    shortest, longest = USUAL_RISES.get(signal, (0, np.inf))
+    if not USUAL_RATES[0] <= rate <= USUAL_RATES[1]:
+        yield f"a mean rate of {rate:.0f} a minute is unusual: {_CHECK}"
+    elif rise < shortest or rise > longest:
+        what = "narrow" if rise < shortest else "wide"
+        yield f"pulses that rise in {1000 * rise:.0f} ms are unusually {what}: {_CHECK}"

@@ -1,0 +1,187 @@
+"""Describing upstrokes to a network: a row for each trait, and a column for each upstroke.
+
+Every trait is bounded and free of the signal's units. Places are in working points.
+"""
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
+
+FAR = 3.0
+"""Seconds. Anything further off, or absent, counts as this far."""
+NEIGHBOURS = 3
+RIVALS = (1.0, 0.5)
+"""The nearest upstroke with each of these shares of a candidate's steepness is described too."""
+NEIGHBOUR_ROWS = 4 * (NEIGHBOURS + len(RIVALS))
+PATH_ROWS, STEP_ROWS, SEQUENCE_ROWS = 19, 4, 9
+LIKENESS_SECONDS, LIKENESS_POINTS = (-0.16, 0.44), 16
+
+
+@inlined
+def _contrast(one: float, other: float) -> float:
+    """From -1 to 1; close to half the log ratio."""
+    return (one - other) / (one + other + 1e-30)
+
+
+@kernel
+def surroundings(
+    signal: Floats, places: Doubles, offsets: Doubles, units: Doubles, sizes: Doubles, rows: Floats
+) -> None:
+    """The signal at `offsets` of `units` from each place, over its size; zero beyond the ends."""
+    length = np.uint64(len(signal))
+    for k in range(len(places)):
+        place, unit, scale = places[k] + 0.5, units[k], np.float32(1 / sizes[k])
+        for row in range(len(offsets)):
+            i = np.uint64(np.int64(place + offsets[row] * unit))
+            value = signal[i] * scale if i < length else np.float32(0)
+            rows[row, k] = min(max(value, np.float32(-2)), np.float32(2))
+
+
+@kernel
+def neighbours(times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
+    """The distance and contrast of the next upstrokes on each side, and of the nearest rivals."""
+    count = len(times)
+    for k in range(count):
+        row = 0
+        for side in (-1, 1):
+            for rank in range(NEIGHBOURS + len(RIVALS)):
+                if rank < NEIGHBOURS:
+                    i = k + side * (rank + 1)
+                else:
+                    i, least = k + side, RIVALS[rank - NEIGHBOURS] * heights[k]
+                    while 0 <= i < count and heights[i] < least and abs(i - k) < 12:
+                        i += side
+                there = 0 <= i < count
+                rows[row, k] = min(abs(times[i] - times[k]) / rate, FAR) if there else FAR
+                rows[row + 1, k] = _contrast(heights[i], heights[k]) if there else 0.0
+                row += 2
+
+
+@inlined
+def _shapes(signal: Floats, times: Doubles, rate: float) -> Floats:
+    """A row of unit length for each upstroke: the slope from just before it to its second wave."""
+    shapes, (start, stop) = np.zeros((len(times), LIKENESS_POINTS), np.float32), LIKENESS_SECONDS
+    step = (stop - start) * rate / (LIKENESS_POINTS - 1)
+    for k in range(len(times)):
+        power = np.float32(1e-30)
+        for point in range(LIKENESS_POINTS):
+            place = times[k] + start * rate + point * step
+            if 0 <= place < len(signal) - 1:
+                i = np.uint64(place)
+                value = signal[i] + np.float32(place - i) * (signal[i + np.uint64(1)] - signal[i])
+                shapes[k, point], power = value, power + value * value
+        scale = np.float32(1) / np.sqrt(power)
+        for point in range(LIKENESS_POINTS):
+            shapes[k, point] *= scale
+    return shapes
+
+
+@inlined
+def _unlikeness(shapes: Floats, one: int, other: int) -> float:
+    """From 0 for the same shape, through 1 for unrelated ones."""
+    total = np.float32(0)
+    for point in range(LIKENESS_POINTS):
+        total += shapes[np.uint64(one), point] * shapes[np.uint64(other), point]
+    return np.sqrt(max(1 - total, 0.0))
+
+
+@kernel
+def against_path(
+    signal: Floats,
+    times: Doubles,
+    heights: Doubles,
+    chances: Doubles,
+    mismatch: Doubles,
+    cycles: Doubles,
+    path: Indices,
+    rate: float,
+    rows: Floats,
+) -> None:
+    """How each candidate stands to the two beats of `path` on either side of it."""
+    shapes, passed = _shapes(signal, times, rate), 0
+    for k in range(len(times)):
+        while passed < len(path) and path[passed] < k:
+            passed += 1
+        on_path = passed < len(path) and path[passed] == k
+        rows[0, k], row = on_path, 1
+        for nearest, side in ((passed - 1, -1), (passed + on_path, 1)):
+            for trait in range(PATH_ROWS // 2):
+                rows[row + trait, k] = FAR if trait < 3 else 0.0
+            if 0 <= nearest < len(path):
+                i = path[nearest]
+                distance = abs(times[i] - times[k])
+                rows[row, k] = min(distance / rate, FAR)
+                rows[row + 1, k] = min(distance / cycles[k], FAR)
+                rows[row + 3, k] = _contrast(heights[i], heights[k])
+                rows[row + 4, k], rows[row + 5, k] = chances[i], mismatch[i]
+                rows[row + 6, k] = _unlikeness(shapes, i, k)
+                if 0 <= nearest + side < len(path):
+                    j = path[nearest + side]
+                    rows[row + 2, k] = min(abs(times[j] - times[i]) / cycles[k], FAR)
+                    rows[row + 7, k] = _contrast(heights[j], heights[k])
+                    rows[row + 8, k] = _unlikeness(shapes, j, k)
+            row += PATH_ROWS // 2
+
+
+@kernel
+def in_step(times: Doubles, cycles: Doubles, sure: Doubles, rows: Floats) -> None:
+    """For the `sure` beats on each side: how far off they begin, and how well a candidate fits.
+
+    The fit is 1 for a whole number of cycles from the nearest three, and -1 halfway between.
+    """
+    passed = 0
+    for k in range(len(times)):
+        while passed < len(sure) and sure[passed] < times[k]:
+            passed += 1
+        itself = passed < len(sure) and sure[passed] == times[k]
+        for row, nearest, side in ((0, passed - 1, -1), (2, passed + itself, 1)):
+            fit, closeness, pace = 0.0, 0.0, 1 / cycles[k]
+            for rank in range(3):
+                i = nearest + side * rank
+                if 0 <= i < len(sure):
+                    turns = abs(sure[i] - times[k]) * pace
+                    weight = 2 / (2 + turns)
+                    fit += weight * (1 - 4 * abs(turns - max(np.floor(turns + 0.5), 1)))
+                    closeness = max(closeness, weight)
+            rows[row, k], rows[row + 1, k] = closeness, max(fit, -2.0)
+
+
+@kernel
+def sequence(signal: Floats, times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
+    """How each beat differs from the last two in interval, steepness and shape."""
+    shapes, count = _shapes(signal, times, rate), len(times)
+    for k in range(count):
+        # The first beats have no past, so they are compared with those that follow.
+        last = k - 1 if k else min(1, count - 1)
+        before = k - 2 if k > 1 else min(k + 2, count - 1)
+        interval = abs(times[k] - times[last]) if last != k else FAR * rate
+        rows[0, k] = min(interval / rate, FAR)
+        rows[1, k] = min(rate / interval, 6.0)
+        for row, other in ((2, last), (5, before)):
+            theirs = abs(times[other] - times[other - 1 if other else min(1, count - 1)])
+            rows[row, k] = np.sqrt(abs(_contrast(interval, theirs)))
+            rows[row + 1, k] = np.sqrt(abs(_contrast(heights[k], heights[other])))
+            rows[row + 2, k] = _unlikeness(shapes, k, other) if other != k else 1.0
+        rows[8, k] = _contrast(heights[k], heights[last])
+
+
+@kernel
+def in_context(rows: Floats, reaches: Indices) -> Floats:
+    """`rows`, then the same for the last and the next beat, then their means within each reach."""
+    traits, count = rows.shape
+    found = np.empty(((3 + len(reaches)) * traits, count), np.float32)
+    totals = np.zeros(count + 1)
+    for row in range(traits):
+        values, total = rows[row], 0.0
+        for k in range(count):
+            total += values[k]
+            totals[k + 1] = total
+            found[row, k] = values[k]
+            found[traits + row, k] = values[np.uint64(max(k - 1, 0))]
+            found[2 * traits + row, k] = values[np.uint64(min(k + 1, count - 1))]
+        for index in range(len(reaches)):
+            means, reach = found[(3 + index) * traits + row], reaches[index]
+            for k in range(count):
+                first, stop = np.uint64(max(k - reach, 0)), np.uint64(min(k + reach + 1, count))
+                means[k] = np.float32(totals[stop] - totals[first]) / np.float32(stop - first)
+    return found

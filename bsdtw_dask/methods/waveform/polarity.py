@@ -1,0 +1,46 @@
+"""Which way up a pulse is. Raw light falls with each beat, and monitors turn it over."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.candidates import block_extremes
+from bsdtw_dask.kernels.filters import moving_mean
+from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.network import chances
+from bsdtw_dask.kernels.traits import surroundings
+from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
+
+OFFSETS = np.concatenate([np.arange(-28, -8, 2), np.arange(-8, 12), np.arange(12, 33, 2)]) / 30
+"""Seconds from a block's steepest rise at which the network sees the slope."""
+MOST_BLOCKS = 96
+LEANING, SURE = 2.0, 6.0
+"""Net votes, each worth a block of plain pulses, that turn a stretch over, and a whole channel."""
+MAJORITY = 0.6
+"""The net vote's least share of all votes, to be sure."""
+
+
+def describe(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
+    """The steepest rise of some blocks, then their fall; and the slope there, made to rise."""
+    block = round(BLOCK_SECONDS * rate)
+    level = slope - moving_mean(slope, block // 2)
+    places, sizes = block_extremes(level, block, MOST_BLOCKS)
+    rows = np.empty((len(OFFSETS), len(places)), np.float32)
+    surroundings(level, places, OFFSETS, np.full(len(places), rate), sizes, rows)
+    return places, rows
+
+
+def votes(slope: Floats, rate: float) -> Doubles:
+    """For some blocks: near 1 for upright pulses, -1 for inverted ones, and 0 for anything else."""
+    upright, inverted = chances(networks.judge("polarity", describe(slope, rate)[1])).reshape(2, -1)
+    return np.asarray(upright - inverted)
+
+
+def leans_inverted(cast: Doubles) -> bool:
+    """The best guess for a stretch. In doubt, a signal stays as it is."""
+    return bool(cast.sum() < -max(LEANING, MAJORITY / 2 * np.abs(cast).sum()))
+
+
+def verdict(cast: Doubles) -> bool | None:
+    """Whether the channel is inverted, or None if these votes leave doubt."""
+    net = cast.sum()
+    return bool(net < 0) if abs(net) >= max(SURE, MAJORITY * np.abs(cast).sum()) else None

@@ -1,0 +1,1 @@
+"""Whole studies, run as scripts."""

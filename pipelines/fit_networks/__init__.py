@@ -1,0 +1,1 @@
+"""Fitting the networks that the detectors ship with."""

@@ -1,0 +1,76 @@
+"""Fit the networks on the real recordings, or cross-validate that fit by patient.
+
+python -m pipelines.fit_networks             # rewrites the file that ships with the package
+python -m pipelines.fit_networks --check     # prints the held-out figures of the docs
+"""
+
+import multiprocessing
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks import open_sets
+from bsdtw_dask.methods.waveform import networks
+from pipelines.fit_networks import figures, fitting
+from pipelines.fit_networks.patients import case_of, fitted_records, patients
+
+SEED, FOLDS = 0, 4
+WRIST_COPIES = 6.0
+"""There are few wrist recordings, so each is copied more often."""
+_shared: dict[str, list] = {}
+"""What forked workers inherit."""
+
+
+def _examples(index: int) -> list[fitting.Example]:
+    name, record = _shared["records"][index]
+    copies = WRIST_COPIES if name == "troika" else 1.0
+    return fitting.examples_of(case_of(record), SEED + index, copies)
+
+
+def _fit(chosen: np.ndarray) -> dict[str, networks.Network]:
+    with threadpool_limits(1):
+        return fitting.fit([one for i in chosen for one in _shared["examples"][i]], SEED)
+
+
+@click.command(help=__doc__)
+@click.option("--data", envvar="BSDTW_TEST_DATA", required=True, type=Path)
+@click.option("--check", is_flag=True, help="Cross-validate, and leave the package alone.")
+@click.option("--keep", type=Path, help="A folder for the folds' networks and held-out beats.")
+def main(data: Path, check: bool, keep: Path | None) -> None:
+    """Fit, or check."""
+    _shared["records"] = records = fitted_records(data)
+    forking, everyone = multiprocessing.get_context("fork"), np.arange(len(records))
+    _examples(0)  # compiles the kernels once, for all workers
+    with forking.Pool() as pool:
+        _shared["examples"] = pool.map(_examples, everyone, 8)
+    if not check:
+        networks.save(networks.FILE, _fit(everyone))
+        return
+    whose = patients([record for _, record in records])
+    folds = np.random.default_rng(SEED).permutation(whose.max() + 1)[whose] % FOLDS
+    with forking.Pool(2) as pool:
+        fits = pool.map(_fit, [everyone[folds != fold] for fold in range(FOLDS)], 1)
+    found: dict[str, list] = {}
+    for (name, record), fold in zip(records, folds, strict=True):
+        with fitting.using(fits[fold]):
+            found.setdefault(name, []).append((record, open_sets.ours()(record)))
+    print(f"{len(records)} channels of {whose.max() + 1} patients, in {FOLDS} folds\n")
+    figures.print_all(found)
+    if keep:
+        keep.mkdir(parents=True, exist_ok=True)
+        for fold, fitted in enumerate(fits):
+            networks.save(keep / f"fold{fold}.npz", fitted)
+        names = [(name, record.name) for name, record in records]
+        pd.DataFrame(names, columns=["set", "recording"]).assign(fold=folds).to_csv(
+            keep / "folds.csv"
+        )
+        for name, pairs in found.items():
+            tables = [pd.DataFrame(beats).assign(recording=one.name) for one, beats in pairs]
+            pd.concat(tables).to_csv(keep / f"{name}.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()
