@@ -1,5 +1,6 @@
 """A group-by over 100 million beats beside DuckDB on Parquet, one recording, and a report."""
 
+import dataclasses
 import tempfile
 from pathlib import Path
 
@@ -12,62 +13,53 @@ import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
 from bsdtw_dask.analysis.variability import Windowing
+from bsdtw_dask.dataflow.committing import Change
+from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.methods.engine.epochs import Tally
-from bsdtw_dask.storage import publishing
-from bsdtw_dask.storage.arrays import write_chunk
+from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.root import RESULTS, write_root
+from bsdtw_dask.storage.rows import Row, figures_of
+from bsdtw_dask.storage.staging import Share, stage
 
 BEATS_EACH = 10_000
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
 
 
-def write_store(path: Path, recordings: int) -> None:
+def write_store(path: Path, recordings: int, each: int | None = None) -> None:
     """The detected beats of one simulated recording for each, jittered so that none repeats."""
-    location, random = Location(str(path)), np.random.default_rng(0)
-    one = bsdtw_dask.detect(bsdtw_dask.simulate(BEATS_EACH, 64, noise=0.05).samples, 64).head(
-        BEATS_EACH
-    )
-    seconds, count = float(one.time[-1]), recordings * BEATS_EACH
-    attributes = {"version": bsdtw_dask.__version__, "cohort": ["cohort"]}
-    attributes["settings"] = {"template": None, "channel": [], "signal": None}
-    publishing.begin(location, attributes)
-    arrays = publishing.beat_arrays(count, 0)
-    for first in range(0, count, publishing.CHUNK):
-        owners, rows = np.divmod(np.arange(first, min(first + publishing.CHUNK, count)), BEATS_EACH)
-        jitter = random.normal(0, 1e-3, len(rows))
-        columns = {name: column.values[rows] + jitter for name, column in one.items()} | {
-            "series_index": owners
-        }
-        for name, metadata in arrays.items():
-            values = columns.get(name, np.full(len(rows), np.nan)).astype(metadata["data_type"])
-            write_chunk(location / name, metadata, first, values)
-    table = []
-    for index in range(recordings):
-        tally, usable = (
-            Tally(usable_intervals=BEATS_EACH),
-            round(1000 * seconds * random.uniform(0.8, 1)),
-        )
-        tally.milliseconds |= {"usable": usable, "noise": round(1000 * seconds) - usable}
-        about = {"fs": 64.0, "duration": seconds, "metadata": {"ward": f"ward {index % 12}"}}
-        table.append(
-            publishing.Row(
-                f"r{index:05}",
-                f"s{index:05}",
-                "PLETH",
-                "ppg",
-                beat_count=BEATS_EACH,
-                tally=tally,
-                **about,
-            )
-        )
-    publishing.finish(location, attributes, arrays, publishing.series_table(table))
+    location, random, each = Location(str(path)), np.random.default_rng(0), each or BEATS_EACH
+    one = bsdtw_dask.detect(bsdtw_dask.simulate(each, 64, noise=0.05).samples, 64).head(each)
+    seconds, rows = float(one.time[-1]), []
+    with writing(location, RESULTS) as lock:
+        write_root(location, RESULTS, {"status": "incomplete"}, {})
+        for first in range(0, recordings, 25):
+            finished = []
+            for index in range(first, min(first + 25, recordings)):
+                jitter = random.normal(0, 1e-3, each)
+                beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
+                tally, usable = (
+                    Tally(usable_intervals=each),
+                    round(1000 * seconds * random.uniform(0.8, 1)),
+                )
+                tally.milliseconds |= {"usable": usable, "noise": round(1000 * seconds) - usable}
+                tally.rise_milliseconds = 180 * each
+                finished.append((Share(str(index), 0, 1, 1), beats, tally))
+            for index, piece in enumerate(stage(location, finished), first):
+                row = Row(f"r{index:05}", f"s{index:05}", "PLETH", "ppg", fs=64.0, duration=seconds)
+                row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)
+                row.pieces, row.figures = [piece], figures_of([piece])
+                rows.append(row)
+        settings = dataclasses.asdict(Settings()) | {"channel": [], "signal": None}
+        about = {"version": bsdtw_dask.__version__, "cohort": ["cohort"], "settings": settings}
+        Change(location, None, lock).write(rows).commit(about | {"subjects": None, "libraries": {}})
 
 
 @click.command(help=__doc__)
 @click.option("--recordings", default=10_000, show_default=True, help="Of 10,000 beats each.")
 def main(recordings: int) -> None:
-    """Needs 8 GB of temporary space."""
+    """Needs 16 GB of temporary space."""
     with tempfile.TemporaryDirectory() as folder:
         large, small, parquet = (
             Path(folder) / name for name in ("large.zarr", "small.zarr", "beats.parquet")

@@ -15,11 +15,13 @@ from .dataflow.in_memory import detect as detect
 from .dataflow.ingesting import ingest as ingest
 from .dataflow.measuring_features import add_features as add_features
 from .dataflow.measuring_features import features as features
+from .dataflow.removing import remove as remove
+from .dataflow.upgrading import upgrade as upgrade
 from .errors import InputError as InputError
 from .methods.simulator import simulate as simulate
 from .methods.templates.patterns import Template as Template
 from .storage.cohort import open_cohort as open_cohort
-from .storage.results import open_results as open_results
+from .storage.dataset import open_results as open_results
 from .ui.plots import plot as plot
 from .ui.plots import plot_beats as plot_beats
 from .ui.report import report as report

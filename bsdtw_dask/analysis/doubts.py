@@ -21,7 +21,8 @@ def warnings_of(results: Results, table: Columns) -> Columns:
     """For each series of `table`, its warnings as one text, or None."""
     with np.errstate(all="ignore"):
         rises = results["rise_seconds"] / results["usable_intervals"]
-    rated, found = results["usable_seconds"] >= ENOUGH_SECONDS, defaultdict(list)
+    rated = results["usable_seconds"] >= ENOUGH_SECONDS
+    found: dict[int, list[str]] = defaultdict(list)
     channels = defaultdict(list)
     for series in np.flatnonzero(rated).tolist():
         channels[table["recording"][series]].append(series)
@@ -39,6 +40,14 @@ def warnings_of(results: Results, table: Columns) -> Columns:
             lively = table["noise"][series] > 0.5
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
+    for series in np.flatnonzero(results["version"] != results.attributes["version"]).tolist():
+        if table["status"][series] == "ok":
+            found[series].append(f"its beats are still those of {results['version'][series]}")
+    first: dict[str, int] = {}
+    for series in np.flatnonzero(rated).tolist():
+        twin = first.setdefault(str(results["digest"][series]), series)
+        if table["recording"][twin] != table["recording"][series]:
+            found[series].append(f"it has the same samples as {table['recording'][twin]}")
     texts = ["; ".join(found.get(series, ())) or None for series in range(len(results))]
     return {"warnings": np.array(texts, object)}
 

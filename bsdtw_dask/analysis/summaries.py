@@ -11,6 +11,7 @@ from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.variability import MEASURES, SPECTRAL, Windowing, summarise
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.names import PRESSURES, STATES
+from bsdtw_dask.storage.reasons import discreet
 from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
 from bsdtw_dask.storage.variables import SERIES
 
@@ -45,6 +46,7 @@ def metadata_of(results: Results) -> Columns:
 def recording_columns(results: Results) -> Columns:
     """A row for each channel that was analysed, and for each recording that was not."""
     text = {n: results[n].astype(object) for n in (*WINDOW_LABELS, "status", "reason", "start")}
+    text["reason"] = discreet(text["reason"])
     seconds = {state: results[f"{state}_seconds"] for state in STATES}
     with np.errstate(all="ignore"):
         rate = 60 * results["usable_intervals"] / seconds["usable"]

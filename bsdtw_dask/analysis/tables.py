@@ -1,5 +1,6 @@
 """Each table of a results store as a stream of Arrow batches, for SQL and for export."""
 
+import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,7 +20,8 @@ from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
 from bsdtw_dask.storage.results import Columns, Results
 from bsdtw_dask.storage.variables import BEAT
 
-READ_AHEAD = 3
+logger = logging.getLogger(__name__)
+READ_AHEAD, BATCH = 3, 2**18
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Table:
     def batches(self, names: Sequence[str]) -> Iterator[Any]:
         """All rows of some columns."""
         for block in self.blocks([name for name in names if name not in self.labels]):
+            if not len(block["series"]):
+                continue
             # DuckDB groups by a dictionary's codes only if it is small, so each batch has its own.
             first, last = int(block["series"][0]), int(block["series"][-1])
             series = pa.array(block["series"] - first)
@@ -69,14 +73,23 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
         )
     if name == "beats":
         types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
-        return _table(results, LABELS, types, facts, _chunks(results, results.chunk, results.beats))
+        return _table(results, LABELS, types, facts, _chunks(results, BATCH, results.beats))
     reader = FeatureReader(results)
-    if not reader.places:
+    if not reader.places or (results.count and not results["beat_count"][reader.measured].any()):
         raise InputError(f"{results.location}: it has no features yet; run `bsdtw features` first")
 
     def read(names: Sequence[str], first: int, stop: int) -> Columns:
         beats = results.beats([name for name in names if name not in reader.places], first, stop)
+        beats["series"] = results.owners(first, stop)
+        beats = {name: column[reader.measured[beats["series"]]] for name, column in beats.items()}
         return beats | reader.read([name for name in names if name in reader.places], first, stop)
+
+    if waiting := (~reader.measured & (results["beat_count"] > 0)).sum():
+        logger.warning(
+            "%s: %d channels have no features yet and are left out; `bsdtw features` measures them",
+            results.location,
+            waiting,
+        )
 
     types = dict.fromkeys(("time", "quality"), pa.float64()) | dict.fromkeys(
         reader.places, pa.float32()
@@ -137,7 +150,7 @@ def _chunks(
 ) -> Callable[[Sequence[str]], Iterator[Columns]]:
     def block(names: Sequence[str], first: int) -> Columns:
         stop = min(first + size, results.count)
-        return read(names, first, stop) | {"series": results.owners(first, stop)}
+        return {"series": results.owners(first, stop)} | read(names, first, stop)
 
     def blocks(names: Sequence[str]) -> Iterator[Columns]:
         ahead = READ_AHEAD if len(names) < 32 else 1

@@ -40,7 +40,12 @@ def demo(output: Path, **given: Any) -> None:
         raise InputError(f"{output}: it holds something other than a demo; choose another with -o")
     example = write_example(output)
     source, job = prepare(
-        [str(example.recordings)], fs=None, channel=(), signal=None, metadata=str(example.subjects)
+        [str(example.recordings)],
+        fs=None,
+        channel=(),
+        signal=None,
+        metadata=str(example.subjects),
+        overwrite=True,
     )
     with cluster.started():
         execute(source, Location.of(results), job)

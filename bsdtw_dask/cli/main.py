@@ -9,7 +9,15 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.cli import demo, live, pressure, reading_stores, scoring, writing_stores
+from bsdtw_dask.cli import (
+    demo,
+    keeping_stores,
+    live,
+    pressure,
+    reading_stores,
+    scoring,
+    writing_stores,
+)
 from bsdtw_dask.cli.console import listening, say
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.version import __version__
@@ -57,6 +65,8 @@ for command in (
     writing_stores.run,
     writing_stores.ingest,
     writing_stores.features,
+    keeping_stores.remove,
+    keeping_stores.upgrade,
     reading_stores.info,
     reading_stores.export,
     reading_stores.query,

@@ -1,5 +1,6 @@
 """The commands that write stores: `run`, `ingest` and `features`."""
 
+import dataclasses
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -90,7 +91,7 @@ def prepare(
     from bsdtw_dask.dataflow.ingesting import Intake
     from bsdtw_dask.methods.settings import settings_from
     from bsdtw_dask.readers.study.subjects import SubjectTable
-    from bsdtw_dask.storage.cohort import Cohort, entries_of, open_cohort
+    from bsdtw_dask.storage.cohort import open_cohort
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import format_of
 
@@ -104,9 +105,8 @@ def prepare(
     cohort = open_cohort(inputs[0])
     if fs is not None:
         say("note: --fs has no effect on a cohort store")
-    if metadata:
-        cohort = Cohort(cohort.path, SubjectTable(Location.of(metadata)).join(entries_of(cohort)))
-    return cohort, job
+    table = SubjectTable.read(Location.of(metadata)) if metadata else None
+    return cohort, dataclasses.replace(job, subjects=table)
 
 
 def is_small(source: "Cohort | Intake") -> bool:
@@ -157,10 +157,11 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
     intake = Intake.of(sources, given["fs"], selection, given["metadata"], given["refresh"])
     with cluster.started(is_small(intake)):
         ingested = ingest_store(location, intake, given["overwrite"])
-    channels = [channel for entry in ingested.entries for channel in entry.channels]
+    entries = [entry for entry in ingested.present.entries if entry.status == "ok"]
+    channels = [channel for entry in entries for channel in entry.channels]
     print_figures(
         {
-            "recordings": f"{len(ingested.entries):,}",
+            "recordings": f"{len(entries):,}",
             "added now": f"{ingested.added:,}",
             "channels": f"{len(channels):,}",
             "hours of signal": f"{sum(channel.seconds for channel in channels) / 3600:,.2f}",

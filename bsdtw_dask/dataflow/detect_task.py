@@ -1,15 +1,13 @@
-"""The tasks that find beats, and that carry published beats over into a new edition."""
+"""The task that finds beats."""
 
 from typing import NamedTuple
 
 from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.engine.epochs import Channel, Tally, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.publishing import published_tally
-from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.staging import Piece, Share, stage
 
@@ -47,28 +45,3 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
         except Exception as error:  # one recording must not stop the cohort
             failures[share.key] = f"{type(error).__name__}: {error}; run the same command again"
     return Done(stage(results, finished), failures)
-
-
-def carry_over(location: Location, batch: list[tuple[Share, int]]) -> list[Piece]:
-    """Stage shares of consecutive published series. Their units are beats, and one more."""
-    results = Results(location)
-    spans = [
-        (
-            results.offsets[series] + share.first,
-            results.offsets[series] + min(share.stop, share.total - 1),
-        )
-        for share, series in batch
-    ]
-    first = spans[0][0]
-    beats = results.beats(results.columns, first, spans[-1][1])
-    return stage(
-        location,
-        [
-            (
-                share,
-                {name: column[start - first : stop - first] for name, column in beats.items()},
-                Tally() if share.first else published_tally(results, series),
-            )
-            for (share, series), (start, stop) in zip(batch, spans, strict=True)
-        ],
-    )

@@ -3,35 +3,41 @@
 import dataclasses
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.dataflow import assembling, detect_task, execution, ingesting
+from bsdtw_dask.dataflow import ingesting
+from bsdtw_dask.dataflow.committing import Change, libraries
 from bsdtw_dask.dataflow.ingesting import Intake
-from bsdtw_dask.dataflow.planning import Ledger, Series, epochs_of, plan_series
+from bsdtw_dask.dataflow.merging import Merger
+from bsdtw_dask.dataflow.naming import Orphan
+from bsdtw_dask.dataflow.planning import plan_series
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.engine.epochs import grid_of
 from bsdtw_dask.methods.settings import Settings, settings_from
 from bsdtw_dask.names import MULTI_CHANNEL_METHODS
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.storage import publishing, staging
+from bsdtw_dask.readers.study.subjects import SubjectTable
+from bsdtw_dask.storage import staging
 from bsdtw_dask.storage.catalogue import Problem
-from bsdtw_dask.storage.cohort import Cohort, entries_of, open_cohort
+from bsdtw_dask.storage.cohort import (
+    Cohort,
+    entries_of,
+    has_subject_table,
+    open_cohort,
+    read_catalogue,
+    subject_pages,
+)
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import INNER_COHORT, Results, open_results
-from bsdtw_dask.storage.root import RESULTS, empty, format_of, read_root
+from bsdtw_dask.storage.pages import read_pages
+from bsdtw_dask.storage.results import INNER_COHORT, Results
+from bsdtw_dask.storage.root import RESULTS, discard, format_of, read_root, write_root
+from bsdtw_dask.storage.rows import Row, rows_of
 from bsdtw_dask.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
-
-SHORTEST_TASK, LONGEST_TASK = 3600.0, 24 * 3600.0
-"""Seconds of signal, unless the user chooses. Each task repeats one epoch of its neighbour's."""
-SERIES_SECONDS = 400.0
-"""Opening a series costs as much as analysing this much signal."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class Run:
     chunk_minutes: float | None = None
     overwrite: bool = False
     refresh: bool = False
+    subjects: SubjectTable | None = None
+    """For a cohort store; it stands in for the cohort's own."""
 
     def __post_init__(self) -> None:
         minutes = self.chunk_minutes
@@ -94,7 +102,7 @@ def detect_cohort(
         channel: Keep only the channels with these names.
         chunk_minutes: Signal for each task. It changes the speed, and never the beats.
         refresh: Replace the beats of recordings that changed in the cohort or left it.
-        overwrite: Discard what the store holds.
+        overwrite: Replace what the store holds, once the new results are whole.
         **settings: As for `detect`.
     """
     chosen = settings_from(settings)
@@ -102,6 +110,8 @@ def detect_cohort(
     execute(
         cohort if isinstance(cohort, Cohort) else open_cohort(cohort), Location.of(results), run
     )
+    from bsdtw_dask.storage.dataset import open_results
+
     return open_results(results)
 
 
@@ -110,43 +120,60 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
     attributes = _attributes(location, cohort, run)
     with ingesting.writing(location, RESULTS) as lock:
-        if isinstance(source, Cohort) and cohort.parent == location and run.overwrite:
-            raise InputError(
-                f"{location}: overwriting it would delete its own input; choose another"
-            )
-        earlier = _claim(location, attributes, run)
+        change = Change(location, _claim(location, attributes, run), lock)
+        old = [] if run.overwrite else rows_of(change.earlier)
+        ingested, table, stored_table = None, run.subjects, None
         if isinstance(source, Intake):
-            ingested = ingesting.update(cohort, source, lock)
-            chosen = Selection(pulses_only=False)  # the selection was applied on the way in
-            plan = plan_series(ingested.entries, ingested.problems, chosen, run.fused)
-            problems = ingested.problems
+            ingested = ingesting.update(cohort, source, run.overwrite, _orphans(cohort, old))
+            entries, table = ingested.next.entries, source.subjects
+            selection = Selection(pulses_only=False)  # it was applied on the way in
+            tabled = ingested.next.subjects is not None
+            dropped = {e.name for e in ingested.present.entries} - {e.name for e in entries}
+            old = [row for row in old if row.recording not in dropped]
         else:
-            plan, problems = plan_series(entries_of(source), (), run.selection, run.fused), []
-        published = assembling.published_series(earlier)
-        if earlier and isinstance(source, Cohort) and not run.refresh:
-            _check_nothing_is_lost(earlier, published, plan)
-
-        ledger = Ledger(staging.staged(location))
-        waiting = [
-            series
-            for series in plan
-            if series.row.status == "ok"
-            and series.key not in published
-            and not ledger.is_whole(assembling.carried(series.key))
-        ]
-        computed = _find_beats(cohort, location, run, waiting, ledger)
-        rows = [series.row for series in plan]
-        found = [
-            Problem(row.recording, row.status, row.reason) for row in rows if row.status != "ok"
-        ]
-        problems = list(dict.fromkeys([*problems, *found]))
-        if len(found) == len(rows):
-            if earlier is None and not staging.staged(location):
-                empty(location)
-                (location / "zarr.json").remove()
+            stored_table = table or (None if run.overwrite else _kept_table(change.earlier))
+            entries = stored_table.join(entries_of(source)) if stored_table else entries_of(source)
+            selection, tabled = run.selection, bool(stored_table) or has_subject_table(source)
+        plan = plan_series(entries, selection, run.fused)
+        merger = Merger(old, plan, tabled, run.refresh)
+        if not ingested:
+            merger.follow_cohort(location)
+        computed = change.find_beats(cohort, run.settings, merger.waiting, run.chunk_minutes)
+        rows, problems = merger.rows(table)
+        problems = list(dict.fromkeys([*(ingested.problems if ingested else ()), *problems]))
+        if not any(row.status == "ok" for row in rows):
+            if change.earlier is None and not staging.staged(location):
+                discard(location)
+            elif ingested and change.earlier:
+                ingested.sweep()
             raise ingesting.nothing_done(problems)
-        assembling.publish(location, attributes, plan, ledger, earlier, lock)
+
+        attributes["libraries"] = libraries(rows, change.earlier)
+        known = change.earlier and change.earlier.attributes.get("subjects")
+        attributes["subjects"] = subject_pages(
+            location, stored_table.rows if stored_table else None, known or ()
+        )
+        edition = change.write(rows, erase=run.overwrite)
+        if ingested:
+            ingested.commit(lock)
+        edition.commit(attributes, erase=table is not None)
+        if ingested:
+            ingested.sweep()
+        elif run.overwrite and cohort.parent != location:
+            (location / INNER_COHORT).remove()
     return Outcome(problems, computed)
+
+
+def _orphans(cohort: Location, rows: list[Row]) -> list[Orphan]:
+    held = {e.name for e in read_catalogue(cohort).entries} if rows and format_of(cohort) else ()
+    lone = [row for row in rows if row.recording not in held and row.status == "ok"]
+    return [Orphan(row.recording, row.origin, row.digest) for row in lone]
+
+
+def _kept_table(results: Results | None) -> SubjectTable | None:
+    if results is None or (pages := results.attributes.get("subjects")) is None:
+        return None
+    return SubjectTable(read_pages(results.location, pages))
 
 
 def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:
@@ -165,76 +192,28 @@ def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]
 
 
 def _claim(location: Location, attributes: dict[str, Any], run: Run) -> Results | None:
-    """Start a store, or check that this run may continue it. Returns it if it is finished."""
-    if run.overwrite or not format_of(location):
-        publishing.begin(location, attributes, keep=False)
+    """Start a store, or check that this run may add to it. Returns its edition, if it has one."""
+    stored = read_root(location, RESULTS)["attributes"] if format_of(location) else {}
+    if stored.get("status") != "complete":
+        write_root(location, RESULTS, attributes | {"status": "incomplete"}, {})
         return None
-    stored = read_root(location, RESULTS)["attributes"]
+    if run.overwrite:
+        return Results(location)
+    if stored["version"] != __version__:
+        raise InputError(
+            f"{location}: its beats are from bsdtw-dask {stored['version']}, and this is "
+            f"{__version__}; `bsdtw upgrade {location}` brings them up to date"
+        )
     differences = [
         f"{name} {value!r:.40}"
         for name, value in stored["settings"].items()
         if value != attributes["settings"].get(name)
     ]
-    if stored["version"] != attributes["version"]:
-        differences.append(f"bsdtw-dask {stored['version']}")
     if (stored["cohort"] == [INNER_COHORT]) != (attributes["cohort"] == [INNER_COHORT]):
         differences.append("files" if stored["cohort"] == [INNER_COHORT] else stored["cohort"][0])
     if differences:
         raise InputError(
             f"{location}: it was made with other settings or input ({', '.join(differences)}); "
-            "use those, choose another output, or pass --overwrite"
+            "use those, or choose another output"
         )
-    return Results(location) if stored["status"] == "complete" else None
-
-
-def _check_nothing_is_lost(
-    earlier: Results, published: dict[str, int], plan: Sequence[Series]
-) -> None:
-    if lost := sorted(published[key] for key in published.keys() - {series.key for series in plan}):
-        names = list(dict.fromkeys(earlier["recording"][lost].tolist()))
-        raise InputError(
-            f"{earlier.location}: {len(names)} of its recordings changed in this cohort or are "
-            f"not in it ({', '.join(names[:5])}); pass --refresh to replace their beats, or choose "
-            "another output"
-        )
-
-
-def _find_beats(
-    cohort: Location, results: Location, run: Run, waiting: Sequence[Series], ledger: Ledger
-) -> int:
-    """Long series are split and short ones batched. Marks those that fail, and counts those run."""
-    grid = grid_of(run.settings)
-    if run.chunk_minutes:
-        seconds = 60 * run.chunk_minutes
-    else:
-        total = sum(series.row.duration + SERIES_SECONDS for series in waiting)
-        seconds = total / (execution.TASKS_A_THREAD * execution.threads())
-        seconds = min(max(seconds, SHORTEST_TASK), LONGEST_TASK)
-    size = max(round(seconds / grid.length), 1)
-    works = [
-        detect_task.Work(share, series.inputs)
-        for series in waiting
-        for share in ledger.missing(series.key, epochs_of(series, grid), size)
-    ]
-
-    def cost(work: detect_task.Work) -> float:
-        longest = max(channel.seconds for channel, _ in work.inputs)
-        return min((work.share.stop - work.share.first) * grid.length, longest) + SERIES_SECONDS
-
-    def killed(work: detect_task.Work) -> detect_task.Done:
-        return detect_task.Done([], {work.share.key: execution.KILLED})
-
-    batches = list(execution.batched(works, cost, seconds))
-    task, failures = (
-        partial(detect_task.find_beats, cohort, results, run.settings),
-        dict[str, str](),
-    )
-    for done in execution.run("Finding beats", task, batches, killed):
-        ledger.add(done.pieces)
-        for key, reason in done.failures.items():  # the same whichever task ends first
-            failures[key] = min(reason, failures.get(key, reason))
-    for series in waiting:
-        if reason := failures.get(series.key, ""):
-            row = series.row
-            row.status, row.reason = "failed", f"{row.recording}, {row.channel}: {reason}"
-    return len({work.share.key for work in works})
+    return Results(location)

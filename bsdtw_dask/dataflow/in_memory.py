@@ -68,7 +68,7 @@ def detect(
         ]
     else:
         named = [(as_samples(samples), check_rate(fs), check_signal(signal), check_units(units))]
-    channels = [Channel(_slicer(array), *about) for array, *about in named]
+    channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]
     epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, *_ in named))
     beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
     about = (

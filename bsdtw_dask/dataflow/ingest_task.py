@@ -24,10 +24,12 @@ class Reading:
 
     fs: float | None
     selection: Selection
+    salt: str = ""
+    """Keeps new arrays apart from those of the same sources that they are to replace."""
 
     def stamp(self, source: Source) -> str:
         """Changes if reading `source` again might give something else."""
-        return fingerprint(source.stamp, dataclasses.astuple(self))
+        return fingerprint(source.stamp, dataclasses.astuple(self)[:2])
 
 
 @dataclass(slots=True)
@@ -76,7 +78,10 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
             recording, kinds = opened
             writers = writers or {
                 i: SignalWriter(
-                    cohort, fingerprint(url, stamp, recording.part, i), recording.waveforms[i].fs
+                    cohort,
+                    fingerprint(url, stamp, recording.part, i, reading.salt),
+                    recording.waveforms[i].fs,
+                    recording.waveforms[i].coding,
                 )
                 for i in kinds
             }
@@ -88,7 +93,9 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
                 for i, writer in writers.items()
             )
             about = recording.part, stamp, recording.start, recording.metadata
-            receipt.entries.append(RecordingEntry("", "", url, *about, channels))
+            receipt.entries.append(
+                RecordingEntry("", "", url, *about, channels, recording.metadata)
+            )
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             writers = {}
     except InputError as error:

@@ -3,23 +3,31 @@
 import dataclasses
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.ingest_task import JOURNAL, Reading, Receipt, copy_sources, journalled
+from bsdtw_dask.dataflow.ingest_task import Reading, Receipt, copy_sources, journalled
+from bsdtw_dask.dataflow.naming import Orphan, merge
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.readers.discovery import Source, discover, name_sources
+from bsdtw_dask.readers.discovery import Source, discover
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
-from bsdtw_dask.storage.cohort import Cohort, read_catalogue, write_catalogue
+from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint
+from bsdtw_dask.storage.cohort import (
+    Catalogue,
+    Cohort,
+    begin_cohort,
+    commit_catalogue,
+    read_catalogue,
+    sweep_cohort,
+)
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.root import COHORT, check_writable, empty, format_of
+from bsdtw_dask.storage.root import COHORT, check_writable, discard, format_of
 
 logger = logging.getLogger(__name__)
 BATCH_BYTES = 2**25
@@ -48,18 +56,29 @@ class Intake:
     ) -> "Intake":
         """From what a user wrote."""
         tables = [] if metadata is None else [Location.of(metadata)]
-        subjects = SubjectTable(tables[0]) if tables else None
+        subjects = SubjectTable.read(tables[0]) if tables else None
         reading = Reading(None if fs is None else check_rate(fs), selection)
         return cls(discover(inputs, tables), reading, subjects, refresh)
 
 
 @dataclass
 class Ingested:
-    """The cohort after an ingest."""
+    """A cohort's next edition, whose signals are in place."""
 
-    entries: list[RecordingEntry]
+    location: Location
+    present: Catalogue
+    next: Catalogue
     problems: list[Problem] = field(default_factory=list)
     added: int = 0
+
+    def commit(self, lock: Lock) -> None:
+        """Make it the present edition."""
+        lock.confirm()
+        self.present = commit_catalogue(self.location, self.present, self.next)
+
+    def sweep(self) -> None:
+        """Delete what the present edition does not use."""
+        sweep_cohort(self.location, self.present)
 
 
 def ingest(
@@ -86,7 +105,7 @@ def ingest(
         signal: Keep only "ppg", "abp" or "ipg", or say which an unrecognised channel is.
         metadata: A CSV or xlsx table with a row for each subject or recording.
         refresh: Replace recordings whose source has changed, instead of reporting them.
-        overwrite: Discard what the store holds.
+        overwrite: Replace what the store holds, once the new cohort is whole.
     """
     inputs = (
         list(sources)
@@ -96,20 +115,20 @@ def ingest(
     intake = Intake.of(inputs, fs, Selection.of(channel, signal, False), metadata, refresh)
     location = Location.of(cohort)
     ingested = ingest_store(location, intake, overwrite)
-    return Cohort(location.url, ingested.entries, ingested.problems)
+    return Cohort(location.url, ingested.present, ingested.problems)
 
 
 def ingest_store(cohort: Location, intake: Intake, overwrite: bool) -> Ingested:
     """`update`, on a store of its own."""
     with writing(cohort, COHORT) as lock:
-        if overwrite:
-            write_catalogue(cohort, [], complete=False)
-            empty(cohort)
-        ingested = update(cohort, intake, lock)
-        if not ingested.entries:
-            empty(cohort)
-            (cohort / "zarr.json").remove()
+        ingested = update(cohort, intake, overwrite)
+        if not any(entry.status == "ok" for entry in ingested.next.entries):
+            ingested.sweep()
+            if not ingested.present.complete and not ingested.present.entries:
+                discard(cohort)
             raise nothing_done(ingested.problems)
+        ingested.commit(lock)
+        ingested.sweep()
     return ingested
 
 
@@ -136,33 +155,44 @@ def nothing_done(problems: Sequence[Problem]) -> InputError:
     return InputError("\n".join([*heading, *reasons]))
 
 
-def update(cohort: Location, intake: Intake, lock: Lock) -> Ingested:
-    """Copy what is new or changed, and then rewrite the catalogue in one step."""
-    old, complete = read_catalogue(cohort) if format_of(cohort) else ([], False)
-    current = {(entry.source, entry.stamp) for entry in old}
-    recovered = journalled(cohort)
-    receipts, unread = [], []
+def update(
+    cohort: Location, intake: Intake, overwrite: bool = False, orphans: Collection[Orphan] = ()
+) -> Ingested:
+    """Copy what is new or changed. Until `Ingested.commit`, the cohort shows none of it."""
+    if not format_of(cohort):
+        begin_cohort(cohort)
+    present = read_catalogue(cohort)
+    old = Catalogue() if overwrite else present
+    reading = dataclasses.replace(intake.reading, salt=fingerprint(present.pages) * overwrite)
+    current = {(entry.source, entry.stamp) for entry in old.entries}
+    recovered, receipts, unread = journalled(cohort), [], []
     for source in intake.sources:
-        key = source.file.url, intake.reading.stamp(source)
+        key = source.file.url, reading.stamp(source)
         if key in recovered and key not in current:
             receipts.append(Receipt(key[0], list(recovered[key].values())))
         elif key not in current:
             unread.append(source)
-    if unread:
-        write_catalogue(cohort, old, complete := False)
-        receipts += _copy(cohort, intake.reading, unread)
+    receipts = sorted([*receipts, *_copy(cohort, reading, unread)], key=lambda r: r.source)
+    offered = {source.file.url for source in intake.sources}
+    entries, problems, added = merge(old.entries, receipts, offered, intake.refresh, orphans)
+    table = intake.subjects or (None if old.subjects is None else SubjectTable(old.subjects))
+    if table and (intake.subjects or receipts):
+        entries = table.join(entries)
+    if added:
+        _report_twins(entries, {receipt.source for receipt in receipts})
+    return Ingested(
+        cohort, present, Catalogue(entries, table.rows if table else None), problems, added
+    )
 
-    ingested = _merge(old, sorted(receipts, key=lambda receipt: receipt.source), intake)
-    if intake.subjects:
-        ingested.entries = intake.subjects.join(ingested.entries)
-    if ingested.entries != old or not complete:
-        lock.confirm()
-        write_catalogue(cohort, ingested.entries, complete=True)
-    (cohort / JOURNAL).remove()
-    wanted = {channel.array for entry in ingested.entries for channel in entry.channels}
-    for name in set((cohort / "signals").children()) - wanted - {"zarr.json"}:
-        (cohort / "signals" / name).remove()
-    return ingested
+
+def _report_twins(entries: list[RecordingEntry], new: Collection[str]) -> None:
+    alike = defaultdict(list)
+    for entry in entries:
+        alike[entry.content].append(entry)
+    groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
+    for group in groups[:MOST_NOTICES]:
+        listed = ", ".join(entry.name for entry in group[:5]) + ", ..." * (len(group) > 5)
+        logger.warning("%s have the same samples; `bsdtw remove` takes one out", listed)
 
 
 def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
@@ -186,59 +216,3 @@ def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Rec
     if len(notices) > MOST_NOTICES:
         logger.warning("... and %d more notices", len(notices) - MOST_NOTICES)
     return receipts
-
-
-def _merge(old: list[RecordingEntry], receipts: list[Receipt], intake: Intake) -> Ingested:
-    """Name what is new. A source that was only touched or moved keeps its recordings."""
-    by_source = defaultdict(list)
-    for entry in old:
-        by_source[entry.source].append(entry)
-    offered = {source.file.url for source in intake.sources}
-    elsewhere = {_identity(url, es): url for url, es in by_source.items() if url not in offered}
-    for receipt in receipts:
-        identity = _identity(receipt.source, receipt.entries)
-        if receipt.source not in by_source and identity in elsewhere:
-            by_source[receipt.source] = by_source.pop(elsewhere.pop(identity))
-
-    names = {Location(url): _base_name(entries[0]) for url, entries in by_source.items()}
-    fresh = [Location(receipt.source) for receipt in receipts if receipt.source not in by_source]
-    names |= name_sources(fresh, set(names.values()))
-    ingested = Ingested([])
-    for receipt in receipts:
-        name, before = names[Location(receipt.source)], by_source.get(receipt.source, [])
-        if receipt.status != "ok":
-            ingested.problems.append(Problem(name, receipt.status, receipt.reason))
-        elif _identity(receipt.source, before) == _identity(receipt.source, receipt.entries):
-            changes = {"source": receipt.source, "stamp": receipt.entries[0].stamp}
-            by_source[receipt.source] = [dataclasses.replace(e, **changes) for e in before]  # type: ignore[arg-type]
-        elif before and not intake.refresh:
-            reason = (
-                f"{receipt.source}: it has changed since it was read, or is now read with other "
-                "options; the old recording is kept, and --refresh replaces it"
-            )
-            ingested.problems.append(Problem(name, "failed", reason))
-        else:
-            by_source[receipt.source] = _named(name, receipt.entries, before)
-            ingested.added += len(receipt.entries)
-    ingested.entries = sorted((e for es in by_source.values() for e in es), key=lambda e: e.name)
-    return ingested
-
-
-def _identity(source: str, entries: list[RecordingEntry]) -> tuple[object, ...]:
-    return Location(source).name, *sorted((entry.part, entry.content) for entry in entries)
-
-
-def _base_name(entry: RecordingEntry) -> str:
-    return entry.name[: -len(entry.part) - 1] if entry.part else entry.name
-
-
-def _named(
-    base: str, entries: list[RecordingEntry], before: list[RecordingEntry]
-) -> list[RecordingEntry]:
-    """A recording that is replaced keeps what a subject table said of it."""
-    earlier, named = {entry.part: entry for entry in before}, []
-    for entry in entries:
-        name, old = f"{base}/{entry.part}" if entry.part else base, earlier.get(entry.part, entry)
-        subject, metadata = old.subject or entry.part or name, entry.metadata | old.metadata
-        named.append(dataclasses.replace(entry, name=name, subject=subject, metadata=metadata))
-    return named

@@ -31,7 +31,7 @@ def beats_of(
     def described(beats: Columns) -> Columns:
         offset = feed.received - len(recent)
         read = as_level(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, signal, units)
-        values = measure(read, fs, beats, features) if features else []
+        values = measure(read, fs, beats, features) if features else np.empty(0)
         table = beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
         table["artefact"] = np.array([ARTEFACTS[int(code)] or None for code in beats["artefact"]])
         return {name: table[name] for name in in_order(table)}

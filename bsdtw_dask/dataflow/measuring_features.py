@@ -1,6 +1,8 @@
 """Features for one signal in memory, and for every beat of a results store."""
 
-from collections.abc import Iterable
+import dataclasses
+import time
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.committing import Change, same_attributes
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.features.definitions import (
@@ -20,17 +23,22 @@ from bsdtw_dask.methods.features.definitions import (
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage import feature_arrays
-from bsdtw_dask.storage.arrays import Metadata, StrictStore, store_at, write_chunk
-from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.feature_arrays import GROUP, SHARD
+from bsdtw_dask.storage import editions, feature_arrays
+from bsdtw_dask.storage.arrays import Metadata, in_slot, slot_of, write_chunk
+from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
+from bsdtw_dask.storage.feature_arrays import GROUP, FeatureReader
+from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.lock import Lock
 from bsdtw_dask.storage.results import BeatReader, Results, ResultsLike
-from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.root import FORMAT_VERSIONS, RESULTS
+from bsdtw_dask.storage.rows import rows_of
 from bsdtw_dask.storage.signals import SignalReader
 
 if TYPE_CHECKING:
     import xarray as xr
+
+COMMIT_SECONDS = 10.0
 
 
 class Stretch(NamedTuple):
@@ -79,7 +87,7 @@ def features(
 def add_features(
     results: ResultsLike, *, families: str | Iterable[str] | None = None, overwrite: bool = False
 ) -> "xr.Dataset":
-    """Compute features into a results store with Dask, unless they are there already.
+    """Compute features into a results store with Dask, as far as they are missing.
 
     Args:
         results: What `open_results` returned, or a path.
@@ -91,14 +99,25 @@ def add_features(
     """
     import xarray as xr
 
-    store, chosen = Results.of(results), choose_families(families)
-    compute_features(store.location, chosen, overwrite)
-    arrays = xr.open_zarr(StrictStore(store_at(store.location / GROUP)), zarr_format=3)
+    location, chosen = Results.of(results).location, choose_families(families)
+    compute_features(location, chosen, overwrite)
+    reader = FeatureReader(store := Results(location))
+    edition = fingerprint(location.url, store.reader.lineage, store.count)
+    arrays = {
+        family: lazy_rows(
+            partial(reader.block, family),
+            (store.count, len(FAMILIES[family])),
+            np.float32,
+            feature_arrays.SHARD,
+            f"{family}-{edition}",
+        )
+        for family in chosen
+    }
     return xr.Dataset(
         {
             feature.name: (
                 "beat",
-                arrays[family].data[:, index],
+                arrays[family][:, index],
                 {"units": feature.unit, "long_name": feature.formula},
             )
             for family in chosen
@@ -108,71 +127,110 @@ def add_features(
 
 
 def compute_features(location: Location, families: list[str], overwrite: bool) -> None:
-    """An interrupted run resumes, since a shard is there whole or not at all."""
-    if (Results(location)["signal"] == "multi").any():
+    """Measure what is missing of these families and of the stored ones."""
+    if ((results := Results(location))["signal"] == "multi").any():
         raise InputError(
             f"{location}: features need the beats of one pulse channel; use another method"
         )
-    if not overwrite and set(families) <= feature_arrays.stored_families(location).keys():
-        return
-    with writing(location, RESULTS) as lock:
+    stored = feature_arrays.stored_families(results)
+    whole = all(metadata["shape"][0] == results.count for metadata in stored.values())
+    if overwrite or not (whole and set(families) <= stored.keys()):
+        with writing(location, RESULTS) as lock:
+            extend_features(location, lock, families, overwrite)
+
+
+def extend_features(location: Location, lock: Lock, families: list[str], overwrite: bool) -> None:
+    """Shards are committed as they come, so an interrupted run resumes."""
+    results = Results(location)
+    if results.attributes["format_version"] < FORMAT_VERSIONS[RESULTS]:
+        Change(location, results, lock).write(rows_of(results)).commit(same_attributes(results))
         results = Results(location)
-        if overwrite:
-            (location / GROUP / "zarr.json").remove()
-            (location / GROUP).remove()
-        stored = feature_arrays.stored_families(location)
-        arrays = {
-            name: feature_arrays.family_array(
-                name,
-                [f.name for f in FAMILIES[name]],
-                [f.unit for f in FAMILIES[name]],
-                results.count,
-            )
-            for name in families
-            if name not in stored
-        }
-        written = [_shards(location / GROUP / name) for name in arrays]
-        starts = [
-            start
-            for start in range(0, results.count, SHARD)
-            if any(start // SHARD not in shards for shards in written)
-        ]
-        task = partial(_measure_shard, results.reader, Location(results.cohort.path), arrays)
-        for _ in execution.run(
-            "Measuring features", task, [_stretches(results, s) for s in starts]
-        ):
-            pass
+    stored = {} if overwrite else feature_arrays.stored_families(results)
+    extents = {
+        n: stored[n]["shape"][0] if n in stored else 0
+        for n in FAMILIES
+        if n in stored or n in families
+    }
+    shard, committed = feature_arrays.SHARD, time.monotonic()
+    first = min(extents.values(), default=results.count)
+    starts = range(first // shard * shard, results.count, shard) if first < results.count else ()
+    jobs = [_job(results, start, extents) for start in starts]
+
+    def commit(stop: int) -> None:
         lock.confirm()
-        feature_arrays.declare(
-            location, {n: (stored | arrays)[n] for n in FAMILIES if n in stored | arrays}
+        reached = {
+            name: _array(results, name, max(extent, stop)) for name, extent in extents.items()
+        }
+        editions.commit_features(results, reached)
+
+    for stop in execution.run_in_order(
+        "Measuring features", _task(results), [[job] for job in jobs]
+    ):
+        if time.monotonic() - committed > COMMIT_SECONDS:
+            committed = time.monotonic()
+            commit(stop)
+    commit(results.count)
+    editions.tidy(location)
+
+
+def repair_features(results: Results, damaged: list[tuple[str, int]]) -> None:
+    """Measure some shards again, each given by its family and first beat."""
+    stored = feature_arrays.stored_families(results)
+    jobs = [[_job(results, start, {name: 0}, stored[name]["shape"][0])] for name, start in damaged]
+    for _ in execution.run("Measuring features", _task(results), jobs):
+        pass
+
+
+class Job(NamedTuple):
+    """One shard of some families."""
+
+    start: int
+    stretches: list[Stretch]
+    arrays: dict[str, Metadata]
+    """Each as far as it is measured already."""
+
+
+def _array(results: Results, family: str, beats: int) -> Metadata:
+    names, units = zip(*((feature.name, feature.unit) for feature in FAMILIES[family]), strict=True)
+    metadata = feature_arrays.family_array(family, list(names), list(units), beats)
+    return in_slot(metadata, slot_of(results.arrays["time"]))
+
+
+def _job(results: Results, start: int, extents: dict[str, int], limit: int | None = None) -> Job:
+    stop = min(start + feature_arrays.SHARD, limit or results.count)
+    arrays = {name: _array(results, name, done) for name, done in extents.items() if done < stop}
+    first = max(start, min(extents.values()))
+    borders = np.append(0, results.stored["beat_count"].cumsum()).clip(first, stop)
+    stretches = []
+    for row in np.flatnonzero(np.diff(borders)).tolist():
+        series = int(np.flatnonzero(results.order == row)[0])
+        channel = dataclasses.replace(
+            results.channels(series)[0], signal=str(results["signal"][series])
         )
+        stretches.append(Stretch(int(borders[row]), int(borders[row + 1]), channel))
+    return Job(start, stretches, arrays)
 
 
-def _shards(array: Location) -> set[int]:
-    paths = [path.split("/")[-2:] for path in array.fs.find((array / "c").url)]
-    return {int(row) for row, column in paths if column == "0"}
+def _task(results: Results) -> Callable[[list[Job]], int]:
+    cohort = Location(results.cohort.path) if results.count else results.location
+    return partial(_measure_shard, results.stored_reader, cohort)
 
 
-def _stretches(results: Results, start: int) -> list[Stretch]:
-    borders = results.offsets.clip(start, start + SHARD).tolist()
-    return [
-        Stretch(borders[series], borders[series + 1], results.channels(series)[0])
-        for series in np.flatnonzero(np.diff(borders)).tolist()
-    ]
-
-
-def _measure_shard(
-    reader: BeatReader, cohort: Location, arrays: dict[str, Metadata], stretches: list[Stretch]
-) -> None:
-    start, chosen = stretches[0].first, members_of(arrays)
-    beats = reader.read(NEEDED, start, stretches[-1].stop)
-    values = np.empty((len(chosen), stretches[-1].stop - start), np.float32)
-    for first, stop, channel in stretches:
-        part = slice(first - start, stop - start)
-        columns = {name: column[part] for name, column in beats.items()}
+def _measure_shard(reader: BeatReader, cohort: Location, jobs: list[Job]) -> int:
+    """Returns the beat at which it stops."""
+    ((start, stretches, arrays),) = jobs
+    first, stop, chosen = stretches[0].first, stretches[-1].stop, members_of(arrays)
+    beats = reader.read(NEEDED, first, stop)
+    values = np.empty((len(chosen), stop - start), np.float32)
+    for left, right, channel in stretches:
+        columns = {name: column[left - first : right - first] for name, column in beats.items()}
         units = units_of(channel.name, channel.units)
         read = as_level(SignalReader(cohort, channel), channel.fs, channel.signal, units)
-        values[:, part] = measure(read, channel.fs, columns, chosen)
+        values[:, left - start : right - start] = measure(read, channel.fs, columns, chosen)
     for name, metadata in arrays.items():
         family, values = np.split(values, [len(FAMILIES[name])])
+        if (done := metadata["shape"][0]) > start:
+            kept = feature_arrays.read_family(reader.location, name, metadata, [(start, done)])
+            family[:, : done - start] = kept.T
         write_chunk(reader.location / GROUP / name, metadata, start, family.T)
+    return stop

@@ -10,9 +10,9 @@ from typing import Any
 from bsdtw_dask.methods.engine.epochs import Grid
 from bsdtw_dask.names import CHANNEL_JOINER, WEIGHTS
 from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
-from bsdtw_dask.storage.publishing import Row
+from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
 from bsdtw_dask.storage.results import digest_of
+from bsdtw_dask.storage.rows import Row
 from bsdtw_dask.storage.staging import Piece, Share
 
 logger = logging.getLogger(__name__)
@@ -26,35 +26,43 @@ class Series:
 
     row: Row
     inputs: Inputs = ()
+    passed_over: bool = False
+    """It was read, but holds nothing that this run asks for."""
 
-    @property
-    def key(self) -> str:
-        """Equal only for the same samples under the same name."""
-        return key_of(self.row.recording, self.row.channel, self.row.signal, self.row.digest)
+    def key(self, settings: str) -> str:
+        """Its name among staged pieces. `settings` is a fingerprint of how beats are found."""
+        return fingerprint(settings, *identity(self.row), [c.units for c, _ in self.inputs])
 
 
-def key_of(recording: str, channel: str, signal: str, digest: str) -> str:
-    """The name of a series among staged pieces."""
-    return fingerprint(recording, channel, signal, digest)
+def identity(row: Row) -> tuple[str, str, str, str]:
+    """Equal only for the same samples under the same name."""
+    return row.recording, row.channel, row.signal, row.digest
 
 
 def plan_series(
     entries: Iterable[RecordingEntry],
-    problems: Iterable[Problem],
     selection: Selection,
     fused: bool,
 ) -> list[Series]:
-    """Every series in the order in which it is stored, with a row for each recording left out."""
+    """Every series, with a row for each recording left out."""
     series, notices = [], list[str]()
     for entry in entries:
         about: dict[str, Any] = {"start": entry.start, "metadata": entry.metadata}
+        about |= {"header": entry.header, "origin": fingerprint(entry.source)}
+        if entry.status != "ok":
+            about |= {"status": entry.status, "reason": entry.reason}
+            series.append(Series(Row(entry.name, entry.subject, **about)))
+            continue
         offered = [Offered(channel.name, channel.fs, channel.signal) for channel in entry.channels]
         try:
             kinds = selection.apply(offered, notices)
         except NothingSelected as error:
             reason = f"{entry.name}: {error}"
             series.append(
-                Series(Row(entry.name, entry.subject, status="skipped", reason=reason, **about))
+                Series(
+                    Row(entry.name, entry.subject, status="skipped", reason=reason, **about),
+                    passed_over=True,
+                )
             )
             continue
         inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
@@ -67,12 +75,6 @@ def plan_series(
             series.append(Series(row, group))
     for notice in list(dict.fromkeys(notices))[:5]:
         logger.warning(notice)
-    known = {one.row.recording for one in series}
-    series += [
-        Series(Row(p.recording, p.recording, status=p.status, reason=p.reason))
-        for p in problems
-        if p.recording not in known
-    ]
     return sorted(series, key=lambda one: one.row.recording)
 
 

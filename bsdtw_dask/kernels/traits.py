@@ -82,7 +82,7 @@ def _unlikeness(shapes: Floats, one: int, other: int) -> float:
     total = np.float32(0)
     for point in range(LIKENESS_POINTS):
         total += shapes[np.uint64(one), point] * shapes[np.uint64(other), point]
-    return np.sqrt(max(1 - total, 0.0))
+    return np.sqrt(max(1 - float(total), 0.0))
 
 
 @kernel

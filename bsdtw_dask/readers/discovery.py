@@ -14,7 +14,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import READERS, split_name
 from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
 from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.location import Location, PathLike, safe_name
 from bsdtw_dask.storage.root import format_of
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -192,7 +192,7 @@ def name_sources(files: Sequence[Location], taken: set[str]) -> dict[Location, s
         for file in waiting:
             exhausted = depth > file.url.count("/")
             name = f"{file} #{depth}" if exhausted else spelling(file, depth, endings[file])
-            claims[name].append(file)
+            claims[safe_name(name)].append(file)
         for name, claimants in claims.items():
             if len(claimants) == 1 and name not in taken:
                 names[claimants[0]] = name

@@ -46,7 +46,7 @@ def load(path: PathLike, fs: float | None = None) -> Loaded:
                 blocks[index].append(samples)
             channels = [
                 LoadedChannel(name, kind_of(name), rate, units, np.concatenate(parts))
-                for (name, rate, units), parts in zip(recording.waveforms, blocks, strict=True)
+                for (name, rate, units, _), parts in zip(recording.waveforms, blocks, strict=True)
             ]
             loaded.append(Loaded(channels, recording.start, recording.metadata))
             for notice in recording.notices:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import HIGHEST_FS
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import Coding
 
 Samples = NDArray[np.float64]
 Blocks = Iterator[tuple[int, Samples]]
@@ -38,6 +39,8 @@ class Waveform(NamedTuple):
     name: str
     fs: float
     units: str = ""
+    coding: Coding | None = None
+    """How the format makes samples of its integers, if it does."""
 
 
 @dataclass

@@ -1,7 +1,9 @@
 """Zarr arrays whose chunks are written before their metadata, and never silently missing."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
@@ -12,7 +14,7 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.location import Location
@@ -20,6 +22,10 @@ from bsdtw_dask.storage.variables import Variable
 
 Metadata = dict[str, Any]
 Shape = tuple[int, ...]
+Ranges = Sequence[tuple[int, int]]
+SLOTS = ("/", ".")
+"""Zarr's two separators, as in `c/0` and `c.0`. With them two editions of an array share a path."""
+_CHUNK_KEY = re.compile(r"(^|/)c[./]\d")
 
 
 class StrictStore(WrapperStore[Store]):
@@ -35,8 +41,8 @@ class StrictStore(WrapperStore[Store]):
         return self._checked(key, store.get_sync(key, **options))
 
     def _checked(self, key: str, value: Any) -> Any:
-        if value is None and "/c/" in f"/{key}":
-            raise InputError(f"{self._store}: the chunk {key} is missing, so the store is damaged")
+        if _CHUNK_KEY.search(key) and (value is None or not len(value)):
+            raise InputError(f"the chunk {key} is missing or empty, so the store is damaged")
         return value
 
 
@@ -60,6 +66,8 @@ def describe(variable: Variable, shape: Shape, chunks: Shape, inner: Shape = ())
 def _encoding(variable: Variable, inner: Shape) -> Metadata:
     """Data type, fill value and codecs, as Zarr itself spells them."""
     smooth = BloscCodec(cname="lz4", shuffle="shuffle")
+    counts = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+    smooth = counts if variable.dims == ("sample",) else smooth
     repetitive = BloscCodec(cname="lz4hc", clevel=3, shuffle="noshuffle")
     objects: dict[str, Any] = {}
     zarr.create_array(
@@ -84,36 +92,54 @@ def _array(store: Store, metadata: Any) -> "zarr.Array[Any]":
     return zarr.Array(zarr.AsyncArray(metadata, StorePath(store), config))
 
 
+def chunk_rows(metadata: Metadata) -> int:
+    """How many rows are stored together."""
+    return int(metadata["chunk_grid"]["configuration"]["chunk_shape"][0])
+
+
+def slot_of(metadata: Metadata) -> str:
+    """Which of `SLOTS` its chunks are in."""
+    return str(metadata["chunk_key_encoding"]["configuration"]["separator"])
+
+
+def in_slot(metadata: Metadata, slot: str) -> Metadata:
+    """The same array, with its chunks in `slot`."""
+    encoding = {"name": "default", "configuration": {"separator": slot}}
+    return metadata | {"chunk_key_encoding": encoding}
+
+
 def read_chunk(location: Location, metadata: Metadata, index: int) -> NDArray[Any]:
     """One chunk of a numeric array of one dimension, padding included.
 
     Zarr's own reader copies each chunk twice more, which would bound every run and query.
     """
     try:
-        stored = (location / f"c/{index}").read()
+        stored = (location / f"c{slot_of(metadata)}{index}").read()
     except FileNotFoundError:
-        raise InputError(f"{location}: chunk {index} is missing, so the store is damaged") from None
-    size = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
-    values = np.empty(size, np.dtype(metadata["data_type"]).newbyteorder("<"))
+        stored = b""
+    if not stored:
+        raise InputError(f"chunk {index} is missing or empty, so the store is damaged")
+    values = np.empty(chunk_rows(metadata), np.dtype(metadata["data_type"]).newbyteorder("<"))
     numcodecs.Blosc().decode(numcodecs.CRC32C(location="end").decode(stored), values)
     return values
 
 
-def read_rows(location: Location, metadata: Metadata, first: int, stop: int) -> NDArray[Any]:
-    """Rows `first` to `stop` of such an array."""
-    size, stop = (
-        metadata["chunk_grid"]["configuration"]["chunk_shape"][0],
-        min(stop, metadata["shape"][0]),
-    )
-    parts = [
-        read_chunk(location, metadata, i)[max(first - i * size, 0) : stop - i * size]
-        for i in range(first // size, -(-stop // size) if first < stop else 0)
-    ]
-    return (
-        parts[0]
-        if len(parts) == 1
-        else np.concatenate([np.empty(0, metadata["data_type"]), *parts])
-    )
+def read_rows(location: Location, metadata: Metadata, ranges: Ranges) -> NDArray[Any]:
+    """Some ranges of rows of such an array, end to end. Each chunk is decoded once."""
+    size, count, wanted = chunk_rows(metadata), 0, defaultdict(list)
+    for first, stop in ranges:
+        for index in range(first // size, -(-stop // size) if first < stop else 0):
+            part = slice(max(first - index * size, 0), min(stop - index * size, size))
+            wanted[index].append((count, part))
+            count += part.stop - part.start
+    values = np.empty(count, metadata["data_type"])
+    for index, parts in wanted.items():
+        chunk = read_chunk(location, metadata, index)
+        if len(wanted) == len(parts) == 1:
+            return chunk[parts[0][1]]
+        for place, part in parts:
+            values[place : place + part.stop - part.start] = chunk[part]
+    return values
 
 
 def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> None:
@@ -124,8 +150,27 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
         padded = np.zeros(shape, values.dtype)
         padded[tuple(map(slice, values.shape))] = values
         values = padded
-    stop = first + len(values)
-    _array(store_at(location), metadata | {"shape": [stop, *values.shape[1:]]})[first:stop] = values
+    if values.ndim > 1 or values.dtype.kind not in "iuf":
+        stop, objects = first + len(values), dict[str, Any]()
+        # Zarr would read an old shard before writing over it, even a damaged one.
+        array = _array(MemoryStore(objects), metadata | {"shape": [stop, *values.shape[1:]]})
+        array[first:stop] = values
+        for key, content in objects.items():
+            (location / key).write(content.to_bytes())
+        return
+    blosc = metadata["codecs"][1]["configuration"]
+    codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], int(blosc["shuffle"] == "shuffle"))
+    for index, part in enumerate(values.reshape(-1, chunk[0]), first // chunk[0]):
+        encoded = numcodecs.CRC32C(location="end").encode(codec.encode(np.ascontiguousarray(part)))
+        (location / f"c{slot_of(metadata)}{index}").write(bytes(encoded))
+
+
+def keep_slot(location: Location, metadata: Metadata) -> None:
+    """Delete the chunks in the array's other slot."""
+    for name in location.children():
+        slot = {"c": "/", "c.": "."}.get(name[:2])
+        if name != "zarr.json" and slot != slot_of(metadata):
+            (location / name).remove()
 
 
 def group(attributes: Metadata, arrays: dict[str, Metadata] | None = None) -> Metadata:
@@ -143,7 +188,7 @@ def reading(location: Location, remedy: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{error}; {remedy}") from None
-    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{location}: {error}; {remedy}") from None
+    except (ValueError, RuntimeError, IndexError) as error:
         cause = str(error).partition(".")[0]
         raise InputError(f"{location}: a chunk is corrupt ({cause}); {remedy}") from None

@@ -1,14 +1,13 @@
 """What a cohort holds. Planning reads this alone, and never an array."""
 
-import dataclasses
 import hashlib
 import json
 from dataclasses import dataclass, field
 from typing import Any
 
 
-def _about(meaning: str) -> Any:
-    return field(metadata={"meaning": meaning})
+def _about(meaning: str, **default: Any) -> Any:
+    return field(metadata={"meaning": meaning}, **default)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +22,10 @@ class ChannelEntry:
     missing: int = _about("how many samples are NaN")
     array: str = _about("name of its array, in the group `signals`")
     digest: str = _about("fingerprint of the rate and the samples")
+    dtype: str = _about("float64, or int16 or int32 with their lowest for NaN", default="float64")
+    baseline: float = _about("a sample is (integer - baseline) * scale / gain", default=0.0)
+    scale: float = _about("see baseline", default=1.0)
+    gain: float = _about("see baseline", default=1.0)
 
     @property
     def seconds(self) -> float:
@@ -40,8 +43,11 @@ class RecordingEntry:
     part: str = _about("which recording of that source, if it holds several")
     stamp: str = _about("fingerprint of the source's size and date, and of the reading options")
     start: str = _about("ISO 8601 date and time of the first sample, or empty")
-    metadata: dict[str, str] = _about("facts about the subject")
+    metadata: dict[str, str] = _about("facts about the subject: the header's and the table's")
     channels: tuple[ChannelEntry, ...] = _about("its waveforms")
+    header: dict[str, str] = _about("the facts that its file gave", default_factory=dict)
+    status: str = _about("ok; or failed or skipped, and then it has no channels", default="ok")
+    reason: str = _about("why the status is not ok", default="")
 
     @property
     def content(self) -> tuple[tuple[str, str, str], ...]:
@@ -50,13 +56,24 @@ class RecordingEntry:
 
     def to_json(self) -> dict[str, Any]:
         """As the catalogue holds it."""
-        return dataclasses.asdict(self)
+        return _fields(self) | {"channels": [_fields(channel) for channel in self.channels]}
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
         """The reverse of `to_json`."""
         channels: Any = tuple(ChannelEntry(**channel) for channel in entry["channels"])
         return cls(**entry | {"channels": channels})
+
+
+def _fields(entry: Any) -> dict[str, Any]:
+    return {name: getattr(entry, name) for name in entry.__slots__}
+
+
+def with_facts_of(old: Any, header: dict[str, str]) -> dict[str, str]:
+    """A recording's new header, under what a subject table had said of it."""
+    return header | {
+        name: cell for name, cell in old.metadata.items() if old.header.get(name) != cell
+    }
 
 
 @dataclass(frozen=True, slots=True)

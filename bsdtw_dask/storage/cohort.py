@@ -1,14 +1,17 @@
-"""The cohort store: one array for each channel, and a catalogue in the root."""
+"""The cohort store: one array for each channel, and a catalogue that the root refers to."""
 
+import dataclasses
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.errors import no_such
-from bsdtw_dask.storage.arrays import group
+from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.root import COHORT, read_root, write_root
+from bsdtw_dask.storage.pages import FOLDER, keep_pages, read_pages, write_pages
+from bsdtw_dask.storage.root import COHORT, FORMAT_VERSIONS, empty, read_whole, write_root
 from bsdtw_dask.storage.signals import SignalReader
 
 if TYPE_CHECKING:
@@ -26,12 +29,11 @@ class Cohort:
         failures: After `ingest`, why each recording that was left out was left out.
     """
 
-    def __init__(
-        self, path: str, entries: Iterable[RecordingEntry], problems: Sequence[Problem] = ()
-    ) -> None:
+    def __init__(self, path: str, catalogue: "Catalogue", problems: Sequence[Problem] = ()) -> None:
         self.path = path
         self.failures = {problem.recording: problem.reason for problem in problems}
-        self._entries = {entry.name: entry for entry in entries}
+        self._entries = {entry.name: entry for entry in catalogue.entries if entry.status == "ok"}
+        self._catalogue = catalogue
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -56,12 +58,10 @@ class Cohort:
 
     def signal(self, recording: str, channel: str) -> "xr.DataArray":
         """One channel as a lazy array on the dimension `time`, with its rate in `attrs["fs"]`."""
-        import dask.array
         import xarray as xr
 
         entry = find_channel(self, recording, channel)
-        array = SignalReader(Location(self.path), entry).as_zarr()
-        samples = dask.array.from_array(array, array.chunks, name=f"signal-{entry.digest}")
+        samples = SignalReader(Location(self.path), entry).lazily()
         attributes = {"fs": entry.fs, "units": entry.units, "signal": entry.signal}
         return xr.DataArray(samples, dims="time", name=entry.name, attrs=attributes)
 
@@ -69,15 +69,24 @@ class Cohort:
 def open_cohort(path: PathLike) -> Cohort:
     """Open a cohort store, reading its catalogue alone."""
     location = Location.of(path)
-    entries, complete = read_catalogue(location)
-    if not complete:
+    if not (catalogue := read_catalogue(location)).complete:
         logger.warning("%s: an ingest has not finished; run it again to add the rest", location)
-    return Cohort(location.url, entries)
+    return Cohort(location.url, catalogue)
 
 
 def entries_of(cohort: Cohort) -> list[RecordingEntry]:
     """The catalogue. It is not part of the public interface, and so not a method."""
     return list(cohort._entries.values())
+
+
+def has_recording(cohort: Cohort, recording: str) -> bool:
+    """Whether it holds that recording's signals."""
+    return recording in cohort._entries
+
+
+def has_subject_table(cohort: Cohort) -> bool:
+    """Whether its metadata comes from a table that it keeps."""
+    return cohort._catalogue.subjects is not None
 
 
 def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
@@ -90,16 +99,67 @@ def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
     return channels[channel]
 
 
-def read_catalogue(location: Location) -> tuple[list[RecordingEntry], bool]:
-    """The whole recordings, and whether the last ingest finished."""
-    attributes = read_root(location, COHORT)["attributes"]
-    entries = [RecordingEntry.from_json(entry) for entry in attributes["recordings"]]
-    return entries, attributes["status"] == "complete"
+@dataclass(frozen=True)
+class Catalogue:
+    """One edition of a cohort."""
+
+    entries: list[RecordingEntry] = field(default_factory=list)
+    """Sorted by name, with the sources that gave nothing among them."""
+    subjects: list[Any] | None = None
+    """The rows of the subject table in force."""
+    pages: tuple[str, ...] = ()
+    complete: bool = False
+    version: int = FORMAT_VERSIONS[COHORT]
 
 
-def write_catalogue(location: Location, entries: Iterable[RecordingEntry], complete: bool) -> None:
-    """Make `entries`, and nothing else, the cohort's recordings."""
-    recordings = [entry.to_json() for entry in sorted(entries, key=lambda entry: entry.name)]
-    status = "complete" if complete else "incomplete"
-    write_root(location, COHORT, {"status": status, "recordings": recordings})
+def read_catalogue(location: Location) -> Catalogue:
+    """The present edition. Format 1 has its recordings in the root."""
+
+    def read(root: Metadata) -> Catalogue:
+        about = root["attributes"]
+        pages, table = about.get("catalogue", []), about.get("subjects")
+        return Catalogue(
+            [
+                RecordingEntry.from_json(e)
+                for e in about.get("recordings") or read_pages(location, pages)
+            ],
+            None if table is None else read_pages(location, table),
+            (*pages, *(table or ())),
+            about["status"] == "complete",
+            about["format_version"],
+        )
+
+    return read_whole(location, COHORT, read)
+
+
+def begin_cohort(location: Location) -> None:
+    """Mark a folder as a cohort whose first ingest is under way."""
+    write_root(location, COHORT, {"status": "incomplete", "catalogue": [], "subjects": None})
+
+
+def commit_catalogue(location: Location, old: Catalogue, new: Catalogue) -> Catalogue:
+    """Make `new` the present edition, unless it is that already."""
+    unchanged = (old.entries, old.subjects) == (new.entries, new.subjects)
+    if unchanged and old.complete and old.version == new.version:
+        return old
+    pages = write_pages(location, ((e.name, e.to_json()) for e in new.entries), old.pages)
+    table = subject_pages(location, new.subjects, old.pages)
     (location / "signals" / "zarr.json").write_json(group({}))
+    write_root(location, COHORT, {"status": "complete", "catalogue": pages, "subjects": table})
+    return dataclasses.replace(new, pages=(*pages, *(table or ())), complete=True)
+
+
+def subject_pages(
+    store: Location, rows: list[Any] | None, known: Sequence[str]
+) -> list[str] | None:
+    """Store the rows of a subject table, each of which begins with its key."""
+    return None if rows is None else write_pages(store, ((row[0], row) for row in rows), known)
+
+
+def sweep_cohort(location: Location, present: Catalogue) -> None:
+    """Delete whatever the present edition does not use."""
+    empty(location, ("signals", FOLDER))
+    keep_pages(location, set(present.pages))
+    wanted = {channel.array for entry in present.entries for channel in entry.channels}
+    for name in set((location / "signals").children()) - wanted - {"zarr.json"}:
+        (location / "signals" / name).remove()

@@ -1,12 +1,16 @@
-"""The group `features` of a results store: one array of (beat, feature) for each family."""
+"""The group `features` of a results store: one array of (beat, feature) for each family.
+
+An array covers the first stored beats, and grows as later ones are measured.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bsdtw_dask.storage.arrays import Metadata, array_at, describe, group, reading
+from bsdtw_dask.storage.arrays import Metadata, Ranges, array_at, describe, reading
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.results import REPAIR, Columns, Results
 from bsdtw_dask.storage.variables import FEATURES
 
 GROUP = "features"
@@ -18,36 +22,51 @@ WIDTH = 8
 def family_array(family: str, names: list[str], units: list[str], beats: int) -> Metadata:
     """The metadata of one family."""
     width = min(WIDTH, len(names))
-    rows = max(min(SHARD, beats), 1)
-    metadata = describe(
-        FEATURES, (beats, len(names)), (rows, len(names) + -len(names) % width), (rows, width)
-    )
+    shard = (SHARD, len(names) + -len(names) % width)
+    metadata = describe(FEATURES, (beats, len(names)), shard, (SHARD, width))
     metadata["attributes"] |= {"names": names, "feature_units": units}
     return metadata | {"dimension_names": ["beat", f"{family}_feature"]}
 
 
-def stored_families(results: Location) -> dict[str, Metadata]:
-    """The families that are finished."""
+def resized(family: str, metadata: Metadata, beats: int) -> Metadata:
+    """A stored family in today's layout, covering so many beats."""
+    attributes = metadata["attributes"]
+    return family_array(family, attributes["names"], attributes["feature_units"], beats)
+
+
+def stored_families(results: Results) -> dict[str, Metadata]:
+    """The families of an edition. Format 1 lists them in their group, and not in the root."""
+    if GROUP in results.attributes:
+        return dict(results.attributes[GROUP])
     try:
-        listing = (results / GROUP / "zarr.json").read_json()
+        listing = (results.location / GROUP / "zarr.json").read_json()
     except FileNotFoundError:
         return {}
     arrays = listing["consolidated_metadata"]["metadata"]
     return {family: arrays[family] for family in listing["attributes"]["families"]}
 
 
-def declare(results: Location, families: dict[str, Metadata]) -> None:
-    """With all their shards in place, make these the finished families."""
-    for family, metadata in families.items():
-        (results / GROUP / family / "zarr.json").write_json(metadata)
-    (results / GROUP / "zarr.json").write_json(group({"families": list(families)}, families))
+def read_family(
+    results: Location, family: str, metadata: Metadata, ranges: Ranges, columns: slice = slice(None)
+) -> NDArray[np.float32]:
+    """Some ranges of stored rows, end to end."""
+    with reading(location := results / GROUP / family, REPAIR):
+        array = array_at(location, metadata)
+        parts = [np.asarray(array[first:stop, columns]) for first, stop in ranges or [(0, 0)]]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class FeatureReader:
-    """Reads features by name."""
+    """Reads features by name, for the series that are measured. It is small enough for a task."""
 
     def __init__(self, results: Results) -> None:
-        self._location, self._families = results.location / GROUP, stored_families(results.location)
+        families = stored_families(results)
+        extent = max((metadata["shape"][0] for metadata in families.values()), default=0)
+        self._reader = results.reader
+        self._families = {name: m for name, m in families.items() if m["shape"][0] == extent}
+        self.measured = (results.stored["beat_count"].cumsum() <= extent)[results.order]
+        """For each series."""
+        self._extent = int(results["beat_count"][self.measured].sum())
         self.places = {
             name: (family, index)
             for family, metadata in self._families.items()
@@ -55,19 +74,28 @@ class FeatureReader:
         }
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
-        """Some features of beats `first` to `stop`."""
+        """Some features of those of beats `first` to `stop` that are measured."""
         wanted: dict[str, dict[str, int]] = {}
         for name in names:
             family, index = self.places[name]
             wanted.setdefault(family, {})[name] = index
         columns: Columns = {}
         for family, indices in wanted.items():
-            left, location = min(indices.values()), self._location / family
-            with reading(location, "repeat `bsdtw features` with --overwrite"):
-                block = array_at(location, self._families[family])[
-                    first:stop, left : max(indices.values()) + 1
-                ]
-            columns |= {
-                n: np.ascontiguousarray(np.asarray(block)[:, i - left]) for n, i in indices.items()
-            }
+            left = min(indices.values())
+            block = self.block(family, first, stop, slice(left, max(indices.values()) + 1))
+            columns |= {n: np.ascontiguousarray(block[:, i - left]) for n, i in indices.items()}
         return columns
+
+    def block(
+        self, family: str, first: int, stop: int, columns: slice = slice(None)
+    ) -> NDArray[np.float32]:
+        """Likewise, as rows of one family."""
+        ranges = [
+            (a, min(b, self._extent))
+            for a, b in self._reader.ranges(first, stop)
+            if a < self._extent
+        ]
+        with self._reader.unchanged():
+            return read_family(
+                self._reader.location, family, self._families[family], ranges, columns
+            )

@@ -4,7 +4,9 @@ import json
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,6 +82,8 @@ class Location:
     def children(self) -> list[str]:
         """The sorted names in a folder; none if there is no such folder."""
         try:
+            if self.is_local:
+                return sorted(os.listdir(self.url))  # noqa: PTH208 - a Path for each is slow
             paths = self.fs.ls(self.url, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
@@ -87,6 +91,8 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """A file's bytes, or a range of them."""
+        if start is None and stop is None and self.is_local:
+            return Path(self.url).read_bytes()
         return bytes(self.fs.cat_file(self.url, start=start, end=stop))
 
     def write(self, content: bytes) -> None:
@@ -120,8 +126,14 @@ class Location:
 
     def remove(self) -> None:
         """Delete a file or a whole folder, if there is one."""
-        with suppress(FileNotFoundError):
-            self.fs.rm(self.url, recursive=True)
+        with suppress(FileNotFoundError):  # fsspec's `rm` would take brackets for a pattern
+            if not self.is_local:
+                with ThreadPoolExecutor(16) as pool:
+                    list(pool.map(self.fs.rm_file, self.fs.find(self.url)))
+            elif (path := Path(self.url)).is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
     def read_json(self) -> Any:
         """A JSON file's content."""
@@ -130,3 +142,8 @@ class Location:
     def write_json(self, content: Any) -> None:
         """Write JSON whole or not at all; equal content gives equal bytes."""
         self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())
+
+
+def safe_name(name: str) -> str:
+    """A file's name as valid text: a byte that is not UTF-8 becomes, say, `%E9`."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", name)

@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,11 +15,18 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.names import CHANNEL_JOINER, TALLIED
-from bsdtw_dask.storage.arrays import Metadata, StrictStore, array_at, read_rows, reading, store_at
+from bsdtw_dask.storage.arrays import (
+    Metadata,
+    Ranges,
+    array_at,
+    chunk_rows,
+    read_rows,
+    reading,
+)
 from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
-from bsdtw_dask.storage.cohort import Cohort, find_channel, read_catalogue
+from bsdtw_dask.storage.cohort import Cohort, find_channel, has_recording, read_catalogue
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.root import COHORT, RESULTS, format_of, read_root
+from bsdtw_dask.storage.root import COHORT, RESULTS, format_of, read_root, read_whole
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 if TYPE_CHECKING:
@@ -28,68 +37,122 @@ Columns = dict[str, NDArray[Any]]
 
 INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
-_REMEDY = "repeat `bsdtw run` with --overwrite"
+REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
-_RESERVED = (*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point")
+HIDDEN = ("version", "origin", "header")
+"""Variables of the series that only writers need. Metadata may use their names."""
+_RESERVED = {*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point"} - {*HIDDEN}
 
 
 @dataclass(frozen=True)
 class BeatReader:
-    """Reads a store's beats. It is small, so tasks take it and never the table of series."""
+    """Reads one edition's beats. It is small, so tasks take it and never the table of series."""
 
     location: Location
     arrays: dict[str, Metadata]
+    lineage: str | None
+    starts: NDArray[np.int64]
+    """Where each run of beats that are stored together begins, as presented; and the total."""
+    places: NDArray[np.int64]
+    """Where each of those runs is stored."""
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
         """Some columns of beats `first` to `stop`."""
+        return self.gather(names, self.ranges(first, stop))
+
+    def gather(self, names: Iterable[str], ranges: Ranges) -> Columns:
+        """Some columns of some ranges of stored rows, end to end."""
         columns = {}
-        for name in names:
-            with reading(self.location / name, _REMEDY):
-                columns[name] = read_rows(self.location / name, self.arrays[name], first, stop)
+        with self.unchanged():
+            for name in names:
+                with reading(self.location / name, REPAIR):
+                    columns[name] = read_rows(self.location / name, self.arrays[name], ranges)
         return columns
+
+    def ranges(self, first: int, stop: int) -> list[tuple[int, int]]:
+        """Where those beats are stored."""
+        borders = self.starts.clip(first, max(first, stop))
+        runs = np.flatnonzero(np.diff(borders))
+        shifts = self.places[runs] - self.starts[runs]
+        return list(
+            zip(
+                (borders[runs] + shifts).tolist(),
+                (borders[runs + 1] + shifts).tolist(),
+                strict=True,
+            )
+        )
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """What is read within belongs to this edition: additions leave its rows where they are."""
+        try:
+            yield
+        finally:
+            if read_root(self.location, RESULTS)["attributes"].get("lineage") != self.lineage:
+                raise InputError(
+                    f"{self.location}: beats were removed or replaced since it was opened; open "
+                    "it again"
+                ) from None
 
 
 class Results:
-    """A finished results store, read without xarray."""
+    """One edition of a results store, read without xarray. Series are sorted by recording."""
 
     def __init__(self, location: Location) -> None:
-        root = read_root(location, RESULTS)
-        self.location, self.attributes = location, root["attributes"]
+        self.location = location
+        read_whole(location, RESULTS, self._load)
+        self.order = np.argsort(self.stored["recording"], kind="stable")
+        """The stored row of each series."""
+        self._series: Columns = {"field": self.stored["field"]}
+        counts = self.stored["beat_count"]
+        places, starts = (counts.cumsum() - counts)[self.order], self.offsets[:-1]
+        runs = np.flatnonzero(np.diff(places - starts, prepend=-self.count - 1))
+        about = location, self.arrays, self.attributes.get("lineage")
+        self.reader = BeatReader(*about, np.append(starts[runs], self.count), places[runs])
+        self.stored_reader = BeatReader(*about, np.array([0, self.count]), np.array([0]))
+
+    def _load(self, root: Metadata) -> None:
+        self.attributes = root["attributes"]
         if self.attributes["status"] != "complete":
             raise InputError(
-                f"{location}: the run that writes it has not finished; "
+                f"{self.location}: the run that writes it has not finished; "
                 "run the same command again to resume"
             )
         self.arrays: dict[str, Metadata] = root["consolidated_metadata"]["metadata"]
-        self.reader = BeatReader(location, self.arrays)
-        self._series: Columns = {}
+        absent = {"rise_seconds": np.nan, "origin": "", "header": "{}"}  # from format 1
+        absent["version"] = self.attributes["version"]
+        self.stored: Columns = {name: np.full(len(self), value) for name, value in absent.items()}
+        """The table of series, in the order in which they were added."""
+        names = [name for name in SERIES if name in self.arrays]
+        with ThreadPoolExecutor(1 if self.location.is_local else 16) as pool:
+            self.stored.update(zip(names, pool.map(self._column, names), strict=True))
+
+    def _column(self, name: str) -> NDArray[Any]:
+        place, metadata = self.location / name, self.arrays[name]
+        with reading(place, "restore it, or run its cohort into another output"):
+            if len(metadata["shape"]) == 1 and metadata["data_type"] != "string":
+                return read_rows(place, metadata, [(0, metadata["shape"][0])])
+            return np.asarray(array_at(place, metadata)[:])
 
     @classmethod
     def of(cls, results: ResultsLike) -> "Results":
-        """From a path, or from what `open_results` returned."""
+        """From a path, or from what `open_results` returned, which must be as it was."""
         if isinstance(results, str | os.PathLike):
             return cls(Location.of(results))
-        if source := getattr(results, "encoding", {}).get("source"):
-            opened = cls(Location.of(source))
-            if (results.sizes.get("beat"), results.sizes.get("series")) == (
-                opened.count,
-                len(opened),
-            ):
-                return opened
-        raise InputError("give the path of a results store, or all of what open_results returned")
+        from bsdtw_dask.storage.dataset import edition_of
+
+        return edition_of(results)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __len__(self) -> int:
         return int(self.arrays["recording"]["shape"][0])
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
-        if name == "rise_seconds" and name not in self.arrays:  # format 1
-            return np.full(len(self), np.nan)
         if name not in self._series:
-            with reading(self.location / name, _REMEDY):
-                self._series[name] = np.asarray(
-                    array_at(self.location / name, self.arrays[name])[:]
-                )
+            self._series[name] = self.stored[name][self.order]
         return self._series[name]
 
     @property
@@ -99,8 +162,8 @@ class Results:
 
     @property
     def chunk(self) -> int:
-        """How many beats are stored together."""
-        return int(self.arrays["time"]["chunk_grid"]["configuration"]["chunk_shape"][0])
+        """How many beats are best read together."""
+        return chunk_rows(self.arrays["time"])
 
     @property
     def columns(self) -> list[str]:
@@ -152,12 +215,11 @@ class Results:
 
     @cached_property
     def cohort(self) -> Cohort:
-        """The signals. A cohort is also found if it was moved together with the results."""
-        for path in self.attributes["cohort"]:
-            whole = "://" in path or Path(path).is_absolute()
-            location = Location.of(path if whole else (self.location / path).url)
+        """The signals. A cohort that was moved or copied together with the results comes first."""
+        for path in sorted(self.attributes["cohort"], key=_is_whole):
+            location = Location.of(path if _is_whole(path) else (self.location / path).url)
             if format_of(location) == COHORT:
-                return Cohort(location.url, read_catalogue(location)[0])
+                return Cohort(location.url, read_catalogue(location))
         raise InputError(
             f"{self.location}: its signals were in {self.attributes['cohort'][0]}, "
             "which is gone; put that cohort store back"
@@ -167,6 +229,11 @@ class Results:
         """The signals that a series' beats came from."""
         recording, channel = str(self["recording"][series]), str(self["channel"][series])
         names = channel.split(CHANNEL_JOINER) if self["signal"][series] == "multi" else [channel]
+        if not has_recording(self.cohort, recording):
+            raise InputError(
+                f"{self.location}: the signals of {recording} are gone from its cohort; put them "
+                "back, or run its source again"
+            )
         channels = [find_channel(self.cohort, recording, name) for name in names]
         if digest_of(channels) != self["digest"][series]:
             raise InputError(
@@ -176,31 +243,10 @@ class Results:
         return channels
 
 
+def _is_whole(path: str) -> bool:
+    return "://" in path or Path(path).is_absolute()
+
+
 def digest_of(channels: Iterable[ChannelEntry]) -> str:
     """One fingerprint for the samples of a series."""
     return fingerprint([channel.digest for channel in channels])
-
-
-def open_results(path: PathLike) -> "xr.Dataset":
-    """Open a results store lazily.
-
-    Beats lie end to end on the dimension `beat`. The dimension `series` has one entry for each
-    channel of each recording, with the subject's metadata; `series_index` links the two.
-    """
-    import xarray as xr
-
-    results = Results(Location.of(path))
-    store = StrictStore(store_at(results.location))
-    dataset: xr.Dataset = xr.open_zarr(store, zarr_format=3, drop_variables=list(SERIES))
-    series: dict[str, Any] = {name: ("series", cells) for name, cells in results.metadata().items()}
-    for name, variable in SERIES.items():
-        if "field" not in variable.dims:
-            values = results[name].astype(object) if variable.dtype == "string" else results[name]
-            series[name] = (variable.dims, values, variable.attributes)
-    for name in results.columns:
-        if (variable := (BEAT | WEIGHT)[name]).words:
-            words = dataset[name].data.map_blocks(variable.spelt, meta=variable.spelt(np.empty(0)))
-            series[name] = (variable.dims, words, variable.attributes)
-    dataset = dataset.assign(series).set_coords(["recording", "subject", "channel"])
-    dataset.encoding["source"] = results.location.url
-    return dataset

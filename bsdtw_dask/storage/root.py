@@ -1,13 +1,15 @@
 """The root of a store: what it is, in which version, and whether it is finished."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.location import Location
 
+Result = TypeVar("Result")
 COHORT, RESULTS = "bsdtw-cohort", "bsdtw-results"
-FORMAT_VERSIONS = {COHORT: 1, RESULTS: 1}
+FORMAT_VERSIONS = {COHORT: 2, RESULTS: 2}
 LOCK_FOLDER = ".lock"
 _WHAT = {COHORT: "a cohort store", RESULTS: "a results store"}
 _MADE_BY = {COHORT: "bsdtw ingest", RESULTS: "bsdtw run"}
@@ -19,7 +21,9 @@ def _document(location: Location) -> Metadata:
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return {}
     except ValueError:
-        raise InputError(f"{location}: its zarr.json is damaged; restore or remove it") from None
+        raise InputError(
+            f"{location}: its zarr.json is damaged; restore it from a backup"
+        ) from None
     return document if isinstance(document, dict) else {}
 
 
@@ -27,6 +31,13 @@ def format_of(location: Location) -> str | None:
     """`COHORT` or `RESULTS`, or None for anything else."""
     name = _document(location).get("attributes", {}).get("format")
     return name if name in (COHORT, RESULTS) else None
+
+
+def kind_of_store(location: Location) -> str:
+    """`COHORT` or `RESULTS`, or an error."""
+    if (kind := format_of(location)) is None:
+        raise InputError(f"{location}: there is no cohort or results store here; check the path")
+    return kind
 
 
 def read_root(location: Location, expected: str) -> Metadata:
@@ -45,6 +56,21 @@ def read_root(location: Location, expected: str) -> Metadata:
             "upgrade bsdtw-dask"
         )
     return document
+
+
+def read_whole(location: Location, expected: str, read: Callable[[Metadata], Result]) -> Result:
+    """What `read` makes of one root. If a commit comes between, it starts again."""
+    root = read_root(location, expected)
+    while True:
+        try:
+            result = read(root)
+        except InputError:
+            if (latest := read_root(location, expected)) == root:
+                raise
+        else:
+            if (latest := read_root(location, expected)) == root:
+                return result
+        root = latest
 
 
 def write_root(
@@ -75,3 +101,9 @@ def empty(location: Location, keep: tuple[str, ...] = ()) -> None:
     for name in location.children():
         if name not in ("zarr.json", LOCK_FOLDER, *keep):
             (location / name).remove()
+
+
+def discard(location: Location) -> None:
+    """Take back a store that never had an edition."""
+    empty(location)
+    (location / "zarr.json").remove()

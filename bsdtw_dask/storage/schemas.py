@@ -25,11 +25,14 @@ _JSON_TYPES: dict[Any, dict[str, Any]] = {
 
 def schemas() -> dict[str, dict[str, Any]]:
     """By file name. `root_attributes` is a JSON Schema; the other entries list arrays."""
+    pages = {"type": "array", "items": {"type": "string"}}
+    subjects = pages | {"type": ["array", "null"], "description": "pages of the subject table"}
     cohort = {
-        "root_attributes": _root(
-            COHORT, recordings={"type": "array", "items": _entry(RecordingEntry)}
-        ),
-        "arrays": {"signals/{array}": _arrays([variables.SAMPLES])["samples"]},
+        "root_attributes": _root(COHORT, catalogue=pages, subjects=subjects),
+        "catalogue/{page}.json": {"type": "array", "items": _entry(RecordingEntry)},
+        "arrays": {
+            "signals/{array}": [_arrays([v])["samples"] for v in variables.SAMPLES.values()]
+        },
     }
     results = {
         "root_attributes": _root(
@@ -41,6 +44,10 @@ def schemas() -> dict[str, dict[str, Any]]:
                 "items": {"type": "string"},
                 "description": "where the signals may be; a relative path starts at this store",
             },
+            libraries={"type": "object", "description": "the versions that shaped the beats"},
+            lineage={"type": "string", "description": "changes whenever stored beats move"},
+            features={"type": "array", "description": "each family's name and array metadata"},
+            subjects=subjects,
         ),
         "arrays": _arrays([*variables.BEAT.values(), variables.OWNER, *variables.SERIES.values()]),
         "optional_arrays": _arrays(variables.WEIGHT.values())

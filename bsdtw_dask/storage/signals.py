@@ -1,34 +1,89 @@
-"""Writing and reading one channel's samples, a chunk at a time."""
+"""Writing and reading one channel's samples, a chunk at a time.
+
+They are kept as integers where that loses nothing, and as floats otherwise.
+"""
 
 import hashlib
 import struct
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.storage.arrays import Metadata, array_at, describe, read_chunk, reading, write_chunk
+from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.variables import SAMPLES
 
 CHUNK = 2**19
-"""Samples: 4 MB, or about half an hour at 256 Hz."""
+"""Samples: about half an hour at 256 Hz."""
+MOST_DECIMALS = 6
 Samples = NDArray[np.float64]
 
 
-def _metadata(samples: int) -> Metadata:
-    return describe(SAMPLES, (samples,), (min(samples, CHUNK),))
+class Coding(NamedTuple):
+    """A sample is `(integer - baseline) * scale / gain`, in that order, as its format has it."""
+
+    baseline: float = 0.0
+    scale: float = 1.0
+    gain: float = 1.0
+    dtype: str = "int16"
+
+    def encode(self, samples: Samples) -> NDArray[Any] | None:
+        """None if anything would be lost."""
+        if self.dtype == "float64":
+            return samples
+        limits, missing = np.iinfo(self.dtype), np.isnan(samples)
+        with np.errstate(all="ignore"):
+            counts = np.rint(samples * (self.gain / self.scale) + self.baseline)
+            counts[missing] = limits.min
+            stored = counts.astype(self.dtype)
+        return stored if ((self.decode(stored) == samples) | missing).all() else None
+
+    def decode(self, stored: NDArray[Any]) -> Samples:
+        """The samples."""
+        if self.dtype == "float64":
+            return stored
+        samples = np.subtract(stored, self.baseline, dtype=np.float64)
+        if self.scale != 1:
+            samples *= self.scale
+        if self.gain != 1:
+            samples /= self.gain
+        samples[stored == np.iinfo(self.dtype).min] = np.nan
+        return samples
+
+    def metadata(self, samples: int) -> Metadata:
+        """Of an array of this length. CF's attributes let xarray decode it, to within rounding."""
+        metadata = describe(SAMPLES[self.dtype], (samples,), (min(samples, CHUNK),))
+        if self.dtype != "float64":
+            factor, missing = self.scale / self.gain, int(np.iinfo(self.dtype).min)
+            decoding = {"scale_factor": factor, "add_offset": -self.baseline * factor}
+            metadata["attributes"] |= decoding | {"missing_value": missing}
+        return metadata
+
+
+def _codings(stated: Coding | None) -> Iterator[Coding]:
+    """What to try, in order. Without a word from the format, samples may be decimal numbers."""
+    guesses = [stated] if stated else [Coding(gain=10.0**n) for n in range(MOST_DECIMALS + 1)]
+    for dtype in ("int16", "int32"):
+        yield from (guess._replace(dtype=dtype) for guess in guesses)
+    yield Coding(dtype="float64")
 
 
 class SignalWriter:
     """Appends samples to a new array, whose length need not be known."""
 
-    def __init__(self, cohort: Location, array: str, fs: float) -> None:
+    def __init__(
+        self, cohort: Location, array: str, fs: float, stated: Coding | None = None
+    ) -> None:
         self._location, self._array, self._fs = cohort / "signals" / array, array, fs
         self._waiting: list[Samples] = []
         self._written = self._missing = self.samples = 0
         self._digest = hashlib.sha256(struct.pack("<d", fs))
+        self._codings = _codings(stated)
+        self._coding = next(self._codings)
 
     def append(self, samples: Samples) -> None:
         """Add samples at the end."""
@@ -40,46 +95,73 @@ class SignalWriter:
         if self.samples - self._written >= CHUNK:
             waiting = np.concatenate(self._waiting)
             whole = len(waiting) // CHUNK * CHUNK
-            write_chunk(self._location, _metadata(CHUNK), self._written, waiting[:whole])
-            self._waiting, self._written = [waiting[whole:].copy()], self._written + whole
+            self._write(waiting[:whole])
+            self._waiting = [waiting[whole:].copy()]
 
     def close(self, name: str, signal: str, units: str) -> ChannelEntry:
         """Write the last chunk, and then the metadata that makes the chunks an array."""
-        metadata = _metadata(self.samples)
         if self.samples > self._written:
-            write_chunk(self._location, metadata, self._written, np.concatenate(self._waiting))
+            self._write(np.concatenate(self._waiting))
+        metadata = self._coding.metadata(self.samples)
         metadata["attributes"] |= {"channel": name, "fs": self._fs, "units": units}
         (self._location / "zarr.json").write_json(metadata)
+        about = self._fs, units, self.samples, self._missing, self._array
         digest = self._digest.hexdigest()[:20]
-        return ChannelEntry(
-            name, signal, self._fs, units, self.samples, self._missing, self._array, digest
-        )
+        return ChannelEntry(name, signal, *about, digest, **self._coding._asdict())
+
+    def _write(self, samples: Samples) -> None:
+        """If these need a wider coding, the earlier chunks are written again in that."""
+        old = self._coding
+
+        def earlier() -> Iterator[Samples]:
+            for index in range(self._written // CHUNK if self._coding != old else 0):
+                yield old.decode(read_chunk(self._location, old.metadata(CHUNK), index))
+
+        while (
+            self._coding.encode(samples[:256]) is None
+            or (stored := self._coding.encode(samples)) is None
+            or any(self._coding.encode(chunk) is None for chunk in earlier())
+        ):
+            self._coding = next(self._codings)
+        metadata = self._coding.metadata(self.samples)
+        for index, chunk in enumerate(earlier()):
+            write_chunk(self._location, metadata, index * CHUNK, self._coding.encode(chunk))
+        write_chunk(self._location, metadata, self._written, stored)
+        self._written += len(samples)
 
 
 class SignalReader:
     """Reads any stretch. It keeps the last chunks, so reading onwards decodes each one once."""
 
     def __init__(self, cohort: Location, channel: ChannelEntry) -> None:
-        self._location, self._samples = cohort / "signals" / channel.array, channel.samples
-        self._metadata = _metadata(channel.samples)
-        self._chunks: dict[int, Samples] = {}
+        self._cohort, self._channel = cohort, channel
+        self._coding = Coding(channel.baseline, channel.scale, channel.gain, channel.dtype)
+        self._metadata = self._coding.metadata(channel.samples)
+        self._chunks: dict[int, NDArray[Any]] = {}
 
     def __call__(self, first: int, stop: int) -> Samples:
         """The samples from `first` to `stop`, as far as there are any."""
-        first, stop = max(first, 0), min(stop, self._samples)
+        first, stop = max(first, 0), min(stop, self._channel.samples)
         if first >= stop:
             return np.empty(0)
         indices = range(first // CHUNK, (stop - 1) // CHUNK + 1)
-        self._chunks = {index: self._chunk(index) for index in indices}
-        parts = [self._chunks[i][max(first - i * CHUNK, 0) : stop - i * CHUNK] for i in indices]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self._chunks = chunks = {index: self._chunk(index) for index in indices}
+        parts = [chunks[i][max(first - i * CHUNK, 0) : stop - i * CHUNK] for i in indices]
+        return self._coding.decode(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
-    def as_zarr(self) -> Any:
-        """The whole array, unread."""
-        return array_at(self._location, self._metadata)
+    def lazily(self) -> Any:
+        """The whole channel as a Dask array."""
+        channel = self._channel
+        return lazy_rows(self, (channel.samples,), np.float64, CHUNK, f"signal-{channel.digest}")
 
-    def _chunk(self, index: int) -> Samples:
-        if index in self._chunks:
-            return self._chunks[index]
-        with reading(self._location, "ingest the recordings again with --overwrite"):
-            return read_chunk(self._location, self._metadata, index)
+    def check(self) -> None:
+        """Raise if any chunk is damaged."""
+        for index in range(-(-self._channel.samples // CHUNK)):
+            self._chunk(index)
+
+    def _chunk(self, index: int) -> NDArray[Any]:
+        if (chunk := self._chunks.get(index)) is not None:
+            return chunk
+        location = self._cohort / "signals" / self._channel.array
+        with reading(location, "`bsdtw upgrade` on its store reads it again from its source"):
+            return read_chunk(location, self._metadata, index)

@@ -1,4 +1,4 @@
-"""Finished work that waits to be published, so that a run can resume.
+"""Finished work that waits to be committed, so that a run can resume.
 
 Each task writes one file of beats and then a receipt. Names follow from the work, so a task that
 runs twice writes the same bytes twice.
@@ -69,7 +69,7 @@ def stage(results: Location, finished: Sequence[tuple[Share, Beats, Tally]]) -> 
 
 
 def staged(results: Location) -> list[Piece]:
-    """All that earlier runs finished and did not publish."""
+    """All that earlier runs finished and did not commit."""
     pieces, names = [], (results / FOLDER).children()
     present = set(names)
     for name in names:

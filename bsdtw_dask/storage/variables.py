@@ -24,18 +24,24 @@ class Variable:
 
     def shown(self, values: Any) -> tuple[tuple[str, ...], Any, dict[str, str]]:
         """Some values as xarray takes them, with words in place of codes."""
-        return self.dims, self.spelt(values), self.attributes
+        plain = {name: text for name, text in self.attributes.items() if "flag" not in name}
+        return self.dims, self.spelt(values), plain
 
     def spelt(self, values: Any) -> Any:
         """Words in place of codes."""
         return np.array(self.words)[values.astype(np.intp)] if self.words else values
 
     @property
-    def attributes(self) -> dict[str, str]:
+    def attributes(self) -> dict[str, Any]:
         """As the CF conventions name them."""
-        attributes = {"long_name": self.meaning} | ({"units": self.units} if self.units else {})
+        attributes: dict[str, Any] = {"long_name": self.meaning}
+        if self.units:
+            attributes["units"] = self.units
         if self.name == "beat_count":
             attributes["sample_dimension"] = "beat"
+        if self.words:
+            attributes["flag_meanings"] = " ".join(word or "none" for word in self.words)
+            attributes["flag_values"] = list(range(len(self.words)))
         return attributes
 
 
@@ -51,7 +57,14 @@ def _by_name(*variables: Variable) -> dict[str, Variable]:
     return {variable.name: variable for variable in variables}
 
 
-SAMPLES = Variable("samples", ("sample",), "float64", "", "physical values; NaN where missing")
+SAMPLES = {
+    dtype: Variable("samples", ("sample",), dtype, "", meaning, shuffled=dtype != "float64")
+    for dtype, meaning in (
+        ("float64", "physical values; NaN where missing"),
+        ("int16", "the source's integers"),
+        ("int32", "the source's integers"),
+    )
+}
 
 BEAT = _by_name(
     _beat("time", "s", "the steadiest instant of the beat, from the recording's start"),
@@ -97,6 +110,9 @@ SERIES = _by_name(
     _series("noise_seconds", "float64", "s", "all other time"),
     _series("inverted_seconds", "float64", "s", "usable time for which the signal was turned over"),
     _series("digest", "string", "", "fingerprint of the samples that the beats came from"),
+    _series("version", "string", "", "of the package that found the beats"),
+    _series("origin", "string", "", "fingerprint of the source's path"),
+    _series("header", "string", "", "JSON: the part of the metadata that the source itself gave"),
     Variable("template", ("series", "point"), "float32", "1", "slope of a learned cycle, or NaN"),
     Variable("metadata", ("series", "field"), "string", "", "subject metadata; empty if unknown"),
     Variable("field", ("field",), "string", "", "name of each column of metadata"),

@@ -68,7 +68,7 @@ class Library:
             with registry.naming(Location(str(file or "standard input"))):
                 name = file.stem if file else "signal"
                 live = LiveSignal(arriving_lines(file, float("inf")), name, fs, selection)
-                announce([SpooledTrack(live.name, live.signal, live.fs)])
+                announce([SpooledTrack(live.name, live.signal, live.fs, live.units)])
                 yield from ((0, block) for block in live.blocks())
 
         tracks = spool(opening, PATIENCE_SECONDS)
@@ -113,7 +113,7 @@ def _of_file(source: Source, fs: float | None) -> list[SpooledTrack]:
                     i for i, waveform in enumerate(recording.waveforms) if waveform.fs >= LOWEST_FS
                 ]
                 waveforms = [recording.waveforms[index] for index in chosen]
-                announce([SpooledTrack(name, kind_of(name), rate) for name, rate, _ in waveforms])
+                announce([SpooledTrack(w.name, kind_of(w.name), w.fs, w.units) for w in waveforms])
                 yield from (
                     (chosen.index(index), block) for index, block in recording.blocks(chosen)
                 )

@@ -100,8 +100,9 @@ class SpooledTrack(Track):
 
     growing = True
 
-    def __init__(self, name: str, signal: str, fs: float) -> None:
+    def __init__(self, name: str, signal: str, fs: float, units: str = "") -> None:
         super().__init__(name, signal, fs, 0)
+        self.units = units
         self._spool, self._lock, self.closed = Spool(1), threading.Lock(), False
 
     def append(self, samples: Doubles) -> None:

@@ -1,7 +1,7 @@
-"""Fit the networks on the real recordings, or cross-validate that fit by patient.
+"""Fit the networks on the real recordings, and cross-validate that fit by patient.
 
 python -m pipelines.fit_networks             # rewrites the file that ships with the package
-python -m pipelines.fit_networks --check     # prints the held-out figures of the docs
+python -m pipelines.fit_networks --check     # and prints the held-out figures of the docs
 """
 
 import multiprocessing
@@ -37,22 +37,22 @@ def _fit(chosen: np.ndarray) -> dict[str, networks.Network]:
 
 @click.command(help=__doc__)
 @click.option("--data", envvar="BSDTW_TEST_DATA", required=True, type=Path)
-@click.option("--check", is_flag=True, help="Cross-validate, and leave the package alone.")
+@click.option("--check", is_flag=True, help="Cross-validate too.")
 @click.option("--keep", type=Path, help="A folder for the folds' networks and held-out beats.")
 def main(data: Path, check: bool, keep: Path | None) -> None:
-    """Fit, or check."""
+    """Fit, and perhaps check."""
     _shared["records"] = records = fitted_records(data)
     forking, everyone = multiprocessing.get_context("fork"), np.arange(len(records))
     _examples(0)  # compiles the kernels once, for all workers
     with forking.Pool() as pool:
         _shared["examples"] = pool.map(_examples, everyone, 8)
-    if not check:
-        networks.save(networks.FILE, _fit(everyone))
-        return
     whose = patients([record for _, record in records])
     folds = np.random.default_rng(SEED).permutation(whose.max() + 1)[whose] % FOLDS
     with forking.Pool(2) as pool:
-        fits = pool.map(_fit, [everyone[folds != fold] for fold in range(FOLDS)], 1)
+        fitted = pool.imap(_fit, [everyone, *(everyone[folds != k] for k in range(FOLDS * check))])
+        networks.save(networks.FILE, next(fitted))
+        if not (fits := list(fitted)):
+            return
     found: dict[str, list] = {}
     for (name, record), fold in zip(records, folds, strict=True):
         with fitting.using(fits[fold]):
@@ -61,8 +61,8 @@ def main(data: Path, check: bool, keep: Path | None) -> None:
     figures.print_all(found)
     if keep:
         keep.mkdir(parents=True, exist_ok=True)
-        for fold, fitted in enumerate(fits):
-            networks.save(keep / f"fold{fold}.npz", fitted)
+        for fold, one in enumerate(fits):
+            networks.save(keep / f"fold{fold}.npz", one)
         names = [(name, record.name) for name, record in records]
         pd.DataFrame(names, columns=["set", "recording"]).assign(fold=folds).to_csv(
             keep / "folds.csv"

@@ -1,5 +1,6 @@
 import csv
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask import InputError, query
 from bsdtw_dask.dataflow import assembling, measuring_features
-from bsdtw_dask.storage import feature_arrays, publishing
+from bsdtw_dask.storage import editions, feature_arrays, publishing
 from bsdtw_dask.storage import results as results_module
 from tests.helpers import contents, results_of
 
@@ -163,8 +164,8 @@ def test_a_store_without_beats_answers_every_question(tmp_path):
 def test_features_are_stored_resumed_and_reach_query_and_export(
     results, example, tmp_path, monkeypatch
 ):
-    for module in (feature_arrays, measuring_features):
-        monkeypatch.setattr(module, "SHARD", 5000)
+    monkeypatch.setattr(feature_arrays, "SHARD", 5000)
+    monkeypatch.setattr(measuring_features, "COMMIT_SECONDS", 0)
     store = shutil.copytree(results, tmp_path / "r.zarr")
     stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])
     samples = np.load(example.recordings / "subject01.npz")["PLETH"]
@@ -173,11 +174,14 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
         stored.W_decay_50[: direct.sizes["beat"]], direct.W_decay_50, rtol=1e-5
     )
 
-    whole = contents(store)
-    for lost in ("zarr.json", "width/c/1/0"):
-        (store / "features" / lost).unlink()
-    bsdtw_dask.add_features(store, families=["width", "amplitude"])
-    assert contents(store) == whole
+    again, commit = shutil.copytree(results, tmp_path / "again.zarr"), editions.commit_features
+    with monkeypatch.context() as patch:
+        patch.setattr(editions, "commit_features", lambda *given: commit(*given) or sys.exit())
+        with pytest.raises(SystemExit):
+            bsdtw_dask.add_features(again, families=["width", "amplitude"])
+    assert 0 < query(again, "select count(*) from features").iloc[0, 0] <= 5000
+    bsdtw_dask.add_features(again, families=["width", "amplitude"])
+    assert contents(again) == contents(store)
 
     bsdtw_dask.add_features(store, families="duration")
     answer = query(

@@ -100,8 +100,8 @@ def test_a_client_killed_while_finalising(job, bsdtw):
     folder, clean = job
     script = """
 import os, sys, bsdtw_dask
-from bsdtw_dask.storage import publishing
-publishing.finish = lambda *_: os._exit(9)
+from bsdtw_dask.storage import editions
+editions.Edition.commit = lambda *_, **__: os._exit(9)
 bsdtw_dask.detect_cohort(*sys.argv[1:])
 """
     assert (

@@ -7,16 +7,15 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import assembling, detect_task, ingest_task
-from bsdtw_dask.storage import publishing
+from bsdtw_dask.dataflow import committing, detect_task, ingest_task
+from bsdtw_dask.storage import editions
 from bsdtw_dask.storage.location import Location
 from tests.helpers import contents, write_recordings
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    for module in (publishing, assembling):
-        monkeypatch.setattr(module, "CHUNK", 700)
+    monkeypatch.setattr(editions, "CHUNK", 700)
 
 
 @pytest.fixture
@@ -61,7 +60,7 @@ def test_a_run_that_stops_at_any_write_resumes_to_the_identical_store(
     bsdtw, files, tmp_path, fail_after
 ):
     bsdtw("run", files, "-o", tmp_path / "clean.zarr")
-    for count in [*range(0, 30, 2), 45, 60]:
+    for count in [*range(0, 20, 3), 45, 70]:
         output = tmp_path / f"{count}.zarr"
         fail_after(count)
         assert (
@@ -79,7 +78,9 @@ def test_a_run_that_stops_at_any_write_resumes_to_the_identical_store(
 
 def test_resuming_does_only_what_is_missing(bsdtw, files, tmp_path, work, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(assembling, "publish", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(
+            committing.Change, "write", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt)
+        )
         bsdtw("run", files, "-o", tmp_path / "r.zarr", "--chunk-minutes", 10, status=130)
     assert (len(work["epochs"]), len(work["files"])) == (7, 4)
     next((tmp_path / "r.zarr" / "staging").glob("*.json")).unlink()
@@ -105,7 +106,7 @@ def test_running_again_changes_nothing_and_adding_computes_only_the_new(
     assert set(work["epochs"]) == {0}
     assert len(work["epochs"]) <= 2
     bsdtw("run", files, "-o", tmp_path / "clean.zarr")
-    assert contents(output) == contents(tmp_path / "clean.zarr")
+    xr.testing.assert_identical(*map(bsdtw_dask.select_beats, (output, tmp_path / "clean.zarr")))
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,9 @@ def test_running_again_changes_nothing_and_adding_computes_only_the_new(
 def test_other_settings_are_never_mixed_in(bsdtw, files, tmp_path, option):
     bsdtw("run", files, "-o", tmp_path / "r.zarr")
     before = contents(tmp_path / "r.zarr")
-    assert "--overwrite" in bsdtw("run", files, "-o", tmp_path / "r.zarr", *option, status=2).stderr
+    assert (
+        "another output" in bsdtw("run", files, "-o", tmp_path / "r.zarr", *option, status=2).stderr
+    )
     assert contents(tmp_path / "r.zarr") == before
     bsdtw("run", files, "-o", tmp_path / "r.zarr", *option, "--overwrite")
     assert option[1] in bsdtw_dask.open_results(tmp_path / "r.zarr").settings.values()

@@ -6,12 +6,14 @@ import subprocess
 import threading
 
 import boto3
+import fsspec
 import pandas as pd
 import pytest
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 import bsdtw_dask
+from tests.dataflow.test_any_history import History, explore
 from tests.helpers import COMMAND, write_recordings
 from tests.readers.formats.test_binary_formats import WRITERS
 
@@ -91,3 +93,17 @@ def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
         assert not any(part in item["Key"] for part in (".lock", "staging", "journal"))
         if item["Key"].endswith(".json"):
             assert b"not-a-real" not in s3.get_object(Bucket="ward", Key=item["Key"])["Body"].read()
+
+
+def test_a_short_history_in_a_bucket(server, monkeypatch):
+    options = {"key": "not-a-real-key", "secret": SECRET, "endpoint_url": server[0]}
+    options["client_kwargs"] = {"region_name": "us-east-1"}
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)
+    for name in [n for n in os.environ if n.startswith("AWS_C") or "proxy" in n.lower()]:
+        monkeypatch.delenv(name)
+    fsspec.filesystem("s3").mkdir("history")
+
+    class InBucket(History):
+        place = "s3://history"
+
+    explore(InBucket, 2, 3)

@@ -31,7 +31,7 @@ def test_the_published_schemas_are_those_of_the_code():
 
 
 def test_real_stores_keep_to_the_schemas(results):
-    schema, store = published("results-v1.json"), zarr.open_group(results, mode="r")
+    schema, store = published("results-v2.json"), zarr.open_group(results, mode="r")
     jsonschema.validate(dict(store.attrs), schema["root_attributes"])
     assert set(store.array_keys()) == set(schema["arrays"])
     for name, declared in schema["arrays"].items():
@@ -40,8 +40,11 @@ def test_real_stores_keep_to_the_schemas(results):
         assert metadata["data_type"] == declared["data_type"]
         assert metadata["attributes"].get("units", "") == declared["units"]
     cohort = zarr.open_group(results.parent / "cohort.zarr", mode="r")
-    jsonschema.validate(dict(cohort.attrs), published("cohort-v1.json")["root_attributes"])
-    channel = cohort.attrs["recordings"][0]["channels"][0]
+    jsonschema.validate(dict(cohort.attrs), published("cohort-v2.json")["root_attributes"])
+    page = results.parent / "cohort.zarr" / "catalogue" / f"{cohort.attrs['catalogue'][0]}.json"
+    entries = json.loads(page.read_text())
+    jsonschema.validate(entries, published("cohort-v2.json")["catalogue/{page}.json"])
+    channel = entries[0]["channels"][0]
     assert cohort[f"signals/{channel['array']}"].shape == (channel["samples"],)
 
 
@@ -72,10 +75,12 @@ def test_open_results_is_lazy_and_carries_metadata(results):
 
 
 @pytest.mark.parametrize("length", [2, 99, 100, 101, 350])
-def test_samples_are_kept_to_the_bit_across_chunks(tmp_path, monkeypatch, length):
+@pytest.mark.parametrize("decimals", [0, 3, 20])
+def test_samples_are_kept_to_the_bit_across_chunks(tmp_path, monkeypatch, length, decimals):
     monkeypatch.setattr(signals, "CHUNK", 100)
     samples = np.random.default_rng(0).normal(size=length)
-    samples[100:300] = np.nan
+    samples = np.append(samples[:100].round(), 1e5 * samples[100:]).round(decimals) + 0.0
+    samples[150:300] = np.nan
     np.save(tmp_path / "a.npy", samples)
     cohort = bsdtw_dask.ingest(tmp_path / "a.npy", tmp_path / "c.zarr", fs=99.5)
     stored = cohort.signal("a", "a")

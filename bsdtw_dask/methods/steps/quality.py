@@ -40,7 +40,9 @@ def describe(pulse: Pulse, found: Survey, path: Indices) -> Floats:
     rows = np.empty((traits.SEQUENCE_ROWS + len(own), len(path)), np.float32)
     traits.sequence(pulse.sharp, times, heights, pulse.slope.rate, rows)
     rows[traits.SEQUENCE_ROWS :] = own
-    return np.vstack([traits.in_context(rows, REACHES), *seen[6:], found.irregularity[path]])
+    return np.vstack(
+        [traits.in_context(rows, REACHES), *seen[6:], found.irregularity[path]], dtype=np.float32
+    )
 
 
 def grade_upstrokes(pulse: Pulse, upstrokes: Doubles, settings: Settings) -> Doubles:

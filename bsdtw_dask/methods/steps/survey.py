@@ -75,7 +75,7 @@ def first_pass(
 
     cycles = rate * Evidence(*rows).cycle.astype(np.float64)
     path = choose(times, odds, cycles, rate)
-    path = path if len(path) else odds.argmax(keepdims=True)
+    path = path if len(path) else odds.argmax(axis=0, keepdims=True)
     cycles, irregularity = _track_rhythm(times, path, odds[path] > SURE, cycles, rate)
     spans = np.minimum(cycles, LONGEST_SHAPE * rate)
     batches = (times // (BATCH_SECONDS * rate)).astype(np.int64)

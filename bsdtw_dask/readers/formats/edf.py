@@ -21,6 +21,7 @@ from bsdtw_dask.readers.recording import (
     gap,
 )
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import Coding
 
 _FIELD = 256
 """Bytes of header for the file, and again for each signal."""
@@ -50,7 +51,12 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         layout = _layout(stream, file.fs.size(file.url))
         first = layout.decode(stream.read(layout.record_bytes))
         waveforms = [
-            Waveform(signal.label, float(signal.sampling_frequency), signal.physical_dimension)
+            Waveform(
+                signal.label,
+                float(signal.sampling_frequency),
+                signal.physical_dimension,
+                _coding(signal),
+            )
             for signal in first.signals
         ]
         for signal in first.signals:
@@ -79,6 +85,16 @@ def _layout(stream: BinaryIO, size: int) -> _Layout:
     notes = [index for index, label in enumerate(labels) if label.endswith(b"DF Annotations")]
     clock = sum(sizes[: notes[0]]) if notes and header[195:197] == b"+D" else None
     return _Layout(header, sum(sizes), claimed if claimed > 0 else held, clock)
+
+
+def _coding(signal: Any) -> Coding | None:
+    try:
+        scale = (signal.physical_max - signal.physical_min) / (
+            signal.digital_max - signal.digital_min
+        )
+        return Coding(signal.digital_max - signal.physical_max / scale, scale)
+    except (ZeroDivisionError, ValueError):
+        return None
 
 
 def _start(edf: Any) -> str:

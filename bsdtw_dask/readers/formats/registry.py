@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.readers.recording import MOST_WAVEFORMS, Recording, check_size
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.location import Location, safe_name
 
 READERS = {
     ".hea": "wfdb_record",
@@ -69,7 +69,7 @@ def read(file: Location, reader: str | None, fs: float | None) -> Iterator[Recor
         for index, waveform in enumerate(recording.waveforms):
             check_size(0, waveform.fs)
             name = " ".join(waveform.name.split()).strip(", \0").replace(CHANNEL_JOINER, "+")
-            name = name or split_name(file.name)[0]
+            name = safe_name(name or split_name(file.name)[0])
             seen[name] += 1
             name += f" #{seen[name]}" if seen[name] > 1 else ""
             recording.waveforms[index] = waveform._replace(name=name, units=waveform.units.strip())

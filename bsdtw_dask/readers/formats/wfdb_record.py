@@ -22,6 +22,7 @@ from bsdtw_dask.readers.recording import (
     gap,
 )
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import Coding
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}
 _FLAC = ("508", "516", "524")
@@ -57,7 +58,8 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
                 )
             )
         ]
-        for waveform in waveforms:
+        for index, waveform in enumerate(waveforms):
+            waveforms[index] = waveform._replace(coding=_coding(layout, index, segments))
             check_size(sum(s.frames for s in segments) * waveform.fs / header.fs, waveform.fs)
 
         def blocks(chosen: Sequence[int]) -> Blocks:
@@ -67,6 +69,16 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         start = header.base_datetime.isoformat() if header.base_datetime else ""
         facts = {key.lower(): value for key, value in _FACTS.findall(" ".join(header.comments))}
         yield Recording(waveforms, blocks, start, facts, notices=notices)
+
+
+def _coding(layout: Any, index: int, segments: list[Segment]) -> Coding | None:
+    """That of the first segment which has the channel."""
+    wanted = _numbered(layout.sig_name)[index]
+    for header in (segment.header for segment in segments if segment.header and segment.frames):
+        if wanted in (held := _numbered(header.sig_name)):
+            place = held.index(wanted)
+            return Coding(float(header.baseline[place]), gain=float(header.adc_gain[place]) or 1.0)
+    return None
 
 
 def _header(file: Location, workspace: Path) -> Any:

@@ -3,64 +3,139 @@
 import dataclasses
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.readers.study.spreadsheets import Row, read_sheet
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.location import Location, safe_name
 
 logger = logging.getLogger(__name__)
 SUBJECT_COLUMNS = ("subject", "subject_id", "patient", "patient_id")
 RECORDING_COLUMNS = ("recording", "record", "file", "filename")
+_BREAK = re.compile(r"[-_. ]")
+
+
+class Subject(NamedTuple):
+    """One row of a subject table."""
+
+    key: str
+    subject: str
+    facts: Row
+    by_recording: bool
 
 
 class SubjectTable:
     """Rows keyed by a `recording` column or, where that is absent or empty, by `subject`."""
 
-    def __init__(self, file: Location) -> None:
-        self._file = file
-        self._rows: dict[str, tuple[str, str, Row]] = {}
-        for row in read_sheet(file, (*SUBJECT_COLUMNS, *RECORDING_COLUMNS)):
-            subject = next((row.pop(name) for name in SUBJECT_COLUMNS if name in row), "")
-            recording = next((row.pop(name) for name in RECORDING_COLUMNS if name in row), "")
+    def __init__(self, rows: Iterable[Sequence[Any]], file: Location | None = None) -> None:
+        """Without `file`, it is the table that a store has kept."""
+        self._file, self._rows = file, {row[0].casefold(): Subject(*row) for row in rows}
+
+    @classmethod
+    def read(cls, file: Location) -> "SubjectTable":
+        """From a CSV or xlsx file."""
+        rows: dict[str, Subject] = {}
+        for cells in read_sheet(file, (*SUBJECT_COLUMNS, *RECORDING_COLUMNS)):
+            subject = next((cells.pop(name) for name in SUBJECT_COLUMNS if name in cells), "")
+            recording = next((cells.pop(name) for name in RECORDING_COLUMNS if name in cells), "")
             stem, reader = split_name(recording)
             key = (stem if reader else recording) or subject
-            entry = key, subject, {name: cell for name, cell in row.items() if cell}
-            if self._rows.setdefault(key.casefold(), entry)[1:] != entry[1:] and key:
+            row = Subject(key, subject, {n: c for n, c in cells.items() if c}, bool(recording))
+            if rows.setdefault(key.casefold(), row)[1:3] != row[1:3] and key:
                 raise InputError(
                     f"{file}: {key!r} has two different rows; keep one, or add a recording column"
                 )
+        return cls(rows.values(), file)
 
-    def join(self, entries: Iterable[RecordingEntry]) -> list[RecordingEntry]:
-        """The recordings with their subject and metadata. What did not match is reported."""
+    @property
+    def rows(self) -> list[Any]:
+        """As a store keeps them."""
+        return [list(row) for row in self._rows.values()]
+
+    def without(self, gone: list[RecordingEntry], kept: list[RecordingEntry]) -> "SubjectTable":
+        """Less the rows of the recordings that are `gone`, and of subjects who have none left."""
+        keys, needed = ({k for e in es for k in self._matches(e).values()} for es in (gone, kept))
+        subjects = {e.subject.casefold() for e in gone} - {e.subject.casefold() for e in kept}
+        return SubjectTable(
+            row
+            for key, row in self._rows.items()
+            if key not in keys - needed and row.subject.casefold() not in subjects
+        )
+
+    def join(self, entries: Sequence[RecordingEntry], quiet: bool = False) -> list[RecordingEntry]:
+        """The recordings with this table's subject and facts in place of any other's."""
+        matches = [self._matches(entry) for entry in entries]
+        numbered = {
+            level: key for found in matches for level, key in found.items() if key.isdigit()
+        }
         joined, matched, bare = [], set(), []
-        for entry in entries:
-            key = next((k for k in map(str.casefold, _keys(entry)) if k and k in self._rows), None)
-            if key is None:
+        for entry, found in zip(entries, matches, strict=True):
+            subject, facts = entry.part or entry.name, {}
+            if found:
+                matched.add(key := self._only(entry, found, numbered))
+                subject, facts = self._rows[key].subject or subject, self._rows[key].facts
+            elif entry.status == "ok":
                 bare.append(entry.name)
-                joined.append(entry)
-                continue
-            matched.add(key)
-            _, subject, facts = self._rows[key]
-            changes = {"subject": subject or entry.subject, "metadata": entry.metadata | facts}
-            joined.append(dataclasses.replace(entry, **changes))  # type: ignore[arg-type]
-        unmatched = [row[0] or "(empty)" for key, row in self._rows.items() if key not in matched]
+            if (subject, metadata := entry.header | facts) != (entry.subject, entry.metadata):
+                entry = dataclasses.replace(entry, subject=subject, metadata=metadata)
+            joined.append(entry)
+        unmatched = [row.key or "(empty)" for key, row in self._rows.items() if key not in matched]
         for names, what in (
-            (unmatched, "rows match no recording"),
+            (unmatched if self._file else [], "rows match no recording"),
             (bare, "recordings have no row"),
         ):
-            if names:
+            if names and not quiet:
                 listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-                logger.warning("%s: %d %s: %s", self._file, len(names), what, listed)
+                logger.warning("%s: %d %s: %s", self._name, len(names), what, listed)
         return joined
 
+    @property
+    def _name(self) -> str:
+        return str(self._file or "the store's subject table")
 
-def _keys(entry: RecordingEntry) -> Iterator[str]:
-    """What a row may call a recording: its name, a beginning of that, or a folder above it."""
-    *folders, file = entry.source.replace("\\", "/").split("/")
+    def _matches(self, entry: RecordingEntry) -> dict[int, str]:
+        """The key that each level of its path meets. A row that names the recording comes first."""
+        levels = _levels(entry)
+        path = [level[0] for level in levels[1:] if level]
+        tails = ["/".join(reversed(path[:depth])) for depth in range(len(path), 1, -1)]
+        for key in (entry.name.casefold(), *tails):
+            if key in self._rows and (self._rows[key].by_recording or key not in path):
+                return {-1: key}
+        keys = (next((key for key in level if key in self._rows), None) for level in levels)
+        found = {level: key for level, key in enumerate(keys) if key}
+        named = {level: key for level, key in found.items() if self._rows[key].by_recording}
+        return dict(list(named.items())[:1]) or found
+
+    def _only(self, entry: RecordingEntry, found: dict[int, str], numbered: dict[int, str]) -> str:
+        """Its one row. A number is in doubt too if subjects are known by another that it has."""
+        (level, key), *others = found.items()
+        rivals = [other for _, other in others if other != key]
+        if key.isdigit() and level >= 0:
+            levels = _levels(entry)
+            rivals += [
+                f"{number} (which has no row)"
+                for other in numbered.keys() - found.keys()
+                for number in (levels[other][:1] if 0 <= other < len(levels) else ())
+                if number.isdigit()
+            ]
+        if rivals:
+            both = (
+                f"{k} {self._rows[k].facts}" if k in self._rows else k for k in (key, rivals[0])
+            )
+            raise InputError(
+                f"{self._name}: {entry.source} could belong to {' or to '.join(both)}; add a "
+                f"column `recording` with names such as {entry.name!r}, and give the table "
+                "with --metadata"
+            )
+        return key
+
+
+def _levels(entry: RecordingEntry) -> list[list[str]]:
+    """What a row may call a recording: its part; its stem, or a beginning of that; its folders."""
+    *folders, file = safe_name(entry.source).replace("\\", "/").casefold().split("/")
     stem = split_name(file)[0]
-    yield from (entry.name, entry.part, stem)
-    yield from (stem[: mark.start()] for mark in reversed(list(re.finditer(r"[-_. ]", stem))))
-    yield from reversed(folders[-3:])
+    stems = [stem, *(stem[: mark.start()] for mark in reversed(list(_BREAK.finditer(stem))))]
+    return [[entry.part.casefold()] if entry.part else [], stems, *([f] for f in folders[:-4:-1])]

@@ -14,6 +14,7 @@ FLOORS = {
     "icu_alarms PPG": (0.895, {"time": 55}),
     "icu_alarms ABP": (0.900, {"time": 48}),
     "mimic_abp": (0.999, {}),
+    "icg": (0.97, {}),
 }
 
 
@@ -56,10 +57,22 @@ def test_landmarks_of_short_clips(data):
         assert scores[name][1] <= most
 
 
-def test_quality(data):
-    true, kept = open_sets.score_quality(open_sets.records(data, "icu_alarms", "ppg"))
-    assert true >= 0.97
-    assert kept >= 0.85
+@pytest.mark.parametrize(
+    ("name", "vouched", "too_fast"),
+    [
+        ("icu_alarms PPG", 0.75, 0.005),
+        ("icu_alarms ABP", 0.68, 0.005),
+        ("icu_ppg", 0.75, 0.008),
+        ("perform_af", 0.93, 0.005),
+        ("uq PPG", 0.95, 0.01),
+        ("brainz", 0.97, 0.001),
+    ],
+)
+def test_what_is_vouched_for_is_seldom_too_fast(data, name, vouched, too_fast):
+    records = open_sets.records(data, *open_sets.SETS[name])
+    rates = open_sets.score_rates([(one, open_sets.ours()(one)) for one in records])
+    assert rates["vouched"] >= vouched
+    assert rates["too_fast"] <= too_fast
 
 
 @pytest.mark.parametrize("name", ["445", "567"])
@@ -75,7 +88,8 @@ def test_live(data):
 
 
 def test_wtw_on_hard_records(data):
-    assert open_sets.challenge_score(data) >= 92
+    assert open_sets.challenge_score(data) >= 94.5
+    assert open_sets.challenge_score(data, "paced") >= 95
 
 
 def test_wtw_under_noise(data):

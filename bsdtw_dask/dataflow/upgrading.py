@@ -1,0 +1,213 @@
+"""Bringing a store to this version from its own signals, and mending what is damaged."""
+
+import dataclasses
+import logging
+from functools import partial
+from typing import Any
+
+from bsdtw_dask.dataflow import execution, measuring_features
+from bsdtw_dask.dataflow.committing import Change, libraries, same_attributes
+from bsdtw_dask.dataflow.detecting import Outcome, Run, selection_for
+from bsdtw_dask.dataflow.ingesting import writing
+from bsdtw_dask.dataflow.planning import Series, identity, plan_series
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.settings import settings_from
+from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.storage import feature_arrays
+from bsdtw_dask.storage.arrays import chunk_rows
+from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
+from bsdtw_dask.storage.cohort import (
+    Catalogue,
+    commit_catalogue,
+    entries_of,
+    read_catalogue,
+    sweep_cohort,
+)
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.lock import Lock
+from bsdtw_dask.storage.results import INNER_COHORT, BeatReader, Results
+from bsdtw_dask.storage.root import COHORT, format_of, kind_of_store
+from bsdtw_dask.storage.rows import rows_of
+from bsdtw_dask.storage.signals import SignalReader, SignalWriter
+from bsdtw_dask.storage.variables import OWNER
+from bsdtw_dask.version import __version__
+
+logger = logging.getLogger(__name__)
+
+
+def upgrade(store: PathLike) -> dict[str, str]:
+    """Bring a cohort or results store to this version, and mend any damaged chunk.
+
+    Beats and features are computed again from the store's own signals. The old ones stand until
+    the new are whole, and calling it again resumes.
+
+    Returns:
+        Why each recording that could not be brought up to date was left as it is.
+    """
+    return {one.recording: one.reason for one in upgrade_store(Location.of(store)).problems}
+
+
+def upgrade_store(location: Location) -> Outcome:
+    """`upgrade`, with what it did."""
+    with writing(location, kind := kind_of_store(location)) as lock:
+        cohort = location if kind == COHORT else location / INNER_COHORT
+        problems = _upgrade_cohort(cohort, lock) if format_of(cohort) else []
+        if kind == COHORT:
+            return Outcome(problems, 0)
+        outcome = _upgrade_beats(Results(location), lock)
+        try:
+            _upgrade_features(Results(location), lock)
+        except InputError as error:
+            problems.append(Problem("features", "failed", str(error)))
+    return Outcome([*problems, *outcome.problems], outcome.computed)
+
+
+def _upgrade_cohort(cohort: Location, lock: Lock) -> list[Problem]:
+    old, entries, problems = read_catalogue(cohort), [], []
+    batches = list(
+        execution.batched(old.entries, lambda e: 1e6 + sum(c.samples for c in e.channels), 1e8)
+    )
+    for mended in execution.run_in_order("Checking signals", partial(_mend, cohort), batches):
+        entries += [entry for entry, _ in mended]
+        problems += [Problem(entry.name, "failed", reason) for entry, reason in mended if reason]
+    lock.confirm()
+    if old.complete:
+        sweep_cohort(cohort, commit_catalogue(cohort, old, Catalogue(entries, old.subjects)))
+    return problems
+
+
+def _mend(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[RecordingEntry, str]]:
+    """Each recording with its damaged channels read again, and why one could not be."""
+    mended = []
+    for entry in entries:
+        channels, reason = list(entry.channels), ""
+        for index, channel in enumerate(entry.channels):
+            try:
+                SignalReader(cohort, channel).check()
+            except InputError:
+                try:
+                    channels[index] = _read_again(cohort, entry, channel)
+                except InputError as error:
+                    reason = f"{entry.name}, {channel.name}: its signal is damaged, and {error}"
+        mended.append((dataclasses.replace(entry, channels=tuple(channels)), reason))
+    return mended
+
+
+def _read_again(cohort: Location, entry: RecordingEntry, channel: ChannelEntry) -> ChannelEntry:
+    with registry.naming(file := Location(entry.source)):
+        for recording in registry.read(file, registry.split_name(file.name)[1], channel.fs):
+            names = [waveform.name for waveform in recording.waveforms]
+            if recording.part == entry.part and channel.name in names:
+                waveform = recording.waveforms[index := names.index(channel.name)]
+                writer = SignalWriter(
+                    cohort, fingerprint(channel.array), waveform.fs, waveform.coding
+                )
+                for _, samples in recording.blocks([index]):
+                    writer.append(samples)
+                again = writer.close(channel.name, channel.signal, channel.units)
+                if again.digest == channel.digest:
+                    return again
+        raise InputError("it no longer holds those samples; restore it, or run it with --refresh")
+
+
+def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
+    """A series whose signals are gone keeps the beats that it has."""
+    rows, size = rows_of(results), chunk_rows(results.arrays["time"])
+    check = partial(_read_beats, results.stored_reader, [*results.columns, OWNER.name], size)
+    damaged = _damaged(check, list(range(-(-results.count // size))))
+    stale, place = [], 0
+    for row in rows:
+        hurt = row.count and damaged & set(
+            range(place // size, (place + row.count - 1) // size + 1)
+        )
+        if row.status == "ok" and (hurt or row.figures["version"] != __version__):
+            stale.append(row)
+        place += row.count
+    run, change = _run_of(results), Change(results.location, results, lock)
+    plan = _plan(results, run) if stale else {}
+    waiting = [
+        Series(dataclasses.replace(r), plan[identity(r)].inputs)
+        for r in stale
+        if identity(r) in plan
+    ]
+    cohort = Location(results.cohort.path) if waiting else results.location
+    computed, problems = change.find_beats(cohort, run.settings, waiting, None), []
+    for new in (series.row for series in waiting):
+        old = rows[index := new.stored or 0]
+        if new.status != "ok":
+            problems.append(Problem(new.recording, "failed", new.reason))
+            continue
+        same = (old.figures["version"], old.count) == (__version__, new.count)
+        rows[index] = dataclasses.replace(new, stored=new.stored if same else None)
+    if lone := len(stale) - len(waiting):
+        logger.warning("%d channels have lost their signals, so their beats stay as they are", lone)
+    attributes: dict[str, Any] = same_attributes(results) | {"version": __version__}
+    attributes["settings"] = dataclasses.asdict(run.settings) | attributes["settings"]
+    attributes["libraries"] = libraries(rows, results)
+    change.write(rows, damaged=damaged).commit(attributes)
+    return Outcome(problems, computed)
+
+
+def _run_of(results: Results) -> Run:
+    stated = dict(results.attributes["settings"])
+    channel, signal = stated.pop("channel"), stated.pop("signal")
+    settings = settings_from(stated)
+    inner = results.attributes["cohort"] == [INNER_COHORT]  # chosen on the way in
+    return Run(
+        settings,
+        Selection(pulses_only=False) if inner else selection_for(settings, channel, signal),
+    )
+
+
+def _plan(results: Results, run: Run) -> dict[Any, Series]:
+    try:
+        entries = entries_of(results.cohort)
+    except InputError as error:
+        logger.warning("%s", error)
+        return {}
+    return {
+        identity(series.row): series for series in plan_series(entries, run.selection, run.fused)
+    }
+
+
+def _upgrade_features(results: Results, lock: Lock) -> None:
+    if not (families := feature_arrays.stored_families(results)):
+        return
+    shards = [
+        (n, start) for n, m in families.items() for start in range(0, m["shape"][0], chunk_rows(m))
+    ]
+    if damaged := _damaged(partial(_read_features, results.location, families), shards):
+        measuring_features.repair_features(results, sorted(damaged))
+    if any(metadata["shape"][0] < results.count for metadata in families.values()):
+        measuring_features.extend_features(results.location, lock, [], False)
+
+
+def _damaged(check: Any, parts: list[Any]) -> set[Any]:
+    batches = [parts[first : first + 16] for first in range(0, len(parts), 16)]
+    return {
+        part
+        for found in execution.run("Checking results", partial(_failing, check), batches)
+        for part in found
+    }
+
+
+def _failing(check: Any, parts: list[Any]) -> list[Any]:
+    failing = []
+    for part in parts:
+        try:
+            check(part)
+        except InputError:
+            failing.append(part)
+    return failing
+
+
+def _read_beats(reader: BeatReader, names: list[str], size: int, chunk: int) -> None:
+    reader.read(names, chunk * size, (chunk + 1) * size)
+
+
+def _read_features(results: Location, families: dict[str, Any], shard: tuple[str, int]) -> None:
+    family, start = shard
+    feature_arrays.read_family(
+        results, family, families[family], [(start, start + chunk_rows(families[family]))]
+    )

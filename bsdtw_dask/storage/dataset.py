@@ -1,0 +1,113 @@
+"""A results store as a lazy xarray Dataset."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.lazy import lazy_rows
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.reasons import discreet
+from bsdtw_dask.storage.results import HIDDEN, BeatReader, Results
+from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
+
+LAZY_BEATS = 2**18
+_INTERNAL = ("features", "subjects", "lineage")
+
+
+class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
+    """A Dataset whose nested attributes and unknown metadata do not keep it out of NetCDF."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override, unused-ignore]
+        """Nested attributes are written as JSON, and the path of the signals is left out."""
+        flat = xr.Dataset(self.data_vars, self.coords)
+        flat.attrs = {
+            name: json.dumps(value) if isinstance(value, dict) else value
+            for name, value in self.attrs.items()
+            if name != "cohort"
+        }
+        for name, variable in flat.variables.items():
+            if variable.dtype.kind == "O":
+                variable.values = np.where(variable.isnull(), "", variable.values).astype(str)
+            elif variable.dtype.kind == "U":
+                variable.encoding["dtype"] = "S1"  # or xarray would load it whole
+            if "/" in str(name):
+                flat = flat.rename({name: str(name).replace("/", "_per_")})
+        return flat.to_netcdf(*arguments, **options)
+
+
+@dataclass(frozen=True)
+class _Opened:
+    """What a dataset was when it was opened. Copies of the dataset share it."""
+
+    results: Results
+    variables: dict[Any, xr.Variable]
+
+    def __deepcopy__(self, memo: Any) -> "_Opened":
+        return self
+
+
+def open_results(path: PathLike) -> xr.Dataset:
+    """Open a results store lazily.
+
+    Beats lie end to end on the dimension `beat`. The dimension `series` has one entry for each
+    channel of each recording, with the subject's metadata; `series_index` links the two. The
+    dataset keeps its values when the store grows, and raises once beats were removed.
+    """
+    dataset = _dataset(results := Results(Location.of(path)))
+    opened = _Opened(results, dict(_dataset(results).variables))
+    dataset.encoding |= {"source": results.location.url, "opened": opened}
+    return dataset
+
+
+def _dataset(results: Results) -> xr.Dataset:
+    edition = fingerprint(results.location.url, results.reader.lineage, results.count, len(results))
+    variables: dict[str, Any] = {}
+    for name in results.columns:
+        read = partial(_column, results.reader, name)
+        dims, nothing, attributes = (BEAT | WEIGHT)[name].shown(np.empty(0))
+        values = lazy_rows(read, (results.count,), nothing.dtype, LAZY_BEATS, f"{name}-{edition}")
+        variables[name] = dims, values, attributes
+    owners = partial(_owners, results.offsets)
+    values = lazy_rows(owners, (results.count,), np.int32, LAZY_BEATS, f"owner-{edition}")
+    variables[OWNER.name] = OWNER.dims, values, OWNER.attributes
+    variables |= {name: ("series", cells) for name, cells in results.metadata().items()}
+    for name, variable in SERIES.items():
+        if "field" not in variable.dims and name not in HIDDEN:
+            values = results[name].astype(object if variable.dtype == "string" else variable.dtype)
+            values = discreet(values) if name == "reason" else values
+            variables[name] = (variable.dims, values, variable.attributes)
+    attributes = {name: v for name, v in results.attributes.items() if name not in _INTERNAL}
+    return Beats(variables, attrs=attributes).set_coords(["recording", "subject", "channel"])
+
+
+def _column(reader: BeatReader, name: str, first: int, stop: int) -> Any:
+    return (BEAT | WEIGHT)[name].spelt(reader.read([name], first, stop)[name])
+
+
+def _owners(offsets: Any, first: int, stop: int) -> Any:
+    return np.arange(len(offsets) - 1, dtype=np.int32).repeat(np.diff(offsets.clip(first, stop)))
+
+
+def edition_of(dataset: Any) -> Results:
+    """The store behind a dataset. One that was changed in memory is refused, not ignored."""
+    opened = getattr(dataset, "encoding", {}).get("opened")
+    if opened is None or any(
+        dataset.sizes.get(dimension) != size
+        for dimension, size in (("beat", opened.results.count), ("series", len(opened.results)))
+    ):
+        raise InputError("give the path of a results store, or all of what open_results returned")
+    for name, variable in opened.variables.items():
+        if name not in dataset.variables or not variable.equals(dataset.variables[name]):
+            raise InputError(
+                f"{name} was changed in this dataset, but this function reads the store; give the "
+                "dataset as it was opened, and put your condition in the query"
+            )
+    return opened.results  # type: ignore[no-any-return, unused-ignore]
