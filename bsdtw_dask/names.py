@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 PULSE_SIGNALS = ("ppg", "abp", "ipg")
+ACCELERATION, HELPER = "acceleration", "helper"
+"""What accompanies a PPG in motion: an accelerometer's axis, and another PPG of the same wrist."""
 POLARITIES = ("auto", "upright", "inverted")
 LOWEST_FS, HIGHEST_FS = 15.0, 20_000.0
 """Hz. Anything slower is a numeric, such as a heart rate each second, and not a waveform."""
@@ -38,7 +40,7 @@ ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible",
 TABLES = ("beats", "recordings", "windows", "features")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
-LATER_COLUMNS = ("artefact",)
+LATER_COLUMNS = ("artefact", "tracked_rate")
 """They follow all columns of release 0.1.0, metadata and features too, in this order."""
 
 

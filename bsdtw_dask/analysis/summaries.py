@@ -95,6 +95,7 @@ def window_columns(
     """The measures and `series` of consecutive windows, a task's worth at a time."""
     spectral, pressures = (any(name in wanted for name in group) for group in (SPECTRAL, PRESSURES))
     names = ["time", "ibi", "quality", *(PRESSURES if pressures else ())]
+    names += ["tracked_rate"] * ("pulse_rate" in wanted and "tracked_rate" in results.columns)
     task = partial(_summarise, results.reader, names, windowing, spectral)
     return execution.run_in_order("Windows", task, span_batches(spans_of(results, results.find())))
 

@@ -19,7 +19,7 @@ MEASURES = {
     "beats": ("", "usable beats"),
     "coverage": ("1", "share of the window within intervals between usable beats"),
     "ectopic": ("1", "share of those intervals left out of the variability measures"),
-    "pulse_rate": ("1/min", "from all those intervals"),
+    "pulse_rate": ("1/min", "from all those intervals, and any that were tracked through motion"),
     "sdnn": ("ms", "standard deviation of normal intervals"),
     "rmssd": ("ms", "root mean square of the differences of adjacent normal intervals"),
     "pnn50": ("%", "share of those differences above 50 ms"),
@@ -75,6 +75,7 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
     usable = beats["quality"] >= USABLE_QUALITY
     sound = usable_intervals(beats)
     ibi = 1000 * beats["ibi"]
+    timed = sound | ~np.isnan(ibi + beats.get("tracked_rate", np.nan))
     normal = sound.copy()
     if not windowing.keep_ectopic:
         usual = running_median(ibi[sound], ECTOPIC_REACH)
@@ -95,11 +96,10 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
         return np.sqrt(total(chosen, centred**2) / (total(chosen) - 1))
 
     with np.errstate(all="ignore"):
-        coverage, normal_share = (
-            total(chosen, ibi) / (1000 * length) for chosen in (sound, normal)
+        coverage, normal_share, counted = (
+            total(chosen, ibi) / (1000 * length) for chosen in (sound, normal, timed)
         )
-        rates = {"pulse_rate": 60_000 / mean(sound, ibi)}
-        rates |= {n: mean(usable & ~np.isnan(beats[n]), beats[n]) for n in PRESSURES if n in beats}
+        rates = {n: mean(usable & ~np.isnan(beats[n]), beats[n]) for n in PRESSURES if n in beats}
         spread = {
             "sdnn": deviation(normal, ibi),
             "rmssd": np.sqrt(mean(paired, (ibi - previous) ** 2)),
@@ -120,6 +120,7 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
             "beats": total(usable).astype(np.int64),
             "coverage": np.minimum(coverage, 1),
             "ectopic": 1 - total(normal) / total(sound),
+            "pulse_rate": np.where(counted >= LEAST_COVERAGE, 60_000 / mean(timed, ibi), np.nan),
             **dict.fromkeys(PRESSURES, np.full(count, np.nan)),
             **{n: np.where(coverage >= LEAST_COVERAGE, v, np.nan) for n, v in rates.items()},
             **{n: np.where(normal_share >= LEAST_COVERAGE, v, np.nan) for n, v in spread.items()},

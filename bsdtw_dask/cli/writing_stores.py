@@ -29,6 +29,11 @@ MOST_SKIPPED = 10
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="RESULTS.zarr", help="The results store.")
 @options.method
+@click.option(
+    "--accelerometer/--no-accelerometer",
+    default=True,
+    help="Follow a PPG through motion, where a recording has one.  [default: on]",
+)
 @click.option("--config", metavar="FILE", help="TOML settings. The command line wins over them.")
 @options.reading
 @options.cluster

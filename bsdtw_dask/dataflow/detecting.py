@@ -31,7 +31,7 @@ from bsdtw_dask.storage.cohort import (
 )
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.pages import read_pages
-from bsdtw_dask.storage.results import INNER_COHORT, Results
+from bsdtw_dask.storage.results import DIGEST_JOINER, INNER_COHORT, Results
 from bsdtw_dask.storage.root import RESULTS, discard, format_of, read_root, write_root
 from bsdtw_dask.storage.rows import Row, rows_of
 from bsdtw_dask.version import __version__
@@ -56,11 +56,6 @@ class Run:
         minutes = self.chunk_minutes
         if minutes is not None and not (isinstance(minutes, Real) and 0 < minutes < float("inf")):
             raise InputError(f"chunk minutes must be a number above zero, not {minutes!r}")
-
-    @property
-    def fused(self) -> bool:
-        """Whether all channels of a recording give one series."""
-        return self.settings.method in MULTI_CHANNEL_METHODS
 
 
 @dataclass(frozen=True)
@@ -134,7 +129,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
             stored_table = table or (None if run.overwrite else _kept_table(change.earlier))
             entries = stored_table.join(entries_of(source)) if stored_table else entries_of(source)
             selection, tabled = run.selection, bool(stored_table) or has_subject_table(source)
-        plan = plan_series(entries, selection, run.fused)
+        plan = plan_series(entries, selection, run.settings)
         merger = Merger(old, plan, tabled, run.refresh)
         if not ingested:
             merger.follow_cohort(location)
@@ -167,7 +162,9 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
 def _orphans(cohort: Location, rows: list[Row]) -> list[Orphan]:
     held = {e.name for e in read_catalogue(cohort).entries} if rows and format_of(cohort) else ()
     lone = [row for row in rows if row.recording not in held and row.status == "ok"]
-    return [Orphan(row.recording, row.origin, row.digest) for row in lone]
+    return [
+        Orphan(row.recording, row.origin, row.digest.partition(DIGEST_JOINER)[0]) for row in lone
+    ]
 
 
 def _kept_table(results: Results | None) -> SubjectTable | None:

@@ -20,7 +20,7 @@ from bsdtw_dask.methods.settings import (
     check_units,
     settings_from,
 )
-from bsdtw_dask.names import MULTI_CHANNEL_METHODS, STATES, WEIGHTS
+from bsdtw_dask.names import ACCELERATION, MULTI_CHANNEL_METHODS, STATES, WEIGHTS
 from bsdtw_dask.readers.channels import kind_of, units_of
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 from bsdtw_dask.version import __version__
@@ -32,6 +32,7 @@ def detect(
     signal: str = "ppg",
     *,
     units: str | None = None,
+    motion: ArrayLike | None = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Find the beats of one signal.
@@ -43,9 +44,10 @@ def detect(
         signal: "ppg", "abp" or "ipg".
         units: Those of the samples. A pressure's, such as "mmHg" or "kPa", let flushes and faulty
             lines be recognised. "Ohm/s" says that an impedance was recorded as its slope.
+        motion: An accelerometer's (samples, axes) at the same rate, with gravity, for a wrist PPG.
         **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or
             "wtw"), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
-            `ensemble_size` and `live`.
+            `ensemble_size`, `live` and `accelerometer`.
 
     Returns:
         Landmarks in seconds, `ibi`, `quality` and `artefact` on the dimension `beat`. The
@@ -70,6 +72,9 @@ def detect(
         named = [(as_samples(samples), check_rate(fs), check_signal(signal), check_units(units))]
     channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]
     epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, *_ in named))
+    if motion is not None:
+        axes = _axes(motion, len(named[0][0]), named[0][2], chosen)
+        channels += [Channel(_slicer(axis), channels[0].fs, ACCELERATION) for axis in axes.T]
     beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
     about = (
         {"channels": list(samples)}
@@ -94,27 +99,46 @@ class Stream:
     def __init__(
         self, fs: float, signal: str = "ppg", *, units: str | None = None, **settings: Any
     ) -> None:
-        chosen = settings_from(settings)
-        self._feed: Feed | None = Feed(
-            check_rate(fs), check_signal(signal), chosen, check_units(units)
+        self._about = (
+            check_rate(fs),
+            check_signal(signal),
+            settings_from(settings),
+            check_units(units),
         )
-        self._attributes = describe(chosen) | {
+        self._attributes = describe(self._about[2]) | {
             "fs": fs,
             "signal": signal,
-            "units": check_units(units),
+            "units": self._about[3],
         }
-        self._empty = as_dataset(self._feed.nothing, self._attributes)
+        self._feed: Feed | None = None
+        self._start(0)
 
-    def push(self, samples: ArrayLike) -> xr.Dataset:
-        """Add one sample or many, and return the beats that became final."""
+    def push(self, samples: ArrayLike, motion: ArrayLike | None = None) -> xr.Dataset:
+        """Add one sample or many, and return the beats that became final.
+
+        `motion` is as for `detect`, and comes with every push or with none.
+        """
         if self._feed is None:
             raise InputError("this stream has been flushed; start a new Stream")
-        return self._dataset(self._feed.push(as_samples(np.atleast_1d(samples))))
+        rows = as_samples(np.atleast_1d(samples))[:, None]
+        if motion is not None:
+            rows = np.hstack([rows, _axes(motion, len(rows), *self._about[1:3])])
+        if (axes := rows.shape[1] - 1) != self._axes and len(rows):
+            if self._feed.received:
+                raise InputError(
+                    "give motion with every push or with none; NaN where it is missing"
+                )
+            self._start(axes)
+        return self._dataset(self._feed.push(rows))
 
     def flush(self) -> xr.Dataset:
         """End the signal, and return the remaining beats."""
         feed, self._feed = self._feed, None
         return self._dataset(feed.flush()) if feed else self._empty.copy()
+
+    def _start(self, axes: int) -> None:
+        self._axes, self._feed = axes, Feed(*self._about, axes)
+        self._empty = as_dataset(self._feed.nothing, self._attributes)
 
     def _dataset(self, beats: Beats) -> xr.Dataset:
         return as_dataset(beats, self._attributes) if len(beats["time"]) else self._empty.copy()
@@ -136,6 +160,25 @@ def as_samples(samples: Any) -> NDArray[Any]:
             "use DataArray.bsdtw.detect()"
         )
     return array.reshape(-1)
+
+
+def _axes(motion: ArrayLike, count: int, signal: str, settings: Settings) -> NDArray[Any]:
+    """An accelerometer as columns; none if it is turned off."""
+    axes = np.asarray(motion)
+    axes = axes.reshape((1, -1) if count == 1 else (-1, 1)) if axes.ndim < 2 else axes
+    if (
+        axes.dtype.kind not in "iuf"
+        or axes.ndim != 2
+        or len(axes) != count
+        or not 0 < axes.shape[1] <= 6
+    ):
+        raise InputError(
+            f"motion must be numbers with a row for each of the {count} samples and a column for "
+            f"each of up to 6 axes, not the shape {axes.shape}"
+        )
+    if signal != "ppg" or settings.method != "boosted":
+        raise InputError('motion serves a PPG and the method "boosted"; leave it out')
+    return axes if settings.accelerometer else axes[:, :0]
 
 
 def _slicer(array: NDArray[Any]) -> Any:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, kind_of
+from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recording import Recording, Samples, check_size
@@ -110,9 +111,10 @@ def _read(source: Source, reading: Reading) -> Iterator[tuple[_Opened, tuple[int
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
     with registry.naming(source.file):
-        for recording in registry.read(source.file, source.reader, reading.fs):
+        for recording in read_source(source, reading.fs):
             offered = [Offered(w.name, w.fs, kind_of(w.name)) for w in recording.waveforms]
-            opened = _Opened(recording, reading.selection.apply(offered, recording.notices))
+            kinds = reading.selection.apply(offered, recording.notices)
+            opened = _Opened(recording, reading.selection.with_companions(offered, kinds))
             counts = dict.fromkeys(opened.kinds, 0)
             for index, samples in recording.blocks(list(opened.kinds)):
                 counts[index] += len(samples)

@@ -8,14 +8,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from bsdtw_dask.methods.engine.epochs import Grid
-from bsdtw_dask.names import CHANNEL_JOINER, WEIGHTS
-from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.names import (
+    ACCELERATION,
+    CHANNEL_JOINER,
+    HELPER,
+    MULTI_CHANNEL_METHODS,
+    PULSE_SIGNALS,
+    WEIGHTS,
+)
+from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, is_accelerometer
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
-from bsdtw_dask.storage.results import digest_of
+from bsdtw_dask.storage.results import DIGEST_JOINER, digest_of
 from bsdtw_dask.storage.rows import Row
 from bsdtw_dask.storage.staging import Piece, Share
 
 logger = logging.getLogger(__name__)
+MOST_COMPANIONS = 6
 Inputs = tuple[tuple[ChannelEntry, str], ...]
 """Channels, each with the kind of signal that it is taken as."""
 
@@ -42,10 +51,10 @@ def identity(row: Row) -> tuple[str, str, str, str]:
 def plan_series(
     entries: Iterable[RecordingEntry],
     selection: Selection,
-    fused: bool,
+    settings: Settings,
 ) -> list[Series]:
     """Every series, with a row for each recording left out."""
-    series, notices = [], list[str]()
+    series, notices, fused = [], list[str](), settings.method in MULTI_CHANNEL_METHODS
     for entry in entries:
         about: dict[str, Any] = {"start": entry.start, "metadata": entry.metadata}
         about |= {"header": entry.header, "origin": fingerprint(entry.source)}
@@ -65,17 +74,36 @@ def plan_series(
                 )
             )
             continue
-        inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
+        inputs = tuple(
+            (entry.channels[index], kind)
+            for index, kind in kinds.items()
+            if kind in PULSE_SIGNALS or (fused and kind != HELPER)
+        )
         for group in [_most_telling(inputs)] if fused else [(one,) for one in inputs]:
             channels = [channel for channel, _ in group]
             row = Row(entry.name, entry.subject, digest=digest_of(channels), **about)
             row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
             row.signal = "multi" if fused else group[0][1]
             row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)
+            if (
+                row.signal == "ppg"
+                and settings.follows_motion
+                and (more := _companions(entry, channels[0]))
+            ):
+                row.digest += DIGEST_JOINER + digest_of(channel for channel, _ in more)
+                group += more
             series.append(Series(row, group))
     for notice in list(dict.fromkeys(notices))[:5]:
         logger.warning(notice)
     return sorted(series, key=lambda one: one.row.recording)
+
+
+def _companions(entry: RecordingEntry, own: ChannelEntry) -> Inputs:
+    """The recording's accelerometer, and then its other PPGs; nothing without the first."""
+    others = [channel for channel in entry.channels if channel != own]
+    axes = [(channel, ACCELERATION) for channel in others if is_accelerometer(channel.name)]
+    helpers = [(channel, HELPER) for channel in others if channel.signal in ("ppg", HELPER)]
+    return (*axes[:MOST_COMPANIONS], *helpers[:MOST_COMPANIONS]) if axes else ()
 
 
 def _most_telling(inputs: Inputs) -> Inputs:

@@ -13,6 +13,8 @@ from bsdtw_dask.dataflow.planning import Series, identity, plan_series
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import settings_from
 from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.companions import read_source
+from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.storage import feature_arrays
 from bsdtw_dask.storage.arrays import chunk_rows
@@ -26,9 +28,9 @@ from bsdtw_dask.storage.cohort import (
 )
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.results import INNER_COHORT, BeatReader, Results
+from bsdtw_dask.storage.results import DIGEST_JOINER, INNER_COHORT, BeatReader, Results
 from bsdtw_dask.storage.root import COHORT, format_of, kind_of_store
-from bsdtw_dask.storage.rows import rows_of
+from bsdtw_dask.storage.rows import Row, rows_of
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
 from bsdtw_dask.storage.variables import OWNER
 from bsdtw_dask.version import __version__
@@ -95,8 +97,9 @@ def _mend(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[Recordi
 
 
 def _read_again(cohort: Location, entry: RecordingEntry, channel: ChannelEntry) -> ChannelEntry:
-    with registry.naming(file := Location(entry.source)):
-        for recording in registry.read(file, registry.split_name(file.name)[1], channel.fs):
+    source = discover([entry.source])[0]
+    with registry.naming(source.file):
+        for recording in read_source(source, channel.fs):
             names = [waveform.name for waveform in recording.waveforms]
             if recording.part == entry.part and channel.name in names:
                 waveform = recording.waveforms[index := names.index(channel.name)]
@@ -127,9 +130,9 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
     run, change = _run_of(results), Change(results.location, results, lock)
     plan = _plan(results, run) if stale else {}
     waiting = [
-        Series(dataclasses.replace(r), plan[identity(r)].inputs)
+        Series(dataclasses.replace(r, digest=plan[_own(r)].row.digest), plan[_own(r)].inputs)
         for r in stale
-        if identity(r) in plan
+        if _own(r) in plan
     ]
     cohort = Location(results.cohort.path) if waiting else results.location
     computed, problems = change.find_beats(cohort, run.settings, waiting, None), []
@@ -147,6 +150,11 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
     attributes["libraries"] = libraries(rows, results)
     change.write(rows, damaged=damaged).commit(attributes)
     return Outcome(problems, computed)
+
+
+def _own(row: Row) -> tuple[str, ...]:
+    """Its identity without companions, which an earlier version may not have used."""
+    return *identity(row)[:-1], row.digest.partition(DIGEST_JOINER)[0]
 
 
 def _run_of(results: Results) -> Run:
@@ -167,7 +175,7 @@ def _plan(results: Results, run: Run) -> dict[Any, Series]:
         logger.warning("%s", error)
         return {}
     return {
-        identity(series.row): series for series in plan_series(entries, run.selection, run.fused)
+        _own(series.row): series for series in plan_series(entries, run.selection, run.settings)
     }
 
 

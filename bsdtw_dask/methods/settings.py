@@ -22,6 +22,7 @@ class Settings:
         template: A prime template to use in place of the built-in one.
         ensemble_size: How many templates are kept, the prime included. 1 learns none.
         live: Decide each beat within seconds, from a shorter past, instead of every ten minutes.
+        accelerometer: Let "boosted" use a recording's accelerometer, if it has one.
     """
 
     method: str = "boosted"
@@ -29,6 +30,7 @@ class Settings:
     template: Template | None = None
     ensemble_size: int = 4
     live: bool = False
+    accelerometer: bool = True
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, tuple(METHODS))
@@ -37,8 +39,14 @@ class Settings:
             raise InputError("template must be a Template: one pulse with its landmarks")
         if type(self.ensemble_size) is not int or not 1 <= self.ensemble_size <= LARGEST_ENSEMBLE:
             raise InputError(f"ensemble_size must be a whole number from 1 to {LARGEST_ENSEMBLE}")
-        if not isinstance(self.live, bool):
-            raise InputError("live must be true or false")
+        for name in ("live", "accelerometer"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false")
+
+    @property
+    def follows_motion(self) -> bool:
+        """Whether a PPG's companions are used."""
+        return self.accelerometer and self.method == "boosted"
 
 
 def settings_from(options: dict[str, Any]) -> Settings:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.units import is_slope
-from bsdtw_dask.names import LOWEST_FS, PULSE_SIGNALS
+from bsdtw_dask.names import HELPER, LOWEST_FS, PULSE_SIGNALS
 
 _WORDS = {
     # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
@@ -20,6 +20,10 @@ _WORDS = {
     "ecg": "ecg ekg i ii iii avr avl avf v mcl mlii",
 }
 KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
+_ACCELEROMETER = re.compile(
+    r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I
+)
+_DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 
 
 def kind_of(name: str) -> str:
@@ -27,9 +31,16 @@ def kind_of(name: str) -> str:
     plain = re.sub(r"WaveExport|[(\[].*?[)\]]", " ", name, flags=re.IGNORECASE)
     humps = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
     words = set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
+    if is_accelerometer(name):
+        return "other"
     if words == {"hr"}:  # at a waveform's rate, it may name the sensor and not its reading
         return "unknown"
     return next((kind for kind, known in KINDS.items() if words & known), "unknown")
+
+
+def is_accelerometer(name: str) -> bool:
+    """Whether a channel, or a file, is named as one."""
+    return bool(_ACCELEROMETER.search(name)) and not _DERIVED.search(name)
 
 
 def units_of(name: str, units: str) -> str:
@@ -96,6 +107,15 @@ class Selection:
         if not kinds:
             raise NothingSelected(self.lack(offered))
         return kinds
+
+    def with_companions(self, offered: Sequence[Offered], kinds: dict[int, str]) -> dict[int, str]:
+        """What `apply` took, and what helps a PPG in motion: an accelerometer and other PPGs."""
+        waveforms = {i: one for i, one in enumerate(offered) if one.fs >= LOWEST_FS}
+        axes = {i: one.kind for i, one in waveforms.items() if is_accelerometer(one.name)}
+        if not axes or "ppg" not in kinds.values():
+            return kinds
+        helpers = {i: HELPER for i, one in waveforms.items() if one.kind == "ppg"}
+        return dict(sorted((helpers | axes | kinds).items()))
 
     def lack(self, offered: Sequence[Offered]) -> str:
         """Say what was looked for, and what there is."""

@@ -19,6 +19,7 @@ from bsdtw_dask.storage.root import format_of
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e|sha\d+sums|md5sums|records|changelog|info)\b", re.I)
+_PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 Listing = dict[Location, dict[str, Any]]
 
 
@@ -31,6 +32,8 @@ class Source:
     size: int
     stamp: str
     """Changes when the file, or any file that it refers to, does."""
+    companion: Location | None = None
+    """The accelerometer's file that belongs to it."""
 
     @property
     def stem(self) -> str:
@@ -57,6 +60,9 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
         outlines = dict(zip(headers, pool.map(outline, headers), strict=True))
     passed_over = _parts_of_records(outlines, listing) | set(leave_out)
 
+    companions = _companions(listing, named)
+    passed_over |= set(companions.values())
+
     sources = [Source(store, "zarr_netcdf", *_stamp(files)) for store, files in stores.items()]
     for file, info in listing.items():
         reader = split_name(file.name)[1]
@@ -65,16 +71,30 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
         if file not in passed_over and (
             wanted or (file in named and _alone(file, outlines, inputs))
         ):
-            members = _members(file, outlines)
-            sources.append(
-                Source(file, reader, *_stamp([info, *(_info(m, listing) for m in members)]))
-            )
+            members = [*_members(file, outlines), *filter(None, [companions.get(file)])]
+            stamp = _stamp([info, *(_info(member, listing) for member in members)])
+            sources.append(Source(file, reader, *stamp, companions.get(file)))
     if not sources:
         raise InputError(
             f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
             f"their names must end in {', '.join(READERS)}"
         )
     return sorted(sources, key=lambda source: source.file)
+
+
+def _companions(listing: Listing, named: set[Location]) -> dict[Location, Location]:
+    """For each file called PPG or BVP, the one beside it that is called the same but for ACC."""
+    pulses = [file for file in listing if _PULSE_WORD.search(file.name)]
+    folders = {file.parent for file in pulses if file in named}
+    beside = [folder / name for folder in folders for name in folder.children()]
+    known = {file.url.lower(): file for file in (*listing, *beside)} if pulses else {}
+    return {
+        file: known[twin]
+        for file in pulses
+        for word in ("accelerometer", "accel", "acc")
+        if split_name(file.name)[1] != "wfdb_record"
+        and (twin := (file.parent / _PULSE_WORD.sub(word, file.name)).url.lower()) in known
+    }
 
 
 def _alone(file: Location, outlines: dict[Location, Outline], inputs: Sequence[PathLike]) -> bool:

@@ -37,6 +37,8 @@ Columns = dict[str, NDArray[Any]]
 
 INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
+DIGEST_JOINER = "+"
+"""Between the fingerprint of a series' own samples and that of its companions'."""
 REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
 HIDDEN = ("version", "origin", "header")
@@ -235,7 +237,7 @@ class Results:
                 "back, or run its source again"
             )
         channels = [find_channel(self.cohort, recording, name) for name in names]
-        if digest_of(channels) != self["digest"][series]:
+        if digest_of(channels) != str(self["digest"][series]).partition(DIGEST_JOINER)[0]:
             raise InputError(
                 f"{self.location}: the signal of {recording} has changed since its beats were "
                 "found; repeat `bsdtw run` with --refresh"

@@ -80,6 +80,9 @@ BEAT = _by_name(
     _beat("dbp", "mmHg", "diastolic pressure, from the unfiltered signal; ABP only"),
     _beat("map", "mmHg", "mean pressure from onset to end; ABP only"),
     Variable("artefact", ("beat",), "uint8", "", "why the beat is not usable", words=ARTEFACTS),
+    _beat(
+        "tracked_rate", "1/min", "the pulse rate in motion, where an accelerometer makes it sure"
+    ),
 )
 WEIGHT = _by_name(
     *(

@@ -22,6 +22,7 @@ from bsdtw_dask.methods.steps.table import spoil
 from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.methods.waveform.spans import covered
 from bsdtw_dask.names import (
+    ACCELERATION,
     METHODS,
     MULTI_CHANNEL_METHODS,
     PRESSURES,
@@ -123,7 +124,14 @@ def columns_of(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
         extra = WEIGHTS[: len(signals)]
     else:
         extra = PRESSURES if signals[0] == "abp" else ()
-    return (*TIMES, "ibi", "quality", *extra, "artefact")
+    return (
+        *TIMES,
+        "ibi",
+        "quality",
+        *extra,
+        "artefact",
+        *["tracked_rate"] * (ACCELERATION in signals),
+    )
 
 
 def join(parts: Sequence[Beats]) -> Beats:
@@ -184,7 +192,8 @@ class Engine:
     def _analyse(self) -> tuple[Findings, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
         traces = [channel.trace(self.grid, self.epoch) for channel in self._channels]
-        seconds = max(len(trace.samples) / trace.fs for trace in traces)
+        fused = self._settings.method in MULTI_CHANNEL_METHODS
+        seconds = max(len(trace.samples) / trace.fs for trace in traces[: None if fused else 1])
         enough = seconds >= SHORTEST_SECONDS
         findings = self._method(traces, self._settings) if enough else Findings({})
         offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs

@@ -1,21 +1,31 @@
 """Feeding the engine samples as they arrive, in bounded memory."""
 
+from functools import partial
+
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.engine.epochs import Channel, Engine, join
 from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.names import ACCELERATION
 
 
 class Feed:
     """Holds one epoch with its margins, and analyses it as soon as it is whole."""
 
-    def __init__(self, fs: float, signal: str, settings: Settings, units: str = "") -> None:
-        self._engine = Engine([Channel(self._read, fs, signal, units)], settings)
+    def __init__(
+        self, fs: float, signal: str, settings: Settings, units: str = "", axes: int = 0
+    ) -> None:
+        """With `axes`, each sample is a row: the signal, and then its accelerometer."""
+        kinds = [signal, *[ACCELERATION] * axes]
+        channels = [
+            Channel(partial(self._read, i), fs, kind, units) for i, kind in enumerate(kinds)
+        ]
+        self._engine = Engine(channels, settings)
         self._fs = fs
         grid = self._engine.grid
-        self._buffer = np.empty(round(sum(grid) * fs) + 2)
+        self._buffer = np.empty((len(kinds), round(sum(grid) * fs) + 2))
         self._first = 0
         self.received = 0
 
@@ -30,7 +40,7 @@ class Feed:
         while len(samples):
             wanted = engine.grid.window(engine.epoch, self._fs)[1] - self.received
             taken, samples = samples[:wanted], samples[wanted:]
-            self._buffer[self.received - self._first :][: len(taken)] = taken
+            self._buffer[:, self.received - self._first :][:, : len(taken)] = taken.T
             self.received += len(taken)
             if len(taken) == wanted:
                 parts.append(engine.advance())
@@ -43,10 +53,10 @@ class Feed:
         remaining = engine.grid.count(self.received / self._fs) - engine.epoch
         return join([*(engine.advance() for _ in range(remaining)), engine.release()])
 
-    def _read(self, first: int, stop: int) -> Doubles:
-        return self._buffer[first - self._first : min(stop, self.received) - self._first]
+    def _read(self, row: int | slice, first: int, stop: int) -> Doubles:
+        return self._buffer[row, first - self._first : min(stop, self.received) - self._first]
 
     def _forget(self, first: int) -> None:
-        kept = self._read(first, self.received)
-        self._buffer[: len(kept)] = kept
+        kept = self._read(slice(None), first, self.received)
+        self._buffer[:, : kept.shape[1]] = kept
         self._first = first

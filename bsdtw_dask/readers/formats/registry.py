@@ -3,7 +3,7 @@
 import importlib
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
 from bsdtw_dask.errors import InputError
@@ -56,7 +56,7 @@ def naming(file: Location) -> Iterator[None]:
         ) from None
 
 
-def read(file: Location, reader: str | None, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, reader: str | None, fs: float | None) -> Generator[Recording, None, None]:
     """The recordings of a file, with checked rates and tidy, unique channel names."""
     if reader is None:
         raise InputError(f"its format is unknown; the name must end in {', '.join(READERS)}")

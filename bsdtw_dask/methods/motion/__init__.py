@@ -1,0 +1,1 @@
+"""Following the heart through motion, with an accelerometer."""

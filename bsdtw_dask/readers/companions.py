@@ -1,0 +1,66 @@
+"""A PPG's file together with the accelerometer's file that its device writes beside it."""
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.channels import is_accelerometer
+from bsdtw_dask.readers.discovery import Source
+from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.recording import Blocks, Recording, gap
+
+LARGEST_OFFSET = 3600.0
+"""Seconds between the starts of two files that are still one session."""
+
+
+def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
+    """Its recordings. An accelerometer that cannot be used costs a notice, and no more."""
+    for recording in registry.read(source.file, source.reader, fs):
+        if source.companion is None or recording.part:
+            yield recording
+            continue
+        with closing(registry.read(source.companion, source.reader, None)) as opened:
+            try:
+                with registry.naming(source.companion):
+                    recording = _joined(recording, next(opened))
+            except InputError as error:
+                recording.notices.append(f"its accelerometer is not used: {error}")
+            yield recording
+
+
+def _joined(pulse: Recording, motion: Recording) -> Recording:
+    offset, own = _offset(pulse.start, motion.start), len(pulse.waveforms)
+    axes = [
+        w if is_accelerometer(w.name) else w._replace(name=f"ACC {w.name}")
+        for w in motion.waveforms
+    ]
+
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        yield from pulse.blocks([index for index in chosen if index < own])
+        shifts = {i - own: round(offset * axes[i - own].fs) for i in chosen if i >= own}
+        for index, shift in shifts.items():
+            yield from gap(own + index, shift)
+        for index, samples in motion.blocks(list(shifts)) if shifts else ():
+            early = min(max(-shifts[index], 0), len(samples))
+            shifts[index] += early
+            yield own + index, samples[early:]
+
+    return dataclasses.replace(pulse, waveforms=[*pulse.waveforms, *axes], blocks=blocks)
+
+
+def _offset(pulse: str, motion: str) -> float:
+    """Seconds by which the accelerometer starts later. Files without dates start together."""
+    if not (pulse or motion):
+        return 0.0
+    try:
+        first, second = map(datetime.datetime.fromisoformat, (pulse, motion))
+        offset = (second - first).total_seconds()
+    except (ValueError, TypeError):
+        raise InputError(
+            "the two files state their starts differently; export them again"
+        ) from None
+    if abs(offset) > LARGEST_OFFSET:
+        raise InputError(f"it starts {abs(offset) / 3600:.0f} h from the PPG; check both files")
+    return offset
