@@ -113,6 +113,30 @@ def align(cycles: Floats, templates: Floats, radius: int, traced: int) -> tuple[
     return distances, paths
 
 
+@kernel
+def mean_cost(cycles: Floats, count: int, template: Floats, radius: int) -> float:
+    """`align`'s mean cost for the first `count` cycles of a bundle against one template.
+
+    No path is wanted, so two columns of costs are enough.
+    """
+    points = len(template)
+    costs, spread_out = _rows(2 * (points + 1)), _rows(points)
+    for point in range(points):
+        store(spread_out, point, spread(template[point]))
+    for row in range(len(costs)):
+        store(costs, row, spread(np.inf if row else 0.0))
+    before, now = 0, points + 1
+    for i in range(points):
+        first, stop = max(i - radius, 0), min(i + radius + 1, points)
+        store(costs, now + first, spread(np.inf))
+        _advance(load(cycles, i), spread_out, costs, before, now, first, stop)
+        before, now = now, before
+    total = 0.0
+    for lane in range(count):
+        total += costs[before + points, lane] / points
+    return total / count
+
+
 @inlined
 def _trace(costs: Floats, path: Floats, first: int) -> None:
     """Follow all lanes back together, so that their loads overlap."""

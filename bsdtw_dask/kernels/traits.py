@@ -20,7 +20,7 @@ LIKENESS_SECONDS, LIKENESS_POINTS = (-0.16, 0.44), 16
 @inlined
 def _contrast(one: float, other: float) -> float:
     """From -1 to 1; close to half the log ratio."""
-    return (one - other) / (one + other + 1e-30)
+    return np.float32(one - other) / np.float32(one + other + 1e-30)  # type: ignore[return-value]
 
 
 @kernel
@@ -57,37 +57,50 @@ def neighbours(times: Doubles, heights: Doubles, rate: float, rows: Floats) -> N
                 row += 2
 
 
-@inlined
-def _shapes(signal: Floats, times: Doubles, rate: float) -> Floats:
+@kernel
+def shapes_at(signal: Floats, times: Doubles, rate: float) -> Floats:
     """A row of unit length for each upstroke: the slope from just before it to its second wave."""
     shapes, (start, stop) = np.zeros((len(times), LIKENESS_POINTS), np.float32), LIKENESS_SECONDS
-    step = (stop - start) * rate / (LIKENESS_POINTS - 1)
+    # Positions are whole numbers of 2**-32 points, which spares a conversion for each.
+    stride, last = int((stop - start) * rate / (LIKENESS_POINTS - 1) * 2.0**32), len(signal) - 1
     for k in range(len(times)):
-        power = np.float32(1e-30)
+        position = int((times[k] + start * rate) * 2.0**32)
         for point in range(LIKENESS_POINTS):
-            place = times[k] + start * rate + point * step
-            if 0 <= place < len(signal) - 1:
-                i = np.uint64(place)
-                value = signal[i] + np.float32(place - i) * (signal[i + np.uint64(1)] - signal[i])
-                shapes[k, point], power = value, power + value * value
-        scale = np.float32(1) / np.sqrt(power)
+            i = np.uint64(position >> 32)
+            if i < np.uint64(last):
+                share = np.float32(position & 0xFFFFFFFF) * np.float32(2.0**-32)
+                shapes[k, point] = signal[i] + share * (signal[i + np.uint64(1)] - signal[i])
+            position += stride
+    for k in range(len(times)):
+        scale = np.float32(1) / np.sqrt(_product(shapes, k, k) + np.float32(1e-30))
         for point in range(LIKENESS_POINTS):
             shapes[k, point] *= scale
     return shapes
 
 
 @inlined
-def _unlikeness(shapes: Floats, one: int, other: int) -> float:
+def _product(shapes: Floats, one: int, other: int) -> np.float32:
+    """In four sums, since each waits on its own last step."""
+    a = b = c = d = np.float32(0)
+    i, j = np.uint64(one), np.uint64(other)
+    for point in range(0, LIKENESS_POINTS, 4):
+        a += shapes[i, point] * shapes[j, point]
+        b += shapes[i, point + 1] * shapes[j, point + 1]
+        c += shapes[i, point + 2] * shapes[j, point + 2]
+        d += shapes[i, point + 3] * shapes[j, point + 3]
+    return (a + b) + (c + d)
+
+
+@inlined
+def _unlikeness(shapes: Floats, one: int, other: int) -> np.float32:
     """From 0 for the same shape, through 1 for unrelated ones."""
-    total = np.float32(0)
-    for point in range(LIKENESS_POINTS):
-        total += shapes[np.uint64(one), point] * shapes[np.uint64(other), point]
-    return np.sqrt(max(1 - float(total), 0.0))
+    distance = np.float32(1) - _product(shapes, one, other)
+    return np.sqrt(distance if distance > 0 else np.float32(0))
 
 
 @kernel
 def against_path(
-    signal: Floats,
+    shapes: Floats,
     times: Doubles,
     heights: Doubles,
     chances: Doubles,
@@ -98,7 +111,7 @@ def against_path(
     rows: Floats,
 ) -> None:
     """How each candidate stands to the two beats of `path` on either side of it."""
-    shapes, passed = _shapes(signal, times, rate), 0
+    passed = 0
     for k in range(len(times)):
         while passed < len(path) and path[passed] < k:
             passed += 1
@@ -147,9 +160,9 @@ def in_step(times: Doubles, cycles: Doubles, sure: Doubles, rows: Floats) -> Non
 
 
 @kernel
-def sequence(signal: Floats, times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
+def sequence(shapes: Floats, times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
     """How each beat differs from the last two in interval, steepness and shape."""
-    shapes, count = _shapes(signal, times, rate), len(times)
+    count = len(times)
     for k in range(count):
         # The first beats have no past, so they are compared with those that follow.
         last = k - 1 if k else min(1, count - 1)
@@ -166,22 +179,23 @@ def sequence(signal: Floats, times: Doubles, heights: Doubles, rate: float, rows
 
 
 @kernel
-def in_context(rows: Floats, reaches: Indices) -> Floats:
-    """`rows`, then the same for the last and the next beat, then their means within each reach."""
+def running_means(rows: Floats, reaches: Indices, found: Floats) -> None:
+    """Fill `found` with the mean of each of `rows` within each reach."""
     traits, count = rows.shape
-    found = np.empty(((3 + len(reaches)) * traits, count), np.float32)
     totals = np.zeros(count + 1)
     for row in range(traits):
         values, total = rows[row], 0.0
         for k in range(count):
             total += values[k]
             totals[k + 1] = total
-            found[row, k] = values[k]
-            found[traits + row, k] = values[np.uint64(max(k - 1, 0))]
-            found[2 * traits + row, k] = values[np.uint64(min(k + 1, count - 1))]
         for index in range(len(reaches)):
-            means, reach = found[(3 + index) * traits + row], reaches[index]
-            for k in range(count):
-                first, stop = np.uint64(max(k - reach, 0)), np.uint64(min(k + reach + 1, count))
-                means[k] = np.float32(totals[stop] - totals[first]) / np.float32(stop - first)
-    return found
+            means, reach = found[index * traits + row], reaches[index]
+            inner, ahead, scale = means[reach:], totals[2 * reach + 1 :], 1 / (2 * reach + 1)
+            for k in range(len(ahead)):
+                inner[k] = (ahead[k] - totals[k]) * scale
+            for k in range(min(reach, count)):
+                stop = min(k + reach + 1, count)
+                means[k], means[count - 1 - k] = (
+                    totals[stop] / stop,
+                    (total - totals[count - stop]) / stop,
+                )

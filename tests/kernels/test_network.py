@@ -3,6 +3,9 @@ import pytest
 import scipy.special
 
 from bsdtw_dask.kernels import traits
+from bsdtw_dask.kernels.bundles import deal
+from bsdtw_dask.kernels.dtw import align, mean_cost
+from bsdtw_dask.kernels.lanes import LANES
 from bsdtw_dask.kernels.network import SUREST, chances, log_odds
 from bsdtw_dask.methods.waveform.networks import Network
 
@@ -26,11 +29,16 @@ def test_chances_are_the_logistic_function():
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])
-def test_context_is_the_neighbours_and_running_means(count):
+def test_running_means(count):
     values = np.random.default_rng(0).random((1, count), np.float32)
-    own, last, following, mean = traits.in_context(values, np.array([4]))
-    assert (last[1:] == own[:-1]).all()
-    assert (following[:-1] == own[1:]).all()
-    np.testing.assert_allclose(
-        mean, [own[max(k - 4, 0) : k + 5].mean() for k in range(count)], 1e-6
-    )
+    traits.running_means(values, np.array([4]), means := np.empty_like(values))
+    expected = [values[0, max(k - 4, 0) : k + 5].mean() for k in range(count)]
+    np.testing.assert_allclose(means[0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("radius", [0, 4, 50])
+def test_the_mean_cost_is_that_of_align(radius):
+    random = np.random.default_rng(0)
+    cycles, template = random.random((1, 40, LANES), np.float32), random.random((1, 40), np.float32)
+    costs, _ = align(cycles, deal(template, np.zeros(1, np.int64)), radius, 0)
+    assert mean_cost(cycles[0], 9, template[0], radius) == pytest.approx(costs[0, :9].mean())

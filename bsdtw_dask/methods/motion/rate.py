@@ -21,7 +21,7 @@ WINDOW, HOP, PADDED = 100, 25, 512
 STEP = 60 * RATE / PADDED
 """Beats a minute from one line of a spectrum to the next."""
 LINES = slice(round(40 / STEP), round(220 / STEP))
-TILT = 0.7
+TILT = 0.2
 """A slope's spectrum is divided by the frequency to this power, or it would favour harmonics."""
 HARD, GENTLE = (0.8, 12.0), (0.2, 1.0)
 """The share of the fitted motion that is subtracted; and how much less a line then counts where
@@ -30,7 +30,7 @@ LEEWAY = 9.0
 """Beats a minute by which the gentle pass may correct the hard one."""
 RIDGE = 0.05
 """Keeps the fit steady where two axes move alike."""
-FLOOR, USUAL_CHANGE = 0.02, 3.5
+FLOOR, USUAL_CHANGE = 0.02, 3.2
 """The least that any line counts, and beats a minute from one window to the next."""
 STILL = 0.03
 """Acceleration in the pulse band, as a share of gravity, below which the wrist is at rest."""

@@ -6,7 +6,7 @@ from bsdtw_dask.kernels import traits
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
 from bsdtw_dask.kernels.network import chances
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.evidence import Evidence
+from bsdtw_dask.methods.steps.evidence import SHARED, Evidence
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.steps.survey import Survey, survey
 from bsdtw_dask.methods.waveform import networks
@@ -14,6 +14,8 @@ from bsdtw_dask.methods.waveform.instants import closest
 
 REACHES = np.array([3, 12])
 """Beats either side. One bump of noise can look like a pulse, but not twenty in a row."""
+OWN_EVIDENCE = Evidence._fields.index("cycle")
+"""The rows of `Evidence` before this one differ from beat to beat."""
 SAME_UPSTROKE = 0.1
 """Seconds within which another method's beat is one of the survey's candidates."""
 
@@ -24,25 +26,35 @@ def grade(pulse: Pulse, found: Survey, path: Indices) -> Doubles:
 
 
 def describe(pulse: Pulse, found: Survey, path: Indices) -> Floats:
-    """The traits of each beat, of its neighbours, and of the run around it."""
+    """The traits of each beat, the same of the last and the next, and of the runs around it."""
     times, heights = found.candidates.times[path], found.candidates.heights[path]
-    seen, chance = Evidence(*found.evidence.take(path, axis=1)), chances(found.odds)
-    cycles = found.cycles[path]
+    seen, chance, cycles = (
+        found.evidence.take(path, axis=1),
+        chances(found.odds),
+        found.cycles[path],
+    )
     passed_over = chance.cumsum()[path] - chance[path].cumsum()
+    passed_over[1:] -= passed_over[:-1].copy()
+    strays = np.zeros(len(path))
+    strays[1:] = np.abs((times[1:] - times[:-1]) / cycles[1:] - 1)
     own = (
-        *seen[:6],
         found.odds[path],
         chance[path],
         found.mismatch[path],
-        np.diff(passed_over, prepend=0).clip(0, 2),
-        np.minimum(np.abs(np.diff(times, prepend=times[0] - cycles[0]) / cycles - 1), 1),
+        np.minimum(passed_over, 2),
+        np.minimum(strays, 1),
     )
-    rows = np.empty((traits.SEQUENCE_ROWS + len(own), len(path)), np.float32)
-    traits.sequence(pulse.sharp, times, heights, pulse.slope.rate, rows)
-    rows[traits.SEQUENCE_ROWS :] = own
-    return np.vstack(
-        [traits.in_context(rows, REACHES), *seen[6:], found.irregularity[path]], dtype=np.float32
-    )
+
+    size = traits.SEQUENCE_ROWS + OWN_EVIDENCE + len(own)
+    rows = np.empty(((3 + len(REACHES)) * size + SHARED - OWN_EVIDENCE + 1, len(path)), np.float32)
+    beats, last, following = rows[: 3 * size].reshape(3, size, -1)
+    traits.sequence(found.shapes.take(path, axis=0), times, heights, pulse.slope.rate, beats)
+    beats[traits.SEQUENCE_ROWS : -len(own)], beats[-len(own) :] = seen[:OWN_EVIDENCE], own
+    last[:, 1:], last[:, 0] = beats[:, :-1], beats[:, 0]
+    following[:, :-1], following[:, -1] = beats[:, 1:], beats[:, -1]
+    traits.running_means(beats, REACHES, rows[3 * size :])
+    rows[OWN_EVIDENCE - SHARED - 1 : -1], rows[-1] = seen[OWN_EVIDENCE:], found.irregularity[path]
+    return rows
 
 
 def grade_upstrokes(pulse: Pulse, upstrokes: Doubles, settings: Settings) -> Doubles:

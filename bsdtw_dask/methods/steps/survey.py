@@ -41,6 +41,8 @@ class Survey(NamedTuple):
     candidates: Candidates
     evidence: Floats
     """The rows of `Evidence`."""
+    shapes: Floats
+    """A row for each: the slope around it."""
     odds: Doubles
     """Log-odds that it is a beat."""
     mismatch: Doubles
@@ -81,7 +83,17 @@ def first_pass(
     batches = (times // (BATCH_SECONDS * rate)).astype(np.int64)
     patterns = _learn_templates(pulse, candidates, path, spans, batches, settings.ensemble_size)
     mismatch = evidence.mismatch(pulse, times, spans, patterns, batches)
-    found = Survey(candidates, rows, odds, mismatch, cycles, irregularity, patterns, batches)
+    found = Survey(
+        candidates,
+        rows,
+        traits.shapes_at(pulse.sharp, times, rate),
+        odds,
+        mismatch,
+        cycles,
+        irregularity,
+        patterns,
+        batches,
+    )
     return found, _beside_path(pulse, found, path)
 
 
@@ -100,9 +112,9 @@ def _beside_path(pulse: Pulse, found: Survey, path: Indices) -> Floats:
     own = [*found.evidence, found.odds, chance, found.mismatch, found.cycles / rate]
     own += [found.irregularity, *steps]
     run = np.empty((traits.SEQUENCE_ROWS + 2, len(path)), np.float32)
-    traits.sequence(pulse.sharp, times[path], heights[path], rate, run)
+    traits.sequence(found.shapes.take(path, axis=0), times[path], heights[path], rate, run)
     run[-2], run[-1] = chance[path], found.mismatch[path]
-    around = traits.in_context(run, REACHES)[3 * len(run) :]
+    traits.running_means(run, REACHES, around := np.empty_like(run))
 
     rows = np.empty((len(own) + len(around) + traits.PATH_ROWS, len(times)), np.float32)
     for row, values in zip(rows, own, strict=False):
@@ -111,7 +123,7 @@ def _beside_path(pulse: Pulse, found: Survey, path: Indices) -> Floats:
     around.take(following, axis=1, out=rows[len(own) : -traits.PATH_ROWS], mode="clip")
     beside = rows[-traits.PATH_ROWS :]
     traits.against_path(
-        pulse.sharp, times, heights, chance, found.mismatch, found.cycles, path, rate, beside
+        found.shapes, times, heights, chance, found.mismatch, found.cycles, path, rate, beside
     )
     return rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bsdtw_dask.kernels.bundles import deal
-from bsdtw_dask.kernels.dtw import align, barycentre
+from bsdtw_dask.kernels.dtw import align, barycentre, mean_cost
 from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern, standardised
 
@@ -22,7 +22,7 @@ class Ensemble:
     def __init__(self, prime: Pattern, size: int) -> None:
         self.size = size
         self.members = [prime]
-        self._uses, self._bundles = [0], [deal(prime.slope[None], _ONE)]
+        self._uses = [0]
 
     @property
     def full(self) -> bool:
@@ -31,8 +31,7 @@ class Ensemble:
 
     def cost(self, member: int, cycles: Floats, count: int) -> float:
         """A member's mean path cost over the first `count` cycles of a bundle."""
-        costs, _ = align(cycles[None], self._bundles[member], RADIUS, 0)
-        return sum(costs[0, :count].tolist()) / count
+        return mean_cost(cycles, count, self.members[member].slope, RADIUS)
 
     def best_match(self, cycles: Floats, count: int) -> tuple[int, float]:
         """The member with the lowest `cost`, and that cost."""
@@ -50,19 +49,19 @@ class Ensemble:
             return False
         if self.full:
             least_used = min(range(1, len(self.members)), key=self._uses.__getitem__)
-            del self.members[least_used], self._uses[least_used], self._bundles[least_used]
+            del self.members[least_used], self._uses[least_used]
         start = standardised(cycles[:, :count].sum(axis=1))
         slope = barycentre(cycles, count, start, RADIUS, AVERAGING_ROUNDS)
         slope[1:-1] = (slope[:-2] + 6 * slope[1:-1] + slope[2:]) / 8  # warping sharpens the turns
         slope = standardised(slope)
-        self._bundles.append(deal(slope[None], _ONE))
-        self.members.append(Pattern(slope, self._marks(self._bundles[-1])))
+        self.members.append(Pattern(slope, self._marks(slope)))
         self._uses.append(0)
         return True
 
-    def _marks(self, bundle: Floats) -> Doubles:
+    def _marks(self, slope: Floats) -> Doubles:
         """The prime's landmarks, carried along its warping path to a new template."""
-        _, paths = align(bundle, self._bundles[0], RADIUS, POINTS)
+        bundle, prime = (deal(one[None], _ONE) for one in (slope, self.members[0].slope))
+        _, paths = align(bundle, prime, RADIUS, POINTS)
         marks = np.interp(self.members[0].marks, np.arange(POINTS), paths[0, :, 0])
         marks[0] = 0
         return marks
