@@ -107,7 +107,8 @@ def annotations(reference: dict[str, Any]) -> Annotations:
 def unscored(record: Record) -> np.ndarray:
     """The spans in which pulses are not matched to R peaks: artifacts, and both ends."""
     ends = [[-np.inf, EDGE_SECONDS], [record.reference["seconds"] - PULSE_EDGE_SECONDS, np.inf]]
-    return np.vstack([annotations(record.reference).excluded, ends])
+    truth = annotations(record.reference)
+    return np.vstack([truth.excluded, truth.excluded_ecg, ends])
 
 
 def score(chosen: list[Record], detector: Detector) -> dict[str, float]:
@@ -154,7 +155,7 @@ def window_rates(record: Record, beats: Beats) -> np.ndarray:
         r_peaks, spans = truth.marks["r_peak"], unscored(record)
         times = times - scoring.delay(times, r_peaks[scoring.outside(spans, r_peaks, r_peaks)])
         starts = np.arange(0, record.reference["seconds"] - 10, RATE_SECONDS / 2)
-        starts = starts[scoring.outside(truth.excluded, starts, starts + RATE_SECONDS)]
+        starts = starts[scoring.outside(spans[:-2], starts, starts + RATE_SECONDS)]
         runs = [(t, r_peaks[(r_peaks >= t) & (r_peaks < t + RATE_SECONDS)]) for t in starts]
         windows = [(t, t + RATE_SECONDS, 60 / np.diff(r).mean()) for t, r in runs if len(r) > 2]
     steps, usable, rate, rows = np.diff(times), usable_intervals(beats)[1:], 70.0, []

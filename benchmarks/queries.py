@@ -12,7 +12,7 @@ import pyarrow as pa
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
-from bsdtw_dask.analysis.variability import Windowing
+from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.dataflow.committing import Change
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.methods.engine.epochs import Tally

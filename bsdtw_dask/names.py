@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 PULSE_SIGNALS = ("ppg", "abp", "ipg")
+ECG = "ecg"
 ACCELERATION, HELPER = "acceleration", "helper"
 """What accompanies a PPG in motion: an accelerometer's axis, and another PPG of the same wrist."""
 POLARITIES = ("auto", "upright", "inverted")
@@ -38,9 +39,20 @@ USABLE_QUALITY = 0.5
 ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
 """Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
 TABLES = ("beats", "recordings", "windows", "features")
+FILE_FORMATS = ("wfdb", "intervals")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
-LATER_COLUMNS = ("artefact", "tracked_rate")
+LATER_COLUMNS = (
+    *("clock", "artefact", "premature", "arrival_time", "pulseless", "amplitude", "foot"),
+    *(
+        "tracked_rate",
+        "landmark_index",
+        "landmark_channel",
+        "fibrillation",
+        "breathing_rate",
+        "ppv",
+    ),
+)
 """They follow all columns of release 0.1.0, metadata and features too, in this order."""
 
 

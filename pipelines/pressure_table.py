@@ -34,16 +34,19 @@ def main(folder: Path, plot: str) -> None:
     """Print the tables and draw the plots."""
     with tempfile.TemporaryDirectory() as work:
         results = bsdtw_dask.detect_cohort(
-            bsdtw_dask.ingest(folder, f"{work}/c.zarr"), f"{work}/r.zarr"
+            bsdtw_dask.ingest(folder, f"{work}/c.zarr"), f"{work}/r.zarr", ecg=True
         )
         plain = bsdtw_dask.evaluate_pressure(results)
         tuned = bsdtw_dask.evaluate_pressure(results, regularise=True, beat_features=True)
+        timed = bsdtw_dask.evaluate_pressure(results, regularise=True, arrival_time=True)
     lines: dict[str, xr.Dataset] = {
         "Holding the calibration value": plain.sel(estimator="hold_calibration"),
         "Progressive DTW": plain.sel(estimator="pdtw"),
         "Plain DTW": plain.sel(estimator="dtw"),
         "Derivative DTW": plain.sel(estimator="ddtw"),
         "Progressive, regularised, with beat features": tuned.sel(estimator="pdtw"),
+        "Beats with an arrival time: holding": timed.sel(estimator="hold_calibration"),
+        "The same: progressive, regularised, with arrival time": timed.sel(estimator="pdtw"),
     }
     print(
         f"{plain.notice} Mean error, MAE and standard deviation in mmHg; {plain.subjects} records."

@@ -84,10 +84,10 @@ def best_path(times, rewards, strengths, cycle, rhythm):
                 (rhythm.early, rhythm.early_cap) if stray < 0 else (rhythm.late, rhythm.late_cap)
             )
             echo = rhythm.echo * weaker + (stray < -0.5) * rhythm.early_echo * min(5 * weaker, 1)
-            free = weaker > 0 and rhythm.premature < interval < cycle / 2
-            total -= (not free) * min(weight * stray**2, cap) + np.clip(
-                3 - 2.5 * interval / rhythm.echo_delay, 0, 1
-            ) * echo
+            total -= (
+                min(weight * stray**2, cap)
+                + np.clip(3 - 2.5 * interval / rhythm.echo_delay, 0, 1) * echo
+            )
         return total
 
     subsets = (

@@ -11,7 +11,7 @@ ENOUGH_SECONDS = 15.0
 """Less usable time than this says too little about a rate."""
 DISAGREEMENT = 1.15
 USUAL_RATES = (36.0, 180.0)
-USUAL_RISES = {"ppg": (0.11, 0.34), "abp": (0.07, 0.3), "ipg": (0.08, 0.36)}
+USUAL_RISES = {"ppg": (0.12, 0.34), "abp": (0.07, 0.3), "ipg": (0.08, 0.36)}
 """Seconds from onset to peak. About one ICU channel in a hundred is outside these limits."""
 HARDLY_ANY = 0.05
 _CHECK = "check the sampling rate (--fs)"
@@ -40,9 +40,9 @@ def warnings_of(results: Results, table: Columns) -> Columns:
             lively = table["noise"][series] > 0.5
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
-    for series in np.flatnonzero(results["version"] != results.attributes["version"]).tolist():
+    for series in np.flatnonzero(results["found_by"] != results.attributes["version"]).tolist():
         if table["status"][series] == "ok":
-            found[series].append(f"its beats are still those of {results['version'][series]}")
+            found[series].append(f"its beats are still those of {results['found_by'][series]}")
     first: dict[str, int] = {}
     for series in np.flatnonzero(rated).tolist():
         twin = first.setdefault(str(results["digest"][series]), series)

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from bsdtw_dask.analysis.tables import open_table
-from bsdtw_dask.analysis.variability import Windowing
+from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.names import TABLES
@@ -28,6 +28,7 @@ def export(
     window_minutes: float = 5.0,
     keep_ectopic: bool = False,
     overwrite: bool = False,
+    format: str | None = None,
 ) -> int:
     """Write a table to a .csv or .parquet file, and return its number of rows.
 
@@ -38,7 +39,15 @@ def export(
         window_minutes: The length of a row of `windows`.
         keep_ectopic: As for `windows`.
         overwrite: Replace the file if there is one.
+        format: "wfdb" or "intervals" writes a file for each channel instead, into the folder
+            `file`.
     """
+    if format is not None:
+        from bsdtw_dask.analysis.beat_files import export_files
+
+        if table != "beats":
+            raise InputError(f"the format {format} holds beats; leave out the table")
+        return export_files(Results.of(results), Location.of(file), format, overwrite)
     if table not in TABLES:
         raise no_such("table", table, TABLES, "export")
     store = Results.of(results)

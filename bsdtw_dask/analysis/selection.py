@@ -1,18 +1,24 @@
 """Some beats of a results store, without reading the rest."""
 
 import bisect
+import logging
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.clocks import Clocks, clock, instant, starts_of
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.instants import during
+from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.storage.results import Columns, Results, ResultsLike
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 
 if TYPE_CHECKING:
     import xarray as xr
 
+logger = logging.getLogger(__name__)
 Names = str | Iterable[str] | None
 LABELS = ("recording", "subject", "channel")
 
@@ -23,24 +29,26 @@ def select_beats(
     recording: Names = None,
     subject: Names = None,
     channel: Names = None,
-    start: float = 0.0,
-    stop: float = np.inf,
+    start: Any = 0.0,
+    stop: Any = np.inf,
 ) -> "xr.Dataset":
-    """Load the beats of some series, labelled with their recording, subject and channel.
+    """Load the beats of some series, labelled with their recording, channel and clock time.
 
     Args:
         results: What `open_results` returned, or a path.
         recording: One name or several; by default all. `subject` and `channel` are alike.
         subject: See `recording`.
         channel: See `recording`.
-        start: Seconds from each recording's start.
+        start: Seconds from each recording's start, or a clock time: ISO 8601 or a `datetime`.
         stop: Beats at this time or later are left out.
     """
     import xarray as xr
 
     store = Results.of(results)
     chosen = store.find(recording=recording, subject=subject, channel=channel)
-    spans = [_narrowed(store, series, start, stop) for series in chosen.tolist()]
+    origins = starts_of(store)[chosen]
+    starts, stops = (_seconds(limit, origins, store) for limit in (start, stop))
+    spans = [_narrowed(store, *one) for one in zip(chosen.tolist(), starts, stops, strict=True)]
     runs: list[list[int]] = []
     for first, last in spans:
         if runs and runs[-1][1] == first:
@@ -49,15 +57,38 @@ def select_beats(
             runs.append([first, last])
     parts = [store.beats(store.columns, *run) for run in runs or [[0, 0]]]
     beats = {name: np.concatenate([part[name] for part in parts]) for name in store.columns}
-    keep = (beats["time"] >= start) & (beats["time"] < stop)
-    owners = np.repeat(np.arange(len(chosen)), [last - first for first, last in spans])[keep]
-    return xr.Dataset(
-        {n: (BEAT | WEIGHT)[n].shown(column[keep]) for n, column in beats.items()},
-        {
-            n: ("beat", store[n][chosen].astype(object)[owners], SERIES[n].attributes)
-            for n in LABELS
-        },
-    )
+    owners = np.repeat(np.arange(len(chosen)), [last - first for first, last in spans])
+    keep = (beats["time"] >= starts[owners]) & (beats["time"] < stops[owners])
+    beats, owners = {name: column[keep] for name, column in beats.items()}, owners[keep]
+    labels: dict[str, Any] = {
+        n: ("beat", store[n][chosen].astype(object)[owners], SERIES[n].attributes)
+        for n in (*LABELS, "signal")
+    }
+    labels["clock"] = "beat", clock(origins[owners], beats["time"])
+    if "landmark_index" in beats and (store["signal"] == "multi").any():
+        labels["landmark_channel"] = "beat", landmark_channels(store, chosen[owners], beats)
+    return xr.Dataset({n: (BEAT | WEIGHT)[n].shown(column) for n, column in beats.items()}, labels)
+
+
+def landmark_channels(results: Results, series: Any, beats: Columns) -> Any:
+    """The name of the channel that gave each beat's landmarks; empty if none did."""
+    names, numbers = np.full(len(series), "", object), np.nan_to_num(beats["landmark_index"])
+    for one in np.unique(series[numbers > 0]).tolist():
+        channels = np.array(["", *str(results["channel"][one]).split(CHANNEL_JOINER)], object)
+        names[series == one] = channels[numbers[series == one].astype(np.intp)]
+    return names
+
+
+def _seconds(limit: Any, origins: Clocks, results: Results) -> Any:
+    """A limit in each series' own seconds. No clock time lies in a series without a start."""
+    if isinstance(limit, Real):
+        return np.full(len(origins), float(limit))
+    seconds = (instant(limit) - origins) / np.timedelta64(1, "s")
+    if (undated := np.isnan(seconds)).all():
+        raise InputError(f"{results.location}: these recordings have no start time; give seconds")
+    if undated.any():
+        logger.warning("%d channels have no start time, and are left out", undated.sum())
+    return seconds
 
 
 def beats_between(results: Results, series: int, start: float, stop: float) -> Columns:
@@ -69,6 +100,8 @@ def beats_between(results: Results, series: int, start: float, stop: float) -> C
 def _narrowed(results: Results, series: int, start: float, stop: float) -> tuple[int, int]:
     """The series' beats, less whole chunks outside the times. Each probe reads one chunk."""
     first, last = results.offsets[series : series + 2].tolist()
+    if not (start < stop and start <= results["duration"][series] + 1 and stop > 0):
+        return first, first
     borders = range(first + -first % results.chunk, last, results.chunk)
 
     def time_at(index: int) -> float:

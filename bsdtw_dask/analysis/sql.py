@@ -1,8 +1,9 @@
 """SQL over a results store, on DuckDB. A query can read its tables and touch nothing else."""
 
 import json
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,10 @@ import duckdb
 import pyarrow as pa
 
 from bsdtw_dask.analysis.tables import Table, open_table
-from bsdtw_dask.analysis.variability import Windowing
+from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import TABLES
+from bsdtw_dask.readers.study.own_tables import own_table
 from bsdtw_dask.storage.results import Results, ResultsLike
 
 if TYPE_CHECKING:
@@ -27,7 +29,12 @@ _SANDBOX = {
 
 
 def query(
-    results: ResultsLike, sql: str, *, window_minutes: float = 5.0, keep_ectopic: bool = False
+    results: ResultsLike,
+    sql: str,
+    *,
+    window_minutes: float = 5.0,
+    keep_ectopic: bool = False,
+    tables: Mapping[str, Any] | None = None,
 ) -> "pd.DataFrame":
     """Answer one SELECT over the tables `beats`, `recordings`, `windows` and `features`.
 
@@ -38,15 +45,25 @@ def query(
         sql: DuckDB's dialect. NaN is NULL, and every table carries the subject's metadata.
         window_minutes: The length of a row of `windows`.
         keep_ectopic: As for `windows`.
+        tables: Your own, by name: data frames, or paths of CSV, xlsx or Parquet files.
     """
-    with answering(Results.of(results), sql, Windowing(window_minutes, keep_ectopic)) as relation:
+    windowing = Windowing(window_minutes, keep_ectopic)
+    with answering(Results.of(results), sql, windowing, tables or {}) as relation:
         return relation.df()
 
 
 @contextmanager
-def answering(results: Results, sql: str, windowing: Windowing) -> Iterator[Any]:
+def answering(
+    results: Results, sql: str, windowing: Windowing, own: Mapping[str, Any]
+) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
     sources: dict[str, _Source] = {}
+    for name in own:
+        if not name.isidentifier() or name.lower() in TABLES:
+            raise InputError(
+                f"{name!r} cannot name your table; use a word other than {', '.join(TABLES)}"
+            )
+    given = {name: own_table(table) for name, table in own.items()}
     with (
         tempfile.TemporaryDirectory(prefix="bsdtw-") as spill,
         duckdb.connect(config={**_SANDBOX, "temp_directory": spill}) as connection,
@@ -57,20 +74,27 @@ def answering(results: Results, sql: str, windowing: Windowing) -> Iterator[Any]
                 if name in tables or (not tables and name != "features"):
                     sources[name] = _Source(open_table(results, name, windowing), columns)
                     connection.register(name, sources[name])
+            for name, table in given.items():
+                connection.register(name, table)
             for setting in ("enable_external_access = false", "lock_configuration = true"):
                 connection.execute(f"SET {setting}").fetchall()
             yield connection.sql(sql)
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             failure = next((source.failure for source in sources.values() if source.failure), None)
             if failure or not isinstance(error, OSError):
-                raise failure or _explained(error, sources) from None
+                raise failure or _explained(error, sources, given) from None
             raise
 
 
 def _mentions(connection: Any, sql: str) -> tuple[set[str], set[str] | None]:
     """The tables that a query names, and its columns; None if it might use any."""
     statements = connection.extract_statements(sql)
-    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+    select = len(statements) == 1 and statements[0].type == duckdb.StatementType.SELECT
+    if not select and re.search(r"(?i)\bpivot\b", sql):
+        raise InputError(
+            "a PIVOT must list its values: PIVOT windows ON ward IN ('a', 'b') USING ..."
+        )
+    if not select:
         raise InputError("a query is one SELECT statement, and cannot change the store")
     tree = json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
     tables, aliases, columns, anything = set(), set(), set(), tree["error"]
@@ -86,6 +110,9 @@ def _mentions(connection: Any, sql: str) -> tuple[set[str], set[str] | None]:
                 aliases.add(node["alias"].lower())
                 anything |= bool(node["column_name_alias"])
             columns |= {name.lower() for name in node.get("column_names", [])[-1:]}
+            if node.get("class") == "FUNCTION":  # `ibi.round(1)` parses as a function of a schema
+                qualified = node.get("qualified_name", {}).get("path", [])[:-1]
+                columns |= {name.lower() for name in (node.get("schema", ""), *qualified) if name}
             columns |= {name.lower() for name in node.get("using_columns", [])}
             anything |= node.get("class") in ("STAR", "POSITIONAL_REFERENCE")
             anything |= node.get("ref_type") == "NATURAL" or node.get("type") in (
@@ -119,13 +146,16 @@ class _Source:
             raise
 
 
-def _explained(error: Exception, sources: dict[str, _Source]) -> InputError:
+def _explained(error: Exception, sources: dict[str, _Source], given: dict[str, Any]) -> InputError:
     lines = [str(error).splitlines()[0]]
     if isinstance(error, duckdb.BinderException) and "column" in lines[0].lower():
         for name, source in sources.items():
             columns = list(source.table.types)
             more = f", ... (describe {name} lists all)" if len(columns) > MOST_LISTED else ""
             lines.append(f"{name} has: {', '.join(columns[:MOST_LISTED])}{more}")
+        lines += [f"{name} has: {', '.join(table.column_names)}" for name, table in given.items()]
+    elif isinstance(error, duckdb.ParserException) and '"end"' in lines[0].lower():
+        lines.append('end is a word of SQL; for the column, write "end" in double quotes')
     elif isinstance(error, duckdb.CatalogException) and "table" in lines[0].lower():
-        lines.append(f"the tables are: {', '.join(TABLES)}")
+        lines.append(f"the tables are: {', '.join([*TABLES, *given])}")
     return InputError("the query failed: " + "\n".join(lines))

@@ -6,11 +6,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.analysis.clocks import clock, starts_of
 from bsdtw_dask.analysis.doubts import warnings_of
 from bsdtw_dask.analysis.selection import LABELS
-from bsdtw_dask.analysis.variability import MEASURES, SPECTRAL, Windowing, summarise
+from bsdtw_dask.analysis.windowing.breathing import breathing
+from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
+from bsdtw_dask.analysis.windowing.variability import (
+    AVERAGED,
+    MEASURES,
+    SPECTRAL,
+    Windowing,
+    summarise,
+)
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.names import PRESSURES, STATES
+from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.reasons import discreet
 from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
 from bsdtw_dask.storage.variables import SERIES
@@ -24,9 +33,17 @@ RECORDING_MEASURES = {
     **{state: ("1", f"share of time that is {state}") for state in STATES},
     "inverted": ("", "whether the signal was turned over for most of its usable time"),
     "warnings": ("", "what gives reason to doubt it"),
+    "pulseless": ("", "heartbeats that raised no pulse, where both channels are usable"),
 }
 WINDOW_LABELS = (*LABELS, "signal")
 TASK_BEATS = 2**19
+NEEDS = {name: (name,) for name in AVERAGED} | {
+    "pulse_rate": ("tracked_rate",),
+    "fibrillation": ("amplitude", "artefact"),
+    "breathing_rate": ("amplitude", "foot"),
+    "ppv": ("amplitude", "foot", "sbp", "dbp"),
+}
+"""The columns of beats that a measure reads, besides time, interval and quality."""
 
 
 class Span(NamedTuple):
@@ -61,7 +78,7 @@ def recording_columns(results: Results) -> Columns:
         "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
         **metadata_of(results),
     }
-    return table | warnings_of(results, table)
+    return table | warnings_of(results, table) | {"pulseless": results["pulseless_beats"]}
 
 
 def spans_of(results: Results, chosen: Any) -> list[Span]:
@@ -93,24 +110,45 @@ def window_columns(
     results: Results, windowing: Windowing, wanted: Collection[str]
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
-    spectral, pressures = (any(name in wanted for name in group) for group in (SPECTRAL, PRESSURES))
-    names = ["time", "ibi", "quality", *(PRESSURES if pressures else ())]
-    names += ["tracked_rate"] * ("pulse_rate" in wanted and "tracked_rate" in results.columns)
-    task = partial(_summarise, results.reader, names, windowing, spectral)
-    return execution.run_in_order("Windows", task, span_batches(spans_of(results, results.find())))
+    needed = {name for measure in wanted for name in NEEDS.get(measure, ())}
+    names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
+    task = partial(_summarise, results.reader, names, windowing, frozenset(wanted))
+    batches = span_batches(spans_of(results, results.find()))
+    starts = starts_of(results) if "clock" in wanted else None
+    for part in execution.run_in_order("Windows", task, batches):
+        yield (
+            part
+            if starts is None
+            else part | {"clock": clock(starts[part["series"]], part["start"])}
+        )
 
 
 def _summarise(
-    reader: BeatReader, names: list[str], windowing: Windowing, spectral: bool, spans: list[Span]
+    reader: BeatReader,
+    names: list[str],
+    windowing: Windowing,
+    wanted: frozenset[str],
+    spans: list[Span],
 ) -> Columns:
     parts = [
-        summarise(beats, span.duration, windowing, spectral)
+        _measures(beats, span.duration, windowing, wanted)
         for span, beats in zip(spans, read_spans(reader, names, spans), strict=True)
     ]
     series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
-    return {name: np.concatenate([part[name] for part in parts]) for name in MEASURES} | {
-        "series": series
-    }
+    measures = {n: np.concatenate([part[n] for part in parts]) for n in MEASURES if n in parts[0]}
+    return measures | {"series": series}
+
+
+def _measures(
+    beats: Columns, duration: float, windowing: Windowing, wanted: frozenset[str]
+) -> Columns:
+    measures = summarise(beats, duration, windowing, not wanted.isdisjoint(SPECTRAL))
+    grid = windowing.count(duration), windowing.seconds
+    if "fibrillation" in wanted:
+        measures["fibrillation"] = fibrillation(beats, *grid)
+    if wanted & {"breathing_rate", "ppv"}:
+        measures |= breathing(beats, *grid)
+    return measures
 
 
 def recordings(results: ResultsLike) -> "xr.Dataset":
@@ -127,7 +165,7 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
 def windows(
     results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False
 ) -> "xr.Dataset":
-    """Pulse rate, variability and mean pressures in consecutive windows, computed with Dask.
+    """Rate, variability, pressures, rhythm and breathing in consecutive windows, by Dask.
 
     Args:
         results: What `open_results` returned, or a path.
@@ -135,7 +173,10 @@ def windows(
         keep_ectopic: Count every interval between usable beats as normal, as for fibrillation.
     """
     store = Results.of(results)
-    parts = list(window_columns(store, Windowing(minutes, keep_ectopic), MEASURES))
+    parts = list(window_columns(store, Windowing(minutes, keep_ectopic), [*MEASURES, "clock"]))
+    parts = parts or [
+        dict.fromkeys([*MEASURES, "clock"], np.empty(0)) | {"series": np.empty(0, int)}
+    ]
     measures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     series = measures.pop("series")
     labels = {name: store[name].astype(object)[series] for name in WINDOW_LABELS}
@@ -155,4 +196,6 @@ def _dataset(
     dataset = xr.Dataset(
         {n: (dimension, column, attributes.get(n)) for n, column in columns.items()}
     )
-    return dataset.set_coords([name for name, column in columns.items() if column.dtype == object])
+    return dataset.set_coords(
+        [name for name, column in columns.items() if column.dtype.kind in "OM"]
+    )

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bsdtw_dask.analysis import summaries
-from bsdtw_dask.analysis.selection import LABELS
-from bsdtw_dask.analysis.variability import MEASURES, Windowing
+from bsdtw_dask.analysis.clocks import Clocks, clock, starts_of
+from bsdtw_dask.analysis.selection import LABELS, landmark_channels
+from bsdtw_dask.analysis.windowing.variability import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import in_order
 from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
@@ -63,7 +65,10 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
         series = {"series": np.arange(len(results))}
         return Table(_types(labels), lambda _: iter([series]), labels)
     if name == "windows":
-        types = dict.fromkeys(MEASURES, pa.float64()) | {"beats": pa.int64()}
+        types = dict.fromkeys(MEASURES, pa.float64()) | {
+            "beats": pa.int64(),
+            "clock": pa.timestamp("us"),
+        }
         return _table(
             results,
             summaries.WINDOW_LABELS,
@@ -73,7 +78,12 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
         )
     if name == "beats":
         types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
-        return _table(results, LABELS, types, facts, _chunks(results, BATCH, results.beats))
+        types["clock"] = pa.timestamp("us")
+        if "landmark_index" in types and (results["signal"] == "multi").any():
+            types["landmark_channel"] = pa.string()
+        facts["signal"] = results["signal"].astype(object)
+        beats = partial(_beats, results, cache(lambda: starts_of(results)))
+        return _table(results, LABELS, types, facts, _chunks(results, BATCH, beats))
     reader = FeatureReader(results)
     if not reader.places or (results.count and not results["beat_count"][reader.measured].any()):
         raise InputError(f"{results.location}: it has no features yet; run `bsdtw features` first")
@@ -97,6 +107,19 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
     taken = {name.lower() for name in types}
     facts = {f"metadata_{n}" if n.lower() in taken else n: column for n, column in facts.items()}
     return _table(results, LABELS, types, facts, _chunks(results, SHARD, read))
+
+
+def _beats(
+    results: Results, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
+) -> Columns:
+    sources = {"clock": "time", "landmark_channel": "landmark_index"}
+    beats = results.beats({sources.get(name, name) for name in names}, first, stop)
+    if "clock" in names:
+        beats["clock"] = clock(starts()[results.owners(first, stop)], beats["time"])
+    if "landmark_channel" in names:
+        channels = landmark_channels(results, results.owners(first, stop), beats)
+        beats["landmark_channel"] = np.where(channels == "", None, channels)  # type: ignore[call-overload]
+    return beats
 
 
 def _table(
@@ -130,7 +153,7 @@ def _types(labels: dict[str, Any]) -> dict[str, Any]:
 def as_arrow(name: str, column: NDArray[Any]) -> Any:
     """A column of a table, with words in place of its codes, and NULL for no word."""
     if not (words := BEAT[name].words if name in BEAT else ()):
-        return _arrow(column)
+        return _arrow(column > 0 if name == "premature" else column)
     codes = column.astype(np.int8)
     return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes == 0), pa.array(words))
 
@@ -138,7 +161,7 @@ def as_arrow(name: str, column: NDArray[Any]) -> Any:
 def _arrow(column: NDArray[Any]) -> Any:
     column = np.ascontiguousarray(column)
     if column.dtype.kind != "f":
-        return pa.array(column)
+        return pa.array(column, pa.string() if column.dtype == object else None)
     known = pa.py_buffer(np.packbits(column == column, bitorder="little"))
     return pa.Array.from_buffers(
         pa.from_numpy_dtype(column.dtype), len(column), [known, pa.py_buffer(column)]

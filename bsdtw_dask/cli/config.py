@@ -13,7 +13,7 @@ from bsdtw_dask.storage.location import Location
 LARGEST_FILE = 2**22
 _ONLY_IN_FILES = ("template", "ensemble_size", "live")
 _KEYS = (
-    *("method", "polarity", "accelerometer", *_ONLY_IN_FILES),
+    *("method", "polarity", "accelerometer", "ecg", *_ONLY_IN_FILES),
     *("signal", "channel", "fs", "metadata", "chunk_minutes", "workers", "scheduler"),
 )
 

@@ -32,6 +32,7 @@ _model = options.together(
     click.option(
         "--beat-features", is_flag=True, help="Add the pulse's size, durations and widths."
     ),
+    click.option("--arrival-time", is_flag=True, help="Add the time from the ECG's R peak."),
 )
 
 
@@ -44,7 +45,7 @@ def pressure() -> None:
 
 
 @contextmanager
-def _results(given: dict[str, Any]) -> Iterator[str]:
+def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
     """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
     from bsdtw_dask.analysis.pressure.linear_model import NOTICE
     from bsdtw_dask.dataflow.detecting import execute
@@ -62,7 +63,7 @@ def _results(given: dict[str, Any]) -> Iterator[str]:
         with cluster.if_asked():
             yield inputs[0]
         return
-    source, job = writing_stores.prepare(inputs, channel=(), signal=None, **reading)
+    source, job = writing_stores.prepare(inputs, channel=(), signal=None, ecg=ecg, **reading)
     # A cluster's workers can see the working folder more often than this machine's temporary one.
     with (
         tempfile.TemporaryDirectory(
@@ -99,7 +100,7 @@ def fit(output: str, overwrite: bool, **given: Any) -> None:
     from bsdtw_dask.storage.location import Location
 
     check_free(file := Location.of(output), overwrite)
-    with _results(given) as results:
+    with _results(given, given["arrival_time"]) as results:
         model = fit_pressure(results, **given)
     with creating(file, overwrite) as stream:
         stream.write(json.dumps(model, indent=1).encode())
@@ -127,7 +128,7 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
     content, _ = linear_model.load(model)
     types = dict.fromkeys(LABELS, pa.string()) | dict.fromkeys(("time", *TARGETS), pa.float64())
     schema = pa.schema(types)
-    with _results(given) as results:
+    with _results(given, bool(content.get("arrival_time"))) as results:
         batches = (
             pa.record_batch(part, schema) for part in predictions(results, content, given["cuff"])
         )
@@ -146,7 +147,7 @@ def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> 
     """Leave one subject out at a time, and compare with holding the calibration value."""
     from bsdtw_dask.analysis.pressure.study import evaluate_pressure
 
-    with _results(given) as results:
+    with _results(given, given["arrival_time"]) as results:
         scores = evaluate_pressure(results, **given)
     if plot:
         from bsdtw_dask.storage.location import Location

@@ -2,14 +2,15 @@
 
 import json
 import sys
+import textwrap
 from typing import Any
 
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
+from bsdtw_dask.cli.console import json_ready, print_figures, print_table, printable, say
 from bsdtw_dask.cli.options import Cluster
-from bsdtw_dask.names import TABLES
+from bsdtw_dask.names import FILE_FORMATS, TABLES
 
 MOST_ROWS = 200
 
@@ -23,6 +24,7 @@ def info(store: str, as_json: bool) -> None:
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.storage.root import RESULTS, format_of
+    from bsdtw_dask.ui.methods_text import methods_text
     from bsdtw_dask.ui.totals import channel_rows, totals
 
     names = ["recording", "channel", "signal", "fs", "samples", "missing", "units"]
@@ -45,11 +47,24 @@ def info(store: str, as_json: bool) -> None:
         f"... and {len(rows) - MOST_ROWS:,} more, which --json lists\n" if rows[MOST_ROWS:] else ""
     )
     print_figures(figures)
+    if "method" in figures:
+        click.echo("\n" + "\n".join(map(printable, textwrap.wrap(methods_text(results), 100))))
 
 
 @click.command()
 @options.results
-@click.option("-o", "--output", required=True, metavar="FILE", help="A .csv or .parquet file.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="FILE",
+    help="A .csv or .parquet file, or the folder for --format.",
+)
+@click.option(
+    "--format",
+    type=options.choice(FILE_FORMATS),
+    help="A file for each channel: WFDB annotations, or intervals for Kubios and NeuroKit2.",
+)
 @click.option(
     "--table",
     type=options.choice(TABLES),
@@ -61,12 +76,15 @@ def info(store: str, as_json: bool) -> None:
 @options.cluster
 @options.overwrite
 def export(results: str, output: str, **given: Any) -> None:
-    """Write a table as CSV or Parquet."""
+    """Write a table as CSV or Parquet, or the beats as files for other tools."""
     from bsdtw_dask.analysis.export import export
 
     with Cluster.take(given).if_asked():
         rows = export(results, output, **given)
-    print_figures({"table": given["table"], "rows": f"{rows:,}", "file": output})
+    if given["format"]:
+        print_figures({"format": given["format"], "rows": f"{rows:,}", "folder": output})
+    else:
+        print_figures({"table": given["table"], "rows": f"{rows:,}", "file": output})
 
 
 @click.command()
@@ -75,9 +93,16 @@ def export(results: str, output: str, **given: Any) -> None:
 @click.option(
     "--csv", "as_csv", is_flag=True, help=f"Print every row as CSV, not the first {MOST_ROWS}."
 )
+@click.option(
+    "--with",
+    "own",
+    multiple=True,
+    metavar="NAME=FILE",
+    help="Your own CSV, xlsx or Parquet table, to join. Repeatable.",
+)
 @options.windowing
 @options.cluster
-def query(results: str, sql: str, as_csv: bool, **given: Any) -> None:
+def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: Any) -> None:
     """Ask SQL of the tables beats, recordings, windows and features.
 
     \b
@@ -86,11 +111,17 @@ def query(results: str, sql: str, as_csv: bool, **given: Any) -> None:
     """  # noqa: D301
     from bsdtw_dask.analysis.export import write_csv
     from bsdtw_dask.analysis.sql import answering
-    from bsdtw_dask.analysis.variability import Windowing
+    from bsdtw_dask.analysis.windowing.variability import Windowing
     from bsdtw_dask.storage.results import Results
 
+    if not all("=" in pair for pair in own):
+        raise click.BadParameter("write it as events=events.csv", param_hint="--with")
+    tables = dict(pair.split("=", 1) for pair in own)
     windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
-    with Cluster.take(given).if_asked(), answering(Results.of(results), sql, windowing) as relation:
+    with (
+        Cluster.take(given).if_asked(),
+        answering(Results.of(results), sql, windowing, tables) as relation,
+    ):
         if as_csv:
             import pyarrow as pa
 

@@ -34,6 +34,7 @@ MOST_SKIPPED = 10
     default=True,
     help="Follow a PPG through motion, where a recording has one.  [default: on]",
 )
+@click.option("--ecg", is_flag=True, help="Also find R peaks, and time each pulse against them.")
 @click.option("--config", metavar="FILE", help="TOML settings. The command line wins over them.")
 @options.reading
 @options.cluster

@@ -71,7 +71,7 @@ def selection_for(
     settings: Settings, channel: str | Iterable[str] | None, signal: str | None
 ) -> Selection:
     """A multi-channel method judges channels by their signal, so it is given all."""
-    return Selection.of(channel, signal, settings.method not in MULTI_CHANNEL_METHODS)
+    return Selection.of(channel, signal, settings.method not in MULTI_CHANNEL_METHODS, settings.ecg)
 
 
 def detect_cohort(
@@ -121,7 +121,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
         if isinstance(source, Intake):
             ingested = ingesting.update(cohort, source, run.overwrite, _orphans(cohort, old))
             entries, table = ingested.next.entries, source.subjects
-            selection = Selection(pulses_only=False)  # it was applied on the way in
+            selection = run.selection.after_intake()  # it was applied on the way in
             tabled = ingested.next.subjects is not None
             dropped = {e.name for e in ingested.present.entries} - {e.name for e in entries}
             old = [row for row in old if row.recording not in dropped]

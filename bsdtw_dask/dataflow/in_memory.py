@@ -20,7 +20,7 @@ from bsdtw_dask.methods.settings import (
     check_units,
     settings_from,
 )
-from bsdtw_dask.names import ACCELERATION, MULTI_CHANNEL_METHODS, STATES, WEIGHTS
+from bsdtw_dask.names import ACCELERATION, ECG, MULTI_CHANNEL_METHODS, STATES, WEIGHTS
 from bsdtw_dask.readers.channels import kind_of, units_of
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 from bsdtw_dask.version import __version__
@@ -41,7 +41,7 @@ def detect(
         samples: The waveform, in any units, with NaN where it is missing. For `method="wtw"`,
             a mapping from each channel's name to its waveform.
         fs: Its sampling rate in Hz; for several channels, one rate or a mapping.
-        signal: "ppg", "abp" or "ipg".
+        signal: "ppg", "abp" or "ipg"; or "ecg", for R peaks.
         units: Those of the samples. A pressure's, such as "mmHg" or "kPa", let flushes and faulty
             lines be recognised. "Ohm/s" says that an impedance was recorded as its slope.
         motion: An accelerometer's (samples, axes) at the same rate, with gravity, for a wrist PPG.
@@ -68,6 +68,11 @@ def detect(
             (as_samples(x), check_rate(rates[n]), kind_of(n), units_of(n, ""))
             for n, x in samples.items()
         ]
+    elif chosen.ecg:
+        raise InputError('ecg serves recordings; for a lead by itself, pass signal="ecg"')
+    elif str(signal).lower() == ECG:
+        chosen = dataclasses.replace(chosen, ecg=True)
+        named = [(as_samples(samples), check_rate(fs), ECG, "")]
     else:
         named = [(as_samples(samples), check_rate(fs), check_signal(signal), check_units(units))]
     channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]

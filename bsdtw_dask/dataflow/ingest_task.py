@@ -30,7 +30,8 @@ class Reading:
 
     def stamp(self, source: Source) -> str:
         """Changes if reading `source` again might give something else."""
-        return fingerprint(source.stamp, dataclasses.astuple(self)[:2])
+        chosen = dataclasses.astuple(self.selection)  # without `ecg`, as format 1 had it
+        return fingerprint(source.stamp, (self.fs, chosen if self.selection.ecg else chosen[:-1]))
 
 
 @dataclass(slots=True)

@@ -34,6 +34,7 @@ def beats_of(
         values = measure(read, fs, beats, features) if features else np.empty(0)
         table = beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
         table["artefact"] = np.array([ARTEFACTS[int(code)] or None for code in beats["artefact"]])
+        table["premature"] = beats["premature"] > 0
         return {name: table[name] for name in in_order(table)}
 
     yield described(feed.nothing)

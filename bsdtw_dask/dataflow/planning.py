@@ -12,6 +12,7 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import (
     ACCELERATION,
     CHANNEL_JOINER,
+    ECG,
     HELPER,
     MULTI_CHANNEL_METHODS,
     PULSE_SIGNALS,
@@ -74,31 +75,33 @@ def plan_series(
                 )
             )
             continue
-        inputs = tuple(
-            (entry.channels[index], kind)
-            for index, kind in kinds.items()
-            if kind in PULSE_SIGNALS or (fused and kind != HELPER)
-        )
-        for group in [_most_telling(inputs)] if fused else [(one,) for one in inputs]:
+        inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
+        lead = selection.lead(offered)
+        leads: Inputs = () if lead is None else ((entry.channels[lead], ECG),)
+        groups: list[tuple[str, Inputs]] = [
+            (kind, ((channel, kind),)) for channel, kind in inputs if kind in PULSE_SIGNALS
+        ]
+        if fused and not (leads and len(inputs) == 1):
+            groups = [("multi", _most_telling(tuple(one for one in inputs if one[1] != HELPER)))]
+        for signal, group in [*groups, *[(ECG, leads)] * len(leads)]:
             channels = [channel for channel, _ in group]
-            row = Row(entry.name, entry.subject, digest=digest_of(channels), **about)
+            row = Row(entry.name, entry.subject, signal=signal, digest=digest_of(channels), **about)
             row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
-            row.signal = "multi" if fused else group[0][1]
             row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)
-            if (
-                row.signal == "ppg"
-                and settings.follows_motion
-                and (more := _companions(entry, channels[0]))
-            ):
+            more = (
+                _in_motion(entry, channels[0])
+                if signal == "ppg" and settings.follows_motion
+                else ()
+            )
+            if more := more + leads * (signal in PULSE_SIGNALS):
                 row.digest += DIGEST_JOINER + digest_of(channel for channel, _ in more)
-                group += more
-            series.append(Series(row, group))
+            series.append(Series(row, group + more))
     for notice in list(dict.fromkeys(notices))[:5]:
         logger.warning(notice)
     return sorted(series, key=lambda one: one.row.recording)
 
 
-def _companions(entry: RecordingEntry, own: ChannelEntry) -> Inputs:
+def _in_motion(entry: RecordingEntry, own: ChannelEntry) -> Inputs:
     """The recording's accelerometer, and then its other PPGs; nothing without the first."""
     others = [channel for channel in entry.channels if channel != own]
     axes = [(channel, ACCELERATION) for channel in others if is_accelerometer(channel.name)]

@@ -12,7 +12,6 @@ from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.dataflow.planning import Series, identity, plan_series
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import settings_from
-from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
@@ -124,7 +123,7 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
         hurt = row.count and damaged & set(
             range(place // size, (place + row.count - 1) // size + 1)
         )
-        if row.status == "ok" and (hurt or row.figures["version"] != __version__):
+        if row.status == "ok" and (hurt or row.figures["found_by"] != __version__):
             stale.append(row)
         place += row.count
     run, change = _run_of(results), Change(results.location, results, lock)
@@ -141,7 +140,7 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
         if new.status != "ok":
             problems.append(Problem(new.recording, "failed", new.reason))
             continue
-        same = (old.figures["version"], old.count) == (__version__, new.count)
+        same = (old.figures["found_by"], old.count) == (__version__, new.count)
         rows[index] = dataclasses.replace(new, stored=new.stored if same else None)
     if lone := len(stale) - len(waiting):
         logger.warning("%d channels have lost their signals, so their beats stay as they are", lone)
@@ -161,11 +160,9 @@ def _run_of(results: Results) -> Run:
     stated = dict(results.attributes["settings"])
     channel, signal = stated.pop("channel"), stated.pop("signal")
     settings = settings_from(stated)
+    selection = selection_for(settings, channel, signal)
     inner = results.attributes["cohort"] == [INNER_COHORT]  # chosen on the way in
-    return Run(
-        settings,
-        Selection(pulses_only=False) if inner else selection_for(settings, channel, signal),
-    )
+    return Run(settings, selection.after_intake() if inner else selection)
 
 
 def _plan(results: Results, run: Run) -> dict[Any, Series]:

@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, kernel
+
+EARLY = 0.86
+"""A premature beat's interval is below this share of both the last one and the next."""
+REPEATED, ORDERLY, ORDER_REACH = 0.04, 0.55, 9
+"""In an orderly rhythm, most intervals nearby lie within 4% of one of the three before them."""
 
 
 @kernel
@@ -76,3 +81,27 @@ def cubic_at(values: Doubles, places: Doubles) -> Doubles:
         t = place - i
         found[k] = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
     return found
+
+
+@kernel
+def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
+    """1 for a beat that comes early in a rhythm that otherwise repeats itself, and else 0.
+
+    `usable` says which intervals count. In bigeminy they repeat after two, in fibrillation never.
+    """
+    count = len(intervals)
+    flags = np.zeros(count)
+    for k in range(1, count - 1):
+        early = EARLY * min(intervals[k - 1], intervals[k + 1])
+        if not (usable[k] and usable[k - 1] and usable[k + 1] and intervals[k] < early):
+            continue
+        known = repeated = 0
+        for i in range(max(k - ORDER_REACH, 3), min(k + ORDER_REACH + 1, count)):
+            if usable[i]:
+                known += 1
+                change = abs(intervals[i] - intervals[i - 1])
+                for lag in (2, 3):
+                    change = min(change, abs(intervals[i] - intervals[i - lag]))
+                repeated += change < REPEATED * intervals[i]
+        flags[k] = repeated > ORDERLY * known
+    return flags

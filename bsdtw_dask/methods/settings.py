@@ -23,6 +23,7 @@ class Settings:
         ensemble_size: How many templates are kept, the prime included. 1 learns none.
         live: Decide each beat within seconds, from a shorter past, instead of every ten minutes.
         accelerometer: Let "boosted" use a recording's accelerometer, if it has one.
+        ecg: Also find the R peaks of a recording's ECG, and time each pulse against them.
     """
 
     method: str = "boosted"
@@ -31,6 +32,7 @@ class Settings:
     ensemble_size: int = 4
     live: bool = False
     accelerometer: bool = True
+    ecg: bool = False
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, tuple(METHODS))
@@ -39,7 +41,7 @@ class Settings:
             raise InputError("template must be a Template: one pulse with its landmarks")
         if type(self.ensemble_size) is not int or not 1 <= self.ensemble_size <= LARGEST_ENSEMBLE:
             raise InputError(f"ensemble_size must be a whole number from 1 to {LARGEST_ENSEMBLE}")
-        for name in ("live", "accelerometer"):
+        for name in ("live", "accelerometer", "ecg"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false")
 

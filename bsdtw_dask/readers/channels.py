@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.units import is_slope
-from bsdtw_dask.names import HELPER, LOWEST_FS, PULSE_SIGNALS
+from bsdtw_dask.names import ECG, HELPER, LOWEST_FS, PULSE_SIGNALS
 
 _WORDS = {
     # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
@@ -23,6 +23,7 @@ KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
 _ACCELEROMETER = re.compile(
     r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I
 )
+_LEAD_II = re.compile(r"(?<![a-z])(ml)?ii(?![a-z])", re.I)
 _DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 
 
@@ -45,7 +46,7 @@ def is_accelerometer(name: str) -> bool:
 
 def units_of(name: str, units: str) -> str:
     """A channel's units, made to say so if its name is that of an impedance's slope."""
-    named = re.search(r"(?<![a-z])(icg|dz\W?dt)(?![a-z])", name.lower())
+    named = re.search(r"(?<![a-z])(icg|dz[\W_]?dt)(?![a-z])", name.lower())
     return f"{units or 1}/s" if named and not is_slope("ipg", units) else units
 
 
@@ -68,10 +69,16 @@ class Selection:
     channels: tuple[str, ...] = ()
     signal: str | None = None
     pulses_only: bool = True
+    ecg: bool = False
+    """Take one ECG lead too: a named one, or else lead II, or else the first."""
 
     @classmethod
     def of(
-        cls, channel: str | Iterable[str] | None, signal: str | None, pulses_only: bool
+        cls,
+        channel: str | Iterable[str] | None,
+        signal: str | None,
+        pulses_only: bool,
+        ecg: bool = False,
     ) -> "Selection":
         """From what a user wrote."""
         if signal is not None and signal.lower() not in PULSE_SIGNALS:
@@ -79,12 +86,14 @@ class Selection:
                 f"there is no signal {signal!r}; choose from {', '.join(PULSE_SIGNALS)}"
             )
         channels = [channel] if isinstance(channel, str) else sorted(channel or ())
-        return cls(tuple(channels), signal and signal.lower(), pulses_only)
+        return cls(tuple(channels), signal and signal.lower(), pulses_only, ecg)
 
     def apply(self, offered: Sequence[Offered], notices: list[str]) -> dict[int, str]:
         """The index and the kind of each channel to take."""
         kinds = {index: o.kind for index, o in enumerate(offered) if o.fs >= LOWEST_FS}
+        lead = self.lead(offered)
         if self.channels:
+            kinds = {i: kind for i, kind in kinds.items() if i != lead}
             kinds = {i: kind for i, kind in kinds.items() if self._names(offered[i].name)}
         unknown = [index for index, kind in kinds.items() if kind == "unknown"]
         has_pulse = any(kind in PULSE_SIGNALS for kind in kinds.values())
@@ -104,9 +113,23 @@ class Selection:
         if self.signal or self.pulses_only:
             wanted = [self.signal] if self.signal else PULSE_SIGNALS
             kinds = {index: kind for index, kind in kinds.items() if kind in wanted}
+        kinds |= {} if lead is None else {lead: ECG}
         if not kinds:
             raise NothingSelected(self.lack(offered))
         return kinds
+
+    def after_intake(self) -> "Selection":
+        """For channels to which it was applied on their way into a cohort."""
+        return Selection(pulses_only=False, ecg=self.ecg)
+
+    def lead(self, offered: Sequence[Offered]) -> int | None:
+        """The ECG lead to take, if any."""
+        leads = [i for i, one in enumerate(offered) if one.kind == ECG and one.fs >= LOWEST_FS]
+        ranks = {
+            i: (not self._names(offered[i].name), not _LEAD_II.search(offered[i].name))
+            for i in leads
+        }
+        return min(leads, key=ranks.__getitem__, default=None) if self.ecg else None
 
     def with_companions(self, offered: Sequence[Offered], kinds: dict[int, str]) -> dict[int, str]:
         """What `apply` took, and what helps a PPG in motion: an accelerometer and other PPGs."""

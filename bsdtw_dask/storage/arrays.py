@@ -150,7 +150,7 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
         padded = np.zeros(shape, values.dtype)
         padded[tuple(map(slice, values.shape))] = values
         values = padded
-    if values.ndim > 1 or values.dtype.kind not in "iuf":
+    if values.ndim > 1 or values.dtype.kind not in "iufb":
         stop, objects = first + len(values), dict[str, Any]()
         # Zarr would read an old shard before writing over it, even a damaged one.
         array = _array(MemoryStore(objects), metadata | {"shape": [stop, *values.shape[1:]]})

@@ -36,8 +36,6 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
         for name, variable in flat.variables.items():
             if variable.dtype.kind == "O":
                 variable.values = np.where(variable.isnull(), "", variable.values).astype(str)
-            elif variable.dtype.kind == "U":
-                variable.encoding["dtype"] = "S1"  # or xarray would load it whole
             if "/" in str(name):
                 flat = flat.rename({name: str(name).replace("/", "_per_")})
         return flat.to_netcdf(*arguments, **options)
@@ -89,7 +87,7 @@ def _dataset(results: Results) -> xr.Dataset:
 
 
 def _column(reader: BeatReader, name: str, first: int, stop: int) -> Any:
-    return (BEAT | WEIGHT)[name].spelt(reader.read([name], first, stop)[name])
+    return reader.read([name], first, stop)[name]
 
 
 def _owners(offsets: Any, first: int, stop: int) -> Any:
@@ -110,4 +108,9 @@ def edition_of(dataset: Any) -> Results:
                 f"{name} was changed in this dataset, but this function reads the store; give the "
                 "dataset as it was opened, and put your condition in the query"
             )
-    return opened.results  # type: ignore[no-any-return, unused-ignore]
+    present = Results(opened.results.location)  # it may have gained features
+    same = (present.reader.lineage, present.arrays) == (
+        opened.results.reader.lineage,
+        opened.results.arrays,
+    )
+    return present if same else opened.results

@@ -181,6 +181,7 @@ class Writer(NamedTuple):
         unexplained = np.isnan(columns["artefact"])  # in format 1
         noisy = columns["quality"][unexplained] < USABLE_QUALITY
         columns["artefact"][unexplained] = noisy * ARTEFACTS.index("noise")
+        columns["premature"] = columns["premature"] > 0
         for name, metadata in self.beats.items():
             write_chunk(
                 self.location / name, metadata, first, columns[name].astype(metadata["data_type"])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, no_such
-from bsdtw_dask.names import CHANNEL_JOINER, TALLIED
+from bsdtw_dask.names import CHANNEL_JOINER, LATER_COLUMNS, TALLIED
 from bsdtw_dask.storage.arrays import (
     Metadata,
     Ranges,
@@ -41,9 +41,10 @@ DIGEST_JOINER = "+"
 """Between the fingerprint of a series' own samples and that of its companions'."""
 REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
-HIDDEN = ("version", "origin", "header")
+HIDDEN = ("found_by", "origin", "header")
 """Variables of the series that only writers need. Metadata may use their names."""
-_RESERVED = {*SERIES, *BEAT, *WEIGHT, *TALLIED, OWNER.name, "series", "beat", "point"} - {*HIDDEN}
+_RESERVED = {*SERIES, *BEAT, *WEIGHT, *TALLIED, *LATER_COLUMNS, OWNER.name} - {*HIDDEN}
+_RESERVED |= {"series", "beat", "point"}
 
 
 @dataclass(frozen=True)
@@ -121,8 +122,8 @@ class Results:
                 "run the same command again to resume"
             )
         self.arrays: dict[str, Metadata] = root["consolidated_metadata"]["metadata"]
-        absent = {"rise_seconds": np.nan, "origin": "", "header": "{}"}  # from format 1
-        absent["version"] = self.attributes["version"]
+        absent = {"rise_seconds": np.nan, "pulseless_beats": np.nan, "origin": "", "header": "{}"}
+        absent["found_by"] = self.attributes["version"]  # format 1 has none of these
         self.stored: Columns = {name: np.full(len(self), value) for name, value in absent.items()}
         """The table of series, in the order in which they were added."""
         names = [name for name in SERIES if name in self.arrays]

@@ -25,8 +25,9 @@ def figures_of(pieces: Sequence[Piece] = ()) -> dict[str, Any]:
         "beat_count": sum(piece.stored.count for piece in pieces),
         "usable_intervals": tally.usable_intervals,
         "rise_seconds": tally.rise_milliseconds / 1000,
+        "pulseless_beats": np.nan if tally.pulseless is None else tally.pulseless,
         "template": tally.template or [np.nan] * POINTS,
-        "version": __version__,
+        "found_by": __version__,
     }
 
 

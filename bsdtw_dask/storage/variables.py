@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bsdtw_dask.names import ARTEFACTS, WEIGHTS
 
 
@@ -22,14 +20,9 @@ class Variable:
     words: tuple[str, ...] = ()
     """What its codes stand for, if it holds codes."""
 
-    def shown(self, values: Any) -> tuple[tuple[str, ...], Any, dict[str, str]]:
-        """Some values as xarray takes them, with words in place of codes."""
-        plain = {name: text for name, text in self.attributes.items() if "flag" not in name}
-        return self.dims, self.spelt(values), plain
-
-    def spelt(self, values: Any) -> Any:
-        """Words in place of codes."""
-        return np.array(self.words)[values.astype(np.intp)] if self.words else values
+    def shown(self, values: Any) -> tuple[tuple[str, ...], Any, dict[str, Any]]:
+        """Some values as xarray takes them. Codes stay numbers, so that all can be averaged."""
+        return self.dims, values.astype(self.dtype, copy=False), self.attributes
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -80,6 +73,12 @@ BEAT = _by_name(
     _beat("dbp", "mmHg", "diastolic pressure, from the unfiltered signal; ABP only"),
     _beat("map", "mmHg", "mean pressure from onset to end; ABP only"),
     Variable("artefact", ("beat",), "uint8", "", "why the beat is not usable", words=ARTEFACTS),
+    Variable("premature", ("beat",), "bool", "", "it comes early, in an otherwise orderly rhythm"),
+    _beat("arrival_time", "s", "from the R peak to the onset; only with the ECG"),
+    _beat("pulseless", "", "heartbeats since the last pulse that raised none; only with the ECG"),
+    _beat("amplitude", "", "from onset to systolic peak, in the signal's units, the right way up"),
+    _beat("foot", "", "the signal at the onset, likewise"),
+    _beat("landmark_index", "", "number of the channel that gave the landmarks; several channels"),
     _beat(
         "tracked_rate", "1/min", "the pulse rate in motion, where an accelerometer makes it sure"
     ),
@@ -97,7 +96,7 @@ SERIES = _by_name(
     _series("recording", "string", "", "name of the recording"),
     _series("subject", "string", "", "whose recording it is"),
     _series("channel", "string", "", "name of the channel; several are joined by ' + '"),
-    _series("signal", "string", "", "ppg, abp or ipg; multi for a multi-channel method"),
+    _series("signal", "string", "", "ppg, abp, ipg or ecg; multi for a multi-channel method"),
     _series("status", "string", "", "ok, failed or skipped"),
     _series("reason", "string", "", "why the status is not ok"),
     _series("start", "string", "", "ISO 8601 date and time of the first sample, if known"),
@@ -106,6 +105,7 @@ SERIES = _by_name(
     _series("beat_count", "int64", "", "beats of this series, which follow those of the last"),
     _series("usable_intervals", "int64", "", "intervals with a usable beat at both ends"),
     _series("rise_seconds", "float64", "s", "onset to systolic peak, summed over their last beats"),
+    _series("pulseless_beats", "float64", "", "the sum of pulseless; NaN without the ECG"),
     _series("usable_seconds", "float64", "s", "time within those intervals"),
     _series("missing_seconds", "float64", "s", "time without samples"),
     _series("flat_seconds", "float64", "s", "time on a constant or dead line"),
@@ -113,7 +113,7 @@ SERIES = _by_name(
     _series("noise_seconds", "float64", "s", "all other time"),
     _series("inverted_seconds", "float64", "s", "usable time for which the signal was turned over"),
     _series("digest", "string", "", "fingerprint of the samples that the beats came from"),
-    _series("version", "string", "", "of the package that found the beats"),
+    _series("found_by", "string", "", "version of the package that found the beats"),
     _series("origin", "string", "", "fingerprint of the source's path"),
     _series("header", "string", "", "JSON: the part of the metadata that the source itself gave"),
     Variable("template", ("series", "point"), "float32", "1", "slope of a learned cycle, or NaN"),

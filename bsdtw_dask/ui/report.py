@@ -12,6 +12,7 @@ from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import Columns, Results, ResultsLike
 from bsdtw_dask.ui import svg
+from bsdtw_dask.ui.methods_text import methods_text
 from bsdtw_dask.ui.rendering import render
 from bsdtw_dask.ui.scene import scene_of
 from bsdtw_dask.ui.totals import totals, warned
@@ -48,6 +49,7 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         "report",
         name=store.location.name,
         totals=totals(store),
+        methods=methods_text(store),
         warned=warned(store)[:MOST_WARNINGS],
         shares={
             state: store[f"{state}_seconds"].sum() / max(np.nansum(table["duration"]), 1e-9)

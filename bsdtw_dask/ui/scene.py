@@ -80,5 +80,10 @@ def scene_of(results: Results, series: int, start: float, stop: float) -> Scene:
     samples = SignalReader(Location(results.cohort.path), channel)(first, round(stop * channel.fs))
     beats = beats_between(results, series, start - LONGEST_INTERVAL, stop + LONGEST_INTERVAL)
     return Scene(
-        samples, channel.fs, first / channel.fs, stop, beats, results["signal"][series] == "multi"
+        samples,
+        channel.fs,
+        first / channel.fs,
+        stop,
+        beats,
+        results["signal"][series] in ("multi", "ecg"),
     )

@@ -85,8 +85,8 @@ class StoredTrack(Track):
             return self._reader(first, stop)
 
     def is_fused(self, signal: str) -> bool:
-        """Whether `beats` gives those of several channels together."""
-        return signal == self.signal == "multi"
+        """Whether `beats` gives those of several channels together, or R peaks."""
+        return bool(self._found) and signal == self.signal and signal in ("multi", "ecg")
 
     def beats(self, signal: str, start: float, stop: float) -> Columns:
         """The stored beats, unless the channel is to be taken as another kind."""

@@ -62,7 +62,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 60
 
     def do_GET(self) -> None:
-        self._route({"/": self._page, "/frame": self._frame, "/definitions.csv": self._features})
+        self._route({"/": self._page, "/frame": self._frame, "/features.csv": self._features})
 
     def do_POST(self) -> None:
         self._route({"/upload": self._upload})
@@ -128,7 +128,12 @@ class _Handler(BaseHTTPRequestHandler):
         ]
         pulses = [i for i, track in enumerate(tracks) if track.signal in PULSE_SIGNALS]
         index = (named or pulses or [0])[0]
-        known = tracks[index].signal if tracks[index].signal in (*PULSE_SIGNALS, "multi") else "ppg"
+        known = (
+            tracks[index].signal
+            if tracks[index].signal in (*PULSE_SIGNALS, "multi", "ecg")
+            else "ppg"
+        )
+        known = "ppg" if known == "ecg" and not tracks[index].is_fused(known) else known
         return tracks, index, check_signal(query["signal"]) if "signal" in query else known
 
     def _frame(self, query: Query) -> None:
@@ -145,7 +150,7 @@ class _Handler(BaseHTTPRequestHandler):
             raise InputError("features need the beats of one pulse channel; choose a signal type")
         batches = feature_batches(tracks[index], signal)
         first = next(batches)
-        self._begin("text/csv", Content_Disposition='attachment; filename="definitions.csv"')
+        self._begin("text/csv", Content_Disposition='attachment; filename="features.csv"')
         write_csv(
             self.wfile, first.schema, (batch for part in ([first], batches) for batch in part)
         )

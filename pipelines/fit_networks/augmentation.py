@@ -22,7 +22,8 @@ def altered(case: Case, seconds: float, random: Generator) -> Case:
     if len(case.heartbeats) < 2 or not np.isfinite(case.samples).all():
         return case
     moving = case.signal == "ppg" and random.random() < 0.12
-    case = _at_another_pace(case, random, moving)
+    retimed = not moving and len(case.heartbeats) > 8 and random.random() < 0.1
+    case = _with_early_beats(case, random) if retimed else _at_another_pace(case, random, moving)
     samples, fs = case.samples - case.samples.mean(), case.fs
     cycle = float(np.median(np.diff(case.heartbeats)))
     for chance, change in SHAPES:
@@ -78,6 +79,40 @@ def _at_another_pace(case: Case, random: Generator, moving: bool) -> Case:
     )
 
 
+def _with_early_beats(case: Case, random: Generator) -> Case:
+    """Its own mean pulse, in bigeminy, trigeminy or fibrillation. Early beats are weaker."""
+    fs, count = case.fs, len(case.samples)
+    lags = np.arange(-0.16, np.median(np.diff(case.heartbeats)) - 0.16, 1 / fs)
+    pulse = np.interp(
+        fs * (case.heartbeats[1:-2, None] + lags), np.arange(count), case.samples
+    ).mean(0)
+    pulse -= np.linspace(pulse[0], pulse[-1], len(pulse))
+    coupling, size, every = (
+        random.uniform(0.4, 0.7),
+        between(random, 0.22, 0.8),
+        random.choice([2, 2, 3, 5, 0]),
+    )
+    cycle, beats = coupling * random.uniform(1.3, 1.9), np.arange(round(count / fs / 0.4) + 2)
+    if every:
+        shares = np.select(
+            [beats % every == 0, beats % every == 1], [coupling / cycle, 2 - coupling / cycle], 1
+        )
+        sizes = np.where(beats % every == 0, size, 1)
+    else:
+        shares = 0.58 + random.gamma(3.5, 0.12, len(beats))
+        sizes = np.minimum(shares, 1.1) ** random.uniform(1, 2.5)
+    times = (
+        np.cumsum(cycle * shares * random.normal(1, between(random, 0.003, 0.03), len(beats))) - 1
+    )
+    inside = (times > -0.1) & (times < count / fs + 0.1)
+    grid = np.arange(count) / fs
+    samples = sum(
+        height * random.normal(1, 0.04) * np.interp(grid - time, lags, pulse)
+        for time, height in zip(times[inside], sizes[inside], strict=True)
+    )
+    return case._replace(samples=samples, heartbeats=times[inside], unknown=np.empty((0, 2)))
+
+
 def _with_longer_rests(case: Case, factor: float) -> Case:
     """A slow heart ejects as any other, and then rests for longer."""
     beats, cycles = case.heartbeats, np.diff(case.heartbeats)
@@ -102,7 +137,8 @@ def _reflected(samples: np.ndarray, fs: float, cycle: float, random: Generator) 
     """A taller second wave, as in young or dilated arteries."""
     places = np.arange(len(samples))
     delay = min(random.uniform(0.2, 0.38), 0.48 * cycle)
-    return samples + random.uniform(0.1, 0.55) * np.interp(places - delay * fs, places, samples)
+    tallest = 0.55 if delay > 0.34 or random.random() < 0.6 else 0.95
+    return samples + random.uniform(0.1, tallest) * np.interp(places - delay * fs, places, samples)
 
 
 def _smoothed(samples: np.ndarray, fs: float, cycle: float, random: Generator) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks import open_sets
 from benchmarks.measuring import print_table
 from benchmarks.open_sets import Beats, Record
+from bsdtw_dask.names import ARTEFACTS
 from pipelines.fit_networks import labels
 from pipelines.fit_networks.patients import case_of
 
@@ -47,5 +48,5 @@ def soundness(record: Record, beats: Beats) -> np.ndarray:
     )
     sound = labels.of_beats(case, times, labels.of_candidates(case, times, even), gaps)
     return np.array([beats["quality"], sound])[
-        :, ~np.isnan(sound) & np.isin(beats["artefact"], ["", "noise"])
+        :, ~np.isnan(sound) & (beats["artefact"] <= ARTEFACTS.index("noise"))
     ]

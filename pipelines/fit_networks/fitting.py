@@ -121,14 +121,22 @@ def _beat_rows(
 
 
 def _network(name: str, parts: Iterable[tuple[np.ndarray, np.ndarray]], seed: int) -> Network:
+    return network_of(HIDDEN[name], parts, seed)
+
+
+def network_of(
+    hidden: tuple[int, ...],
+    parts: Iterable[tuple[np.ndarray, np.ndarray]],
+    seed: int,
+    decay: float = 0.02,
+) -> Network:
+    """From pairs of traits and labels."""
     known = [(traits.T[~np.isnan(said)], said[~np.isnan(said)]) for traits, said in parts]
     inputs, targets = (np.concatenate(column) for column in zip(*known, strict=True))
     mean, spread = inputs.mean(axis=0, dtype=np.float64), inputs[::7].std(axis=0) + 1e-3
     inputs -= mean.astype(np.float32)
     inputs /= spread
-    model = MLPClassifier(
-        HIDDEN[name], alpha=0.02, batch_size=512, random_state=seed, warm_start=True
-    )
+    model = MLPClassifier(hidden, alpha=decay, batch_size=512, random_state=seed, warm_start=True)
     with warnings.catch_warnings(action="ignore"):  # that it has not converged, after each stage
         for step, passes in SCHEDULE:
             model.set_params(learning_rate_init=step, max_iter=passes).fit(

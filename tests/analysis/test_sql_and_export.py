@@ -8,8 +8,8 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
-from bsdtw_dask.dataflow import assembling, measuring_features
-from bsdtw_dask.storage import editions, feature_arrays, publishing
+from bsdtw_dask.dataflow import measuring_features
+from bsdtw_dask.storage import editions, feature_arrays
 from bsdtw_dask.storage import results as results_module
 from tests.helpers import contents, results_of
 
@@ -94,8 +94,7 @@ def test_a_query_touches_nothing(results, sql):
 
 
 def test_selection_reads_only_the_chunks_that_it_needs(tmp_path, monkeypatch, reads):
-    for module in (publishing, assembling):
-        monkeypatch.setattr(module, "CHUNK", 100)
+    monkeypatch.setattr(editions, "CHUNK", 100)
     samples = bsdtw_dask.simulate(3000, 50).samples
     store = results_of(
         tmp_path, {"a": {"PLETH": samples[:9000]}, "b": {"PLETH": samples, "ABP": samples}}, fs=50

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.analysis.variability import Windowing, summarise
+from bsdtw_dask.analysis.windowing.variability import Windowing, summarise
 
 
 def beats_of(intervals):

@@ -72,7 +72,8 @@ def test_ingest_then_run_export_query_and_report(bsdtw, files, tmp_path):
     bsdtw("export", results, "-o", tmp_path / "beats.csv")
     beats = pd.read_csv(tmp_path / "beats.csv")
     assert (
-        " ".join(beats) == "recording subject channel time onset max_slope systolic_peak "
+        " ".join(list(beats)[:15])
+        == "recording subject channel time onset max_slope systolic_peak "
         "dicrotic_notch diastolic_peak end ibi quality sbp dbp map"
     )
     assert (

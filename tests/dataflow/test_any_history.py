@@ -27,7 +27,7 @@ from bsdtw_dask.dataflow.detecting import execute
 from bsdtw_dask.storage import editions, feature_arrays, lock
 from bsdtw_dask.storage.location import Location
 
-NAMES = st.sampled_from(["ann", "bob", "cat", "dan", "eve"])
+NAMES = st.sampled_from(["ann", "bob", "cyd", "dan", "eve"])
 KILLS = st.none() | st.integers(0, 70)
 
 
@@ -124,7 +124,7 @@ class History(RuleBasedStateMachine):
 
     @initialize()
     def begin(self):
-        self.add_or_refresh("cat", None)
+        self.add_or_refresh("cyd", None)
 
     @rule(name=NAMES, kill=KILLS)
     def add_or_refresh(self, name, kill):

@@ -12,7 +12,7 @@ import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.storage.cohort import find_channel
-from tests.helpers import contents, write_recordings
+from tests.helpers import contents, wait_until, write_recordings
 
 
 class Sabotage(WorkerPlugin):
@@ -62,10 +62,15 @@ def fail_to_write(marker, original, *given):
 
 
 @pytest.fixture
-def sabotage(client):
+def sabotage(client, cluster):
     yield lambda *arguments: client.register_plugin(Sabotage(*arguments))
-    client.wait_for_workers(2)
     client.unregister_worker_plugin("sabotage")
+    try:
+        client.wait_for_workers(2, timeout=20)
+    except TimeoutError:  # now and then a nanny does not bring its worker back
+        for count in (0, 2):
+            cluster.scale(count)
+            wait_until(lambda count=count: len(cluster.workers) == count)
 
 
 @pytest.fixture

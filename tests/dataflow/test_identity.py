@@ -115,7 +115,7 @@ def test_the_accessor_labels_beats_and_never_holds_a_whole_signal(monkeypatch):
     monkeypatch.setattr(
         accessor._Job,
         "__call__",
-        lambda job, stretch: sizes.append(len(stretch)) or call(job, stretch),
+        lambda job, stretch, way: sizes.append(len(stretch)) or call(job, stretch, way),
     )
     beats = array.T.bsdtw.detect(chunk_minutes=10)
     assert max(sizes) < 65_000

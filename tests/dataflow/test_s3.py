@@ -97,7 +97,7 @@ def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
 
 def test_a_short_history_in_a_bucket(server, monkeypatch):
     options = {"key": "not-a-real-key", "secret": SECRET, "endpoint_url": server[0]}
-    options["client_kwargs"] = {"region_name": "us-east-1"}
+    options["client_kwargs"] = {"region_name": "eu-west-1"}
     monkeypatch.setitem(fsspec.config.conf, "s3", options)
     for name in [n for n in os.environ if n.startswith("AWS_C") or "proxy" in n.lower()]:
         monkeypatch.delenv(name)

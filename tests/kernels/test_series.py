@@ -12,7 +12,7 @@ from bsdtw_dask.kernels import (
     series,
     spectrum,
 )
-from bsdtw_dask.methods.detectors.boosted import FIRST_RHYTHM
+from bsdtw_dask.methods.steps.qrs import RHYTHM
 from bsdtw_dask.methods.templates.model_pulse import draw
 from tests import naive
 
@@ -100,10 +100,8 @@ def test_best_path(seed, cycle):
         random.normal(1, 1.5, 10),
         random.normal(0, 0.5, 10),
     )
-    found = candidates.best_path(
-        times, rewards, strengths, np.full(10, cycle), np.ones(10), FIRST_RHYTHM
-    )
-    assert found.tolist() == naive.best_path(times, rewards, strengths, cycle, FIRST_RHYTHM)
+    found = candidates.best_path(times, rewards, strengths, np.full(10, cycle), np.ones(10), RHYTHM)
+    assert found.tolist() == naive.best_path(times, rewards, strengths, cycle, RHYTHM)
 
 
 def test_greedy_cycles(random):

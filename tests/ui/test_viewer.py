@@ -70,7 +70,7 @@ def test_moving_through_a_results_store(library, server, results, page):
     status, body = request(server, "/" + page["#download"].get_dom_attribute("href"))
     assert (status, pd.read_csv(io.BytesIO(body)).shape) == (
         200,
-        (bsdtw_dask.select_beats(results, recording="subject08").sizes["beat"], 12 + 865),
+        (bsdtw_dask.select_beats(results, recording="subject08").sizes["beat"], 20 + 865),
     )
 
 
@@ -112,7 +112,7 @@ def test_a_long_recording_is_read_only_where_it_is_shown(library, server, tmp_pa
     )
     library.add(str(tmp_path / "c.zarr"))
     frame = json.loads(request(server, "/frame?start=29995")[1])
-    assert len(set(chunks)) <= 2
+    assert len(set(chunks) - {0}) <= 2, "the first chunk settles the polarity"
     times = bsdtw_dask.detect(np.load(files / "r000.npz")["PLETH"], 25).time.values
     assert [row[0] for row in frame["rows"]] == [
         f"{time:.3f}" for time in times if 29995 <= time < 30005

@@ -87,7 +87,10 @@ def load(model: dict[str, Any] | PathLike) -> tuple[dict[str, Any], Doubles]:
             coefficients = np.array(
                 [content["coefficients"][name] for name in TARGETS], np.float64
             ).T
-            shape = term_count(bool(content["beat_features"])), len(TARGETS)
+            shape = (
+                term_count(bool(content["beat_features"]), bool(content.get("arrival_time"))),
+                len(TARGETS),
+            )
             sound = coefficients.shape == shape and np.isfinite(coefficients).all()
             if not (sound and content["warp"] in WARPS and content["signal"] in ("ppg", "ipg")):
                 raise ValueError("its values are damaged")

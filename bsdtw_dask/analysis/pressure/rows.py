@@ -71,17 +71,27 @@ class Rows(NamedTuple):
         )
 
 
-def term_count(beat_features: bool) -> int:
+def term_count(beat_features: bool, arrival_time: bool) -> int:
     """How many terms a row has."""
-    return 3 * progressive_dtw.SAMPLED_POINTS + len(BEAT_FEATURES) * beat_features
+    return (
+        3 * progressive_dtw.SAMPLED_POINTS + len(BEAT_FEATURES) * beat_features + 2 * arrival_time
+    )
 
 
 def rows_of(
-    reader: BeatReader, cohort: Location, case: Case, warps: tuple[str, ...], beat_features: bool
+    reader: BeatReader,
+    cohort: Location,
+    case: Case,
+    warps: tuple[str, ...],
+    beat_features: bool,
+    arrival_time: bool,
 ) -> Rows | None:
     """None if no ten usable beats have a reference to calibrate on."""
-    beats = reader.read([*definitions.NEEDED, "quality"], case.span.first, case.span.stop)
+    names = [*definitions.NEEDED, "quality", *["arrival_time"] * arrival_time]
+    beats = reader.read(names, case.span.first, case.span.stop)
     usable = (beats["quality"] >= USABLE_QUALITY) & (beats["end"] > beats["onset"])
+    if arrival_time:
+        usable &= ~np.isnan(beats["arrival_time"])
     beats = {name: column[usable] for name, column in beats.items()}
     if usable.sum() < AVERAGED:
         return None
@@ -111,6 +121,8 @@ def rows_of(
                 progressive_dtw.warp_paths(pulses, reference, cycle, fs, warp)
             )
     extra = _beat_terms(read, fs, beats) if beat_features else np.empty((len(onsets), 0))
+    if arrival_time:  # it shortens with the cycle too, whatever the pressure
+        extra = np.column_stack([extra, beats["arrival_time"], ends - onsets])
     terms = {}
     for warp, values in deviations.items():
         rows = np.hstack(

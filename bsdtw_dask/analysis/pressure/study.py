@@ -45,6 +45,7 @@ def fit_pressure(
     warp: str = "pdtw",
     regularise: bool = False,
     beat_features: bool = False,
+    arrival_time: bool = False,
 ) -> dict[str, Any]:
     """Fit a model of pressure against pulse shape. For research only.
 
@@ -55,16 +56,18 @@ def fit_pressure(
         warp: "pdtw", or the baselines "dtw" and "ddtw".
         regularise: Choose the strength of the ridge on subjects left out in turn.
         beat_features: Add the pulse's size, durations and widths to the terms.
+        arrival_time: Add the time from the R peak, and the cycle length. It needs a run with `ecg`.
 
     Returns:
         The model, ready for `json.dump`.
     """
     if warp not in WARPS:
         raise no_such("warp", warp, WARPS, "pressure")
-    study = _Study.of(results, cuff, (warp,), beat_features)
+    study = _Study.of(results, cuff, (warp,), beat_features, arrival_time)
     subjects = [sums[warp] for sums in study.sums().values()]
     coefficients, ridge = linear_model.solve(subjects, regularise)
     about = {"warp": warp, "signal": study.signal, "beat_features": beat_features}
+    about |= {"arrival_time": True} if arrival_time else {}
     return linear_model.to_json(coefficients, **about, ridge=ridge, subjects=len(subjects))
 
 
@@ -96,7 +99,12 @@ def predictions(
     """The estimates of one channel after another."""
     about, coefficients = linear_model.load(model)
     study = _Study.of(
-        results, cuff, (about["warp"],), bool(about["beat_features"]), about["signal"]
+        results,
+        cuff,
+        (about["warp"],),
+        bool(about["beat_features"]),
+        bool(about.get("arrival_time")),
+        about["signal"],
     )
     for case, (times, estimates) in study.map(
         "Estimating pressure", _estimate, lambda _: coefficients
@@ -111,6 +119,7 @@ def evaluate_pressure(
     cuff: PathLike | None = None,
     regularise: bool = False,
     beat_features: bool = False,
+    arrival_time: bool = False,
 ) -> "xr.Dataset":
     """Leave each subject out in turn, and score every warp beside holding the calibration value.
 
@@ -123,7 +132,7 @@ def evaluate_pressure(
     """
     import xarray as xr
 
-    study = _Study.of(results, cuff, WARPS, beat_features)
+    study = _Study.of(results, cuff, WARPS, beat_features, arrival_time)
     sums = study.sums()
     if len(sums) < 2:
         raise InputError(
@@ -166,6 +175,7 @@ class _Study:
     signal: str
     warps: tuple[str, ...]
     beat_features: bool
+    arrival_time: bool
 
     @classmethod
     def of(
@@ -174,10 +184,13 @@ class _Study:
         cuff: PathLike | None,
         warps: tuple[str, ...],
         beat_features: bool,
+        arrival_time: bool,
         signal: str | None = None,
     ) -> "_Study":
         """PPG is taken if there is any, and otherwise IPG: one model is for one kind."""
         store = Results.of(results)
+        if arrival_time and not store.attributes["settings"].get("ecg"):
+            raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
         readings = {} if cuff is None else _cuff_readings(Location.of(cuff))
         names, kinds = store["recording"].tolist(), store["signal"].tolist()
         if strays := sorted(readings.keys() - set(names)):
@@ -200,7 +213,7 @@ class _Study:
         ]
         if not cases:
             raise InputError(_UNCALIBRATED)
-        return cls(store, cases, signal, warps, beat_features)
+        return cls(store, cases, signal, warps, beat_features, arrival_time)
 
     def subject(self, case: Case) -> str:
         return str(self.store["subject"][case.span.series])
@@ -215,7 +228,12 @@ class _Study:
         """`function` of each calibrated case's rows, which never leave the workers."""
         cohort = Location(self.store.cohort.path)
         rows = partial(
-            rows_of, self.store.reader, cohort, warps=self.warps, beat_features=self.beat_features
+            rows_of,
+            self.store.reader,
+            cohort,
+            warps=self.warps,
+            beat_features=self.beat_features,
+            arrival_time=self.arrival_time,
         )
         batches = list(
             execution.batched(self.cases, lambda c: c.span.stop - c.span.first, TASK_BEATS)

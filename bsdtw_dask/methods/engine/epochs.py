@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.kernels.series import premature_beats
 from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.detectors import ecg
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.steps.preparation import is_inverted, may_be_inverted
@@ -23,6 +25,7 @@ from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.methods.waveform.spans import covered
 from bsdtw_dask.names import (
     ACCELERATION,
+    ECG,
     METHODS,
     MULTI_CHANNEL_METHODS,
     PRESSURES,
@@ -81,7 +84,7 @@ class Channel(NamedTuple):
 def probes(stop: int) -> list[int]:
     """The epochs before `stop` that may settle a channel's polarity: 0, 1, 2, 4, 8...
 
-    The first that leaves no doubt does so for good. They are few, so any task can look them up.
+    The first with enough pulses does so for good. They are few, so any task can look them up.
     """
     return [0, *(2**power for power in range(max(stop - 1, 0).bit_length()))][:stop]
 
@@ -104,6 +107,8 @@ class Tally:
     usable_intervals: int = 0
     rise_milliseconds: int = 0
     """From onset to systolic peak, summed over the beats that end those intervals."""
+    pulseless: int | None = None
+    """Heartbeats within those intervals that raised no pulse, if the ECG says."""
     template: list[float] = field(default_factory=list)
     """The slope of the last template in the epoch with the most usable time."""
     template_milliseconds: int = 0
@@ -114,24 +119,27 @@ class Tally:
             self.milliseconds[state] += time
         self.usable_intervals += later.usable_intervals
         self.rise_milliseconds += later.rise_milliseconds
+        if later.pulseless is not None:
+            self.pulseless = (self.pulseless or 0) + later.pulseless
         if later.template_milliseconds > self.template_milliseconds:
             self.template, self.template_milliseconds = later.template, later.template_milliseconds
 
 
 def columns_of(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
     """The columns of the beats that channels of these kinds give."""
-    if settings.method in MULTI_CHANNEL_METHODS:
-        extra = WEIGHTS[: len(signals)]
-    else:
-        extra = PRESSURES if signals[0] == "abp" else ()
-    return (
-        *TIMES,
-        "ibi",
-        "quality",
-        *extra,
-        "artefact",
-        *["tracked_rate"] * (ACCELERATION in signals),
-    )
+    fused = is_fused(signals[0], settings, len(signals))
+    released = WEIGHTS[: len(signals)] if fused else PRESSURES * (signals[0] == "abp")
+    later = ["artefact", "premature"]
+    later += ["arrival_time", "pulseless"] * (settings.ecg and ECG in signals and len(signals) > 1)
+    later += ["landmark_index"] if fused else ["amplitude", "foot"]
+    later += ["tracked_rate"] * (ACCELERATION in signals)
+    return (*TIMES, "ibi", "quality", *released, *later)
+
+
+def is_fused(signal: str, settings: Settings, channels: int) -> bool:
+    """Whether all channels give one series. With `ecg`, a lead alone is a series of R peaks."""
+    lead = settings.ecg and signal == ECG and channels == 1
+    return settings.method in MULTI_CHANNEL_METHODS and not lead
 
 
 def join(parts: Sequence[Beats]) -> Beats:
@@ -148,7 +156,9 @@ class Engine:
     """Runs a method epoch after epoch, and stitches the beats. Its state is one beat and a seam."""
 
     def __init__(self, channels: Sequence[Channel], settings: Settings, epoch: int = 0) -> None:
-        module, function = METHODS[settings.method].split(":")
+        self._fused = is_fused(channels[0].signal, settings, len(channels))
+        lead = channels[0].signal == ECG and not self._fused
+        module, function = ("ecg:find_beats" if lead else METHODS[settings.method]).split(":")
         self._method = getattr(
             importlib.import_module(f"bsdtw_dask.methods.detectors.{module}"), function
         )
@@ -165,8 +175,9 @@ class Engine:
         findings, offset, seconds = self._analyse()
         absent = np.full(len(findings.beats.get("time", ())), np.nan)
         beats = {name: findings.beats.get(name, absent) for name in self.nothing}
-        beats["artefact"] = np.nan_to_num(beats["artefact"])
+        beats["artefact"] = np.fmax(beats["artefact"], 0)
         spoil(beats, beats["quality"] < USABLE_QUALITY, "noise")
+        beats["premature"] = premature_beats(beats["ibi"], usable_intervals(beats))
         self.tally.add(_tally(findings, beats, start - offset, min(stop - offset, seconds)))
         for name in TIMES:
             beats[name] = beats[name] + offset
@@ -192,10 +203,15 @@ class Engine:
     def _analyse(self) -> tuple[Findings, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
         traces = [channel.trace(self.grid, self.epoch) for channel in self._channels]
-        fused = self._settings.method in MULTI_CHANNEL_METHODS
-        seconds = max(len(trace.samples) / trace.fs for trace in traces[: None if fused else 1])
+        seconds = max(
+            len(trace.samples) / trace.fs for trace in traces[: None if self._fused else 1]
+        )
         enough = seconds >= SHORTEST_SECONDS
-        findings = self._method(traces, self._settings) if enough else Findings({})
+        leads = [trace for trace in traces if trace.signal == ECG]
+        own = traces if self._fused else [traces[0], *(t for t in traces[1:] if t.signal != ECG)]
+        findings = self._method(own, self._settings) if enough else Findings({})
+        if "arrival_time" in self.nothing and findings.beats:
+            ecg.time_pulses(findings.beats, ecg.find_beats(leads, self._settings).beats)
         offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs
         if (
             self.epoch in probes(self.epoch + 1)
@@ -260,6 +276,8 @@ def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally
     own = slice(*ends.searchsorted([start, stop]))
     rises = (beats["systolic_peak"] - beats["onset"])[usable][own]
     tally = Tally(milliseconds, len(rises), round(1000 * np.nansum(rises)))
+    if "pulseless" in beats and not np.isnan(counts := beats["pulseless"][usable][own]).all():
+        tally.pulseless = int(np.nansum(counts))
     if findings.templates:
         tally.template = findings.templates[-1].slope.tolist()
         tally.template_milliseconds = milliseconds["usable"]

@@ -89,7 +89,12 @@ def _spared(pulse: Pulse, beats: Beats, tracked: Tracked) -> Beats:
         np.interp(beats["time"], tracked.seconds, tracked.moving) < 0.5,
     )
     chance = chances((WEIGHTS[:, None] * rows).sum(axis=0))
-    whole = (chance >= USABLE_QUALITY) & (rows[3] ** 2 < OFF_THE_RATE) & (beats["artefact"] == 0)
+    whole = (
+        (chance >= USABLE_QUALITY)
+        & (rows[1] > 0)
+        & (rows[3] ** 2 < OFF_THE_RATE)
+        & (beats["artefact"] == 0)
+    )
     beats = beats | {"quality": np.where(still, beats["quality"], chance)}
     return {name: column[whole | still] for name, column in beats.items()}
 

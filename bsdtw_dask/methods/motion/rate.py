@@ -28,6 +28,8 @@ HARD, GENTLE = (0.8, 12.0), (0.2, 1.0)
 the accelerometer has its strongest."""
 LEEWAY = 9.0
 """Beats a minute by which the gentle pass may correct the hard one."""
+LEAST_OWN = 0.04
+"""If the accelerometer explains all but this share of a PPG, it shows no pulse."""
 RIDGE = 0.05
 """Keeps the fit steady where two axes move alike."""
 FLOOR, USUAL_CHANGE = 0.02, 3.2
@@ -86,6 +88,9 @@ def track(pulses: Sequence[Floats], axes: Sequence[Trace]) -> Tracked:
     clarity, purity = (
         (v * near).sum(axis=1) / (v.sum(axis=1) + 1e-30) for v in (scores, _power(light[0]))
     )
+    own = _power(light[0] - explained[0]).sum(axis=1) / (_power(light[0]).sum(axis=1) + 1e-30)
+    heard = moving_mean(own, SURE_WINDOWS) > LEAST_OWN
+    clarity, purity = clarity * heard, purity * heard
     pulse = (light[0] - GENTLE[0] * explained[0])[windows, path]
     return Tracked(
         seconds=windows * HOP / RATE,

@@ -57,11 +57,11 @@ def may_be_inverted(signal: str, settings: Settings) -> bool:
 
 
 def is_inverted(trace: Trace) -> bool | None:
-    """None unless this stretch leaves no doubt."""
+    """None unless this stretch has enough pulses to settle it."""
     if len(trace.samples) < trace.fs:
         return None
     _, slope, sharp = _smoothed(trace)
-    return polarity.verdict(polarity.votes(sharp, slope.rate))
+    return polarity.settlement(polarity.votes(sharp, slope.rate))
 
 
 def _smoothed(trace: Trace) -> tuple[Screened, Slope, Floats]:

@@ -4,12 +4,13 @@ import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.landmarks import pressures
+from bsdtw_dask.kernels.series import cubic_at
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.steps.arterial import faults_of_line
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.waveform.spans import touches
-from bsdtw_dask.methods.waveform.units import mmhg_in
+from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
 from bsdtw_dask.names import ARTEFACTS, PRESSURES, USABLE_QUALITY
 
 SPOILT_QUALITY = 0.8 * USABLE_QUALITY
@@ -31,6 +32,12 @@ def tabulate(pulse: Pulse, points: Beats, quality: Doubles) -> Beats:
     for name in ("dicrotic_notch", "diastolic_peak") if len(gaps) else ():
         beats[name][touches(gaps, start, beats[name])] = np.nan
     link(beats, gaps)
+    if not is_slope(trace.signal, trace.units):
+        size = -1 if pulse.inverted else (mmhg_in(trace.units) or 1) if trace.signal == "abp" else 1
+        feet, tops = (
+            cubic_at(trace.samples, beats[n] * trace.fs) for n in ("onset", "systolic_peak")
+        )
+        beats["foot"], beats["amplitude"] = size * feet, size * (tops - feet)
     if trace.signal == "abp":
         scale = mmhg_in(trace.units)
         places = (beats[name] * trace.fs for name in ("onset", "systolic_peak", "end"))

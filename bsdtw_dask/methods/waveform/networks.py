@@ -24,7 +24,8 @@ class Network(NamedTuple):
         """From each layer's (inputs, units) matrix and its biases."""
         weights, widths = [], [len(matrices[0])]
         for matrix, bias in zip(matrices, biases, strict=True):
-            layer = np.pad(np.vstack([bias, matrix]), ((0, 0), (0, -len(bias) % TOGETHER)))
+            spare = (0, widths[-1] - len(matrix)), (0, -len(bias) % TOGETHER)
+            layer = np.pad(np.vstack([bias, matrix]), spare)
             weights.append(layer.reshape(len(layer), -1, TOGETHER).swapaxes(0, 1).ravel())
             widths.append(layer.shape[1])
         return cls(np.concatenate(weights).astype(np.float32), np.array(widths, np.int64))

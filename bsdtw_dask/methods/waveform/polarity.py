@@ -15,6 +15,8 @@ OFFSETS = np.concatenate([np.arange(-28, -8, 2), np.arange(-8, 12), np.arange(12
 MOST_BLOCKS = 96
 LEANING, SURE = 2.0, 6.0
 """Net votes, each worth a block of plain pulses, that turn a stretch over, and a whole channel."""
+PLENTY = 15.0
+"""After so many votes either way, more pulses would say no more."""
 MAJORITY = 0.6
 """The net vote's least share of all votes, to be sure."""
 
@@ -37,7 +39,12 @@ def votes(slope: Floats, rate: float) -> Doubles:
 
 def leans_inverted(cast: Doubles) -> bool:
     """The best guess for a stretch. In doubt, a signal stays as it is."""
-    return bool(cast.sum() < -max(LEANING, MAJORITY / 2 * np.abs(cast).sum()))
+    return bool(cast.sum() < -LEANING)
+
+
+def settlement(cast: Doubles) -> bool | None:
+    """Whether the channel is inverted, or None if these votes are too few to hold it to that."""
+    return leans_inverted(cast) if np.abs(cast).sum() >= PLENTY else verdict(cast)
 
 
 def verdict(cast: Doubles) -> bool | None:

@@ -119,9 +119,10 @@ def _resting(samples: Doubles, plateaus: Indices, fs: float) -> Flags:
 def _clipped(samples: Doubles, plateaus: Indices, quantum: Doubles, block: int) -> Indices:
     """The plateaus from which the signal falls away sharply, or rises, on both sides."""
     first, stop = plateaus[:, 0], plateaus[:, 1]
-    reach = (stop - first) // 2
+    # The next plateau may lie as near as half this one's length, so closer places are tried too.
+    reaches, level = (stop - first) // np.array([[2], [4], [8]]), samples[first]
     with np.errstate(invalid="ignore"):
-        before = samples[np.maximum(first - reach, 0)] - samples[first]
-        after = samples[np.minimum(stop - 1 + reach, len(samples) - 1)] - samples[first]
+        sides = samples.take([first - reaches, stop - 1 + reaches], mode="clip") - level
+    before, after = np.take_along_axis(sides, abs(sides).argmax(axis=1, keepdims=True), 1)[:, 0]
     sharp = np.minimum(abs(before), abs(after)) > CLIPPED_LEVELS * quantum[first // block]
     return plateaus[sharp & ((before > 0) == (after > 0))]

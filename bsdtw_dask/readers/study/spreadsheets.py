@@ -24,8 +24,10 @@ _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|",
 Row = dict[str, str]
 
 
-def read_sheet(file: Location, keys: Collection[str]) -> list[Row]:
+def read_sheet(file: Location, keys: Collection[str] | None) -> list[Row]:
     """The rows below the header, which is the first line to name one of `keys`.
+
+    Without keys, it is the first line that is as full as any.
 
     Column names are put in lower case with underscores, decimal commas become points, and
     dates become ISO 8601.
@@ -33,10 +35,15 @@ def read_sheet(file: Location, keys: Collection[str]) -> list[Row]:
     with naming(file):
         workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
         for rows in [_workbook_rows(file)] if workbook else _text_rows(file):
-            for index, row in enumerate(rows[:TITLE_ROWS]):
-                names = [tidy(cell) for cell in row]
-                if set(names) & set(keys):
+            heads = [[tidy(cell) for cell in row] for row in rows[:TITLE_ROWS]]
+            widths = [sum(map(bool, names)) for names in heads]
+            for index, names in enumerate(heads):
+                if keys is None and widths[index] == max(widths) > 0:
+                    return _records(names, rows[index + 1 :])
+                if keys and set(names) & set(keys):
                     return _with_iso_dates(file, _records(names, rows[index + 1 :]), keys)
+        if keys is None:
+            raise InputError("it is empty; add a header line and some rows")
         raise InputError(f"no column is called {' or '.join(keys)}; add a header line with one")
 
 

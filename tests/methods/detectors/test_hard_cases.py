@@ -194,7 +194,7 @@ def test_iem_keeps_beats_on_window_borders_and_a_signal_centred_on_zero():
         (lambda: detect([1, 2], "fast"), "sampling rate"),
         (lambda: detect(["a"], 125), "real numbers"),
         (lambda: detect(np.zeros((3, 3)), 125), "one dimension"),
-        (lambda: detect([1], 125, "ecg"), "no signal 'ecg'"),
+        (lambda: detect([1], 125, "eeg"), "no signal 'eeg'"),
         (lambda: detect([1], 125, method="best"), "choose from boosted"),
         (lambda: detect([1], 125, metod="iem"), "no setting 'metod'"),
         (lambda: detect({"II": [1]}, 125), "wtw"),

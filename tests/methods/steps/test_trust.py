@@ -15,6 +15,10 @@ FS = 125
 TIMES = np.arange(90 * FS) / FS
 
 
+def reasons(codes):
+    return {codes.flag_meanings.split()[code] for code in codes.values}
+
+
 def usable_rate(beats):
     assert beats.usable > 0.9
     return 60 / float(beats.ibi.mean())
@@ -51,7 +55,7 @@ def test_noise_in_the_pulse_band_is_not_usable(band, method):
     noise = scipy.signal.sosfiltfilt(sections, np.random.default_rng(0).normal(size=300 * FS))
     beats = detect(noise, FS, method=method)
     assert beats.usable < 0.02
-    assert ((beats.quality < 0.5) == (beats.artefact != "")).all()
+    assert ((beats.quality < 0.5) == (beats.artefact > 0)).all()
 
 
 @pytest.mark.parametrize("rate", [320, 450])
@@ -86,9 +90,9 @@ def test_rates_count_only_intervals_with_both_ends_usable():
     samples[5000:5400] = np.minimum(samples[5000:5400], 0.6)
     beats = detect(samples, FS)
     usable = beats.quality.values >= 0.5
-    assert "clipped" in beats.artefact
+    assert "clipped" in reasons(beats.artefact)
     assert 90 * beats.usable == pytest.approx(
-        beats.ibi[1:][usable[1:] & usable[:-1]].sum(), abs=0.01
+        beats.ibi.values[1:][usable[1:] & usable[:-1]].sum(), abs=0.01
     )
 
 
@@ -114,7 +118,7 @@ def test_real_pressures_are_usable_however_low_or_narrow(systolic, diastolic):
 )
 def test_other_traces_are_not_if_the_units_are_known(systolic, diastolic, artefact):
     samples = pressure(systolic, diastolic)
-    assert set(detect(samples, FS, "abp", units="mm Hg").artefact.values) == {artefact}
+    assert reasons(detect(samples, FS, "abp", units="mm Hg").artefact) == {artefact}
     assert detect(samples, FS, "abp").usable > 0.95
 
 
@@ -123,7 +127,7 @@ def test_the_beats_around_a_flush_or_zeroing(level, artefact):
     samples = pressure(120, 70)
     samples[40 * FS : 44 * FS] = level + np.random.default_rng(0).normal(0, 1, 4 * FS)
     beats = detect(samples, FS, "abp", units="mmHg")
-    assert set(beats.artefact[abs(beats.time - 42) < 3.5].values) == {artefact}
+    assert reasons(beats.artefact[abs(beats.time - 42) < 3.5]) == {artefact}
     assert (beats.quality[abs(beats.time - 42) > 6] >= 0.5).all()
 
 
@@ -171,7 +175,7 @@ def test_a_stretch_that_is_plainly_the_other_way_up_is_not_usable():
     samples = simulate(1800, 50).samples
     samples[1200 * 50 :] *= -1
     beats = detect(samples, 50)
-    assert set(beats.artefact[beats.time > 1201].values) == {"implausible"}
+    assert reasons(beats.artefact[beats.time > 1201]) == {"implausible"}
 
 
 def test_raw_light_is_found_inverted_throughout(data):

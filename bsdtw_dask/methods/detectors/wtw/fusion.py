@@ -58,7 +58,7 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
 
     times, weights = candidates[chosen], weights[:, chosen]
     beats = {"time": _refine(witnesses, anchor, times, weights) / RATE}
-    beats |= _landmarks(witnesses, times)
+    beats |= _landmarks(heard, times)
     beats["quality"] = (weights * [_sees(witness, times) for witness in witnesses]).max(axis=0)
     shares = dict(zip(heard, weights / np.maximum(weights.sum(axis=0), 1e-30), strict=True))
     beats |= {WEIGHTS[i]: shares.get(i, np.zeros(len(times))) for i in range(len(traces))}
@@ -155,14 +155,18 @@ def _refine(witnesses: list[Witness], anchor: Witness, times: Doubles, weights: 
     )
 
 
-def _landmarks(witnesses: list[Witness], times: Doubles) -> Beats:
+def _landmarks(heard: dict[int, Witness], times: Doubles) -> Beats:
     """Those of the best pulse channel, for the beats that it sees."""
-    pulses = [witness for witness in witnesses if not witness.electrical and witness.trust.any()]
+    pulses = [
+        witness for witness in heard.values() if not witness.electrical and witness.trust.any()
+    ]
     if not pulses:
         return {name: np.full(len(times), np.nan) for name in LANDMARKS}
     best = max(pulses, key=lambda w: w.trust.sum() * (2 if w.signal in PULSE_SIGNALS else 1))
     nearest, seen = closest(times, best.heartbeats), _sees(best, times)
-    return {name: np.where(seen, best.pulses[name][nearest], np.nan) for name in LANDMARKS}
+    number = next(index + 1 for index, witness in heard.items() if witness is best)
+    marks = {name: best.pulses[name][nearest] for name in LANDMARKS} | {"landmark_index": number}
+    return {name: np.where(seen, values, np.nan) for name, values in marks.items()}
 
 
 def _common_faults(screens: list[Screened], points: int) -> Screened:

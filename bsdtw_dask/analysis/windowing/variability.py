@@ -31,7 +31,12 @@ MEASURES = {
     "sbp": ("mmHg", "mean systolic pressure of usable beats; ABP only"),
     "dbp": ("mmHg", "mean diastolic pressure"),
     "map": ("mmHg", "mean of the mean pressure"),
+    "arrival_time": ("s", "mean time from R peak to onset of usable beats; only with the ECG"),
+    "fibrillation": ("1", "chance of atrial fibrillation; of a long window, its share"),
+    "breathing_rate": ("1/min", "from the swing in the pulses' height, level and interval"),
+    "ppv": ("%", "pulse pressure variation, breath by breath; ABP only"),
 }
+AVERAGED = (*PRESSURES, "arrival_time")
 SPECTRAL = ("lf", "hf", "lf_hf")
 BAND_EDGES = (0.04, 0.15, 0.4)
 LEAST_COVERAGE, LEAST_SPECTRAL_COVERAGE = 0.5, 0.8
@@ -69,7 +74,7 @@ class Windowing:
 
 
 def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: bool) -> Columns:
-    """Every measure. An interval belongs to the window in which it ends."""
+    """The rate, variability and means. An interval belongs to the window in which it ends."""
     count, length = windowing.count(duration), windowing.seconds
     window = (beats["time"] // length).astype(np.int64)
     usable = beats["quality"] >= USABLE_QUALITY
@@ -99,7 +104,7 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
         coverage, normal_share, counted = (
             total(chosen, ibi) / (1000 * length) for chosen in (sound, normal, timed)
         )
-        rates = {n: mean(usable & ~np.isnan(beats[n]), beats[n]) for n in PRESSURES if n in beats}
+        rates = {n: mean(usable & ~np.isnan(beats[n]), beats[n]) for n in AVERAGED if n in beats}
         spread = {
             "sdnn": deviation(normal, ibi),
             "rmssd": np.sqrt(mean(paired, (ibi - previous) ** 2)),
@@ -121,7 +126,7 @@ def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: b
             "coverage": np.minimum(coverage, 1),
             "ectopic": 1 - total(normal) / total(sound),
             "pulse_rate": np.where(counted >= LEAST_COVERAGE, 60_000 / mean(timed, ibi), np.nan),
-            **dict.fromkeys(PRESSURES, np.full(count, np.nan)),
+            **dict.fromkeys(AVERAGED, np.full(count, np.nan)),
             **{n: np.where(coverage >= LEAST_COVERAGE, v, np.nan) for n, v in rates.items()},
             **{n: np.where(normal_share >= LEAST_COVERAGE, v, np.nan) for n, v in spread.items()},
             **dict(zip(SPECTRAL, (*powers.T, powers[:, 0] / powers[:, 1]), strict=True)),

@@ -1,0 +1,98 @@
+"""The beats of each channel as a file for other tools: WFDB annotations, or intervals."""
+
+import re
+import string
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from bsdtw_dask.analysis import summaries
+from bsdtw_dask.analysis.export import check_free, write_table
+from bsdtw_dask.analysis.summaries import Span
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.errors import no_such
+from bsdtw_dask.methods.waveform.instants import usable_intervals
+from bsdtw_dask.names import ARTEFACTS, FILE_FORMATS, USABLE_QUALITY
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.results import BeatReader, Columns, Results
+
+INDEX = "index.csv"
+LONGEST_NAME = 80
+Job = tuple[Span, str, float]
+"""A series, the name of its file, and its sampling rate."""
+
+
+def export_files(results: Results, folder: Location, kind: str, overwrite: bool) -> int:
+    """Write the files and their index, and return how many beats or intervals they hold."""
+    if kind not in FILE_FORMATS:
+        raise no_such("format", kind, FILE_FORMATS, "export")
+    spans = [s for s in summaries.spans_of(results, results.find()) if s.stop > s.first]
+    names = _file_names(results, spans, kind)
+    for name in set(folder.children()) & {INDEX, *names.values()}:
+        check_free(folder / name, overwrite)
+    batches = [
+        [(span, names[span.series], float(results["fs"][span.series])) for span in batch]
+        for batch in summaries.span_batches(spans, 2**16)
+    ]
+    rows = sum(execution.run("Exporting", partial(_write, results.reader, folder, kind), batches))
+    labels = {n: results[n][list(names)].tolist() for n in ("recording", "subject", "channel")}
+    index = pa.table({"file": list(names.values())} | labels)
+    write_table(folder / INDEX, index.schema, index.to_batches(), overwrite)
+    return rows
+
+
+def _file_names(results: Results, spans: list[Span], kind: str) -> dict[int, str]:
+    """WFDB allows few characters, and only letters in an annotator's name."""
+    names, records, taken = {}, dict[str, str](), set[str]()
+
+    def free(name: str, marks: str) -> str:
+        while name.lower() in taken:
+            name += marks[len(taken) % len(marks)]
+        taken.add(name.lower())
+        return name
+
+    for span in spans:
+        recording, channel = (str(results[n][span.series]) for n in ("recording", "channel"))
+        if recording not in records:
+            records[recording] = free(
+                re.sub(r"[^\w-]", "_", recording, flags=re.A)[:LONGEST_NAME], string.digits
+            )
+        fused = results["signal"][span.series] == "multi"
+        annotator = "" if fused else re.sub("[^a-z]", "", channel.lower())[:16]
+        annotator = "beats" if annotator in ("", "hea", "dat", "mat", "csv") else annotator
+        name = free(f"{records[recording]}.{annotator}", string.ascii_lowercase)
+        names[span.series] = name if kind == "wfdb" else f"{name}.txt"
+    return names
+
+
+def _write(reader: BeatReader, folder: Location, kind: str, jobs: list[Job]) -> int:
+    names = [n for n in ("time", "ibi", "quality", "artefact", "premature") if n in reader.arrays]
+    tables, rows = summaries.read_spans(reader, names, [span for span, _, _ in jobs]), 0
+    for (_, name, fs), beats in zip(jobs, tables, strict=True):
+        content, count = _annotations(beats, fs) if kind == "wfdb" else _intervals(beats)
+        (folder / name).write(content)
+        rows += count
+    return rows
+
+
+def _annotations(beats: Columns, fs: float) -> tuple[bytes, int]:
+    """N is a usable beat, Q a premature one, and | one that is not usable, with the reason."""
+    import wfdb
+
+    usable, nothing = beats["quality"] >= USABLE_QUALITY, np.zeros(len(beats["time"]), np.uint8)
+    symbols = np.select([~usable, beats.get("premature", nothing) > 0], ["|", "Q"], "N").tolist()
+    notes = np.array(ARTEFACTS)[beats.get("artefact", nothing)].tolist()
+    samples = np.rint(beats["time"] * fs).astype(np.int64).clip(0)
+    with tempfile.TemporaryDirectory(prefix="bsdtw-") as scratch:
+        wfdb.wrann("a", "b", samples, symbols, aux_note=notes, fs=fs, write_dir=scratch)
+        return (Path(scratch) / "a.b").read_bytes(), len(samples)
+
+
+def _intervals(beats: Columns) -> tuple[bytes, int]:
+    """The time at which each usable interval ends, and its length, both in seconds."""
+    usable = usable_intervals(beats)
+    lines = map("{:.4f}\t{:.4f}\n".format, beats["time"][usable], beats["ibi"][usable])
+    return "".join(lines).encode(), int(usable.sum())

@@ -1,0 +1,38 @@
+"""Clock time. There is one rule: a time with a zone is put in UTC, and one without stays as it is.
+
+Microseconds reach years such as 2704, to which de-identified records are moved.
+"""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.results import Results
+
+Clocks = NDArray[np.datetime64]
+
+
+def instant(value: Any) -> np.datetime64:
+    """From ISO 8601, a `datetime` or NumPy's own; NaT from an empty text."""
+    try:
+        moment = (
+            datetime.datetime.fromisoformat(value) if isinstance(value, str) and value else value
+        )
+        if getattr(moment, "tzinfo", None):
+            moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
+        return np.datetime64(moment, "us")
+    except (ValueError, TypeError):
+        raise InputError(f"{value!r:.40} is not a time; write it as 2024-03-14 10:00:00") from None
+
+
+def starts_of(results: Results) -> Clocks:
+    """The clock at each series' first sample; NaT if its file did not say."""
+    return np.array([instant(start) for start in results["start"].tolist()], "datetime64[us]")
+
+
+def clock(starts: Clocks, seconds: NDArray[np.float64]) -> Clocks:
+    """So many seconds later."""
+    return starts + np.rint(1e6 * seconds).astype("timedelta64[us]")

@@ -1,0 +1,102 @@
+"""R peaks of one ECG lead, and the time that each pulse takes to follow its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bsdtw_dask.kernels.filters import convolve, moving_mean
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.kernels.series import running_median
+from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.steps import pacing, qrs
+from bsdtw_dask.methods.steps.qrs import RATE
+from bsdtw_dask.methods.steps.table import link
+from bsdtw_dask.methods.waveform.conditioning import butterworth
+from bsdtw_dask.methods.waveform.instants import closest, usable_intervals
+from bsdtw_dask.methods.waveform.screening import screen
+from bsdtw_dask.methods.waveform.spans import touches
+from bsdtw_dask.names import USABLE_QUALITY
+
+LIKENESS = (0.6, 0.85, 1.0), (0.0, USABLE_QUALITY, 1.0)
+"""How far complexes resemble each other, and the quality that this earns."""
+PEAK_SECONDS, PEAK_HZ = 0.07, 35.0
+"""The R peak lies this close to the complex's middle, on the lead below this frequency."""
+UPRIGHT = 0.4
+"""An R wave with this share of the deepest wave's size is the peak; otherwise that wave is."""
+DELAYS = np.arange(0.06, 2.0, 0.01)
+"""Seconds from an R peak to the steepest rise. A monitor may hold a PPG back for over a cycle."""
+SAME_BEAT = 0.12
+CLEARLY_BETTER = 0.75
+"""A longer delay is believed only if its intervals differ from the heart's by this much less."""
+FEWEST_PAIRS, LEAST_IN_STEP = 5, 0.6
+
+
+def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
+    """The lead's R peaks, as `time`."""
+    if len((trace := traces[0]).samples) < trace.fs:
+        return Findings({})
+    screened, fs = screen(trace.samples, trace.fs), trace.fs
+    points = round(len(trace.samples) / fs * RATE)
+    _, found = pacing.complexes_of(screened.steps, fs, points, np.empty(0))
+    if len(found.times) < 3:
+        return Findings({}, screened)
+    middles = qrs.line_up(found.band, found.times, qrs.usual_complex(found.band, found.times))
+    times = _peaks(screened.steps, fs, middles / RATE)
+    run = moving_mean(found.likeness.astype(np.float32), 2)
+    keep = ~touches(screened.gaps, times - 0.05, times + 0.05) & (times >= 0)
+    keep &= np.diff(times, prepend=-1) > 0.1
+    beats = {"time": times[keep], "onset": np.full(keep.sum(), np.nan)}
+    beats["quality"] = np.interp(np.minimum(found.likeness + 0.05, run), *LIKENESS)[keep]
+    link(beats, screened.gaps)
+    return Findings(beats, screened)
+
+
+def _peaks(steps: np.ndarray, fs: float, middles: Doubles) -> Doubles:
+    """Each complex's own peak, near that of the usual complex."""
+    level = convolve(steps, butterworth(fs, min(PEAK_HZ, 0.4 * fs), 2), 1).cumsum()
+    reach, slack = max(round(PEAK_SECONDS * fs), 2), max(round(0.024 * fs), 2)
+    rows = qrs.around(level, middles * fs - 1, reach, reach)
+    usual = np.median(rows - (rows[:, :1] + rows[:, -1:]) / 2, axis=0)
+    sign = 1 if usual.max() >= UPRIGHT * -usual.min() else -1
+    guesses = np.round(middles * fs - 1) + (sign * usual).argmax() - reach
+    peaks = guesses + qrs.vertices(sign * qrs.around(level, guesses, slack, slack)) - slack
+    return np.asarray((peaks + 1) / fs)
+
+
+def time_pulses(pulses: Beats, heart: Beats) -> None:
+    """Set `arrival_time` and `pulseless`, where the two series keep step."""
+    sure = pulses["quality"] >= USABLE_QUALITY
+    rises = pulses["max_slope"]
+    sure &= ~np.isnan(rises)
+    if sure.sum() < FEWEST_PAIRS or len(heart.get("time", ())) < FEWEST_PAIRS:
+        return
+    if (delay := _delay(rises[sure], heart["time"])) is None:
+        return
+    peaks, trusted = heart["time"], heart["quality"] >= USABLE_QUALITY
+    owners = closest(np.nan_to_num(rises) - delay, peaks)
+    lags = rises - peaks[owners]
+    near = sure & (np.abs(lags - delay) < 2 * SAME_BEAT)
+    if not near.any():
+        return
+    usual = np.interp(pulses["time"], pulses["time"][near], running_median(lags[near], 15))
+    paired = (np.abs(lags - usual) < SAME_BEAT) & trusted[owners]
+    paired[1:] &= ~(paired[:-1] & (owners[1:] == owners[:-1]))
+    pulses["arrival_time"] = np.where(paired, pulses["onset"] - peaks[owners], np.nan)
+    doubts = np.cumsum(~usable_intervals(heart))[owners]
+    known = usable_intervals(pulses)[1:] & paired[1:] & paired[:-1] & (np.diff(doubts) == 0)
+    pulses["pulseless"] = np.append(np.nan, np.where(known, np.diff(owners) - 1, np.nan))
+
+
+def _delay(rises: Doubles, peaks: Doubles) -> float | None:
+    """In a steady rhythm every cycle's delay fits, but only the true one follows its changes."""
+    shifted = rises[:: len(rises) // 150 + 1] - DELAYS[:, None]
+    in_step = (np.abs(peaks[closest(shifted, peaks)] - shifted) < SAME_BEAT / 2).mean(axis=1)
+    best, least, last = None, np.inf, -1.0
+    for guess in DELAYS[in_step >= max(LEAST_IN_STEP, 0.8 * in_step.max())].tolist():
+        if guess > last + 2 * SAME_BEAT:
+            last, lags = guess, rises - peaks[closest(rises - guess - SAME_BEAT / 4, peaks)]
+            jitter = float(np.minimum(np.abs(np.diff(lags)), SAME_BEAT / 2).mean()) + 0.001
+            if jitter < CLEARLY_BETTER * least:
+                best, least = float(np.median(lags)), jitter
+    return best
