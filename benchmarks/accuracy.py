@@ -10,17 +10,18 @@ import numpy as np
 
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
-from benchmarks.open_sets import SETS, Beats, Detector, ours
-from bsdtw_dask.methods.detectors import boosted
+from benchmarks.open_sets import SETS, Beats, Detector, Record, ours
+from bsdtw_dask.methods.steps import evidence
 
+COMPARED = tuple(SETS)[:6]
 METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
 
 
 def neurokit(method: str) -> Detector:
     """With its defaults, on interpolated gaps. A crash on a dead line counts as no beats."""
 
-    def detector(samples: np.ndarray, fs: float, signal: str) -> Beats:
-        known = np.isfinite(samples)
+    def detector(record: Record) -> Beats:
+        samples, fs, known = record.samples, record.fs, np.isfinite(record.samples)
         try:
             with warnings.catch_warnings(action="ignore"):
                 filled = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
@@ -35,20 +36,26 @@ def neurokit(method: str) -> Detector:
     return detector
 
 
-def without_dtw(samples: np.ndarray, fs: float, signal: str) -> Beats:
+def without_dtw(record: Record) -> Beats:
     """`boosted` with every candidate given the same, ordinary path cost."""
-    with mock.patch.object(
-        boosted.evidence, "mismatch", lambda _, times, *rest: np.full(len(times), -2.5)
-    ):
-        return ours()(samples, fs, signal)
+    with mock.patch.object(evidence, "mismatch", lambda _, times, *rest: np.full(len(times), 0.25)):
+        return ours()(record)
 
 
 def row(data: Path, detector: Detector) -> list[str]:
     """F1 and IBI error on each set."""
-    scores = [open_sets.score(open_sets.records(data, *where), detector) for where in SETS.values()]
+    scores = [
+        open_sets.score(open_sets.records(data, *where), detector)
+        for where in map(SETS.get, COMPARED)
+    ]
     return [
         f"{s['f1']:.4f}" + ("" if np.isnan(s["time"]) else f", {s['time']:.1f}") for s in scores
     ]
+
+
+def trust(data: Path, name: str, detector: Detector) -> list[str]:
+    """F1, and how far usable beats can be trusted, on one set."""
+    return open_sets.trust([(one, detector(one)) for one in open_sets.records(data, *SETS[name])])
 
 
 def clips(data: Path, detector: Detector) -> list[str]:
@@ -68,7 +75,14 @@ def main(data: Path) -> None:
         "NeuroKit2, MSPTDfast": neurokit("charlton"),
     }
     print(f"F1 and IBI error in ms; NeuroKit2 is {neurokit2.__version__}")
-    print_table(["", *SETS], ([name, *row(data, one)] for name, one in (detectors | peers).items()))
+    print_table(
+        ["", *COMPARED], ([name, *row(data, one)] for name, one in (detectors | peers).items())
+    )
+
+    print("Sets that no network was fitted on")
+    print_table(
+        ["", *open_sets.TRUST], ([name, *trust(data, name, ours())] for name in open_sets.UNSEEN)
+    )
 
     print("What the parts of boosted add")
     parts = {
@@ -76,7 +90,14 @@ def main(data: Path) -> None:
         "The prime template alone": ours(ensemble_size=1),
         "No DTW term": without_dtw,
     }
-    print_table(["", *SETS], ([name, *row(data, one)] for name, one in parts.items()))
+    print_table(
+        ["", *open_sets.TRUST],
+        (
+            [f"{where}: {name}", *trust(data, where, one)]
+            for where in ("icu_ppg", "icu_abp", "uq PPG")
+            for name, one in parts.items()
+        ),
+    )
 
     print("ppgbp: mean error in ms, and the share found")
     print_table(
@@ -87,9 +108,8 @@ def main(data: Path) -> None:
     print(
         "capnobase IBI error in ms:", {name: round(value, 2) for name, value in by_landmark.items()}
     )
-    true, kept = open_sets.score_quality(open_sets.records(data, "icu_alarms", "ppg"))
-    print(f"icu_alarms PPG at quality 0.5: {true:.1%} true, keeping {kept:.1%} of true detections")
-    print(f"multimodal, wtw: challenge score {open_sets.challenge_score(data):.2f}")
+    for folder in ("multimodal", "paced"):
+        print(f"{folder}, wtw: challenge score {open_sets.challenge_score(data, folder):.2f}")
     prompt, agreed = open_sets.score_live(open_sets.records(data, "bidmc", "ppg"))
     print(f"bidmc, live: {prompt:.2%} out within 3 s, {agreed:.2%} within 20 ms of offline")
 

@@ -19,20 +19,22 @@ import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
 from bsdtw_dask.methods.detectors import boosted
-from bsdtw_dask.methods.steps import evidence, landmarks, preparation
+from bsdtw_dask.methods.steps import evidence, landmarks, preparation, survey
+from bsdtw_dask.methods.waveform import polarity
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
 
 STAGES = {
     "Screening": [(preparation, "screen")],
-    "Decimating and filtering": [(preparation, "working_slope"), (evidence, "pulse_band")],
-    "Candidates and cycle length": [(evidence, "find_candidates"), (boosted, "cycle_lengths")],
-    "Both best paths": [(boosted, "_first_pass"), (boosted, "_track_rhythm"), (boosted, "decide")],
-    "Learning templates": [(boosted, "_learn_templates")],
+    "Decimating": [(preparation, "working_slope")],
+    "Polarity": [(polarity, "votes")],
+    "Candidates and their traits": [(evidence, "describe")],
+    "Learning templates": [(survey, "_learn_templates")],
     "SPRING": [(evidence, "mismatch")],
-    "Other evidence": [(evidence, name) for name in ("faintness", "roughness", "ringing")],
+    "Traits against the first path": [(survey, "_beside_path"), (survey, "_track_rhythm")],
+    "Both best paths": [(survey, "best_path")],
     "Warping and landmarks": [(landmarks, "place"), (landmarks, "steadiest")],
-    "Quality and the table": [(boosted, "grade"), (landmarks, "finish")],
+    "Quality and the table": [(boosted, "grade"), (boosted, "tabulate")],
 }
 
 
@@ -78,7 +80,7 @@ def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
                 )
         timed("all", lambda: [bsdtw_dask.detect(samples, fs) for _ in range(10)])()
     total = spent.pop("all")
-    spent["Polarity, stitching and the rest"] = total - spent.total()
+    spent["The candidates' networks, stitching and the rest"] = total - spent.total()
     return [[stage, f"{spent[stage] / total:.0%}"] for stage in dict.fromkeys([*STAGES, *spent])]
 
 

@@ -14,9 +14,9 @@ from bsdtw_dask.kernels.network import chances, log_odds
 from bsdtw_dask.methods.waveform import networks
 from pipelines.fit_networks.fitting import network_of
 
-SEED, FOLDS, COPIES = 0, 6, 12
-HIDDEN, DECAY = (24, 8), 0.5
-CAUTION = 0.0
+SEED, FOLDS, COPIES = 0, 6, 8
+HIDDEN, DECAY = (32, 16), 0.1
+CAUTION = 0.8
 """Log-odds taken off, since fibrillation is rarer in a cohort than in these sets."""
 
 

@@ -16,7 +16,7 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.preparation import prepare
 from bsdtw_dask.names import ACCELERATION, HELPER
 
-KEPT = 0.885
+KEPT = 0.875
 """The share of clean beats that the threshold lets through."""
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel
 
 
 @kernel
@@ -20,7 +20,7 @@ def upstrokes(slope: Floats) -> Doubles:
         i = foot = peaks[k]
         before, here, after = np.float64(slope[i - 1]), slope[i], np.float64(slope[i + 1])
         shift = (after - before) / (2 * ((here - before) + (here - after)))
-        while foot > 0 and 0 < slope[foot - 1] < slope[foot]:
+        while foot > 0 and 0 < slope[np.uint64(foot - 1)] < slope[np.uint64(foot)]:
             foot -= 1
         found[0, k], found[1, k] = i + shift, here + shift * (after - before) / 4
         found[2, k] = foot - 0.5
@@ -108,8 +108,8 @@ def best_path(
         pause = regularity[k] * rhythm.late_cap * (times[k] > 1.3 * cycles[k])
         best, previous[k] = lead - pause, leader
         for i in range(k - 1, settled - 1, -1):
-            interval = times[k] - times[i]
-            if interval < rhythm.shortest or totals[i] <= best:
+            interval = times[k] - times[np.uint64(i)]
+            if (interval < rhythm.shortest) | (totals[np.uint64(i)] <= best):
                 continue
             stray = 2 * (interval - cycles[k]) / (interval + cycles[k])  # close to the log ratio
             weaker = max(strengths[i] - strengths[k], 0.0)
@@ -134,3 +134,50 @@ def best_path(
         first -= 1
         path[first], leader = leader, previous[leader]
     return path[first:]
+
+
+@kernel
+def ordinary_cycles(
+    path: Indices, times: Doubles, weakness: Doubles, spans: Doubles, batches: Indices, most: int
+) -> tuple[Indices, Indices]:
+    """For each batch, a row of the `most` places in `path` whose cycles are the least odd.
+
+    Also returns how many each row has. A cycle is odd if it is cut short, or weak.
+    """
+    count = batches[-1] + 1
+    chosen, oddness = np.zeros((count, most + 1), np.int64), np.empty((count, most + 1))
+    counts = np.zeros(count, np.int64)
+    for place in range(len(path) - 1):
+        k = path[place]
+        odd = max(spans[k] / (times[path[place + 1]] - times[k]) - 1, 0.0) + 0.4 * weakness[k]
+        batch = batches[k]
+        rank = counts[batch]
+        while rank and oddness[batch, rank - 1] > odd:
+            chosen[batch, rank], oddness[batch, rank] = (
+                chosen[batch, rank - 1],
+                oddness[batch, rank - 1],
+            )
+            rank -= 1
+        chosen[batch, rank], oddness[batch, rank] = place, odd
+        counts[batch] = min(counts[batch] + 1, most)
+    return chosen, counts
+
+
+@kernel
+def sure_intervals(beats: Doubles, sure: Flags, fewest: int) -> Doubles:
+    """Three rows on each beat that is `sure` with both neighbours, or on all if those are too few.
+
+    They are its time, its interval, and the mean of that and the next: a premature beat and the
+    pause after it make two ordinary cycles.
+    """
+    count = 0
+    for k in range(1, len(beats) - 1):
+        count += sure[k - 1] & sure[k] & sure[k + 1]
+    everyone, place = count < fewest, 0
+    found = np.empty((3, len(beats) - 2 if everyone else count))
+    for k in range(1, len(beats) - 1):
+        if everyone or (sure[k - 1] & sure[k] & sure[k + 1]):
+            found[0, place], found[1, place] = beats[k], beats[k] - beats[k - 1]
+            found[2, place] = (beats[k + 1] - beats[k - 1]) / 2
+            place += 1
+    return found

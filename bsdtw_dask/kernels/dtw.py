@@ -64,11 +64,12 @@ def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
 
 
 @inlined
-def _empty_band(points: int) -> Floats:
-    """A cost matrix for `_fill_band`. Cells outside the band stay infinite, so it can be reused."""
+def _empty_band(points: int, radius: int) -> Floats:
+    """A cost matrix for `_fill_band`. Cells beside the band stay infinite, so it can be reused."""
     costs = _rows((points + 1) ** 2)
-    for row in range(len(costs)):
-        store(costs, row, spread(np.inf if row else 0.0))
+    for i in range(points + 1):  # only the cells that border on the band are ever read unwritten
+        for point in range(max(i - radius - 1, 0), min(i + radius + 2, points + 1)):
+            store(costs, i * (points + 1) + point, spread(np.inf if i + point else 0.0))
     return costs
 
 
@@ -103,7 +104,7 @@ def align(cycles: Floats, templates: Floats, radius: int, traced: int) -> tuple[
     bundles, points, _ = cycles.shape
     distances = np.empty((bundles, LANES), np.float32)
     paths = np.empty((bundles if traced else 0, points, LANES), np.float32)
-    costs = _empty_band(points)
+    costs = _empty_band(points, radius)
     for bundle in range(bundles):
         _fill_band(cycles[bundle], templates[bundle], radius, costs)
         for lane in range(LANES):
@@ -162,7 +163,7 @@ def barycentre(cycles: Floats, count: int, start: Floats, radius: int, rounds: i
     points = len(start)
     centre = start.copy()
     templates = np.empty((points, LANES), np.float32)
-    costs = _empty_band(points)
+    costs = _empty_band(points, radius)
     for _ in range(rounds):
         for point in range(points):
             store(templates, point, spread(centre[point]))
@@ -177,6 +178,40 @@ def barycentre(cycles: Floats, count: int, start: Floats, radius: int, rounds: i
         for point in range(points):
             centre[point] = totals[point] / members[point]
     return centre
+
+
+@kernel
+def learned_slope(cycles: Floats, count: int, radius: int) -> Floats:
+    """The barycentre of a bundle's first `count` cycles, smoothed and standardised.
+
+    From the plain mean, further rounds of averaging would change it by less than the noise.
+    """
+    mean = np.zeros(len(cycles), np.float32)
+    for point in range(len(mean)):
+        for lane in range(count):
+            mean[point] += cycles[point, lane]
+    centre = barycentre(cycles, count, _standardised(mean), radius, 1)
+    for point in range(len(mean)):  # warping sharpens the turns
+        inner = 0 < point < len(mean) - 1
+        mean[point] = (
+            (centre[point - 1] + 6 * centre[point] + centre[point + 1]) / 8
+            if inner
+            else centre[point]
+        )
+    return _standardised(mean)
+
+
+@inlined
+def _standardised(values: Floats) -> Floats:
+    total = power = 0.0
+    for value in values:
+        total += value
+    for value in values:
+        power += (value - total / len(values)) ** 2
+    scale = np.sqrt(len(values) / power) if power else 1.0
+    for point in range(len(values)):
+        values[point] = (values[point] - total / len(values)) * scale
+    return values
 
 
 @kernel

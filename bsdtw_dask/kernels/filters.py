@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Floats, inlined, kernel
-from bsdtw_dask.kernels.lanes import LANES, load, spread, store
+from bsdtw_dask.kernels.jit import Doubles, Floats, inlined, kernel
+from bsdtw_dask.kernels.lanes import LANES, add_product, load, spread, store
 
 
 @kernel
@@ -30,8 +30,8 @@ def convolve(signal: Floats, taps: Floats, stride: int) -> Floats:
         )
         for tap in range(reach):
             before, after, weight = places[tap], places[2 * reach - tap], spread(taps[tap])
-            left = left + weight * (load(phases, i + before) + load(phases, i + after))
-            right = right + weight * (load(phases, j + before) + load(phases, j + after))
+            left = add_product(left, weight, load(phases, i + before) + load(phases, i + after))
+            right = add_product(right, weight, load(phases, j + before) + load(phases, j + after))
         store(filtered, i, left)
         store(filtered, j, right)
     return filtered[:count]
@@ -88,7 +88,30 @@ def autocorrelations(signal: Floats, width: int, hop: int, lags: int) -> Floats:
         for lag in range(0, lags, LANES):
             even = odd = spread(0.0)
             for i in range(0, width - lag, 2):
-                even = even + spread(stretch[i]) * load(stretch, i + lag)
-                odd = odd + spread(stretch[i + 1]) * load(stretch, i + 1 + lag)
+                even = add_product(even, spread(stretch[i]), load(stretch, i + lag))
+                odd = add_product(odd, spread(stretch[i + 1]), load(stretch, i + 1 + lag))
             store(rows[index], lag, even + odd)
     return rows
+
+
+@kernel
+def rough_shares(signal: Floats, smooth: Floats, band: Floats, block: int) -> Doubles:
+    """For each block with its neighbours: the size of what `smooth` lacks, against `band`'s."""
+    count = (len(band) + block - 1) // block
+    rough, sound = np.zeros(count), np.zeros(count)
+    for index in range(count):
+        a = b = c = d = np.float32(0)  # two sums of each, since each waits on its own last step
+        stop = min((index + 1) * block, len(band))
+        for i in range(index * block, stop - 1, 2):
+            j, k = np.uint64(i), np.uint64(i + 1)
+            a, b = a + abs(signal[j] - smooth[j]), b + abs(signal[k] - smooth[k])
+            c, d = c + abs(band[j]), d + abs(band[k])
+        rough[index], sound[index] = a + b, c + d
+    shares = np.empty(count)
+    for index in range(count):
+        noise, pulse = rough[index], sound[index]
+        if 0 < index < count - 1:
+            noise += rough[index - 1] + rough[index + 1]
+            pulse += sound[index - 1] + sound[index + 1]
+        shares[index] = noise / (noise + pulse + 1e-30)
+    return shares

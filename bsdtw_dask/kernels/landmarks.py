@@ -17,6 +17,12 @@ FAINTEST_NOTCH = 0.02
 
 
 @inlined
+def _at(values: Floats, i: int) -> np.float32:
+    """Without the test for a negative index, which costs as much as the rest of a tight loop."""
+    return values[np.uint64(i)]
+
+
+@inlined
 def _vertex(values: Floats, i: int) -> float:
     """The place of the extreme at `i`, by a parabola through its neighbours."""
     before, here, after = np.float64(values[i - 1]), np.float64(values[i]), values[i + 1]
@@ -88,12 +94,12 @@ def systolic_peaks(slope: Floats, max_slopes: Doubles, limits: Doubles) -> Doubl
         stop = max(min(int(limits[k]), len(slope) - 1), first + 1)
         height = highest = 0.0
         for i in range(first, stop):
-            height += slope[i]
+            height += _at(slope, i)
             if height > highest:
                 top, highest = i, height
             elif height < (1 - 2 * PEAK_DIP) * highest:  # heights count from halfway up
                 break
-            flattest = i if slope[i] < slope[flattest] else flattest
+            flattest = i if _at(slope, i) < _at(slope, flattest) else flattest
         if slope[top + 1] <= 0:
             places[k] = _crossing(slope, top, 0.0)
         else:
@@ -127,18 +133,20 @@ def diastolic_waves(
         faintest = FAINTEST_NOTCH * slope[int(max_slopes[k] + 0.5)]
         best, notched = 0.0, False
         while i < stop:
-            while i < stop and slope[i + 1] <= slope[i]:
+            while i < stop and _at(slope, i + 1) <= _at(slope, i):
                 i += 1
             trough = i
-            while i < stop and (slope[i + 1] > slope[i] and not _levels_off(slope, i, trough)):
+            while i < stop and (
+                _at(slope, i + 1) > _at(slope, i) and not _levels_off(slope, i, trough)
+            ):
                 i += 1
             easing = np.float64(slope[i]) - slope[trough]
             if i < stop and easing > faintest:
-                notched |= _pauses(slope, trough, i, end, tolerance)
+                notched = notched or _pauses(slope, trough, i, end, tolerance)
                 level = slope[trough] + NOTCH_RECOVERY * easing
                 level = 0.0 if slope[trough] < 0 < slope[i] else level
                 j = trough
-                while slope[j + 1] < level:
+                while _at(slope, j + 1) < level:
                     j += 1
                 notch = _crossing(slope, j, level)
                 weight = easing / (1 + ((notch - guesses[k]) / tolerance) ** 2) ** 2
@@ -166,9 +174,9 @@ def _levels_off(slope: Floats, i: int, trough: int) -> bool:
     """Whether a climbing slope pauses at `i`: all that the faintest notches show."""
     if i < trough + 3:
         return False
-    bend, mean_bend = slope[i + 1] - slope[i], (slope[i] - slope[trough]) / (i - trough)
-    slowest = slope[i] - slope[i - 1] > bend <= slope[i + 2] - slope[i + 1]
-    return bool(slowest and bend < 0.3 * mean_bend and slope[i] < 0)
+    here, bend = _at(slope, i), _at(slope, i + 1) - _at(slope, i)
+    slowest = (here - _at(slope, i - 1) > bend) & (bend <= _at(slope, i + 2) - _at(slope, i + 1))
+    return bool(slowest & (bend * (i - trough) < 0.3 * (here - _at(slope, trough))) & (here < 0))
 
 
 @inlined
@@ -207,4 +215,16 @@ def pressures(samples: Doubles, onsets: Doubles, peaks: Doubles, ends: Doubles) 
                 total += sample if np.isfinite(sample) else 0.0
                 known += np.isfinite(sample)
             found[2, k] = total / known
+    return found
+
+
+@kernel
+def levels(samples: Doubles, onsets: Doubles, peaks: Doubles, fs: float, scale: float) -> Doubles:
+    """Two rows: the sample at each onset, and the rise from it to the peak. Times are seconds."""
+    found = np.empty((2, len(onsets)))
+    for k in range(len(onsets)):
+        foot, top = onsets[k] * fs + 0.5, peaks[k] * fs + 0.5
+        known = 0 <= foot < top < len(samples)
+        found[0, k] = scale * samples[np.uint64(foot)] if known else np.nan
+        found[1, k] = scale * samples[np.uint64(top)] - found[0, k] if known else np.nan
     return found

@@ -4,7 +4,8 @@ Kernels solve one independent problem per lane. Left to itself, LLVM vectorises 
 only behind run-time alias checks and keeps nothing in registers between iterations. An explicit
 vector type compiles to AVX-512, AVX2 or NEON alike, and rounds as scalar code would.
 
-Values support `+`, `-`, `*`, `minimum` and `maximum`. They exist only inside compiled code.
+Values support `+`, `-`, `*`, `add_product`, `minimum` and `maximum`.
+They exist only inside compiled code.
 """
 
 import operator
@@ -101,6 +102,18 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _lanes(_lanes, _lanes), emit
+
+
+@intrinsic
+def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """`total + left * right`, rounded once. That rounding is the same on every processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{LANES}f32")
+        return builder.call(fused, [*arguments[1:], arguments[0]])
+
+    return _lanes(_lanes, _lanes, _lanes), emit
 
 
 def _define(python_operator: Callable[[Any, Any], Any], instruction: str) -> None:

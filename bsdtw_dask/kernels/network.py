@@ -6,7 +6,7 @@ Only sums and products in a fixed order are used, so every processor gives the s
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
-from bsdtw_dask.kernels.lanes import LANES, load, maximum, spread, store
+from bsdtw_dask.kernels.lanes import LANES, add_product, load, maximum, spread, store
 
 TOGETHER = 4
 """Units that are summed side by side. Each layer's width is a multiple of this."""
@@ -52,10 +52,10 @@ def _units(
     a, b, c, d = spread(weights[0]), spread(weights[1]), spread(weights[2]), spread(weights[3])
     for row in range(count):
         values, place = load(inputs, row), np.uint64(TOGETHER * (row + 1))
-        a = a + values * spread(weights[place])
-        b = b + values * spread(weights[place + np.uint64(1)])
-        c = c + values * spread(weights[place + np.uint64(2)])
-        d = d + values * spread(weights[place + np.uint64(3)])
+        a = add_product(a, values, spread(weights[place]))
+        b = add_product(b, values, spread(weights[place + np.uint64(1)]))
+        c = add_product(c, values, spread(weights[place + np.uint64(2)]))
+        d = add_product(d, values, spread(weights[place + np.uint64(3)]))
     store(outputs, unit, maximum(a, spread(floor)))
     store(outputs, unit + 1, maximum(b, spread(floor)))
     store(outputs, unit + 2, maximum(c, spread(floor)))

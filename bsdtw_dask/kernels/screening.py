@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices, inlined, kernel
+from bsdtw_dask.kernels.jit import Codes, Doubles, Flags, Floats, Indices, inlined, kernel
 
 _MAGNITUDE = 0x7FFFFFFF
 
@@ -90,3 +90,38 @@ def bridge(steps: Floats, spans: Indices, longest: int) -> None:
         first, stop = spans[index, 0], spans[index, 1]
         brief = stop - first <= longest and first > 0 and stop < len(steps)
         steps[first:stop] = (steps[first - 1] + steps[stop]) / 2 if brief else 0.0
+
+
+@kernel
+def runs_within(marks: Codes, lowest: int, highest: int) -> Indices:
+    """(first, stop) of each run of marks from `lowest` to `highest`. Most marks are zero."""
+    borders, count, inside, i = np.empty(len(marks) + 2, np.int32), 0, False, 0
+    words = marks[: len(marks) // 8 * 8].view(np.uint64)
+    while i < len(marks):
+        if not inside and i % 8 == 0 and i // 8 < len(words) and not words[i // 8]:
+            i += 8
+            continue
+        if (lowest <= marks[i] <= highest) != inside:
+            borders[count], count, inside = i, count + 1, not inside
+        i += 1
+    borders[count] = len(marks)
+    return borders[: count + inside].astype(np.int64).reshape(-1, 2)
+
+
+@kernel
+def clipped(
+    samples: Doubles, plateaus: Indices, quantum: Doubles, block: int, levels: float
+) -> Flags:
+    """The plateaus from which the signal falls away by `levels` steps, or rises, on both sides."""
+    found = np.empty(len(plateaus), np.bool_)
+    for index in range(len(plateaus)):
+        first, stop, before, after = plateaus[index, 0], plateaus[index, 1], 0.0, 0.0
+        for part in (2, 4, 8):  # the next plateau may lie as near as half this one's length
+            reach = (stop - first) // part
+            left = samples[max(first - reach, 0)] - samples[first]
+            right = samples[min(stop - 1 + reach, len(samples) - 1)] - samples[first]
+            before = left if abs(left) > abs(before) else before
+            after = right if abs(right) > abs(after) else after
+        sharp = min(abs(before), abs(after)) > levels * quantum[first // block]
+        found[index] = sharp and (before > 0) == (after > 0)
+    return found

@@ -13,7 +13,7 @@ NEIGHBOURS = 3
 RIVALS = (1.0, 0.5)
 """The nearest upstroke with each of these shares of a candidate's steepness is described too."""
 NEIGHBOUR_ROWS = 4 * (NEIGHBOURS + len(RIVALS))
-PATH_ROWS, STEP_ROWS, SEQUENCE_ROWS = 19, 4, 9
+PATH_ROWS, STEP_ROWS, SEQUENCE_ROWS, JUDGEMENT_ROWS = 19, 4, 9, 5
 LIKENESS_SECONDS, LIKENESS_POINTS = (-0.16, 0.44), 16
 
 
@@ -40,7 +40,7 @@ def surroundings(
 @kernel
 def neighbours(times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
     """The distance and contrast of the next upstrokes on each side, and of the nearest rivals."""
-    count = len(times)
+    count, pace = len(times), 1 / rate
     for k in range(count):
         row = 0
         for side in (-1, 1):
@@ -49,11 +49,11 @@ def neighbours(times: Doubles, heights: Doubles, rate: float, rows: Floats) -> N
                     i = k + side * (rank + 1)
                 else:
                     i, least = k + side, RIVALS[rank - NEIGHBOURS] * heights[k]
-                    while 0 <= i < count and heights[i] < least and abs(i - k) < 12:
+                    while 0 <= i < count and heights[np.uint64(i)] < least and abs(i - k) < 12:
                         i += side
-                there = 0 <= i < count
-                rows[row, k] = min(abs(times[i] - times[k]) / rate, FAR) if there else FAR
-                rows[row + 1, k] = _contrast(heights[i], heights[k]) if there else 0.0
+                there, j = 0 <= i < count, np.uint64(i)
+                rows[row, k] = min(abs(times[j] - times[k]) * pace, FAR) if there else FAR
+                rows[row + 1, k] = _contrast(heights[j], heights[k]) if there else 0.0
                 row += 2
 
 
@@ -199,3 +199,25 @@ def running_means(rows: Floats, reaches: Indices, found: Floats) -> None:
                     totals[stop] / stop,
                     (total - totals[count - stop]) / stop,
                 )
+
+
+@kernel
+def judgements(
+    path: Indices,
+    times: Doubles,
+    odds: Doubles,
+    chances: Doubles,
+    mismatch: Doubles,
+    cycles: Doubles,
+    rows: Floats,
+) -> None:
+    """What the survey made of each beat, of those passed over before it, and of its interval."""
+    last = -1
+    for k in range(len(path)):
+        i, passed_over = path[k], 0.0
+        for other in range(last + 1, i):
+            passed_over += chances[other]
+        rows[0, k], rows[1, k], rows[2, k] = odds[i], chances[i], mismatch[i]
+        rows[3, k] = min(passed_over, 2.0)
+        rows[4, k] = min(abs((times[i] - times[last]) / cycles[i] - 1), 1.0) if k else 0.0
+        last = i

@@ -9,26 +9,28 @@ from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.kernels.network import chances, log_odds
 from bsdtw_dask.kernels.rhythm import rhythm_traits
 from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.waveform.instants import usable_intervals
+from bsdtw_dask.names import ARTEFACTS
 from bsdtw_dask.storage.results import Columns
 
 FILE = Path(__file__).with_name("fibrillation.npz")
 PIECE_SECONDS = 30.0
 """A longer window is judged in pieces, and gets their mean."""
-LEAST_QUALITY = 0.2
-"""Fibrillation itself lowers a pulse's quality, so doubtful beats count too."""
-FEWEST_INTERVALS, LEAST_COVERAGE = 6, 0.4
+FEWEST_INTERVALS, LEAST_COVERAGE = 6, 0.3
 
 
 def describe(beats: Columns, starts: Doubles, seconds: float) -> tuple[Floats, Doubles]:
     """The traits of pieces of `seconds`, and whether each has enough intervals to be judged."""
-    sure = beats["quality"] >= LEAST_QUALITY
-    if "artefact" in beats:
-        sure &= beats["artefact"] <= 1  # no known fault, but for noise
-    intervals = np.where(sure & np.roll(sure, 1), beats["ibi"], np.nan)
+    # Fibrillation itself lowers a pulse's quality, so doubtful beats count, if enough are usable.
+    sound = beats.get("artefact", np.zeros(len(beats["time"]))) <= ARTEFACTS.index("noise")
+    intervals, usable = (
+        np.where(sound & np.roll(sound, 1), beats["ibi"], np.nan),
+        usable_intervals(beats),
+    )
     borders = beats["time"].searchsorted(np.column_stack([starts, starts + seconds]))
     counts, covered = (
         np.diff(np.append(0, values.cumsum())[borders])[:, 0]
-        for values in (~np.isnan(intervals), np.nan_to_num(intervals))
+        for values in (~np.isnan(intervals), np.where(usable, beats["ibi"], 0))
     )
     heights = beats.get("amplitude", np.full(len(intervals), np.nan))
     enough = (counts >= FEWEST_INTERVALS) & (covered >= LEAST_COVERAGE * seconds)

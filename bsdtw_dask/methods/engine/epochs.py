@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.series import premature_beats
+from bsdtw_dask.kernels.spans import interval_sums
 from bsdtw_dask.methods.contract import Beats, Findings, Trace
 from bsdtw_dask.methods.detectors import ecg
 from bsdtw_dask.methods.settings import Settings
@@ -177,8 +178,8 @@ class Engine:
         beats = {name: findings.beats.get(name, absent) for name in self.nothing}
         beats["artefact"] = np.fmax(beats["artefact"], 0)
         spoil(beats, beats["quality"] < USABLE_QUALITY, "noise")
-        beats["premature"] = premature_beats(beats["ibi"], usable_intervals(beats))
-        self.tally.add(_tally(findings, beats, start - offset, min(stop - offset, seconds)))
+        beats["premature"] = premature_beats(beats["ibi"], usable := usable_intervals(beats))
+        self.tally.add(_tally(findings, beats, usable, start - offset, min(stop - offset, seconds)))
         for name in TIMES:
             beats[name] = beats[name] + offset
 
@@ -257,27 +258,25 @@ def run_epochs(
     return join(parts), engine.tally
 
 
-def _tally(findings: Findings, beats: Beats, start: float, stop: float) -> Tally:
+def _tally(findings: Findings, beats: Beats, usable: Flags, start: float, stop: float) -> Tally:
     """Share out `start` to `stop`: what is neither usable nor explained is noise."""
     total = round(1000 * max(stop - start, 0))
     seconds = dict.fromkeys(STATES[:-1], 0.0)
     if findings.screened is not None:
         for state in ("missing", "flat", "clipped"):
             seconds[state] = covered(getattr(findings.screened, state), start, stop)
-    usable = usable_intervals(beats)
-    ends = beats["time"][usable]
-    seconds["usable"] = covered(np.array([ends - beats["ibi"][usable], ends]).T, start, stop)
+    times, rises = beats["time"], beats["systolic_peak"] - beats["onset"]
+    seconds["usable"], count, rise = interval_sums(times, beats["ibi"], usable, rises, start, stop)
 
     milliseconds, left = {}, total
     for state in ("missing", "flat", "usable", "clipped"):
         milliseconds[state] = min(round(1000 * seconds[state]), left)
         left -= milliseconds[state]
     milliseconds |= {"noise": left, "inverted": milliseconds["usable"] * findings.inverted}
-    own = slice(*ends.searchsorted([start, stop]))
-    rises = (beats["systolic_peak"] - beats["onset"])[usable][own]
-    tally = Tally(milliseconds, len(rises), round(1000 * np.nansum(rises)))
-    if "pulseless" in beats and not np.isnan(counts := beats["pulseless"][usable][own]).all():
-        tally.pulseless = int(np.nansum(counts))
+    tally = Tally(milliseconds, count, round(1000 * rise))
+    if "pulseless" in beats:
+        counts = beats["pulseless"][usable & (times >= start) & (times < stop)]
+        tally.pulseless = None if np.isnan(counts).all() else int(np.nansum(counts))
     if findings.templates:
         tally.template = findings.templates[-1].slope.tolist()
         tally.template_milliseconds = milliseconds["usable"]

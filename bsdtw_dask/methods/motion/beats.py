@@ -20,7 +20,7 @@ from bsdtw_dask.names import ACCELERATION, TIMES, USABLE_QUALITY
 SHORTEST_SECONDS = 8.0
 OFF_THE_RATE = 0.25
 """In motion, a beat with an interval this share off the tracked cycle is not the heart's."""
-WEIGHTS = np.array([0.87, 3.48, -4.02, -2.7, 0.48])
+WEIGHTS = np.array([0.99, 3.43, -4.23, -3.05, 0.37])
 """Log-odds that motion has spared a beat, by `describe`'s rows. See pipelines/fit_motion.py."""
 CLEAR = 0.35
 """The clarity from which the tracked rate is sure."""

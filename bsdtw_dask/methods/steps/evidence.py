@@ -8,6 +8,7 @@ from bsdtw_dask.kernels import traits
 from bsdtw_dask.kernels.bundles import cut, deal, standardise
 from bsdtw_dask.kernels.candidates import nearby_maximum, upstrokes
 from bsdtw_dask.kernels.dtw import spring
+from bsdtw_dask.kernels.filters import rough_shares
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
 from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods.steps.landmarks import HALF_RISE
@@ -67,6 +68,9 @@ class Evidence(NamedTuple):
 
 
 SHARED = len(Evidence._fields)
+_BORDERS = np.cumsum(
+    [SHARED, traits.NEIGHBOUR_ROWS, *map(len, (NEAR, FURTHER, CYCLES_AWAY))]
+).tolist()
 
 
 def pulse_band(pulse: Pulse) -> Floats:
@@ -84,7 +88,8 @@ def find_candidates(pulse: Pulse, band: Floats) -> Candidates:
         starts, steepest = slope.seconds(feet), slope.seconds(times)
         keep &= ~touches(gaps, starts, steepest)
         keep &= ~touches(saturated, steepest, steepest + HALF_RISE)
-    return Candidates(times[keep], feet[keep], heights[keep], nearby[keep])
+    kept = np.flatnonzero(keep)
+    return Candidates(times[kept], feet[kept], heights[kept], nearby[kept])
 
 
 def describe(pulse: Pulse) -> tuple[Candidates, Floats] | None:
@@ -95,14 +100,14 @@ def describe(pulse: Pulse) -> tuple[Candidates, Floats] | None:
         return None
     rate, spectrum = pulse.slope.rate, cycle_lengths(band, pulse.slope.rate)
     cycles = np.interp(times, spectrum.middles, running_median(spectrum.lengths, 1))
-    sizes = np.cumsum([SHARED, traits.NEIGHBOUR_ROWS, len(NEAR), len(FURTHER), len(CYCLES_AWAY)])
+    sizes = _BORDERS
     rows = np.empty((sizes[-1], len(times)), np.float32)
 
     seen = Evidence(*rows[:SHARED])
     seen.steepness[:] = heights / nearby
     seen.strength[:] = _strength(pulse, candidates)
     seen.roughness[:] = _roughness(pulse, band, times)
-    seen.ringing[:] = (read_at(pulse.sharp, times) / heights).clip(-1, 2)
+    seen.ringing[:] = np.minimum(np.maximum(read_at(pulse.sharp, times) / heights, -1), 2)
     seen.rise[:] = np.minimum((times - feet) / rate, 0.5)
     seen.periodicity[:] = np.interp(times, spectrum.middles, spectrum.periodicity)
     seen.cycle[:] = cycles / rate
@@ -128,11 +133,8 @@ def _roughness(pulse: Pulse, band: Floats, times: Doubles) -> Doubles:
     block = round(pulse.slope.rate)
     same = LANDMARK_HZ[pulse.trace.signal] == NOISE_HZ
     smooth = pulse.sharp if same else pulse.slope.low_pass(NOISE_HZ, LANDMARK_ORDER)
-    blocks = np.arange(0, len(band), block)
-    parts = [np.add.reduceat(np.abs(v), blocks) for v in (pulse.slope.values - smooth, band)]
-    sizes = np.array(parts, np.float64)
-    sizes[:, 1:-1] = sizes[:, :-2] + sizes[:, 1:-1] + sizes[:, 2:]
-    return np.interp(times, blocks + block / 2, sizes[0] / (sizes[0] + sizes[1] + 1e-30))
+    shares = rough_shares(pulse.slope.values, smooth, band, block)
+    return np.interp(times, block * np.arange(0.5, len(shares)), shares)
 
 
 def mismatch(

@@ -29,6 +29,8 @@ LONGEST_RISE = 0.45
 """Seconds from the steepest point to the systolic peak."""
 LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
+MANY_BEATS, WARPED_EVERY = 128, 7
+"""An odd step, so that both beats of a bigeminy are warped."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
@@ -81,8 +83,12 @@ def place(
     starts = np.fmin(points["onset"], points["max_slope"])
     usual = np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate)
     spans = np.fmin(usual, points["end"] - starts)
-    warped = warp(pulse, starts, spans, patterns, choices, ("dicrotic_notch",))
-    return points | diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"])
+    # Systole changes slowly, so in a long run of beats every few are enough to show the notch.
+    some = slice(None, None, WARPED_EVERY if len(starts) > MANY_BEATS else 1)
+    first, lengths, chosen = (np.ascontiguousarray(v[some]) for v in (starts, spans, choices))
+    notches = warp(pulse, first, lengths, patterns, chosen, ("dicrotic_notch",)).marks
+    guesses = starts + np.interp(starts, first, notches["dicrotic_notch"] - first)
+    return points | diastolic_landmarks(pulse, points, guesses)
 
 
 def against_prime(pulse: Pulse, upstrokes: Doubles) -> Beats:

@@ -40,7 +40,8 @@ def prepare(trace: Trace, settings: Settings) -> Pulse:
     screened, slope, sharp = _smoothed(trace)
     inverted, contrary = settings.polarity == "inverted", False
     if may_be_inverted(trace.signal, settings):
-        votes = polarity.votes(sharp, slope.rate)
+        seen = sharp if trace.inverted is None else polarity.excerpts(sharp, slope.rate)
+        votes = polarity.votes(seen, slope.rate)
         inverted = polarity.leans_inverted(votes) if trace.inverted is None else trace.inverted
         contrary = polarity.verdict(votes) == (not inverted)
     if inverted:

@@ -27,29 +27,17 @@ def grade(pulse: Pulse, found: Survey, path: Indices) -> Doubles:
 
 def describe(pulse: Pulse, found: Survey, path: Indices) -> Floats:
     """The traits of each beat, the same of the last and the next, and of the runs around it."""
-    times, heights = found.candidates.times[path], found.candidates.heights[path]
-    seen, chance, cycles = (
-        found.evidence.take(path, axis=1),
-        chances(found.odds),
-        found.cycles[path],
-    )
-    passed_over = chance.cumsum()[path] - chance[path].cumsum()
-    passed_over[1:] -= passed_over[:-1].copy()
-    strays = np.zeros(len(path))
-    strays[1:] = np.abs((times[1:] - times[:-1]) / cycles[1:] - 1)
-    own = (
-        found.odds[path],
-        chance[path],
-        found.mismatch[path],
-        np.minimum(passed_over, 2),
-        np.minimum(strays, 1),
-    )
-
-    size = traits.SEQUENCE_ROWS + OWN_EVIDENCE + len(own)
+    times, _, heights, _ = found.candidates
+    seen, own = found.evidence.take(path, axis=1), traits.SEQUENCE_ROWS + OWN_EVIDENCE
+    size = own + traits.JUDGEMENT_ROWS
     rows = np.empty(((3 + len(REACHES)) * size + SHARED - OWN_EVIDENCE + 1, len(path)), np.float32)
     beats, last, following = rows[: 3 * size].reshape(3, size, -1)
-    traits.sequence(found.shapes.take(path, axis=0), times, heights, pulse.slope.rate, beats)
-    beats[traits.SEQUENCE_ROWS : -len(own)], beats[-len(own) :] = seen[:OWN_EVIDENCE], own
+    traits.sequence(
+        found.shapes.take(path, axis=0), times[path], heights[path], pulse.slope.rate, beats
+    )
+    beats[traits.SEQUENCE_ROWS : own] = seen[:OWN_EVIDENCE]
+    chance = chances(found.odds)
+    traits.judgements(path, times, found.odds, chance, found.mismatch, found.cycles, beats[own:])
     last[:, 1:], last[:, 0] = beats[:, :-1], beats[:, 0]
     following[:, :-1], following[:, -1] = beats[:, 1:], beats[:, -1]
     traits.running_means(beats, REACHES, rows[3 * size :])

@@ -6,7 +6,7 @@ import numpy as np
 
 from bsdtw_dask.kernels import traits
 from bsdtw_dask.kernels.bundles import cut, silence, standardise
-from bsdtw_dask.kernels.candidates import Rhythm, best_path
+from bsdtw_dask.kernels.candidates import Rhythm, best_path, ordinary_cycles, sure_intervals
 from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices
 from bsdtw_dask.kernels.lanes import LANES
 from bsdtw_dask.kernels.network import chances
@@ -23,11 +23,11 @@ from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE, SHORTEST_CYC
 
 HOPELESS = -4.0
 """Log-odds at first sight below which an upstroke is looked at no further."""
-SURE = 2.5
+SURE, FEWEST_SURE = 2.5, 5
 """Beats above these log-odds set the rhythm, which so carries across a burst of noise."""
 RHYTHM = Rhythm(early=3.0, early_cap=1.0, late=3.0, late_cap=1.0)
 """The networks see the rhythm too, so the path only settles close calls."""
-BENEFIT = 1.3
+BENEFIT = 1.0
 """Log-odds granted to every candidate. A doubtful beat is kept, and its quality says so."""
 CLOSE_MATCH, DRIFT, POOR_MATCH = 0.03, 1.5, 0.1
 """A template is learned when the path cost has grown by `DRIFT` since the last was: never below
@@ -119,7 +119,9 @@ def _beside_path(pulse: Pulse, found: Survey, path: Indices) -> Floats:
     rows = np.empty((len(own) + len(around) + traits.PATH_ROWS, len(times)), np.float32)
     for row, values in zip(rows, own, strict=False):
         row[:] = values
-    following = np.minimum(times[path].searchsorted(times), len(path) - 1)
+    following = np.zeros(len(times) + 1, np.intp)
+    following[path + 1] = 1
+    following = following[:-1].cumsum()
     around.take(following, axis=1, out=rows[len(own) : -traits.PATH_ROWS], mode="clip")
     beside = rows[-traits.PATH_ROWS :]
     traits.against_path(
@@ -134,34 +136,24 @@ def _track_rhythm(
     """The cycle length and the irregularity at each candidate, from the beats around it."""
     if len(path) < 3:
         return fallback, np.full(len(times), 0.5)
-    beats, middles = times[path], sure[:-2] & sure[1:-1] & sure[2:]
-    chosen = np.flatnonzero(middles | (middles.sum() < 5)) + 1
-    # A premature beat and the pause after it make two ordinary cycles.
-    pairs = (beats[chosen + 1] - beats[chosen - 1]) / 2
-    usual = running_median(pairs, 4).clip(SHORTEST_CYCLE * rate, LONGEST_CYCLE * rate)
-    strays = np.minimum(np.abs((beats[chosen] - beats[chosen - 1]) / usual - 1), 0.5)
-    irregularity = running_median(strays, 5)
-    return np.interp(times, beats[chosen], usual), np.interp(times, beats[chosen], irregularity)
+    beats, intervals, pairs = sure_intervals(times[path], sure, FEWEST_SURE)
+    usual = np.minimum(
+        np.maximum(running_median(pairs, 4), SHORTEST_CYCLE * rate), LONGEST_CYCLE * rate
+    )
+    irregularity = running_median(np.minimum(np.abs(intervals / usual - 1), 0.5), 5)
+    return np.interp(times, beats, usual), np.interp(times, beats, irregularity)
 
 
 def _learn_templates(
     pulse: Pulse, candidates: Candidates, path: Indices, spans: Doubles, batches: Indices, size: int
 ) -> list[Pattern]:
     """The ensemble's best template for each batch, judged on its most ordinary cycles."""
-    whole = path[:-1]
-    intervals = np.diff(candidates.times[path])
-    weakness = 1 - candidates.heights[whole] / candidates.nearby[whole]
-    oddness = np.maximum(spans[whole] / intervals - 1, 0) + 0.4 * weakness
-    # One bundle for each batch: its cycles, the least odd first.
-    ranked = whole[(batches[whole] + oddness / (1 + oddness)).argsort(kind="stable")]
-    borders = batches[whole].searchsorted(np.arange(batches[-1] + 2))
-    counts = np.minimum(borders[1:] - borders[:-1], LANES)
-    chosen = np.append(ranked, 0).take(borders[:-1, None] + np.arange(LANES), mode="clip").ravel()
-    ends = np.full(len(spans), np.inf)
-    ends[whole] = candidates.feet[path[1:]]
+    weakness = 1 - candidates.heights / candidates.nearby
+    places, counts = ordinary_cycles(path, candidates.times, weakness, spans, batches, LANES)
+    places = places[:, :LANES].ravel()
+    chosen, ends = path[places], candidates.feet[path.take(places + 1, mode="clip")]
     feet, spans = candidates.feet[chosen], spans[chosen]
-    bundles = cut(pulse.sharp, feet, spans, POINTS)
-    bundles = standardise(silence(bundles, (ends[chosen] - feet) / spans))
+    bundles = standardise(silence(cut(pulse.sharp, feet, spans, POINTS), (ends - feet) / spans))
 
     ensemble, patterns = Ensemble(pulse.prime, size), []
     best, bearable = 0, CLOSE_MATCH

@@ -3,8 +3,7 @@
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.landmarks import pressures
-from bsdtw_dask.kernels.series import cubic_at
+from bsdtw_dask.kernels.landmarks import levels, pressures
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.steps.arterial import faults_of_line
 from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
@@ -34,10 +33,8 @@ def tabulate(pulse: Pulse, points: Beats, quality: Doubles) -> Beats:
     link(beats, gaps)
     if not is_slope(trace.signal, trace.units):
         size = -1 if pulse.inverted else (mmhg_in(trace.units) or 1) if trace.signal == "abp" else 1
-        feet, tops = (
-            cubic_at(trace.samples, beats[n] * trace.fs) for n in ("onset", "systolic_peak")
-        )
-        beats["foot"], beats["amplitude"] = size * feet, size * (tops - feet)
+        marks = beats["onset"], beats["systolic_peak"]
+        beats["foot"], beats["amplitude"] = levels(trace.samples, *marks, trace.fs, float(size))
     if trace.signal == "abp":
         scale = mmhg_in(trace.units)
         places = (beats[name] * trace.fs for name in ("onset", "systolic_peak", "end"))

@@ -3,16 +3,14 @@
 import numpy as np
 
 from bsdtw_dask.kernels.bundles import deal
-from bsdtw_dask.kernels.dtw import align, barycentre, mean_cost
+from bsdtw_dask.kernels.dtw import align, learned_slope, mean_cost
 from bsdtw_dask.kernels.jit import Doubles, Floats
-from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern, standardised
+from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
 
 BATCH_SECONDS = 60.0
 """Each batch is served by one template."""
 FEWEST_CYCLES = 5
 """An average of fewer would be mostly one odd beat."""
-AVERAGING_ROUNDS = 1
-"""From the plain mean, further rounds change the barycentre by less than the noise."""
 _ONE = np.zeros(1, np.int64)
 
 
@@ -50,10 +48,7 @@ class Ensemble:
         if self.full:
             least_used = min(range(1, len(self.members)), key=self._uses.__getitem__)
             del self.members[least_used], self._uses[least_used]
-        start = standardised(cycles[:, :count].sum(axis=1))
-        slope = barycentre(cycles, count, start, RADIUS, AVERAGING_ROUNDS)
-        slope[1:-1] = (slope[:-2] + 6 * slope[1:-1] + slope[2:]) / 8  # warping sharpens the turns
-        slope = standardised(slope)
+        slope = learned_slope(cycles, count, RADIUS)
         self.members.append(Pattern(slope, self._marks(slope)))
         self._uses.append(0)
         return True

@@ -33,4 +33,7 @@ def during(beats: dict[str, Doubles], start: float, stop: float) -> dict[str, Do
 def usable_intervals(beats: dict[str, Doubles]) -> Flags:
     """Which of consecutive beats end an interval that has a usable beat at both ends."""
     usable = beats["quality"] >= USABLE_QUALITY
-    return np.append(False, usable[:-1])[: len(usable)] & usable & ~np.isnan(beats["ibi"])
+    both = usable & ~np.isnan(beats["ibi"])
+    both[1:] &= usable[:-1]
+    both[:1] = False
+    return both

@@ -12,7 +12,7 @@ from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
 
 OFFSETS = np.concatenate([np.arange(-28, -8, 2), np.arange(-8, 12), np.arange(12, 33, 2)]) / 30
 """Seconds from a block's steepest rise at which the network sees the slope."""
-MOST_BLOCKS = 96
+MOST_BLOCKS, EXCERPTS = 96, 12
 LEANING, SURE = 2.0, 6.0
 """Net votes, each worth a block of plain pulses, that turn a stretch over, and a whole channel."""
 PLENTY = 15.0
@@ -29,6 +29,13 @@ def describe(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
     rows = np.empty((len(OFFSETS), len(places)), np.float32)
     surroundings(level, places, OFFSETS, np.full(len(places), rate), sizes, rows)
     return places, rows
+
+
+def excerpts(slope: Floats, rate: float) -> Floats:
+    """A minute or so from all over a stretch, which is enough to see that it has turned over."""
+    size = 2 * round(BLOCK_SECONDS * rate)
+    rows = slope[: len(slope) // size * size].reshape(-1, size)
+    return rows[:: len(rows) // EXCERPTS].ravel() if len(rows) > EXCERPTS else slope
 
 
 def votes(slope: Floats, rate: float) -> Doubles:

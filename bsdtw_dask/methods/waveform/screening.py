@@ -6,7 +6,6 @@ import numpy as np
 
 from bsdtw_dask.kernels import screening
 from bsdtw_dask.kernels.jit import Codes, Doubles, Flags, Floats, Indices
-from bsdtw_dask.methods.waveform.spans import runs_of
 
 BLOCK_SECONDS = 2.5
 """Long enough to hold an upstroke at the slowest pulse rate."""
@@ -16,7 +15,7 @@ RESTING_REACH = 0.12
 FLAT_LEVELS = 2.5
 """A block that spans fewer quantisation steps than this is a dead line's jitter."""
 CLIPPED_SECONDS = 0.08
-CLIPPED_LEVELS = 8
+CLIPPED_LEVELS = 8.0
 """A rounded peak that quantisation has flattened falls four steps in half its width."""
 SATURATED_SECONDS = 0.25
 SPIKE_RATIO = 6.0
@@ -71,12 +70,14 @@ def screen(samples: Doubles, fs: float) -> Screened:
     _mark_spikes(steps, largest, block, max(round(SPIKE_SECONDS * fs), 3), marks)
 
     nothing = np.empty((0, 2))
-    clipped = _clipped(samples, plateaus[~long], quantum, block) / fs if len(long) else nothing
-    if not marks.max():
+    clipped = (
+        plateaus[screening.clipped(samples, plateaus, quantum, block, CLIPPED_LEVELS) & ~long] / fs
+    )
+    if not len(gaps := screening.runs_within(marks, 1, 255)):
         return Screened(steps, nothing, nothing, clipped, nothing)
-    gaps = runs_of(marks)
     screening.bridge(steps, gaps, max(round(BRIDGE_SECONDS * fs), 2))
-    missing_runs, flat_runs = runs_of(marks >= _MISSING), runs_of(marks >> 1 == _FLAT >> 1)
+    missing_runs = screening.runs_within(marks, _MISSING, 255)
+    flat_runs = screening.runs_within(marks, _FLAT, _MISSING - 1)
     lost = gaps[:, 1] - gaps[:, 0] - 1
     gaps = gaps[(lost > DROPOUT_SECONDS * fs) | (marks[gaps[:, 0]] != _MISSING)]
     return Screened(steps, missing_runs / fs, flat_runs / fs, clipped, gaps / fs)
@@ -114,15 +115,3 @@ def _resting(samples: Doubles, plateaus: Indices, fs: float) -> Flags:
             )
             resting &= (near >= 0) & (far > growth * near)
     return resting
-
-
-def _clipped(samples: Doubles, plateaus: Indices, quantum: Doubles, block: int) -> Indices:
-    """The plateaus from which the signal falls away sharply, or rises, on both sides."""
-    first, stop = plateaus[:, 0], plateaus[:, 1]
-    # The next plateau may lie as near as half this one's length, so closer places are tried too.
-    reaches, level = (stop - first) // np.array([[2], [4], [8]]), samples[first]
-    with np.errstate(invalid="ignore"):
-        sides = samples.take([first - reaches, stop - 1 + reaches], mode="clip") - level
-    before, after = np.take_along_axis(sides, abs(sides).argmax(axis=1, keepdims=True), 1)[:, 0]
-    sharp = np.minimum(abs(before), abs(after)) > CLIPPED_LEVELS * quantum[first // block]
-    return plateaus[sharp & ((before > 0) == (after > 0))]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
+from bsdtw_dask.kernels.spans import length_within, overlapping
 
 
 def runs_of(flags: NDArray[Any]) -> Indices:
@@ -18,12 +19,9 @@ def touches(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:
     """Whether each stretch overlaps any of `spans`. A stretch with a NaN end overlaps none."""
     if not len(spans):
         return np.zeros(len(starts), bool)
-    return np.concatenate([spans[:, 0], [np.inf]])[spans[:, 1].searchsorted(starts)] <= stops
+    return overlapping(spans, np.ascontiguousarray(starts), np.ascontiguousarray(stops))
 
 
 def covered(spans: Doubles, start: float, stop: float) -> float:
     """How much of `start` to `stop` lies in `spans`."""
-    if not len(spans):
-        return 0.0
-    inside = np.minimum(np.maximum(spans, start), stop)
-    return float((inside[:, 1] - inside[:, 0]).sum())
+    return length_within(spans, float(start), float(stop)) if len(spans) else 0.0

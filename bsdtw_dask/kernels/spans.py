@@ -1,0 +1,42 @@
+"""Sorted, disjoint stretches of a signal, as rows of (start, stop)."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
+
+
+@kernel
+def overlapping(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:
+    """Whether each stretch overlaps any of `spans`. It is quickest if they are nearly in order."""
+    found, span = np.zeros(len(starts), np.bool_), 0
+    for k in range(len(starts)):
+        while span > 0 and spans[span - 1, 1] >= starts[k]:
+            span -= 1
+        while span < len(spans) and spans[span, 1] < starts[k]:
+            span += 1
+        found[k] = span < len(spans) and spans[span, 0] <= stops[k] and starts[k] == starts[k]
+    return found
+
+
+@kernel
+def length_within(spans: Doubles, start: float, stop: float) -> float:
+    """How much of `start` to `stop` lies in `spans`."""
+    total = 0.0
+    for k in range(len(spans)):
+        total += max(min(spans[k, 1], stop) - max(spans[k, 0], start), 0.0)
+    return total
+
+
+@kernel
+def interval_sums(
+    times: Doubles, intervals: Doubles, usable: Flags, rises: Doubles, start: float, stop: float
+) -> tuple[float, int, float]:
+    """The usable time within `start` to `stop`, the intervals that end there, and their `rises`."""
+    seconds, count, rise = 0.0, 0, 0.0
+    for k in range(len(times)):
+        if usable[k]:
+            seconds += max(min(times[k], stop) - max(times[k] - intervals[k], start), 0.0)
+            if start <= times[k] < stop:
+                count += 1
+                rise += rises[k] if rises[k] > 0 else 0.0
+    return seconds, count, rise
