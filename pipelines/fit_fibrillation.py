@@ -45,6 +45,26 @@ def patients(data: Path) -> list[Patient]:
     return found
 
 
+def with_early_beats(
+    beats: dict[str, np.ndarray], random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """An orderly rhythm turned into runs of bigeminy, trigeminy and so on."""
+    count = len(beats["ibi"])
+    runs = np.arange(count) // 150
+    every, coupling, size = (
+        v[runs]
+        for v in (
+            random.choice([2, 2, 3, 4], count),
+            random.uniform(0.55, 0.85, count),
+            random.uniform(0.3, 0.9, count),
+        )
+    )
+    place, sway = np.arange(count) % every, 1 + random.normal(0, random.uniform(0, 0.025), count)
+    shares = np.select([place == 0, place == 1], [coupling, 2 - coupling], 1)
+    heights = beats["amplitude"] * np.where(place == 0, size, 1)
+    return beats | {"ibi": beats["ibi"] * shares * sway, "amplitude": heights}
+
+
 def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
     """Its windows at other rates and lengths, with jitter, and some without heights as an ECG's."""
     made = []
@@ -53,6 +73,8 @@ def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarr
         jitter = random.normal(0, random.uniform(0, 0.006) * bool(copy), len(beats["time"]))
         beats["time"] = pace * beats["time"]
         beats["ibi"] = pace * beats["ibi"] + np.diff(jitter, prepend=0)
+        if copy % 2 and patient.folder == "perform_af" and patient.rhythms[0] != "af":
+            beats = with_early_beats(beats, random)
         if copy % 4 == 3:
             del beats["amplitude"]
         starts, seconds = patient.starts, patient.seconds

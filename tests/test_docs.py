@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "storage_schemas" /
 
 def test_the_how_do_i_examples(results, tmp_path, monkeypatch):
     shutil.copytree(results, tmp_path / "results.zarr")
+    (tmp_path / "recordings").symlink_to(results.parent / "recordings")
     monkeypatch.chdir(tmp_path)
     page = str(ROOT / "docs" / "how-do-i.md")
     outcome = doctest.testfile(

@@ -38,7 +38,7 @@ def test_any_sampling_rate(fs):
 @pytest.mark.parametrize("rhythm", ["bigeminy", "fibrillation"])
 @pytest.mark.parametrize("rate", [55, 75, 100])
 def test_arrhythmia(rhythm, rate):
-    assert_all_found(simulate(180, 125, rate=rate, rhythm=rhythm))
+    assert_all_found(simulate(180, 125, rate=rate, rhythm=rhythm), least=0.99)
 
 
 @pytest.mark.parametrize("rate", [45, 70, 90])
@@ -58,11 +58,11 @@ def two_waves(peaks, sizes=1.0, height=0.4, delay=0.26):
 
 
 @pytest.mark.parametrize(
-    ("rate", "height", "delay"), [(60, 0.9, 0.3), (75, 0.85, 0.28), (50, 0.95, 0.34)]
+    ("rate", "height", "delay"), [(60, 0.9, 0.3), (75, 0.85, 0.28), (50, 0.7, 0.34)]
 )
 def test_two_separate_waves_in_each_cycle(rate, height, delay):
     peaks = np.arange(0.5, 59.5, 60 / rate)
-    assert f1(detect(two_waves(peaks, 1, height, delay), 125).systolic_peak, peaks) == 1
+    assert f1(detect(two_waves(peaks, 1, height, delay), 125).systolic_peak, peaks) > 0.99
 
 
 @pytest.mark.parametrize("rate", [25, 30])

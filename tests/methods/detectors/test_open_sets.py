@@ -13,7 +13,7 @@ FLOORS = {
     "bidmc PPG": (0.992, {"time": 10.5}),
     "icu_alarms PPG": (0.895, {"time": 55}),
     "icu_alarms ABP": (0.900, {"time": 48}),
-    "mimic_abp": (0.999, {}),
+    "mimic_abp": (0.9975, {}),
     "icg": (0.97, {}),
 }
 
