@@ -118,7 +118,8 @@ def _beats(
         beats["clock"] = clock(starts()[results.owners(first, stop)], beats["time"])
     if "landmark_channel" in names:
         channels = landmark_channels(results, results.owners(first, stop), beats)
-        beats["landmark_channel"] = np.where(channels == "", None, channels)  # type: ignore[call-overload]
+        channels[channels == ""] = None
+        beats["landmark_channel"] = channels
     return beats
 
 

@@ -31,8 +31,10 @@ def beats_of(
     def described(beats: Columns) -> Columns:
         offset = feed.received - len(recent)
         read = as_level(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, signal, units)
-        values = measure(read, fs, beats, features) if features else np.empty(0)
-        table = beats | {feature.name: row for feature, row in zip(features, values, strict=True)}
+        values = measure(read, fs, beats, features) if features else np.empty((0, 0))
+        table: Columns = beats | {
+            feature.name: row for feature, row in zip(features, values, strict=True)
+        }
         table["artefact"] = np.array([ARTEFACTS[int(code)] or None for code in beats["artefact"]])
         table["premature"] = beats["premature"] > 0
         return {name: table[name] for name in in_order(table)}

@@ -94,7 +94,7 @@ def systolic_peaks(slope: Floats, max_slopes: Doubles, limits: Doubles) -> Doubl
         stop = max(min(int(limits[k]), len(slope) - 1), first + 1)
         height = highest = 0.0
         for i in range(first, stop):
-            height += _at(slope, i)
+            height += float(_at(slope, i))
             if height > highest:
                 top, highest = i, height
             elif height < (1 - 2 * PEAK_DIP) * highest:  # heights count from halfway up

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats
 from bsdtw_dask.kernels.network import chances, log_odds
 from bsdtw_dask.kernels.rhythm import rhythm_traits
 from bsdtw_dask.methods.waveform import networks
@@ -19,7 +19,7 @@ PIECE_SECONDS = 30.0
 FEWEST_INTERVALS, LEAST_COVERAGE = 6, 0.3
 
 
-def describe(beats: Columns, starts: Doubles, seconds: float) -> tuple[Floats, Doubles]:
+def describe(beats: Columns, starts: Doubles, seconds: float) -> tuple[Floats, Flags]:
     """The traits of pieces of `seconds`, and whether each has enough intervals to be judged."""
     # Fibrillation itself lowers a pulse's quality, so doubtful beats count, if enough are usable.
     sound = beats.get("artefact", np.zeros(len(beats["time"]))) <= ARTEFACTS.index("noise")

@@ -85,7 +85,7 @@ def place(
     spans = np.fmin(usual, points["end"] - starts)
     # Systole changes slowly, so in a long run of beats every few are enough to show the notch.
     some = slice(None, None, WARPED_EVERY if len(starts) > MANY_BEATS else 1)
-    first, lengths, chosen = (np.ascontiguousarray(v[some]) for v in (starts, spans, choices))
+    first, lengths, chosen = starts[some].copy(), spans[some].copy(), choices[some].copy()
     notches = warp(pulse, first, lengths, patterns, chosen, ("dicrotic_notch",)).marks
     guesses = starts + np.interp(starts, first, notches["dicrotic_notch"] - first)
     return points | diastolic_landmarks(pulse, points, guesses)
