@@ -25,6 +25,7 @@ from bsdtw_dask.storage.staging import Share, stage
 
 BEATS_EACH = 10_000
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
+STUDY = "select ward, avg(breathing_rate), avg(fibrillation), avg(ppv) from windows group by ward"
 
 
 def write_store(path: Path, recordings: int, each: int | None = None) -> None:
@@ -63,6 +64,10 @@ def main(recordings: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         large, small, parquet = (
             Path(folder) / name for name in ("large.zarr", "small.zarr", "beats.parquet")
+        )
+        print_table(
+            ["Breathing, fibrillation and `ppv`: beats", "Seconds", "Peak MB"],
+            (_study(Path(folder) / f"{n}.zarr", n) for n in (recordings // 50, recordings // 5)),
         )
         write_store(large, recordings)
         write_store(small, 30)
@@ -111,6 +116,12 @@ def main(recordings: int) -> None:
                 ],
             ],
         )
+
+
+def _study(store: Path, recordings: int) -> list[str]:
+    write_store(store, recordings)
+    cost = cost_of(*BSDTW, "query", store, STUDY)
+    return [f"{recordings * BEATS_EACH:,}", f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}"]
 
 
 def _write_parquet(store: Path, file: Path) -> None:

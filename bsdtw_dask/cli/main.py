@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+import traceback
 from typing import Any
 
 import click
@@ -85,4 +86,8 @@ def main() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name that the locale cannot spell
-    bsdtw(prog_name="bsdtw")
+    try:
+        bsdtw(prog_name="bsdtw")
+    except Exception:  # Python's own status, 1, would tell a script that the run had finished
+        traceback.print_exc()
+        sys.exit(NOTHING_DONE)

@@ -89,4 +89,4 @@ def _announce_compiling() -> None:
     folder = kernel.stats.cache_path
     cached = Path(folder).glob("screening.differences*.nbi") if folder else ()
     if not any(index.stat().st_mtime >= changed for index in cached):
-        logger.warning("the first run compiles its kernels, which takes up to half a minute")
+        logger.warning("the first run compiles its kernels, which takes up to a minute")

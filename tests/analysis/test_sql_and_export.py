@@ -18,11 +18,12 @@ from tests.helpers import contents, results_of
 def reads(monkeypatch):
     """The array and the rows of each read of beats."""
     made, read = [], results_module.read_rows
-    monkeypatch.setattr(
-        results_module,
-        "read_rows",
-        lambda at, m, a, b: made.append((at.name, b - a)) or read(at, m, a, b),
-    )
+
+    def noting(place, metadata, ranges):
+        made.append((place.name, sum(stop - first for first, stop in ranges)))
+        return read(place, metadata, ranges)
+
+    monkeypatch.setattr(results_module, "read_rows", noting)
     return made
 
 
@@ -55,7 +56,7 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         ),
         ("select beats from recordings", 12),
         ("select b from beats b limit 1", 1),
-        ("describe beats", 17),
+        ("describe beats", 27),
         ("show tables", 3),
         ("select 1", 1),
     ],

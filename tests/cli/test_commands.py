@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bsdtw_dask
+from bsdtw_dask.cli import main as entry
 from bsdtw_dask.cli.main import bsdtw as command
 from tests.helpers import write_recordings
 
@@ -153,3 +154,11 @@ def test_demo(bsdtw, tmp_path):
         output = bsdtw("demo", "-o", tmp_path / "demo").stdout
         assert output.splitlines()[-1] == f"Open the report: {tmp_path / 'demo' / 'report.html'}"
     assert "other than a demo" in bsdtw("demo", "-o", tmp_path, status=2).stderr
+
+
+def test_a_crash_does_not_look_like_a_finished_run(monkeypatch, capsys):
+    monkeypatch.setattr(entry, "bsdtw", lambda **_: 1 / 0)
+    monkeypatch.setattr(entry.signal, "signal", lambda *_: None)
+    with pytest.raises(SystemExit, match="2"):
+        entry.main()
+    assert "ZeroDivisionError" in capsys.readouterr().err

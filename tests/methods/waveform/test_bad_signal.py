@@ -81,7 +81,7 @@ def test_dead_lines_give_no_usable_beat(method, fs):
 def test_an_empty_or_short_signal_gives_an_empty_dataset(clean, method, count):
     beats = detect(clean[0][:count], FS, method=method)
     assert beats.sizes["beat"] == 0
-    assert set(clean[1]) <= set(beats)
+    assert set(beats) == set(detect(clean[0], FS, method=method))
 
 
 @settings(max_examples=150)
