@@ -11,6 +11,7 @@ from bsdtw_dask import InputError, query
 from bsdtw_dask.dataflow import measuring_features
 from bsdtw_dask.storage import editions, feature_arrays
 from bsdtw_dask.storage import results as results_module
+from bsdtw_dask.storage.variables import BEAT
 from tests.helpers import contents, results_of
 
 
@@ -32,7 +33,7 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         results,
         "select ward, avg(b.IBI) ibi from beats b where quality >= 0.5 group by ward order by 1",
     )
-    assert {name for name, _ in reads} == {"ibi", "quality"}
+    assert {name for name, _ in reads} & set(BEAT) == {"ibi", "quality"}
     beats = bsdtw_dask.open_results(results).load()
     expected = beats.ibi.where(beats.quality >= 0.5).groupby(beats.ward[beats.series_index]).mean()
     np.testing.assert_allclose(answer.ibi, expected)

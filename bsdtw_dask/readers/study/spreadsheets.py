@@ -20,6 +20,7 @@ LARGEST_SHEET = 2**26
 """Characters."""
 TITLE_ROWS = 20
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(\.\d{3})+),\d+")
+_GROUPED = re.compile(r"[-+]?\d{1,3}((,\d{3})+\.\d+|([\xa0\u202f]\d{3})+([.,]\d+)?)")
 _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|", re.IGNORECASE)
 Row = dict[str, str]
 
@@ -138,6 +139,8 @@ def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> l
 
 
 def _plain(cell: str) -> str:
+    if _GROUPED.fullmatch(cell):
+        cell = re.sub(r"\s|,(?=.*\.)", "", cell)
     if _DECIMAL_COMMA.fullmatch(cell):
         return cell.replace(".", "").replace(",", ".")
     return "" if cell.lower() in MISSING - {"none"} else cell
