@@ -154,13 +154,6 @@ class Ledger:
             stop = best[stop][2]
         return chain[::-1]
 
-    def is_whole(self, key: str) -> bool:
-        """Whether nothing of a series is missing."""
-        chain = self.chain(key)
-        return (
-            bool(chain) and sum(p.share.stop - p.share.first for p in chain) == chain[0].share.total
-        )
-
     def missing(self, key: str, total: int, size: int) -> Iterator[Share]:
         """What is left of a series' `total` units, in even shares of at most `size`."""
         done = [(piece.share.first, piece.share.stop) for piece in self.chain(key)]

@@ -43,12 +43,7 @@ def breathing(beats: Columns, count: int, seconds: float) -> Columns:
         for piece, part in enumerate(map(slice, borders, borders[1:])):
             if intervals[part].sum() >= LEAST_COVERAGE * length:
                 found[0, piece] = rate = _rate(times[part], swings[:, part])
-                found[1, piece] = _variation(
-                    times[part],
-                    (sbp - dbp)[part] if "sbp" in beats else nothing[part],
-                    steady[part],
-                    rate,
-                )
+                found[1, piece] = _variation(times[part], sbp[part] - dbp[part], steady[part], rate)
     rates, variations = (_medians(row.reshape(count, pieces)) for row in found)
     return {"breathing_rate": rates, "ppv": variations}
 
