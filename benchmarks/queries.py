@@ -18,7 +18,7 @@ from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.methods.engine.epochs import Tally
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.root import RESULTS, write_root
 from bsdtw_dask.storage.rows import Row, figures_of
 from bsdtw_dask.storage.staging import Share, stage
@@ -127,7 +127,7 @@ def _study(store: Path, recordings: int) -> list[str]:
 def _write_parquet(store: Path, file: Path) -> None:
     """DuckDB's own Parquet, with its defaults."""
     table, names = (
-        open_table(Results.of(store), "beats", Windowing()),
+        open_table(Reviewed.of(store), "beats", Windowing()),
         ["recording", "ibi", "quality"],
     )
     duckdb.from_arrow(

@@ -1,5 +1,6 @@
 """The public names. Type checkers and the lazy loader both read this list."""
 
+from .analysis.editing import edit as edit
 from .analysis.evaluation import evaluate as evaluate
 from .analysis.export import export as export
 from .analysis.pressure.study import evaluate_pressure as evaluate_pressure

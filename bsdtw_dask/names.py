@@ -36,9 +36,11 @@ TALLIED = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
 """One for each channel that a multi-channel method can take."""
 USABLE_QUALITY = 0.5
+LONGEST_INTERVAL = 5.4
+"""Seconds: one dropped beat at the slowest rate. A longer pause counts as a gap."""
 ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
 """Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
-TABLES = ("beats", "recordings", "windows", "features")
+TABLES = ("beats", "recordings", "windows", "features", "edits")
 FILE_FORMATS = ("wfdb", "intervals")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""

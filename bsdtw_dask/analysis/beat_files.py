@@ -17,7 +17,8 @@ from bsdtw_dask.errors import no_such
 from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, FILE_FORMATS, USABLE_QUALITY
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import BeatReader, Columns, Results
+from bsdtw_dask.storage.results import BeatReader, Columns
+from bsdtw_dask.storage.reviewed import Reviewed
 
 INDEX = "index.csv"
 LONGEST_NAME = 80
@@ -25,7 +26,7 @@ Job = tuple[Span, str, float]
 """A series, the name of its file, and its sampling rate."""
 
 
-def export_files(results: Results, folder: Location, kind: str, overwrite: bool) -> int:
+def export_files(results: Reviewed, folder: Location, kind: str, overwrite: bool) -> int:
     """Write the files and their index, and return how many beats or intervals they hold."""
     if kind not in FILE_FORMATS:
         raise no_such("format", kind, FILE_FORMATS, "export")
@@ -44,7 +45,7 @@ def export_files(results: Results, folder: Location, kind: str, overwrite: bool)
     return rows
 
 
-def _file_names(results: Results, spans: list[Span], kind: str) -> dict[int, str]:
+def _file_names(results: Reviewed, spans: list[Span], kind: str) -> dict[int, str]:
     """WFDB allows few characters, and only letters in an annotator's name."""
     names, records, taken = {}, dict[str, str](), set[str]()
 

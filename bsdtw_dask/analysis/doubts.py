@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.results import Columns, own_digest
+from bsdtw_dask.storage.reviewed import Reviewed
 
 ENOUGH_SECONDS = 15.0
 """Less usable time than this says too little about a rate."""
@@ -17,7 +18,7 @@ HARDLY_ANY = 0.05
 _CHECK = "check the sampling rate (--fs)"
 
 
-def warnings_of(results: Results, table: Columns) -> Columns:
+def warnings_of(results: Reviewed, table: Columns) -> Columns:
     """For each series of `table`, its warnings as one text, or None."""
     with np.errstate(all="ignore"):
         rises = results["rise_seconds"] / results["usable_intervals"]
@@ -37,12 +38,16 @@ def warnings_of(results: Results, table: Columns) -> Columns:
                 found[series].append(f"its channels disagree on the rate ({listed} a minute)")
     for series in np.flatnonzero(table["usable"] < HARDLY_ANY).tolist():
         if table["duration"][series] >= ENOUGH_SECONDS:
-            lively = table["noise"][series] > 0.5
+            lively = table["noise"][series] > 0.5 and series not in results.applying
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
     for series in np.flatnonzero(results["found_by"] != results.attributes["version"]).tolist():
         if table["status"][series] == "ok":
             found[series].append(f"its beats are still those of {results['found_by'][series]}")
+    for series, edits in results.applying.items():
+        digests = {own_digest(results["digest"][s]) for s in results.series_of(edits[0].recording)}
+        if any(edit.digest not in digests for edit in edits):
+            found[series].append("its signal has changed since it was edited: check those edits")
     first: dict[str, int] = {}
     for series in np.flatnonzero(rated).tolist():
         twin = first.setdefault(str(results["digest"][series]), series)

@@ -19,7 +19,8 @@ from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
+from bsdtw_dask.storage.results import BeatReader, Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +81,7 @@ def evaluate(
         raise no_such("mark", mark, MARKS, "evaluate")
     if not tolerance_ms > 0:
         raise InputError("the tolerance must be above zero")
-    store = Results.of(results)
+    store = Reviewed.of(results)
     spans = summaries.spans_of(store, store.find(channel=channel))
     references = _references(store, reference, spans)
     delayed = bool((store["signal"] != "multi").all())
@@ -107,7 +108,7 @@ def evaluate(
 
 
 def _references(
-    store: Results, reference: PathLike | None, spans: list[Span]
+    store: Reviewed, reference: PathLike | None, spans: list[Span]
 ) -> dict[int, Annotations | Location]:
     """For each series its annotations, or the source beside which a task will find them."""
     names = {span.series: str(store["recording"][span.series]) for span in spans}
@@ -170,7 +171,7 @@ def score_series(
     return score
 
 
-def _dataset(store: Results, scores: dict[int, Score]) -> "xr.Dataset":
+def _dataset(store: Reviewed, scores: dict[int, Score]) -> "xr.Dataset":
     import xarray as xr
 
     landmarks = [name for name in SCORED if any(name in score.sums for score in scores.values())]

@@ -15,7 +15,8 @@ from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.names import TABLES
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import Results, ResultsLike
+from bsdtw_dask.storage.results import ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 
 _FORMULA = r"^([=+\-@\t\r])"
 
@@ -35,7 +36,7 @@ def export(
     Args:
         results: What `open_results` returned, or a path.
         file: A path or an fsspec URL.
-        table: "beats", "recordings", "windows" or "features".
+        table: "beats", "recordings", "windows", "features" or "edits".
         window_minutes: The length of a row of `windows`.
         keep_ectopic: As for `windows`.
         overwrite: Replace the file if there is one.
@@ -47,10 +48,10 @@ def export(
 
         if table != "beats":
             raise InputError(f"the format {format} holds beats; leave out the table")
-        return export_files(Results.of(results), Location.of(file), format, overwrite)
+        return export_files(Reviewed.of(results), Location.of(file), format, overwrite)
     if table not in TABLES:
         raise no_such("table", table, TABLES, "export")
-    store = Results.of(results)
+    store = Reviewed.of(results)
     opened = open_table(store, table, Windowing(window_minutes, keep_ectopic), metadata=False)
     names = list(opened.types)
 

@@ -12,7 +12,8 @@ from bsdtw_dask.analysis.clocks import Clocks, clock, instant, starts_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.instants import during
 from bsdtw_dask.names import CHANNEL_JOINER
-from bsdtw_dask.storage.results import Columns, Results, ResultsLike
+from bsdtw_dask.storage.results import Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def select_beats(
     """
     import xarray as xr
 
-    store = Results.of(results)
+    store = Reviewed.of(results)
     chosen = store.find(recording=recording, subject=subject, channel=channel)
     origins = starts_of(store)[chosen]
     starts, stops = (_seconds(limit, origins, store) for limit in (start, stop))
@@ -70,7 +71,7 @@ def select_beats(
     return xr.Dataset({n: (BEAT | WEIGHT)[n].shown(column) for n, column in beats.items()}, labels)
 
 
-def landmark_channels(results: Results, series: Any, beats: Columns) -> Any:
+def landmark_channels(results: Reviewed, series: Any, beats: Columns) -> Any:
     """The name of the channel that gave each beat's landmarks; empty if none did."""
     names, numbers = np.full(len(series), "", object), np.nan_to_num(beats["landmark_index"])
     for one in np.unique(series[numbers > 0]).tolist():
@@ -79,7 +80,7 @@ def landmark_channels(results: Results, series: Any, beats: Columns) -> Any:
     return names
 
 
-def _seconds(limit: Any, origins: Clocks, results: Results) -> Any:
+def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
     """A limit in each series' own seconds. No clock time lies in a series without a start."""
     if isinstance(limit, Real):
         return np.full(len(origins), float(limit))
@@ -91,13 +92,13 @@ def _seconds(limit: Any, origins: Clocks, results: Results) -> Any:
     return seconds
 
 
-def beats_between(results: Results, series: int, start: float, stop: float) -> Columns:
+def beats_between(results: Reviewed, series: int, start: float, stop: float) -> Columns:
     """The beats of one series from `start` to `stop` seconds."""
     beats = results.beats(results.columns, *_narrowed(results, series, start, stop))
     return during(beats, start, stop)
 
 
-def _narrowed(results: Results, series: int, start: float, stop: float) -> tuple[int, int]:
+def _narrowed(results: Reviewed, series: int, start: float, stop: float) -> tuple[int, int]:
     """The series' beats, less whole chunks outside the times. Each probe reads one chunk."""
     first, last = results.offsets[series : series + 2].tolist()
     if not (start < stop and start <= results["duration"][series] + 1 and stop > 0):

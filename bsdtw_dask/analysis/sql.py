@@ -15,7 +15,8 @@ from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import TABLES
 from bsdtw_dask.readers.study.own_tables import own_table
-from bsdtw_dask.storage.results import Results, ResultsLike
+from bsdtw_dask.storage.results import ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +37,7 @@ def query(
     keep_ectopic: bool = False,
     tables: Mapping[str, Any] | None = None,
 ) -> "pd.DataFrame":
-    """Answer one SELECT over the tables `beats`, `recordings`, `windows` and `features`.
+    """Answer one SELECT over the tables `beats`, `recordings`, `windows`, `features` and `edits`.
 
     Only the columns that it names are read, a chunk at a time.
 
@@ -48,13 +49,13 @@ def query(
         tables: Your own, by name: data frames, or paths of CSV, xlsx or Parquet files.
     """
     windowing = Windowing(window_minutes, keep_ectopic)
-    with answering(Results.of(results), sql, windowing, tables or {}) as relation:
+    with answering(Reviewed.of(results), sql, windowing, tables or {}) as relation:
         return relation.df()
 
 
 @contextmanager
 def answering(
-    results: Results, sql: str, windowing: Windowing, own: Mapping[str, Any]
+    results: Reviewed, sql: str, windowing: Windowing, own: Mapping[str, Any]
 ) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
     sources: dict[str, _Source] = {}

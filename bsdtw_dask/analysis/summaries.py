@@ -21,7 +21,8 @@ from bsdtw_dask.analysis.windowing.variability import (
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.reasons import discreet
-from bsdtw_dask.storage.results import BeatReader, Columns, Results, ResultsLike
+from bsdtw_dask.storage.results import BeatReader, Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import SERIES
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ RECORDING_MEASURES = {
     "inverted": ("", "whether the signal was turned over for most of its usable time"),
     "warnings": ("", "what gives reason to doubt it"),
     "pulseless": ("", "heartbeats that raised no pulse, where both channels are usable"),
+    "edits": ("", "how many of the store's edits apply to it"),
 }
 WINDOW_LABELS = (*LABELS, "signal")
 TASK_BEATS = 2**19
@@ -55,12 +57,12 @@ class Span(NamedTuple):
     duration: float
 
 
-def metadata_of(results: Results) -> Columns:
+def metadata_of(results: Reviewed) -> Columns:
     """Subject metadata for each series, named so as to fit into every table."""
     return results.metadata([*RECORDING_MEASURES, *MEASURES, "window"])
 
 
-def recording_columns(results: Results) -> Columns:
+def recording_columns(results: Reviewed) -> Columns:
     """A row for each channel that was analysed, and for each recording that was not."""
     text = {n: results[n].astype(object) for n in (*WINDOW_LABELS, "status", "reason", "start")}
     text["reason"] = discreet(text["reason"])
@@ -78,10 +80,12 @@ def recording_columns(results: Results) -> Columns:
         "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
         **metadata_of(results),
     }
-    return table | warnings_of(results, table) | {"pulseless": results["pulseless_beats"]}
+    edits = np.array([len(results.applying.get(s, ())) for s in range(len(results))], np.int64)
+    later = {"pulseless": results["pulseless_beats"], "edits": edits}
+    return table | warnings_of(results, table) | later
 
 
-def spans_of(results: Results, chosen: Any) -> list[Span]:
+def spans_of(results: Reviewed, chosen: Any) -> list[Span]:
     """Those of the chosen series that were analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
@@ -107,7 +111,7 @@ def span_batches(spans: list[Span], beats: int = TASK_BEATS) -> list[list[Span]]
 
 
 def window_columns(
-    results: Results, windowing: Windowing, wanted: Collection[str]
+    results: Reviewed, windowing: Windowing, wanted: Collection[str]
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
     needed = {name for measure in wanted for name in NEEDS.get(measure, ())}
@@ -157,7 +161,7 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
     Args:
         results: What `open_results` returned, or a path.
     """
-    table = recording_columns(Results.of(results))
+    table = recording_columns(Reviewed.of(results))
     table["warnings"][np.equal(table["warnings"], None)] = ""  # type: ignore[call-overload]
     return _dataset("series", table, RECORDING_MEASURES)
 
@@ -172,7 +176,7 @@ def windows(
         minutes: The length of a window.
         keep_ectopic: Count every interval between usable beats as normal, as for fibrillation.
     """
-    store = Results.of(results)
+    store = Reviewed.of(results)
     parts = list(window_columns(store, Windowing(minutes, keep_ectopic), [*MEASURES, "clock"]))
     parts = parts or [
         dict.fromkeys([*MEASURES, "clock"], np.empty(0)) | {"series": np.empty(0, int)}

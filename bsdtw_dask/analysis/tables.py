@@ -18,8 +18,10 @@ from bsdtw_dask.analysis.selection import LABELS, landmark_channels
 from bsdtw_dask.analysis.windowing.variability import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import in_order
+from bsdtw_dask.storage.edit_log import COLUMNS, Edit
 from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
-from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import BEAT
 
 logger = logging.getLogger(__name__)
@@ -57,13 +59,20 @@ class Table:
             yield pa.record_batch(arrays, self.schema(names))
 
 
-def open_table(results: Results, name: str, windowing: Windowing, metadata: bool = True) -> Table:
-    """Without `metadata`, only `recordings` and `windows` carry the subject's."""
+def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: bool = True) -> Table:
+    """Without `metadata`, only `recordings` and `windows` carry the subject's.
+
+    The log of edits then has no numbers, so that it can be read in again.
+    """
     facts = summaries.metadata_of(results) if metadata or name == "windows" else {}
     if name == "recordings":
         labels = _labels(summaries.recording_columns(results))
         series = {"series": np.arange(len(results))}
         return Table(_types(labels), lambda _: iter([series]), labels)
+    if name == "edits":
+        log = as_table(results.edits, numbered=metadata)
+        labels = {name: log[name].combine_chunks() for name in log.column_names}
+        return Table(_types(labels), lambda _: iter([{"series": np.arange(len(log))}]), labels)
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {
             "beats": pa.int64(),
@@ -91,8 +100,9 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
     def read(names: Sequence[str], first: int, stop: int) -> Columns:
         beats = results.beats([name for name in names if name not in reader.places], first, stop)
         beats["series"] = results.owners(first, stop)
-        beats = {name: column[reader.measured[beats["series"]]] for name, column in beats.items()}
-        return beats | reader.read([name for name in names if name in reader.places], first, stop)
+        beats |= reader.read([name for name in names if name in reader.places], first, stop)
+        measured = reader.measured[beats["series"]]
+        return beats if measured.all() else {n: column[measured] for n, column in beats.items()}
 
     if waiting := (~reader.measured & (results["beat_count"] > 0)).sum():
         logger.warning(
@@ -109,8 +119,15 @@ def open_table(results: Results, name: str, windowing: Windowing, metadata: bool
     return _table(results, LABELS, types, facts, _chunks(results, SHARD, read))
 
 
+def as_table(edits: Sequence[Edit], numbered: bool) -> Any:
+    """The log as an Arrow table. Without its numbers, it is what `edit` takes."""
+    types = dict.fromkeys(COLUMNS, pa.string()) | dict.fromkeys(("start", "stop"), pa.float64())
+    schema = pa.schema({"number": pa.int64()} | types if numbered else types)
+    return pa.Table.from_pylist([edit._asdict() for edit in edits], schema)
+
+
 def _beats(
-    results: Results, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
+    results: Reviewed, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
 ) -> Columns:
     sources = {"clock": "time", "landmark_channel": "landmark_index"}
     beats = results.beats({sources.get(name, name) for name in names}, first, stop)
@@ -124,7 +141,7 @@ def _beats(
 
 
 def _table(
-    results: Results,
+    results: Reviewed,
     label_names: Sequence[str],
     types: dict[str, Any],
     facts: Columns,
@@ -170,7 +187,7 @@ def _arrow(column: NDArray[Any]) -> Any:
 
 
 def _chunks(
-    results: Results, size: int, read: Callable[[Sequence[str], int, int], Columns]
+    results: Reviewed, size: int, read: Callable[[Sequence[str], int, int], Columns]
 ) -> Callable[[Sequence[str]], Iterator[Columns]]:
     def block(names: Sequence[str], first: int) -> Columns:
         stop = min(first + size, results.count)

@@ -1,14 +1,33 @@
-"""The commands that keep a store over the years: `remove` and `upgrade`."""
+"""The commands that keep a store over the years: `edit`, `remove` and `upgrade`."""
 
 from typing import Any
 
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import print_figures
+from bsdtw_dask.cli.console import print_figures, print_table
 from bsdtw_dask.cli.options import Cluster
 from bsdtw_dask.cli.writing_stores import conclude, summarise
 from bsdtw_dask.version import __version__
+
+
+@click.command()
+@options.results
+@click.argument("edits", metavar="[EDITS.csv]", required=False)
+@click.option("--undo", multiple=True, type=int, metavar="N", help="Take edit N back. Repeatable.")
+def edit(results: str, edits: str | None, undo: tuple[int, ...]) -> None:
+    """Exclude stretches, and add or delete beats; with nothing to do, list the edits.
+
+    EDITS.csv has the columns recording, channel, start, stop, action (exclude, add or delete) and
+    note. `bsdtw export --table edits` writes the log as such a file.
+    """
+    from bsdtw_dask.analysis.editing import edit
+
+    log = edit(results, edits, undo=undo)
+    if edits or undo or log.empty:
+        print_figures({"edits": f"{len(log):,}", "store": results})
+    else:
+        print_table(list(log), log.astype(object).values.tolist())
 
 
 @click.command()

@@ -66,6 +66,7 @@ for command in (
     writing_stores.run,
     writing_stores.ingest,
     writing_stores.features,
+    keeping_stores.edit,
     keeping_stores.remove,
     keeping_stores.upgrade,
     reading_stores.info,

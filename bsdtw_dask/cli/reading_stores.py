@@ -22,14 +22,14 @@ def info(store: str, as_json: bool) -> None:
     """List the channels of a cohort store or a results store."""
     from bsdtw_dask.storage.cohort import open_cohort
     from bsdtw_dask.storage.location import Location
-    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.storage.reviewed import Reviewed
     from bsdtw_dask.storage.root import RESULTS, format_of
     from bsdtw_dask.ui.methods_text import methods_text
     from bsdtw_dask.ui.totals import channel_rows, totals
 
     names = ["recording", "channel", "signal", "fs", "samples", "missing", "units"]
     if format_of(Location.of(store)) == RESULTS:
-        results = Results.of(store)
+        results = Reviewed.of(store)
         rows, figures = channel_rows(results), totals(results)
         figures["method"] = results.attributes["settings"]["method"]
         names += ["status", "beats", "usable"]
@@ -103,7 +103,7 @@ def export(results: str, output: str, **given: Any) -> None:
 @options.windowing
 @options.cluster
 def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: Any) -> None:
-    """Ask SQL of the tables beats, recordings, windows and features.
+    """Ask SQL of the tables beats, recordings, windows, features and edits.
 
     \b
         bsdtw query results.zarr "select ward, median(rmssd) from windows group by ward"
@@ -112,7 +112,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     from bsdtw_dask.analysis.export import write_csv
     from bsdtw_dask.analysis.sql import answering
     from bsdtw_dask.analysis.windowing.variability import Windowing
-    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.storage.reviewed import Reviewed
 
     if not all("=" in pair for pair in own):
         raise click.BadParameter("write it as events=events.csv", param_hint="--with")
@@ -120,7 +120,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
     with (
         Cluster.take(given).if_asked(),
-        answering(Results.of(results), sql, windowing, tables) as relation,
+        answering(Reviewed.of(results), sql, windowing, tables) as relation,
     ):
         if as_csv:
             import pyarrow as pa

@@ -68,10 +68,10 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
 
 def summarise(location: "Location", more: dict[str, str]) -> None:
     """A store's figures, and the recordings to doubt."""
-    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.storage.reviewed import Reviewed
     from bsdtw_dask.ui.totals import totals, warned
 
-    results = Results(location)
+    results = Reviewed(location)
     print_figures(totals(results) | more)
     doubted = warned(results)
     for recording, channel, warnings in doubted[:MOST_SKIPPED]:
@@ -196,9 +196,9 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
     from bsdtw_dask.dataflow.measuring_features import compute_features
     from bsdtw_dask.methods.features.definitions import choose_families, members_of
     from bsdtw_dask.storage.feature_arrays import SHARD
-    from bsdtw_dask.storage.results import Results
+    from bsdtw_dask.storage.reviewed import Reviewed
 
-    store, chosen = Results.of(results), choose_families(families)
+    store, chosen = Reviewed.of(results), choose_families(families)
     with Cluster.take(given).started(small=store.count <= 2 * SHARD):
         compute_features(store.location, chosen, overwrite)
     count = len(members_of(chosen))

@@ -16,7 +16,8 @@ from bsdtw_dask.storage.editions import Edition
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.lock import Lock
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.rows import Row, figures_of
+from bsdtw_dask.storage.root import FORMAT_VERSIONS, RESULTS
+from bsdtw_dask.storage.rows import Row, figures_of, rows_of
 from bsdtw_dask.version import __version__
 
 SHORTEST_TASK, LONGEST_TASK = 3600.0, 24 * 3600.0
@@ -106,3 +107,12 @@ def same_attributes(results: Results) -> dict[str, Any]:
     names = ("version", "settings", "cohort", "libraries", "subjects")
     stated = {name: results.attributes[name] for name in names if name in results.attributes}
     return {"libraries": {}, "subjects": None} | stated
+
+
+def in_present_format(location: Location, lock: Lock) -> Results:
+    """The store, written again in this version's format if it has an earlier one."""
+    results = Results(location)
+    if results.attributes["format_version"] == FORMAT_VERSIONS[RESULTS]:
+        return results
+    Change(location, results, lock).write(rows_of(results)).commit(same_attributes(results))
+    return Results(location)

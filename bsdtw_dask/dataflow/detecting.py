@@ -31,7 +31,7 @@ from bsdtw_dask.storage.cohort import (
 )
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.pages import read_pages
-from bsdtw_dask.storage.results import DIGEST_JOINER, INNER_COHORT, Results
+from bsdtw_dask.storage.results import INNER_COHORT, Results, own_digest
 from bsdtw_dask.storage.root import RESULTS, discard, format_of, read_root, write_root
 from bsdtw_dask.storage.rows import Row, rows_of
 from bsdtw_dask.version import __version__
@@ -162,9 +162,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
 def _orphans(cohort: Location, rows: list[Row]) -> list[Orphan]:
     held = {e.name for e in read_catalogue(cohort).entries} if rows and format_of(cohort) else ()
     lone = [row for row in rows if row.recording not in held and row.status == "ok"]
-    return [
-        Orphan(row.recording, row.origin, row.digest.partition(DIGEST_JOINER)[0]) for row in lone
-    ]
+    return [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in lone]
 
 
 def _kept_table(results: Results | None) -> SubjectTable | None:

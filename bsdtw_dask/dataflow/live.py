@@ -9,9 +9,8 @@ from bsdtw_dask.methods.engine.epochs import grid_of
 from bsdtw_dask.methods.engine.streaming import Feed
 from bsdtw_dask.methods.features.definitions import Feature, measure
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.waveform.units import as_level
-from bsdtw_dask.names import ARTEFACTS, in_order
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, in_order
 from bsdtw_dask.storage.results import Columns
 
 

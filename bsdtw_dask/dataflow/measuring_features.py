@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.committing import Change, same_attributes
+from bsdtw_dask.dataflow.committing import in_present_format
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.features.definitions import (
@@ -25,14 +25,14 @@ from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage import editions, feature_arrays
 from bsdtw_dask.storage.arrays import Metadata, in_slot, slot_of, write_chunk
-from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.feature_arrays import GROUP, FeatureReader
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.lock import Lock
 from bsdtw_dask.storage.results import BeatReader, Results, ResultsLike
-from bsdtw_dask.storage.root import FORMAT_VERSIONS, RESULTS
-from bsdtw_dask.storage.rows import rows_of
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.signals import SignalReader
 
 if TYPE_CHECKING:
@@ -99,17 +99,16 @@ def add_features(
     """
     import xarray as xr
 
-    location, chosen = Results.of(results).location, choose_families(families)
+    location, chosen = Reviewed.of(results).location, choose_families(families)
     compute_features(location, chosen, overwrite)
-    reader = FeatureReader(store := Results(location))
-    edition = fingerprint(location.url, store.reader.lineage, store.count)
+    reader = FeatureReader(store := Reviewed(location))
     arrays = {
         family: lazy_rows(
             partial(reader.block, family),
             (store.count, len(FAMILIES[family])),
             np.float32,
             feature_arrays.SHARD,
-            f"{family}-{edition}",
+            f"{family}-{store.edition}",
         )
         for family in chosen
     }
@@ -141,10 +140,7 @@ def compute_features(location: Location, families: list[str], overwrite: bool) -
 
 def extend_features(location: Location, lock: Lock, families: list[str], overwrite: bool) -> None:
     """Shards are committed as they come, so an interrupted run resumes."""
-    results = Results(location)
-    if results.attributes["format_version"] < FORMAT_VERSIONS[RESULTS]:
-        Change(location, results, lock).write(rows_of(results)).commit(same_attributes(results))
-        results = Results(location)
+    results = in_present_format(location, lock)
     stored = {} if overwrite else feature_arrays.stored_families(results)
     extents = {
         n: stored[n]["shape"][0] if n in stored else 0

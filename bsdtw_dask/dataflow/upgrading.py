@@ -27,7 +27,7 @@ from bsdtw_dask.storage.cohort import (
 )
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.results import DIGEST_JOINER, INNER_COHORT, BeatReader, Results
+from bsdtw_dask.storage.results import INNER_COHORT, BeatReader, Results, own_digest
 from bsdtw_dask.storage.root import COHORT, format_of, kind_of_store
 from bsdtw_dask.storage.rows import Row, rows_of
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
@@ -153,7 +153,7 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
 
 def _own(row: Row) -> tuple[str, ...]:
     """Its identity without companions, which an earlier version may not have used."""
-    return *identity(row)[:-1], row.digest.partition(DIGEST_JOINER)[0]
+    return *identity(row)[:-1], own_digest(row.digest)
 
 
 def _run_of(results: Results) -> Run:

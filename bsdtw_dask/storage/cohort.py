@@ -89,11 +89,16 @@ def has_subject_table(cohort: Cohort) -> bool:
     return cohort._catalogue.subjects is not None
 
 
-def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
-    """A channel's entry, or an error that says what there is."""
+def entry_of(cohort: Cohort, recording: str) -> RecordingEntry:
+    """A recording's entry, or an error that says what there is."""
     if recording not in cohort._entries:
         raise no_such("recording", recording, cohort.recordings, cohort.path)
-    channels = {entry.name: entry for entry in cohort._entries[recording].channels}
+    return cohort._entries[recording]
+
+
+def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
+    """Likewise for a channel."""
+    channels = {entry.name: entry for entry in entry_of(cohort, recording).channels}
     if channel not in channels:
         raise no_such("channel", channel, list(channels), f"{cohort.path}: {recording}")
     return channels[channel]

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.reasons import discreet
-from bsdtw_dask.storage.results import HIDDEN, BeatReader, Results
+from bsdtw_dask.storage.results import HIDDEN, BeatReader
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 LAZY_BEATS = 2**18
-_INTERNAL = ("features", "subjects", "lineage")
+_INTERNAL = ("features", "subjects", "lineage", "edits")
 
 
 class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
@@ -45,7 +45,7 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
 class _Opened:
     """What a dataset was when it was opened. Copies of the dataset share it."""
 
-    results: Results
+    results: Reviewed
     variables: dict[Any, xr.Variable]
 
     def __deepcopy__(self, memo: Any) -> "_Opened":
@@ -57,16 +57,16 @@ def open_results(path: PathLike) -> xr.Dataset:
 
     Beats lie end to end on the dimension `beat`. The dimension `series` has one entry for each
     channel of each recording, with the subject's metadata; `series_index` links the two. The
-    dataset keeps its values when the store grows, and raises once beats were removed.
+    dataset keeps its values when the store grows or is edited, and raises once beats were removed.
     """
-    dataset = _dataset(results := Results(Location.of(path)))
+    dataset = _dataset(results := Reviewed(Location.of(path)))
     opened = _Opened(results, dict(_dataset(results).variables))
     dataset.encoding |= {"source": results.location.url, "opened": opened}
     return dataset
 
 
-def _dataset(results: Results) -> xr.Dataset:
-    edition = fingerprint(results.location.url, results.reader.lineage, results.count, len(results))
+def _dataset(results: Reviewed) -> xr.Dataset:
+    edition = results.edition
     variables: dict[str, Any] = {}
     for name in results.columns:
         read = partial(_column, results.reader, name)
@@ -94,7 +94,7 @@ def _owners(offsets: Any, first: int, stop: int) -> Any:
     return np.arange(len(offsets) - 1, dtype=np.int32).repeat(np.diff(offsets.clip(first, stop)))
 
 
-def edition_of(dataset: Any) -> Results:
+def edition_of(dataset: Any) -> Reviewed:
     """The store behind a dataset. One that was changed in memory is refused, not ignored."""
     opened = getattr(dataset, "encoding", {}).get("opened")
     if opened is None or any(
@@ -108,9 +108,7 @@ def edition_of(dataset: Any) -> Results:
                 f"{name} was changed in this dataset, but this function reads the store; give the "
                 "dataset as it was opened, and put your condition in the query"
             )
-    present = Results(opened.results.location)  # it may have gained features
-    same = (present.reader.lineage, present.arrays) == (
-        opened.results.reader.lineage,
-        opened.results.arrays,
-    )
-    return present if same else opened.results
+    then = opened.results
+    now = Reviewed(then.location, then)
+    grown = (now.reader.lineage, now.arrays) != (then.reader.lineage, then.arrays)
+    return then if grown and now.edits == then.edits else now  # with any new features and edits

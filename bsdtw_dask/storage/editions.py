@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.names import ARTEFACTS, CHANNEL_JOINER, USABLE_QUALITY
-from bsdtw_dask.storage import arrays, feature_arrays, pages, staging
+from bsdtw_dask.storage import arrays, edit_log, feature_arrays, pages, staging
 from bsdtw_dask.storage.arrays import SLOTS, Metadata, describe, in_slot, slot_of, write_chunk
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.feature_arrays import GROUP
@@ -134,6 +134,7 @@ class Edition:
                 lineage, attributes, [(r.recording, r.digest) for r in self._rows]
             )
         attributes = attributes | {"status": "complete", "lineage": lineage}
+        attributes["edits"] = edit_log.carried_over(earlier, self._rows)
         attributes[GROUP] = [list(pair) for pair in self.writer.families.items()]
         if not (
             earlier
@@ -211,8 +212,22 @@ def _mark(location: Location) -> None:
 def commit_features(results: Results, families: dict[str, Metadata]) -> None:
     """With their shards in place, make these the store's features."""
     _mark(results.location)
-    attributes = results.attributes | {GROUP: [list(pair) for pair in families.items()]}
-    write_root(results.location, RESULTS, attributes, results.arrays)
+    _restate(results, {GROUP: [list(pair) for pair in families.items()]})
+
+
+def commit_edits(results: Results, edits: Iterable[edit_log.Edit]) -> None:
+    """Make these the store's log."""
+    _restate(results, {"edits": edit_log.write_log(results, edits)})
+    _keep_pages(results.location, read_root(results.location, RESULTS))
+
+
+def _restate(results: Results, attributes: dict[str, Any]) -> None:
+    write_root(results.location, RESULTS, results.attributes | attributes, results.arrays)
+
+
+def _keep_pages(location: Location, root: Metadata) -> None:
+    named = (root["attributes"].get(name) or () for name in ("subjects", "edits"))
+    pages.keep_pages(location, {page for names in named for page in names})
 
 
 def tidy(location: Location, sweep: bool = True) -> None:
@@ -230,7 +245,7 @@ def tidy(location: Location, sweep: bool = True) -> None:
         if sweep:
             arrays.keep_slot(location / name, metadata)
     empty(location / GROUP, tuple(families))
-    pages.keep_pages(location, root["attributes"]["subjects"] or ())
+    _keep_pages(location, root)
     kept = (*described, *[GROUP] * bool(families), pages.FOLDER, INNER_COHORT, staging.FOLDER)
     empty(location, kept)
     (location / staging.FOLDER).remove()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.storage.arrays import Metadata, Ranges, array_at, describe, reading
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import REPAIR, Columns, Results
+from bsdtw_dask.storage.results import ADDED, REPAIR, RESHAPED, Columns, Results
 from bsdtw_dask.storage.variables import FEATURES
 
 GROUP = "features"
@@ -61,12 +61,11 @@ class FeatureReader:
 
     def __init__(self, results: Results) -> None:
         families = stored_families(results)
-        extent = max((metadata["shape"][0] for metadata in families.values()), default=0)
+        self._extent = extent = max((m["shape"][0] for m in families.values()), default=0)
         self._reader = results.reader
         self._families = {name: m for name, m in families.items() if m["shape"][0] == extent}
         self.measured = (results.stored["beat_count"].cumsum() <= extent)[results.order]
         """For each series."""
-        self._extent = int(results["beat_count"][self.measured].sum())
         self.places = {
             name: (family, index)
             for family, metadata in self._families.items()
@@ -74,7 +73,7 @@ class FeatureReader:
         }
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
-        """Some features of those of beats `first` to `stop` that are measured."""
+        """Some features of beats `first` to `stop`; NaN for those that are not measured."""
         wanted: dict[str, dict[str, int]] = {}
         for name in names:
             family, index = self.places[name]
@@ -90,12 +89,13 @@ class FeatureReader:
         self, family: str, first: int, stop: int, columns: slice = slice(None)
     ) -> NDArray[np.float32]:
         """Likewise, as rows of one family."""
-        ranges = [
-            (a, min(b, self._extent))
-            for a, b in self._reader.ranges(first, stop)
-            if a < self._extent
-        ]
+        ranges = self._reader.ranges(first, stop)
+        stored = [(a, min(b, self._extent)) for a, b in ranges if ADDED < a < self._extent]
         with self._reader.unchanged():
-            return read_family(
-                self._reader.location, family, self._families[family], ranges, columns
-            )
+            metadata = self._families[family]
+            values = read_family(self._reader.location, family, metadata, stored, columns)
+        if len(values) < stop - first:
+            rows = np.concatenate([np.arange(*one) for one in ranges])
+            known, values = values, np.full((len(rows), values.shape[1]), np.nan, np.float32)
+            values[(rows > ADDED) & (rows < self._extent)] = known
+        return self._reader.patched(RESHAPED, values, first)

@@ -1,11 +1,11 @@
 """Reading a results store: a table of series, and their beats end to end."""
 
-import os
+import bisect
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -39,6 +39,10 @@ INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
 DIGEST_JOINER = "+"
 """Between the fingerprint of a series' own samples and that of its companions'."""
+ADDED = -1
+"""The place of a beat that a reviewer added, and that is stored nowhere."""
+RESHAPED = "features"
+"""Among patches: the beats whose cycle has another end now, so that no measure of it holds."""
 REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
 HIDDEN = ("found_by", "origin", "header")
@@ -57,11 +61,28 @@ class BeatReader:
     starts: NDArray[np.int64]
     """Where each run of beats that are stored together begins, as presented; and the total."""
     places: NDArray[np.int64]
-    """Where each of those runs is stored."""
+    """Where each of those runs is stored, or `ADDED`."""
+    patches: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    """For a column, rows of (first, stop, value) by which edits override it."""
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
         """Some columns of beats `first` to `stop`."""
-        return self.gather(names, self.ranges(first, stop))
+        ranges = self.ranges(first, stop)
+        columns = self.gather(names, [one for one in ranges if one[0] != ADDED])
+        added = self.starts[:-1][self.places == ADDED]
+        added = added[(added >= first) & (added < stop)] - first
+        for name, column in columns.items() if self.patches else ():
+            blank = np.nan if column.dtype.kind == "f" else 0
+            column = np.insert(column, added - np.arange(len(added)), blank)
+            columns[name] = self.patched(name, column, first)
+        return columns
+
+    def patched(self, name: str, values: NDArray[Any], first: int) -> NDArray[Any]:
+        """Rows from `first` on, with the edits' values written into them."""
+        rows = self.patches.get(name, np.empty((0, 3))) - [first, first, 0]
+        for start, stop, value in rows[(rows[:, 1] > 0) & (rows[:, 0] < len(values))].tolist():
+            values[max(int(start), 0) : int(stop)] = value
+        return values
 
     def gather(self, names: Iterable[str], ranges: Ranges) -> Columns:
         """Some columns of some ranges of stored rows, end to end."""
@@ -99,7 +120,7 @@ class BeatReader:
 
 
 class Results:
-    """One edition of a results store, read without xarray. Series are sorted by recording."""
+    """One edition of a results store, as the detector wrote it. Series are sorted by recording."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -108,11 +129,15 @@ class Results:
         """The stored row of each series."""
         self._series: Columns = {"field": self.stored["field"]}
         counts = self.stored["beat_count"]
-        places, starts = (counts.cumsum() - counts)[self.order], self.offsets[:-1]
-        runs = np.flatnonzero(np.diff(places - starts, prepend=-self.count - 1))
+        self.places = (counts.cumsum() - counts)[self.order]
+        """Where each series' beats are stored."""
+        self.offsets = np.append(0, self["beat_count"].cumsum())
+        """The index of each series' first beat, and the total."""
+        starts, count = self.offsets[:-1], self.count
+        runs = np.flatnonzero(np.diff(self.places - starts, prepend=-count - 1))
         about = location, self.arrays, self.attributes.get("lineage")
-        self.reader = BeatReader(*about, np.append(starts[runs], self.count), places[runs])
-        self.stored_reader = BeatReader(*about, np.array([0, self.count]), np.array([0]))
+        self.reader = BeatReader(*about, np.append(starts[runs], count), self.places[runs])
+        self.stored_reader = BeatReader(*about, np.array([0, count]), np.array([0]))
 
     def _load(self, root: Metadata) -> None:
         self.attributes = root["attributes"]
@@ -137,15 +162,6 @@ class Results:
                 return read_rows(place, metadata, [(0, metadata["shape"][0])])
             return np.asarray(array_at(place, metadata)[:])
 
-    @classmethod
-    def of(cls, results: ResultsLike) -> "Results":
-        """From a path, or from what `open_results` returned, which must be as it was."""
-        if isinstance(results, str | os.PathLike):
-            return cls(Location.of(results))
-        from bsdtw_dask.storage.dataset import edition_of
-
-        return edition_of(results)
-
     def __bool__(self) -> bool:
         return True
 
@@ -161,7 +177,7 @@ class Results:
     @property
     def count(self) -> int:
         """How many beats there are."""
-        return int(self.arrays["time"]["shape"][0])
+        return int(self.offsets[-1])
 
     @property
     def chunk(self) -> int:
@@ -173,10 +189,10 @@ class Results:
         """The variables that each beat has."""
         return [name for name in (*BEAT, *WEIGHT) if name in self.arrays]
 
-    @cached_property
-    def offsets(self) -> NDArray[np.int64]:
-        """The index of each series' first beat, and the total."""
-        return np.append(0, self["beat_count"].cumsum())
+    def series_of(self, recording: str) -> range:
+        """The series of one recording; none if there is no such recording."""
+        names = self["recording"]
+        return range(bisect.bisect_left(names, recording), bisect.bisect_right(names, recording))
 
     def beats(self, columns: Iterable[str], first: int, stop: int) -> Columns:
         """Some columns of beats `first` to `stop`."""
@@ -238,7 +254,7 @@ class Results:
                 "back, or run its source again"
             )
         channels = [find_channel(self.cohort, recording, name) for name in names]
-        if digest_of(channels) != str(self["digest"][series]).partition(DIGEST_JOINER)[0]:
+        if digest_of(channels) != own_digest(str(self["digest"][series])):
             raise InputError(
                 f"{self.location}: the signal of {recording} has changed since its beats were "
                 "found; repeat `bsdtw run` with --refresh"
@@ -253,3 +269,8 @@ def _is_whole(path: str) -> bool:
 def digest_of(channels: Iterable[ChannelEntry]) -> str:
     """One fingerprint for the samples of a series."""
     return fingerprint([channel.digest for channel in channels])
+
+
+def own_digest(digest: str) -> str:
+    """A series' fingerprint without its companions'."""
+    return digest.partition(DIGEST_JOINER)[0]

@@ -46,6 +46,7 @@ def schemas() -> dict[str, dict[str, Any]]:
             },
             libraries={"type": "object", "description": "the versions that shaped the beats"},
             lineage={"type": "string", "description": "changes whenever stored beats move"},
+            edits=pages | {"description": "pages of the log of edits"},
             features={"type": "array", "description": "each family's name and array metadata"},
             subjects=subjects,
         ),

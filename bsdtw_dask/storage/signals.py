@@ -20,6 +20,8 @@ from bsdtw_dask.storage.variables import SAMPLES
 CHUNK = 2**19
 """Samples: about half an hour at 256 Hz."""
 MOST_DECIMALS = 6
+OUTLINE, OUTLINE_FILE = 2**9, "outline"
+"""Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
 
 
@@ -72,6 +74,12 @@ def _codings(stated: Coding | None) -> Iterator[Coding]:
     yield Coding(dtype="float64")
 
 
+def extremes(samples: Samples, size: int) -> Samples:
+    """Rows of the lowest and highest of each `size` samples; NaN where all are missing."""
+    starts = np.arange(0, len(samples), size)
+    return np.column_stack([reduce.reduceat(samples, starts) for reduce in (np.fmin, np.fmax)])
+
+
 class SignalWriter:
     """Appends samples to a new array, whose length need not be known."""
 
@@ -80,6 +88,7 @@ class SignalWriter:
     ) -> None:
         self._location, self._array, self._fs = cohort / "signals" / array, array, fs
         self._waiting: list[Samples] = []
+        self._outline: list[NDArray[Any]] = []
         self._written = self._missing = self.samples = 0
         self._digest = hashlib.sha256(struct.pack("<d", fs))
         self._codings = _codings(stated)
@@ -104,6 +113,8 @@ class SignalWriter:
             self._write(np.concatenate(self._waiting))
         metadata = self._coding.metadata(self.samples)
         metadata["attributes"] |= {"channel": name, "fs": self._fs, "units": units}
+        if self.samples > CHUNK:
+            (self._location / OUTLINE_FILE).write(np.concatenate(self._outline).tobytes())
         (self._location / "zarr.json").write_json(metadata)
         about = self._fs, units, self.samples, self._missing, self._array
         digest = self._digest.hexdigest()[:20]
@@ -127,6 +138,8 @@ class SignalWriter:
         for index, chunk in enumerate(earlier()):
             write_chunk(self._location, metadata, index * CHUNK, self._coding.encode(chunk))
         write_chunk(self._location, metadata, self._written, stored)
+        if self.samples >= CHUNK:
+            self._outline.append(extremes(samples, OUTLINE).astype("<f4"))
         self._written += len(samples)
 
 
@@ -153,6 +166,15 @@ class SignalReader:
         """The whole channel as a Dask array."""
         channel = self._channel
         return lazy_rows(self, (channel.samples,), np.float64, CHUNK, f"signal-{channel.digest}")
+
+    def outline(self) -> NDArray[Any]:
+        """`extremes` of each `OUTLINE` samples; no rows if they were not stored."""
+        try:
+            stored = (self._cohort / "signals" / self._channel.array / OUTLINE_FILE).read()
+        except FileNotFoundError:
+            stored = b""
+        whole = len(stored) == 8 * -(-self._channel.samples // OUTLINE)
+        return np.frombuffer(stored if whole else b"", "<f4").reshape(-1, 2)
 
     def check(self) -> None:
         """Raise if any chunk is damaged."""

@@ -2,9 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
@@ -13,25 +18,72 @@ from bsdtw_dask.readers.discovery import Source, discover, name_sources
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.cohort import entries_of, open_cohort
+from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
-from bsdtw_dask.ui.tracks import SpooledTrack, StoredTrack, Track, spool
+from bsdtw_dask.storage.results import INNER_COHORT
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.root import COHORT, RESULTS, format_of, read_root
+from bsdtw_dask.ui.spooling import SpooledTrack, spool
+from bsdtw_dask.ui.tracks import AnalysedTrack, StoredTrack, Track
 
 OPEN_RECORDINGS = 3
-PATIENCE_SECONDS = 0.5
-Opener = Callable[[float | None], Sequence[Track]]
+
 Announce = Callable[[list[SpooledTrack]], None]
+
+
+class Store:
+    """A results store, which is opened again whenever it has changed."""
+
+    def __init__(self, location: Location) -> None:
+        self._adopt(Reviewed(location))
+        self.results.cohort  # noqa: B018 - without its signals there is nothing to show
+
+    def refresh(self) -> None:
+        """Follow any edit, addition or removal."""
+        old = self.results
+        if read_root(old.location, RESULTS)["attributes"] != old.attributes:
+            new = Reviewed(old.location, old)
+            if new.arrays == old.arrays:
+                new.cohort = old.cohort
+            self._adopt(new)
+
+    def summary(self, name: str) -> dict[str, Any]:
+        """A recording's subject, least usable share and warnings."""
+        rows = [s for s in self.results.series_of(name) if self._table["status"][s] == "ok"]
+        warned = [s for s in rows if self._table["warnings"][s]]
+        return {
+            "subject": "".join(self._table["subject"][rows[:1]]),
+            "usable": float(np.nan_to_num(self._table["usable"][rows]).min(initial=1)),
+            "warnings": [
+                f"{self._table['channel'][s]}: {self._table['warnings'][s]}" for s in warned
+            ],
+        }
+
+    def _adopt(self, results: Reviewed) -> None:
+        self.results, self._table = results, recording_columns(results)
+
+
+class Offer(NamedTuple):
+    """A recording in the list."""
+
+    name: str
+    open: Callable[[float | None], Sequence[Track]]
+    """Given the rate of a file that states none."""
+    store: Store | None = None
+    subject: str = ""
+
+    def summary(self) -> dict[str, Any]:
+        """What the list says of it."""
+        known = self.store.summary(self.name) if self.store else {}
+        return {"name": self.name, "subject": self.subject, "usable": None, "warnings": []} | known
 
 
 class Library:
     """Recordings by number. The last few that were looked at stay open."""
 
     def __init__(self) -> None:
-        self.names: list[str] = []
-        self._openers: list[Opener] = []
-        self._open: dict[tuple[int, float | None], Sequence[Track]] = {}
+        self.offers: list[Offer] = []
+        self._open: dict[tuple[int, float | None], tuple[Sequence[Track], Reviewed | None]] = {}
         self._live: list[SpooledTrack] = []
         self._lock = threading.Lock()
 
@@ -39,27 +91,26 @@ class Library:
         """Offer a store, a file or a folder."""
         location = Location.of(path)
         if (kind := format_of(location)) == RESULTS:
-            results = Results(location)
-            cohort, series = Location(results.cohort.path), dict[str, list[int]]()
-            for index, name in enumerate(results["recording"].tolist()):
-                if results["status"][index] == "ok":
-                    series.setdefault(name, []).append(index)
-            for name, indices in series.items():
-                self._offer(name, partial(_of_results, results, cohort, indices))
+            store = Store(location)
+            analysed = store.results["status"] == "ok"
+            labels = (store.results[n][analysed].tolist() for n in ("recording", "subject"))
+            for name, subject in dict(zip(*labels, strict=True)).items():
+                self.offers.append(Offer(name, partial(_of_results, store, name), store, subject))
         elif kind == COHORT:
             for entry in entries_of(open_cohort(path)):
-                self._offer(entry.name, partial(_of_cohort, location, entry))
+                opener = partial(_of_cohort, location, entry)
+                self.offers.append(Offer(entry.name, opener, subject=entry.subject))
         else:
             sources = discover([path])
-            names = name_sources([source.file for source in sources], set(self.names))
-            for source in sources:
-                self._offer(names[source.file], partial(_of_file, source))
+            taken = {offer.name for offer in self.offers}
+            names = name_sources([source.file for source in sources], taken)
+            self.offers += [Offer(names[one.file], partial(_of_file, one)) for one in sources]
 
     def add_upload(self, file: Path) -> int:
         """Offer an uploaded file under its own name."""
         (source,) = discover([file])
-        self._offer(file.name, partial(_of_file, source))
-        return len(self.names) - 1
+        self.offers.append(Offer(file.name, partial(_of_file, source)))
+        return len(self.offers) - 1
 
     def add_live(self, file: Path | None, fs: float | None, selection: Selection) -> None:
         """Start following a growing file, or standard input. Waits for its first lines."""
@@ -71,52 +122,92 @@ class Library:
                 announce([SpooledTrack(live.name, live.signal, live.fs, live.units)])
                 yield from ((0, block) for block in live.blocks())
 
-        tracks = spool(opening, PATIENCE_SECONDS)
+        tracks = spool(opening)
         self._live += tracks
-        self._offer(f"{file.name if file else 'standard input'} (live)", lambda _: tracks)
+        name = f"{file.name if file else 'standard input'} (live)"
+        self.offers.append(Offer(name, lambda _: tracks))
 
     def tracks(self, number: int, fs: float | None) -> Sequence[Track]:
         """A recording's channels. `fs` is the rate of a file that states none."""
-        if not 0 <= number < len(self.names):
+        if not 0 <= number < len(self.offers):
             raise InputError("there is no such recording; pick one from the list")
+        offer = self.offers[number]
         with self._lock:
-            tracks = self._open.pop((number, fs), None) or self._openers[number](fs)
-            self._open[number, fs] = tracks
+            if offer.store:
+                offer.store.refresh()
+            now = offer.store.results if offer.store else None
+            tracks, then = self._open.pop((number, fs), ((), None))
+            if now and then and now is not then:
+                tracks = self._followed(tracks, then, now)
+            self._open[number, fs] = (tracks := tracks or offer.open(fs)), now
             if len(self._open) > OPEN_RECORDINGS:
-                for track in self._open.pop(next(iter(self._open))):
-                    if track not in self._live:
-                        track.close()
+                self._close(self._open.pop(next(iter(self._open)))[0])
         return tracks
 
-    def _offer(self, name: str, opener: Opener) -> None:
-        self._openers.append(opener)
-        self.names.append(name)
+    def _followed(self, tracks: Sequence[Track], then: Reviewed, now: Reviewed) -> Sequence[Track]:
+        """After an edit they stay open; after any other change, none does."""
+        if (now.arrays, now.reader.lineage) != (then.arrays, then.reader.lineage):
+            self._close(tracks)
+            return ()
+        for track in tracks:
+            if isinstance(track, AnalysedTrack):
+                track.follow(now)
+        return tracks
+
+    def _close(self, tracks: Sequence[Track]) -> None:
+        for track in tracks:
+            if track not in self._live:
+                track.close()
 
 
-def _of_results(
-    results: Results, cohort: Location, indices: list[int], _: float | None
-) -> list[Track]:
-    return [
-        StoredTrack(cohort, entry, (results, i)) for i in indices for entry in results.channels(i)
+def _of_results(store: Store, name: str, _: float | None) -> list[Track]:
+    """The analysed channels, then the cohort's others, then any that only the source holds."""
+    results = store.results
+    tracks: list[Track] = [
+        AnalysedTrack(results, series, channel)
+        for series in results.find(recording=name).tolist()
+        if results["status"][series] == "ok"
+        for channel in results.channels(series)
     ]
+    entry, analysed = entry_of(results.cohort, name), {track.name for track in tracks}
+    others = _of_cohort(Location(results.cohort.path), entry, None)
+    tracks += [track for track in others if track.name not in analysed]
+    if results.attributes["cohort"] == [INNER_COHORT]:  # a run on files keeps only what it needs
+        with suppress(InputError, OSError):
+            tracks += _of_file(discover([entry.source])[0], tracks[0].fs, entry.part, tracks)
+    return tracks
 
 
 def _of_cohort(cohort: Location, entry: RecordingEntry, _: float | None) -> list[Track]:
-    return [StoredTrack(cohort, channel) for channel in entry.channels]
+    return [StoredTrack(cohort, channel, entry.start) for channel in entry.channels]
 
 
-def _of_file(source: Source, fs: float | None) -> list[SpooledTrack]:
+def _of_file(
+    source: Source, fs: float | None, part: str = "", stored: Sequence[Track] = ()
+) -> list[SpooledTrack]:
+    """Its waveforms but for the `stored` ones, of which the first must still begin as it did."""
+
     def opening(announce: Announce) -> Iterator[tuple[int, Doubles]]:
         with registry.naming(source.file):
-            for recording in registry.read(source.file, source.reader, fs):
-                chosen = [
-                    i for i, waveform in enumerate(recording.waveforms) if waveform.fs >= LOWEST_FS
-                ]
-                waveforms = [recording.waveforms[index] for index in chosen]
-                announce([SpooledTrack(w.name, kind_of(w.name), w.fs, w.units) for w in waveforms])
-                yield from (
-                    (chosen.index(index), block) for index, block in recording.blocks(chosen)
-                )
+            parts = registry.read(source.file, source.reader, fs)
+            if (recording := next((r for r in parts if part in ("", r.part)), None)) is None:
                 return
+            waveforms, known = recording.waveforms, [track.name for track in stored]
+            chosen = [
+                i for i, w in enumerate(waveforms) if w.fs >= LOWEST_FS and w.name not in known
+            ]
+            witness = [i for i, w in enumerate(waveforms) if w.name in known[:1]]
+            if not chosen or (stored and not witness):
+                return
+            about = [(w.name, kind_of(w.name), w.fs, w.units) for w in waveforms]
+            announce([SpooledTrack(*about[index], recording.start) for index in chosen])
+            checked = False
+            for index, block in recording.blocks(sorted([*witness, *chosen])):
+                if index in chosen:
+                    yield chosen.index(index), block
+                elif not checked:
+                    if not np.array_equal(block, stored[0].read(0, len(block)), equal_nan=True):
+                        raise InputError("it has changed since the run; repeat that with --refresh")
+                    checked = True
 
-    return spool(opening, PATIENCE_SECONDS)
+    return spool(opening)

@@ -1,7 +1,8 @@
 """How a store's beats were found, as a paragraph for a paper."""
 
 from bsdtw_dask.names import USABLE_QUALITY
-from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.edit_log import ACTIONS
+from bsdtw_dask.storage.reviewed import Reviewed
 
 _BOOSTED = "Boosted-SpringDTW (Martinez et al. 2022)"
 _METHODS = {
@@ -15,7 +16,7 @@ _METHODS = {
 }
 
 
-def methods_text(results: Results) -> str:
+def methods_text(results: Reviewed) -> str:
     """With the settings, versions and references."""
     settings, analysed = dict(results.attributes["settings"]), results["status"] == "ok"
     versions = " and ".join(sorted(set(results["found_by"][analysed].tolist())))
@@ -33,5 +34,11 @@ def methods_text(results: Results) -> str:
         f"{versions or results.attributes['version']}{f' ({libraries})' * bool(libraries)}, by "
         f"{_METHODS.get(method, method)}. The settings were: {stated}. Beats with a quality of "
         f"{USABLE_QUALITY} or more were taken as usable, and rates and variability were computed "
-        f"from intervals between two such beats ({usable:,.1f} h)."
+        f"from intervals between two such beats ({usable:,.1f} h).{_review(results)}"
     )
+
+
+def _review(results: Reviewed) -> str:
+    counts = [sum(edit.action == action for edit in results.edits) for action in ACTIONS]
+    told = " On review, {:,} stretches were excluded, {:,} beats added and {:,} deletions made."
+    return told.format(*counts) if results.edits else ""

@@ -11,7 +11,8 @@ from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Results, ResultsLike
+from bsdtw_dask.storage.results import ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.ui.scene import COLOURS, Scene, scene_of
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def plot(
         seconds: The length of the stretch.
         ax: Axes to draw on; by default a new figure's.
     """
-    store = Results.of(results)
+    store = Reviewed.of(results)
     series = int(store.find(recording=recording, channel=channel)[0])
     if store["status"][series] != "ok":
         raise InputError(f"{recording} has no beats: {store['reason'][series]}")

@@ -12,10 +12,10 @@ from bsdtw_dask.ui.scene import COLOURS
 from bsdtw_dask.version import __version__
 
 
-def render(page: str, **values: Any) -> str:
-    """A page with its style and script inside. Its policy lets no other script run."""
+def render(page: str, parts: tuple[str, ...] = (), **values: Any) -> str:
+    """A page with its style and script inside, after any `parts` of that. No other script runs."""
     folder = files("bsdtw_dask.ui") / "pages"
-    script = (folder / f"{page}.js").read_text("utf-8")
+    script = "".join((folder / f"{name}.js").read_text("utf-8") for name in (*parts, page))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bsdtw_dask.ui", "pages"),

@@ -10,7 +10,8 @@ from bsdtw_dask.analysis.summaries import metadata_of, recording_columns
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import Columns, Results, ResultsLike
+from bsdtw_dask.storage.results import Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.ui import svg
 from bsdtw_dask.ui.methods_text import methods_text
 from bsdtw_dask.ui.rendering import render
@@ -33,7 +34,7 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         file: A path or an fsspec URL that ends in .html.
         overwrite: Replace the file if there is one.
     """
-    store, target = Results.of(results), Location.of(file)
+    store, target = Reviewed.of(results), Location.of(file)
     check_ending(target, (".html", ".htm"))
     check_free(target, overwrite)
     table = recording_columns(store)
@@ -86,7 +87,7 @@ def _table(table: Columns, facts: list[str], order: Any) -> dict[str, Any]:
     return {"names": list(shown), "columns": columns}
 
 
-def _strips(store: Results, table: Columns, ranked: Any) -> list[dict[str, Any]]:
+def _strips(store: Reviewed, table: Columns, ranked: Any) -> list[dict[str, Any]]:
     """The middle of the worst recordings, and of some that span the rest."""
     chosen = [("among the worst", s) for s in ranked[:WORST]]
     chosen += [("one of the rest", s) for s in _spread(ranked[WORST:], TYPICAL)]

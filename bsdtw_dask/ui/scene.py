@@ -6,11 +6,11 @@ import numpy as np
 
 from bsdtw_dask.analysis.selection import beats_between
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
-from bsdtw_dask.names import USABLE_QUALITY
+from bsdtw_dask.names import LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Columns, Results
-from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.signals import SignalReader, extremes
 
 COLOURS = {
     "onset": "#0072b2",
@@ -39,9 +39,7 @@ class Scene(NamedTuple):
         times = self.start + np.arange(len(self.samples)) / self.fs
         if (size := 2 * len(times) // MOST_POINTS) < 3:
             return times, self.samples
-        starts = np.arange(0, len(times), size)
-        extremes = [reduce.reduceat(self.samples, starts) for reduce in (np.fmin, np.fmax)]
-        return times[starts].repeat(2), np.column_stack(extremes).ravel()
+        return times[::size].repeat(2), extremes(self.samples, size).ravel()
 
     def marks(self) -> dict[str, tuple[Doubles, Doubles]]:
         """The times and values of each kind of landmark that is in view."""
@@ -54,26 +52,23 @@ class Scene(NamedTuple):
             marks[name] = self.start + places / self.fs, values
         return marks
 
-    def unusable(self) -> list[tuple[float, float]]:
+    def unusable(self) -> Doubles:
         """The stretches that belong to no usable beat."""
-        usable = self.beats["quality"] >= USABLE_QUALITY
-        times = self.beats["time"]
-        firsts = times if self.fused else np.fmin(self.beats["onset"], times)
-        following = np.append(
-            np.where(np.isnan(self.beats["ibi"][1:]), np.nan, firsts[1:]), np.nan
-        )[: len(times)]
-        lasts = np.fmax(
-            following,
-            np.fmax(times, np.fmax(self.beats["systolic_peak"], self.beats["diastolic_peak"])),
-        )
-        starts = np.append(self.start, np.maximum.accumulate(lasts[usable]))
-        spans = np.column_stack([starts, np.append(firsts[usable], self.stop)]).clip(
-            self.start, self.stop
-        )
-        return [(a, b) for a, b in spans.tolist() if b > a]
+        return unusable(self.beats, self.start, self.stop)
 
 
-def scene_of(results: Results, series: int, start: float, stop: float) -> Scene:
+def unusable(beats: Columns, start: float, stop: float) -> Doubles:
+    """Rows of (start, stop). A usable beat reaches to the next onset, or to a gap."""
+    usable, times = beats["quality"] >= USABLE_QUALITY, beats["time"]
+    firsts = np.fmin(beats["onset"], times)
+    following = np.append(np.where(np.isnan(beats["ibi"]), np.nan, firsts), np.nan)[1:]
+    lasts = np.fmax(following, np.fmax(times, beats["systolic_peak"]))
+    starts = np.append(start, np.maximum.accumulate(lasts[usable]))
+    spans = np.column_stack([starts, np.append(firsts[usable], stop)]).clip(start, stop)
+    return spans[spans[:, 1] > spans[:, 0]]
+
+
+def scene_of(results: Reviewed, series: int, start: float, stop: float) -> Scene:
     """A stretch of a series, on its first channel."""
     channel = results.channels(series)[0]
     first = round(start * channel.fs)

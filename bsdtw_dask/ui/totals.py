@@ -6,10 +6,10 @@ import numpy as np
 
 from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.reviewed import Reviewed
 
 
-def totals(results: Results) -> dict[str, str]:
+def totals(results: Reviewed) -> dict[str, str]:
     """The headline figures of a store, as text."""
     status, seconds = results["status"], np.nansum(results["duration"])
     usable, intervals = results["usable_seconds"].sum(), results["usable_intervals"].sum()
@@ -27,14 +27,14 @@ def totals(results: Results) -> dict[str, str]:
     return figures | {name: f"{count:,}" for name, count in counts.items() if count}
 
 
-def warned(results: Results) -> list[tuple[str, str, str]]:
+def warned(results: Reviewed) -> list[tuple[str, str, str]]:
     """The recording, channel and warnings of each series that has any."""
     table = recording_columns(results)
     rows = zip(table["recording"], table["channel"], table["warnings"], strict=True)
     return [row for row in rows if row[2]]
 
 
-def channel_rows(results: Results) -> list[dict[str, Any]]:
+def channel_rows(results: Reviewed) -> list[dict[str, Any]]:
     """A row for each series. What only the cohort knows is None if that is gone."""
     names = ("recording", "subject", "channel", "signal", "fs", "status", "reason", "duration")
     columns = {name: results[name].tolist() for name in names} | {

@@ -1,39 +1,82 @@
 """Channels that the viewer can show any stretch of at once, however long they are."""
 
+import math
 import threading
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+import time
+from collections import defaultdict
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bsdtw_dask.analysis.selection import beats_between
-from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.engine.epochs import Channel, grid_of, join, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, Tally, grid_of, join, run_epochs
 from bsdtw_dask.methods.settings import Settings, check_rate
-from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.waveform.instants import during
+from bsdtw_dask.names import ECG, LONGEST_INTERVAL
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.readers.timing.stamps import Spool
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Columns, Results
-from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.signals import CHUNK, OUTLINE, SignalReader, extremes
+from bsdtw_dask.ui.course import COLUMNS, Course, course_of
+
+_GRID = grid_of(Settings())
+PATIENCE_SECONDS = 0.5
+"""For which one request works on a recording's course, or waits for a file."""
 
 
 class Track:
     """A channel whose beats are found on demand, one epoch of the usual grid at a time."""
 
     growing = False
-    failure = units = ""
+    failure = units = start = ""
+    series: int | None = None
+    """That of its stored beats."""
 
     def __init__(self, name: str, signal: str, fs: float, samples: int) -> None:
         self.name, self.signal, self.fs, self.samples = name, signal, fs, samples
         self._epoch = lru_cache(16)(self._analyse)
+        self._outline: NDArray[Any] = np.empty((0, 2))
+        self._courses: dict[str, Course] = {}
+        self._epochs: dict[str, list[Columns]] = defaultdict(list)
+        self._surveying = threading.Lock()
+
+    @property
+    def seconds(self) -> float:
+        """Its length so far."""
+        return self.samples / self.fs
 
     def read(self, first: int, stop: int) -> Doubles:
         """Some samples, as far as there are any."""
         raise NotImplementedError
+
+    def curve(self, start: float, stop: float, points: int) -> tuple[float, float, Doubles]:
+        """A first time, a step and values: samples or, of a long stretch, extremes in turn."""
+        first, last = max(int(start * self.fs), 0), min(int(stop * self.fs) + 2, self.samples)
+        if (size := 2 * (last - first) // points) < 3:
+            return first / self.fs, 1 / self.fs, self.read(first, last)
+        size = 2 ** math.ceil(math.log2(size))  # so that the picture holds still as it moves
+        first -= first % size
+        if size < OUTLINE // 2:
+            pairs = extremes(self.read(first, last), size)
+        else:
+            size, first = max(size, OUTLINE), first - first % OUTLINE
+            rows = self.outline()[first // OUTLINE : -(-last // OUTLINE)]
+            pairs = extremes(rows.ravel(), 2 * size // OUTLINE)
+        return first / self.fs, size / self.fs / 2, pairs.ravel()
+
+    def outline(self) -> NDArray[Any]:
+        """`extremes` of each `OUTLINE` samples."""
+        with self._surveying:
+            if len(self._outline) * OUTLINE < self.samples or self.growing:
+                kept = self._outline[:-1]
+                starts = range(len(kept) * OUTLINE, self.samples, CHUNK)
+                more = [extremes(self.read(first, first + CHUNK), OUTLINE) for first in starts]
+                self._outline = np.concatenate([kept, *more])
+            return self._outline
 
     def is_fused(self, signal: str) -> bool:
         """Whether `beats` gives those of several channels together."""
@@ -41,121 +84,106 @@ class Track:
 
     def beats(self, signal: str, start: float, stop: float) -> Columns:
         """The beats from `start` to `stop`, with the channel taken as `signal`."""
-        grid, samples = grid_of(Settings()), self.samples
-        total = max(grid.count(samples / check_rate(self.fs)), 1)
-        first, last = (
-            min(int(max(t, 0) // grid.length), total - 1) for t in (start, stop + LONGEST_INTERVAL)
-        )
-        seen = [min(samples, grid.window(epoch, self.fs)[1]) for epoch in range(first, last + 1)]
-        beats = join(
-            [
-                self._epoch(signal, epoch, n, epoch == total - 1)
-                for epoch, n in enumerate(seen, first)
-            ]
-        )
-        return during(beats, start, stop)
+        epochs = range(self._epoch_at(start), self._epoch_at(stop + LONGEST_INTERVAL) + 1)
+        return during(join([self._found(signal, epoch)[0] for epoch in epochs]), start, stop)
 
-    def _analyse(self, signal: str, epoch: int, samples: int, last: bool) -> Columns:
+    def template(self, signal: str, time: float) -> Doubles:
+        """The slope of the cycle that was learned; no values if none was."""
+        return np.array(self._found(signal, self._epoch_at(time))[1].template)
+
+    def course(self, signal: str) -> Course:
+        """As far as it is known. Each call takes it further."""
+        deadline, total = time.monotonic() + PATIENCE_SECONDS, self._epoch_at(np.inf) + 1
+        with self._surveying:
+            known, parts = self._courses.get(signal), self._epochs[signal]
+            if known and known.whole and known.seconds == self.seconds:
+                return known
+            del parts[-2:]  # more samples may have come
+            least = min(len(parts) + 3, total)
+            while len(parts) < least or (len(parts) < total and time.monotonic() < deadline):
+                beats = self._found(signal, len(parts))[0]
+                parts.append({name: beats[name] for name in COLUMNS if name in beats})
+            seconds = min(len(parts) * _GRID.length, self.seconds)
+            self._courses[signal] = Course(join(parts), seconds, len(parts) == total)
+            return self._courses[signal]
+
+    def _epoch_at(self, time: float) -> int:
+        last = max(_GRID.count(self.samples / check_rate(self.fs)) - 1, 0)
+        return int(min(max(time, 0) / _GRID.length, last))
+
+    def _found(self, signal: str, epoch: int) -> tuple[Columns, Tally]:
+        seen = min(self.samples, _GRID.window(epoch, self.fs)[1])
+        return self._epoch(signal, epoch, seen, epoch == self._epoch_at(np.inf))
+
+    def _analyse(self, signal: str, epoch: int, samples: int, last: bool) -> tuple[Columns, Tally]:
         channel = Channel(
             lambda first, stop: self.read(first, min(stop, samples)),
             self.fs,
             signal,
             units_of(self.name, self.units),
         )
-        return run_epochs([channel], Settings(), range(epoch, epoch + 1), epoch + 2 - last)[0]
+        return run_epochs([channel], Settings(), range(epoch, epoch + 1), epoch + 2 - last)
 
     def close(self) -> None:
         """Stop any reading that goes on."""
 
 
 class StoredTrack(Track):
-    """A channel of a cohort store, with its beats from a results store if that has them."""
+    """A channel of a cohort store."""
 
-    def __init__(
-        self, cohort: Location, entry: ChannelEntry, found: tuple[Results, int] | None = None
-    ) -> None:
-        signal = str(found[0]["signal"][found[1]]) if found else entry.signal
-        super().__init__(entry.name, signal, entry.fs, entry.samples)
-        self.units = entry.units
-        self._reader, self._found, self._lock = SignalReader(cohort, entry), found, threading.Lock()
+    def __init__(self, cohort: Location, entry: ChannelEntry, start: str) -> None:
+        super().__init__(entry.name, entry.signal, entry.fs, entry.samples)
+        self.units, self.start = entry.units, start
+        self._reader, self._lock = SignalReader(cohort, entry), threading.Lock()
 
     def read(self, first: int, stop: int) -> Doubles:
         """Some samples, as far as there are any."""
         with self._lock:
             return self._reader(first, stop)
 
+    def outline(self) -> NDArray[Any]:
+        """The stored one, if there is one."""
+        if not len(self._outline):
+            self._outline = self._reader.outline()
+        return super().outline()
+
+
+class AnalysedTrack(StoredTrack):
+    """A channel with the beats of a results store, unless it is to be taken as another kind."""
+
+    series: int
+
+    def __init__(self, results: Reviewed, series: int, entry: ChannelEntry) -> None:
+        super().__init__(Location(results.cohort.path), entry, str(results["start"][series]))
+        self.signal, self.series = str(results["signal"][series]), series
+        self.follow(results)
+
+    def follow(self, results: Reviewed) -> None:
+        """Show the same series with other edits."""
+        self._results, self._course = results, cache(self._stored_course)
+
     def is_fused(self, signal: str) -> bool:
         """Whether `beats` gives those of several channels together, or R peaks."""
-        return bool(self._found) and signal == self.signal and signal in ("multi", "ecg")
+        return signal == self.signal and signal in ("multi", ECG)
 
     def beats(self, signal: str, start: float, stop: float) -> Columns:
-        """The stored beats, unless the channel is to be taken as another kind."""
-        if self._found and signal == self.signal:
-            return beats_between(*self._found, start, stop)
-        return super().beats(signal, start, stop)
+        """Only their chunks are read."""
+        if signal != self.signal:
+            return super().beats(signal, start, stop)
+        first, last = self._course().times.searchsorted([start, stop])
+        offset = self._results.offsets[self.series]
+        return self._results.beats(self._results.columns, offset + first, offset + last)
 
+    def template(self, signal: str, time: float) -> Doubles:
+        """The one that the store keeps for the series."""
+        if signal != self.signal:
+            return super().template(signal, time)
+        slope = self._results["template"][self.series].astype(np.float64)
+        return slope[~np.isnan(slope)]
 
-class SpooledTrack(Track):
-    """A channel that a thread is still reading from a file or a monitor, into a temporary file."""
+    def course(self, signal: str) -> Course:
+        """It is whole at once."""
+        return self._course() if signal == self.signal else super().course(signal)
 
-    growing = True
-
-    def __init__(self, name: str, signal: str, fs: float, units: str = "") -> None:
-        super().__init__(name, signal, fs, 0)
-        self.units = units
-        self._spool, self._lock, self.closed = Spool(1), threading.Lock(), False
-
-    def append(self, samples: Doubles) -> None:
-        """Add samples at the end."""
-        with self._lock:
-            if not self.closed:
-                self._spool.append(samples)
-                self.samples = self._spool.rows
-
-    def read(self, first: int, stop: int) -> Doubles:
-        """Some samples, as far as there are any."""
-        first, stop = max(first, 0), min(stop, self.samples)
-        with self._lock:
-            return (
-                self._spool.read(first, stop)[:, 0]
-                if first < stop and not self.closed
-                else np.empty(0)
-            )
-
-    def close(self) -> None:
-        """Stop the thread at its next block, and delete the temporary file."""
-        with self._lock:
-            self.closed = True
-            self._spool.close()
-
-
-Opening = Callable[[Callable[[list[SpooledTrack]], None]], Iterable[tuple[int, Doubles]]]
-"""Announces its tracks to the given function, and then yields their blocks."""
-
-
-def spool(opening: Opening, patience: float) -> list[SpooledTrack]:
-    """Read in the background. Returns once there is something to show, or raises why not."""
-    tracks: list[SpooledTrack] = []
-    failures, ready = list[str](), threading.Event()
-
-    def fill() -> None:
-        try:
-            for index, block in opening(tracks.extend):
-                if tracks[index].closed:
-                    break
-                tracks[index].append(block)
-                if all(track.samples for track in tracks):
-                    ready.set()
-        except InputError as error:
-            failures.append(str(error))
-        finally:
-            for track in tracks:
-                track.growing, track.failure = False, "".join(failures)
-            ready.set()
-
-    threading.Thread(target=fill, daemon=True).start()
-    while not ready.wait(patience) and not tracks:
-        pass
-    if not any(track.samples or track.growing for track in tracks):
-        raise InputError(failures[0] if failures else "it holds no waveform")
-    return tracks
+    def _stored_course(self) -> Course:
+        return course_of(self._results, self.series)

@@ -4,6 +4,10 @@ import shutil
 import pytest
 from selenium import webdriver
 
+from bsdtw_dask.cli.writing_stores import prepare
+from bsdtw_dask.dataflow.detecting import execute
+from bsdtw_dask.storage.location import Location
+
 OFFLINE = (
     "--headless=new",
     "--window-size=1280,1100",
@@ -26,6 +30,15 @@ def chromium():
     options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
         yield driver
+
+
+@pytest.fixture(scope="session")
+def icu(data, tmp_path_factory):
+    """Results of a run on ICU files: one with a dead arterial line, a sound one, and a noisy one."""
+    files = [str(data / "icu_alarms" / f"{name}.hea") for name in (100, 113, 135)]
+    source, job = prepare(files, fs=None, channel=(), signal=None, metadata=None)
+    execute(source, Location.of(store := tmp_path_factory.mktemp("icu") / "r.zarr"), job)
+    return store
 
 
 class Page:

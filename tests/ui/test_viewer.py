@@ -1,11 +1,14 @@
 import http.client
 import io
 import json
+import shutil
 import threading
 
 import numpy as np
 import pandas as pd
 import pytest
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.select import Select
 
 import bsdtw_dask
@@ -41,50 +44,175 @@ def request(server, path, body=None, **headers):
     return response.status, response.read()
 
 
-def shows(page, text):
-    return wait_until(lambda: text in page["#position"].text, 60)
+def shows(page, text, where="#position"):
+    return wait_until(lambda: text in page[where].text, 30)
 
 
-def test_moving_through_a_results_store(library, server, results, page):
-    library.add(str(results))
-    page.driver.get(server.url)
-    shows(page, "0:00:00 of 0:15:00; PPG at 125 Hz")
-    assert len(page.texts("#waveform .onset circle")) > 8
-    assert len(page.texts("#trend circle")) > 500
-    for button, time in [("#forward", "0:00:10"), ("#forward", "0:00:20"), ("#back", "0:00:10")]:
-        page[button].click()
-        shows(page, f"{time} of")
-    page["#play"].click()
-    wait_until(lambda: not page["#position"].text.startswith("0:00:10"))
-    page["#pause"].click()
-    assert page["#play"].is_enabled()
+def drawn(page, name, column, figure="lanes"):
+    """A column of one of Bokeh's data sources."""
+    script = (
+        "return place.about && Array.from(model(arguments[0], arguments[1]).data[arguments[2]])"
+    )
+    return np.array(page.driver.execute_script(script, figure, name, column) or [], float)
 
-    Select(page["#recording"]).select_by_visible_text("subject08")
-    shows(page, "ABP")
-    assert page.texts("#beats th")[3:] == ["SBP (mmHg)", "DBP (mmHg)", "MAP (mmHg)"]
-    assert 110 < float(page.texts("#beats td:nth-child(4)")[2]) < 130
-    page["#jump"].send_keys("7:25\n")
-    shows(page, "0:07:25 of")
-    assert len(page.texts("#waveform .unusable")) == 1
+
+def press(page, *keys):
+    ActionChains(page.driver).send_keys(*keys).perform()
+
+
+def pointing(page, lane, time):
+    """The mouse, over a channel at so many seconds."""
+    x, y = page.driver.execute_script(
+        "const panel = Bokeh.index.find_one(documents.lanes.roots()[0].children[arguments[0]]);"
+        "const box = panel.el.getBoundingClientRect();"
+        "return [box.left + panel.frame.x_scale.compute(toAxis(arguments[1])), box.top + 40]",
+        lane,
+        time,
+    )
+    actions = ActionChains(page.driver, duration=0)
+    actions.w3c_actions.pointer_action.move_to_location(round(x), round(y))
+    actions.w3c_actions.key_action.pause()
+    return actions
+
+
+def place(page):
+    return page.driver.execute_script("return [place.start, place.seconds]")
+
+
+def test_moving_about_in_icu_recordings(library, server, icu, page):
+    library.add(str(icu))
+    page.driver.get(server.url + "#recording=113&start=100&seconds=10")
+    shows(page, "0:01:40 of 0:05:")
+    channels = page.driver.execute_script("return place.about.channels.map(c => [c.name, c.units])")
+    assert channels == [["II", "mV"], ["ABP", "mmHg"], ["PLETH", "NU"]], "the ECG is the source's"
+    wait_until(lambda: len(drawn(page, "lane0.curve", "y")) > 1000)
+    beats = bsdtw_dask.select_beats(icu, recording="113", channel="ABP", start=100, stop=110)
+    assert np.isin((1000 * beats.onset).round(3), drawn(page, "lane1.marks", "x").round(3)).all()
+    assert np.nanmedian(drawn(page, "course1", "sbp", "overview")) == pytest.approx(
+        beats.sbp.median(), abs=15
+    )
+
+    pointing(page, 1, float(beats.systolic_peak[3])).click().perform()
+    shows(page, "ABP: Usable", "#verdict")
+    assert f"{float(beats.sbp[3]):.3f} mmHg" in page.texts("#values td")
+    assert len(drawn(page, "template", "y", "shape")) == 40
+    press(page, ".")
+    shows(page, f"{float(beats.time[4]):.3f} s", "#values")
+
+    press(page, Keys.ARROW_RIGHT, Keys.ARROW_DOWN)
+    wait_until(lambda: place(page) == [100, 20])
+    ActionChains(page.driver).scroll_from_origin(
+        ScrollOrigin(page["#lanes"], 0, 0), 0, -300
+    ).perform()
+    start, seconds = wait_until(lambda: place(page)[1] < 19 and place(page))
+    pointing(page, 2, start + 0.8 * seconds).click_and_hold().move_by_offset(-99, 0).move_by_offset(
+        -99, 0
+    ).release().perform()
+    wait_until(lambda: place(page)[0] > start + 1)
+    page["#overview"].click()
+    wait_until(lambda: 130 < place(page)[0] < 165)
+    page["#jump"].send_keys("3:05\n")
+    wait_until(lambda: "start=185.00" in page.driver.current_url)
+    page.driver.refresh()
+    shows(page, "0:03:05 of")
 
     status, body = request(server, "/" + page["#download"].get_dom_attribute("href"))
-    assert (status, pd.read_csv(io.BytesIO(body)).shape) == (
-        200,
-        (bsdtw_dask.select_beats(results, recording="subject08").sizes["beat"], 20 + 865),
-    )
+    count = bsdtw_dask.select_beats(icu, recording="113", channel="ABP").sizes["beat"]
+    assert (status, pd.read_csv(io.BytesIO(body)).shape) == (200, (count, 20 + 865))
+
+
+def test_one_key_goes_through_the_doubts(library, server, icu, page):
+    library.add(str(icu))
+    page.driver.get(server.url)
+    shows(page, "ABP: hardly any of it is usable", "#message")
+    seen = []
+    while page["#name"].text != "135":
+        press(page, "n")
+        where = "return place.chosen && [place.about.name, place.chosen.time]"
+        seen.append(
+            wait_until(
+                lambda: (now := page.driver.execute_script(where)) not in [*seen, None] and now
+            )
+        )
+    assert seen == sorted(seen)
+    assert {name for name, _ in seen} >= {"100", "135"}
+    press(page, "p")
+    wait_until(lambda: page["#name"].text != "135")
+
+    press(page, "/", "13")
+    wait_until(lambda: [text.split()[0] for text in page.texts("#recordings li")] == ["113", "135"])
+
+
+def test_editing_on_the_page(library, server, icu, tmp_path, page):
+    library.add(str(store := shutil.copytree(icu, tmp_path / "r.zarr")))
+    chosen = {"recording": "113", "channel": "PLETH", "start": 100, "stop": 110}
+    old = bsdtw_dask.select_beats(store, **chosen)
+    page.driver.get(server.url + "#recording=113&start=100&seconds=10")
+    shows(page, "0:01:40 of")
+    pointing(page, 2, float(old.systolic_peak[3])).click().perform()
+    shows(page, "PLETH: Usable", "#verdict")
+    page["#note"].send_keys("<b>odd\n")
+    press(page, "d")
+    shows(page, "No beat here", "#verdict")
+    assert bsdtw_dask.select_beats(store, **chosen).sizes["beat"] == old.sizes["beat"] - 1
+    press(page, "a")
+    shows(page, "PLETH: Usable", "#verdict")
+    np.testing.assert_allclose(bsdtw_dask.select_beats(store, **chosen).time, old.time, atol=0.02)
+
+    pointing(page, 2, 108).key_down(Keys.SHIFT).click().key_up(Keys.SHIFT).perform()
+    shows(page, " s from 0:01:4", "#verdict")
+    press(page, "x")
+    shows(page, "exclude PLETH", "#edits")
+    assert drawn(page, "lane2.excluded", "b") == pytest.approx([108_000], abs=50)
+    pointing(page, 2, float(old.time[6])).click().perform()
+    shows(page, "a reviewer excluded", "#verdict")
+    press(page, "u")
+    shows(page, "PLETH: Usable", "#verdict")
+    assert bsdtw_dask.edit(store)[["action", "note"]].values.tolist() == [
+        ["delete", "<b>odd"],
+        ["add", ""],
+    ]
+    assert page.texts("b") == []
+
+
+def test_an_edit_needs_the_token_and_the_page(library, server, results, tmp_path):
+    library.add(str(store := shutil.copytree(results, tmp_path / "r.zarr")))
+    route = "/edit?action=exclude&start=1&stop=2"
+    assert server.url.endswith(server.folder + "/")
+    assert request(server, route, b"")[0] == request(server, "/token=guess" + route, b"")[0] == 403
+    assert request(server, server.folder + route, b"", Origin="http://example.invalid")[0] == 403
+    assert request(server, server.folder + route)[0] == 404
+    assert server.folder[7:].encode() not in request(server, "/")[1]
+    assert bsdtw_dask.edit(store).empty
+    assert request(server, server.folder + route, b"")[0] == 200
+    assert len(bsdtw_dask.edit(store)) == 1
+
+
+def test_clock_time_and_a_released_frame(library, server, results, page):
+    library.add(str(results))
+    page.driver.get(server.url + "#recording=subject03&start=445")
+    shows(page, "0:07:25 of 0:15:00, at 2024-03-14 10:07:25")
+    press(page, " ")
+    shows(page, "0:07:26")
+    frame = json.loads(request(server, "/frame?recording=7&start=445")[1])
+    assert frame["headings"][3:] == ["SBP (mmHg)", "DBP (mmHg)", "MAP (mmHg)"]
+    assert frame["waveform"].count('class="unusable"') == 1
 
 
 def test_uploading_a_file_that_needs_a_rate(server, tmp_path, page):
     np.savetxt(tmp_path / "<b>mine.csv", bsdtw_dask.simulate(30, 100, signal="abp").samples)
     page.driver.get(server.url)
+    page["#options summary"].click()
     page["#upload"].send_keys(str(tmp_path / "<b>mine.csv"))
-    wait_until(lambda: "enter its rate" in page["#message"].text)
+    shows(page, "enter its rate", "#message")
     page["#fs"].send_keys("100\t")
-    shows(page, "PPG at 100 Hz")
+    shows(page, "of 0:00:30")
     Select(page["#signal"]).select_by_value("abp")
-    shows(page, "0:00:30; ABP")
-    assert page.texts("#recording option") == ["<b>mine.csv"]
-    assert len(page.texts("#waveform .dicrotic_notch circle")) > 9
+    wait_until(
+        lambda: page.driver.execute_script("return place.about?.channels[0].signal") == "abp"
+    )
+    assert page.texts("#recordings li") == ["<b>mine.csv"]
+    wait_until(lambda: len(drawn(page, "lane0.marks", "x")) > 45)
 
 
 def test_a_live_source_is_followed(library, server, tmp_path, page):
@@ -97,9 +225,28 @@ def test_a_live_source_is_followed(library, server, tmp_path, page):
     with file.open("a") as stream:
         stream.writelines(lines[1000:])
     shows(page, "0:00:30 of 0:00:40 so far")
-    assert len(page.texts("#waveform .systolic_peak circle")) > 9
+    wait_until(lambda: drawn(page, "lane0.marks", "x").max() > 38_000)
     file.write_text("")
-    wait_until(lambda: "cut short" in page["#message"].text)
+    shows(page, "cut short", "#message")
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_no_view_loses_a_spike(library, tmp_path, monkeypatch, stored):
+    samples = np.tile(bsdtw_dask.simulate(600, 25).samples.round(2), 150)
+    samples[1_234_567], samples[600_000:700_000] = 99, np.nan
+    np.savez(tmp_path / "a.npz", fs=25, PLETH=samples)
+    bsdtw_dask.ingest(tmp_path / "a.npz", tmp_path / "c.zarr")
+    library.add(str(tmp_path / "c.zarr"))
+    (track,) = library.tracks(0, None)
+    if not stored:
+        next(tmp_path.rglob("outline")).unlink()
+    for seconds in 4.0 ** np.arange(10):
+        first, step, values = track.curve(49_382 - seconds, 49_383 + seconds, 6000)
+        assert first + step * np.nanargmax(values) == pytest.approx(1_234_567 / 25, abs=2 * step)
+        assert (np.nanmax(values), len(values) < 12_500) == (99, True)
+    assert np.isnan(values).mean() == pytest.approx(1 / 22.5, abs=0.002)
+    monkeypatch.delattr(signals, "read_chunk")
+    assert np.nanmax(library.tracks(0, None)[0].curve(0, 90_000, 6000)[2]) == 99
 
 
 def test_a_long_recording_is_read_only_where_it_is_shown(library, server, tmp_path, monkeypatch):

@@ -20,7 +20,8 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import WARPS
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import Columns, Results, ResultsLike
+from bsdtw_dask.storage.results import Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -170,7 +171,7 @@ def evaluate_pressure(
 
 @dataclass
 class _Study:
-    store: Results
+    store: Reviewed
     cases: list[Case]
     signal: str
     warps: tuple[str, ...]
@@ -188,7 +189,7 @@ class _Study:
         signal: str | None = None,
     ) -> "_Study":
         """PPG is taken if there is any, and otherwise IPG: one model is for one kind."""
-        store = Results.of(results)
+        store = Reviewed.of(results)
         if arrival_time and not store.attributes["settings"].get("ecg"):
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
         readings = {} if cuff is None else _cuff_readings(Location.of(cuff))

@@ -19,7 +19,6 @@ from bsdtw_dask.kernels.spans import interval_sums
 from bsdtw_dask.methods.contract import Beats, Findings, Trace
 from bsdtw_dask.methods.detectors import ecg
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.steps.preparation import is_inverted, may_be_inverted
 from bsdtw_dask.methods.steps.table import spoil
 from bsdtw_dask.methods.waveform.instants import usable_intervals
@@ -27,6 +26,7 @@ from bsdtw_dask.methods.waveform.spans import covered
 from bsdtw_dask.names import (
     ACCELERATION,
     ECG,
+    LONGEST_INTERVAL,
     METHODS,
     MULTI_CHANNEL_METHODS,
     PRESSURES,

@@ -13,7 +13,6 @@ from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
 from bsdtw_dask.methods.waveform.conditioning import butterworth
-from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE
 from bsdtw_dask.names import LANDMARKS
 
 STEEPEST_REACH = 0.06
@@ -35,8 +34,6 @@ NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
 """Seconds from the peak. A short cycle squeezes the template, but hardly shortens systole."""
-LONGEST_INTERVAL = 2 * LONGEST_CYCLE
-"""One dropped beat at the slowest rate. A longer pause counts as a gap."""
 
 
 class Warped(NamedTuple):

@@ -6,11 +6,10 @@ from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.landmarks import levels, pressures
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.steps.arterial import faults_of_line
-from bsdtw_dask.methods.steps.landmarks import LONGEST_INTERVAL
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.waveform.spans import touches
 from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
-from bsdtw_dask.names import ARTEFACTS, PRESSURES, USABLE_QUALITY
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, USABLE_QUALITY
 
 SPOILT_QUALITY = 0.8 * USABLE_QUALITY
 """The most that a beat with a known fault gets. It may have its time, but not its shape."""

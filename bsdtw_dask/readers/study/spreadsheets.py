@@ -26,12 +26,16 @@ Row = dict[str, str]
 
 
 def read_sheet(file: Location, keys: Collection[str] | None) -> list[Row]:
-    """The rows below the header, which is the first line to name one of `keys`.
+    """`read_cells`, with decimal commas as points and, given `keys`, dates as ISO 8601."""
+    rows = [{name: plain(cell) for name, cell in row.items()} for row in read_cells(file, keys)]
+    return _with_iso_dates(file, rows, keys) if keys else rows
 
-    Without keys, it is the first line that is as full as any.
 
-    Column names are put in lower case with underscores, decimal commas become points, and
-    dates become ISO 8601.
+def read_cells(file: Location, keys: Collection[str] | None) -> list[Row]:
+    """The rows below the header, which is the first line to name one of `keys`, as typed.
+
+    Without keys, it is the first line that is as full as any. Column names are put in lower case
+    with underscores.
     """
     with naming(file):
         workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
@@ -39,10 +43,8 @@ def read_sheet(file: Location, keys: Collection[str] | None) -> list[Row]:
             heads = [[tidy(cell) for cell in row] for row in rows[:TITLE_ROWS]]
             widths = [sum(map(bool, names)) for names in heads]
             for index, names in enumerate(heads):
-                if keys is None and widths[index] == max(widths) > 0:
+                if set(names) & set(keys) if keys else widths[index] == max(widths) > 0:
                     return _records(names, rows[index + 1 :])
-                if keys and set(names) & set(keys):
-                    return _with_iso_dates(file, _records(names, rows[index + 1 :]), keys)
         if keys is None:
             raise InputError("it is empty; add a header line and some rows")
         raise InputError(f"no column is called {' or '.join(keys)}; add a header line with one")
@@ -109,9 +111,7 @@ def _records(names: list[str], rows: list[list[str]]) -> list[Row]:
                 f"the row of {row[0]!r} has more cells than the header; quote cells that hold "
                 "the separator"
             )
-    return [
-        {name: _plain(cell) for name, cell in zip(names, row, strict=False) if name} for row in rows
-    ]
+    return [{name: cell for name, cell in zip(names, row, strict=False) if name} for row in rows]
 
 
 def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> list[Row]:
@@ -138,7 +138,8 @@ def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> l
     return rows
 
 
-def _plain(cell: str) -> str:
+def plain(cell: str) -> str:
+    """A number with a decimal point and no grouping; nothing for a missing value."""
     if _GROUPED.fullmatch(cell):
         cell = re.sub(r"\s|,(?=.*\.)", "", cell)
     if _DECIMAL_COMMA.fullmatch(cell):

@@ -1,140 +1,189 @@
-// The viewer asks the server for one frame at a time: drawn charts, and the beats in view.
-const PLAY_MS = 200;
+// The viewer: the list of recordings, moving about in one, and the keys.
 const POLL_MS = 1000;
-const [CHART_LEFT, CHART_RIGHT, CHART_WIDTH] = [48, 14, 1100];
-const byId = (id) => document.getElementById(id);
-const given = JSON.parse(byId("start").textContent);
-let start = 0;
-let frame = null;
-let playing = false;
-let latest = 0;
-let timer;
+const PLAY_MS = 100;
+let opening = Promise.resolve();
 
-function choice() {
-  const values = ["recording", "channel", "signal", "fs"].map((name) => [name, byId(name).value]);
-  return new URLSearchParams(values.filter(([, value]) => value));
-}
-
-async function ask(address, options) {
-  const response = await fetch(address, options).catch(() => {
-    throw new Error("The viewer has stopped; run `bsdtw view` again.");
-  });
-  const answer = await response.json();
-  if (answer.error) throw new Error(answer.error);
-  return answer;
-}
-
-async function show(time) {
-  clearTimeout(timer);
-  if (!byId("recording").value) return;
-  const request = ++latest;
-  const began = performance.now();
-  start = Math.max(time, 0);
-  try {
-    const answer = await ask(`frame?${choice()}&start=${start}&seconds=${byId("seconds").value}`);
-    if (request !== latest) return;
-    draw((frame = answer));
-  } catch (error) {
-    if (request === latest) fail(error);
-    return;
+async function list(skip = 0) {
+  const search = byId("search").value;
+  const { rows, count } = await ask("recordings", { search, skip });
+  if (search !== byId("search").value) return;
+  if (!skip) byId("recordings").replaceChildren();
+  for (const { number, name, usable, warnings } of rows) {
+    const button = element("button", name, warnings.length ? "warned" : "");
+    button.append(element("small", usable === null ? "" : ` ${Math.round(100 * usable)}%`));
+    Object.assign(button, { value: number, title: warnings.join("\n"), onclick: reporting(() => open(number)) });
+    byId("recordings").appendChild(element("li", "")).append(button);
   }
-  const atEnd = frame.start + Number(byId("seconds").value) >= frame.duration - 1 / frame.fs;
-  if (playing && atEnd && !frame.growing) setPlaying(false);
-  // While a source grows, playing at its end follows it, and a time not yet read is waited for.
-  if (playing) timer = setTimeout(() => show(start + (performance.now() - began) / 1000), PLAY_MS);
-  else if (frame.growing) timer = setTimeout(() => show(start), POLL_MS);
-  if (!frame.growing || (given.live && !playing)) start = frame.start;
+  const left = count - byId("recordings").children.length;
+  Object.assign(byId("more"), { hidden: !left, textContent: `${left} more` });
+  markCurrent();
 }
 
-function draw({ waveform, trend, headings, rows, channels, channel, duration, fs, signal, warning, ...rest }) {
-  byId("message").textContent = warning;
-  byId("waveform").innerHTML = waveform;
-  byId("trend").innerHTML = trend;
-  if (String([...byId("channel").options].map((option) => option.value)) !== String(channels)) {
-    byId("channel").replaceChildren(...channels.map((name) => new Option(name, name)));
+function markCurrent() {
+  for (const button of byId("recordings").querySelectorAll("button")) button.ariaCurrent = button.value === String(place.number);
+}
+
+// One recording opens at a time, since each replaces the figures.
+function open(number, start = 0, seconds = place.seconds) {
+  const show = async () => {
+    Object.assign(place, { number, about: null, chosen: null });
+    document.body.classList.add("empty");
+    markCurrent();
+    const figures = await ask("figures").catch((error) => {
+      byId("options").open = true;
+      throw error;
+    });
+    document.body.classList.remove("empty");
+    await embed(figures);
+    await survey();
+    const times = model("lanes", "times");
+    times.change.connect(() => place.about && moved(fromAxis(times.start), (times.end - times.start) / 1000));
+    go(start, seconds);
+    await choose(null, 0);
+  };
+  return (opening = opening.catch(() => {}).then(show));
+}
+
+async function survey() {
+  const number = place.number;
+  const about = await ask("overview");
+  if (number !== place.number) return;
+  place.about = about;
+  byId("name").textContent = about.name + (about.subject && about.subject !== about.name ? ` (${about.subject})` : "");
+  byId("message").textContent = [about.failure, ...about.warnings].filter(Boolean).join("\n");
+  const channel = byId("channel").value;
+  const names = new Set(["", ...about.channels.map(({ name }) => name), channel]);
+  if (names.size !== byId("channel").length || ![...byId("channel").options].every(({ value }) => names.has(value))) {
+    byId("channel").replaceChildren(...[...names].map((name) => new Option(name, name, false, name === channel)));
   }
-  byId("channel").value = channel;
-  const length = `${clock(duration)}${rest.growing ? " so far" : ""}`;
-  byId("position").textContent = `${clock(rest.start)} of ${length}; ${signal.toUpperCase()} at ${+fs.toFixed(3)} Hz`;
   byId("download").href = `features.csv?${choice()}`;
-  byId("beats").tHead.replaceChildren(line("th", headings));
-  byId("beats").tBodies[0].replaceChildren(...rows.map((cells) => line("td", cells)));
+  model("lanes", "times").bounds = [toAxis(0), toAxis(Math.max(about.duration, SHORTEST_VIEW))];
+  drawOverview(about);
+  listEdits(about);
+  clearTimeout(survey.timer);
+  if (about.growing || about.pending) survey.timer = setTimeout(keepUp, POLL_MS);
 }
 
-function line(tag, cells) {
-  const row = document.createElement("tr");
-  for (const text of cells) row.appendChild(document.createElement(tag)).textContent = text;
-  return row;
+const keepUp = reporting(async () => {
+  if (!place.about) return;
+  await survey();
+  if (place.about) go(place.start);
+});
+
+const redraw = latest(async () => {
+  const { about, start, seconds } = place;
+  if (!about) return;
+  const { lanes } = await ask("stretch", { start: start - seconds, stop: start + 2 * seconds });
+  if (about.name === place.about?.name) drawLanes(lanes);
+});
+
+function moved(start, seconds) {
+  Object.assign(place, { start, seconds });
+  model("overview", "view").data = strips([start, start + seconds]);
+  writePlace();
+  redraw();
 }
 
-function clock(seconds) {
-  const whole = Math.floor(seconds + 1e-6);
-  const two = (number) => String(Math.floor(number)).padStart(2, "0");
-  return `${Math.floor(whole / 3600)}:${two((whole % 3600) / 60)}:${two(whole % 60)}`;
+function go(start, seconds = place.seconds) {
+  const { duration } = place.about;
+  seconds = Math.max(Math.min(seconds, place.about.growing ? Infinity : duration), SHORTEST_VIEW);
+  start = Math.max(Math.min(start, duration - seconds), 0);
+  model("lanes", "times").setv({ start: toAxis(start), end: toAxis(start + seconds) });
+  moved(start, seconds);
 }
 
-function fail(error) {
-  setPlaying(false);
-  byId("message").textContent = error.message;
-  for (const part of ["waveform", "trend", "position"]) byId(part).replaceChildren();
-  byId("beats").tBodies[0].replaceChildren();
-  byId("download").removeAttribute("href");
-}
-
-function setPlaying(value) {
-  playing = value;
-  byId("play").disabled = value;
-  byId("pause").disabled = !value;
-}
-
-function open() {
-  byId("channel").replaceChildren();
-  show(0);
-}
+// At the end of a source that grows, playing follows it.
+setInterval(() => {
+  byId("play").firstChild.data = place.playing ? "Pause " : "Play ";
+  if (!place.playing || !place.about) return;
+  const atEnd = place.start + place.seconds >= place.about.duration - 1e-3;
+  if (!atEnd) go(given.live ? Infinity : place.start + PLAY_MS / 1000);
+  else if (!place.about.growing) place.playing = false;
+}, PLAY_MS);
 
 async function upload() {
   const [file] = byId("upload").files;
   if (!file) return;
-  try {
-    if (file.size > given.largestUpload) {
-      throw new Error(`${file.name} is over ${given.largestUpload / 2 ** 20} MB; open it with \`bsdtw view FILE\`.`);
-    }
-    const added = await ask(`upload?name=${encodeURIComponent(file.name)}`, { method: "POST", body: file });
-    byId("recording").add(new Option(added.name, added.recording, true, true));
-    open();
-  } catch (error) {
-    fail(error);
+  if (file.size > given.largestUpload) {
+    throw new Error(`${file.name} is over ${given.largestUpload / 2 ** 20} MB; open it with \`bsdtw view FILE\`.`);
   }
+  const { recording } = await ask("upload", { name: file.name }, { method: "POST", body: file });
+  await Promise.all([list(), open(recording)]);
 }
 
 function jump() {
   const time = byId("jump").value.replace(",", ".").split(":").reduce((total, part) => 60 * total + Number(part), 0);
-  if (Number.isFinite(time)) show(time);
-  else byId("message").textContent = "Give a time in seconds, or as h:mm:ss.";
+  if (!Number.isFinite(time)) throw new Error("Give a time since the start, in seconds or as h:mm:ss.");
+  go(time);
+  byId("jump").blur();
 }
 
-function jumpInTrend(event) {
-  if (!frame) return;
-  const box = byId("trend").getBoundingClientRect();
-  const x = ((event.clientX - box.left) / box.width) * CHART_WIDTH;
-  const [first, last] = frame.trendLimits;
-  show(first + ((x - CHART_LEFT) / (CHART_WIDTH - CHART_LEFT - CHART_RIGHT)) * (last - first) - byId("seconds").value / 2);
+async function followAddress() {
+  const held = new URLSearchParams(location.hash.slice(1));
+  const [channel, signal, fs] = ["channel", "signal", "fs"].map((name) => held.get(name) ?? given[name] ?? "");
+  byId("channel").replaceChildren(new Option(channel, channel));
+  [byId("signal").value, byId("fs").value] = [signal, fs];
+  const { rows } = await ask("recordings", { name: held.get("recording") });
+  if (rows.length) await open(rows[0].number, Number(held.get("start")) || 0, Number(held.get("seconds")) || 10);
+  else if (held.has("recording")) throw new Error(`There is no recording ${held.get("recording")}; pick one from the list.`);
 }
 
-const step = (direction) => show(Math.min(start, frame?.duration ?? 0) + direction * byId("seconds").value);
-byId("back").onclick = () => step(-1);
-byId("forward").onclick = () => step(1);
-byId("play").onclick = () => (setPlaying(true), show(start));
-byId("pause").onclick = () => (setPlaying(false), show(frame?.start ?? 0));
-byId("recording").onchange = open;
-byId("upload").onchange = upload;
-byId("jump").onchange = jump;
-byId("trend").onclick = jumpInTrend;
-for (const name of ["channel", "signal", "fs", "seconds"]) byId(name).onchange = () => show(start);
+const zoom = (factor) => go(place.start + (place.seconds * (1 - factor)) / 2, place.seconds * factor);
+const BUTTONS = {
+  back: [["ArrowLeft"], () => go(place.start - place.seconds / 2)],
+  forward: [["ArrowRight"], () => go(place.start + place.seconds / 2)],
+  closer: [["ArrowUp", "+", "="], () => zoom(1 / 2)],
+  wider: [["ArrowDown", "-"], () => zoom(2)],
+  whole: [["0"], () => go(0, place.about.duration)],
+  play: [[" "], () => (place.playing = !place.playing)],
+  next: [["n"], () => nextDoubt(false)],
+  previous: [["p"], () => nextDoubt(true)],
+  add: [["a"], () => editChosen("add")],
+  delete: [["d", "Delete"], () => editChosen("delete")],
+  exclude: [["x"], () => editChosen("exclude")],
+  undo: [["u"], () => edit({ undo: place.about.edits.at(-1).number })],
+};
+const KEYS = {
+  Home: () => go(0),
+  End: () => go(Infinity),
+  PageUp: () => go(place.start - place.seconds),
+  PageDown: () => go(place.start + place.seconds),
+  ",": () => stepBeat(-1),
+  ".": () => stepBeat(1),
+  "/": () => byId("search").focus(),
+};
+for (const [id, [keys, action]] of Object.entries(BUTTONS)) {
+  byId(id).onclick = reporting(() => (place.about || id === "next") && action());
+  for (const key of keys) KEYS[key] = () => byId(id).offsetParent && byId(id).click();
+}
 
-given.names.forEach((name, number) => byId("recording").add(new Option(name, number)));
-if (given.channel) byId("channel").add(new Option(given.channel, given.channel));
-byId("signal").value = given.signal ?? "";
-byId("fs").value = given.fs ?? "";
-setPlaying(given.live);
-show(given.live ? 1e9 : 0);
+document.onkeydown = reporting(async (event) => {
+  if (event.key === "Escape" || (event.key === "Enter" && event.target.id === "note")) return event.target.blur();
+  if (event.key === "Enter" && event.target.id === "search") return byId("recordings").querySelector("button")?.click(), event.target.blur();
+  if (event.target.matches("input:not([type=checkbox]), select") || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (!KEYS[event.key] || (!place.about && !"n/".includes(event.key))) return;
+  event.preventDefault();
+  await KEYS[event.key]();
+});
+
+let pressedAt;
+byId("lanes").addEventListener("pointerdown", (event) => (pressedAt = event.clientX), true);
+byId("lanes").addEventListener("pointerup", reporting(async (event) => {
+  const lane = place.about && Math.abs(event.clientX - pressedAt) < 4 ? laneAt(event) : -1;
+  if (lane < 0) return;
+  document.activeElement.blur();
+  const [time, other] = [timeAt(event, "lanes"), event.shiftKey && place.chosen?.lane !== null ? place.chosen.time : null];
+  await (other === null ? choose(lane, time) : choose(lane, Math.min(time, other), Math.max(time, other)));
+}), true);
+for (const kind of ["pointerdown", "pointermove"]) {
+  byId("overview").addEventListener(kind, (event) => event.buttons && place.about && go(timeAt(event, "overview") - place.seconds / 2), true);
+}
+byId("search").oninput = reporting(() => list());
+byId("more").onclick = reporting(() => list(byId("recordings").children.length));
+byId("upload").onchange = reporting(upload);
+byId("jump").onchange = reporting(jump);
+for (const name of ["channel", "signal", "fs"]) byId(name).onchange = reporting(() => place.number !== null && open(place.number, place.start));
+window.onhashchange = reporting(followAddress);
+place.playing = given.live;
+document.body.classList.add("empty");
+reporting(() => Promise.all([list(), followAddress()]))();

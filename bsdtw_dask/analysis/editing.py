@@ -1,0 +1,181 @@
+"""Correcting beats: checking a reviewer's edits, and adding them to a store's log."""
+
+import logging
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bsdtw_dask.analysis.clocks import instant
+from bsdtw_dask.analysis.tables import as_table
+from bsdtw_dask.dataflow.committing import in_present_format
+from bsdtw_dask.dataflow.ingesting import writing
+from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.readers.study.spreadsheets import plain, read_cells, tidy
+from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit, read_log
+from bsdtw_dask.storage.editions import commit_edits
+from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.overlay import SAME_BEAT, apply_in_turn
+from bsdtw_dask.storage.results import Results, ResultsLike, own_digest
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.root import RESULTS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger(__name__)
+
+MOST_EDITS, LONGEST_NOTE = 100_000, 2000
+Line = Mapping[str, Any]
+
+
+def edit(
+    results: ResultsLike,
+    edits: "PathLike | pd.DataFrame | Iterable[Line] | None" = None,
+    *,
+    undo: int | Iterable[int] = (),
+) -> "pd.DataFrame":
+    """Exclude stretches, add or delete beats, or undo that. All take effect, or none.
+
+    Args:
+        results: What `open_results` returned, or a path.
+        edits: A CSV or xlsx file, a data frame, or dictionaries, with `recording`, `channel`,
+            `start`, `stop`, `action` ("exclude", "add" or "delete") and `note`. Times are seconds
+            from the recording's start, or clock times.
+        undo: The numbers of edits to take back.
+
+    Returns:
+        The store's log, with the `number` of each edit.
+    """
+    location = Reviewed.of(results).location
+    numbers = set(undo) if isinstance(undo, Iterable) else {undo}
+    return as_table(change_log(location, *_lines(edits), numbers), numbered=True).to_pandas()
+
+
+def change_log(location: Location, where: str, lines: Sequence[Line], undo: set[int]) -> list[Edit]:
+    """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
+    if not lines and not undo:
+        return read_log(Results(location))
+    with writing(location, RESULTS) as lock:
+        log = read_log(results := Results(location))
+        if unknown := undo - {one.number for one in log}:
+            raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
+        following = max((one.number for one in log), default=0) + 1
+        log = [one for one in log if one.number not in undo]
+        if len(log) + len(lines) > MOST_EDITS:
+            raise InputError(f"{where}: a store holds at most {MOST_EDITS:,} edits; give fewer")
+        given = [_checked(results, line, f"{where}, edit {k}") for k, line in enumerate(lines, 1)]
+        new = _effective(results, log, given, where)
+        if len(new) < len(given):
+            logger.warning("%d of these edits were made before", len(given) - len(new))
+        log += [one._replace(number=number) for number, one in enumerate(new, following)]
+        lock.confirm()
+        commit_edits(in_present_format(location, lock), log)
+    return log
+
+
+def _lines(edits: Any) -> tuple[str, list[Line]]:
+    if isinstance(edits, str | os.PathLike):
+        rows = read_cells(file := Location.of(edits), ["action"])
+        # An export puts an apostrophe before text that a spreadsheet would run.
+        return file.url, [{n: re.sub(r"^'(?=[=+\-@])", "", c) for n, c in r.items()} for r in rows]
+    lines = edits.to_dict("records") if hasattr(edits, "to_dict") else edits or []
+    lines = [lines] if isinstance(lines, Mapping) else list(lines)
+    if not all(isinstance(line, Mapping) for line in lines):
+        raise InputError("edits must be a file, a data frame, or a dictionary for each")
+    return "edits", [{tidy(str(name)): cell for name, cell in line.items()} for line in lines]
+
+
+def _checked(results: Results, line: Line, where: str) -> Edit:
+    """An edit that names things which exist, at times within them."""
+    recording, channel, action, note = (
+        _text(line.get(name)) for name in ("recording", "channel", "action", "note")
+    )
+    if (action := action.lower()) not in ACTIONS:
+        raise no_such("action", action, ACTIONS, where)
+    if not (chosen := results.series_of(recording)):
+        raise no_such("recording", recording, sorted(set(results["recording"].tolist())), where)
+    channels = {str(results["channel"][s]): s for s in chosen if results["status"][s] == "ok"}
+    if not channels:
+        raise InputError(f"{where}: {recording} was not analysed; leave it out")
+    if channel and channel not in channels:
+        alike = [name for name in channels if name.casefold() == channel.casefold()]
+        if len(alike) != 1:
+            raise no_such("channel", channel, list(channels), where)
+        channel = alike[0]
+    if not channel and action != EXCLUDE:
+        if len(channels) > 1:
+            raise InputError(f"{where}: say whose beat it is: {' or '.join(channels)}")
+        (channel,) = channels
+    if len(note) > LONGEST_NOTE:
+        raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
+    meant = [channels[channel]] if channel else list(channels.values())
+    origin, duration = str(results["start"][meant[0]]), float(results["duration"][meant].max())
+    start, stop = (_seconds(_text(line.get(n)), origin, where) for n in ("start", "stop"))
+    digest = own_digest(str(results["digest"][meant[0]]))
+    return Edit(
+        recording, channel, *_stretch(action, start, stop, duration, where), action, note, 0, digest
+    )
+
+
+def _stretch(
+    action: str, start: float | None, stop: float | None, duration: float, where: str
+) -> tuple[float, float | None]:
+    if action == EXCLUDE and (start is None) == (stop is None):
+        start, stop = (0.0, duration) if start is None else (max(start, 0.0), stop)
+    elif action == EXCLUDE:
+        raise InputError(f"{where}: give both start and stop, or neither for all of the recording")
+    elif stop == start:
+        stop = None
+    if start is None or (action == ADD and stop is not None):
+        raise InputError(f"{where}: give the beat's time as start, and leave stop empty")
+    if not 0 <= start < duration or (stop is not None and stop <= start):
+        stretch = f"{start:.10g} s" if stop is None else f"{start:.10g} to {stop:.10g} s"
+        raise InputError(f"{where}: {stretch} is not within the signal's {duration:g} s; check it")
+    return start, stop
+
+
+def _text(cell: Any) -> str:
+    """Empty for a missing value, however pandas spells it."""
+    missing = cell is None or (not isinstance(cell, str) and str(cell) in ("nan", "NaT", "<NA>"))
+    return "" if missing else str(cell).strip()
+
+
+def _seconds(cell: str, origin: str, where: str) -> float | None:
+    if not plain(cell):
+        return None
+    try:
+        seconds = float(plain(cell))
+    except ValueError:
+        try:
+            seconds = float((instant(cell) - instant(origin)) / np.timedelta64(1, "s"))
+        except InputError as error:
+            raise InputError(f"{where}: {error}, or as seconds") from None
+    if not math.isfinite(seconds):
+        raise InputError(f"{where}: {cell!r} cannot be placed in that recording; give seconds")
+    return seconds
+
+
+def _effective(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
+    """Those that the log lacks, so that a table can be applied again as it grows."""
+    unmatched, new = Counter(one[:6] for one in log), []
+    for one in given:
+        if unmatched[one[:6]]:
+            unmatched[one[:6]] -= 1
+        else:
+            new.append(one)
+    for recording, channel in {one[:2] for one in new if one.action == DELETE}:
+        (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
+        times = results.beats(["time"], *results.offsets[series : series + 2])["time"]
+        own = [one for one in (*log, *new) if one[:2] == (recording, channel)]
+        for one in apply_in_turn(times, own).in_vain:
+            if not one.number:
+                raise InputError(
+                    f"{where}: {recording}, {channel} has no beat to delete at {one.start:.10g} s; "
+                    f"give its `time`, to within {SAME_BEAT} s"
+                )
+    return new

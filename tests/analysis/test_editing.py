@@ -1,0 +1,197 @@
+import logging
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bsdtw_dask
+from bsdtw_dask import InputError, edit, query, select_beats
+from tests.helpers import ecg, results_of, write_recordings
+
+
+def line(action, start, stop=None, recording="a", **more):
+    return {"recording": recording, "action": action, "start": start, "stop": stop} | more
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    pulse = bsdtw_dask.simulate(120, 125, rate=60).samples
+    pulse[50 * 125 : 53 * 125] = np.nan
+    line = bsdtw_dask.simulate(120, 125, signal="abp", rate=60).samples
+    recordings = {"0012": {"PLETH": pulse[::-1].copy()}, "a": {"PLETH": pulse}}
+    store = results_of(
+        tmp_path_factory.mktemp("edits"),
+        recordings | {"b": {"PLETH": pulse[:9000], "ABP": line[:9000]}},
+    )
+    bsdtw_dask.add_features(store, families="width")
+    return store
+
+
+@pytest.fixture
+def store(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "results.zarr")
+
+
+def times_of(store, recording="a"):
+    return select_beats(store, recording=recording).time.values
+
+
+def test_every_table_follows_the_edits(bsdtw, store, tmp_path):
+    old, features = times_of(store), query(store, "from features where recording = 'b'")
+    before = query(store, "from recordings where recording = 'a'").iloc[0]
+    (tmp_path / "e.csv").write_text(
+        "Recording;Channel;Start;Stop;Action;Note\n"
+        + f"a;;{old[10] + 0.05:.2f};;Delete;NA\na;pleth;{old[20] + 0.5};;add;3,250\n".replace(
+            ".", ","
+        )
+        + "a;;60;120;exclude;=1+1\n"
+    )
+    bsdtw("edit", store, tmp_path / "e.csv")
+
+    beats = query(store, "from beats where recording = 'a'")
+    np.testing.assert_array_equal(beats.time, np.sort([*np.delete(old, 10), old[20] + 0.5]))
+    assert beats.ibi[10] == old[11] - old[9]
+    assert beats.end[9] == beats.onset[10]
+    assert beats.ibi[[20, 21]].tolist() == pytest.approx([0.5, old[21] - old[20] - 0.5])
+    assert (beats.quality[20], np.isnan(beats.onset[20])) == (1, True)
+    assert ((beats.artefact == "excluded") == (beats.time >= 60)).all()
+    assert (beats.quality[beats.time >= 60] == 0).all()
+
+    windows = query(store, "from windows where recording = 'a'", window_minutes=1)
+    assert windows.beats.tolist() == [(beats.quality >= 0.5).sum(), 0]
+    assert np.isnan(windows.pulse_rate[1])
+    after = query(store, "from recordings where recording = 'a'").iloc[0]
+    assert (after.edits, before.edits) == (3, 0)
+    assert after.usable == pytest.approx(windows.coverage[0] / 2, abs=0.01)
+    assert after[["usable", "missing", "flat", "clipped", "noise"]].sum() == pytest.approx(1)
+
+    measured = query(store, "select time, W_rise_50 from features where recording = 'a'")
+    assert measured.time.equals(beats.time)
+    assert measured.W_rise_50[8:22].isna().tolist() == [k in (9, 19, 20) for k in range(8, 22)]
+    assert query(store, "from features where recording = 'b'").equals(features)
+
+    bsdtw("export", store, "-o", tmp_path / "out", "--format", "intervals")
+    intervals = np.loadtxt(tmp_path / "out" / "a.pleth.txt")
+    assert (intervals[:, 0].max() < 60, 0.5 in intervals[:, 1]) == (True, True)
+    opened = bsdtw_dask.open_results(store)
+    np.testing.assert_array_equal(opened.time[opened.series_index.values == 1], beats.time)
+    assert old[10] in xr.open_zarr(store).time.values, "the detector's output is untouched"
+    assert "1 stretches were excluded, 1 beats added" in " ".join(
+        bsdtw("info", store).output.split()
+    )
+
+
+def test_the_log_is_listed_exported_and_undone(bsdtw, original, store, tmp_path):
+    old = times_of(store, "0012")
+    lines = [
+        line("delete", old[5], recording="0012", note="=1+1"),
+        line("exclude", None, note="NA"),
+    ]
+    assert edit(store, pd.DataFrame(lines)).number.tolist() == [1, 2]
+    assert "=1+1" in bsdtw("edit", store).output
+    bsdtw("export", store, "--table", "edits", "-o", file := tmp_path / "e.csv")
+    assert file.read_text().startswith("recording,channel,start,stop,action,note\n")
+    assert "'=1+1" in file.read_text()
+    assert "made before" in bsdtw("edit", store, file).output
+
+    copy = shutil.copytree(original, tmp_path / "copy.zarr")
+    assert edit(copy, file).equals(edit(store))
+    assert query(store, "select count(*) from edits").values == 2
+    bsdtw("edit", store, "--undo", 1, "--undo", 2)
+    assert query(store, "from beats").equals(query(original, "from beats"))
+    assert not list(store.glob("catalogue/*"))
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (line("move", 3), "no action 'move'"),
+        (line("add", 3, recording="c"), "no recording 'c'"),
+        (line("add", 3, recording="b"), "say whose beat it is: PLETH or ABP"),
+        (line("add", 3, channel="II"), "no channel 'II'"),
+        (line("add", 3, 4), "leave stop empty"),
+        (line("add", 3000), "not within the signal's 120 s"),
+        (line("exclude", 5, 4), "not within"),
+        (line("exclude", 5), "give both start and stop"),
+        (line("exclude", "2024-03-14 10:00", "2024-03-14 11:00"), "give seconds"),
+        (line("add", "soon"), "not a time"),
+        (line("delete", 51.5), "no beat to delete at 51.5 s"),
+    ],
+)
+def test_a_bad_edit_changes_nothing(store, bad, message):
+    with pytest.raises(InputError, match=message):
+        edit(store, [line("exclude", 1, 2), bad])
+    assert edit(store).empty
+
+
+ACTIONS = st.tuples(st.sampled_from(["add", "delete", "exclude"]), st.integers(0, 239))
+
+
+@settings(max_examples=20)
+@given(st.lists(ACTIONS, min_size=1, max_size=12, unique=True))
+def test_any_edits_leave_intervals_that_are_true(original, tmp_path_factory, actions):
+    store = shutil.copytree(original, tmp_path_factory.mktemp("any") / "r.zarr")
+    times, lines, spans = list(times_of(store)), [], []
+    for action, step in actions:
+        time = step / 2
+        if action == "exclude":
+            spans.append((time, time + 0.3 + step % 3))
+            lines.append(line(action, *spans[-1]))
+        elif action == "delete":
+            lines.append(line(action, times.pop(min(np.searchsorted(times, time), len(times) - 1))))
+        elif not 49 < time < 54:
+            lines.append(line(action, time))
+            times = sorted(times + [time] * bool(np.abs(np.subtract(times, time)).min() > 0.15))
+    edit(store, lines)
+    beats = query(store, "from beats where recording = 'a'")
+    np.testing.assert_array_equal(beats.time, times)
+    assert (beats.ibi.isna() | np.isclose(beats.ibi, beats.time.diff())).all()
+    usable = beats[(beats.quality >= 0.5) & (beats.quality.shift() >= 0.5) & beats.ibi.notna()]
+    for start, stop in [(50, 53), *spans]:
+        assert not ((usable.time > start + 1e-9) & (usable.time - usable.ibi < stop - 1e-9)).any()
+    row = query(store, "from recordings where recording = 'a'").iloc[0]
+    assert row.beats == len(times)
+    assert row.pulse_rate == pytest.approx(60 / usable.ibi.mean(), rel=1e-4)
+    assert times_of(store, "b").tolist() == times_of(original, "b").tolist()
+
+
+def test_edits_outlive_additions_and_upgrades_but_not_their_recording(
+    bsdtw, tmp_path, monkeypatch, caplog
+):
+    files, store = write_recordings(tmp_path / "files", 2, first=1), tmp_path / "r.zarr"
+    bsdtw("run", files, "-o", store)
+    old, opened = times_of(store, "r002"), bsdtw_dask.open_results(store)
+    lines = [line("delete", old[7], recording="r002"), line("exclude", 0, 9, "r001", note="Smith")]
+    edit(opened, lines)
+    assert len(times_of(opened, "r002")) == len(old) - 1
+
+    write_recordings(files, 1)
+    bsdtw("run", files, "-o", store)
+    for module in ("dataflow.upgrading", "dataflow.detecting", "storage.rows"):
+        monkeypatch.setattr(f"bsdtw_dask.{module}.__version__", "9.0")
+    assert "3 channels" in bsdtw("upgrade", store).output
+    bsdtw("run", files, "-o", store, "--overwrite")
+    (files / "r002.npz").rename(files / "renamed.npz")
+    bsdtw("run", files, "-o", store, "--refresh")
+    np.testing.assert_array_equal(times_of(store, "renamed"), np.delete(old, 7))
+
+    np.savez(files / "r001.npz", fs=50, PLETH=bsdtw_dask.simulate(70, 50).samples)
+    assert "changed since it was edited" in bsdtw("run", files, "-o", store, "--refresh").output
+    with caplog.at_level(logging.WARNING):
+        bsdtw_dask.remove(store, recording="r001")
+    assert edit(store).recording.tolist() == ["renamed"]
+    assert not any(b"Smith" in file.read_bytes() for file in store.rglob("*.json"))
+
+
+def test_pulses_lose_their_timing_where_the_ecg_is_edited(tmp_path):
+    samples, _, truth = bsdtw_dask.simulate(60, 250)
+    channels = {"PLETH": samples, "II": ecg(truth["onset"] - 0.2, 60, 250)}
+    store = results_of(tmp_path, {"a": channels}, fs=250, ecg=True)
+    edit(store, line("exclude", 20, 30, channel="II"))
+    pulses = query(store, "from beats where channel = 'PLETH' and time between 5 and 55")
+    assert (pulses.quality >= 0.5).all()
+    assert (pulses.arrival_time.isna() == pulses.time.between(19.85, 32)).all()
