@@ -139,7 +139,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
 @click.option("-o", "--output", required=True, metavar="FILE.html", help="The page to write.")
 @options.overwrite
 def report(results: str, output: str, overwrite: bool) -> None:
-    """Write one offline page: totals, the worst recordings, waveforms and settings."""
+    """Write one offline page: what to distrust, each recording, and each kind of signal."""
     from bsdtw_dask.ui.report import report
 
     report(results, output, overwrite=overwrite)

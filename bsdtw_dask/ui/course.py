@@ -22,6 +22,7 @@ class Course:
         self.times, self._sound = beats["time"], usable_intervals(beats)
         self.rates = np.where(self._sound, 60 / beats["ibi"], np.nan)
         self.unusable = unusable(beats, 0, seconds)
+        self._binned: dict[tuple[int, float], Columns] = {}
 
     @cached_property
     def doubts(self) -> Doubles:
@@ -32,7 +33,11 @@ class Course:
 
     def binned(self, count: int, duration: float) -> Columns:
         """The usable share, mean rate and pressures of `count` equal parts of `duration`."""
-        edges = np.linspace(0, duration, count + 1)
+        if (count, duration) not in self._binned:
+            self._binned = {(count, duration): self._means(np.linspace(0, duration, count + 1))}
+        return self._binned[count, duration]
+
+    def _means(self, edges: Doubles) -> Columns:
         borders = self.times.searchsorted(edges)
 
         def mean(values: Doubles) -> Doubles:

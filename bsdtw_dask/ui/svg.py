@@ -57,7 +57,7 @@ class _Chart:
             for v in (_ticks(*self._y, height // 45 + 3) if axes else [])
         ] + [
             f'<text x="{self.x(v):.1f}" y="{height - 5}" text-anchor="middle">{v:.9g}</text>'
-            for v in (_ticks(*self._x, width // 90) if axes else [])
+            for v in (_ticks(*self._x, max(width // 90, 4)) if axes else [])
         ]
         opening = f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{label}">'
         return Markup(opening + "".join(grid + self.parts) + "</svg>")
@@ -97,7 +97,7 @@ def trend(beats: Columns, limits: tuple[float, float], view: tuple[float, float]
 def histogram(values: Doubles, limits: tuple[float, float] | None = None) -> Markup:
     """How many values fall in each of twenty bins."""
     counts, edges = np.histogram(values[np.isfinite(values)].round(6), 20, limits)
-    chart = _Chart(360, 170, (edges[0], edges[-1]), np.append(counts, [0.0, 4.0]))
+    chart = _Chart(270, 150, (edges[0], edges[-1]), np.append(counts, [0.0, 4.0]))
     for count, left, right in zip(counts, edges, edges[1:], strict=False):
         chart.box("bar", left, right, 0, count)
     return chart.markup("Histogram")

@@ -116,7 +116,7 @@ def beat(lane: Lane, time: float) -> dict[str, Any]:
         return answer
     one = {name: float(column[distances.argmin()]) for name, column in beats.items()}
     values = {n: one[n] for n in _VALUES if n in one} | {
-        f"{name} after the onset": one[name] - one["onset"] for name in LANDMARKS[1:]
+        f"onset to {name}": one[name] - one["onset"] for name in LANDMARKS[1:]
     }
     reason = ARTEFACTS[int(one.get("artefact", 0))] or "noise"
     verdict = f"Unusable, {reason}: {REASONS[reason]}"
@@ -135,7 +135,7 @@ def beat(lane: Lane, time: float) -> dict[str, Any]:
 
 
 def _units(name: str, track: Track) -> str:
-    units = BEAT[name.split()[0]].units
+    units = BEAT[name.split()[-1]].units
     return "" if units == "1" else units or track.units
 
 

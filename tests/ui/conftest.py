@@ -34,7 +34,7 @@ def chromium():
 
 @pytest.fixture(scope="session")
 def icu(data, tmp_path_factory):
-    """Results of a run on ICU files: one with a dead arterial line, a sound one, and a noisy one."""
+    """A run on ICU files: one with a dead arterial line, a sound one, and a noisy one."""
     files = [str(data / "icu_alarms" / f"{name}.hea") for name in (100, 113, 135)]
     source, job = prepare(files, fs=None, channel=(), signal=None, metadata=None)
     execute(source, Location.of(store := tmp_path_factory.mktemp("icu") / "r.zarr"), job)

@@ -5,7 +5,7 @@ import pytest
 
 import bsdtw_dask
 from benchmarks.queries import write_store
-from tests.helpers import write_recordings
+from tests.helpers import wait_until, write_recordings
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 
@@ -23,6 +23,8 @@ def test_the_report_in_a_browser(bsdtw, tmp_path, page):
     names = "#recordings td:first-child"
     assert page.texts(names)[:2] == ["broken", "<b>dead"]
     assert page["#count"].text == "1 to 25 of 32"
+    assert page.texts("#recordings td:nth-child(4)")[:3] == ["failed", "unusable", "ok"]
+    assert "dead" not in page["#worst"].text
     assert len(page.texts(".strip")) == 7
     assert len(page.texts(".strip .systolic_peak circle")) > 60
     assert page.texts(".strip .unusable")
@@ -38,13 +40,53 @@ def test_the_report_in_a_browser(bsdtw, tmp_path, page):
     assert page.texts("img, b") == []
 
 
+def test_icu_recordings_are_shown_by_kind(icu, tmp_path, page):
+    bsdtw_dask.report(icu, tmp_path / "a.html")
+    page.driver.get((tmp_path / "a.html").as_uri())
+    assert page.texts("h2")[:4] == [
+        "What to distrust",
+        "Recordings, the worst first",
+        "Arterial pressure",
+        "PPG",
+    ]
+    assert "100, ABP: hardly any" in page["#warnings"].text
+    assert len(page.texts("#recordings canvas")) == 6
+    page["#filter"].send_keys("ABP")
+    row = dict(
+        zip(page.texts("#recordings th"), page.texts("tbody tr:last-child td"), strict=False)
+    )
+    windows = bsdtw_dask.windows(icu).to_dataframe().set_index(["recording", "channel"])
+    for name in ("sbp", "rmssd"):
+        assert float(row[name]) == round(windows[name][row["recording"], "ABP"])
+
+
+def test_outliers_are_judged_within_their_group(bsdtw, tmp_path, page):
+    (files := tmp_path / "files").mkdir()
+    rates = [60, 62, 64, 66, 68, 140, 136, 138, 140, 142, 144, 146]
+    for index, rate in enumerate(rates):
+        pulse = bsdtw_dask.simulate(40, 50, rate=rate, seed=index).samples
+        other = {"ABP": bsdtw_dask.simulate(40, 50, rate=90, signal="abp").samples}
+        np.savez(files / f"r{index}.npz", fs=50, PLETH=pulse, **(other if index == 0 else {}))
+    wards = "".join(f"r{index},{'adult' if index < 6 else 'child'}\n" for index in range(12))
+    (tmp_path / "s.csv").write_text("subject,ward\n" + wards)
+    bsdtw("run", files, "-o", tmp_path / "r.zarr", "--metadata", tmp_path / "s.csv")
+    bsdtw("report", tmp_path / "r.zarr", "-o", tmp_path / "a.html")
+    page.driver.get((tmp_path / "a.html").as_uri())
+    (outlier,) = page.texts("#outliers li")
+    assert re.fullmatch(
+        r"r5, PLETH: Pulse rate.* is 1[34]\d, against 6\d for ward = adult", outlier
+    )
+    assert [text.split(" ")[1] for text in page.texts("#worst figcaption")[:2]] == ["PLETH", "ABP"]
+    assert "disagree" in page["#worst figcaption"].text
+
+
 def test_it_stays_small_for_ten_thousand_recordings(tmp_path, monkeypatch, page):
     monkeypatch.setattr("benchmarks.queries.BEATS_EACH", 20)
     write_store(tmp_path / "r.zarr", 10_000)
     bsdtw_dask.report(tmp_path / "r.zarr", tmp_path / "a.html")
     assert (tmp_path / "a.html").stat().st_size < 1.5e6
     page.driver.get((tmp_path / "a.html").as_uri())
-    assert page["#count"].text == "1 to 25 of 10000"
+    wait_until(lambda: page["#count"].text == "1 to 25 of 10000")
 
 
 def test_plots_mark_each_landmark_and_shade_a_gap(results):

@@ -84,15 +84,15 @@ def test_moving_about_in_icu_recordings(library, server, icu, page):
     page.driver.get(server.url + "#recording=113&start=100&seconds=10")
     shows(page, "0:01:40 of 0:05:")
     channels = page.driver.execute_script("return place.about.channels.map(c => [c.name, c.units])")
-    assert channels == [["II", "mV"], ["ABP", "mmHg"], ["PLETH", "NU"]], "the ECG is the source's"
+    assert channels == [["II", "mV"], ["V", "mV"], ["PLETH", "NU"], ["ABP", "mmHg"]]
     wait_until(lambda: len(drawn(page, "lane0.curve", "y")) > 1000)
     beats = bsdtw_dask.select_beats(icu, recording="113", channel="ABP", start=100, stop=110)
-    assert np.isin((1000 * beats.onset).round(3), drawn(page, "lane1.marks", "x").round(3)).all()
-    assert np.nanmedian(drawn(page, "course1", "sbp", "overview")) == pytest.approx(
+    assert np.isin((1000 * beats.onset).round(3), drawn(page, "lane3.marks", "x").round(3)).all()
+    assert np.nanmedian(drawn(page, "course3", "sbp", "overview")) == pytest.approx(
         beats.sbp.median(), abs=15
     )
 
-    pointing(page, 1, float(beats.systolic_peak[3])).click().perform()
+    pointing(page, 3, float(beats.systolic_peak[3])).click().perform()
     shows(page, "ABP: Usable", "#verdict")
     assert f"{float(beats.sbp[3]):.3f} mmHg" in page.texts("#values td")
     assert len(drawn(page, "template", "y", "shape")) == 40
@@ -117,7 +117,7 @@ def test_moving_about_in_icu_recordings(library, server, icu, page):
     shows(page, "0:03:05 of")
 
     status, body = request(server, "/" + page["#download"].get_dom_attribute("href"))
-    count = bsdtw_dask.select_beats(icu, recording="113", channel="ABP").sizes["beat"]
+    count = bsdtw_dask.select_beats(icu, recording="113", channel="PLETH").sizes["beat"]
     assert (status, pd.read_csv(io.BytesIO(body)).shape) == (200, (count, 20 + 865))
 
 
@@ -125,10 +125,9 @@ def test_one_key_goes_through_the_doubts(library, server, icu, page):
     library.add(str(icu))
     page.driver.get(server.url)
     shows(page, "ABP: hardly any of it is usable", "#message")
-    seen = []
+    seen, where = [], "return place.chosen && [place.about.name, place.chosen.time]"
     while page["#name"].text != "135":
         press(page, "n")
-        where = "return place.chosen && [place.about.name, place.chosen.time]"
         seen.append(
             wait_until(
                 lambda: (now := page.driver.execute_script(where)) not in [*seen, None] and now
@@ -145,10 +144,10 @@ def test_one_key_goes_through_the_doubts(library, server, icu, page):
 
 def test_editing_on_the_page(library, server, icu, tmp_path, page):
     library.add(str(store := shutil.copytree(icu, tmp_path / "r.zarr")))
-    chosen = {"recording": "113", "channel": "PLETH", "start": 100, "stop": 110}
+    chosen = {"recording": "113", "channel": "PLETH", "start": 30, "stop": 40}
     old = bsdtw_dask.select_beats(store, **chosen)
-    page.driver.get(server.url + "#recording=113&start=100&seconds=10")
-    shows(page, "0:01:40 of")
+    page.driver.get(server.url + "#recording=113&start=30&seconds=10")
+    shows(page, "0:00:30 of")
     pointing(page, 2, float(old.systolic_peak[3])).click().perform()
     shows(page, "PLETH: Usable", "#verdict")
     page["#note"].send_keys("<b>odd\n")
@@ -159,11 +158,11 @@ def test_editing_on_the_page(library, server, icu, tmp_path, page):
     shows(page, "PLETH: Usable", "#verdict")
     np.testing.assert_allclose(bsdtw_dask.select_beats(store, **chosen).time, old.time, atol=0.02)
 
-    pointing(page, 2, 108).key_down(Keys.SHIFT).click().key_up(Keys.SHIFT).perform()
-    shows(page, " s from 0:01:4", "#verdict")
+    pointing(page, 2, 38).key_down(Keys.SHIFT).click().key_up(Keys.SHIFT).perform()
+    shows(page, " s from 0:00:3", "#verdict")
     press(page, "x")
     shows(page, "exclude PLETH", "#edits")
-    assert drawn(page, "lane2.excluded", "b") == pytest.approx([108_000], abs=50)
+    assert drawn(page, "lane2.excluded", "b") == pytest.approx([38_000], abs=50)
     pointing(page, 2, float(old.time[6])).click().perform()
     shows(page, "a reviewer excluded", "#verdict")
     press(page, "u")
