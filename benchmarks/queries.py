@@ -1,6 +1,5 @@
 """A group-by over 100 million beats beside DuckDB on Parquet, one recording, and a report."""
 
-import dataclasses
 import tempfile
 from pathlib import Path
 
@@ -52,7 +51,7 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
                 row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)
                 row.pieces, row.figures = [piece], figures_of([piece])
                 rows.append(row)
-        settings = dataclasses.asdict(Settings()) | {"channel": [], "signal": None}
+        settings = Settings().stated() | {"channel": [], "signal": None}
         about = {"version": bsdtw_dask.__version__, "cohort": ["cohort"], "settings": settings}
         Change(location, None, lock).write(rows).commit(about | {"subjects": None, "libraries": {}})
 

@@ -6,6 +6,7 @@ from .analysis.export import export as export
 from .analysis.pressure.study import evaluate_pressure as evaluate_pressure
 from .analysis.pressure.study import fit_pressure as fit_pressure
 from .analysis.pressure.study import predict_pressure as predict_pressure
+from .analysis.pulses import pulses as pulses
 from .analysis.selection import select_beats as select_beats
 from .analysis.sql import query as query
 from .analysis.summaries import recordings as recordings
@@ -14,6 +15,7 @@ from .dataflow.detecting import detect_cohort as detect_cohort
 from .dataflow.in_memory import Stream as Stream
 from .dataflow.in_memory import detect as detect
 from .dataflow.ingesting import ingest as ingest
+from .dataflow.mapping import map_beats as map_beats
 from .dataflow.measuring_features import add_features as add_features
 from .dataflow.measuring_features import features as features
 from .dataflow.removing import remove as remove

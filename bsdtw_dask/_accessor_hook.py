@@ -22,16 +22,18 @@ class Accessor:
         *,
         dim: Hashable = "time",
         chunk_minutes: float = 240.0,
+        compute: bool = True,
         **settings: Any,
-    ) -> "xr.Dataset":
+    ) -> Any:
         """Find the beats of every signal in the array, reading a stretch at a time.
 
         Args:
-            fs: Sampling rate in Hz. By default from an attribute such as `fs`, or from an evenly
-                spaced coordinate of seconds or dates.
+            fs: Sampling rate in Hz. By default from an attribute such as `fs`, or from a
+                coordinate of seconds or dates, whose gaps are kept.
             signal: "ppg", "abp" or "ipg"; by default `attrs["signal"]`, or else "ppg".
             dim: The dimension of time.
             chunk_minutes: Signal for each Dask task. It never changes the beats.
+            compute: False gives a Dask `Delayed` of the result, for a larger graph.
             **settings: As for `detect`.
 
         Returns:
@@ -40,7 +42,8 @@ class Accessor:
         """
         from bsdtw_dask.dataflow.accessor import detect_array
 
-        return detect_array(self._array, fs, signal, dim, chunk_minutes, settings)
+        beats = detect_array(self._array, fs, signal, dim, chunk_minutes, settings)
+        return beats.compute() if compute else beats
 
 
 def _register(xarray: Any) -> None:

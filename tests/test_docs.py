@@ -12,11 +12,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "storage_schemas" / "README.md"]
 
 
-def test_the_how_do_i_examples(results, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["how-do-i.md", "plugins.md"])
+def test_the_examples(name, results, tmp_path, monkeypatch):
     shutil.copytree(results, tmp_path / "results.zarr")
     (tmp_path / "recordings").symlink_to(results.parent / "recordings")
     monkeypatch.chdir(tmp_path)
-    page = str(ROOT / "docs" / "how-do-i.md")
+    page = str(ROOT / "docs" / name)
     outcome = doctest.testfile(
         page, module_relative=False, optionflags=doctest.NORMALIZE_WHITESPACE
     )

@@ -35,6 +35,10 @@ PLOTTED = 20_000
 """Differences kept for plots, for each landmark."""
 
 
+class NoAnnotations(InputError):  # noqa: N818 - to some callers it is no error
+    """There is nothing to score against."""
+
+
 class Score(NamedTuple):
     """One series against its reference, by landmark."""
 
@@ -96,7 +100,7 @@ def evaluate(
     for scored in execution.run_in_order("Scoring", partial(_score, store.reader, rules), batches):
         scores |= scored
     if not scores:
-        raise InputError(
+        raise NoAnnotations(
             f"{store.location}: none of its recordings has annotations; pass --reference, or "
             f"--annotator if their files do not end in .{annotator}"
         )

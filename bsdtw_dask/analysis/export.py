@@ -9,11 +9,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from bsdtw_dask.analysis.tables import open_table
+from bsdtw_dask.analysis.tables import open_table, table_names
 from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, no_such
-from bsdtw_dask.names import TABLES
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -36,7 +35,7 @@ def export(
     Args:
         results: What `open_results` returned, or a path.
         file: A path or an fsspec URL.
-        table: "beats", "recordings", "windows", "features" or "edits".
+        table: "beats", "recordings", "windows", "features", "edits", or a measure's name.
         window_minutes: The length of a row of `windows`.
         keep_ectopic: As for `windows`.
         overwrite: Replace the file if there is one.
@@ -49,9 +48,8 @@ def export(
         if table != "beats":
             raise InputError(f"the format {format} holds beats; leave out the table")
         return export_files(Reviewed.of(results), Location.of(file), format, overwrite)
-    if table not in TABLES:
-        raise no_such("table", table, TABLES, "export")
-    store = Reviewed.of(results)
+    if table not in (names := table_names(store := Reviewed.of(results))):
+        raise no_such("table", table, names, "export")
     opened = open_table(store, table, Windowing(window_minutes, keep_ectopic), metadata=False)
     names = list(opened.types)
 

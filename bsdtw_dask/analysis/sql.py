@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 import pyarrow as pa
 
-from bsdtw_dask.analysis.tables import Table, open_table
+from bsdtw_dask.analysis.tables import ROW, Table, open_table, table_names
 from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import TABLES
 from bsdtw_dask.readers.study.own_tables import own_table
 from bsdtw_dask.storage.results import ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -39,7 +38,8 @@ def query(
 ) -> "pd.DataFrame":
     """Answer one SELECT over the tables `beats`, `recordings`, `windows`, `features` and `edits`.
 
-    Only the columns that it names are read, a chunk at a time.
+    Each measure that `map_beats` stored is a table too. Only the columns that it names
+    are read, a chunk at a time.
 
     Args:
         results: What `open_results` returned, or a path.
@@ -55,14 +55,18 @@ def query(
 
 @contextmanager
 def answering(
-    results: Reviewed, sql: str, windowing: Windowing, own: Mapping[str, Any]
+    results: Reviewed,
+    sql: str,
+    windowing: Windowing,
+    own: Mapping[str, Any],
+    numbered: bool = False,
 ) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
-    sources: dict[str, _Source] = {}
+    sources, ours = dict[str, _Source](), table_names(results)
     for name in own:
-        if not name.isidentifier() or name.lower() in TABLES:
+        if not name.isidentifier() or name.lower() in ours:
             raise InputError(
-                f"{name!r} cannot name your table; use a word other than {', '.join(TABLES)}"
+                f"{name!r} cannot name your table; use a word other than {', '.join(ours)}"
             )
     given = {name: own_table(table) for name, table in own.items()}
     with (
@@ -71,9 +75,12 @@ def answering(
     ):
         try:
             tables, columns = _mentions(connection, sql)
-            for name in TABLES:
+            for name in ours:
                 if name in tables or (not tables and name != "features"):
-                    sources[name] = _Source(open_table(results, name, windowing), columns)
+                    table = open_table(results, name, windowing)
+                    if name == "beats" and numbered:
+                        table.types[ROW] = pa.int64()
+                    sources[name] = _Source(table, columns)
                     connection.register(name, sources[name])
             for name, table in given.items():
                 connection.register(name, table)
@@ -83,7 +90,7 @@ def answering(
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             failure = next((source.failure for source in sources.values() if source.failure), None)
             if failure or not isinstance(error, OSError):
-                raise failure or _explained(error, sources, given) from None
+                raise failure or _explained(error, sources, given, ours) from None
             raise
 
 
@@ -147,7 +154,9 @@ class _Source:
             raise
 
 
-def _explained(error: Exception, sources: dict[str, _Source], given: dict[str, Any]) -> InputError:
+def _explained(
+    error: Exception, sources: dict[str, _Source], given: dict[str, Any], ours: list[str]
+) -> InputError:
     lines = [str(error).splitlines()[0]]
     if isinstance(error, duckdb.BinderException) and "column" in lines[0].lower():
         for name, source in sources.items():
@@ -158,5 +167,5 @@ def _explained(error: Exception, sources: dict[str, _Source], given: dict[str, A
     elif isinstance(error, duckdb.ParserException) and '"end"' in lines[0].lower():
         lines.append('end is a word of SQL; for the column, write "end" in double quotes')
     elif isinstance(error, duckdb.CatalogException) and "table" in lines[0].lower():
-        lines.append(f"the tables are: {', '.join([*TABLES, *given])}")
+        lines.append(f"the tables are: {', '.join([*ours, *given])}")
     return InputError("the query failed: " + "\n".join(lines))

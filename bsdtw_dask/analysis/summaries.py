@@ -39,6 +39,7 @@ RECORDING_MEASURES = {
 }
 WINDOW_LABELS = (*LABELS, "signal")
 TASK_BEATS = 2**19
+_TYPES = {"beats": np.int64}
 NEEDS = {name: (name,) for name in AVERAGED} | {
     "pulse_rate": ("tracked_rate",),
     "fibrillation": ("amplitude", "artefact"),
@@ -114,9 +115,7 @@ def window_columns(
     results: Reviewed, windowing: Windowing, wanted: Collection[str]
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
-    needed = {name for measure in wanted for name in NEEDS.get(measure, ())}
-    names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
-    task = partial(_summarise, results.reader, names, windowing, frozenset(wanted))
+    task = _window_task(results, windowing, wanted)
     batches = span_batches(spans_of(results, results.find()))
     starts = starts_of(results) if "clock" in wanted else None
     for part in execution.run_in_order("Windows", task, batches):
@@ -125,6 +124,28 @@ def window_columns(
             if starts is None
             else part | {"clock": clock(starts[part["series"]], part["start"])}
         )
+
+
+def _window_task(results: Reviewed, windowing: Windowing, wanted: Collection[str]) -> Any:
+    needed = {name for measure in wanted for name in NEEDS.get(measure, ())}
+    names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
+    return partial(_summarise, results.reader, names, windowing, frozenset(wanted))
+
+
+def _lazy_windows(results: Reviewed, windowing: Windowing) -> Iterator[Columns]:
+    """As `window_columns`, with the measures as Dask arrays. Durations give their lengths."""
+    import dask.array
+
+    task, starts = _window_task(results, windowing, MEASURES), starts_of(results)
+    for spans in span_batches(spans_of(results, results.find())):
+        counts = [windowing.count(span.duration) for span in spans]
+        series = np.repeat([span.series for span in spans], counts)
+        seconds = windowing.seconds * np.concatenate([np.arange(count) for count in counts])
+        measured = execution.delayed("bsdtw-windows", task, spans)
+        yield {
+            name: dask.array.from_delayed(measured[name], series.shape, _TYPES.get(name, float))
+            for name in MEASURES
+        } | {"series": series, "clock": clock(starts[series], seconds)}
 
 
 def _summarise(
@@ -167,7 +188,7 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
 
 
 def windows(
-    results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False
+    results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False, compute: bool = True
 ) -> "xr.Dataset":
     """Rate, variability, pressures, rhythm and breathing in consecutive windows, by Dask.
 
@@ -175,13 +196,14 @@ def windows(
         results: What `open_results` returned, or a path.
         minutes: The length of a window.
         keep_ectopic: Count every interval between usable beats as normal, as for fibrillation.
+        compute: False leaves the measures as Dask arrays, for a larger graph.
     """
-    store = Reviewed.of(results)
-    parts = list(window_columns(store, Windowing(minutes, keep_ectopic), [*MEASURES, "clock"]))
-    parts = parts or [
+    store, windowing = Reviewed.of(results), Windowing(minutes, keep_ectopic)
+    eager = window_columns(store, windowing, [*MEASURES, "clock"])
+    parts = list(eager if compute else _lazy_windows(store, windowing)) or [
         dict.fromkeys([*MEASURES, "clock"], np.empty(0)) | {"series": np.empty(0, int)}
     ]
-    measures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    measures: Columns = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
     series = measures.pop("series")
     labels = {name: store[name].astype(object)[series] for name in WINDOW_LABELS}
     facts = {name: column[series] for name, column in metadata_of(store).items()}

@@ -17,15 +17,17 @@ from bsdtw_dask.analysis.clocks import Clocks, clock, starts_of
 from bsdtw_dask.analysis.selection import LABELS, landmark_channels
 from bsdtw_dask.analysis.windowing.variability import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import in_order
+from bsdtw_dask.names import TABLES, in_order
 from bsdtw_dask.storage.edit_log import COLUMNS, Edit
-from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader
+from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader, measures
 from bsdtw_dask.storage.results import Columns
 from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import BEAT
 
 logger = logging.getLogger(__name__)
 READ_AHEAD, BATCH = 3, 2**18
+ROW = "beat"
+"""A column that `beats` can give, but does not list: the place of each on that dimension."""
 
 
 @dataclass(frozen=True)
@@ -93,30 +95,43 @@ def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: boo
         facts["signal"] = results["signal"].astype(object)
         beats = partial(_beats, results, cache(lambda: starts_of(results)))
         return _table(results, LABELS, types, facts, _chunks(results, BATCH, beats))
-    reader = FeatureReader(results)
-    if not reader.places or (results.count and not results["beat_count"][reader.measured].any()):
+    return _features(results, FeatureReader(results, None if name == "features" else name), facts)
+
+
+def table_names(results: Reviewed) -> list[str]:
+    """Ours, and then one for each stored measure."""
+    return [*TABLES, *measures(results)]
+
+
+def _features(results: Reviewed, reader: FeatureReader, facts: Columns) -> Table:
+    """A channel that lacks any of the features asked for is left out, with a notice."""
+    stops = results.stored["beat_count"].cumsum()[results.order]
+    if not reader.places or (results.count and not reader.extent([])):
         raise InputError(f"{results.location}: it has no features yet; run `bsdtw features` first")
 
-    def read(names: Sequence[str], first: int, stop: int) -> Columns:
+    def read(measured: Any, names: Sequence[str], first: int, stop: int) -> Columns:
         beats = results.beats([name for name in names if name not in reader.places], first, stop)
         beats["series"] = results.owners(first, stop)
         beats |= reader.read([name for name in names if name in reader.places], first, stop)
-        measured = reader.measured[beats["series"]]
-        return beats if measured.all() else {n: column[measured] for n, column in beats.items()}
+        kept = measured[beats["series"]]
+        return beats if kept.all() else {n: column[kept] for n, column in beats.items()}
 
-    if waiting := (~reader.measured & (results["beat_count"] > 0)).sum():
-        logger.warning(
-            "%s: %d channels have no features yet and are left out; `bsdtw features` measures them",
-            results.location,
-            waiting,
-        )
+    def blocks(names: Sequence[str]) -> Iterator[Columns]:
+        measured = stops <= reader.extent(name for name in names if name in reader.places)
+        if waiting := (~measured & (results["beat_count"] > 0)).sum():
+            logger.warning(
+                "%s: %d channels have no features yet and are left out; `bsdtw features` measures "
+                "them, and `map_beats` your own",
+                results.location,
+                waiting,
+            )
+        return _chunks(results, SHARD, partial(read, measured))(names)
 
-    types = dict.fromkeys(("time", "quality"), pa.float64()) | dict.fromkeys(
-        reader.places, pa.float32()
-    )
+    types = dict.fromkeys(("time", "quality"), pa.float64())
+    types |= {name: pa.type_for_alias(reader.dtype(name)) for name in reader.places}
     taken = {name.lower() for name in types}
     facts = {f"metadata_{n}" if n.lower() in taken else n: column for n, column in facts.items()}
-    return _table(results, LABELS, types, facts, _chunks(results, SHARD, read))
+    return _table(results, LABELS, types, facts, blocks)
 
 
 def as_table(edits: Sequence[Edit], numbered: bool) -> Any:
@@ -130,7 +145,9 @@ def _beats(
     results: Reviewed, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
 ) -> Columns:
     sources = {"clock": "time", "landmark_channel": "landmark_index"}
-    beats = results.beats({sources.get(name, name) for name in names}, first, stop)
+    beats = results.beats({sources.get(name, name) for name in names} - {ROW}, first, stop)
+    if ROW in names:
+        beats[ROW] = np.arange(first, stop)
     if "clock" in names:
         beats["clock"] = clock(starts()[results.owners(first, stop)], beats["time"])
     if "landmark_channel" in names:

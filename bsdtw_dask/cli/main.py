@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from bsdtw_dask.cli import (
+    comparing,
     demo,
     keeping_stores,
     live,
@@ -74,6 +75,7 @@ for command in (
     reading_stores.query,
     reading_stores.report,
     scoring.evaluate,
+    comparing.compare,
     live.view,
     live.stream,
     pressure.pressure,

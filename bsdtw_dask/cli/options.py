@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from bsdtw_dask.names import METHODS, POLARITIES, PULSE_SIGNALS
+from bsdtw_dask.names import MARKS, METHODS, POLARITIES, PULSE_SIGNALS, R_PEAK
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -27,6 +27,14 @@ def choice(names: Any) -> Any:
     return click.Choice(list(names), case_sensitive=False)
 
 
+class _Method(click.Choice):  # type: ignore[type-arg]
+    """One of ours, or any other name, which may be an installed plugin's."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return str(value).lower()
+
+
+a_method = _Method(list(METHODS))
 results = click.argument("results", metavar="RESULTS.zarr")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -47,7 +55,11 @@ refresh = click.option(
 )
 method = together(
     click.option(
-        "--method", type=choice(METHODS), default="boosted", show_default=True, help="The detector."
+        "--method",
+        type=a_method,
+        default="boosted",
+        show_default=True,
+        help="The detector; or the name of an installed plugin.",
     ),
     click.option(
         "--polarity",
@@ -55,6 +67,24 @@ method = together(
         default="auto",
         show_default=True,
         help="Recognise an inverted PPG, or force it.",
+    ),
+)
+annotated = together(
+    click.option(
+        "--reference",
+        metavar="PATH",
+        help="A table of marks, or a folder of annotation files.  [default: beside the sources]",
+    ),
+    click.option(
+        "--annotator", default="atr", show_default=True, help="Ending of WFDB annotation files."
+    ),
+    click.option(
+        "--mark",
+        type=choice(MARKS),
+        default=R_PEAK,
+        show_default=True,
+        metavar="NAME",
+        help="What those files mark: r_peak, or a landmark such as systolic_peak.",
     ),
 )
 windowing = together(

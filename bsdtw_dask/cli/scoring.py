@@ -8,7 +8,6 @@ import click
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
 from bsdtw_dask.cli.options import Cluster
-from bsdtw_dask.names import MARKS, R_PEAK
 
 _GROUPS = {
     "Landmarks": ("true", "false", "missed", "precision", "recall", "f1", "rmse_ms"),
@@ -19,22 +18,7 @@ _GROUPS = {
 
 @click.command()
 @options.results
-@click.option(
-    "--reference",
-    metavar="PATH",
-    help="A table of marks, or a folder of annotation files.  [default: beside the sources]",
-)
-@click.option(
-    "--annotator", default="atr", show_default=True, help="Ending of WFDB annotation files."
-)
-@click.option(
-    "--mark",
-    type=options.choice(MARKS),
-    default=R_PEAK,
-    show_default=True,
-    metavar="NAME",
-    help="What those files mark: r_peak, or a landmark such as systolic_peak.",
-)
+@options.annotated
 @click.option(
     "--channel", multiple=True, metavar="NAME", help="Score only this channel. Repeatable."
 )

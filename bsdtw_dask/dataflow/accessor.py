@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bsdtw_dask.dataflow.in_memory import as_dataset, describe
+from bsdtw_dask.dataflow.indexed import Placement, placement
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.engine.epochs import (
     Channel,
@@ -20,12 +21,11 @@ from bsdtw_dask.methods.engine.epochs import (
     settled,
     warm_up,
 )
-from bsdtw_dask.methods.settings import Settings, check_rate, check_signal, settings_from
+from bsdtw_dask.methods.settings import Settings, check_signal, settings_from
 from bsdtw_dask.methods.steps.preparation import may_be_inverted
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.readers.formats.zarr_netcdf import stated_rate
-from bsdtw_dask.readers.timing.stamps import roundest
 
 
 def detect_array(
@@ -35,21 +35,21 @@ def detect_array(
     dim: Hashable,
     chunk_minutes: float,
     options: dict[str, Any],
-) -> xr.Dataset:
-    """See `Accessor.detect`."""
+) -> Any:
+    """`Accessor.detect`, as a Dask `Delayed`."""
     if dim not in array.dims and array.ndim != 1:
         raise InputError(f"the array has no dimension {dim!r}, but {array.dims}; pass dim=")
     if not chunk_minutes > 0:
         raise InputError("chunk_minutes must be above zero")
     dim, settings = dim if dim in array.dims else array.dims[0], settings_from(options)
-    rate = check_rate(_rate(array, dim) if fs is None else fs)
+    if (rate := stated_rate(array) if fs is None else fs) is None and dim not in array.indexes:
+        raise InputError("the sampling rate is unknown; pass fs=, or set attrs['fs']")
+    rate = (place := placement(array.indexes.get(dim), rate)).fs
     stated = array.attrs.get("signal")
     kind = check_signal(signal or (stated if stated in PULSE_SIGNALS else "ppg"))
     about = rate, kind, units_of(str(array.name), str(array.attrs.get("units", "")))
-    array = array.transpose(..., dim)
-
-    grid = grid_of(settings)
-    total = max(grid.count(array.shape[-1] / rate), 1)
+    array, grid = array.transpose(..., dim), grid_of(settings)
+    total = max(grid.count((array.shape[-1] if place.rows is None else len(place.rows)) / rate), 1)
     size = math.ceil(min(60 * chunk_minutes / grid.length, total))
     rows, tasks = list(np.ndindex(array.shape[:-1])), []
 
@@ -57,9 +57,12 @@ def detect_array(
         kind: type["_Job"], row: tuple[int, ...], start: int, epochs: range, inverted: Any
     ) -> Any:
         first, stop = grid.window(start, rate)[0], grid.window(epochs[-1], rate)[1]
-        stretch = array.variable[(*row, slice(first, stop))]
-        job = dask.delayed(kind(first, about, settings, epochs, total), name="bsdtw-finding-beats")
-        return job(stretch.data if stretch.chunks else stretch, inverted, pure=False)
+        part, within = place.part(first, stop)
+        stretch = array.variable[(*row, part)]
+        work = kind(first, about, settings, epochs, total, within)
+        return dask.delayed(work, name="bsdtw-finding-beats")(
+            stretch.data if stretch.chunks else stretch, inverted, pure=False
+        )
 
     for row in rows:
         waiting, inverted = probes(total) if may_be_inverted(kind, settings) else [], None
@@ -71,20 +74,34 @@ def detect_array(
             tasks.append(task(_Job, row, start, range(epoch, min(epoch + size, total)), inverted))
     if not tasks:
         raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
-    parts = dask.compute(*tasks)
+    attributes = describe(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
+    names = [*array.dims[:-1], *(n for n, c in array.coords.items() if dim not in c.dims)]
+    labels = xr.Dataset({str(n): array[n].variable.to_base_variable() for n in names})
+    gather = dask.delayed(_gathered, name="bsdtw-beats")
+    sizes = dict(zip(array.dims[:-1], array.shape, strict=False))
+    return gather(tasks, labels, sizes, attributes, place._replace(rows=None), pure=False)
 
+
+def _gathered(
+    parts: list[Any],
+    labels: xr.Dataset,
+    sizes: dict[Hashable, int],
+    attributes: dict[str, Any],
+    place: Placement,
+) -> xr.Dataset:
+    """The beats of all signals, labelled by the array's other coordinates."""
+    rows = np.array(list(np.ndindex(*sizes.values())), np.int64)
     counts = np.reshape([len(part["time"]) for part in parts], (len(rows), -1)).sum(axis=1)
-    owners = np.array(rows, np.int64).reshape(len(rows), array.ndim - 1).repeat(counts, axis=0)
-    beats = as_dataset(
-        join(parts), describe(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
+    owners = rows.reshape(len(rows), len(sizes)).repeat(counts, axis=0)
+    others = {name: xr.Variable("beat", owners[:, axis]) for axis, name in enumerate(sizes)}
+    beats = place.dated(as_dataset(join(parts), attributes))
+    return beats.assign_coords(
+        {
+            name: label.to_base_variable().isel(others, missing_dims="ignore")
+            for name, label in labels.variables.items()
+            if name not in beats.data_vars
+        }
     )
-    others = {
-        name: xr.Variable("beat", owners[:, axis]) for axis, name in enumerate(array.dims[:-1])
-    }
-    for name in [*others, *(n for n, c in array.coords.items() if dim not in c.dims)]:
-        labels = array[name].variable.to_base_variable().isel(others, missing_dims="ignore")
-        beats = beats if name in beats.data_vars else beats.assign_coords({name: labels})
-    return beats
 
 
 @dataclass(frozen=True)
@@ -96,6 +113,7 @@ class _Job:
     settings: Settings
     epochs: range
     total: int
+    place: Placement
 
     def __call__(self, stretch: Any, inverted: bool | None) -> Any:
         return run_epochs(
@@ -104,7 +122,7 @@ class _Job:
 
     def channel(self, stretch: Any, inverted: bool | None) -> Channel:
         """What lies before the stretch reads as nothing: earlier probes have been made."""
-        samples, first = np.asarray(stretch), self.first
+        samples, first = self.place.of(np.asarray(stretch)), self.first
         return Channel(
             lambda a, b: samples[a - first : b - first] if a >= first else samples[:0],
             *self.about,
@@ -119,17 +137,3 @@ class _Probe(_Job):
         if inverted is not None:
             return inverted
         return settled(self.channel(stretch, None), self.settings, self.epochs).inverted
-
-
-def _rate(array: xr.DataArray, dim: Hashable) -> float:
-    """From an attribute such as `fs`, or from an evenly spaced coordinate."""
-    if stated := stated_rate(array):
-        return stated
-    if dim in array.coords and array.sizes[dim] > 1 and array[dim].dtype.kind in "fmM":
-        times = array[dim].values - array[dim].values[0]
-        seconds = times if times.dtype.kind == "f" else times / np.timedelta64(1, "s")
-        steps = np.diff(seconds)
-        if steps.max() > 1.5 * steps.min():
-            raise InputError(f"{dim} is not evenly spaced; reindex it so that gaps are NaN")
-        return roundest(len(steps) / seconds[-1], 1e-9 + np.ptp(steps) / seconds[-1])
-    raise InputError("the sampling rate is unknown; pass fs=, or set attrs['fs']")

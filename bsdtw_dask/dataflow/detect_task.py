@@ -42,6 +42,7 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
             finished.append((share, *run_epochs(channels, settings, epochs, share.total)))
         except InputError as error:
             failures[share.key] = str(error)
-        except Exception as error:  # one recording must not stop the cohort
-            failures[share.key] = f"{type(error).__name__}: {error}; run the same command again"
+        except (Exception, SystemExit) as error:  # one recording must not stop the cohort
+            remedy = f"check {settings.method}, and " * bool(settings.plugin)
+            failures[share.key] = f"{type(error).__name__}: {error}; {remedy}run it again"
     return Done(stage(results, finished), failures)

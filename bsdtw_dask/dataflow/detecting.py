@@ -1,6 +1,5 @@
 """A run: from a cohort, or from files, to a results store."""
 
-import dataclasses
 import json
 import os
 from collections.abc import Iterable
@@ -180,7 +179,7 @@ def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]
     else:
         paths = [cohort.url]
     choices = {"channel": run.selection.channels, "signal": run.selection.signal}
-    settings = dataclasses.asdict(run.settings) | choices
+    settings = run.settings.stated() | choices
     return dict(
         json.loads(json.dumps({"version": __version__, "settings": settings, "cohort": paths}))
     )
@@ -200,7 +199,7 @@ def _claim(location: Location, attributes: dict[str, Any], run: Run) -> Results 
             f"{__version__}; `bsdtw upgrade {location}` brings them up to date"
         )
     differences = [
-        f"{name} {value!r:.40}"
+        f"{name} {value!r:.100}"
         for name, value in stored["settings"].items()
         if value != attributes["settings"].get(name)
     ]

@@ -110,10 +110,14 @@ def _run_locally(
 ) -> Iterator[Result]:
     wave = TASKS_A_THREAD * threads()
     for first in range(0, len(batches), wave):
-        calls = [_Call(function, batch) for batch in batches[first : first + wave]]
         yield from dask.compute(
-            *(dask.delayed(call, name=name, pure=False)(dask_key_name=_key(name)) for call in calls)
+            *(delayed(name, function, b) for b in batches[first : first + wave])
         )
+
+
+def delayed(name: str, function: Callable[[list[Item]], Result], batch: list[Item]) -> Any:
+    """One task, as a Dask collection."""
+    return dask.delayed(_Call(function, batch), name=name, pure=False)(dask_key_name=_key(name))
 
 
 def _isolating_killers(

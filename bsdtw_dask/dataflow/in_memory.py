@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from bsdtw_dask.dataflow.indexed import index_of, placement
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.engine.epochs import Channel, Tally, grid_of, run_epochs
@@ -28,7 +29,7 @@ from bsdtw_dask.version import __version__
 
 def detect(
     samples: ArrayLike | Mapping[str, ArrayLike],
-    fs: float | Mapping[str, float],
+    fs: float | Mapping[str, float] | None = None,
     signal: str = "ppg",
     *,
     units: str | None = None,
@@ -38,55 +39,67 @@ def detect(
     """Find the beats of one signal.
 
     Args:
-        samples: The waveform, in any units, with NaN where it is missing. For `method="wtw"`,
-            a mapping from each channel's name to its waveform.
-        fs: Its sampling rate in Hz; for several channels, one rate or a mapping.
+        samples: The waveform, in any units, with NaN where it is missing. A Series or a
+            DataArray keeps the gaps of its index. For `method="wtw"`, a mapping from each
+            channel's name to its waveform.
+        fs: Its sampling rate in Hz, unless a time index gives it; for several channels, one rate
+            or a mapping.
         signal: "ppg", "abp" or "ipg"; or "ecg", for R peaks.
         units: Those of the samples. A pressure's, such as "mmHg" or "kPa", let flushes and faulty
             lines be recognised. "Ohm/s" says that an impedance was recorded as its slope.
         motion: An accelerometer's (samples, axes) at the same rate, with gravity, for a wrist PPG.
-        **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or
-            "wtw"), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
+        **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem",
+            "wtw", an installed plugin, or a function from samples and rate to the seconds of each
+            beat), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
             `ensemble_size`, `live` and `accelerometer`.
 
     Returns:
         Landmarks in seconds, `ibi`, `quality` and `artefact` on the dimension `beat`. The
         attributes give the shares of time that are usable, missing, flat, clipped and noise, and
-        `inverted`.
+        `inverted`. With dates in the index, `clock` is each beat's own.
 
     >>> from bsdtw_dask import simulate
     >>> beats = detect(simulate(60, 125, rate=60).samples, 125)
     >>> round(float(beats.ibi.mean()), 1)
     1.0
     """
-    chosen = settings_from(settings)
+    chosen, given = settings_from(settings), list[tuple[Any, Any, str, str]]()
     if isinstance(samples, Mapping):
         if chosen.method not in MULTI_CHANNEL_METHODS or not 0 < len(samples) <= len(WEIGHTS):
             raise InputError(f'give one signal, or 1 to {len(WEIGHTS)} with method="wtw"')
         rates = {name: fs.get(name) if isinstance(fs, Mapping) else fs for name in samples}
-        named = [
-            (as_samples(x), check_rate(rates[n]), kind_of(n), units_of(n, ""))
-            for n, x in samples.items()
-        ]
+        given = [(x, rates[n], kind_of(n), units_of(n, "")) for n, x in samples.items()]
     elif chosen.ecg:
         raise InputError('ecg serves recordings; for a lead by itself, pass signal="ecg"')
     elif str(signal).lower() == ECG:
-        chosen = dataclasses.replace(chosen, ecg=True)
-        named = [(as_samples(samples), check_rate(fs), ECG, "")]
+        chosen, given = dataclasses.replace(chosen, ecg=True), [(samples, fs, ECG, "")]
     else:
-        named = [(as_samples(samples), check_rate(fs), check_signal(signal), check_units(units))]
+        given = [(samples, fs, check_signal(signal), check_units(units))]
+    places = [placement(index_of(values), rate) for values, rate, *_ in given]
+    if len({str(place.start) for place in places}) > 1:
+        raise InputError("the channels start at different times; put them on one index")
+    named = [
+        (place.of(as_samples(values)), place.fs, kind, unit)
+        for place, (values, _, kind, unit) in zip(places, given, strict=True)
+    ]
     channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]
     epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, *_ in named))
     if motion is not None:
-        axes = _axes(motion, len(named[0][0]), named[0][2], chosen)
-        channels += [Channel(_slicer(axis), channels[0].fs, ACCELERATION) for axis in axes.T]
+        axes = _axes(motion, len(as_samples(given[0][0])), named[0][2], chosen)
+        channels += [
+            Channel(_slicer(places[0].of(axis)), channels[0].fs, ACCELERATION) for axis in axes.T
+        ]
     beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
     about = (
         {"channels": list(samples)}
         if isinstance(samples, Mapping)
-        else {"fs": fs, "signal": signal, "units": check_units(units)}
+        else {
+            "fs": fs if fs == places[0].fs else places[0].fs,
+            "signal": signal,
+            "units": check_units(units),
+        }
     )
-    return as_dataset(beats, describe(chosen) | about | _shares(tally))
+    return places[0].dated(as_dataset(beats, describe(chosen) | about | _shares(tally)))
 
 
 class Stream:
@@ -167,6 +180,12 @@ def as_samples(samples: Any) -> NDArray[Any]:
     return array.reshape(-1)
 
 
+def evenly(samples: Any, fs: Any) -> tuple[NDArray[Any], float]:
+    """The samples as `detect` takes them, with the gaps of any index, and their rate."""
+    place = placement(index_of(samples), fs)
+    return place.of(as_samples(samples)), place.fs
+
+
 def _axes(motion: ArrayLike, count: int, signal: str, settings: Settings) -> NDArray[Any]:
     """An accelerometer as columns; none if it is turned off."""
     axes = np.asarray(motion)
@@ -192,7 +211,7 @@ def _slicer(array: NDArray[Any]) -> Any:
 
 def describe(settings: Settings) -> dict[str, Any]:
     """Attributes that say how beats were found. They are text, so that NetCDF can hold them."""
-    return {"version": __version__, "settings": json.dumps(dataclasses.asdict(settings))}
+    return {"version": __version__, "settings": json.dumps(settings.stated())}
 
 
 def _shares(tally: Tally) -> dict[str, float]:

@@ -5,17 +5,18 @@ import logging
 from functools import partial
 from typing import Any
 
+from bsdtw_dask import plugins
 from bsdtw_dask.dataflow import execution, measuring_features
 from bsdtw_dask.dataflow.committing import Change, libraries, same_attributes
 from bsdtw_dask.dataflow.detecting import Outcome, Run, selection_for
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.dataflow.planning import Series, identity, plan_series
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.settings import settings_from
+from bsdtw_dask.methods.settings import Settings, settings_from
 from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
-from bsdtw_dask.storage import feature_arrays
+from bsdtw_dask.storage import editions, feature_arrays
 from bsdtw_dask.storage.arrays import chunk_rows
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
 from bsdtw_dask.storage.cohort import (
@@ -126,15 +127,16 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
         if row.status == "ok" and (hurt or row.figures["found_by"] != __version__):
             stale.append(row)
         place += row.count
-    run, change = _run_of(results), Change(results.location, results, lock)
-    plan = _plan(results, run) if stale else {}
+    change = Change(results.location, results, lock)
+    run = _run_of(results) if stale else None
+    plan = _plan(results, run) if run else {}
     waiting = [
         Series(dataclasses.replace(r, digest=plan[_own(r)].row.digest), plan[_own(r)].inputs)
         for r in stale
         if _own(r) in plan
     ]
     cohort = Location(results.cohort.path) if waiting else results.location
-    computed, problems = change.find_beats(cohort, run.settings, waiting, None), []
+    computed, problems = change.find_beats(cohort, run.settings, waiting, None) if run else 0, []
     for new in (series.row for series in waiting):
         old = rows[index := new.stored or 0]
         if new.status != "ok":
@@ -145,7 +147,7 @@ def _upgrade_beats(results: Results, lock: Lock) -> Outcome:
     if lone := len(stale) - len(waiting):
         logger.warning("%d channels have lost their signals, so their beats stay as they are", lone)
     attributes: dict[str, Any] = same_attributes(results) | {"version": __version__}
-    attributes["settings"] = dataclasses.asdict(run.settings) | attributes["settings"]
+    attributes["settings"] = Settings().stated() | attributes["settings"]
     attributes["libraries"] = libraries(rows, results)
     change.write(rows, damaged=damaged).commit(attributes)
     return Outcome(problems, computed)
@@ -159,6 +161,13 @@ def _own(row: Row) -> tuple[str, ...]:
 def _run_of(results: Results) -> Run:
     stated = dict(results.attributes["settings"])
     channel, signal = stated.pop("channel"), stated.pop("signal")
+    if version := stated.pop("method_version", None):
+        plugin = plugins.installed(plugins.METHODS).get(stated["method"])
+        if plugin is None or plugin.version != version:
+            raise InputError(
+                f"{results.location}: its beats are from {stated['method']} ({version}), which is "
+                "not installed; install that, or run the cohort again with --overwrite"
+            )
     settings = settings_from(stated)
     selection = selection_for(settings, channel, signal)
     inner = results.attributes["cohort"] == [INNER_COHORT]  # chosen on the way in
@@ -183,8 +192,12 @@ def _upgrade_features(results: Results, lock: Lock) -> None:
         (n, start) for n, m in families.items() for start in range(0, m["shape"][0], chunk_rows(m))
     ]
     if damaged := _damaged(partial(_read_features, results.location, families), shards):
-        measuring_features.repair_features(results, sorted(damaged))
-    if any(metadata["shape"][0] < results.count for metadata in families.values()):
+        if lost := {name for name, _ in damaged} & {*feature_arrays.measures(results)}:
+            logger.warning("%s was damaged; `map_beats` measures it again", ", ".join(sorted(lost)))
+            editions.commit_features(results, {n: m for n, m in families.items() if n not in lost})
+            editions.tidy(results.location)
+        measuring_features.repair_features(results, sorted(d for d in damaged if d[0] not in lost))
+    if any(m["shape"][0] < results.count for m in measuring_features.built_in(results).values()):
         measuring_features.extend_features(results.location, lock, [], False)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.templates.patterns import Template
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS
@@ -24,6 +25,7 @@ class Settings:
         live: Decide each beat within seconds, from a shorter past, instead of every ten minutes.
         accelerometer: Let "boosted" use a recording's accelerometer, if it has one.
         ecg: Also find the R peaks of a recording's ECG, and time each pulse against them.
+        plugin: The user's detector, if `method` names one.
     """
 
     method: str = "boosted"
@@ -33,9 +35,12 @@ class Settings:
     live: bool = False
     accelerometer: bool = True
     ecg: bool = False
+    plugin: plugins.Plugin | None = None
 
     def __post_init__(self) -> None:
-        _one_of("method", self.method, tuple(METHODS))
+        if self.plugin is None and self.method not in tuple(METHODS):
+            choices = ", ".join([*METHODS, *plugins.installed(plugins.METHODS)])
+            raise InputError(f"there is no method {self.method!r}; choose from {choices}")
         _one_of("polarity", self.polarity, POLARITIES)
         if self.template is not None and not isinstance(self.template, Template):
             raise InputError("template must be a Template: one pulse with its landmarks")
@@ -50,10 +55,17 @@ class Settings:
         """Whether a PPG's companions are used."""
         return self.accelerometer and self.method == "boosted"
 
+    def stated(self) -> dict[str, Any]:
+        """As plain values, for a store."""
+        values = dataclasses.asdict(dataclasses.replace(self, method="boosted", plugin=None))
+        del values["plugin"]
+        version = {"method_version": self.plugin.version} if self.plugin else {}
+        return values | {"method": self.method} | version
+
 
 def settings_from(options: dict[str, Any]) -> Settings:
-    """Settings from plain values, as a settings file or a store holds them."""
-    known = [field.name for field in dataclasses.fields(Settings)]
+    """Settings from plain values, as a caller, a settings file or a store gives them."""
+    known = [field.name for field in dataclasses.fields(Settings) if field.name != "plugin"]
     if unknown := sorted(options.keys() - known):
         raise InputError(f"there is no setting {unknown[0]!r}; choose from {', '.join(known)}")
     if isinstance(template := options.get("template"), dict):
@@ -61,7 +73,19 @@ def settings_from(options: dict[str, Any]) -> Settings:
         if template.keys() != set(needed):
             raise InputError(f"template: give exactly {', '.join(needed)}")
         options = {**options, "template": Template(**template)}
+    if plugin := _plugin_of(options.get("method", "boosted")):
+        options = {**options, "method": plugin.name, "plugin": plugin}
     return Settings(**options)
+
+
+def _plugin_of(method: Any) -> plugins.Plugin | None:
+    if callable(method):
+        return plugins.Plugin.of(method)
+    if not isinstance(method, str) or method in METHODS:
+        return None
+    if plugin := plugins.installed(plugins.METHODS).get(method.lower()):
+        plugin.load()
+    return plugin
 
 
 def check_rate(fs: object) -> float:

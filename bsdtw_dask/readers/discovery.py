@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.formats.registry import READERS, split_name
+from bsdtw_dask.readers.formats.registry import READERS, plugged_in, split_name
 from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike, safe_name
@@ -72,7 +72,9 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
             wanted or (file in named and _alone(file, outlines, inputs))
         ):
             members = [*_members(file, outlines), *filter(None, [companions.get(file)])]
-            stamp = _stamp([info, *(_info(member, listing) for member in members)])
+            infos = [info, *(_info(member, listing) for member in members)]
+            plugin = plugged_in().get(reader or "")
+            stamp = _stamp([*infos, {"etag": plugin.version}] if plugin else infos)
             sources.append(Source(file, reader, *stamp, companions.get(file)))
     if not sources:
         raise InputError(

@@ -1,17 +1,29 @@
 """The cohort store: one array for each channel, and a catalogue that the root refers to."""
 
 import dataclasses
+import html
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.errors import no_such
+from bsdtw_dask.errors import InputError, no_such
 from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.pages import FOLDER, keep_pages, read_pages, write_pages
-from bsdtw_dask.storage.root import COHORT, FORMAT_VERSIONS, empty, read_whole, write_root
+from bsdtw_dask.storage.root import (
+    COHORT,
+    FORMAT_VERSIONS,
+    RESULTS,
+    empty,
+    format_of,
+    read_root,
+    read_whole,
+    write_root,
+)
 from bsdtw_dask.storage.signals import SignalReader
 
 if TYPE_CHECKING:
@@ -41,6 +53,14 @@ class Cohort:
     def __repr__(self) -> str:
         return f"<Cohort of {len(self)} recordings at {self.path}>"
 
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        table = pd.DataFrame(self.channels(), columns=["recording", "subject", "channel", *_LISTED])
+        hours = (table.samples / table.fs).sum() / 3600
+        heading = f"Cohort of {len(self):,} recordings, {hours:,.1f} h of signal, at {self.path}"
+        return f"<p>{html.escape(heading)}</p>{table.to_html(max_rows=10, index=False)}"
+
     @property
     def recordings(self) -> list[str]:
         """Their names, sorted."""
@@ -66,12 +86,32 @@ class Cohort:
         return xr.DataArray(samples, dims="time", name=entry.name, attrs=attributes)
 
 
-def open_cohort(path: PathLike) -> Cohort:
-    """Open a cohort store, reading its catalogue alone."""
-    location = Location.of(path)
+def open_cohort(path: "PathLike | xr.Dataset") -> Cohort:
+    """Open a cohort store, or the signals of a results store, reading the catalogue alone."""
+    if not isinstance(path, str | os.PathLike):  # what `open_results` returned
+        path = str(path.encoding.get("source", ""))
+    if format_of(location := Location.of(path)) == RESULTS:
+        return cohort_of(location, read_root(location, RESULTS)["attributes"]["cohort"])
     if not (catalogue := read_catalogue(location)).complete:
         logger.warning("%s: an ingest has not finished; run it again to add the rest", location)
     return Cohort(location.url, catalogue)
+
+
+def cohort_of(results: Location, paths: Sequence[str]) -> Cohort:
+    """The signals of some results. A cohort that was moved or copied with them comes first."""
+
+    def is_whole(path: str) -> bool:
+        return "://" in path or Path(path).is_absolute()
+
+    for path in sorted(paths, key=is_whole):
+        if (
+            format_of(location := Location.of(path if is_whole(path) else (results / path).url))
+            == COHORT
+        ):
+            return Cohort(location.url, read_catalogue(location))
+    raise InputError(
+        f"{results}: its signals were in {paths[0]}, which is gone; put that cohort store back"
+    )
 
 
 def entries_of(cohort: Cohort) -> list[RecordingEntry]:

@@ -25,6 +25,18 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
 
     __slots__ = ()
 
+    def _repr_html_(self) -> str:
+        """Totals above xarray's own view. No beat is read for them."""
+        if not {"status", "duration", "usable_seconds"} <= self.variables.keys():
+            return str(super()._repr_html_())
+        seconds, failed = np.nansum(self["duration"].values), (self["status"] == "failed").sum()
+        return (
+            f"<p>{self.sizes.get('beat', 0):,} beats in {(self['status'] == 'ok').sum().item():,} "
+            f"channels of {seconds / 3600:,.1f} h in all, "
+            f"{self['usable_seconds'].values.sum() / (seconds or 1):.0%} usable; "
+            f"{failed.item():,} failed</p>{super()._repr_html_()}"
+        )
+
     def to_netcdf(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override, unused-ignore]
         """Nested attributes are written as JSON, and the path of the signals is left out."""
         flat = xr.Dataset(self.data_vars, self.coords)

@@ -70,7 +70,10 @@ class Edition:
         afresh = erase and all(row.stored is None for row in self._rows)
         before = feature_arrays.stored_families(earlier) if earlier and not afresh else {}
         families = {
-            name: in_slot(feature_arrays.resized(name, old, self._kept(old["shape"][0])), slot)
+            name: in_slot(
+                feature_arrays.family_array(name, old["attributes"], self._kept(old["shape"][0])),
+                slot,
+            )
             for name, old in before.items()
         }
         self.writer = Writer(

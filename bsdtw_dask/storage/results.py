@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -24,9 +23,9 @@ from bsdtw_dask.storage.arrays import (
     reading,
 )
 from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
-from bsdtw_dask.storage.cohort import Cohort, find_channel, has_recording, read_catalogue
+from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.root import COHORT, RESULTS, format_of, read_root, read_whole
+from bsdtw_dask.storage.root import RESULTS, read_root, read_whole
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 if TYPE_CHECKING:
@@ -234,15 +233,8 @@ class Results:
 
     @cached_property
     def cohort(self) -> Cohort:
-        """The signals. A cohort that was moved or copied together with the results comes first."""
-        for path in sorted(self.attributes["cohort"], key=_is_whole):
-            location = Location.of(path if _is_whole(path) else (self.location / path).url)
-            if format_of(location) == COHORT:
-                return Cohort(location.url, read_catalogue(location))
-        raise InputError(
-            f"{self.location}: its signals were in {self.attributes['cohort'][0]}, "
-            "which is gone; put that cohort store back"
-        )
+        """The signals."""
+        return cohort_of(self.location, self.attributes["cohort"])
 
     def channels(self, series: int) -> list[ChannelEntry]:
         """The signals that a series' beats came from."""
@@ -260,10 +252,6 @@ class Results:
                 "found; repeat `bsdtw run` with --refresh"
             )
         return channels
-
-
-def _is_whole(path: str) -> bool:
-    return "://" in path or Path(path).is_absolute()
 
 
 def digest_of(channels: Iterable[ChannelEntry]) -> str:

@@ -52,7 +52,8 @@ def schemas() -> dict[str, dict[str, Any]]:
         ),
         "arrays": _arrays([*variables.BEAT.values(), variables.OWNER, *variables.SERIES.values()]),
         "optional_arrays": _arrays(variables.WEIGHT.values())
-        | {"features/{family}": _arrays([variables.FEATURES])["values"]},
+        | {"features/{family}": _arrays([variables.FEATURES])["values"]}
+        | {"features/{measure}": _arrays([variables.MEASURES])["values"]},
     }
     return {
         f"{name.removeprefix('bsdtw-')}-v{FORMAT_VERSIONS[name]}.json": {"zarr_format": 3} | schema

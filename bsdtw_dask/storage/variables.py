@@ -122,3 +122,4 @@ SERIES = _by_name(
 )
 
 FEATURES = Variable("values", ("beat", "feature"), "float32", "", "one family of features", True)
+MEASURES = Variable("values", ("beat", "feature"), "float64", "", "a user's own measures", True)

@@ -64,7 +64,7 @@ def medians(table: Columns, groups: dict[str, Flags], names: list[str]) -> list[
 
 def outliers(table: Columns, groups: dict[str, Flags]) -> list[Outlier]:
     """The farthest first, each against the group in which it stands out most."""
-    found = []
+    found: list[Outlier] = []
     for name, measure in MEASURES.items():
         farthest: dict[int, Outlier] = {}
         for one in _far(table[name], measure, groups):

@@ -21,7 +21,8 @@ def methods_text(results: Reviewed) -> str:
     settings, analysed = dict(results.attributes["settings"]), results["status"] == "ok"
     versions = " and ".join(sorted(set(results["found_by"][analysed].tolist())))
     libraries = ", ".join(f"{n} {v}" for n, v in results.attributes.get("libraries", {}).items())
-    method = settings.pop("method")
+    method, version = settings.pop("method"), settings.pop("method_version", None)
+    own = f"the detector {method} (version {version}), with this package's landmarks and quality"
     settings["template"] = "the user's own" if settings["template"] else "built in"
     stated = ", ".join(
         f"{name} {' '.join(value) if isinstance(value, list) else str(value).lower()}"
@@ -32,7 +33,7 @@ def methods_text(results: Reviewed) -> str:
     return (
         f"Beats were found in {analysed.sum():,} channels ({hours:,.1f} h) with bsdtw-dask "
         f"{versions or results.attributes['version']}{f' ({libraries})' * bool(libraries)}, by "
-        f"{_METHODS.get(method, method)}. The settings were: {stated}. Beats with a quality of "
+        f"{_METHODS.get(method, own)}. The settings were: {stated}. Beats with a quality of "
         f"{USABLE_QUALITY} or more were taken as usable, and rates and variability were computed "
         f"from intervals between two such beats ({usable:,.1f} h).{_review(results)}"
     )

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from bsdtw_dask.analysis.export import check_ending, creating
 from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
-from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.results import ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -59,7 +58,9 @@ def plot_beats(
     ax: Any = None,
 ) -> Any:
     """As `plot`, for a signal in memory and what `detect` found in it."""
-    values, rate = np.ravel(samples), check_rate(fs)
+    from bsdtw_dask.dataflow.in_memory import evenly
+
+    values, rate = evenly(samples, fs)
     stop, first = _stop(start, seconds, len(values) / rate), round(start * rate)
     columns = {str(name): column.values for name, column in beats.items()}
     stretch = values[first : round(stop * rate)].astype(np.float64)

@@ -11,7 +11,9 @@ RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 
 
 def python(old, new):
-    """Positions, names and defaults stay, and whatever is added is optional."""
+    """Positions, names and any defaults stay, and whatever is added is optional."""
+    required = {parameter for parameter in old if " = " not in parameter}
+    new = [bare if (bare := one.partition(" = ")[0]) in required else one for one in new]
     placed = [parameter for parameter in old if "positional" in parameter]
     assert new[: len(placed)] == placed
     assert set(old) <= set(new)

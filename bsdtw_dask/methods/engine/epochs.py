@@ -159,7 +159,8 @@ class Engine:
     def __init__(self, channels: Sequence[Channel], settings: Settings, epoch: int = 0) -> None:
         self._fused = is_fused(channels[0].signal, settings, len(channels))
         lead = channels[0].signal == ECG and not self._fused
-        module, function = ("ecg:find_beats" if lead else METHODS[settings.method]).split(":")
+        own = "plugged_in:find_beats" if settings.plugin else METHODS[settings.method]
+        module, function = ("ecg:find_beats" if lead else own).split(":")
         self._method = getattr(
             importlib.import_module(f"bsdtw_dask.methods.detectors.{module}"), function
         )

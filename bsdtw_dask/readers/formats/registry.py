@@ -5,7 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from functools import cache
 
+from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.readers.recording import MOST_WAVEFORMS, Recording, check_size
@@ -29,8 +31,19 @@ READERS = {
 _NAME = re.compile(r"(.*?)(?:(\.[a-z]+)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
 
 
+@cache
+def plugged_in() -> dict[str, plugins.Plugin]:
+    """The installed readers by the ending that each takes, the longest first. None takes ours."""
+    found = plugins.installed(plugins.READERS)
+    endings = {name if "." in name else f".{name}": plugin for name, plugin in found.items()}
+    return {e: endings[e] for e in sorted(endings.keys() - READERS.keys(), key=len, reverse=True)}
+
+
 def split_name(name: str) -> tuple[str, str | None]:
     """A file's stem, and its reader if it has one. Only text may be compressed."""
+    for ending in plugged_in():
+        if name.lower().endswith(ending):
+            return name[: -len(ending)], ending
     match = _NAME.fullmatch(name)
     assert match
     reader = READERS.get((match[2] or "").lower())
@@ -62,7 +75,7 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
         raise InputError(f"its format is unknown; the name must end in {', '.join(READERS)}")
     if reader != "zarr_netcdf" and not file.fs.size(file.url):
         raise InputError("the file is empty; copy or export it again")
-    for recording in importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs):
+    for recording in _opened(file, reader, fs):
         if len(recording.waveforms) > MOST_WAVEFORMS:
             raise InputError(f"it has over {MOST_WAVEFORMS} channels; put each in a column")
         seen: Counter[str] = Counter()
@@ -74,3 +87,13 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
             name += f" #{seen[name]}" if seen[name] > 1 else ""
             recording.waveforms[index] = waveform._replace(name=name, units=waveform.units.strip())
         yield recording
+
+
+def _opened(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
+    if "." not in reader:
+        return importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs)
+    from bsdtw_dask.readers.formats.plugged_in import read
+
+    if reader not in plugged_in():
+        raise InputError(f"its reader, a plugin for {reader}, must be installed on every worker")
+    return read(plugged_in()[reader], file, fs)

@@ -33,7 +33,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
             path = stack.enter_context(on_disk(file))
             engine = "scipy" if file.read(0, 3) == b"CDF" else "h5netcdf"
             dataset = xr.open_dataset(path, engine=engine, **options)
-        yield from _from_dataset(stack.enter_context(dataset), fs)
+        yield from from_dataset(stack.enter_context(dataset), fs)
 
 
 def _has_dimensions(array: Any) -> bool:
@@ -60,7 +60,8 @@ def stated_rate(data: xr.Dataset | xr.DataArray, *more: Any) -> float | None:
     return next((float(rate.item()) for rate in [*_rates(data, *more).values(), *scalars]), None)
 
 
-def _from_dataset(dataset: xr.Dataset, fs: float | None) -> Iterator[Recording]:
+def from_dataset(dataset: xr.Dataset, fs: float | None) -> Iterator[Recording]:
+    """The recordings of an xarray Dataset."""
     signals = [v for v in dataset.data_vars.values() if v.dtype.kind in "iuf" and v.ndim]
     if not signals:
         raise InputError(

@@ -1,0 +1,145 @@
+"""Each beat's waveform on a common grid, as a training set."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.analysis.selection import LABELS
+from bsdtw_dask.analysis.windowing.variability import Windowing
+from bsdtw_dask.dataflow.stretches import Signals
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.waveform.instants import blocks
+from bsdtw_dask.methods.waveform.units import as_level
+from bsdtw_dask.readers.channels import units_of
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.lazy import lazy_rows
+from bsdtw_dask.storage.results import Columns, ResultsLike
+from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.variables import BEAT
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_POINTS, CHUNK_VALUES = 4096, 2**22
+SECONDS, MARGIN = 600.0, 10.0
+"""Samples are read on a fixed grid, so that a beat's values do not depend on who is beside it."""
+READ_TOGETHER = 2**18
+
+
+def pulses(
+    results: ResultsLike,
+    points: int = 128,
+    *,
+    where: str | None = None,
+    tables: Mapping[str, Any] | None = None,
+) -> "xr.DataArray":
+    """Each beat's waveform from `onset` to `end`, as a lazy array on (beat, point).
+
+    Values are in the signal's units, negated if it is `inverted`. A beat that lacks an end is NaN.
+
+    Args:
+        results: What `open_results` returned, or a path.
+        points: How many, evenly spaced, with both ends among them.
+        where: A condition on the table `beats`, in SQL. The coordinate `beat` then gives the place
+            of each chosen beat in the store.
+        tables: As for `query`.
+    """
+    import xarray as xr
+
+    if not isinstance(points, Integral) or not 2 <= points <= MOST_POINTS:
+        raise InputError(f"points must be a whole number from 2 to {MOST_POINTS}")
+    store = Reviewed.of(results)
+    rows = None if where is None else _chosen(store, where, tables or {})
+    inverted = 2 * store["inverted_seconds"] > store["usable_seconds"]
+    source = _Source(Signals.of(store, stored=False), rows, store.offsets, inverted)
+    count, chunk = store.count if rows is None else len(rows), CHUNK_VALUES // points
+    token = fingerprint(
+        store.edition, points, None if rows is None else hashlib.sha256(rows).hexdigest()
+    )
+
+    def lazily(name: str, read: Any, dtype: Any, *more: int) -> Any:
+        return lazy_rows(read, (count, *more), dtype, chunk, f"pulses-{name}-{token}")
+
+    labels: dict[str, Any] = {
+        n: ("beat", lazily(n, partial(source.labels, store[n].astype(object)), object))
+        for n in (*LABELS, "signal")
+    }
+    for name in ("time", "quality"):
+        labels[name] = (
+            "beat",
+            lazily(name, partial(source.column, name), float),
+            BEAT[name].attributes,
+        )
+    labels |= {} if rows is None else {"beat": rows}
+    values = lazily("values", partial(source.waveforms, int(points)), float, points)
+    return xr.DataArray(values, labels, ("beat", "point"), "pulse")
+
+
+def _chosen(results: Reviewed, where: str, tables: Mapping[str, Any]) -> NDArray[np.int64]:
+    from bsdtw_dask.analysis.sql import answering
+
+    sql = f"select beat from beats where ({where}\n)"
+    with answering(results, sql, Windowing(), tables, numbered=True) as relation:
+        return np.unique(np.asarray(relation.fetchnumpy()["beat"], np.int64))
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Reads the chosen beats, or all, from a first to a stop."""
+
+    signals: Signals
+    rows: NDArray[np.int64] | None
+    offsets: NDArray[np.int64]
+    inverted: NDArray[np.bool_]
+
+    def labels(self, names: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
+        return names[self.offsets.searchsorted(self._rows(first, stop), "right") - 1]
+
+    def column(self, name: str, first: int, stop: int) -> Doubles:
+        return self._read([name], self._rows(first, stop))[name]
+
+    def waveforms(self, points: int, first: int, stop: int) -> Doubles:
+        rows, values = self._rows(first, stop), np.full((stop - first, points), np.nan)
+        beats = self._read(["time", "onset", "end"], rows)
+        for stretch in self.signals.between(*rows[[0, -1]] + [0, 1]).series if len(rows) else ():
+            channel, own = stretch.channel, slice(*rows.searchsorted(stretch[:2]))
+            units = units_of(channel.name, channel.units)
+            read = as_level(
+                SignalReader(self.signals.cohort, channel), channel.fs, channel.signal, units
+            )
+            for part in blocks(beats["time"][own], SECONDS):
+                some = {name: column[own][part] for name, column in beats.items()}
+                values[own][part] = _resampled(read, channel.fs, some, points)
+            values[own] *= (
+                -1 if self.inverted[self.offsets.searchsorted(stretch.first, "right") - 1] else 1
+            )
+        return values
+
+    def _rows(self, first: int, stop: int) -> NDArray[np.int64]:
+        return np.arange(first, stop) if self.rows is None else self.rows[first:stop]
+
+    def _read(self, names: list[str], rows: NDArray[np.int64]) -> Columns:
+        parts = {name: [np.empty(0)] for name in names}
+        for some in (rows[part] for part in blocks(rows.astype(float), READ_TOGETHER)):
+            for name, column in self.signals.reader.read(names, some[0], some[-1] + 1).items():
+                parts[name].append(column[some - some[0]])
+        return {name: np.concatenate(columns) for name, columns in parts.items()}
+
+
+def _resampled(read: Any, fs: float, beats: Columns, points: int) -> Doubles:
+    start = beats["time"][0] // SECONDS * SECONDS
+    samples = read(
+        first := max(round((start - MARGIN) * fs), 0), round((start + SECONDS + MARGIN) * fs)
+    )
+    times = beats["onset"][:, None] + np.outer(
+        beats["end"] - beats["onset"], np.linspace(0, 1, points)
+    )
+    return np.interp(times * fs - first, np.arange(len(samples)), samples)

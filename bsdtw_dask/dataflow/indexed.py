@@ -1,0 +1,100 @@
+"""Samples that come with a time index, as pandas and xarray hold them."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.settings import check_rate
+from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
+
+logger = logging.getLogger(__name__)
+
+
+class Placement(NamedTuple):
+    """Where rows lie on an even grid."""
+
+    fs: float
+    rows: NDArray[np.float64] | None = None
+    """The row at each point: NaN in a gap, and a fraction between two. None if they are even."""
+    start: np.datetime64 | None = None
+
+    def of(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Some values, on the grid."""
+        return values if self.rows is None else np.interp(self.rows, np.arange(len(values)), values)
+
+    def part(self, first: int, stop: int) -> tuple[slice, "Placement"]:
+        """The rows, at least one, that some points need, and their placement among those."""
+        if self.rows is None:
+            return slice(first, stop), self
+        rows = self.rows[first:stop]
+        known = rows[~np.isnan(rows)] if np.isfinite(rows).any() else np.zeros(1)
+        return slice(int(known[0]), int(known[-1]) + 2), self._replace(rows=rows - int(known[0]))
+
+    def dated(self, beats: Any) -> Any:
+        """A dataset of beats with their `clock`, if the index had dates."""
+        if self.start is None:
+            return beats
+        elapsed = np.rint(1e6 * beats["time"].values).astype("timedelta64[us]")
+        return beats.assign_coords(clock=("beat", self.start + elapsed))
+
+
+def index_of(samples: Any) -> Any:
+    """That of a Series, a frame or a DataArray of one signal; None for anything else."""
+    if hasattr(samples, "dims"):
+        return samples.indexes.get(samples.dims[0]) if samples.ndim == 1 else None
+    return samples.index if hasattr(samples, "iloc") else None
+
+
+def placement(index: Any, fs: Any) -> Placement:
+    """Dates, durations and floats, as seconds, are times. Whole numbers count samples."""
+    kind = "" if index is None else index.dtype.kind
+    if kind not in tuple("Mmfiu") or len(index) < 2:
+        return Placement(_needed(fs))
+    if kind in "iu":
+        return _counted(np.asarray(index, np.int64), _needed(fs))
+    start, times = None, np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    if kind != "f":
+        known = times[~np.isnat(times)][:1]
+        start = known[0].astype("datetime64[us]") if kind == "M" and len(known) else None
+        times = (times - np.append(known, times[:1])[0]) / np.timedelta64(1, "s")
+    rate, rows = _regridded(times, None if fs is None else check_rate(fs))
+    if fs is None or math.isclose(rate, fs, rel_tol=0.05):
+        return Placement(check_rate(rate), rows, start)
+    if kind != "f" or LOWEST_FS <= rate <= HIGHEST_FS:
+        logger.warning("the index gives %g Hz, and not fs=%g, so it is not used", rate, fs)
+    return Placement(check_rate(fs))
+
+
+def _needed(fs: Any) -> float:
+    if fs is None:
+        raise InputError("the sampling rate is unknown; pass fs=, or give the samples a time index")
+    return check_rate(fs)
+
+
+def _counted(counts: NDArray[np.int64], fs: float) -> Placement:
+    """As `dropna` leaves them."""
+    steps = np.diff(counts)
+    if steps.min() != 1 or steps.max() == 1 or np.median(steps) != 1:
+        return Placement(fs)
+    return Placement(fs, _regridded((counts - counts[0]) / fs, fs)[1])
+
+
+def _regridded(times: NDArray[Any], fs: float | None) -> tuple[float, NDArray[np.float64] | None]:
+    """By the rules for a file's time column."""
+    from bsdtw_dask.readers.tables.columns import recordings
+    from bsdtw_dask.readers.tables.named_arrays import Vector, table_of
+
+    count = len(times)
+    numbers = Vector("row", count, lambda first, stop: np.arange(first, min(stop, count)))
+    stamps = Vector("seconds", count, lambda first, stop: times[first:stop])
+    try:
+        for recording in recordings(table_of([numbers], stamps, fs), None):
+            rows = np.concatenate([block for _, block in recording.blocks([0])])
+            rate = recording.waveforms[0].fs
+    except InputError as error:
+        raise InputError(f"the index: {error}; or pass the values alone, with fs=") from None
+    return rate, None if np.array_equal(rows, np.arange(count)) else rows
