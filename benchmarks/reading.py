@@ -1,10 +1,12 @@
-"""Peak memory of `bsdtw ingest` for a recording of 7.2 hours and of 72, in three formats."""
+"""Peak memory of `bsdtw ingest` for a recording of 7.2 hours and of 72, in each format that streams."""
 
+import shutil
 import tempfile
 from pathlib import Path
 
 import click
 import edfio
+import h5py
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
@@ -24,10 +26,15 @@ def write(kind: str, folder: Path, hours: float) -> Path:
     samples, file = np.resize(source, round(3600 * hours * FS)), folder / f"record.{kind.lower()}"
     if kind == "EDF":
         edfio.Edf([edfio.EdfSignal(samples, FS, label="PLETH")]).write(file)
+    elif kind == "HDF5":
+        with h5py.File(file, "w") as content:
+            content["ppg"], content["fs"] = samples, FS
     else:
-        csv.write_csv(
-            pa.table({"time": np.arange(len(samples)) / FS, "PLETH": samples.round(4)}), file
-        )
+        times, file = np.arange(len(samples)) / FS, folder / "record.csv"
+        times[len(times) // 2 :] *= 1 + 0.1 * (kind == "CSV, resampled")
+        csv.write_csv(pa.table({"time": times, "PLETH": samples.round(4)}), file)
+    if kind == "CSV in a zip":
+        return Path(shutil.make_archive(str(folder / "session"), "zip", folder, file.name))
     return file
 
 
@@ -49,7 +56,7 @@ def main() -> None:
     """Needs 2 GB of temporary space."""
     print_table(
         ["Format", "7.2 h, MB", "72 h, MB", "Ratio", "72 h, seconds"],
-        map(row, ("WFDB", "EDF", "CSV")),
+        map(row, ("WFDB", "EDF", "HDF5", "CSV", "CSV in a zip", "CSV, resampled")),
     )
 
 

@@ -15,7 +15,7 @@ from bsdtw_dask.analysis.tables import as_table
 from bsdtw_dask.dataflow.committing import in_present_format
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.errors import InputError, no_such
-from bsdtw_dask.readers.study.spreadsheets import plain, read_cells, tidy
+from bsdtw_dask.readers.study.spreadsheets import read_sheet, tidy
 from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit, read_log
 from bsdtw_dask.storage.editions import commit_edits
 from bsdtw_dask.storage.location import Location, PathLike
@@ -80,7 +80,11 @@ def change_log(location: Location, where: str, lines: Sequence[Line], undo: set[
 
 def _lines(edits: Any) -> tuple[str, list[Line]]:
     if isinstance(edits, str | os.PathLike):
-        rows = read_cells(file := Location.of(edits), ["action"])
+        rows = read_sheet(file := Location.of(edits), ["action"], ["recording", "channel", "note"])
+        rows = [
+            row | {n: row[t] for n in ("start", "stop") if (t := f"{n}_as_typed") in row}
+            for row in rows
+        ]
         # An export puts an apostrophe before text that a spreadsheet would run.
         return file.url, [{n: re.sub(r"^'(?=[=+\-@])", "", c) for n, c in r.items()} for r in rows]
     lines = edits.to_dict("records") if hasattr(edits, "to_dict") else edits or []
@@ -146,10 +150,10 @@ def _text(cell: Any) -> str:
 
 
 def _seconds(cell: str, origin: str, where: str) -> float | None:
-    if not plain(cell):
+    if not cell:
         return None
     try:
-        seconds = float(plain(cell))
+        seconds = float(cell)
     except ValueError:
         try:
             seconds = float((instant(cell) - instant(origin)) / np.timedelta64(1, "s"))

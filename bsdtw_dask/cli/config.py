@@ -14,7 +14,7 @@ LARGEST_FILE = 2**22
 _ONLY_IN_FILES = ("template", "ensemble_size", "live")
 _KEYS = (
     *("method", "polarity", "accelerometer", "ecg", *_ONLY_IN_FILES),
-    *("signal", "channel", "fs", "metadata", "chunk_minutes", "workers", "scheduler"),
+    *("signal", "channel", "fs", "metadata", "key", "chunk_minutes", "workers", "scheduler"),
 )
 
 

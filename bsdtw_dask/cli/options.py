@@ -49,6 +49,7 @@ reading = together(
     click.option("--channel", multiple=True, metavar="NAME", help="Keep this channel. Repeatable."),
     signal,
     click.option("--metadata", metavar="TABLE", help="CSV or xlsx with a row for each subject."),
+    click.option("--key", metavar="COLUMN", help="Its column that the files are named by."),
 )
 refresh = click.option(
     "--refresh", is_flag=True, help="Replace recordings whose source has changed."

@@ -90,6 +90,7 @@ def prepare(
     chunk_minutes: float | None = None,
     refresh: bool = False,
     overwrite: bool = False,
+    key: str | None = None,
     **settings: Any,
 ) -> tuple["Cohort | Intake", "Run"]:
     """Check all that can be checked before a cluster is started."""
@@ -105,13 +106,13 @@ def prepare(
     job = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
     stores = [path for path in inputs if format_of(Location.of(path))]
     if not stores:
-        return Intake.of(inputs, fs, job.selection, metadata, refresh), job
+        return Intake.of(inputs, fs, job.selection, metadata, refresh, key), job
     if len(inputs) > 1:
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
     cohort = open_cohort(inputs[0])
     if fs is not None:
         say("note: --fs has no effect on a cohort store")
-    table = SubjectTable.read(Location.of(metadata)) if metadata else None
+    table = SubjectTable.read(Location.of(metadata), key) if metadata else None
     return cohort, dataclasses.replace(job, subjects=table)
 
 
@@ -151,8 +152,8 @@ def conclude(problems: Sequence["Problem"]) -> None:
 def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
     """Copy recordings into a cohort store, to analyse many times.
 
-    SOURCE is a file, folder, glob or fsspec URL: WFDB, EDF, BDF, Vital, MAT, NumPy, Parquet, Zarr,
-    NetCDF, CSV or text. Ingesting again adds what is new and leaves the rest alone.
+    SOURCE is a file, folder, glob or fsspec URL: WFDB, EDF, Vital, MAT, HDF5, NumPy, Parquet, Zarr,
+    NetCDF, BIOPAC, Avro, zip or text. Ingesting again adds what is new, and leaves the rest.
     """
     from bsdtw_dask.dataflow.ingesting import Intake, ingest_store
     from bsdtw_dask.readers.channels import Selection
@@ -160,7 +161,9 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
 
     cluster, location = Cluster.take(given), Location.of(output)
     selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
-    intake = Intake.of(sources, given["fs"], selection, given["metadata"], given["refresh"])
+    intake = Intake.of(
+        sources, given["fs"], selection, given["metadata"], given["refresh"], given["key"]
+    )
     with cluster.started(is_small(intake)):
         ingested = ingest_store(location, intake, given["overwrite"])
     entries = [entry for entry in ingested.present.entries if entry.status == "ok"]

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, kind_of
+from bsdtw_dask.readers.channels import NothingSelected, Selection
 from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.recognition import offer
 from bsdtw_dask.readers.recording import Recording, Samples, check_size
 from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
 from bsdtw_dask.storage.location import Location
@@ -76,7 +77,7 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
     url, stamp = source.file.url, reading.stamp(source)
     receipt, writers = Receipt(url), dict[int, SignalWriter]()
     try:
-        for opened, block in _read(source, reading):
+        for opened, block in _read(source, reading, receipt.notices):
             recording, kinds = opened
             writers = writers or {
                 i: SignalWriter(
@@ -101,20 +102,27 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             writers = {}
     except InputError as error:
-        status = "skipped" if isinstance(error, NothingSelected) else "failed"
+        status = "skipped" if isinstance(error, NothingSelected) or source.aside else "failed"
         return Receipt(url, status=status, reason=str(error))
     return receipt
 
 
-def _read(source: Source, reading: Reading) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
+def _read(
+    source: Source, reading: Reading, notices: list[str]
+) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
     """Each recording's blocks, and then None.
 
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
     with registry.naming(source.file):
+        lacks, taken = list[str](), False
         for recording in read_source(source, reading.fs):
-            offered = [Offered(w.name, w.fs, kind_of(w.name)) for w in recording.waveforms]
-            kinds = reading.selection.apply(offered, recording.notices)
+            offered = offer(recording, reading.selection)
+            try:
+                kinds, taken = reading.selection.apply(offered, recording.notices), True
+            except NothingSelected as error:
+                lacks.append(f"{recording.part}: {error}" if recording.part else str(error))
+                continue
             opened = _Opened(recording, reading.selection.with_companions(offered, kinds))
             counts = dict.fromkeys(opened.kinds, 0)
             for index, samples in recording.blocks(list(opened.kinds)):
@@ -122,3 +130,8 @@ def _read(source: Source, reading: Reading) -> Iterator[tuple[_Opened, tuple[int
                 check_size(counts[index], offered[index].fs)
                 yield opened, (index, samples)
             yield opened, None
+        if not taken:
+            raise NothingSelected(lacks[0] if lacks else "it holds no recording; check the file")
+        notices += [
+            f"{len(lacks)} of its recordings are left out, such as {lack}" for lack in lacks[:1]
+        ]

@@ -53,10 +53,11 @@ class Intake:
         selection: Selection,
         metadata: PathLike | None,
         refresh: bool = False,
+        key: str | None = None,
     ) -> "Intake":
         """From what a user wrote."""
         tables = [] if metadata is None else [Location.of(metadata)]
-        subjects = SubjectTable.read(tables[0]) if tables else None
+        subjects = SubjectTable.read(tables[0], key) if tables else None
         reading = Reading(None if fs is None else check_rate(fs), selection)
         return cls(discover(inputs, tables), reading, subjects, refresh)
 
@@ -91,6 +92,7 @@ def ingest(
     metadata: PathLike | None = None,
     refresh: bool = False,
     overwrite: bool = False,
+    key: str | None = None,
 ) -> Cohort:
     """Copy recordings into a cohort store, on the active Dask client if there is one.
 
@@ -106,13 +108,14 @@ def ingest(
         metadata: A CSV or xlsx table with a row for each subject or recording.
         refresh: Replace recordings whose source has changed, instead of reporting them.
         overwrite: Replace what the store holds, once the new cohort is whole.
+        key: The column of `metadata` that the files are named by, if it has an unusual name.
     """
     inputs = (
         list(sources)
         if isinstance(sources, Iterable) and not isinstance(sources, str)
         else [sources]
     )
-    intake = Intake.of(inputs, fs, Selection.of(channel, signal, False), metadata, refresh)
+    intake = Intake.of(inputs, fs, Selection.of(channel, signal, False), metadata, refresh, key)
     location = Location.of(cohort)
     ingested = ingest_store(location, intake, overwrite)
     return Cohort(location.url, ingested.present, ingested.problems)

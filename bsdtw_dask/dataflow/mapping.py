@@ -158,7 +158,7 @@ def _checked(answer: Any, count: int) -> Columns:
     for name, column in columns.items():
         if column.shape != (count,):
             raise InputError(
-                f"its {name} has the shape {column.shape}; give one number for each of {count} beats"
+                f"its {name} has the shape {column.shape}; give a number for each of {count} beats"
             )
     return columns
 

@@ -154,6 +154,6 @@ def _named(base: str, entries: Entries, before: Entries) -> Entries:
     earlier, named = {entry.part: entry for entry in before}, []
     for entry in entries:
         name, old = f"{base}/{entry.part}" if entry.part else base, earlier.get(entry.part, entry)
-        subject, metadata = old.subject or entry.part or name, with_facts_of(old, entry.header)
+        subject, metadata = old.subject or entry.label or name, with_facts_of(old, entry.header)
         named.append(dataclasses.replace(entry, name=name, subject=subject, metadata=metadata))
     return named

@@ -63,7 +63,7 @@ def plan_series(
             about |= {"status": entry.status, "reason": entry.reason}
             series.append(Series(Row(entry.name, entry.subject, **about)))
             continue
-        offered = [Offered(channel.name, channel.fs, channel.signal) for channel in entry.channels]
+        offered = [Offered(c.name, c.fs, c.signal, c.units) for c in entry.channels]
         try:
             kinds = selection.apply(offered, notices)
         except NothingSelected as error:

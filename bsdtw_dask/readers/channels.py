@@ -6,20 +6,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.waveform.units import is_slope
+from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
 from bsdtw_dask.names import ECG, HELPER, LOWEST_FS, PULSE_SIGNALS
 
 _WORDS = {
     # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
     "other": "hr pr rate sys dia mean sbp dbp mbp map nibp ppv pi pvi sat perf quality peaks label "
     "event events status resp rsp respiration co cvp pap icp lap rap eeg emg eog eda gsr temp "
-    "acc accel accelerometer gyro mag awp flow sv so bis ibi",
+    "acc accel accelerometer gyro mag awp flow sv so bis ibi "
+    "systolic diastolic ambient venous pulmonary",
     "ppg": "pleth ppg bvp plethysmogram plethysmograph plethysmography photoplethysmogram plet",
     "abp": "abp art arterial aobp ao ibp bp fem uap bap",
     "ipg": "ipg bioz impedance icg dzdt dz",
     "ecg": "ecg ekg i ii iii avr avl avf v mcl mlii",
 }
 KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
+_WEAK = {"tags", "respiratory", "breathing", "belt", "trigger", "marker", "temperature", "battery"}
+_WEAK |= {"pa", "lv", "lvp", "rv", "rvp", "ra", "la", "uvp", "iap", "pcwp", "cuff", "airway", "paw"}
+"""These say that a channel is no pulse only if no other word says more, unlike in `PPG cuff`."""
 _ACCELEROMETER = re.compile(
     r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I
 )
@@ -27,16 +31,29 @@ _LEAD_II = re.compile(r"(?<![a-z])(ml)?ii(?![a-z])", re.I)
 _DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 
 
-def kind_of(name: str) -> str:
+def kind_of(name: str, units: str = "") -> str:
     """A pulse signal, "ecg", "other" or "unknown", whatever the case, padding or vendor prefix."""
+    kind = _named(name)
+    return "abp" if kind in PULSE_SIGNALS and is_blood_pressure(units) else kind
+
+
+def is_blood_pressure(units: str) -> bool:
+    """Airways and weather have other units."""
+    return mmhg_in(units) in (1, mmhg_in("kPa"))
+
+
+def _named(name: str) -> str:
     plain = re.sub(r"WaveExport|[(\[].*?[)\]]", " ", name, flags=re.IGNORECASE)
     humps = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
     words = set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
-    if is_accelerometer(name):
+    if is_accelerometer(name) or re.search(r"(?i)(pleth|ppg)\W?_?s[pa]o2", name):
         return "other"
     if words == {"hr"}:  # at a waveform's rate, it may name the sensor and not its reading
         return "unknown"
-    return next((kind for kind, known in KINDS.items() if words & known), "unknown")
+    kinds = [kind for kind, known in KINDS.items() if words & known]
+    if words & _WEAK and not kinds:
+        return "other"
+    return kinds[0] if kinds else "unknown"
 
 
 def is_accelerometer(name: str) -> bool:
@@ -56,6 +73,12 @@ class Offered(NamedTuple):
     name: str
     fs: float
     kind: str
+    units: str = ""
+
+    @property
+    def likeliest(self) -> str:
+        """What it is if it is a pulse, and its name does not say."""
+        return "abp" if is_blood_pressure(self.units) else "ppg"
 
 
 class NothingSelected(InputError):  # noqa: N818 - it is no error of the file's
@@ -106,9 +129,10 @@ class Selection:
         elif len(unknown) == 1 and not has_pulse and (self.signal or len(kinds) == 1):
             assumed = unknown
         for index in assumed:
-            kinds[index] = self.signal or "ppg"
+            kinds[index] = self.signal or offered[index].likeliest
             if not self.signal:
-                notices.append(f"{offered[index].name!r} is taken as PPG; --signal says otherwise")
+                taken = f"{offered[index].name!r} is taken as {kinds[index].upper()}"
+                notices.append(f"{taken}; --signal says otherwise")
 
         if self.signal or self.pulses_only:
             wanted = [self.signal] if self.signal else PULSE_SIGNALS

@@ -2,14 +2,14 @@
 
 import dataclasses
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import is_accelerometer
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
-from bsdtw_dask.readers.recording import Blocks, Recording, gap
+from bsdtw_dask.readers.recording import Recording, joined
 
 LARGEST_OFFSET = 3600.0
 """Seconds between the starts of two files that are still one session."""
@@ -31,23 +31,13 @@ def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
 
 
 def _joined(pulse: Recording, motion: Recording) -> Recording:
-    offset, own = _offset(pulse.start, motion.start), len(pulse.waveforms)
+    offset = _offset(pulse.start, motion.start)
     axes = [
         w if is_accelerometer(w.name) else w._replace(name=f"ACC {w.name}")
         for w in motion.waveforms
     ]
 
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        yield from pulse.blocks([index for index in chosen if index < own])
-        shifts = {i - own: round(offset * axes[i - own].fs) for i in chosen if i >= own}
-        for index, shift in shifts.items():
-            yield from gap(own + index, shift)
-        for index, samples in motion.blocks(list(shifts)) if shifts else ():
-            early = min(max(-shifts[index], 0), len(samples))
-            shifts[index] += early
-            yield own + index, samples[early:]
-
-    return dataclasses.replace(pulse, waveforms=[*pulse.waveforms, *axes], blocks=blocks)
+    return joined(pulse, dataclasses.replace(motion, waveforms=axes), offset)
 
 
 def _offset(pulse: str, motion: str) -> float:

@@ -6,19 +6,27 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.formats.registry import READERS, plugged_in, split_name
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.formats.registry import READERS, plugged_in, sidecar_of, split_name
 from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
+from bsdtw_dask.storage import archives
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike, safe_name
 from bsdtw_dask.storage.root import format_of
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
-_PAPERWORK = re.compile(r"(readme|licen[cs]e|sha\d+sums|md5sums|records|changelog|info)\b", re.I)
+_PAPERWORK = re.compile(
+    r"(readme|licen[cs]e|changelog)\b[^.]*(\.(txt|md|rst))?$"
+    r"|(readme|licen[cs]e|changelog|sha\d+sums|md5sums|records|info)(\.\w+)?$"
+    r"|records-[a-z]+$",
+    re.I,
+)
 _PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 Listing = dict[Location, dict[str, Any]]
 
@@ -34,6 +42,8 @@ class Source:
     """Changes when the file, or any file that it refers to, does."""
     companion: Location | None = None
     """The accelerometer's file that belongs to it."""
+    aside: bool = False
+    """Its name says that it is another sensor's, beside a pulse's, so it cannot fail the run."""
 
     @property
     def stem(self) -> str:
@@ -54,6 +64,7 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
                 listing[location] = location.fs.info(location.url)
                 if len(locations) == 1:
                     named.add(location)
+    _enter_archives(listing, named)
     stores = _zarr_stores(listing)
     headers = [file for file in listing if split_name(file.name)[1] == "wfdb_record"]
     with ThreadPoolExecutor(1 if all(file.is_local for file in headers) else 32) as pool:
@@ -62,6 +73,9 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
 
     companions = _companions(listing, named)
     passed_over |= set(companions.values())
+    sidecars = _sidecars(listing, named)
+    passed_over |= set(sidecars.values())
+    sessions = {file.parent for file in listing if _PULSE_WORD.search(file.name)}
 
     sources = [Source(store, "zarr_netcdf", *_stamp(files)) for store, files in stores.items()]
     for file, info in listing.items():
@@ -71,17 +85,49 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
         if file not in passed_over and (
             wanted or (file in named and _alone(file, outlines, inputs))
         ):
-            members = [*_members(file, outlines), *filter(None, [companions.get(file)])]
+            members = [
+                *_members(file, outlines),
+                *filter(None, [companions.get(file), sidecars.get(file)]),
+            ]
             infos = [info, *(_info(member, listing) for member in members)]
             plugin = plugged_in().get(reader or "")
             stamp = _stamp([*infos, {"etag": plugin.version}] if plugin else infos)
-            sources.append(Source(file, reader, *stamp, companions.get(file)))
+            words = re.findall(r"[^\W\d_]+", split_name(file.name)[0])
+            aside = file.parent in sessions and kind_of("".join(words[-1:])) == "other"
+            aside = aside and not _PULSE_WORD.search(file.name) and reader == "delimited_text"
+            sources.append(Source(file, reader, *stamp, companions.get(file), aside))
     if not sources:
         raise InputError(
             f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
             f"their names must end in {', '.join(READERS)}"
         )
     return sorted(sources, key=lambda source: source.file)
+
+
+def _enter_archives(listing: Listing, named: set[Location]) -> None:
+    """Put each archive's files in its place, unless it has been unpacked beside itself."""
+    folders = {file.parent.url for file in listing}
+    for file in [file for file in listing if split_name(file.name)[1] == "archive"]:
+        if file.url[: -len(".zip")] in folders and file not in named:
+            del listing[file]
+        elif not file.archive:
+            with suppress(InputError):  # its reader will say why
+                root, members = Location(file.url + archives.MARK), archives.members_of(file)
+                listing |= {root / n: info for n, info in members.items() if _is_shown(n)}
+                del listing[file]
+
+
+def _is_shown(path: str) -> bool:
+    """Whether a file, by its path within a folder, is neither hidden nor in a hidden folder."""
+    *folders, name = path.split("/")
+    hidden = any(folder.startswith(".") or folder == "__MACOSX" for folder in folders)
+    return not hidden and (not name.startswith((".", "~$")) or name in _ZARR_MARKS)
+
+
+def _sidecars(listing: Listing, named: set[Location]) -> dict[Location, Location]:
+    texts = [f for f in listing if split_name(f.name)[1] == "delimited_text"]
+    pairs = ((file, sidecar_of(file)) for file in texts)
+    return {f: side for f, side in pairs if side in listing or (f in named and side.exists())}
 
 
 def _companions(listing: Listing, named: set[Location]) -> dict[Location, Location]:
@@ -128,7 +174,7 @@ def _files_under(folder: Location) -> Listing:
     listing = {}
     for path, info in folder.fs.find(folder.url, detail=True).items():
         file = Location(folder.fs.unstrip_protocol(path))
-        if not file.name.startswith(".") or file.name in _ZARR_MARKS:
+        if not path.endswith("/") and _is_shown(file.url[len(folder.url) + 1 :]):
             listing[file] = info
     return listing
 
@@ -142,9 +188,9 @@ def _walk(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        folders[:] = sorted(name for name in folders if _is_shown(f"{name}/"))
         for name in names:
-            if not name.startswith((".", "~$")) or name in _ZARR_MARKS:
+            if _is_shown(name):
                 yield (file := Location(parent) / name), _info(file, {})
 
 
@@ -199,7 +245,8 @@ def name_sources(files: Sequence[Location], taken: set[str]) -> dict[Location, s
     """Name each file by its stem or, where stems collide, by as much path as tells them apart."""
 
     def spelling(file: Location, depth: int, ending: bool) -> str:
-        *folders, name = file.url.replace(os.sep, "/").split("/")
+        *folders, name = re.sub(r"(?i)\.zip!/", "/", file.url).replace(os.sep, "/").split("/")
+        depth += file.url.count("/", len(file.archive.url)) if file.archive else 0
         stem = name if ending else split_name(name)[0] or name
         return "/".join([*folders[max(len(folders) - depth, 0) :], stem])
 

@@ -82,7 +82,10 @@ class LiveSignal:
         if layout.across:
             raise InputError("its samples are all on one line; write one sample a line")
         names = [called or name for called, _ in layout.channels.values()]
-        offered = [Offered(called, fs or 100.0, kind_of(called)) for called in names]
+        offered = [
+            Offered(called, fs or 100.0, kind_of(called, units), units)
+            for called, (_, units) in zip(names, layout.channels.values(), strict=True)
+        ]
         index, self.signal = next(iter(selection.apply(offered, []).items()))
         self.name, self._column = names[index], list(layout.channels)[index]
         self.units = units_of(self.name, layout.channels[self._column][1])
@@ -101,7 +104,7 @@ class LiveSignal:
             with closing(Spool(1)) as stamps:
                 stamps.append(times - times[0])
                 timebase = find_timebase(stamps)
-            self._unit = self._unit or infer_unit(timebase, times[0], stated, notices)
+            self._unit = self._unit or infer_unit(timebase, times[0], stated, notices, layout.ticks)
             self.fs = stated or roundest(1 / (timebase.step * self._unit), timebase.precision)
 
     def blocks(self) -> Iterator[Samples]:

@@ -45,7 +45,7 @@ def load(path: PathLike, fs: float | None = None) -> Loaded:
             for index, samples in recording.blocks(range(len(blocks))):
                 blocks[index].append(samples)
             channels = [
-                LoadedChannel(name, kind_of(name), rate, units, np.concatenate(parts))
+                LoadedChannel(name, kind_of(name, units), rate, units, np.concatenate(parts))
                 for (name, rate, units, _), parts in zip(recording.waveforms, blocks, strict=True)
             ]
             loaded.append(Loaded(channels, recording.start, recording.metadata))

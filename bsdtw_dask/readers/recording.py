@@ -9,7 +9,7 @@ import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ LONGEST_SECONDS = 366 * DAY
 LONGEST_GAP = 31 * DAY
 MOST_SAMPLES = 10**10
 MOST_WAVEFORMS = 512
+PLUGINS = "a device's own layout needs a reader plugin (see docs/plugins.md)"
 
 
 class Waveform(NamedTuple):
@@ -54,6 +55,7 @@ class Recording:
     metadata: dict[str, str] = field(default_factory=dict)
     """Only known, harmless fields; never a name or free text."""
     part: str = ""
+    """Which of its file's: a subject's name, or a place such as `#2`."""
     notices: list[str] = field(default_factory=list)
 
 
@@ -94,6 +96,26 @@ def gap(index: int, samples: int) -> Blocks:
     """Missing samples."""
     for first in range(0, samples, BLOCK):
         yield index, np.full(min(BLOCK, samples - first), np.nan)
+
+
+def joined(first: Recording, other: Recording, offset: float = 0.0) -> Recording:
+    """One recording with the channels of both. `other` starts `offset` seconds later."""
+    own = len(first.waveforms)
+
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        if firsts := [index for index in chosen if index < own]:
+            yield from first.blocks(firsts)
+        shifts = {i - own: round(offset * other.waveforms[i - own].fs) for i in chosen if i >= own}
+        for index, shift in shifts.items():
+            yield from gap(own + index, shift)
+        for index, samples in other.blocks(list(shifts)) if shifts else ():
+            early = min(max(-shifts[index], 0), len(samples))
+            shifts[index] += early
+            yield own + index, samples[early:]
+
+    if other.notices is not first.notices:
+        first.notices += other.notices
+    return replace(first, waveforms=[*first.waveforms, *other.waveforms], blocks=blocks)
 
 
 def from_unix(seconds: float) -> str:

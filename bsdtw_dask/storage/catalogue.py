@@ -50,6 +50,11 @@ class RecordingEntry:
     reason: str = _about("why the status is not ok", default="")
 
     @property
+    def label(self) -> str:
+        """Its part, if that names a subject. One that begins with # is only a place in its file."""
+        return "" if self.part.startswith("#") else self.part
+
+    @property
     def content(self) -> tuple[tuple[str, str, str], ...]:
         """Equal for two readings that gave the same signals."""
         return tuple((channel.name, channel.signal, channel.digest) for channel in self.channels)

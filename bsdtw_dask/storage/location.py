@@ -16,6 +16,7 @@ import fsspec
 from fsspec.core import split_protocol
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage import archives
 
 PathLike = str | os.PathLike[str]
 _CREDENTIALS = re.compile(r"://[^/]*@|://[^/:]*:[^@]*@|\?.*=")
@@ -57,7 +58,13 @@ class Location:
     @property
     def is_local(self) -> bool:
         """Whether `url` is a plain path."""
-        return split_protocol(self.url)[0] is None
+        return split_protocol(self.url)[0] is None and not self.archive
+
+    @property
+    def archive(self) -> "Location | None":
+        """The zip file that it lies in."""
+        member = archives.MARK in self.url and archives.MEMBER.fullmatch(self.url)
+        return Location(member[1]) if member else None
 
     @property
     def name(self) -> str:
@@ -72,12 +79,18 @@ class Location:
     @property
     def fs(self) -> Any:
         """Its file system. Listings are not cached, since other processes write there too."""
+        if archive := self.archive:
+            return archives.file_system(archive)
         protocol = split_protocol(self.url)[0] or "file"
         return fsspec.filesystem(protocol, use_listings_cache=False)
 
     def exists(self) -> bool:
         """Whether it is a file or a folder."""
         return bool(self.fs.exists(self.url))
+
+    def size(self) -> int:
+        """A file's bytes."""
+        return int(Path(self.url).stat().st_size if self.is_local else self.fs.size(self.url))
 
     def children(self) -> list[str]:
         """The sorted names in a folder; none if there is no such folder."""

@@ -199,7 +199,7 @@ def _of_file(
             witness = [i for i, w in enumerate(waveforms) if w.name in known[:1]]
             if not chosen or (stored and not witness):
                 return
-            about = [(w.name, kind_of(w.name), w.fs, w.units) for w in waveforms]
+            about = [(w.name, kind_of(w.name, w.units), w.fs, w.units) for w in waveforms]
             announce([SpooledTrack(*about[index], recording.start) for index in chosen])
             checked = False
             for index, block in recording.blocks(sorted([*witness, *chosen])):

@@ -94,7 +94,7 @@ def test_a_stored_measure_resumes_grows_and_is_reached_from_sql(store, tmp_path)
 @pytest.mark.parametrize(
     ("function", "name", "message"),
     [
-        (lambda *_: {"a": [1.0]}, None, "one number for each"),
+        (lambda *_: {"a": [1.0]}, None, "a number for each"),
         (lambda *_: [1.0], None, "one number a beat"),
         (lambda *_: 1 / 0, "mine", "ZeroDivisionError"),
         (lambda x, fs, b: {"Time": b.time}, "mine", "time, which is taken"),

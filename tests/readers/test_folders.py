@@ -175,3 +175,45 @@ def test_dates_in_a_subject_table(join, dates):
 def test_dates_that_may_be_read_two_ways_stay_as_typed(join, caplog):
     assert join("subject,admitted\nr000,3/4/2021\n")[0]["metadata"] == {"admitted": "3/4/2021"}
     assert "day or the month first" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("separator", "cells", "expected"),
+    [
+        (",", ['"3,250"', "980"], ["3250", "980"]),
+        ("\t", ["3,250", "980"], ["3250", "980"]),
+        (";", ["3,250", "4"], ["3.250", "4"]),
+        (";", ["3.400", "2,5"], ["3400", "2.5"]),
+        (";", ["3.400;1,5", "2.900;2"], ["3400", "2900"]),
+        (",", ["3.400", "980"], ["3.400", "980"]),
+        (",", ["9", ">89"], ["9", "90"]),
+        (",", ["<0.1", "-"], ["0.1", None]),
+        (",", ["+", "-"], ["+", "-"]),
+        (",", ["\uff17\uff10\uff0e\uff15", "3"], ["70.5", "3"]),
+        (",", ["AB", "n/a"], ["AB", None]),
+    ],
+)
+def test_a_column_decides_what_its_cells_mean(join, separator, cells, expected):
+    rows = [("subject", "x", "y"), ("r000", cells[0]), ("r001", cells[1])]
+    joined = join("\n".join(map(separator.join, rows)))
+    assert [row["metadata"].get("x") for row in joined] == expected
+
+
+@pytest.mark.parametrize("key", ["caseid", "MRN", "ID", "participant_id", "Subject-ID", "Fall"])
+def test_keys_by_other_names_and_spellings(tmp_path, key):
+    touch(tmp_path / "in", "0012.csv", "13.csv")
+    (table := tmp_path / "s.csv").write_text(f"age,{key}\n60,12.0\n70,013\n")
+    options = {"fs": 50, "metadata": table, "key": "fall" if key == "Fall" else None}
+    cohort = bsdtw_dask.ingest(tmp_path / "in", tmp_path / "c.zarr", **options)
+    assert [row["metadata"] for row in cohort.channels()] == [{"age": "60"}, {"age": "70"}]
+
+
+def test_a_later_sheet_with_a_format_on_its_last_cell(join, tmp_path, monkeypatch):
+    monkeypatch.setattr("bsdtw_dask.readers.study.spreadsheets.MOST_CELLS", 20_000)
+    workbook = openpyxl.Workbook()
+    workbook.active.append(["Notes"])
+    (sheet := workbook.create_sheet()).append(["subject", "age"])
+    sheet.append(["r000", 61])
+    sheet["XFD1048576"].number_format = "0.00"
+    workbook.save(tmp_path / "files" / "subjects.xlsx")
+    assert join(None, "subjects.xlsx")[0]["metadata"] == {"age": "61"}

@@ -108,8 +108,8 @@ def test_a_missing_chunk_of_results_is_never_read_as_nan(results, tmp_path):
 
 
 def test_the_wrong_store_and_a_later_format_are_named(results, tmp_path):
-    with pytest.raises(InputError, match="expected a cohort store but found a results store"):
-        bsdtw_dask.open_cohort(results)
+    with pytest.raises(InputError, match="expected a results store but found a cohort store"):
+        bsdtw_dask.open_results(results.parent / "cohort.zarr")
     with pytest.raises(InputError, match="found nothing"):
         bsdtw_dask.open_results(tmp_path / "absent")
     root = json.loads((results / "zarr.json").read_text())

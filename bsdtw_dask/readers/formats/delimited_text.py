@@ -1,5 +1,6 @@
 """CSV, TSV and plain text, parsed a block at a time."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import IO, Any
@@ -10,9 +11,11 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.formats.registry import sidecar_of
 from bsdtw_dask.readers.recording import Recording, Samples
 from bsdtw_dask.readers.tables.columns import Table, recordings
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
+from bsdtw_dask.readers.tables.sections import sections_of
 from bsdtw_dask.readers.tables.text_layout import Layout, cells_of, is_comment, number, sniff
 from bsdtw_dask.readers.timing.dates import Clock
 from bsdtw_dask.storage.location import Location
@@ -24,28 +27,56 @@ BLANKS_IN_A_GAP = 3
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
-    """The one recording of a file."""
+    """The recordings of a file: one, or one for each of its blocks or long lines."""
     with open_text(file) as stream:
         sample = stream.read(SAMPLE_BYTES)
-    layout = sniff(sample, len(sample) < SAMPLE_BYTES)
-    notices: list[str] = []
-    parser = _Parser(layout, notices)
+    sidecar = _sidecar(file)
+    if (sections := sections_of(file, sample)) is None:
+        yield from _table(file, sample, sidecar, fs)
+        return
+    for part, section in sections:
+        with open_text(section) as stream:
+            sample = stream.read(SAMPLE_BYTES)
+        try:
+            for recording in _table(section, sample, sidecar, fs):
+                recording.part = part
+                yield recording
+        except InputError as error:
+            raise InputError(f"in its part {part}, {error}" if part else error) from None
+
+
+def _sidecar(file: Location) -> Any:
+    """The JSON file of the same name, as BIDS has it."""
+    if not (beside := sidecar_of(file)).exists():
+        return None
+    try:
+        return json.loads(beside.read(0, SAMPLE_BYTES * 8))
+    except (ValueError, RecursionError):
+        return None
+
+
+def _table(file: Location, sample: str, sidecar: Any, fs: float | None) -> Iterator[Recording]:
+    layout, notices = sniff(sample, len(sample) < SAMPLE_BYTES, sidecar), list[str]()
+    clock = Clock(notices)
+    if layout.first_stamp:
+        clock.seconds(pa.array([layout.first_stamp]))
 
     def rows() -> Iterator[Samples]:
         with open_text(file) as stream:
-            yield from parser.rows(stream)
+            yield from _Parser(layout, notices, clock).rows(stream)
 
     names, units = map(list, zip(*layout.channels.values(), strict=True))
     table = Table(names, units, rows, layout.time is not None, layout.time_unit, layout.fs)
-    table.start, table.notices = lambda: layout.start or parser.clock.start(), notices
+    table.start, table.notices = lambda: layout.start or clock.start(), notices
+    table.ticks = layout.ticks
     yield from recordings(table, fs)
 
 
 class _Parser:
     """Arrow parses the blocks that are regular; the others go cell by cell, for a clear error."""
 
-    def __init__(self, layout: Layout, notices: list[str]) -> None:
-        self._layout, self._notices, self.clock = layout, notices, Clock(notices)
+    def __init__(self, layout: Layout, notices: list[str], clock: Clock) -> None:
+        self._layout, self._notices, self._clock = layout, notices, clock
         self._separator = ";" if layout.across else layout.separator
         self._texts = [c for c in (layout.date, layout.time) if layout.clock and c is not None]
         timed = [layout.time] if layout.time is not None and not layout.clock else []
@@ -162,5 +193,5 @@ class _Parser:
         texts, numbers = columns[: len(self._texts)], columns[len(self._texts) :]
         values = [column.to_numpy(zero_copy_only=False) for column in numbers]
         if texts:
-            values.insert(0, self.clock.seconds(pc.binary_join_element_wise(*texts, " ")))
+            values.insert(0, self._clock.seconds(pc.binary_join_element_wise(*texts, " ")))
         return np.stack(values, axis=1)

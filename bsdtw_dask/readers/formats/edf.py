@@ -48,7 +48,7 @@ class _Layout:
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """The one recording of a file."""
     with file.fs.open(file.url, "rb") as stream:
-        layout = _layout(stream, file.fs.size(file.url))
+        layout = _layout(stream, file.size())
         first = layout.decode(stream.read(layout.record_bytes))
         waveforms = [
             Waveform(

@@ -1,7 +1,7 @@
-"""MAT files, old and version 7.3, and CapnoBase's layout within them."""
+"""MAT files, old and version 7.3, and CapnoBase's and LabChart's layouts within them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,8 +9,10 @@ import h5py
 import numpy as np
 import scipy.io
 
+from bsdtw_dask.readers.formats.hdf5 import tree_of
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, on_disk
-from bsdtw_dask.readers.tables.named_arrays import from_arrays, vectors_of
+from bsdtw_dask.readers.tables.named_arrays import vectors_of
+from bsdtw_dask.readers.tables.trees import Leaves, from_arrays, leaves_of
 from bsdtw_dask.storage.location import Location
 
 _CAPNOBASE_FACTS = {
@@ -27,8 +29,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         if "signal/pleth/y" in arrays and "param/samplingrate/pleth" in arrays:
             yield _capnobase(arrays)
         else:
-            numbers = {name: a for name, a in arrays.items() if not _is_text(a)}
-            yield from from_arrays(numbers, fs)
+            yield from from_arrays(_cut_apart(arrays) if "datastart" in arrays else arrays, fs)
 
 
 @contextmanager
@@ -37,26 +38,43 @@ def open_arrays(file: Location) -> Iterator[dict[str, Any]]:
     with on_disk(file) as path:
         if h5py.is_hdf5(path):
             with h5py.File(path) as content:
-                yield dict(_flatten(content, ""))
+                yield leaves_of(tree_of(content))
         else:
-            yield dict(_flatten(scipy.io.loadmat(path, appendmat=False, simplify_cells=True), ""))
+            content = scipy.io.loadmat(path, appendmat=False, simplify_cells=True)
+            yield leaves_of({name: one for name, one in content.items() if name[:2] != "__"})
 
 
-def _flatten(group: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in group.items():
-        if name.startswith(("__", "#")):
-            continue
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{name}/")
-        elif isinstance(value, h5py.Dataset):
-            if "MATLAB_empty" not in value.attrs:
-                yield prefix + name, value
-        elif not isinstance(value, list) and np.size(value):
-            yield prefix + name, np.asarray(value)
+def _cut_apart(arrays: Leaves) -> Leaves:
+    """LabChart lays each block of each channel end to end in `data`, and lists where they are."""
+    titles = [title.strip() for title in np.ravel(arrays["titles"]).tolist()]
+    data, units = np.ravel(arrays["data"]), np.ravel(arrays.get("unittext", [""])).tolist()
 
+    def table(name: str, default: float) -> Any:
+        values = np.asarray(arrays.get(name, np.full(np.shape(arrays["datastart"]), default)))
+        turned = isinstance(arrays["datastart"], h5py.Dataset)
+        return (values.T if turned else values).reshape(len(titles), -1)
 
-def _is_text(array: Any) -> bool:
-    return array.dtype.kind == "U" or getattr(array, "attrs", {}).get("MATLAB_class") == b"char"
+    starts, stops, rates = (table(name, 0) for name in ("datastart", "dataend", "samplerate"))
+    scales, offsets, which = (
+        table("scaleunits", 1),
+        table("scaleoffset", 0),
+        table("unittextmap", 1),
+    )
+    blocks = [
+        {
+            title: {
+                "data": (data[int(starts[at]) - 1 : int(stops[at])] + offsets[at]) * scales[at],
+                "fs": rates[at],
+                "label": title,
+                "units": units[int(which[at]) - 1],
+            }
+            for channel, title in enumerate(titles)
+            for at in [(channel, block)]
+            if starts[at] > 0
+        }
+        for block in range(starts.shape[1])
+    ]
+    return leaves_of(blocks)
 
 
 def _capnobase(arrays: dict[str, Any]) -> Recording:
@@ -80,6 +98,6 @@ def _capnobase(arrays: dict[str, Any]) -> Recording:
 
 def _spelt(array: Any) -> str:
     values = np.asarray(array).ravel().tolist()
-    if _is_text(array):
-        return "".join(value if isinstance(value, str) else chr(value) for value in values).strip()
+    if array.dtype.kind == "U":
+        return "".join(values).strip()
     return "" if math.isnan(values[0]) else f"{values[0]:g}"

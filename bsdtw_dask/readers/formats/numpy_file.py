@@ -8,7 +8,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.named_arrays import from_arrays
+from bsdtw_dask.readers.tables.trees import from_arrays, leaves_of
 from bsdtw_dask.storage.location import Location
 
 
@@ -23,7 +23,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
             yield from from_arrays({name: _Mapped(path, name) for name in fields}, fs)
         else:
             with content:
-                yield from from_arrays(dict(content), fs)
+                yield from from_arrays(leaves_of(dict(content)), fs)
 
 
 class _Mapped:

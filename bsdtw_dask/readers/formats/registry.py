@@ -10,7 +10,8 @@ from functools import cache
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNEL_JOINER
-from bsdtw_dask.readers.recording import MOST_WAVEFORMS, Recording, check_size
+from bsdtw_dask.readers.recording import MOST_WAVEFORMS, PLUGINS, Recording, check_size
+from bsdtw_dask.storage.archives import members_of
 from bsdtw_dask.storage.location import Location, safe_name
 
 READERS = {
@@ -24,11 +25,17 @@ READERS = {
     ".parquet": "parquet",
     ".zarr": "zarr_netcdf",
     ".nc": "zarr_netcdf",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".acq": "biopac",
+    ".avro": "avro",
+    ".zip": "archive",
     ".csv": "delimited_text",
     ".tsv": "delimited_text",
     ".txt": "delimited_text",
 }
-_NAME = re.compile(r"(.*?)(?:(\.[a-z]+)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
+_PICKLES = (".pkl", ".pickle", ".joblib")
+_NAME = re.compile(r"(.*?)(?:(\.[a-z]+5?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
 
 
 @cache
@@ -48,6 +55,11 @@ def split_name(name: str) -> tuple[str, str | None]:
     assert match
     reader = READERS.get((match[2] or "").lower())
     return match[1], None if match[3] and reader != "delimited_text" else reader
+
+
+def sidecar_of(file: Location) -> Location:
+    """Where a JSON file that describes a text would be."""
+    return file.parent / f"{split_name(file.name)[0]}.json"
 
 
 @contextmanager
@@ -71,11 +83,9 @@ def naming(file: Location) -> Iterator[None]:
 
 def read(file: Location, reader: str | None, fs: float | None) -> Generator[Recording, None, None]:
     """The recordings of a file, with checked rates and tidy, unique channel names."""
-    if reader is None:
-        raise InputError(f"its format is unknown; the name must end in {', '.join(READERS)}")
-    if reader != "zarr_netcdf" and not file.fs.size(file.url):
+    if reader != "zarr_netcdf" and not file.size():
         raise InputError("the file is empty; copy or export it again")
-    for recording in _opened(file, reader, fs):
+    for recording in _opened(file, reader or _by_content(file), fs):
         if len(recording.waveforms) > MOST_WAVEFORMS:
             raise InputError(f"it has over {MOST_WAVEFORMS} channels; put each in a column")
         seen: Counter[str] = Counter()
@@ -90,6 +100,9 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
 
 
 def _opened(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
+    if reader == "archive":  # a sound one was taken for a folder
+        members_of(file)
+        raise InputError("an archive within an archive is not read; unpack the outer one")
     if "." not in reader:
         return importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs)
     from bsdtw_dask.readers.formats.plugged_in import read
@@ -97,3 +110,24 @@ def _opened(file: Location, reader: str, fs: float | None) -> Iterator[Recording
     if reader not in plugged_in():
         raise InputError(f"its reader, a plugin for {reader}, must be installed on every worker")
     return read(plugged_in()[reader], file, fs)
+
+
+def _by_content(file: Location) -> str:
+    """The reader of a file that was asked for by name, though its ending says nothing."""
+    start = file.read(0, 4096)
+    if re.match(rb"\x80[\x02-\x05]|\(dp\d+\n", start) or file.name.lower().endswith(_PICKLES):
+        raise InputError(
+            "it is a pickle, which can run code and is never opened; if you trust it, load it in "
+            "Python and save its signal with numpy.savez(file, ppg=samples, fs=rate)"
+        )
+    if start.startswith(b"\x89HDF"):
+        return "hdf5"
+    from bsdtw_dask.readers.tables.decoding import open_text
+
+    try:
+        with open_text(file):
+            return "delimited_text"
+    except InputError:
+        raise InputError(
+            f"its format is unknown; the name must end in {', '.join(READERS)}, and {PLUGINS}"
+        ) from None

@@ -1,7 +1,11 @@
 """Vital Recorder files. Their library holds a whole file's packets in memory."""
 
 import gzip
+import shutil
+import struct
+import tempfile
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -19,17 +23,17 @@ from bsdtw_dask.readers.recording import (
 from bsdtw_dask.storage.location import Location
 
 _WAVE = 1
+LARGEST_PLAIN_PACKET = 10**6
+"""The library stops without a word at a larger one, unless the header says "packed"."""
+_PACKED_AT = 26
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """The one recording of a file."""
     vitaldb = require("vitaldb", "vital")
-    with on_disk(file) as path:
-        with gzip.open(path) as stream:  # the library would pass over a cut or damaged end
-            if stream.read(4) != b"VITA":
-                raise InputError("it is not a Vital Recorder file; check the file and its name")
-            while stream.read(2**20):
-                pass
+    with on_disk(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+        if _largest_packet(path) > LARGEST_PLAIN_PACKET:
+            path = _as_packed(path, Path(folder) / "packed")
         vital = vitaldb.VitalFile()
         if not vital.load_vital(str(path)):
             raise InputError("its packets are corrupt; copy it again")
@@ -47,3 +51,30 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
                 yield index, samples[first : first + BLOCK].astype(np.float64)
 
     yield Recording(waveforms, blocks, from_unix(vital.dtstart))
+
+
+def _largest_packet(path: Path) -> int:
+    """The library would also pass over a cut or damaged end."""
+    with gzip.open(path) as stream:
+        if (start := stream.read(10))[:4] != b"VITA":
+            raise InputError("it is not a Vital Recorder file; check the file and its name")
+        largest, length = 0, struct.unpack("<H", start[8:])[0]
+        while True:
+            if (place := stream.tell() + length) != stream.seek(place):
+                raise InputError("its last packet is cut short; copy it again")
+            if not (heading := stream.read(5)):
+                return largest
+            length = struct.unpack("<BI", heading)[1]
+            largest = max(largest, length)
+
+
+def _as_packed(path: Path, copy: Path) -> Path:
+    with gzip.open(path) as source, gzip.open(copy, "wb", compresslevel=1) as target:
+        start = source.read(10)
+        header = bytearray(
+            source.read(struct.unpack("<H", start[8:])[0]).ljust(_PACKED_AT + 1, b"\0")
+        )
+        header[_PACKED_AT] = 1
+        target.write(start[:8] + struct.pack("<H", len(header)) + header)
+        shutil.copyfileobj(source, target)
+    return copy

@@ -1,12 +1,52 @@
-"""Just enough of a WFDB header to tell records from their parts, without importing wfdb."""
+"""WFDB headers, by their specification. The wfdb package misparses some that it allows."""
 
+import datetime
 import re
+from itertools import takewhile
 from typing import NamedTuple
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.storage.location import Location
 
 LARGEST_HEADER = 2**24
+DEFAULT_GAIN = 200.0
+_FORMAT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
+_GAIN = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:\(([-+]?\d+)\))?(?:/(.*))?")
+_FACTS = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
+
+
+class Signal(NamedTuple):
+    """One line of a header."""
+
+    file: str
+    format: str
+    per_frame: int
+    skew: int
+    offset: int
+    gain: float
+    baseline: int
+    units: str
+    initial: int
+    name: str
+
+    @property
+    def is_null(self) -> bool:
+        """It has no samples, as in a layout header."""
+        return self.file == "~" or self.format == "0"
+
+
+class Header(NamedTuple):
+    """A record's own signals, or else the name and length of each of its segments."""
+
+    fs: float
+    frames: int
+    start: str
+    facts: dict[str, str]
+    signals: list[Signal]
+    segments: list[tuple[str, int]]
+    announced: int
+    """How many lines of either kind it should have."""
 
 
 class Outline(NamedTuple):
@@ -20,13 +60,21 @@ class Outline(NamedTuple):
 
 def specification(header: Location) -> list[list[str]]:
     """The fields of each line that is not a comment."""
-    lines = text_of(header).splitlines()
+    return _fields(text_of(header))
+
+
+def _fields(text: str) -> list[list[str]]:
+    lines = text.splitlines()
     return [line.split() for line in lines if line.strip() and not line.lstrip().startswith("#")]
 
 
 def text_of(header: Location) -> str:
     """The header, as far as any real one goes."""
-    return header.read(0, LARGEST_HEADER).decode("utf-8-sig", "replace")
+    content = header.read(0, LARGEST_HEADER)
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def outline(header: Location) -> Outline:
@@ -41,3 +89,68 @@ def outline(header: Location) -> Outline:
         return Outline(tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1)
     multiplied = any("x" in line[1] for line in lines if len(line) > 1)
     return Outline(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied)
+
+
+def read_header(file: Location) -> Header:
+    """Or an error that quotes what makes no sense."""
+    text = text_of(file)
+    record, *lines = _fields(text) or [[]]
+    if len(record) < 2 or not record[1].isdigit():
+        raise InputError(f"{file.name} is not a WFDB header; check the file and its name")
+    _, count, rate, frames, time, date, *_ = *record, *[""] * 4
+    if not (fs := re.fullmatch(r"(\d+\.?\d*|\.\d+)([/(].*)?", rate or "250")):
+        raise InputError(f"its header gives the rate {rate!r}; correct it")
+    segmented = "/" in record[0]
+    if not segmented and len(lines) != int(count):
+        raise InputError(
+            f"{file.name} announces {count} signals but describes {len(lines)}; copy it again"
+        )
+    try:
+        return Header(
+            float(fs[1]),
+            int(frames or 0),
+            _start(time, date),
+            {key.lower(): value for key, value in _FACTS.findall(text)},
+            [] if segmented else [_signal(line) for line in lines],
+            [(_beside(line[0]), int(line[1])) for line in lines] if segmented else [],
+            int(record[0].partition("/")[2] or count),
+        )
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"{file.name} has a field that makes no sense ({error}); correct it"
+        ) from None
+
+
+def _signal(fields: list[str]) -> Signal:
+    layout, scale = _FORMAT.fullmatch(fields[1]), _GAIN.fullmatch([*fields, "0"][2])
+    if not layout or not scale:
+        raise ValueError(" ".join(fields[1:3]))
+    numbers = list(takewhile(re.compile(r"[-+]?\d+").fullmatch, fields[3:8]))
+    zero, initial = map(int, [*numbers, "0", "0", "0"][1:3])
+    return Signal(
+        _beside(fields[0]),
+        layout[1],
+        int(layout[2] or 1) or 1,
+        int(layout[3] or 0),
+        int(layout[4] or 0),
+        float(scale[1]) or DEFAULT_GAIN,
+        int(scale[2] or zero),
+        scale[3] or "mV",
+        initial if numbers[2:] else zero,
+        " ".join(fields[3 + len(numbers) :]),
+    )
+
+
+def _beside(name: str) -> str:
+    if "/" in name or "\\" in name:
+        raise ValueError(f"{name} is not beside it")
+    return name
+
+
+def _start(time: str, date: str) -> str:
+    """Empty without a date, which `0/0/0` also says."""
+    if not date.strip("0/"):
+        return ""
+    day, month, year = map(int, date.split("/"))
+    seconds = sum(float(part) * 60**k for k, part in enumerate(reversed(time.split(":"))))
+    return (datetime.datetime(year, month, day) + datetime.timedelta(seconds=seconds)).isoformat()

@@ -1,17 +1,16 @@
 """WFDB records: one segment or many, each channel at its own rate."""
 
-import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import wfdb
+import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.formats.wfdb_header import specification, text_of
+from bsdtw_dask.methods.waveform.units import mmhg_in
+from bsdtw_dask.readers.formats.wfdb_header import Header, Signal, read_header
 from bsdtw_dask.readers.recording import (
     BLOCK,
     Blocks,
@@ -20,188 +19,189 @@ from bsdtw_dask.readers.recording import (
     check_gap,
     check_size,
     gap,
+    on_disk,
 )
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}
 _FLAC = ("508", "516", "524")
-_FACTS = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
 
 
 class Segment(NamedTuple):
     """A stretch of a record; a gap if it has no header."""
 
-    file: Location | None
-    header: Any
+    header: Header | None
     frames: int
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """The record of a header file."""
-    with tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
-        workspace, notices = Path(folder), list[str]()
-        header = _header(file, workspace)
-        check_size(header.sig_len or 0, header.fs)
-        if isinstance(header, wfdb.MultiRecord):
-            layout, segments = _segments(file, header, workspace, notices)
-        else:
-            layout, segments = header, [Segment(file, header, _frames(file, header))]
-        waveforms = [
-            Waveform(name or f"signal {index}", float(header.fs * per_frame), units or "")
-            for index, (name, per_frame, units) in enumerate(
-                zip(
-                    layout.sig_name or (),
-                    layout.samps_per_frame or (),
-                    layout.units or (),
-                    strict=True,
-                )
-            )
-        ]
-        for index, waveform in enumerate(waveforms):
-            waveforms[index] = waveform._replace(coding=_coding(layout, index, segments))
-            check_size(sum(s.frames for s in segments) * waveform.fs / header.fs, waveform.fs)
+    header, notices = read_header(file), list[str]()
+    check_size(header.frames, header.fs)
+    if header.signals or not header.announced:
+        layout, segments = header, [Segment(header, _frames(file.parent, header))]
+    else:
+        layout, segments = _segments(file.parent, header, notices)
+    waveforms = []
+    for index, signal in enumerate(layout.signals):
+        check_size(sum(s.frames for s in segments) * signal.per_frame, header.fs * signal.per_frame)
+        about = header.fs * signal.per_frame, signal.units, _coding(layout, index, segments)
+        waveforms.append(Waveform(signal.name or f"signal {index}", *about))
 
-        def blocks(chosen: Sequence[int]) -> Blocks:
-            for segment in segments:
-                yield from _blocks(segment, layout, chosen, workspace)
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for segment in segments:
+            yield from _blocks(file.parent, segment, layout, chosen)
 
-        start = header.base_datetime.isoformat() if header.base_datetime else ""
-        facts = {key.lower(): value for key, value in _FACTS.findall(" ".join(header.comments))}
-        yield Recording(waveforms, blocks, start, facts, notices=notices)
+    yield Recording(waveforms, blocks, header.start, header.facts, notices=notices)
 
 
-def _coding(layout: Any, index: int, segments: list[Segment]) -> Coding | None:
+def _held(header: Header | None) -> dict[tuple[str, int], int]:
+    """The place of each signal that has samples."""
+    signals = header.signals if header else []
+    return {name: k for k, name in enumerate(_numbered(signals)) if not signals[k].is_null}
+
+
+def _numbered(signals: Sequence[Signal]) -> list[tuple[str, int]]:
+    """Two channels may share a name."""
+    names = [signal.name for signal in signals]
+    return [(name, names[:index].count(name)) for index, name in enumerate(names)]
+
+
+def _coding(layout: Header, index: int, segments: list[Segment]) -> Coding | None:
     """That of the first segment which has the channel."""
-    wanted = _numbered(layout.sig_name)[index]
-    for header in (segment.header for segment in segments if segment.header and segment.frames):
-        if wanted in (held := _numbered(header.sig_name)):
-            place = held.index(wanted)
-            return Coding(float(header.baseline[place]), gain=float(header.adc_gain[place]) or 1.0)
+    wanted = _numbered(layout.signals)[index]
+    for header, frames in segments:
+        if header and frames and wanted in (held := _held(header)):
+            return _coding_of(header.signals[held[wanted]])
     return None
 
 
-def _header(file: Location, workspace: Path) -> Any:
-    """Wfdb reads a copy, so that neither a URL nor an odd character in the path can upset it."""
-    lines = specification(file)
-    if not lines or len(lines[0]) < 2 or not lines[0][1].isdigit():
-        raise InputError(f"{file.name} is not a WFDB header; check the file and its name")
-    if len(lines[0]) > 2 and not re.fullmatch(r"[\d.]+([/(].*)?", lines[0][2]):
-        raise InputError(f"its header gives the rate {lines[0][2]!r}; correct it")
-    if "/" not in lines[0][0] and len(lines) - 1 != int(lines[0][1]):
-        raise InputError(
-            f"{file.name} announces {lines[0][1]} signals but describes {len(lines) - 1}; "
-            "copy it again"
-        )
-    (workspace / "record.hea").write_text(text_of(file), "utf-8")
-    return wfdb.rdheader(str(workspace / "record"))
+def _coding_of(signal: Signal) -> Coding:
+    return Coding(float(signal.baseline), gain=signal.gain)
 
 
-def _frames(file: Location, header: Any) -> int:
+def _files(header: Header) -> dict[str, list[int]]:
+    """The signals in each file."""
+    files: dict[str, list[int]] = {}
+    for place in _held(header).values():
+        files.setdefault(header.signals[place].file, []).append(place)
+    return files
+
+
+def _frames(folder: Location, header: Header) -> int:
     """A segment's length, checked against its signal files or, if it has none, taken from them."""
-    frames = header.sig_len or None
-    for name in dict.fromkeys(header.file_name or ()):
-        members = [index for index, other in enumerate(header.file_name) if other == name]
+    frames = header.frames or None
+    for name, places in _files(header).items():
+        first = header.signals[places[0]]
         try:
-            size = file.fs.size((file.parent / name).url) - (header.byte_offset[members[0]] or 0)
+            size = (folder / name).size() - first.offset
         except FileNotFoundError:
             raise InputError(
                 f"its signal file {name} is missing; put it beside the header"
             ) from None
-        if header.fmt[members[0]] not in _FLAC:
-            width = _BYTES_A_SAMPLE.get(header.fmt[members[0]], 2)
-            held = int(size / width + 0.01) // sum(header.samps_per_frame[i] for i in members)
+        if first.format not in _FLAC:
+            samples = int(size / _BYTES_A_SAMPLE.get(first.format, 2) + 0.01)
+            held = samples // sum(header.signals[place].per_frame for place in places)
             if frames is not None and held < frames:
                 raise InputError(
                     f"the header claims {frames} samples but {name} holds {max(held, 0)}, so it is "
                     "truncated; copy it again"
                 )
             frames = frames or held
-    if frames is None and header.n_sig:
+    if frames is None and _files(header):
         raise InputError("a FLAC record needs its length in the header; add it")
     return frames or 0
 
 
-def _segments(
-    file: Location, record: Any, workspace: Path, notices: list[str]
-) -> tuple[Any, list[Segment]]:
+def _segments(folder: Location, record: Header, notices: list[str]) -> tuple[Header, list[Segment]]:
     """The header that lists the channels, and the segments. One that is absent becomes a gap."""
     layout, segments, absent = None, [], []
-    for name, frames in zip(record.seg_name, record.seg_len, strict=True):
-        part, header = file.parent / f"{name}.hea", None
+    for name, frames in record.segments:
         try:
-            header = None if name == "~" else _header(part, workspace)
-            if header and frames and _frames(part, header) < frames:
+            header = None if name == "~" else read_header(folder / f"{name}.hea")
+            if header and frames and _frames(folder, header) < frames:
                 raise InputError("shorter than the record says")
         except (FileNotFoundError, InputError):
             if not frames:
-                raise InputError(f"its layout header {part.name} is missing or damaged") from None
+                raise InputError(f"its layout header {name}.hea is missing or damaged") from None
             absent.append(name)
             header = None
         if name == "~":
             check_gap(frames / record.fs, "in a gap segment")
         layout = layout or header
-        segments.append(Segment(part if header else None, header, int(frames)))
-    if absent:
-        while segments and not (segments[-1].header and segments[-1].frames):
-            segments.pop()
-        listed = ", ".join(absent[:5]) + (f" ... {absent[-1]}" if len(absent) > 5 else "")
-        lack = f"{len(absent)} of its segments are missing or truncated ({listed})"
-        if not segments:
-            raise InputError(f"{lack}; put them beside the header")
-        notices.append(f"{lack}; the rest is read")
+        segments.append(Segment(header, frames))
+    listed = sum(frames for _, frames in record.segments)
+    if len(segments) < record.announced or listed < record.frames:
+        notices.append(
+            f"its header announces {record.announced} segments and {record.frames} samples, but "
+            f"lists {len(segments)} and {listed}; those are read"
+        )
+    while absent and segments and not (segments[-1].header and segments[-1].frames):
+        segments.pop()
+    names = ", ".join(absent[:5]) + (f" ... {absent[-1]}" if len(absent) > 5 else "")
+    lack = f"{len(absent) or 'all'} of its segments are missing or truncated ({names})"
+    if not segments or not layout:
+        raise InputError(f"{lack}; put them beside the header")
+    notices += [f"{lack}; the rest is read"] * bool(absent)
     return layout, segments
 
 
-def _blocks(segment: Segment, layout: Any, chosen: Sequence[int], workspace: Path) -> Blocks:
-    held = _numbered(segment.header.sig_name) if segment.header else []
-    names = _numbered(layout.sig_name)
-    present = {index: held.index(names[index]) for index in chosen if names[index] in held}
+def _blocks(folder: Location, segment: Segment, layout: Header, chosen: Sequence[int]) -> Blocks:
+    (header, frames), held, names = segment, _held(segment.header), _numbered(layout.signals)
+    present = {held[names[index]]: index for index in chosen if names[index] in held}
     for index in chosen:
-        if index not in present:
-            yield from gap(index, segment.frames * layout.samps_per_frame[index])
-        elif (
-            segment.frames
-            and segment.header.samps_per_frame[present[index]] != layout.samps_per_frame[index]
-        ):
-            raise InputError(
-                f"{names[index][0]} changes its rate between segments; read them singly"
-            )
-    if not present or not segment.frames:
-        return
-    step = max(2 * BLOCK // sum(segment.header.samps_per_frame), 1)
-    if "8" in segment.header.fmt:  # differences can only be summed from the start
-        step = segment.frames
-    with _laid_out(segment, workspace) as name:
-        for first in range(0, segment.frames, step):
-            stop = min(first + step, segment.frames)
-            record = wfdb.rdrecord(name, first, stop, list(present.values()), smooth_frames=False)
-            yield from zip(present, record.e_p_signal, strict=True)
-
-
-def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:
-    """Two channels may share a name."""
-    return [(name, names[:index].count(name)) for index, name in enumerate(names)]
-
-
-@contextmanager
-def _laid_out(segment: Segment, workspace: Path) -> Iterator[str]:
-    """Put a segment in the workspace, under a header that states its length."""
-    assert segment.file
-    _, *signals = specification(segment.file)
-    first = (
-        f"record {len(signals)} {segment.header.fs:f} {segment.header.sig_len or segment.frames}"
-    )
-    (workspace / "record.hea").write_text("\n".join([first, *map(" ".join, signals)]), "utf-8")
-    copies = {workspace / name: segment.file.parent / name for name in segment.header.file_name}
-    for copy, original in copies.items():
-        if not original.is_local:
-            original.fs.get_file(original.url, str(copy))
+        if index not in present.values():
+            yield from gap(index, frames * layout.signals[index].per_frame)
+    for name, places in _files(header).items() if header and frames else ():
+        assert header
+        if not (wanted := [k for k, place in enumerate(places) if place in present]):
             continue
+        signals, factors = [header.signals[place] for place in places], {}
+        for k in wanted:
+            factors[k] = _factor(signals[k], layout.signals[present[places[k]]])
+        plain = all(signal.format == "16" and not signal.skew for signal in signals)
+        for k, samples in (_plain if plain else _decoded)(folder / name, signals, frames, wanted):
+            yield present[places[k]], samples if factors[k] == 1 else samples * factors[k]
+
+
+def _factor(signal: Signal, listed: Signal) -> float:
+    """What turns a segment's units into the record's, if both are a pressure's."""
+    if signal.per_frame != listed.per_frame:
+        raise InputError(f"{signal.name} changes its rate between segments; read them singly")
+    own, wanted = mmhg_in(signal.units), mmhg_in(listed.units)
+    return own / wanted if own and wanted else 1.0
+
+
+def _plain(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:
+    """Format 16 is bare integers, which need neither the library nor a local copy."""
+    borders = np.cumsum([0, *(signal.per_frame for signal in signals)]).tolist()
+    step, size, offset = max(4 * BLOCK // borders[-1], 1), 2 * borders[-1], signals[0].offset
+    for first in range(0, frames, step):
+        content = file.read(offset + size * first, offset + size * min(first + step, frames))
+        rows = np.frombuffer(content, "<i2").reshape(min(step, frames - first), borders[-1])
+        for k in wanted:
+            yield k, _coding_of(signals[k]).decode(rows[:, borders[k] : borders[k + 1]].ravel())
+
+
+def _decoded(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:
+    """By the library, under a header of our own, in which nothing can upset it."""
+    import wfdb
+
+    lines = [f"record {len(signals)} 1 {frames}"] + [
+        f"data.dat {s.format}x{s.per_frame}:{s.skew}+{s.offset} {s.gain!r}({s.baseline})/u 0 0 "
+        f"{s.initial} 0 0 s{k}"
+        for k, s in enumerate(signals)
+    ]
+    step = max(2 * BLOCK // sum(signal.per_frame for signal in signals), 1)
+    step = frames if signals[0].format == "8" else step  # differences are summed from the start
+    with on_disk(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+        (Path(folder) / "record.hea").write_text("\n".join(lines))
         try:
-            copy.symlink_to(original.url)
+            (Path(folder) / "data.dat").symlink_to(path)
         except OSError:  # as on Windows without the right
-            shutil.copyfile(original.url, copy)
-    yield str(workspace / "record")
-    for copy in copies:
-        copy.unlink()
+            shutil.copyfile(path, Path(folder) / "data.dat")
+        for first in range(0, frames, step):
+            stop = min(first + step, frames)
+            record = wfdb.rdrecord(f"{folder}/record", first, stop, wanted, smooth_frames=False)
+            yield from zip(wanted, record.e_p_signal, strict=True)

@@ -1,5 +1,6 @@
 """Other people's Zarr stores and NetCDF files."""
 
+import datetime
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -7,14 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from dateutil import parser
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.columns import RATE_NAME, is_time, recordings
-from bsdtw_dask.readers.tables.named_arrays import Vector, from_arrays, table_of
+from bsdtw_dask.readers.tables.columns import Table
+from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of
+from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit
+from bsdtw_dask.readers.tables.trees import from_arrays
 from bsdtw_dask.storage.arrays import store_at
 from bsdtw_dask.storage.location import Location
 
+_SHORT_UNITS = {"h": "hours", "hr": "hours", "d": "days"}
 _CHANNEL_DIMENSIONS = ("channel", "channels", "signal", "signals", "lead", "variable")
 
 
@@ -28,7 +33,12 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
             if "" in arrays or not all(map(_has_dimensions, arrays.values())):
                 yield from from_arrays(arrays | _rates(node, *arrays.values()), fs)
                 return
-            dataset = xr.open_dataset(store_at(file), engine="zarr", consolidated=False, **options)  # type: ignore[arg-type]
+            options |= {"engine": "zarr", "consolidated": False, "mask_and_scale": False}
+            dataset = xr.open_dataset(store_at(file), **options)  # type: ignore[arg-type]
+            for variable in dataset.variables.values():  # Zarr 2's default, which xarray would mask
+                if node.metadata.zarr_format == 2 and variable.attrs.get("_FillValue") == 0:
+                    del variable.attrs["_FillValue"]
+            dataset = xr.decode_cf(dataset, decode_times=False)
         else:
             path = stack.enter_context(on_disk(file))
             engine = "scipy" if file.read(0, 3) == b"CDF" else "h5netcdf"
@@ -72,20 +82,36 @@ def from_dataset(dataset: xr.Dataset, fs: float | None) -> Iterator[Recording]:
     others = [dim for dim in largest.dims if dim != time and dim not in _CHANNEL_DIMENSIONS]
     if len(others) > 1:
         raise InputError(f"{largest.name} has the dimensions {largest.dims}; stack all but two")
-    rate = stated_rate(dataset, largest)
-    stamps, start = _time_vector(dataset, time)
-    signals = [
-        signal for signal in signals if time in signal.dims and not is_time(str(signal.name))
-    ]
+    axes = {time: largest} | {
+        s.dims[-1]: s
+        for s in signals
+        if time not in s.dims and set(s.dims[:-1]) <= {*others} and s.dims[-1] not in others
+        if _rates(s) or _stamps_of(dataset, s.dims[-1]) is not None
+    }
     for index in range(dataset.sizes[others[0]] if others else 1):
-        chosen = [
-            signal.isel(dict.fromkeys(others, index), missing_dims="ignore") for signal in signals
-        ]
-        table = table_of([v for signal in chosen for v in _vectors(signal, time)], stamps, rate)
-        table.start = lambda: start
-        for recording in recordings(table, fs):
-            recording.part = _label(dataset[others[0]][index]) if others else ""
-            yield recording
+        chosen = [s.isel(dict.fromkeys(others, index), missing_dims="ignore") for s in signals]
+        tables = [_table(dataset, chosen, axis, axis == time) for axis in axes]
+        yield from one_recording(tables, fs, _label(dataset[others[0]][index]) if others else "")
+
+
+def _table(
+    dataset: xr.Dataset, signals: list[Any], axis: Any, main: bool
+) -> tuple[Table, float | None]:
+    """The signals on one dimension of time, and the seconds at which they start."""
+    signals = [s for s in signals if axis in s.dims and not is_time(str(s.name))]
+    largest = max(signals, key=lambda signal: signal.size)
+    rate = stated_rate(largest) or (stated_rate(dataset) if main else None)
+    stamps, start, offset = _time_vector(dataset, axis)
+    table = table_of([vector for s in signals for vector in _vectors(s, axis)], stamps, rate)
+    table.start = lambda: start or _stated_start(dataset)
+    return table, offset
+
+
+def _stated_start(dataset: xr.Dataset) -> str:
+    try:
+        return datetime.datetime.fromisoformat(str(dataset.attrs.get("start"))).isoformat()
+    except ValueError:
+        return ""
 
 
 def _label(entry: xr.DataArray) -> str:
@@ -107,17 +133,40 @@ def _vectors(signal: xr.DataArray, time: Any) -> list[Vector]:
     ]
 
 
-def _time_vector(dataset: xr.Dataset, time: Any) -> tuple[Vector | None, str]:
-    """The stamps, if there are any, and the start that CF units such as "ms since ..." give."""
-    names = [n for n, v in dataset.variables.items() if v.dims == (time,) and is_time(str(n))]
-    if not names:
-        return None, ""
-    variable = dataset.variables[names[0]]
+def _stamps_of(dataset: xr.Dataset, axis: Any) -> Any:
+    for name, variable in dataset.variables.items():
+        dated = variable.dtype.kind in "Mm" or " since " in str(variable.attrs.get("units"))
+        if variable.dims == (axis,) and (dated or is_time(str(name))):
+            return dataset[name]
+    return None
+
+
+def _time_vector(dataset: xr.Dataset, axis: Any) -> tuple[Vector | None, str, float | None]:
+    """Any stamps; the start that dates, or CF units such as "ms since ...", give; its seconds."""
+    if (stamps := _stamps_of(dataset, axis)) is None:
+        return None, "", None
+    variable, first = stamps.variable, stamps.variable[0].values
+    if variable.dtype.kind in "Mm":
+        second = np.timedelta64(1, "s")
+        vector = Vector(
+            "seconds", stamps.size, lambda a, b: (variable[a:b].values - first) / second
+        )
+        start = first.astype("datetime64[us]").item().isoformat() if first.dtype.kind == "M" else ""
+        return vector, start, float((first - first.dtype.type(0, "s")) / second)
     units, _, since = str(variable.attrs.get("units", "")).partition(" since ")
-    vector = Vector(str(names[0]), variable.size, lambda a, b: variable[a:b].values, units)
+    unit = time_unit(units := _SHORT_UNITS.get(units, units))
+    vector = Vector(
+        "time" if unit else str(stamps.name), stamps.size, lambda a, b: variable[a:b].values, units
+    )
     if not since:
-        return vector, ""
-    ticks = {"seconds": 1e6, "milliseconds": 1e3, "microseconds": 1, "nanoseconds": 1e-3}
-    elapsed = np.timedelta64(round(float(variable[0].values) * ticks.get(units, 0)), "us")
-    origin = np.datetime64(since.strip().removesuffix("+00:00").removesuffix("Z")[:26], "us")
-    return vector, (origin + elapsed).item().isoformat()
+        return vector, "", float(first) * unit if unit else None
+    if unit is None:
+        raise InputError(f"its time is in {units}, which have no fixed length; save it in seconds")
+    moment = parser.parse(since, yearfirst=True)
+    moment += datetime.timedelta(seconds=float(first) * unit)
+    moment = moment if moment.utcoffset() else moment.replace(tzinfo=None)
+    return (
+        vector,
+        moment.isoformat(),
+        moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp(),
+    )

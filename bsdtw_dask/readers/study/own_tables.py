@@ -26,7 +26,7 @@ def own_table(given: Any) -> Any:
     if hasattr(given, "__fspath__") or isinstance(given, str):
         file = Location.of(given)
         if not file.name.lower().endswith(".parquet"):
-            rows = read_sheet(file, None)
+            rows = read_sheet(file, None, NAMES)
             names = dict.fromkeys(name for row in rows for name in row)
             with naming(file):
                 return pa.table({n: _typed(n, [row.get(n, "") for row in rows]) for n in names})

@@ -5,49 +5,65 @@ import datetime
 import io
 import logging
 import re
-from collections.abc import Collection
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import closing
 from typing import Any
 
 from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.readers.formats.registry import naming
+from bsdtw_dask.readers.study.cells import Row, respelt, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
-from bsdtw_dask.readers.tables.text_layout import MISSING, number
-from bsdtw_dask.readers.timing.dates import DATE, readings_of
+from bsdtw_dask.readers.tables.text_layout import number
 from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 LARGEST_SHEET = 2**26
 """Characters."""
 TITLE_ROWS = 20
-_DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(\.\d{3})+),\d+")
-_GROUPED = re.compile(r"[-+]?\d{1,3}((,\d{3})+\.\d+|([\xa0\u202f]\d{3})+([.,]\d+)?)")
+MOST_CELLS, LARGEST_WORKBOOK = 2**24, 2**30
+"""Of a workbook; and its bytes, unpacked."""
 _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|", re.IGNORECASE)
-Row = dict[str, str]
 
 
-def read_sheet(file: Location, keys: Collection[str] | None) -> list[Row]:
-    """`read_cells`, with decimal commas as points and, given `keys`, dates as ISO 8601."""
-    rows = [{name: plain(cell) for name, cell in row.items()} for row in read_cells(file, keys)]
-    return _with_iso_dates(file, rows, keys) if keys else rows
-
-
-def read_cells(file: Location, keys: Collection[str] | None) -> list[Row]:
-    """The rows below the header, which is the first line to name one of `keys`, as typed.
+def read_sheet(
+    file: Location, keys: Collection[str] | None, texts: Collection[str] = ()
+) -> list[Row]:
+    """The rows below the header, which is the first line, on any sheet, to name one of `keys`.
 
     Without keys, it is the first line that is as full as any. Column names are put in lower case
-    with underscores.
+    with underscores. Numbers get a decimal point and, given `keys`, dates become ISO 8601, but for
+    the columns of `keys` and `texts`.
     """
     with naming(file):
-        workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
-        for rows in [_workbook_rows(file)] if workbook else _text_rows(file):
-            heads = [[tidy(cell) for cell in row] for row in rows[:TITLE_ROWS]]
-            widths = [sum(map(bool, names)) for names in heads]
-            for index, names in enumerate(heads):
-                if set(names) & set(keys) if keys else widths[index] == max(widths) > 0:
-                    return _records(names, rows[index + 1 :])
-        if keys is None:
-            raise InputError("it is empty; add a header line and some rows")
-        raise InputError(f"no column is called {' or '.join(keys)}; add a header line with one")
+        rows, separator = _cells(file, keys)
+    wanted = {squeezed(name) for name in (*(keys or ()), *texts)}
+    names = dict.fromkeys(name for row in rows for name in row)
+    typed = [name for name in names if squeezed(name) in wanted]
+    rows = respelt(file, rows, [name for name in names if name not in typed], separator)
+    return with_iso_dates(file, rows, typed) if keys else rows
+
+
+def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[Row], str]:
+    workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
+    wanted = {squeezed(key) for key in keys or ()}
+    for rows, separator in _workbook_rows(file) if workbook else _text_rows(file):
+        heads = [[tidy(cell) for cell in row] for row in rows[:TITLE_ROWS]]
+        widths = [sum(map(bool, names)) for names in heads]
+        for index, names in enumerate(heads):
+            if wanted & set(map(squeezed, names)) if keys else widths[index] == max(widths) > 0:
+                return _records(names, rows[index + 1 :]), separator
+    if keys is None:
+        raise InputError("it is empty; add a header line and some rows")
+    option = ", or name yours with --key" * (len(keys) > 1)
+    raise InputError(
+        f"no column is called {' or '.join(list(keys)[:2])}; add a header line with one{option}"
+    )
+
+
+def squeezed(name: str) -> str:
+    """Equal for `Subject ID`, `subject-id` and `subjectid`."""
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def tidy(name: str) -> str:
@@ -64,7 +80,7 @@ def numbers(file: Location, rows: list[Row], column: str) -> list[float]:
         raise InputError(f"{file}: {cell} in column {column} is not a number; correct it") from None
 
 
-def _text_rows(file: Location) -> Any:
+def _text_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
     """The rows under each separator, the one that gives most cells first."""
     with open_text(file, LARGEST_SHEET) as stream:
         text = stream.read(LARGEST_SHEET + 1)
@@ -77,15 +93,27 @@ def _text_rows(file: Location) -> Any:
     if len(text) > LARGEST_SHEET:
         raise InputError(f"it is over {LARGEST_SHEET} characters long; split it")
     for separator in sorted("\t;,|", key=lambda mark: -text.count(mark, 0, 4096)):
-        yield list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
+        yield (
+            list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)),
+            separator,
+        )
 
 
-def _workbook_rows(file: Location) -> list[list[str]]:
-    openpyxl = require("openpyxl", "xlsx")
-    workbook = openpyxl.load_workbook(io.BytesIO(file.read()), read_only=True, data_only=True)
-    rows = [[_spelt(cell) for cell in row] for row in workbook.worksheets[0].iter_rows()]
-    workbook.close()
-    return rows
+def _workbook_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
+    """The filled rows of each sheet. Its stated size may be that of one formatted, empty cell."""
+    openpyxl, content = require("openpyxl", "xlsx"), io.BytesIO(file.read())
+    if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > LARGEST_WORKBOOK:
+        raise InputError(f"it unpacks to over {LARGEST_WORKBOOK >> 20} MB; save the sheet as CSV")
+    with closing(openpyxl.load_workbook(content, read_only=True, data_only=True)) as workbook:
+        for sheet in workbook.worksheets:
+            sheet.reset_dimensions()
+            rows, cells = [], 0
+            for row in filter(None, sheet.iter_rows()):
+                if (cells := cells + len(row)) > MOST_CELLS:
+                    raise InputError(f"it has over {MOST_CELLS:,} cells; save the sheet as CSV")
+                if any(cell.value is not None for cell in row):
+                    rows.append([_spelt(cell) for cell in row])
+            yield rows, ""
 
 
 def _spelt(cell: Any) -> str:
@@ -112,36 +140,3 @@ def _records(names: list[str], rows: list[list[str]]) -> list[Row]:
                 "the separator"
             )
     return [{name: cell for name, cell in zip(names, row, strict=False) if name} for row in rows]
-
-
-def _with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> list[Row]:
-    """A column of dates is respelt if only one order of day and month fits all of it."""
-    for name in set().union(*rows) - set(keys):
-        cells = {row.get(name, "") for row in rows} - {""}
-        if not cells or not all(map(DATE.fullmatch, cells)):
-            continue
-        readings = {cell: readings_of(cell) for cell in cells}
-        orders = [
-            order for order in (True, False) if all(order in one for one in readings.values())
-        ]
-        if len(orders) == 2 and any(
-            "/" in c and one[True] != one[False] for c, one in readings.items()
-        ):
-            logger.warning(
-                "%s: %s may have the day or the month first, so it is kept as typed",
-                file,
-                name,
-            )
-        elif orders:
-            for row in (row for row in rows if row.get(name)):
-                row[name] = readings[row[name]][orders[0]].isoformat()
-    return rows
-
-
-def plain(cell: str) -> str:
-    """A number with a decimal point and no grouping; nothing for a missing value."""
-    if _GROUPED.fullmatch(cell):
-        cell = re.sub(r"\s|,(?=.*\.)", "", cell)
-    if _DECIMAL_COMMA.fullmatch(cell):
-        return cell.replace(".", "").replace(",", ".")
-    return "" if cell.lower() in MISSING - {"none"} else cell

@@ -3,18 +3,30 @@
 import dataclasses
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.study.spreadsheets import Row, read_sheet
+from bsdtw_dask.readers.study.cells import Row
+from bsdtw_dask.readers.study.spreadsheets import read_sheet, squeezed
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.location import Location, safe_name
 
 logger = logging.getLogger(__name__)
 SUBJECT_COLUMNS = ("subject", "subject_id", "patient", "patient_id")
 RECORDING_COLUMNS = ("recording", "record", "file", "filename")
+OTHER_SUBJECT_COLUMNS = ("participant_id", "participant", "mrn", "pid", "subj", "subj_id")
+OTHER_RECORDING_COLUMNS = ("case_id", "case", "record_id", "recording_id", "record_name")
+"""These are keys only in a table without the first, and `id` in one without any."""
+KEYS = (
+    *SUBJECT_COLUMNS,
+    *RECORDING_COLUMNS,
+    *OTHER_SUBJECT_COLUMNS,
+    *OTHER_RECORDING_COLUMNS,
+    "id",
+)
 _BREAK = re.compile(r"[-_. ]")
 
 
@@ -33,14 +45,17 @@ class SubjectTable:
     def __init__(self, rows: Iterable[Sequence[Any]], file: Location | None = None) -> None:
         """Without `file`, it is the table that a store has kept."""
         self._file, self._rows = file, {row[0].casefold(): Subject(*row) for row in rows}
+        alike = Counter(map(_unpadded, self._rows))
+        self._padded = {_unpadded(key): key for key in self._rows if alike[_unpadded(key)] == 1}
 
     @classmethod
-    def read(cls, file: Location) -> "SubjectTable":
-        """From a CSV or xlsx file."""
+    def read(cls, file: Location, column: str | None = None) -> "SubjectTable":
+        """From a CSV or xlsx file. The files are named by `column`, if one is given."""
         rows: dict[str, Subject] = {}
-        for cells in read_sheet(file, (*SUBJECT_COLUMNS, *RECORDING_COLUMNS)):
-            subject = next((cells.pop(name) for name in SUBJECT_COLUMNS if name in cells), "")
-            recording = next((cells.pop(name) for name in RECORDING_COLUMNS if name in cells), "")
+        sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
+        keys = _key_columns([name for cells in sheet for name in cells], column)
+        for cells in sheet:
+            subject, recording = (_whole(cells.pop(name, "")) for name in keys)
             stem, reader = split_name(recording)
             key = (stem if reader else recording) or subject
             row = Subject(key, subject, {n: c for n, c in cells.items() if c}, bool(recording))
@@ -73,7 +88,7 @@ class SubjectTable:
         }
         joined, matched, bare = [], set(), []
         for entry, found in zip(entries, matches, strict=True):
-            subject, facts = entry.part or entry.name, {}
+            subject, facts = entry.label or entry.name, {}
             if found:
                 matched.add(key := self._only(entry, found, numbered))
                 subject, facts = self._rows[key].subject or subject, self._rows[key].facts
@@ -98,7 +113,13 @@ class SubjectTable:
 
     def _matches(self, entry: RecordingEntry) -> dict[int, str]:
         """The key that each level of its path meets. A row that names the recording comes first."""
-        levels = _levels(entry)
+        levels = [
+            [
+                name if name in self._rows else self._padded.get(_unpadded(name), name)
+                for name in level
+            ]
+            for level in _levels(entry)
+        ]
         path = [level[0] for level in levels[1:] if level]
         tails = ["/".join(reversed(path[:depth])) for depth in range(len(path), 1, -1)]
         for key in (entry.name.casefold(), *tails):
@@ -133,9 +154,35 @@ class SubjectTable:
         return key
 
 
+def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
+    """That of the subject and that of the recording; empty where there is none."""
+    known = {squeezed(name): name for name in reversed(names)}
+
+    def first(wanted: Iterable[str]) -> str:
+        return next((known[name] for name in map(squeezed, wanted) if name in known), "")
+
+    subject, recording = first(SUBJECT_COLUMNS), first(RECORDING_COLUMNS)
+    if chosen:
+        own = first([chosen])
+        return (own, "") if subject in ("", own) else (subject, own)
+    if not recording and subject not in SUBJECT_COLUMNS:  # VitalDB has caseid and subjectid
+        recording = first(OTHER_RECORDING_COLUMNS)
+    return subject or first([*OTHER_SUBJECT_COLUMNS, *["id"] * (not recording)]), recording
+
+
+def _whole(key: str) -> str:
+    """A spreadsheet writes 12 as 12.0."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", key)
+
+
+def _unpadded(key: str) -> str:
+    return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
 def _levels(entry: RecordingEntry) -> list[list[str]]:
     """What a row may call a recording: its part; its stem, or a beginning of that; its folders."""
-    *folders, file = safe_name(entry.source).replace("\\", "/").casefold().split("/")
+    source = safe_name(entry.source).replace("\\", "/").casefold()
+    *folders, file = source.replace(".zip!/", "/").split("/")
     stem = split_name(file)[0]
     stems = [stem, *(stem[: mark.start()] for mark in reversed(list(_BREAK.finditer(stem))))]
     return [[entry.part.casefold()] if entry.part else [], stems, *([f] for f in folders[:-4:-1])]

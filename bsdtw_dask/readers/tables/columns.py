@@ -2,10 +2,11 @@
 
 import itertools
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -21,59 +22,20 @@ from bsdtw_dask.readers.recording import (
     check_size,
     from_unix,
     gap,
+    joined,
     rate_from,
 )
+from bsdtw_dask.readers.tables.names import TIME_UNITS
+from bsdtw_dask.readers.timing.resampling import Stamped
 from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, roundest
 
-_UNITS = {
-    1.0: "s sec secs second seconds",
-    1e-3: "ms msec millis millisecond milliseconds",
-    1e-6: "us µs μs micros microsecond microseconds",
-    1e-9: "ns nanos nanosecond nanoseconds",
-    60.0: "min minute minutes",
-}
-_TIME_WORDS = {
-    "time",
-    "timer",
-    "times",
-    "timestamp",
-    "timestamps",
-    "datetime",
-    "elapsed",
-    "t",
-    "ts",
-}
-_TIME_WORDS |= {"zeit", "temps", "tiempo", "tempo", "tijd", "unix", "epoch", "clock", "date"}
-_COUNTER = re.compile(
-    r"(index|idx|samples?|n|no|nr|row|frame|id|unnamed: \d+|__index_level_\d+__)\W*"
-)
-RATE_NAME = re.compile(r"(fs|sr|srate|sfreq|sampl(e|ing)[ _]?(rate|freq(uency)?))([ _]?hz)?", re.I)
 HIGHEST_INFERRED_FS = 5000.0
 UNIX_SECONDS = (3e8, 3e10)
 """From 1979 to 2920, so that no stamp fits two units."""
 BACKWARDS_STEPS = 20
 """Usual steps by which a jittered stamp may precede the one before it."""
-
-
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-
-
-def time_unit(name: str) -> float | None:
-    """The seconds in the unit that a column's name mentions."""
-    words = _words(name)
-    return next((unit for unit, names in _UNITS.items() if words & set(names.split())), None)
-
-
-def is_time(name: str) -> bool:
-    """Whether a column is called as a time is."""
-    words = _words(name)
-    return bool(words & _TIME_WORDS or (len(words) == 1 and time_unit(name)))
-
-
-def is_counter(name: str) -> bool:
-    """Whether a column is called as a row number is."""
-    return bool(_COUNTER.fullmatch(name.strip().lower()))
+SPARSE_SHARE, SPARSE_RUN = 0.85, 8
+"""A column that fills fewer rows, in shorter runs, has a rate of its own."""
 
 
 @dataclass
@@ -90,32 +52,105 @@ class Table:
     start: Callable[[], str] = str
     """Asked once all rows have been read."""
     notices: list[str] = field(default_factory=list)
+    ticks: bool = False
+    """The stamps have no unit that could be guessed."""
 
 
-def recordings(table: Table, fs: float | None) -> Iterator[Recording]:
+def recordings(table: Table, fs: float | None) -> Generator[Recording, None, None]:
     """The table's one recording. It can be read until the next is asked for."""
     if not table.timed:
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
-        yield _recording(table, rate, lambda chosen: _columns(table.rows(), chosen), table.start())
-        return
-    with closing(Spool(1)) as stamps, closing(Spool(len(table.names))) as values:
+        if not _sparse(itertools.islice(table.rows(), 1)).any():
+            yield _recording(
+                table, rate, lambda chosen: _columns(table.rows(), chosen), table.start()
+            )
+            return
+        table = replace(table, rows=partial(_counted, table.rows, rate), time_unit=1.0, fs=rate)
+    with ExitStack() as stack:
+        stamps, values = (stack.enter_context(closing(Spool(n))) for n in (1, len(table.names)))
         origin = _spool(table, stamps, values)
-        given = table.fs or fs
-        try:
-            timebase = find_timebase(stamps)
-            unit = table.time_unit or infer_unit(timebase, origin, given, table.notices)
-        except InputError:
-            if given is None:
-                raise
-            timebase, unit = Timebase(1 / given, 0, 0, np.empty(0, np.int64), np.empty(0)), 1.0
-        rate, precision = 1 / (timebase.step * unit), timebase.precision
-        agrees = given is not None and abs(given - rate) <= precision * rate
-        rate = rate_from(given if agrees else roundest(rate, precision), fs, table.notices, "")
-        gaps = _gaps(timebase, unit, rate, stamps.rows)
-        _note_straying(stamps, gaps, unit, rate, table.notices)
+        whole, unit = _placed(table, stamps, values, origin, fs)
         unix = UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1]
-        start = table.start() or (from_unix(origin * unit) if unix else "")
-        yield _recording(table, rate, lambda chosen: _with_gaps(values, gaps, chosen), start)
+        whole.start = table.start() or (from_unix(origin * unit) if unix else "")
+        sparse = _sparse(values.blocks(BLOCK // 4))
+        parts = [
+            _own_rate(table, stamps, values, c, unit, stack)
+            for c in np.flatnonzero(sparse).tolist()
+        ]
+        dense = np.flatnonzero(~sparse).tolist()
+        yield reduce(lambda one, part: joined(one, *part), parts, _some(whole, dense))
+
+
+def _placed(
+    table: Table, stamps: Spool, values: Spool, origin: float, fs: float | None
+) -> tuple[Recording, float]:
+    """The rows on an even grid, and the seconds in the stamps' unit."""
+    given = table.fs or fs
+    try:
+        timebase = find_timebase(stamps)
+        unit = table.time_unit or infer_unit(timebase, origin, given, table.notices, table.ticks)
+    except InputError:
+        if given is None:
+            raise
+        return _recording(table, given, partial(_with_gaps, values, {}), ""), table.time_unit or 1.0
+    rate, precision = 1 / (timebase.step * unit), timebase.precision
+    agrees = given is not None and abs(given - rate) <= precision * rate
+    rate = rate_from(given if agrees else roundest(rate, precision), fs, table.notices, "")
+    gaps, stamped = (
+        _gaps(timebase, unit, rate, stamps.rows),
+        Stamped(stamps, values, timebase, unit),
+    )
+    if rate < LOWEST_FS / 2 or not ((true := stamped.are_true()) or stamped.are_uneven(gaps, rate)):
+        return _recording(table, rate, partial(_with_gaps, values, gaps), ""), unit
+    rate = float(round(rate))
+    table.notices.append(f"its rows are unevenly spaced, so it is resampled to {rate:g} Hz")
+    return _recording(
+        table, rate, partial(stamped.resampled, rate, true or stamped.are_steady()), ""
+    ), unit
+
+
+def _sparse(blocks: Iterable[Samples]) -> Any:
+    """Which columns are filled only in every few rows."""
+    rows, filled, runs = 0, np.zeros(1), np.zeros(1)
+    for block in blocks:
+        known = ~np.isnan(block)
+        rows, filled = rows + len(block), filled + known.sum(axis=0)
+        runs = runs + (known[1:] > known[:-1]).sum(axis=0)
+    return (filled < SPARSE_SHARE * rows) & (filled < SPARSE_RUN * runs)
+
+
+def _counted(rows: Callable[[], Iterable[Samples]], fs: float) -> Iterator[Samples]:
+    done = 0
+    for block in rows():
+        yield np.column_stack([(done + np.arange(len(block))) / fs, block])
+        done += len(block)
+
+
+def _own_rate(
+    table: Table, stamps: Spool, values: Spool, column: int, unit: float, stack: ExitStack
+) -> tuple[Recording, float]:
+    """A sparse column by the stamps of its own rows, and the seconds at which it starts."""
+    own = Table([table.names[column]], [table.units[column]], list, True, unit)
+    times, filled = (stack.enter_context(closing(Spool(1))) for _ in range(2))
+    first = math.nan
+    for some, block in zip(stamps.blocks(BLOCK // 4), values.blocks(BLOCK // 4), strict=True):
+        if (known := ~np.isnan(block[:, column])).any():
+            first = first if times.rows else some[known][0, 0]
+            times.append(some[known] - first)
+            filled.append(block[known, column])
+    mean = times.rows / (unit * times.read(times.rows - 1, times.rows)[0, 0] or math.inf) or 1.0
+    try:
+        return _placed(own, times, filled, 0.0, None)[0], first * unit
+    except InputError:  # a few readings, at no rate at all
+        return _recording(own, min(mean, 1.0), partial(_with_gaps, filled, {}), ""), first * unit
+
+
+def _some(recording: Recording, kept: list[int]) -> Recording:
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for index, samples in recording.blocks([kept[index] for index in chosen]):
+            yield kept.index(index), samples
+
+    return replace(recording, waveforms=[recording.waveforms[i] for i in kept], blocks=blocks)
 
 
 def _recording(
@@ -158,16 +193,20 @@ def _spool(table: Table, stamps: Spool, values: Spool) -> float:
     return origin
 
 
-def infer_unit(timebase: Timebase, origin: float, given: float | None, notices: list[str]) -> float:
+def infer_unit(
+    timebase: Timebase, origin: float, given: float | None, notices: list[str], ticks: bool = False
+) -> float:
     """The one unit in which the stamps are Unix times, or give a waveform's rate."""
     units, step = (1.0, 1e-3, 1e-6, 1e-9), timebase.step
-    for unit in units:
+    for unit in () if ticks else units:
         if UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and step * unit < 100:
             return unit
     if given is not None:
         near = (unit for unit in units if math.isclose(step * unit * given, 1, rel_tol=0.05))
-        if unit := next(near, 1 / given if step == 1 else 0.0):
+        if unit := next(near, 1 / given / step if step == 1 or ticks else 0.0):
             return unit
+    if ticks:
+        raise InputError("its time column counts ticks of unknown length; pass --fs")
     if step == 1:
         raise InputError(
             "its time column counts in ones, which may be samples, seconds or milliseconds; "
@@ -176,7 +215,7 @@ def infer_unit(timebase: Timebase, origin: float, given: float | None, notices: 
     unit = next((u for u in units if LOWEST_FS <= 1 / (step * u) <= HIGHEST_INFERRED_FS), 1.0)
     if unit != 1:
         notices.append(
-            f"its time column has no unit; only {_UNITS[unit].split()[-1]} give a waveform's "
+            f"its time column has no unit; only {TIME_UNITS[unit].split()[-1]} give a waveform's "
             f"rate, {1 / (step * unit):.6g} Hz"
         )
     return unit
@@ -190,24 +229,6 @@ def _gaps(timebase: Timebase, unit: float, fs: float, rows: int) -> dict[int, in
     missing = np.diff(np.round(seconds.cumsum() * fs), prepend=0).astype(np.int64)
     check_size(rows + missing.sum(), fs)
     return dict(zip(timebase.gap_rows.tolist(), missing.tolist(), strict=True))
-
-
-def _note_straying(
-    stamps: Spool, gaps: dict[int, int], unit: float, fs: float, notices: list[str]
-) -> None:
-    """A file whose rate changes has no one rate; say so, since its times will be off."""
-    rows, skipped = np.array([-1, *gaps]), np.cumsum([0, *gaps.values()])
-    worst = 0.0
-    for first in range(0, stamps.rows, BLOCK):
-        times = stamps.read(first, first + BLOCK)[:, 0] * unit
-        fresh = np.flatnonzero(np.diff(times) > 0) + 1
-        placed = first + fresh + skipped[np.searchsorted(rows, first + fresh, "right") - 1]
-        worst = max(worst, np.abs(times[fresh] - placed / fs).max(initial=0))
-    if worst > 1.5:
-        notices.append(
-            f"its time stamps stray by up to {worst:.1f} s from a constant {fs:g} Hz, and so may "
-            "its beats; resample it if its rate changes"
-        )
 
 
 def _with_gaps(values: Spool, gaps: dict[int, int], chosen: Sequence[int]) -> Blocks:

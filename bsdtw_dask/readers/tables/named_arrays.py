@@ -1,17 +1,15 @@
-"""Recordings from a file that is a set of named arrays, as MAT and NumPy files are."""
+"""Arrays that need not be in memory, as the columns of a table."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, check_size
-from bsdtw_dask.readers.tables.columns import RATE_NAME, Table, is_time, recordings, time_unit
-
-MOST_CHANNELS = 16
-"""A matrix with more signals than this holds one recording in each."""
+from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, check_gap, check_size, joined
+from bsdtw_dask.readers.tables.columns import Table, recordings
+from bsdtw_dask.readers.tables.names import is_ticks, time_unit
 
 
 class Vector(NamedTuple):
@@ -53,30 +51,24 @@ def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Ta
 
     unit = time_unit(f"{time.name} {time.units}") if time else None
     names, units = [vector.name for vector in vectors], [vector.units for vector in vectors]
-    return Table(names, units, rows, time is not None, unit, fs)
+    ticks = bool(time and is_ticks(f"{time.name} {time.units}"))
+    return Table(names, units, rows, time is not None, unit, fs, ticks=ticks)
 
 
-def from_arrays(arrays: Mapping[str, Any], fs: float | None) -> Iterator[Recording]:
-    """The longest arrays are the signals; a scalar `fs` or a time vector gives the rate."""
-    rates = [
-        float(np.asarray(array).item())
-        for name, array in arrays.items()
-        if RATE_NAME.fullmatch(name.rpartition("/")[2]) and math.prod(array.shape) == 1
-    ]
-    stated = rates[0] if len(set(rates)) == 1 else None
-    groups = [vectors for name, array in arrays.items() if (vectors := vectors_of(name, array))]
-    longest = max((group[0].length for group in groups), default=0)
-    groups = [group for group in groups if group[0].length == longest]
-    time = next((g[0] for g in groups if len(g) == 1 and is_time(g[0].name)), None)
-    signals = [group for group in groups if group[0] is not time]
-    if not signals:
-        raise InputError(f"it holds no array of samples, but: {', '.join(arrays) or 'nothing'}")
-    count = len(signals[0])
-    if count <= MOST_CHANNELS or any(len(group) != count for group in signals):
-        yield from recordings(table_of([v for group in signals for v in group], time, stated), fs)
-        return
-    for index in range(count):
-        vectors = [g[index]._replace(name=g[index].name.rpartition(" ")[0]) for g in signals]
-        for recording in recordings(table_of(vectors, time, stated), fs):
-            recording.part = str(index + 1)
-            yield recording
+def one_recording(
+    tables: Sequence[tuple[Table, float | None]], fs: float | None, part: str = ""
+) -> Iterator[Recording]:
+    """Tables at their own rates, each with the second of its start if known, as one recording."""
+    starts = [start for _, start in tables if start is not None]
+    offsets = starts if len(starts) == len(tables) else [0.0] * len(tables)
+    with ExitStack() as stack:
+        opened = [
+            (next(stack.enter_context(closing(recordings(table, fs)))), offset)
+            for (table, _), offset in sorted(zip(tables, offsets, strict=True), key=lambda p: p[1])
+        ]
+        whole, origin = opened[0]
+        for recording, offset in opened[1:]:
+            check_gap(offset - origin, "between its signals")
+            whole = joined(whole, recording, offset - origin)
+        whole.part = part
+        yield whole

@@ -6,18 +6,17 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
+
+import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.recording import from_unix
-from bsdtw_dask.readers.tables.columns import (
-    RATE_NAME,
-    UNIX_SECONDS,
-    is_counter,
-    is_time,
-    time_unit,
-)
+from bsdtw_dask.readers.recording import MOST_WAVEFORMS, PLUGINS, from_unix
+from bsdtw_dask.readers.tables.columns import UNIX_SECONDS
+from bsdtw_dask.readers.tables.names import is_counter, is_ticks, is_time, time_unit
+from bsdtw_dask.readers.tables.preambles import STATED_RATE, described
 from bsdtw_dask.readers.timing.dates import CLOCK, DATE
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -45,7 +44,7 @@ LONG_ROW = 64
 _NUMBER = re.compile(
     r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
 )
-_STATED_RATE = re.compile(rf"\b(?:{RATE_NAME.pattern})\W*(?:hz)?\W*(?P<rate>\d+([.,]\d+)?)", re.I)
+_KEYED = re.compile(r"[#% ]*([\w ]+[=:]|\{)")
 _NAME_AND_UNITS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 _UNITS = re.compile(
     r"[(\[].*[)\]]|[mµun]?(s|v)|sec(onds)?|mmhg|kpa|nu|a\.?u\.?|%|ohm|counts?|adu|-|.*:mm:.*|units?|",
@@ -72,6 +71,9 @@ class Layout:
     date: int | None = None
     fs: float | None = None
     start: str = ""
+    ticks: bool = False
+    first_stamp: str = ""
+    """A clock time beside a better time column, which gives only the start."""
 
 
 def is_comment(line: str) -> bool:
@@ -81,6 +83,7 @@ def is_comment(line: str) -> bool:
 
 def cells_of(line: str, separator: str) -> list[str]:
     """The cells of a line, without padding or quotes."""
+    line = line.partition(f"{separator}#*")[0]  # a comment beside the samples
     if separator == " ":
         line = " ".join(line.split())
     line = line if line.isascii() else unicodedata.normalize("NFKC", line)
@@ -112,39 +115,74 @@ def _is_value(cell: str) -> bool:
     return _is_number(cell) or bool(CLOCK.fullmatch(cell) or DATE.fullmatch(cell))
 
 
-def sniff(sample: str, whole: bool) -> Layout:
+def sniff(sample: str, whole: bool, sidecar: Any = None) -> Layout:
     """The layout of a text that begins with `sample`, or is all of it if `whole`."""
     lines = sample.split("\n")
     if across := _across(lines):
+        across.fs = described(lines[: across.skipped_lines], across.separator, sidecar).fs
         return across
     lines = lines[: SAMPLED_ROWS if whole else min(SAMPLED_ROWS, len(lines) - 1)]
     separator = _separator(lines)
     rows = [[] if is_comment(line) else cells_of(line, separator) for line in lines]
     first = _first_data_row(rows)
-    layout = Layout(separator, skipped_lines=first)
-    if stated := _STATED_RATE.search("\n".join(lines[:first])):
-        layout.fs = float(stated["rate"].replace(",", "."))
+    about = described(lines[:first], separator, sidecar)
+    layout = Layout(separator, skipped_lines=first, fs=about.fs, start=about.start)
     data = [row for row in rows[first:] if any(row)]
     layout.width = Counter(map(len, data)).most_common(1)[0][0]
     layout.decimal = _decimal([cell for row in data for cell in row if _is_number(cell)], separator)
-    names, units = _headings(lines[:first], separator, layout.width)
-    if not any(names) and _take_empatica_header(layout, data):
-        data = data[2:]
-    _assign_columns(layout, data, names, units)
+    unkeyed = [line for line in lines[:first] if not (about.names and _KEYED.match(line))]
+    names, units = _headings(unkeyed, separator, layout.width)
+    filled = max((len(row) - (row[-1] == "") for row in data), default=0)
+    for listed, own in ((about.names, names), (about.units, units)):
+        if 0 < len(listed) <= filled and about.names:
+            own[filled - len(listed) : filled] = listed
+    lengths = [cell for cell in data[0] if cell]
+    if about.counts and all(cell.isdigit() and int(cell) >= len(data) / 2 for cell in lengths):
+        layout.skipped_lines, data = first + 1, data[1:]
+    if not any(names):
+        data = data[_take_start_and_rate(layout, data) :]
+    _assign_columns(layout, data, names, units, bool(about.names))
     return layout
+
+
+def has_a_signal_on_each_line(sample: str) -> bool:
+    """Whether its lines are long, and follow each other less closely than their own cells do."""
+    lines = [line for line in sample.split("\n") if is_long(line)]
+    if len(lines) < 2:
+        return bool(lines)
+    separator = _separator_of(lines[0])
+    rows = [cells_of(line[:9000], separator)[1:-1] for line in lines[1:40] or lines]
+    if lines[0].count(separator) > MOST_WAVEFORMS * (1 + 9 * (separator == " ")) or len(rows) < 2:
+        return True
+    decimal, width = _decimal([c for c in rows[0] if _is_number(c)], separator), min(map(len, rows))
+    values = np.array([[_or_nan(cell, decimal) for cell in row[:width]] for row in rows])
+    along, down = (np.nanmedian(np.abs(np.diff(values, axis=axis))) for axis in (1, 0))
+    return bool(along < down)
+
+
+def _or_nan(cell: str, decimal: str) -> float:
+    try:
+        return number(cell, decimal)
+    except ValueError:
+        return float("nan")
+
+
+def is_long(line: str) -> bool:
+    """Whether it has enough numbers to be a signal."""
+    return len(re.findall(r"\d[\t;|, ]+[-\d]", line[:9000])) > LONG_ROW
+
+
+def _separator_of(line: str) -> str:
+    return next(mark for mark in SEPARATORS if mark in line[:200].strip())
 
 
 def _across(lines: list[str]) -> Layout | None:
     filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
-    long = [
-        (i, line)
-        for i, line in filled
-        if len(re.findall(r"\d[\t;|, ]+[-\d]", line[:9000])) > LONG_ROW
-    ]
+    long = [(index, line) for index, line in filled if is_long(line)]
     if len(long) != 1 or long[0] != filled[-1]:
         return None
     index, line = long[0]
-    separator = next(mark for mark in SEPARATORS if mark in line[:200].strip())
+    separator = _separator_of(line)
     cells = cells_of(line[:9000], separator)[:-1]
     name = "" if _is_number(cells[0]) or cells[0].lower() in MISSING else cells[0]
     decimal = _decimal([cell for cell in cells if _is_number(cell)], separator)
@@ -202,7 +240,9 @@ def _first_data_row(rows: list[list[str]]) -> int:
         ):
             first, seen = index if first is None else first, seen + 1
     if first is None:
-        raise InputError("it has no rows of numbers; check that it is a table of samples")
+        raise InputError(
+            f"it has no rows of numbers; check that it is a table of samples, since {PLUGINS}"
+        )
     return first
 
 
@@ -225,7 +265,7 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
         cells_of(line.lstrip("#% "), separator) for line in lines if not line.startswith("sep=")
     ]
     rows = [row for row in rows if any(row) and len(row) >= width - 1 and not any(row[width + 1 :])]
-    rows = [(row + [""] * width)[:width] for row in rows if not _STATED_RATE.search(" ".join(row))]
+    rows = [(row + [""] * width)[:width] for row in rows if not STATED_RATE.search(" ".join(row))]
     names, units = [""] * width, [""] * width
     if len(rows) > 1 and 2 * sum(bool(_UNITS.fullmatch(c)) for c in rows[-1]) > width - (width > 1):
         titled = sum(map(bool, rows[-2])) < sum(map(bool, rows[-1]))
@@ -250,24 +290,25 @@ def _is_empatica_rate(rows: list[list[str]]) -> bool:
     return bool(rows and rows[0]) and all(re.fullmatch(r"(1|4|32|64)([.,]0*)?", c) for c in rows[0])
 
 
-def _take_empatica_header(layout: Layout, data: list[list[str]]) -> bool:
-    """Empatica writes the start time on the first line, and the rate on the second."""
-    first = data[0][0]
-    if len(set(data[0])) > 1 or not _is_empatica_rate(data[1:]):
-        return False
-    if not _is_number(first):
+def _take_start_and_rate(layout: Layout, data: list[list[str]]) -> int:
+    """How many rows are a start time and, as Empatica writes it below that, a rate."""
+    first, rated = data[0][0], _is_empatica_rate(data[1:])
+    if len(set(data[0]) - {""}) > 1 or len(data) < 3:
+        return 0
+    start, following = (_or_nan(row[0], layout.decimal) for row in data[:2])
+    if rated and CLOCK.fullmatch(first):
         layout.start = first.replace(" ", "T")
-    elif UNIX_SECONDS[0] < number(first, layout.decimal) < UNIX_SECONDS[1]:
-        layout.start = from_unix(number(first, layout.decimal))
+    elif UNIX_SECONDS[0] < start < UNIX_SECONDS[1] and abs(following) < start / 100:
+        layout.start = from_unix(start)
     else:
-        return False
-    layout.fs = number(data[1][0], layout.decimal)
-    layout.skipped_lines += 2
-    return True
+        return 0
+    layout.fs = following if rated else layout.fs
+    layout.skipped_lines += 1 + rated
+    return 1 + rated
 
 
 def _assign_columns(
-    layout: Layout, data: list[list[str]], names: list[str], units: list[str]
+    layout: Layout, data: list[list[str]], names: list[str], units: list[str], listed: bool
 ) -> None:
     columns = [_filled_cells(data, column) for column in range(layout.width)]
     numeric = [
@@ -277,17 +318,32 @@ def _assign_columns(
         or (not cells and (kind_of(names[column]) not in ("unknown", "other") or layout.width == 1))
     ]
     clocks = [c for c, cells in enumerate(columns) if cells and CLOCK.fullmatch(cells[0])]
-    timed = [c for c in numeric if is_time(names[c]) and kind_of(names[c]) == "unknown"]
+    timed = [
+        c
+        for c in numeric
+        if is_time(names[c]) and (kind_of(names[c]) == "unknown" or _rises(columns[c], layout))
+    ]
+    if not (timed or clocks) and (listed or not any(names)) and len(numeric) > 1:
+        timed = [c for c in numeric[:1] if not names[c] and _rises(columns[c], layout)]
     counters = [
         c for c in numeric if is_counter(names[c]) or (any(names) and not names[c] and c == 0)
     ]
-    if clocks:
-        layout.time, layout.clock, layout.time_unit = clocks[0], True, 1.0
-        dates = (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0]))
-        layout.date = next(dates, None)
-    elif len(numeric) > 1 and (timed or (not any(names) and _rises(columns[numeric[0]], layout))):
-        layout.time = (timed or numeric)[0]
-        layout.time_unit = time_unit(f"{names[layout.time]} {units[layout.time]}")
+    _refuse_packets([columns[c] for c in range(layout.width) if c not in numeric + clocks])
+    layout.date = next(
+        (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0])), None
+    )
+    # A batch's time of arrival repeats, where each sample's own does not.
+    times = [*clocks, *(timed if len(numeric) > 1 else ())]
+    layout.time = max(
+        times, key=lambda c: round(4 * len(set(columns[c])) / len(data)), default=None
+    )
+    if layout.time in clocks:
+        layout.clock, layout.time_unit = True, 1.0
+    elif layout.time is not None:
+        heading = f"{names[layout.time]} {units[layout.time]}"
+        layout.time_unit, layout.ticks = time_unit(heading), is_ticks(heading)
+        dated = [*([] if layout.date is None else [layout.date]), *clocks[:1]]
+        layout.first_stamp = " ".join(columns[c][0] for c in dated) if clocks else ""
     rest = [c for c in numeric if c != layout.time and c not in timed + counters] or [
         c for c in numeric if c != layout.time
     ]
@@ -296,6 +352,17 @@ def _assign_columns(
         layout.channels[column] = names[column] or unnamed, units[column]
     if not layout.channels:
         raise InputError("it has no column of samples; check that it is a waveform export")
+
+
+def _refuse_packets(columns: list[list[str]]) -> None:
+    """Rows that take turns among a few tags belong to several signals, and must not be joined."""
+    for cells in columns:
+        turns = sum(a != b for a, b in pairwise(cells))
+        if len(cells) > 200 and 1 < len(set(cells)) <= 40 and turns > len(cells) / 4:
+            raise InputError(
+                f"its rows take turns among {', '.join(sorted(set(cells))[:6])}, as in a log of "
+                f"packets; give each signal a column, since {PLUGINS}"
+            )
 
 
 def _rises(cells: list[str], layout: Layout) -> bool:

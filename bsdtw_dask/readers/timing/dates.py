@@ -53,10 +53,10 @@ class Clock:
         times = (60 * first + second) * scale + np.nan_to_num(third) + np.nan_to_num(fraction)
         zone = _numbers(text["zone"])
         zone = 3600 * zone + 60 * np.copysign(np.nan_to_num(_numbers(text["zone_minutes"])), zone)
-        if self._first is None:
-            in_utc = cells[0].is_valid and cells[0].as_py().rstrip().endswith(("Z", "UTC"))
-            offset = 0.0 if in_utc else None if np.isnan(zone[0]) else zone[0]
-            self._first, self._last = (spellings[0], times[0], offset), times[0]
+        if self._first is None and not np.isnan(times[row := int(np.isnan(times).argmin())]):
+            in_utc = cells[row].as_py().rstrip().endswith(("Z", "UTC"))
+            offset = 0.0 if in_utc else None if np.isnan(zone[row]) else zone[row]
+            self._first, self._last = (dates[row].as_py(), times[row], offset), times[row]
         if not any(spellings):
             return self._past_midnight(times)
         days = np.array([self._day(date) if date else np.nan for date in spellings])

@@ -39,6 +39,10 @@ class Spool:
         data = self._file.read(8 * self._width * (stop - first))
         return np.frombuffer(data).reshape(-1, self._width)
 
+    def blocks(self, rows: int) -> Iterator[Samples]:
+        """All rows, so many at a time."""
+        return (self.read(first, first + rows) for first in range(0, self.rows, rows))
+
     def close(self) -> None:
         """Delete the file."""
         self._file.close()

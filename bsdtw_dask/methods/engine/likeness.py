@@ -1,0 +1,46 @@
+"""Whether a signal of unknown origin is a pulse."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.methods.contract import Trace
+from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
+from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.steps.preparation import prepare
+from bsdtw_dask.methods.waveform import polarity
+
+SHORTEST_SECONDS, LEAST_USABLE, SLOWEST_RATE = 4.0, 0.4, 38.0
+SHAPES = ((0.5, 0.07), (0.85, 0.3))
+"""The least mean vote for one polarity, with the most of the slope's power above 8 Hz.
+
+Breathing and sines rise as they fall, and an ECG or a runner's accelerometer is too sharp.
+"""
+
+
+def is_pulse(samples: Doubles, fs: float) -> bool:
+    """Of up to ten minutes."""
+    steps = np.diff(samples := np.ascontiguousarray(samples))
+    steps = steps[np.isfinite(steps) & (steps != 0)]
+    if len(samples) < SHORTEST_SECONDS * fs or not len(steps) or _counts(steps):
+        return False
+    pulse = prepare(Trace(samples, fs, "ppg"), Settings())
+    vote = abs(polarity.votes(pulse.sharp, pulse.slope.rate).mean())
+    blocks = np.arange(0, len(pulse.sharp), round(2.5 * pulse.slope.rate))
+    high, whole = (
+        np.add.reduceat(x * x, blocks)
+        for x in (pulse.slope.values - pulse.sharp, pulse.slope.values)
+    )
+    sharpness = np.median(high / (whole + 1e-20))
+    if not any(vote > least and sharpness < most for least, most in SHAPES):
+        return False
+    tally = run_epochs([Channel(lambda a, b: samples[a:b], fs, "ppg")], Settings(), range(1), 1)[1]
+    usable = tally.milliseconds["usable"] / 1000
+    return (
+        usable > LEAST_USABLE * len(samples) / fs
+        and 60 * tally.usable_intervals > SLOWEST_RATE * usable
+    )
+
+
+def _counts(steps: Doubles) -> bool:
+    """A counter that wraps is a sawtooth, and a trigger has one size of step."""
+    return bool(np.isclose(np.abs(steps), np.median(np.abs(steps))).mean() > 0.9)

@@ -1,0 +1,101 @@
+"""HDF5 files, which MAT files of version 7.3 are too. Their arrays stay on disk."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.recording import Recording, on_disk
+from bsdtw_dask.readers.tables.trees import from_arrays, leaves_of
+from bsdtw_dask.storage.location import Location
+
+MOST_ENTRIES, LONGEST_TEXT = 10**6, 2**12
+
+
+def read(file: Location, fs: float | None) -> Iterator[Recording]:
+    """One recording or, where several groups hold the same pulse, one for each."""
+    with on_disk(file) as path, h5py.File(path) as content:
+        tree = tree_of(content)
+        while len(inner := [name for name in tree if not name.startswith("@")]) == 1:
+            if not isinstance(tree[inner[0]], dict) or kind_of(inner[0]) != "unknown":
+                break
+            tree = {n: v for n, v in tree.items() if n.startswith("@")} | tree[inner[0]]
+        groups = {name: leaves_of(one) for name, one in tree.items() if isinstance(one, dict)}
+        pulses = Counter(p for one in groups.values() for p in one if kind_of(p) in PULSE_SIGNALS)
+        if max(pulses.values(), default=0) < 2:
+            yield from from_arrays(leaves_of(tree), fs)
+            return
+        shared = leaves_of({name: one for name, one in tree.items() if name not in groups})
+        for name, leaves in groups.items():
+            for recording in from_arrays(shared | leaves, fs) if pulses.keys() & leaves else ():
+                recording.part = f"#{name}{recording.part.replace('#', '.')}"
+                yield recording
+
+
+def tree_of(file: Any) -> dict[str, Any]:
+    """Groups as mappings and cells as lists. Nothing that lies in another file is followed."""
+    entries = iter(range(MOST_ENTRIES))
+
+    def branch(node: Any, above: tuple[Any, ...]) -> Any:
+        if next(entries, None) is None or node in above:
+            raise InputError("it has too many entries, or a loop of them; save the signals alone")
+        if isinstance(node, h5py.Dataset):
+            if h5py.check_ref_dtype(node.dtype) and node.size:
+                return [branch(file[one], (*above, node)) for one in node[()].ravel() if one]
+            return _leaf(node)
+        tree = _attributes(node)
+        for name in node:
+            if isinstance(node.get(name, getlink=True), h5py.HardLink) and name[0] != "#":
+                tree[name] = branch(node[name], (*above, node))
+                if isinstance(node[name], h5py.Dataset):
+                    tree |= {f"{name}/{key}": one for key, one in _attributes(node[name]).items()}
+        return tree
+
+    return dict(branch(file, ()))
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    names = [name for name in node.attrs if not name.isupper() and "MATLAB_" not in name]
+    return {f"@{name}": _plain(node.attrs[name]) for name in names}
+
+
+def _plain(value: Any) -> Any:
+    is_text = isinstance(value, np.ndarray) and all(isinstance(v, str | bytes) for v in value.flat)
+    return np.array(value.tolist()) if is_text else value
+
+
+def _leaf(dataset: Any) -> Any:
+    if (
+        dataset.external
+        or dataset.is_virtual
+        or not dataset.size
+        or "MATLAB_empty" in dataset.attrs
+    ):
+        return {}
+    if dataset.dtype.names:
+        return {name: _Field(dataset, name) for name in dataset.dtype.names}
+    if dataset.attrs.get("MATLAB_class") == b"char":
+        rows: Any = np.atleast_2d(dataset[()]).T if dataset.size <= LONGEST_TEXT else []
+        return ["".join(map(chr, row)) for row in rows]
+    if h5py.check_string_dtype(dataset.dtype):
+        return _plain(np.asarray(dataset[()])) if dataset.size <= LONGEST_TEXT else {}
+    return dataset
+
+
+class _Field:
+    """One column of a table."""
+
+    def __init__(self, dataset: Any, name: str) -> None:
+        self._column, self.shape, self.dtype = (
+            dataset.fields(name),
+            dataset.shape,
+            dataset.dtype[name],
+        )
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._column[index]

@@ -1,0 +1,56 @@
+"""What the name of a column or a variable says: a time and its unit, a counter, or a rate."""
+
+import re
+
+TIME_UNITS = {
+    1.0: "s sec secs second seconds",
+    1e-3: "ms msec millis millisecond milliseconds",
+    1e-6: "us µs μs micros microsecond microseconds",
+    1e-9: "ns nanos nanosecond nanoseconds",
+    60.0: "min mins minute minutes",
+    3600.0: "hour hours",
+    86400.0: "day days",
+}
+_TIME_WORDS = {
+    "time",
+    "timer",
+    "times",
+    "timestamp",
+    "timestamps",
+    "datetime",
+    "elapsed",
+    "t",
+    "ts",
+}
+_TIME_WORDS |= {"zeit", "temps", "tiempo", "tempo", "tijd", "unix", "epoch", "clock", "date"}
+_COUNTER = re.compile(
+    r"(index|idx|samples?|n|no|nr|row|frame|id|n?seq|unnamed: \d+|__index_level_\d+__)\W*"
+)
+RATE_NAME = re.compile(r"(fs|sr|srate|sfreq|sampl(e|ing)[ _]?(rate|freq(uency)?))([ _]?hz)?", re.I)
+
+
+def words_of(name: str) -> set[str]:
+    """In lower case, parted at humps too."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def time_unit(name: str) -> float | None:
+    """The seconds in the unit that a column's name mentions."""
+    words = words_of(name)
+    return next((unit for unit, names in TIME_UNITS.items() if words & set(names.split())), None)
+
+
+def is_time(name: str) -> bool:
+    """Whether a column is called as a time is."""
+    words = words_of(name)
+    return bool(words & (_TIME_WORDS | {"ticks", "tics"}) or (len(words) == 1 and time_unit(name)))
+
+
+def is_ticks(name: str) -> bool:
+    """Whether a time column counts in steps of a clock that it does not name."""
+    return bool(words_of(name) & {"tick", "ticks", "tic", "tics", "counts", "cycles"})
+
+
+def is_counter(name: str) -> bool:
+    """Whether a column is called as a row number is."""
+    return bool(_COUNTER.fullmatch(name.strip().lower()))

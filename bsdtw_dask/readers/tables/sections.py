@@ -1,0 +1,68 @@
+"""A text that holds several recordings: in blocks, each under a preamble, or one on each line."""
+
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO
+
+from bsdtw_dask.readers.tables.decoding import open_text
+from bsdtw_dask.readers.tables.text_layout import MISSING, has_a_signal_on_each_line, is_long
+from bsdtw_dask.storage.location import Location
+
+PIECE = 2**20
+"""Characters of a line that are held at once."""
+_LABEL = re.compile(r"[\t;|, ]+\"?[^\W\d][^\t;|,]*$")
+_COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
+
+
+def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] | None:
+    """Each one's part and a temporary copy, in turn; None if a text with this start is all one."""
+    if has_a_signal_on_each_line(sample):
+        return _copied(file, _lines)
+    if key := re.match(r"[A-Za-z]\w*=[\t;,]", sample):
+        return _copied(file, lambda stream: _blocks(stream, key[0]))
+    return None
+
+
+def _pieces(stream: IO[str]) -> Iterator[tuple[bool, str]]:
+    """The text, and whether each piece begins a line."""
+    begins = True
+    while piece := stream.readline(PIECE):
+        yield begins, piece
+        begins = piece.endswith("\n")
+
+
+def _blocks(stream: IO[str], key: str) -> Iterator[tuple[bool, str]]:
+    return ((begins and piece.startswith(key), piece) for begins, piece in _pieces(stream))
+
+
+def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
+    """Each under the lines that precede the first. A row of column numbers is left out."""
+    preamble, started, heading = "", False, False
+    for begins, piece in _pieces(stream):
+        heading = bool(not started and _COUNTING.match(piece)) if begins else heading
+        if heading or not piece.strip(" \t;|,\n"):
+            continue
+        if not (started := started or is_long(piece)):
+            preamble += piece
+        else:
+            label = _LABEL.search(piece, max(len(piece) - 80, 0)) if piece.endswith("\n") else None
+            named = label and label[0].strip(' \t;|,"\n').lower() not in MISSING
+            yield begins, preamble * begins + (piece[: label.start()] if label and named else piece)
+
+
+def _copied(
+    file: Location, split: Callable[[IO[str]], Iterator[tuple[bool, str]]]
+) -> Iterator[tuple[str, Location]]:
+    """`split` gives pieces of text, and whether each begins a section."""
+    with open_text(file) as stream, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+        copy, number, pieces = Path(folder) / "section", 0, split(stream)
+        piece = next(pieces, None)
+        while piece:
+            with copy.open("w", encoding="utf-8") as section:
+                section.write(piece[1])
+                while (piece := next(pieces, None)) and not piece[0]:
+                    section.write(piece[1])
+            number += 1
+            yield f"#{number}" if piece or number > 1 else "", Location(str(copy))

@@ -1,0 +1,225 @@
+"""Recordings from a tree of named arrays, as MAT, HDF5, NumPy and Avro files hold.
+
+A signal takes its rate, name, units and start from the entries nearest to it. The items of a list,
+such as a cell or struct array, are recordings of their own, unless each is a labelled channel.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.recording import Recording, from_unix
+from bsdtw_dask.readers.tables.columns import UNIX_SECONDS, Table
+from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of, vectors_of
+from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit, words_of
+
+Leaves = dict[str, Any]
+"""Arrays by their paths. `#2` is a list's second item, and `ppg/@fs` an attribute of `ppg`."""
+
+MOST_CHANNELS = 16
+"""A matrix with more signals than this holds one recording in each."""
+DEEPEST = 16
+_LABELS, _UNITS = r"labels?|names?|titles?|channels|channel_?names?|columns", r"units?"
+_START = r"timestamp_?start|start_?time(stamp)?"
+_ITEM = re.compile(r"(?:^|/)#(\d+)(?=/|$)")
+_RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
+
+
+def leaves_of(tree: Any, path: str = "") -> Leaves:
+    """From mappings, lists and arrays."""
+    if path.count("/") > DEEPEST:
+        raise InputError(f"its entries lie over {DEEPEST} deep; save the signals by themselves")
+    if isinstance(tree, np.ndarray) and tree.dtype == object:
+        tree = tree.ravel().tolist()
+    if isinstance(tree, list) and not all(isinstance(one, str | int | float) for one in tree):
+        tree = {f"#{number}": one for number, one in enumerate(tree, 1)} if tree[1:] else tree[0]
+        return leaves_of(tree, path)
+    if isinstance(tree, Mapping):
+        inner = (leaves_of(value, f"{path}/{name}".lstrip("/")) for name, value in tree.items())
+        return {name: leaf for leaves in inner for name, leaf in leaves.items()}
+    array = tree if hasattr(tree, "shape") and hasattr(tree, "dtype") else np.asarray(tree)
+    return {path: array} if math.prod(array.shape) and array.dtype != object else {}
+
+
+def from_arrays(leaves: Leaves, fs: float | None) -> Iterator[Recording]:
+    """The recordings of a tree."""
+    shared = {path: leaf for path, leaf in leaves.items() if not _ITEM.search(path)}
+    items: dict[str, Leaves] = defaultdict(dict)
+    for path, leaf in leaves.items():
+        if places := _ITEM.findall(path):
+            items["#" + ".".join(places)][_ITEM.sub("", path).lstrip("/")] = leaf
+    items = {part: own for part, own in items.items() if _signals(own)}
+    names = [signal.vectors[0].name for own in items.values() for signal in _signals(own)]
+    if len(set(names)) == len(names) and any(kind_of(name) in PULSE_SIGNALS for name in names):
+        items = {}  # each has its own name, so they are channels
+    elif _longest(shared) > max(map(_longest, items.values()), default=0):
+        items, leaves = {}, shared
+    for part, own in items.items():
+        described = {
+            path: leaf
+            for path, leaf in shared.items()
+            if math.prod(leaf.shape) < 2 or _is_text(leaf) or is_time(path)
+        }
+        yield from _recordings(described | own, fs, part)
+    if not items:
+        yield from _recordings(leaves, fs, "")
+
+
+class _Signal(NamedTuple):
+    """A vector or a matrix, and what is said of it."""
+
+    vectors: list[Vector]
+    rate: str | None
+    """The path of its rate."""
+    time: str | None
+    start: float | None
+
+
+def _longest(leaves: Leaves) -> int:
+    return max((signal.vectors[0].length for signal in _signals(leaves)), default=0)
+
+
+def _recordings(leaves: Leaves, fs: float | None, part: str) -> Iterator[Recording]:
+    """Of the arrays that share a rate, the longest are the signals."""
+    if not (signals := _signals(leaves)):
+        raise InputError(f"it holds no array of samples, but: {', '.join(leaves) or 'nothing'}")
+    paced = [signal for signal in signals if signal.rate or signal.time]
+    named = [signal for signal in signals if kind_of(signal.vectors[0].name) in PULSE_SIGNALS]
+    usual = (
+        paced if paced and (not named or any(one.rate or one.time for one in named)) else signals
+    )
+    groups: dict[tuple[Any, ...], list[_Signal]] = defaultdict(list)
+    for signal in sorted(usual, key=lambda signal: -signal.vectors[0].length):
+        group = groups[signal.rate, signal.time]
+        if not group or group[0].vectors[0].length == signal.vectors[0].length:
+            group.append(signal)
+    if fs is None and len(groups) > 1 and (bare := groups.get((None, None))):
+        raise InputError(f"it states no rate for {bare[0].vectors[0].name}; pass --fs")
+    taken = [signal for group in groups.values() for signal in group]
+    notices = [
+        f"{signal.vectors[0].name} is left out, since its rate may not be that of the longer arrays"
+        for signal in named
+        if not any(signal is one for one in taken)
+    ]
+    count = len(taken[0].vectors)
+    rows = count > MOST_CHANNELS and all(len(signal.vectors) == count for signal in taken)
+    for row in range(count) if rows else [None]:
+        tables = [_table(leaves, group, row, notices) for group in groups.values()]
+        offsets = [group[0].start for group in groups.values()]
+        name = part if row is None else f"{part}.{row + 1}" if part else str(row + 1)
+        yield from one_recording(list(zip(tables, offsets, strict=True)), fs, name)
+
+
+def _table(leaves: Leaves, group: list[_Signal], row: int | None, notices: list[str]) -> Table:
+    _, rate, time, start = group[0]
+    vectors = [vector for signal in group for vector in signal.vectors]
+    if row is not None:
+        vectors = [
+            s.vectors[row]._replace(name=s.vectors[row].name.rpartition(" ")[0]) for s in group
+        ]
+    stamps = None
+    if time:
+        (stamps,) = vectors_of(time, leaves[time])
+        stamps = stamps._replace(units="".join(_texts(leaves.get(f"{time}/@units"))))
+    table = table_of(vectors, stamps, None if rate is None else _rate(leaves, rate))
+    table.notices, table.start = list(notices), lambda: from_unix(start) if start else ""
+    return table
+
+
+def _signals(leaves: Leaves) -> list[_Signal]:
+    arrays = {p: v for p, leaf in leaves.items() if "@" not in p and (v := vectors_of(p, leaf))}
+    times = {p for p, v in arrays.items() if len(v) == 1 and is_time(p.rpartition("/")[2])}
+    scalars = [p for p, leaf in leaves.items() if math.prod(leaf.shape) == 1 and not _is_text(leaf)]
+    rates = [p for p in scalars if _RATE.search(p) or _name(p) == "isi"]
+    signals = []
+    for path, vectors in arrays.items():
+        if path in times:
+            continue
+        stamps = [p for p in times if arrays[p][0].length == vectors[0].length]
+        for attribute, pattern in (("name", _LABELS), ("units", _UNITS)):
+            lists = [p for p in leaves if re.fullmatch(pattern, _name(p)) and _is_beside(p, path)]
+            texts = next((t for p in lists if len(t := _texts(leaves[p])) == len(vectors)), None)
+            alone = sum(_folder(other) == _folder(path) for other in arrays.keys() - times) == 1
+            if texts and (alone or len(texts) > 1 or f"{path}/@" in "".join(lists)):
+                changes: list[Any] = [{attribute: text} for text in texts]
+                vectors = [v._replace(**one) for v, one in zip(vectors, changes, strict=True)]
+        starts = [p for p in scalars if re.fullmatch(_START, _name(p))]
+        signals.append(
+            _Signal(
+                vectors,
+                _nearest(path, [p for p in rates if _serves(p, path, arrays)], leaves),
+                _nearest(path, sorted(stamps), None),
+                _unix(leaves[start]) if (start := _nearest(path, starts, leaves)) else None,
+            )
+        )
+    return signals
+
+
+def _serves(rate: str, path: str, arrays: Mapping[str, Any]) -> bool:
+    """A rate is for all, unless it has a word in its name, as `fs_ecg` has, that tells which."""
+    own = words_of(_RATE.sub(" ", rate))
+    if "@" in rate or (_RATE.fullmatch(_name(rate)) and any(_is_beside(rate, p) for p in arrays)):
+        return f"{path}/".startswith(f"{_folder(rate)}/".lstrip("/"))
+    telling = {word for word in own if any(word in words_of(other) for other in arrays)}
+    return telling <= words_of(path) and bool(
+        telling or _RATE.fullmatch(_name(rate)) or _name(rate) == "isi"
+    )
+
+
+def _nearest(path: str, others: list[str], leaves: Leaves | None) -> str | None:
+    """The one that shares most of its name. None if, of those, two numbers differ."""
+
+    def closeness(other: str) -> tuple[int, int]:
+        shared = len([*takewhile(bool, map(str.__eq__, path.split("/"), other.split("/")))])
+        return shared, len(words_of(path) & words_of(other))
+
+    best = [other for other in others if closeness(other) == max(map(closeness, others))]
+    differ = leaves is not None and len({_number(leaves[other]) for other in best}) > 1
+    return best[0] if best and not differ else None
+
+
+def _rate(leaves: Leaves, path: str) -> float | None:
+    """AcqKnowledge gives the interval, `isi`, instead."""
+    if _name(path) != "isi":
+        return _number(leaves[path])
+    unit = time_unit("".join(_texts(leaves.get(f"{path}_units"))))
+    return 1 / (_number(leaves[path]) * unit) if unit else None
+
+
+def _unix(leaf: Any) -> float | None:
+    seconds = (_number(leaf) * unit for unit in (1, 1e-3, 1e-6, 1e-9))
+    return next((one for one in seconds if UNIX_SECONDS[0] < one < UNIX_SECONDS[1]), None)
+
+
+def _number(leaf: Any) -> float:
+    return float(np.asarray(leaf).item())
+
+
+def _texts(leaf: Any) -> list[str]:
+    values = np.asarray(leaf).ravel().tolist() if leaf is not None and _is_text(leaf) else []
+    return [(v.decode(errors="replace") if isinstance(v, bytes) else v).strip() for v in values]
+
+
+def _is_text(leaf: Any) -> bool:
+    return leaf.dtype.kind in "SUT"
+
+
+def _name(path: str) -> str:
+    return path.rpartition("/")[2].lstrip("@").lower()
+
+
+def _folder(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _is_beside(entry: str, path: str) -> bool:
+    """Whether an entry is in an array's own folder, or is its attribute."""
+    return _folder(entry) in (path, _folder(path))
