@@ -1,8 +1,9 @@
-"""Install outside the checkout, from a wheel and from a git URL, and run the main job."""
+"""Install outside the checkout, and run the main job: from a git URL, and at the lowest versions."""
 
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
 from pathlib import Path
 
@@ -26,11 +27,15 @@ def main() -> None:
         pip, target = (
             ([UV, "pip"], ["--python", python]) if UV.exists() else ([python, "-m", "pip"], [])
         )
-        for index, source in enumerate([*folder.glob("*.whl"), f"git+{ROOT.as_uri()}"]):
-            run(*pip, "install", "--quiet", *target, *["--compile-bytecode"] * UV.exists(), source)
+        needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+        floors = [need.replace(">=", "==") for need in needs]
+        ways = [[f"git+{ROOT.as_uri()}"], [*folder.glob("*.whl"), *floors]]
+        for index, (source, *pins) in enumerate(ways):
+            run(*pip, "install", "--quiet", *target, source, *pins)
             run(bsdtw, "demo", "-o", "demo")
             run(bsdtw, "run", "demo/recordings", "-o", f"{index}.zarr")
             run(bsdtw, "export", f"{index}.zarr", "-o", f"{index}.csv")
+            run(bsdtw, "query", f"{index}.zarr", "select median(rmssd) from windows")
             beats = len((folder / f"{index}.csv").read_text().splitlines()) - 1
             if beats < 10_000:
                 sys.exit(f"{source}: only {beats} beats")

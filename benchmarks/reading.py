@@ -1,4 +1,4 @@
-"""Peak memory of `bsdtw ingest` for a recording of 7.2 hours and of 72, in each format that streams."""
+"""Peak memory of `bsdtw ingest` for 7.2 hours and for 72, in the formats that stream."""
 
 import shutil
 import tempfile

@@ -9,8 +9,8 @@ x-bsdtw: &bsdtw
   build: {context: .., dockerfile: deploy/Dockerfile}
   environment:
     AWS_ACCESS_KEY_ID: ${AWS_ACCESS_KEY_ID:?choose a user name for the object store}
-    AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY:?choose a password of 8 characters or more}
-    AWS_ENDPOINT_URL: http://store:9000
+    AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY:?choose a password}
+    AWS_ENDPOINT_URL: http://store:8333
     AWS_EC2_METADATA_DISABLED: "true"
   volumes:
     - ${RECORDINGS:?give the folder of recordings}:/recordings:ro
@@ -23,17 +23,17 @@ services:
 
   worker:
     <<: *bsdtw
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1"]
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 2GiB]
     deploy: {replicas: 4}
     depends_on: [scheduler]
 
   store:
-    image: minio/minio
-    entrypoint: [sh, -c, "mkdir -p /data/beats && exec minio server /data"]
+    image: chrislusf/seaweedfs:4.48  # its S3 gateway has conditional writes, which the lock needs
     environment:
-      MINIO_ROOT_USER: ${AWS_ACCESS_KEY_ID}
-      MINIO_ROOT_PASSWORD: ${AWS_SECRET_ACCESS_KEY}
-    ports: ["127.0.0.1:9000:9000"]
+      AWS_ACCESS_KEY_ID: ${AWS_ACCESS_KEY_ID}
+      AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY}
+      S3_BUCKET: beats
+    ports: ["127.0.0.1:8333:8333"]
     volumes: ["store:/data"]
 
   run:

@@ -29,7 +29,8 @@ spec:
           containers:
             - name: worker
               image: *image
-              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1"]
+              # Unless told, Dask takes the container's limit divided by the node's cores.
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 2GiB]
               envFrom: *storage
               resources:
                 requests: {cpu: "1", memory: 1Gi}
@@ -40,7 +41,7 @@ spec:
           containers:
             - name: scheduler
               image: *image
-              args: [dask, scheduler]
+              args: [dask, scheduler]  # it unpacks tasks, so it needs the package too
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
                 - {name: http-dashboard, containerPort: 8787, protocol: TCP}

@@ -45,8 +45,7 @@ def main(
             print(cluster.job_script())
             return
         cluster.scale(jobs=jobs)
-        with Client(cluster) as client:
-            client.wait_for_workers(1)
+        with Client(cluster):
             bsdtw(arguments, prog_name="bsdtw")
 
 

@@ -53,6 +53,8 @@ def test_kubernetes():
     jsonschema.validate(
         job, definition["versions"][0]["schema"]["openAPIV3Schema"], jsonschema.Draft4Validator
     )
+    (worker,) = job["spec"]["cluster"]["spec"]["worker"]["spec"]["containers"]
+    assert worker["args"][-2:] == ["--memory-limit", worker["resources"]["limits"]["memory"] + "B"]
     for role in ("worker", "scheduler"):
         assert_parses(*job["spec"]["cluster"]["spec"][role]["spec"]["containers"][0]["args"])
     assert_parses(

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import dask.config
@@ -30,7 +29,7 @@ def connected(
     """Make a client the active one.
 
     Args:
-        workers: How many processes to start; by default one for each core.
+        workers: How many processes to start; by default one for each core and GiB.
         scheduler: The address of a running scheduler, to use instead.
         dashboard: A port for the local cluster's dashboard.
         small: There is too little work to repay starting processes, unless `workers` asks.
@@ -62,11 +61,14 @@ def connected(
 
 def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> Any:
     from distributed import LocalCluster, Security
+    from distributed.system import MEMORY_LIMIT
 
     security = Security()
     in_process = small and workers is None and not security.require_encryption
+    count = 1 if in_process else workers or max(min(CPU_COUNT, MEMORY_LIMIT // 2**30), 1)
     return LocalCluster(
-        n_workers=1 if in_process else workers or CPU_COUNT,
+        n_workers=count,
+        memory_limit=MEMORY_LIMIT // count,
         threads_per_worker=1,
         processes=not in_process,
         host=LOOPBACK,
@@ -83,10 +85,7 @@ def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> A
 def _announce_compiling() -> None:
     """Workers compile in silence, so say why the first run is slow."""
     from bsdtw_dask.kernels import screening
+    from bsdtw_dask.kernels.caching import is_cached
 
-    kernel: Any = screening.differences
-    changed = Path(screening.__file__).stat().st_mtime
-    folder = kernel.stats.cache_path
-    cached = Path(folder).glob("screening.differences*.nbi") if folder else ()
-    if not any(index.stat().st_mtime >= changed for index in cached):
+    if not is_cached(screening.differences):
         logger.warning("the first run compiles its kernels, which takes up to a minute")

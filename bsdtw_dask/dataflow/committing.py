@@ -22,6 +22,8 @@ from bsdtw_dask.version import __version__
 
 SHORTEST_TASK, LONGEST_TASK = 3600.0, 24 * 3600.0
 """Seconds of signal, unless the user chooses. Each task repeats one epoch of its neighbour's."""
+SHORTEST_REMOTE_TASK = 6 * 3600.0
+"""Each waits for a few requests."""
 SERIES_SECONDS = 400.0
 """Opening a series costs as much as analysing this much signal."""
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
@@ -46,7 +48,9 @@ class Change:
         grid, ledger = grid_of(settings), Ledger(staging.staged(self.location))
         how = fingerprint(__version__, repr(settings))
         total = sum(series.row.duration + SERIES_SECONDS for series in waiting)
-        seconds = total / (execution.TASKS_A_THREAD * execution.threads())
+        seconds = total / execution.tasks_wanted()
+        if cohort.is_remote or self.location.is_remote:
+            seconds = max(seconds, SHORTEST_REMOTE_TASK)
         seconds = 60 * minutes if minutes else min(max(seconds, SHORTEST_TASK), LONGEST_TASK)
         size = max(round(seconds / grid.length), 1)
         works = [

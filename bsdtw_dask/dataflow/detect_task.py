@@ -1,5 +1,7 @@
 """The task that finds beats."""
 
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from bsdtw_dask.dataflow.planning import Inputs
@@ -8,6 +10,7 @@ from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.staging import Piece, Share, stage
 
@@ -28,21 +31,32 @@ class Done(NamedTuple):
 
 
 def find_beats(cohort: Location, results: Location, settings: Settings, batch: list[Work]) -> Done:
-    """A series that fails is reported in the receipt. Only a failed write raises."""
+    """A series that fails is reported in the receipt. Only a store out of reach raises."""
     finished, failures = [], {}
-    for share, inputs in batch:
-        try:
-            channels = [
-                Channel(
-                    SignalReader(cohort, entry), entry.fs, kind, units_of(entry.name, entry.units)
-                )
-                for entry, kind in inputs
-            ]
-            epochs = range(share.first, share.stop)
-            finished.append((share, *run_epochs(channels, settings, epochs, share.total)))
-        except InputError as error:
-            failures[share.key] = str(error)
-        except (Exception, SystemExit) as error:  # one recording must not stop the cohort
-            remedy = f"check {settings.method}, and " * bool(settings.plugin)
-            failures[share.key] = f"{type(error).__name__}: {error}; {remedy}run it again"
+    for first in range(0, len(batch), AT_ONCE):
+        works = batch[first : first + AT_ONCE]
+        opened = at_once(partial(_open, cohort), works, cohort.is_remote)
+        for share, _ in works:
+            try:
+                epochs = range(share.first, share.stop)
+                finished.append((share, *run_epochs(opened.pop(0), settings, epochs, share.total)))
+            except UnreachableError:
+                raise
+            except InputError as error:
+                failures[share.key] = str(error)
+            except (Exception, SystemExit) as error:  # one recording must not stop the cohort
+                remedy = f"check {settings.method}, and " * bool(settings.plugin)
+                failures[share.key] = f"{type(error).__name__}: {error}; {remedy}run it again"
     return Done(stage(results, finished), failures)
+
+
+def _open(cohort: Location, work: Work) -> list[Channel]:
+    """From a bucket, the first chunk is fetched now, beside those of the other series."""
+    channels = []
+    for entry, kind in work.inputs:
+        read = SignalReader(cohort, entry)
+        if cohort.is_remote:
+            with suppress(InputError):  # it will be met again
+                read(0, 1)
+        channels.append(Channel(read, entry.fs, kind, units_of(entry.name, entry.units)))
+    return channels

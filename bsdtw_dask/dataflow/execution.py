@@ -4,23 +4,31 @@ import ctypes
 import itertools
 import os
 import platform
+import queue
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
+from dask.system import CPU_COUNT
 
+from bsdtw_dask.dataflow import health
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.lock import check_locks
 from bsdtw_dask.version import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-TASKS_A_THREAD = 4
-"""Only this many tasks are submitted ahead, so the graph stays small whatever the cohort."""
+TASKS_A_THREAD, FEWEST_THREADS = 4, 32
+"""Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
+LOOK_SECONDS = 1.0
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
@@ -36,10 +44,14 @@ def active_client() -> Any:
     return None
 
 
-def threads() -> int:
-    """How many tasks can run at once."""
-    client = active_client()
-    return max(sum(client.nthreads().values()), 1) if client else os.cpu_count() or 1
+def tasks_wanted() -> int:
+    """Into how many a stage is best cut. A cluster that is not our own may yet grow."""
+    if (client := active_client()) is None:
+        return TASKS_A_THREAD * CPU_COUNT
+    with _explaining(client):
+        threads = sum(client.nthreads().values())
+    fixed = type(client.cluster).__name__ == "LocalCluster" and not health.is_elastic(client)
+    return TASKS_A_THREAD * (threads if fixed and threads else max(threads, FEWEST_THREADS))
 
 
 def batched(
@@ -77,9 +89,9 @@ def run(
     if client is None:
         results = _run_locally(name, function, batches)
     else:
-        check_versions(client)
         results = _isolating_killers(client, name, function, batches, on_killed)
     for done, result in enumerate(results, 1):
+        check_locks()
         report(stage, min(done, len(batches)), len(batches))
         yield result
 
@@ -108,7 +120,7 @@ def _numbered(
 def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
-    wave = TASKS_A_THREAD * threads()
+    wave = tasks_wanted()
     for first in range(0, len(batches), wave):
         yield from dask.compute(
             *(delayed(name, function, b) for b in batches[first : first + wave])
@@ -127,52 +139,73 @@ def _isolating_killers(
     batches: Sequence[list[Item]],
     on_killed: Callable[[Item], Result] | None,
 ) -> Iterator[Result]:
-    killed: list[list[Item]] = []
-    yield from _run_on(client, name, function, batches, killed)
+    killed, watch = list[list[Item]](), health.Health(client, function)
+    run_on = partial(_run_on, client, watch, name, function)
+    yield from run_on(batches, killed)
     if not killed:
         return
-    if on_killed is None:
-        raise InputError(f"{name}: workers kept dying; give them more memory, and run this again")
+    if on_killed is None or not watch.has_enough_memory:
+        raise watch.short_of_memory("workers kept dying")
     suspects = [batch for batch in killed if len(batch) == 1]
     singles = [[item] for batch in killed if len(batch) > 1 for item in batch]
-    yield from _run_on(client, name, function, singles, suspects)
+    yield from run_on(singles, suspects)
     for suspect in suspects:
         guilty = [suspect] if len(suspects) == 1 else []
         if not guilty:  # it may only have shared a worker with the culprit
-            yield from _run_on(client, name, function, [suspect], guilty)
+            yield from run_on([suspect], guilty)
         yield from (on_killed(item) for (item,) in guilty)
 
 
 def _run_on(
     client: Any,
+    watch: health.Health,
     name: str,
     function: Callable[[list[Item]], Result],
     batches: Sequence[list[Item]],
     killed: list[list[Item]],
 ) -> Iterator[Result]:
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
 
-    waiting, running, finishing = iter(batches), dict[Any, list[Item]](), as_completed()
-    room = TASKS_A_THREAD * threads()
+    waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
+    finished, looked = queue.SimpleQueue[str](), -LOOK_SECONDS
     try:
-        for done in itertools.count(1):
-            if done % 256 == 0:  # the cluster may have grown
-                room = TASKS_A_THREAD * threads()
-            for batch in itertools.islice(waiting, max(room - len(running), 0)):
-                future = client.submit(_Call(function, batch), key=_key(name), retries=RETRIES)
-                running[future] = batch
-                finishing.add(future)
-            if not running:
-                return
-            future = next(finishing)
-            batch = running.pop(future)
-            try:
-                yield future.result()
-            except KilledWorker:
-                killed.append(batch)
+        with _explaining(client):
+            while True:
+                if time.monotonic() - looked >= LOOK_SECONDS:
+                    check_locks()
+                    watch.look()
+                    looked = time.monotonic()
+                room = TASKS_A_THREAD * max(watch.threads, FEWEST_THREADS) - len(running)
+                for batch in itertools.islice(waiting, max(room, 0)):
+                    future = client.submit(_Call(function, batch), key=_key(name), retries=RETRIES)
+                    running[future.key] = future, batch
+                    future.add_done_callback(lambda done: finished.put(done.key))
+                if not running:
+                    return
+                try:
+                    future, batch = running.pop(finished.get(timeout=LOOK_SECONDS))
+                    yield future.result()
+                except queue.Empty:
+                    continue
+                except KilledWorker:
+                    killed.append(batch)
     finally:
         if running and client.status == "running":
-            client.cancel(list(running))
+            with suppress(OSError):
+                client.cancel([future for future, _ in running.values()])
+
+
+@contextmanager
+def _explaining(client: Any) -> Iterator[None]:
+    """A lost scheduler shows in many ways."""
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
+            raise
+        raise InputError(f"the scheduler was lost; start it again, {health.RESUME}") from None
 
 
 def _key(name: str) -> str:
@@ -186,8 +219,7 @@ class _Call:
         self._function, self._batch, self._version = function, batch, __version__
 
     def __call__(self) -> Any:
-        if self._version != __version__:  # a worker that joined after `check_versions`
-            raise _mismatch(self._version, __version__)
+        health.check_version(self._version, __version__, "a worker")  # it may just have joined
         _keep_freed_memory()
         return self._function(self._batch)
 
@@ -203,25 +235,3 @@ def _keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
-
-
-def check_versions(client: Any) -> None:
-    """Refuse workers that would compute something else."""
-
-    def version() -> str:  # sent by value, so it also runs where the package is absent
-        import importlib
-
-        try:
-            return str(importlib.import_module("bsdtw_dask.version").__version__)
-        except ImportError:
-            return "none at all"
-
-    for found in client.run(version, on_error="ignore").values():
-        if found != __version__:
-            raise _mismatch(__version__, found)
-
-
-def _mismatch(ours: str, theirs: str) -> InputError:
-    return InputError(
-        f"this is bsdtw-dask {ours}, but a worker has {theirs}; install the same version on both"
-    )

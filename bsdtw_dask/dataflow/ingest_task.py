@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
@@ -12,8 +13,10 @@ from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recognition import offer
 from bsdtw_dask.readers.recording import Recording, Samples, check_size
+from bsdtw_dask.storage import location
 from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.signals import SignalWriter
 
 JOURNAL = "journal"
@@ -44,6 +47,7 @@ class Receipt:
     notices: list[str] = field(default_factory=list)
     status: str = "ok"
     reason: str = ""
+    out_of_reach: bool = False
 
 
 class _Opened(NamedTuple):
@@ -53,7 +57,8 @@ class _Opened(NamedTuple):
 
 def copy_sources(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
     """A source that cannot be read is reported in its receipt. Only a failed write raises."""
-    receipts = [_copy(cohort, reading, source) for source in sources]
+    remote = cohort.is_remote or any(source.file.is_remote for source in sources)
+    receipts = at_once(partial(_copy_patiently, cohort, reading), sources, remote)
     if entries := [entry.to_json() for receipt in receipts for entry in receipt.entries]:
         name = fingerprint([(source.file.url, reading.stamp(source)) for source in sources])
         (cohort / JOURNAL / f"{name}.json").write_json(entries)
@@ -71,6 +76,18 @@ def journalled(cohort: Location) -> dict[tuple[str, str], dict[str, RecordingEnt
         for entry in map(RecordingEntry.from_json, entries):
             found.setdefault((entry.source, entry.stamp), {})[entry.part] = entry
     return found
+
+
+def _copy_patiently(cohort: Location, reading: Reading, source: Source) -> Receipt:
+    """A source that is out of reach fails, unless the store is too: that is the network's fault."""
+    token = location.sizes.set(dict(source.sizes))
+    try:
+        if (receipt := _copy(cohort, reading, source)).out_of_reach and cohort.is_remote:
+            (cohort / "zarr.json").read()
+            return _copy(cohort, reading, source)
+        return receipt
+    finally:
+        location.sizes.reset(token)
 
 
 def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
@@ -103,7 +120,7 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
             writers = {}
     except InputError as error:
         status = "skipped" if isinstance(error, NothingSelected) or source.aside else "failed"
-        return Receipt(url, status=status, reason=str(error))
+        return Receipt(url, [], [], status, str(error), isinstance(error, registry.OutOfReachError))
     return receipt
 
 

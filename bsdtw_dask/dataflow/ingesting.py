@@ -27,6 +27,7 @@ from bsdtw_dask.storage.cohort import (
 )
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.lock import Lock
+from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError
 from bsdtw_dask.storage.root import COHORT, check_writable, discard, format_of
 
 logger = logging.getLogger(__name__)
@@ -142,6 +143,8 @@ def writing(store: Location, kind: str) -> Iterator[Lock]:
         check_writable(store, kind)
         with Lock(store) as lock:
             yield lock
+    except UnreachableError as error:
+        raise InputError(f"{error}; the same command resumes once it is back") from None
     except OSError as error:
         raise InputError(
             f"{store}: cannot write ({error}); check space and permissions, then run the same "
@@ -207,7 +210,9 @@ def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Rec
             Receipt(source.file.url, status="failed", reason=f"{source.file}: {execution.KILLED}")
         ]
 
-    share = sum(map(cost, sources)) / (execution.TASKS_A_THREAD * execution.threads())
+    share = sum(map(cost, sources)) / execution.tasks_wanted()
+    if cohort.is_remote or any(source.file.is_remote for source in sources):
+        share = max(share, AT_ONCE * FILE_BYTES * 2)  # a task waits for several files at once
     batches = list(execution.batched(sources, cost, min(BATCH_BYTES, share)))
     results = execution.run(
         "Reading files", partial(copy_sources, cohort, reading), batches, killed

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.kernels.caching import keep_on_disk
+
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -17,22 +19,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` on first use, and cache it on disk where a folder is writable.
+    """Compile `function` on first use, and cache it on disk.
 
     There is no fastmath: it breaks tests for NaN, and reordered sums break bit-identity.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # a read-only install and no home folder
-        return cast(_Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        keep_on_disk(compiled)
+    return cast(_Function, compiled)
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile a helper into the kernels that call it.
-
-    Keep it in its callers' file, since numba's cache does not notice edits elsewhere.
-    """
+    """Compile a helper into the kernels that call it."""
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",

@@ -25,6 +25,8 @@ def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
             try:
                 with registry.naming(source.companion):
                     recording = _joined(recording, next(opened))
+            except registry.OutOfReachError:
+                raise
             except InputError as error:
                 recording.notices.append(f"its accelerometer is not used: {error}")
             yield recording

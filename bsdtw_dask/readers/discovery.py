@@ -5,7 +5,6 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
 from bsdtw_dask.storage import archives
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike, safe_name
+from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import format_of
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -44,6 +44,8 @@ class Source:
     """The accelerometer's file that belongs to it."""
     aside: bool = False
     """Its name says that it is another sensor's, beside a pulse's, so it cannot fail the run."""
+    sizes: tuple[tuple[str, int], ...] = ()
+    """Of its remote files, by URL."""
 
     @property
     def stem(self) -> str:
@@ -58,7 +60,7 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
     for text in inputs:
         locations = _expand(Location.of(text))
         for location in locations:
-            if location.fs.isdir(location.url):
+            if not _is_web_file(location) and location.fs.isdir(location.url):
                 listing |= _files_under(location)
             else:
                 listing[location] = location.fs.info(location.url)
@@ -67,8 +69,8 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
     _enter_archives(listing, named)
     stores = _zarr_stores(listing)
     headers = [file for file in listing if split_name(file.name)[1] == "wfdb_record"]
-    with ThreadPoolExecutor(1 if all(file.is_local for file in headers) else 32) as pool:
-        outlines = dict(zip(headers, pool.map(outline, headers), strict=True))
+    read = at_once(outline, headers, any(file.is_remote for file in headers))
+    outlines = dict(zip(headers, read, strict=True))
     passed_over = _parts_of_records(outlines, listing) | set(leave_out)
 
     companions = _companions(listing, named)
@@ -95,13 +97,23 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
             words = re.findall(r"[^\W\d_]+", split_name(file.name)[0])
             aside = file.parent in sessions and kind_of("".join(words[-1:])) == "other"
             aside = aside and not _PULSE_WORD.search(file.name) and reader == "delimited_text"
-            sources.append(Source(file, reader, *stamp, companions.get(file), aside))
+            known = zip([file, *members], infos, strict=True)
+            sizes = tuple((f.url, i["size"]) for f, i in known if f.is_remote and i.get("size"))
+            sources.append(Source(file, reader, *stamp, companions.get(file), aside, sizes))
     if not sources:
         raise InputError(
             f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
             f"their names must end in {', '.join(READERS)}"
         )
     return sorted(sources, key=lambda source: source.file)
+
+
+def _is_web_file(location: Location) -> bool:
+    """To see whether it is a folder, fsspec would fetch it and look for links."""
+    return location.url.startswith("http") and split_name(location.name)[1] not in (
+        None,
+        "zarr_netcdf",
+    )
 
 
 def _enter_archives(listing: Listing, named: set[Location]) -> None:
@@ -164,7 +176,8 @@ def _expand(location: Location) -> list[Location]:
     if (header := Location(f"{location}.hea")).exists():
         return [header]
     if glob.has_magic(location.url) and (matches := location.fs.glob(location.url)):
-        return [Location.of(location.fs.unstrip_protocol(match)) for match in matches]
+        folder = Location(re.split(r"[*?\[]", location.url)[0].rpartition("/")[0] or "/")
+        return [folder.below(match) for match in matches]
     raise InputError(f"{location}: there is no such file or folder; check the path")
 
 
@@ -173,8 +186,12 @@ def _files_under(folder: Location) -> Listing:
         return dict(_walk(folder))
     listing = {}
     for path, info in folder.fs.find(folder.url, detail=True).items():
-        file = Location(folder.fs.unstrip_protocol(path))
-        if not path.endswith("/") and _is_shown(file.url[len(folder.url) + 1 :]):
+        file = folder.below(path)
+        if (
+            not path.endswith("/")
+            and info["type"] != "directory"
+            and _is_shown(file.url[len(folder.url) + 1 :])
+        ):
             listing[file] = info
     return listing
 
@@ -235,7 +252,16 @@ def _info(file: Location, listing: Listing) -> dict[str, Any]:
 def _stamp(infos: Sequence[dict[str, Any]]) -> tuple[int, str]:
     sizes = [int(info.get("size") or 0) for info in infos]
     changes = [
-        str(next((info[key] for key in ("ETag", "etag", "mtime", "created") if key in info), ""))
+        str(
+            next(
+                (
+                    info[key]
+                    for key in ("ETag", "etag", "mtime", "modify", "created")
+                    if key in info
+                ),
+                "",
+            )
+        )
         for info in infos
     ]
     return sum(sizes), fingerprint(sizes, changes)

@@ -18,6 +18,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import options_for
 from bsdtw_dask.storage.variables import Variable
 
 Metadata = dict[str, Any]
@@ -48,7 +49,9 @@ class StrictStore(WrapperStore[Store]):
 
 def store_at(location: Location) -> Store:
     """A Zarr store rooted at `location`."""
-    return LocalStore(location.url) if location.is_local else FsspecStore.from_url(location.url)
+    if location.is_local:
+        return LocalStore(location.url)
+    return FsspecStore.from_url(location.url, options_for(location.url))
 
 
 def describe(variable: Variable, shape: Shape, chunks: Shape, inner: Shape = ()) -> Metadata:

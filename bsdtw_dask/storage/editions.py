@@ -17,6 +17,7 @@ from bsdtw_dask.storage.arrays import SLOTS, Metadata, describe, in_slot, slot_o
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.feature_arrays import GROUP
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.results import INNER_COHORT, BeatReader, Results
 from bsdtw_dask.storage.root import FORMAT_VERSIONS, RESULTS, empty, read_root, write_root
 from bsdtw_dask.storage.rows import Row, table_of
@@ -121,7 +122,7 @@ class Edition:
 
     def commit(self, attributes: dict[str, Any], erase: bool = False) -> None:
         """With every chunk in place, write the series and replace the root."""
-        earlier, described = self._earlier, dict(self.writer.beats)
+        earlier, described, changed = self._earlier, dict(self.writer.beats), []
         for name, values in table_of(self._rows).items():
             old = earlier.stored[name] if earlier and not self.moves else values[:0]
             grows = np.array_equal(old, values[: len(old)], equal_nan=values.dtype.kind == "f")
@@ -129,8 +130,10 @@ class Edition:
             described[name] = in_slot(metadata, self._slot(name, self.moves or not grows))
             first = len(old) // SERIES_CHUNK * SERIES_CHUNK if grows else 0
             if values.size and not (grows and len(old) == len(values)):
-                _mark(self._location)
-                write_chunk(self._location / name, described[name], first, values[first:])
+                changed.append((self._location / name, described[name], first, values[first:]))
+        if changed:
+            _mark(self._location)
+            at_once(lambda chunk: write_chunk(*chunk), changed, self._location.is_remote)
         lineage = earlier and earlier.reader.lineage
         if self.moves or not earlier:
             lineage = fingerprint(
@@ -186,10 +189,13 @@ class Writer(NamedTuple):
         noisy = columns["quality"][unexplained] < USABLE_QUALITY
         columns["artefact"][unexplained] = noisy * ARTEFACTS.index("noise")
         columns["premature"] = columns["premature"] > 0
-        for name, metadata in self.beats.items():
-            write_chunk(
-                self.location / name, metadata, first, columns[name].astype(metadata["data_type"])
-            )
+
+        def write(name: str) -> None:
+            metadata = self.beats[name]
+            values = columns[name].astype(metadata["data_type"], copy=False)
+            write_chunk(self.location / name, metadata, first, values)
+
+        at_once(write, self.beats, self.location.is_remote)
 
     def _earlier(self, ranges: arrays.Ranges) -> dict[str, Any]:
         if not (ranges and self.earlier):
@@ -243,10 +249,14 @@ def tidy(location: Location, sweep: bool = True) -> None:
         (location / GROUP / "zarr.json").write_json(
             arrays.group({"families": list(families)}, families)
         )
-    for name, metadata in (described | {f"{GROUP}/{n}": m for n, m in families.items()}).items():
-        (location / name / "zarr.json").write_json(metadata)
+    every = described | {f"{GROUP}/{name}": metadata for name, metadata in families.items()}
+
+    def describe_and_sweep(name: str) -> None:
+        (location / name / "zarr.json").write_json(every[name])
         if sweep:
-            arrays.keep_slot(location / name, metadata)
+            arrays.keep_slot(location / name, every[name])
+
+    at_once(describe_and_sweep, every, location.is_remote)
     empty(location / GROUP, tuple(families))
     _keep_pages(location, root)
     kept = (*described, *[GROUP] * bool(families), pages.FOLDER, INNER_COHORT, staging.FOLDER)

@@ -5,21 +5,27 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import fsspec
 from fsspec.core import split_protocol
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage import archives
+from bsdtw_dask.storage import archives, remote
 
 PathLike = str | os.PathLike[str]
-_CREDENTIALS = re.compile(r"://[^/]*@|://[^/:]*:[^@]*@|\?.*=")
+_PASSWORD = re.compile(r"://[^/:]*:[^@]*@|\?.*=")
+_TOKEN = re.compile(r"(?!(abfss?|az|wasbs?|s?ftp|ssh):).*://[^/]*@")
+"""In the others, what precedes the @ is a container or a user."""
+_CACHES = re.compile(r"((simplecache|filecache|blockcache|cached)(://)?::)+")
+sizes: ContextVar[Mapping[str, int]] = ContextVar("sizes", default=MappingProxyType({}))
+"""By URL, as a listing gave them. They save a request for each file."""
 
 
 @dataclass(frozen=True, order=True)
@@ -34,10 +40,13 @@ class Location:
         if isinstance(path, Location):
             return path
         text = os.fspath(path)
+        text = text[cache.end() :] if (cache := _CACHES.match(text)) else text  # each is read once
+        if member := re.fullmatch(r"zip://(.*?)::(.*)", text):
+            return cls(f"{cls.of(member[2])}{archives.MARK}/{member[1]}".rstrip("/"))
         protocol, rest = split_protocol(text)
         if protocol in (None, "file", "local"):
             return cls(os.path.normpath(Path(rest).expanduser().absolute()))
-        if _CREDENTIALS.search(text):
+        if _PASSWORD.search(text) or _TOKEN.match(text):
             raise InputError(
                 f"a {protocol}:// URL holds credentials, which would be stored and logged; "
                 "give them through the environment or fsspec's configuration"
@@ -78,11 +87,20 @@ class Location:
 
     @property
     def fs(self) -> Any:
-        """Its file system. Listings are not cached, since other processes write there too."""
+        """Its file system."""
         if archive := self.archive:
             return archives.file_system(archive)
-        protocol = split_protocol(self.url)[0] or "file"
-        return fsspec.filesystem(protocol, use_listings_cache=False)
+        return fsspec.filesystem("file") if self.is_local else remote.Patient(self.url)
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether it lies across a network."""
+        return split_protocol(self.url)[0] is not None
+
+    def below(self, path: str) -> "Location":
+        """A path that its file system listed under it. That may lack the host, or respell it."""
+        inner = path[len(self.fs._strip_protocol(self.url).rstrip("/")) :].strip("/")
+        return self / inner if inner else self
 
     def exists(self) -> bool:
         """Whether it is a file or a folder."""
@@ -90,7 +108,9 @@ class Location:
 
     def size(self) -> int:
         """A file's bytes."""
-        return int(Path(self.url).stat().st_size if self.is_local else self.fs.size(self.url))
+        if self.is_local:
+            return Path(self.url).stat().st_size
+        return int(sizes.get().get(self.url) or self.fs.size(self.url) or len(self.read()))
 
     def children(self) -> list[str]:
         """The sorted names in a folder; none if there is no such folder."""
@@ -100,12 +120,17 @@ class Location:
             paths = self.fs.ls(self.url, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return sorted(Location(path.rstrip("/")).name for path in paths)
+        own = self.fs._strip_protocol(self.url).rstrip("/")  # a console's marker of an empty folder
+        return sorted({Location(p.rstrip("/")).name for p in paths if p.rstrip("/") != own})
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """A file's bytes, or a range of them."""
-        if start is None and stop is None and self.is_local:
-            return Path(self.url).read_bytes()
+        if self.is_local:
+            with Path(self.url).open("rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                return file.read(
+                    max(min(size if stop is None else stop, size) - file.seek(start or 0), 0)
+                )
         return bytes(self.fs.cat_file(self.url, start=start, end=stop))
 
     def write(self, content: bytes) -> None:
@@ -141,8 +166,7 @@ class Location:
         """Delete a file or a whole folder, if there is one."""
         with suppress(FileNotFoundError):  # fsspec's `rm` would take brackets for a pattern
             if not self.is_local:
-                with ThreadPoolExecutor(16) as pool:
-                    list(pool.map(self.fs.rm_file, self.fs.find(self.url)))
+                remote.at_once(self.fs.rm_file, self.fs.find(self.url), remote=True)
             elif (path := Path(self.url)).is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:

@@ -2,15 +2,17 @@
 
 A writer creates the next numbered file in the lock folder, which only one can do, and keeps
 renewing it. A lock lapses when its process is gone or, seen from another machine, has been silent
-for `LEASE_SECONDS`.
+for `LEASE_SECONDS`. A writer that was silent for so long goes on only if nobody came in between.
 """
 
 import json
 import os
+import secrets
 import socket
 import threading
 import time
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,6 +24,14 @@ from bsdtw_dask.storage.root import LOCK_FOLDER
 
 LEASE_SECONDS = 60.0
 RENEWAL_SECONDS = 10.0
+_held: ContextVar[tuple["Lock", ...]] = ContextVar("held", default=())
+
+
+def check_locks() -> None:
+    """Between the steps of long work. It costs nothing while they are being renewed."""
+    for lock in _held.get():
+        if time.time() - lock.renewed > LEASE_SECONDS - RENEWAL_SECONDS:
+            lock.confirm()
 
 
 class Lock:
@@ -29,7 +39,8 @@ class Lock:
 
     def __init__(self, store: Location) -> None:
         self._store, self._folder = store, store / LOCK_FOLDER
-        self._number = 0
+        self._number, self._identity = 0, _identity()
+        self.renewed, self._renewing = time.time(), threading.Lock()
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
 
@@ -39,25 +50,46 @@ class Lock:
             raise self._busy(holder)
         self._number = latest + 1
         try:
-            (self._folder / str(self._number)).create(_claim())
+            (self._folder / str(self._number)).create(self._claim())
         except FileExistsError:
             raise self._busy("one that has just started") from None
         self._renewer.start()
+        self._context = _held.set((*_held.get(), self))
         return self
 
     def __exit__(self, *_: object) -> None:
+        _held.reset(self._context)
         self._released.set()
         self._renewer.join()
         with suppress(OSError):  # a lock that cannot be removed lapses
-            if self._latest() == self._number:
+            if self._is_ours():
                 self._folder.remove()
             if self._store.is_local:
                 Path(self._store.url).rmdir()  # only if nothing was written
 
     def confirm(self) -> None:
         """Before a step that cannot be repeated safely: stop if the lock lapsed and was taken."""
-        if self._latest() != self._number:
-            raise self._busy("one that took over while this one was silent")
+        with self._renewing:
+            if time.time() - self.renewed > RENEWAL_SECONDS and self._is_ours():
+                self._write_claim()
+            if not self._is_ours():
+                raise self._busy("one that took over while this one was silent")
+
+    def _is_ours(self) -> bool:
+        """A run that came and went has removed this one's file, or made another of that number."""
+        try:
+            claim = (self._folder / str(self._number)).read_json()
+        except (FileNotFoundError, ValueError):
+            return False
+        return bool(claim.get("run") == self._identity["run"] and self._latest() == self._number)
+
+    def _claim(self) -> bytes:
+        return json.dumps(self._identity | {"renewed": time.time()}).encode()
+
+    def _write_claim(self) -> None:
+        began = time.time()
+        (self._folder / str(self._number)).write(self._claim())
+        self.renewed = began
 
     def _busy(self, holder: str) -> InputError:
         return InputError(
@@ -78,7 +110,7 @@ class Lock:
                 return "one that has just started" if age < RENEWAL_SECONDS else None
         except FileNotFoundError:
             return None
-        if claim["host"] == socket.gethostname():
+        if all(claim.get(key, ours) == ours for key, ours in _machine().items()):
             alive = _is_running(claim)
         else:
             alive = time.time() - claim["renewed"] < LEASE_SECONDS
@@ -86,18 +118,20 @@ class Lock:
 
     def _renew(self) -> None:
         while not self._released.wait(RENEWAL_SECONDS):
-            with suppress(OSError):
-                (self._folder / str(self._number)).write(_claim())
+            with suppress(Exception), self._renewing:  # whatever fails, the next time may work
+                if self._is_ours():
+                    self._write_claim()
 
 
-def _claim() -> bytes:
-    claim = {
-        "host": socket.gethostname(),
-        "pid": os.getpid(),
-        "started": psutil.Process().create_time(),
-        "renewed": time.time(),
-    }
-    return json.dumps(claim).encode()
+def _machine() -> dict[str, str]:
+    """Containers may share a host's name, and yet not see each other's processes."""
+    processes = Path("/proc/self/ns/pid")
+    return {"host": socket.gethostname(), "space": str(processes.exists() and processes.readlink())}
+
+
+def _identity() -> dict[str, Any]:
+    process = {"pid": os.getpid(), "started": psutil.Process().create_time()}
+    return _machine() | process | {"run": secrets.token_hex(8)}
 
 
 def _is_running(claim: dict[str, Any]) -> bool:

@@ -2,12 +2,12 @@
 
 import zlib
 from collections.abc import Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import at_once
 
 FOLDER = "catalogue"
 PAGE = 128
@@ -24,8 +24,10 @@ def write_pages(
         if zlib.crc32(key.encode()) % PAGE == 0:
             pages.append([])
     named = {fingerprint(page): page for page in pages if page}
-    for name in named.keys() - set(known):
-        (store / FOLDER / f"{name}.json").write_json(named[name])
+    new = named.keys() - set(known)
+    at_once(
+        lambda name: (store / FOLDER / f"{name}.json").write_json(named[name]), new, store.is_remote
+    )
     return list(named)
 
 
@@ -33,8 +35,9 @@ def read_pages(store: Location, names: Sequence[str]) -> list[Any]:
     """The items of some pages."""
     files = [store / FOLDER / f"{name}.json" for name in names]
     try:
-        with ThreadPoolExecutor(1 if store.is_local else 16) as pool:
-            return [item for page in pool.map(Location.read_json, files) for item in page]
+        return [
+            item for page in at_once(Location.read_json, files, store.is_remote) for item in page
+        ]
     except (FileNotFoundError, ValueError):
         raise InputError(
             f"{store / FOLDER}: a page is missing or corrupt, so the store is damaged; restore it "

@@ -3,7 +3,6 @@
 import bisect
 import re
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -25,6 +24,7 @@ from bsdtw_dask.storage.arrays import (
 from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
 from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording
 from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import RESULTS, read_root, read_whole
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
@@ -151,8 +151,8 @@ class Results:
         self.stored: Columns = {name: np.full(len(self), value) for name, value in absent.items()}
         """The table of series, in the order in which they were added."""
         names = [name for name in SERIES if name in self.arrays]
-        with ThreadPoolExecutor(1 if self.location.is_local else 16) as pool:
-            self.stored.update(zip(names, pool.map(self._column, names), strict=True))
+        columns = at_once(self._column, names, self.location.is_remote)
+        self.stored.update(zip(names, columns, strict=True))
 
     def _column(self, name: str) -> NDArray[Any]:
         place, metadata = self.location / name, self.arrays[name]

@@ -98,9 +98,8 @@ def check_writable(location: Location, name: str) -> None:
 
 def empty(location: Location, keep: tuple[str, ...] = ()) -> None:
     """Delete what a store holds, but for its root, its lock and `keep`."""
-    for name in location.children():
-        if name not in ("zarr.json", LOCK_FOLDER, *keep):
-            (location / name).remove()
+    for name in set(location.children()) - {"zarr.json", LOCK_FOLDER, *keep}:
+        (location / name).remove()
 
 
 def discard(location: Location) -> None:

@@ -16,6 +16,7 @@ from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.engine.epochs import Tally
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import at_once
 
 FOLDER = "staging"
 
@@ -40,6 +41,11 @@ class Stored:
     columns: str
     """Their names, separated by spaces."""
     checksum: int
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return 8 * self.count * len(self.columns.split())
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,12 +92,18 @@ def staged(results: Location) -> list[Piece]:
 
 def fetch(results: Location, wanted: Sequence[Stored]) -> list[Beats]:
     """The beats of some pieces. A damaged file is discarded, so that the next run redoes it."""
-    tables, name, content = [], "", b""
+    spans: dict[str, tuple[int, int]] = {}
     for stored in wanted:
-        if stored.file != name:
-            name, content = stored.file, (results / FOLDER / f"{stored.file}.beats").read()
-        names = stored.columns.split()
-        block = content[stored.offset : stored.offset + 8 * stored.count * len(names)]
+        first, stop = spans.get(stored.file, (stored.offset, 0))
+        spans[stored.file] = min(first, stored.offset), max(stop, stored.offset + stored.size)
+
+    def read(name: str) -> memoryview:
+        return memoryview((results / FOLDER / f"{name}.beats").read(*spans[name]))
+
+    tables, contents = [], dict(zip(spans, at_once(read, spans, results.is_remote), strict=True))
+    for stored in wanted:
+        name, names = stored.file, stored.columns.split()
+        block = contents[name][stored.offset - spans[name][0] :][: stored.size]
         if zlib.crc32(block) != stored.checksum:
             (results / FOLDER / f"{name}.json").remove()
             raise InputError(f"{results}: staged beats were damaged; run the same command again")

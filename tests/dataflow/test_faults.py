@@ -10,7 +10,7 @@ from distributed import WorkerPlugin, get_task_stream
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import detect_task, execution
+from bsdtw_dask.dataflow import detect_task, health
 from bsdtw_dask.storage.cohort import find_channel
 from tests.helpers import contents, wait_until, write_recordings
 
@@ -123,8 +123,8 @@ def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_mended(tmp_pa
 
 
 def test_a_version_mismatch_is_a_clear_error(tmp_path, cohort, client, monkeypatch):
-    monkeypatch.setattr(execution, "__version__", "9.9")
-    with pytest.raises(InputError, match=f"9.9, but a worker has {bsdtw_dask.__version__}"):
+    monkeypatch.setattr(health, "__version__", "9.9")
+    with pytest.raises(InputError, match=f"9.9, but the scheduler has {bsdtw_dask.__version__}"):
         bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr")
 
 

@@ -13,6 +13,7 @@ from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.readers.recording import MOST_WAVEFORMS, PLUGINS, Recording, check_size
 from bsdtw_dask.storage.archives import members_of
 from bsdtw_dask.storage.location import Location, safe_name
+from bsdtw_dask.storage.remote import UnreachableError
 
 READERS = {
     ".hea": "wfdb_record",
@@ -36,6 +37,10 @@ READERS = {
 }
 _PICKLES = (".pkl", ".pickle", ".joblib")
 _NAME = re.compile(r"(.*?)(?:(\.[a-z]+5?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
+
+
+class OutOfReachError(InputError):
+    """Nothing need be wrong with the file."""
 
 
 @cache
@@ -69,6 +74,8 @@ def naming(file: Location) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"{file}: {error}") from None
+    except UnreachableError as error:
+        raise OutOfReachError(f"{file}: {error}; run the same command again") from None
     except FileNotFoundError:
         raise InputError(f"{file}: there is no such file; check the path") from None
     except PermissionError:

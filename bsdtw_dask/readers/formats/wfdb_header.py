@@ -8,6 +8,7 @@ from typing import NamedTuple
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import UnreachableError
 
 LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0
@@ -82,6 +83,8 @@ def outline(header: Location) -> Outline:
     try:
         record, *lines = specification(header)
         frame_rate = float(re.split("[/(]", record[2])[0]) if len(record) > 2 else 250.0
+    except UnreachableError:  # its segments would pass for recordings
+        raise
     except (OSError, ValueError):
         return Outline()
     names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and "/" not in line[0])

@@ -1,0 +1,84 @@
+"""A stand-in for S3 that is light enough to be timed: objects in memory, a delay, and a count.
+
+python -m benchmarks.bucket ADDRESS PORT [FOLDER]    # the folder appears as s3://raw
+"""
+
+import asyncio
+import sys
+import zlib
+from email.utils import formatdate
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+from aiohttp import web
+
+
+class Bucket:
+    """`POST /_` with `delay` in seconds or `down`, 1 or 0, sets those, and returns the count."""
+
+    def __init__(self) -> None:
+        self.objects: dict[str, bytes] = {}
+        self.delay, self.down, self.requests = 0.0, 0.0, 0
+
+    async def answer(self, request: web.Request) -> web.Response:
+        """One request."""
+        key, body = request.path[1:], await request.read()
+        if key == "_":
+            vars(self).update({name: float(value) for name, value in request.query.items()})
+            return web.json_response({"requests": self.requests, "keys": list(self.objects)})
+        self.requests += 1
+        await asyncio.sleep(self.delay)
+        if self.down:
+            request.transport.abort()
+            return web.Response(status=503)
+        if "/" not in key.rstrip("/"):
+            return self._listing(key.rstrip("/"), request.query)
+        if request.method == "PUT":
+            if request.headers.get("If-None-Match") == "*" and key in self.objects:
+                return _error(412, "PreconditionFailed")
+            self.objects[key] = body
+            return web.Response(headers={"ETag": _tag(body)})
+        if request.method == "DELETE":
+            self.objects.pop(key, None)
+            return web.Response(status=204)
+        if (content := self.objects.get(key)) is None:
+            return _error(404, "NoSuchKey")
+        headers = {"ETag": _tag(content), "Last-Modified": formatdate(usegmt=True)}
+        status = 206 if "Range" in request.headers else 200
+        return web.Response(body=content[request.http_range], status=status, headers=headers)
+
+    def _listing(self, bucket: str, query: dict[str, str]) -> web.Response:
+        prefix, mark, items = query.get("prefix", ""), query.get("delimiter"), {}
+        for key in sorted(key for key in self.objects if key.startswith(f"{bucket}/{prefix}")):
+            name, content = key[len(bucket) + 1 :], self.objects[key]
+            if mark and (end := name.find(mark, len(prefix)) + 1):
+                items[name[:end]] = (
+                    f"<CommonPrefixes><Prefix>{escape(name[:end])}</Prefix></CommonPrefixes>"
+                )
+            else:
+                about = f"<Size>{len(content)}</Size><ETag>{_tag(content)}</ETag>"
+                items[name] = f"<Contents><Key>{escape(name)}</Key>{about}</Contents>"
+        listed = list(items.values())[: int(query.get("max-keys", len(items)))]
+        inner = f"<KeyCount>{len(listed)}</KeyCount>{''.join(listed)}"
+        return web.Response(text=f"<ListBucketResult>{inner}</ListBucketResult>")
+
+
+def _tag(content: bytes) -> str:
+    return f'"{zlib.crc32(content):x}"'
+
+
+def _error(status: int, code: str) -> web.Response:
+    return web.Response(status=status, text=f"<Error><Code>{code}</Code><Message/></Error>")
+
+
+def main(address: str, port: str, folder: str = "") -> None:
+    """Serve until stopped."""
+    bucket, application = Bucket(), web.Application(client_max_size=2**30)
+    for file in filter(Path.is_file, Path(folder).rglob("*")) if folder else ():
+        bucket.objects[f"raw/{file.relative_to(folder)}"] = file.read_bytes()
+    application.router.add_route("*", "/{path:.*}", bucket.answer)
+    web.run_app(application, host=address, port=int(port), print=None, access_log=None)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,193 @@
+"""From bucket to bucket, on hosts that share no folder: under faults, and beside a local disk.
+
+It needs root, and builds its own network in namespaces, which nothing outside can reach.
+"""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from benchmarks.measuring import BSDTW, data_folder, print_table
+from bsdtw_dask.storage.lock import LEASE_SECONDS
+
+HOSTS = ("store", "scheduler", "first", "second", "client")
+ADDRESSES = {name: f"10.77.0.{number}" for number, name in enumerate(HOSTS, 1)}
+SCHEDULER, STORE = f"tcp://{ADDRESSES['scheduler']}:8786", f"http://{ADDRESSES['store']}:9000"
+SETS, DELAY = ("bidmc", "icu_abp", "icu_alarms", "icu_ppg", "perform_af"), 0.03
+DASK = (sys.executable, "-m", "dask")
+DIGEST = "select count(*), bit_xor(hash(recording, channel, time, onset, ibi, quality)) from beats"
+
+
+class Network:
+    """Hosts on one bridge. Each sees an empty folder of its own at `private`."""
+
+    def __init__(self, stack: ExitStack, private: Path) -> None:
+        self._stack, self._private, self._prefix = stack, private, f"bsdtw{os.getpid()}-"
+        for name in ("switch", *HOSTS):
+            subprocess.run(["ip", "netns", "add", self._prefix + name], check=True)
+            stack.callback(subprocess.run, ["ip", "netns", "delete", self._prefix + name])
+        self.ip("switch", "link add bridge0 up type bridge")
+        for name, address in ADDRESSES.items():
+            peer = f"peer name eth0 netns {self._prefix}{name}"
+            self.ip("switch", f"link add {name} up master bridge0 type veth {peer}")
+            for step in (f"addr add {address}/24 dev eth0", "link set eth0 up", "link set lo up"):
+                self.ip(name, step)
+
+    def ip(self, host: str, words: str) -> None:
+        """One command of iproute2."""
+        subprocess.run(["ip", "-n", self._prefix + host, *words.split()], check=True)
+
+    def start(self, host: str, *command: object, **options: Any) -> "subprocess.Popen[str]":
+        """A process, which ends with the network."""
+        environment = {
+            "PATH": os.environ["PATH"],
+            "PYTHONPATH": str(Path(__file__).parents[1]),
+            "AWS_ENDPOINT_URL": STORE,
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_DEFAULT_REGION": "us-east-1",
+        }
+        environment |= dict.fromkeys(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), "stand-in")
+        environment |= dict.fromkeys(("HOME", "TMPDIR"), str(self._private))
+        script = f'hostname {host} && mount -t tmpfs none "$HOME" && cd && exec "$@"'
+        inside = ["ip", "netns", "exec", self._prefix + host, "unshare", "-mu", "sh", "-c", script]
+        process = subprocess.Popen(
+            [*inside, "-", *map(str, command)], env=environment, text=True, **options
+        )
+        self._stack.callback(lambda: (process.terminate(), process.wait()))
+        return process
+
+    def ask(self, host: str, *command: object) -> str:
+        """What a command prints."""
+        process = self.start(host, *command, stdout=subprocess.PIPE)
+        output = process.communicate(timeout=600)[0]
+        if process.returncode:
+            raise click.ClickException(f"{command} ended with status {process.returncode}")
+        return output
+
+    def store(self, setting: str = "") -> dict[str, Any]:
+        """Set the stand-in, and return its count and its keys."""
+        curl = "curl", "-sS", "--retry", 30, "--retry-connrefused", "--retry-delay", 1
+        return json.loads(self.ask("store", *curl, f"{STORE}/_?{setting}"))
+
+    def join(self, host: str) -> None:
+        """Start a worker."""
+        options = "--nthreads", 1, "--memory-limit", "2GiB", "--no-dashboard"
+        self.start(host, *DASK, "worker", SCHEDULER, *options, stderr=subprocess.DEVNULL)
+
+
+@contextmanager
+def cluster(files: Path, private: Path) -> Iterator[Network]:
+    """The store and the scheduler, with no workers yet."""
+    with ExitStack() as stack:
+        network = Network(stack, private)
+        network.start(
+            "store", sys.executable, "-m", "benchmarks.bucket", ADDRESSES["store"], 9000, files
+        )
+        network.start("scheduler", *DASK, "scheduler", "--no-dashboard", stderr=subprocess.DEVNULL)
+        network.store(f"delay={DELAY}")
+        yield network
+
+
+def run(source: object, results: object) -> tuple[object, ...]:
+    """The command under test."""
+    return *BSDTW, "run", source, "-o", results, "--scheduler", SCHEDULER
+
+
+def with_faults(network: Network, results: str) -> list[int]:
+    """The exit status of each try of the same command."""
+
+    def wait_for(word: str, count: int) -> None:
+        while sum(word in key for key in network.store()["keys"]) < count and job.poll() is None:
+            time.sleep(0.2)
+        if job.poll() is not None:
+            raise click.ClickException("the run ended before its faults")
+
+    network.store(f"delay={10 * DELAY}")  # so that the faults fall within it
+    job = network.start("client", *run("s3://raw", results), stdout=subprocess.DEVNULL)
+    wait_for(".lock", 1)
+    network.join("first")
+    wait_for("journal", 1)
+    network.join("second")
+    wait_for("journal", 5)
+    network.ip("switch", "link set first down")
+    time.sleep(20)
+    network.ip("switch", "link set first up")
+    wait_for("journal", 1)
+    network.store("down=1")
+    time.sleep(LEASE_SECONDS + 15)
+    network.store(f"down=0&delay={DELAY}")
+    statuses = [job.wait(900)]
+    if statuses == [2]:
+        again = network.start("client", *run("s3://raw", results), stdout=subprocess.DEVNULL)
+        statuses.append(again.wait(900))
+    return statuses
+
+
+def timed(network: Network, source: object, results: object) -> tuple[float, int]:
+    """The whole command's seconds and requests."""
+    before, began = network.store()["requests"], time.perf_counter()
+    network.ask("client", *run(source, results))
+    return time.perf_counter() - began, network.store()["requests"] - before
+
+
+@click.command(help=__doc__)
+@data_folder
+@click.option("--faults/--no-faults", default=True, help="They take three minutes.")
+def main(data: Path, faults: bool) -> None:
+    """Only the local runs are given a folder that all hosts see."""
+    with tempfile.TemporaryDirectory() as name:
+        files, private, local = (Path(name) / one for one in ("files", "private", "local"))
+        private.mkdir()
+        for one in SETS:
+            shutil.copytree(
+                data / one, files / one, ignore=shutil.ignore_patterns("*.json", "*.csv")
+            )
+        count = len(list(files.rglob("*.hea")))
+        with cluster(files, private) as network:
+            if faults:
+                statuses = with_faults(network, "s3://beats/faults.zarr")
+            else:
+                network.join("first")
+                network.join("second")
+            rounds = [
+                (
+                    timed(network, files, local / f"{k}"),
+                    timed(network, "s3://raw", f"s3://beats/{k}"),
+                )
+                for k in range(4)
+            ][1:]
+            stores = [local / "0", "s3://beats/0", *["s3://beats/faults.zarr"] * faults]
+            digests = {network.ask("client", *BSDTW, "query", store, DIGEST) for store in stores}
+    disk, bucket = (statistics.median(pair[k][0] for pair in rounds) for k in (0, 1))
+    print_table(
+        [f"{count} ICU recordings, two workers", "Seconds", "Of the local speed", "Requests each"],
+        [
+            ["From and to a local disk", f"{disk:.1f}", "", ""],
+            [
+                f"Bucket to bucket, {1000 * DELAY:.0f} ms a request",
+                f"{bucket:.1f}",
+                f"{disk / bucket:.0%}",
+                f"{rounds[0][1][1] / count:.1f}",
+            ],
+        ],
+    )
+    if faults:
+        print(f"Under faults, the exit statuses were {statuses}.")
+    if len(digests) > 1 or (faults and statuses[-1]):
+        raise click.ClickException("the beats differ from a local run's")
+    print("The beats equal a local run's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""File systems across a network, whose passing faults are retried and never taken for absence."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+from fsspec.core import url_to_fs
+from fsspec.spec import AbstractBufferedFile
+
+from bsdtw_dask.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
+"""Seconds between attempts. S3's own client makes several within each."""
+AT_ONCE, READ_AHEAD = 16, 2**23
+OPTIONS = "BSDTW_STORAGE"
+_NETWORKED = (
+    "aiohttp",
+    "aiobotocore",
+    "botocore",
+    "urllib3",
+    "requests",
+    "azure",
+    "gcsfs",
+    "ftplib",
+)
+_FINAL = (FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
+
+
+class UnreachableError(ConnectionError):
+    """It failed at every attempt, but may yet work."""
+
+
+def options_for(url: str) -> dict[str, Any]:
+    """For fsspec: those that the environment gives for the longest beginning of `url`."""
+    try:
+        table = {
+            p.rstrip("/"): dict(o) for p, o in json.loads(os.environ.get(OPTIONS) or "{}").items()
+        }
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(
+            f'{OPTIONS} must be JSON such as {{"s3://open": {{"anon": true}}}}'
+        ) from None
+    matching = [prefix for prefix in table if f"{url}/".startswith(f"{prefix}/")]
+    return table[max(matching, key=len)] if matching else {}
+
+
+def at_once(
+    function: Callable[[Item], Result], items: Iterable[Item], remote: bool
+) -> list[Result]:
+    """The result for each. Across a network they wait side by side."""
+    if not remote:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(AT_ONCE)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Patient:
+    """An fsspec file system. Listings are not cached, since other processes write there too."""
+
+    def __init__(self, url: str) -> None:
+        self._url, options = url, {"use_listings_cache": False} | options_for(url)
+        self.plain = self._attempt(url_to_fs, url, **options)[0]
+
+    def __getattr__(self, name: str) -> Any:
+        return partial(self._attempt, getattr(self.plain, name))
+
+    def exists(self, url: str) -> bool:
+        """A server's error is not a no."""
+        try:
+            return bool(self.info(url))
+        except FileNotFoundError:
+            return False
+
+    def find(self, url: str, **options: Any) -> Any:
+        """A folder that cannot be listed is not an empty one."""
+
+        def on_error(error: Exception) -> None:
+            if not isinstance(error, FileNotFoundError) or error.__cause__:
+                raise error
+
+        walks = url.startswith(("http", "ftp", "sftp", "ssh"))
+        return self._attempt(
+            self.plain.find, url, **options, **{"on_error": on_error} if walks else {}
+        )
+
+    def cat_file(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
+        """A plain web server ignores the range."""
+        content = bytes(self._attempt(self.plain.cat_file, url, start=start, end=end))
+        return content[start:end] if end and len(content) > end - (start or 0) else content
+
+    def open(self, url: str, mode: str, **options: Any) -> Any:
+        """Each of a reader's requests is retried."""
+        if mode != "rb" or (size := self.size(url)) is None:
+            return self._attempt(self.plain.open, url, mode, **options)
+        return AbstractBufferedFile(self, url, block_size=READ_AHEAD, size=size)
+
+    def _attempt(self, call: Callable[..., Result], *given: Any, **options: Any) -> Result:
+        pauses = iter(PAUSES)
+        while True:
+            try:
+                return call(*given, **options)
+            except Exception as error:
+                if (cause := self._passing(error)) is None:
+                    raise
+                if (pause := next(pauses, None)) is None:
+                    detail = " ".join(str(cause).split())[:200] or type(cause).__name__
+                    raise UnreachableError(f"{self._url} is out of reach ({detail})") from None
+            time.sleep(pause)
+
+    def _passing(self, error: Exception) -> BaseException | None:
+        """What may pass. Over HTTP, fsspec reports any failure as a missing file."""
+        hidden = isinstance(error, FileNotFoundError) and self._url.startswith("http")
+        cause = (error.__cause__ or error) if hidden else error
+        status = getattr(cause, "status", None)
+        if status in (401, 403) or "Credential" in type(cause).__name__:
+            raise PermissionError(f"{self._url}: access is denied; check the credentials") from None
+        if status in (404, 410) or isinstance(cause, (FileNotFoundError, *_FINAL)):
+            return None
+        networked = type(cause).__module__.partition(".")[0] in _NETWORKED
+        return cause if networked or isinstance(cause, OSError | EOFError) else None
