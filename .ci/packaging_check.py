@@ -1,4 +1,4 @@
-"""Install outside the checkout, and run the main job: from a git URL, and at the lowest versions."""
+"""Run the main job outside the checkout: installed from a git URL, and at the lowest versions."""
 
 import subprocess
 import sys

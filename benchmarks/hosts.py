@@ -18,7 +18,9 @@ from typing import Any
 
 import click
 
+from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, data_folder, print_table
+from benchmarks.scaling import write_recordings
 from bsdtw_dask.storage.lock import LEASE_SECONDS
 
 HOSTS = ("store", "scheduler", "first", "second", "client")
@@ -77,7 +79,7 @@ class Network:
 
     def store(self, setting: str = "") -> dict[str, Any]:
         """Set the stand-in, and return its count and its keys."""
-        curl = "curl", "-sS", "--retry", 30, "--retry-connrefused", "--retry-delay", 1
+        curl = "curl", "-s", "--retry", 30, "--retry-connrefused", "--retry-delay", 1
         return json.loads(self.ask("store", *curl, f"{STORE}/_?{setting}"))
 
     def join(self, host: str) -> None:
@@ -114,12 +116,12 @@ def with_faults(network: Network, results: str) -> list[int]:
             raise click.ClickException("the run ended before its faults")
 
     network.store(f"delay={10 * DELAY}")  # so that the faults fall within it
-    job = network.start("client", *run("s3://raw", results), stdout=subprocess.DEVNULL)
+    job = network.start("client", *run("s3://raw/short", results), stdout=subprocess.DEVNULL)
     wait_for(".lock", 1)
     network.join("first")
     wait_for("journal", 1)
     network.join("second")
-    wait_for("journal", 5)
+    wait_for("journal", 3)
     network.ip("switch", "link set first down")
     time.sleep(20)
     network.ip("switch", "link set first up")
@@ -129,16 +131,32 @@ def with_faults(network: Network, results: str) -> list[int]:
     network.store(f"down=0&delay={DELAY}")
     statuses = [job.wait(900)]
     if statuses == [2]:
-        again = network.start("client", *run("s3://raw", results), stdout=subprocess.DEVNULL)
+        again = network.start("client", *run("s3://raw/short", results), stdout=subprocess.DEVNULL)
         statuses.append(again.wait(900))
     return statuses
 
 
-def timed(network: Network, source: object, results: object) -> tuple[float, int]:
-    """The whole command's seconds and requests."""
-    before, began = network.store()["requests"], time.perf_counter()
-    network.ask("client", *run(source, results))
-    return time.perf_counter() - began, network.store()["requests"] - before
+def side_by_side(network: Network, files: Path, results: Path) -> list[object]:
+    """The whole command on a local disk and from bucket to bucket, in turns after a first run."""
+
+    def timed(source: object, output: object) -> tuple[float, int]:
+        before, began = network.store()["requests"], time.perf_counter()
+        network.ask("client", *run(source, output))
+        return time.perf_counter() - began, network.store()["requests"] - before
+
+    remote = f"s3://raw/{files.name}", f"s3://beats/{files.name}"
+    rounds = [
+        (*timed(files, results / str(k)), *timed(remote[0], f"{remote[1]}/{k}")) for k in range(4)
+    ]
+    disk, _, bucket, requests = map(statistics.median, zip(*rounds[1:], strict=True))
+    count = len(list(files.rglob("*.hea")))
+    return [
+        count,
+        f"{disk:.1f}",
+        f"{bucket:.1f}",
+        f"{disk / bucket:.0%}",
+        f"{requests / count:.1f}",
+    ]
 
 
 @click.command(help=__doc__)
@@ -151,37 +169,30 @@ def main(data: Path, faults: bool) -> None:
         private.mkdir()
         for one in SETS:
             shutil.copytree(
-                data / one, files / one, ignore=shutil.ignore_patterns("*.json", "*.csv")
+                data / one, files / "short" / one, ignore=shutil.ignore_patterns("*.csv")
             )
-        count = len(list(files.rglob("*.hea")))
+        write_recordings(files / "long", *open_sets.long_signal(data, "bidmc"), 24, 24 * 3600)
         with cluster(files, private) as network:
             if faults:
                 statuses = with_faults(network, "s3://beats/faults.zarr")
             else:
                 network.join("first")
                 network.join("second")
-            rounds = [
-                (
-                    timed(network, files, local / f"{k}"),
-                    timed(network, "s3://raw", f"s3://beats/{k}"),
+            rows = [
+                [label, *side_by_side(network, files / one, local / one)]
+                for one, label in (
+                    ("short", "of 5 to 20 minutes"),
+                    ("long", "joined to a day each"),
                 )
-                for k in range(4)
-            ][1:]
-            stores = [local / "0", "s3://beats/0", *["s3://beats/faults.zarr"] * faults]
+            ]
+            stores = [
+                local / "short" / "0",
+                "s3://beats/short/0",
+                *["s3://beats/faults.zarr"] * faults,
+            ]
             digests = {network.ask("client", *BSDTW, "query", store, DIGEST) for store in stores}
-    disk, bucket = (statistics.median(pair[k][0] for pair in rounds) for k in (0, 1))
-    print_table(
-        [f"{count} ICU recordings, two workers", "Seconds", "Of the local speed", "Requests each"],
-        [
-            ["From and to a local disk", f"{disk:.1f}", "", ""],
-            [
-                f"Bucket to bucket, {1000 * DELAY:.0f} ms a request",
-                f"{bucket:.1f}",
-                f"{disk / bucket:.0%}",
-                f"{rounds[0][1][1] / count:.1f}",
-            ],
-        ],
-    )
+    names = ["Number", "Disk, s", "Bucket, s", "Of the local speed", "Requests each"]
+    print_table(["ICU recordings", *names], rows)
     if faults:
         print(f"Under faults, the exit statuses were {statuses}.")
     if len(digests) > 1 or (faults and statuses[-1]):

@@ -22,7 +22,7 @@ from bsdtw_dask.version import __version__
 
 SHORTEST_TASK, LONGEST_TASK = 3600.0, 24 * 3600.0
 """Seconds of signal, unless the user chooses. Each task repeats one epoch of its neighbour's."""
-SHORTEST_REMOTE_TASK = 6 * 3600.0
+SHORTEST_REMOTE_TASK = 12 * 3600.0
 """Each waits for a few requests."""
 SERIES_SECONDS = 400.0
 """Opening a series costs as much as analysing this much signal."""

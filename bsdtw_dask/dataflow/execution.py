@@ -51,7 +51,7 @@ def tasks_wanted() -> int:
     with _explaining(client):
         threads = sum(client.nthreads().values())
     fixed = type(client.cluster).__name__ == "LocalCluster" and not health.is_elastic(client)
-    return TASKS_A_THREAD * (threads if fixed and threads else max(threads, FEWEST_THREADS))
+    return TASKS_A_THREAD * (threads if fixed and threads else max(threads, FEWEST_THREADS // 4))
 
 
 def batched(

@@ -80,14 +80,14 @@ def journalled(cohort: Location) -> dict[tuple[str, str], dict[str, RecordingEnt
 
 def _copy_patiently(cohort: Location, reading: Reading, source: Source) -> Receipt:
     """A source that is out of reach fails, unless the store is too: that is the network's fault."""
-    token = location.sizes.set(dict(source.sizes))
+    token = location.known.set(dict(source.known))
     try:
         if (receipt := _copy(cohort, reading, source)).out_of_reach and cohort.is_remote:
             (cohort / "zarr.json").read()
             return _copy(cohort, reading, source)
         return receipt
     finally:
-        location.sizes.reset(token)
+        location.known.reset(token)
 
 
 def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:

@@ -1,8 +1,8 @@
 """Keeping compiled kernels on disk, safely for many processors at once.
 
-Numba numbers its files through a shared index, so two writers can leave one's code under the other's
-name; and it misses a change to a kernel that another calls. Here a file is named by all that its code
-depends on, and there is no index.
+Numba numbers its files through a shared index, so two writers can leave one's code under the
+other's name; and it misses a change to a kernel that another calls. Here a file is named by all
+that its code depends on, and there is no index.
 """
 
 import hashlib

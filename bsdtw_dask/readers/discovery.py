@@ -44,8 +44,8 @@ class Source:
     """The accelerometer's file that belongs to it."""
     aside: bool = False
     """Its name says that it is another sensor's, beside a pulse's, so it cannot fail the run."""
-    sizes: tuple[tuple[str, int], ...] = ()
-    """Of its remote files, by URL."""
+    known: tuple[tuple[str, int | bytes], ...] = ()
+    """The size, or else the content, of each of its remote files."""
 
     @property
     def stem(self) -> str:
@@ -97,9 +97,12 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
             words = re.findall(r"[^\W\d_]+", split_name(file.name)[0])
             aside = file.parent in sessions and kind_of("".join(words[-1:])) == "other"
             aside = aside and not _PULSE_WORD.search(file.name) and reader == "delimited_text"
-            known = zip([file, *members], infos, strict=True)
-            sizes = tuple((f.url, i["size"]) for f, i in known if f.is_remote and i.get("size"))
-            sources.append(Source(file, reader, *stamp, companions.get(file), aside, sizes))
+            known = tuple(
+                (one.url, outlines.get(one, Outline()).content or about["size"])
+                for one, about in zip([file, *members], infos, strict=True)
+                if one.is_remote and about.get("size")
+            )
+            sources.append(Source(file, reader, *stamp, companions.get(file), aside, known))
     if not sources:
         raise InputError(
             f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "

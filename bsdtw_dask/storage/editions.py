@@ -151,7 +151,7 @@ class Edition:
             write_root(self._location, RESULTS, attributes, described)
         # After an addition, the old table stays until the next change: xarray may yet read it.
         added = len(self._places) > 1 and described["time"]["shape"][0] > self._places[-1]
-        tidy(self._location, sweep=erase or self.moves or not added)
+        tidy(self._location, sweep=earlier is not None and (erase or self.moves or not added))
 
 
 class Writer(NamedTuple):

@@ -24,8 +24,8 @@ _PASSWORD = re.compile(r"://[^/:]*:[^@]*@|\?.*=")
 _TOKEN = re.compile(r"(?!(abfss?|az|wasbs?|s?ftp|ssh):).*://[^/]*@")
 """In the others, what precedes the @ is a container or a user."""
 _CACHES = re.compile(r"((simplecache|filecache|blockcache|cached)(://)?::)+")
-sizes: ContextVar[Mapping[str, int]] = ContextVar("sizes", default=MappingProxyType({}))
-"""By URL, as a listing gave them. They save a request for each file."""
+known: ContextVar[Mapping[str, int | bytes]] = ContextVar("known", default=MappingProxyType({}))
+"""By URL, a file's size or its content, as discovery found it. Each saves a request."""
 
 
 @dataclass(frozen=True, order=True)
@@ -110,7 +110,8 @@ class Location:
         """A file's bytes."""
         if self.is_local:
             return Path(self.url).stat().st_size
-        return int(sizes.get().get(self.url) or self.fs.size(self.url) or len(self.read()))
+        about = known.get().get(self.url) or self.fs.size(self.url) or self.read()
+        return len(about) if isinstance(about, bytes) else int(about)
 
     def children(self) -> list[str]:
         """The sorted names in a folder; none if there is no such folder."""
@@ -131,6 +132,8 @@ class Location:
                 return file.read(
                     max(min(size if stop is None else stop, size) - file.seek(start or 0), 0)
                 )
+        if isinstance(content := known.get().get(self.url), bytes):
+            return content[start:stop]
         return bytes(self.fs.cat_file(self.url, start=start, end=stop))
 
     def write(self, content: bytes) -> None:

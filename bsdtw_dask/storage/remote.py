@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
+import fsspec.config
 from fsspec.core import url_to_fs
 from fsspec.spec import AbstractBufferedFile
 
@@ -18,7 +19,7 @@ Result = TypeVar("Result")
 
 PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
 """Seconds between attempts. S3's own client makes several within each."""
-AT_ONCE, READ_AHEAD = 16, 2**23
+AT_ONCE, READ_AHEAD = 32, 2**23
 OPTIONS = "BSDTW_STORAGE"
 _NETWORKED = (
     "aiohttp",
@@ -51,6 +52,10 @@ def options_for(url: str) -> dict[str, Any]:
     return table[max(matching, key=len)] if matching else {}
 
 
+def _configured(option: str) -> dict[str, Any]:
+    return dict(fsspec.config.conf.get("s3", {}).get(option, {}))
+
+
 def at_once(
     function: Callable[[Item], Result], items: Iterable[Item], remote: bool
 ) -> list[Result]:
@@ -68,7 +73,14 @@ class Patient:
     """An fsspec file system. Listings are not cached, since other processes write there too."""
 
     def __init__(self, url: str) -> None:
-        self._url, options = url, {"use_listings_cache": False} | options_for(url)
+        self._url, options = url, dict[str, Any](use_listings_cache=False)
+        if url.startswith("s3"):
+            options["max_concurrency"] = 1  # or else it asks for each object's size before reading
+            options["config_kwargs"] = {
+                "max_pool_connections": AT_ONCE,
+                **_configured("config_kwargs"),
+            }
+        options |= options_for(url)
         self.plain = self._attempt(url_to_fs, url, **options)[0]
 
     def __getattr__(self, name: str) -> Any:

@@ -57,6 +57,8 @@ class Outline(NamedTuple):
     """Signal files, or the headers of segments."""
     numerics: bool = False
     """It holds only slow readings, such as a heart rate each second."""
+    content: bytes = b""
+    """All of a short header."""
 
 
 def specification(header: Location) -> list[list[str]]:
@@ -71,7 +73,10 @@ def _fields(text: str) -> list[list[str]]:
 
 def text_of(header: Location) -> str:
     """The header, as far as any real one goes."""
-    content = header.read(0, LARGEST_HEADER)
+    return _decoded(header.read(0, LARGEST_HEADER))
+
+
+def _decoded(content: bytes) -> str:
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -81,17 +86,18 @@ def text_of(header: Location) -> str:
 def outline(header: Location) -> Outline:
     """Empty for a header that makes no sense; its reader will say why."""
     try:
-        record, *lines = specification(header)
+        record, *lines = _fields(_decoded(content := header.read(0, LARGEST_HEADER)))
         frame_rate = float(re.split("[/(]", record[2])[0]) if len(record) > 2 else 250.0
     except UnreachableError:  # its segments would pass for recordings
         raise
     except (OSError, ValueError):
         return Outline()
     names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and "/" not in line[0])
+    content *= len(content) < 2**12
     if "/" in record[0]:
-        return Outline(tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1)
+        return Outline(tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1, content)
     multiplied = any("x" in line[1] for line in lines if len(line) > 1)
-    return Outline(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied)
+    return Outline(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied, content)
 
 
 def read_header(file: Location) -> Header:
