@@ -84,8 +84,8 @@ def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> A
 
 def _announce_compiling() -> None:
     """Workers compile in silence, so say why the first run is slow."""
-    from bsdtw_dask.kernels import screening
     from bsdtw_dask.kernels.caching import is_cached
+    from bsdtw_dask.methods.waveform.screening import screen
 
-    if not is_cached(screening.differences):
+    if not is_cached(screen):
         logger.warning("the first run compiles its kernels, which takes up to a minute")

@@ -29,7 +29,7 @@ def keep_on_disk(kernel: Any) -> None:
 
 def is_cached(kernel: Any) -> bool:
     """Whether some processor has compiled its present source."""
-    files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
+    files = getattr(kernel.compiled._cache, "_cache_file", None)
     return isinstance(files, _Files) and any(files.folder.glob(f"{files.name}-{_edition()}-*"))
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 
 
 @kernel
@@ -138,7 +138,13 @@ def best_path(
 
 @kernel
 def ordinary_cycles(
-    path: Indices, times: Doubles, weakness: Doubles, spans: Doubles, batches: Indices, most: int
+    path: Indices,
+    times: Doubles,
+    heights: Doubles,
+    nearby: Doubles,
+    spans: Doubles,
+    batches: Indices,
+    most: int,
 ) -> tuple[Indices, Indices]:
     """For each batch, a row of the `most` places in `path` whose cycles are the least odd.
 
@@ -149,7 +155,8 @@ def ordinary_cycles(
     counts = np.zeros(count, np.int64)
     for place in range(len(path) - 1):
         k = path[place]
-        odd = max(spans[k] / (times[path[place + 1]] - times[k]) - 1, 0.0) + 0.4 * weakness[k]
+        odd = max(spans[k] / (times[path[place + 1]] - times[k]) - 1, 0.0)
+        odd += 0.4 * (1 - heights[k] / nearby[k])
         batch = batches[k]
         rank = counts[batch]
         while rank and oddness[batch, rank - 1] > odd:
@@ -164,7 +171,7 @@ def ordinary_cycles(
 
 
 @kernel
-def sure_intervals(beats: Doubles, sure: Flags, fewest: int) -> Doubles:
+def sure_intervals(beats: Doubles, odds: Doubles, sure: float, fewest: int) -> Doubles:
     """Three rows on each beat that is `sure` with both neighbours, or on all if those are too few.
 
     They are its time, its interval, and the mean of that and the next: a premature beat and the
@@ -172,11 +179,11 @@ def sure_intervals(beats: Doubles, sure: Flags, fewest: int) -> Doubles:
     """
     count = 0
     for k in range(1, len(beats) - 1):
-        count += sure[k - 1] & sure[k] & sure[k + 1]
+        count += min(min(odds[k - 1], odds[k]), odds[k + 1]) > sure
     everyone, place = count < fewest, 0
     found = np.empty((3, len(beats) - 2 if everyone else count))
     for k in range(1, len(beats) - 1):
-        if everyone or (sure[k - 1] & sure[k] & sure[k + 1]):
+        if everyone or min(min(odds[k - 1], odds[k]), odds[k + 1]) > sure:
             found[0, place], found[1, place] = beats[k], beats[k] - beats[k - 1]
             found[2, place] = (beats[k + 1] - beats[k - 1]) / 2
             place += 1

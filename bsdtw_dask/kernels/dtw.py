@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.kernels.arrays import put
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
 from bsdtw_dask.kernels.lanes import LANES, load, minimum, spread, store
 
@@ -143,7 +144,8 @@ def _trace(costs: Floats, path: Floats, first: int) -> None:
     """Follow all lanes back together, so that their loads overlap."""
     points = len(path)
     cursor = np.empty((3, LANES), np.int64)  # cycle point, template point, where that was entered
-    cursor[:] = points - 1
+    for lane in range(LANES):
+        cursor[0, lane] = cursor[1, lane] = cursor[2, lane] = points - 1
     moving = True
     while moving:
         moving = False
@@ -161,7 +163,8 @@ def _trace(costs: Floats, path: Floats, first: int) -> None:
 def barycentre(cycles: Floats, count: int, start: Floats, radius: int, rounds: int) -> Floats:
     """DTW barycentre averaging of the first `count` cycles of a bundle, from the guess `start`."""
     points = len(start)
-    centre = start.copy()
+    centre = np.empty(points, np.float32)
+    put(centre, start)
     templates = np.empty((points, LANES), np.float32)
     costs = _empty_band(points, radius)
     for _ in range(rounds):

@@ -37,7 +37,15 @@ def convolve(signal: Floats, taps: Floats, stride: int) -> Floats:
     return filtered[:count]
 
 
-@inlined
+@kernel
+def every(signal: Floats, stride: int) -> Floats:
+    """`signal[::stride]`, as a copy."""
+    thinned = np.empty((len(signal) + stride - 1) // stride, np.float32)
+    _copy_every(signal, thinned, stride)
+    return thinned
+
+
+@kernel
 def _copy_every(source: Floats, target: Floats, stride: int) -> None:
     """The usual strides are spelt out, so that their loops vectorise."""
     count = (len(source) + stride - 1) // stride

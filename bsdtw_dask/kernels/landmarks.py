@@ -123,8 +123,8 @@ def diastolic_waves(
     there is no notch.
     """
     found = np.empty((2, len(peaks)))
-    found[:] = np.nan
     for k in range(len(peaks)):
+        found[0, k] = found[1, k] = np.nan
         end = min(ends[k], len(slope) - 1.0) if ends[k] > 0 else len(slope) - 1.0
         limit = min(guesses[k] + 2.5 * tolerance, end)
         if not peaks[k] < limit:
@@ -193,8 +193,8 @@ def _crest(slope: Floats, i: int, stop: int, notch: float) -> float:
 def pressures(samples: Doubles, onsets: Doubles, peaks: Doubles, ends: Doubles) -> Doubles:
     """Three rows: each beat's systolic, diastolic and mean pressure. Times are in samples."""
     found = np.empty((3, len(onsets)))
-    found[:] = np.nan
     for k in range(len(onsets)):
+        found[0, k] = found[1, k] = found[2, k] = np.nan
         onset, peak, end = onsets[k], peaks[k], ends[k]
         if not onset < peak:
             continue

@@ -1,9 +1,8 @@
 """Finding the stretches of raw signal that hold no pulse, from its sample-to-sample steps."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bsdtw_dask.kernels.jit import Codes, Doubles, Flags, Floats, Indices, inlined, kernel
+from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices, inlined, kernel
 
 _MAGNITUDE = 0x7FFFFFFF
 
@@ -18,22 +17,24 @@ def differences(samples: Doubles) -> Floats:
 
 
 @kernel
-def step_sizes(bits: NDArray[np.int32], block: int) -> NDArray[np.int32]:
-    """The largest and the smallest non-zero step of each block, as two rows.
+def step_sizes(steps: Floats, block: int) -> tuple[Doubles, Doubles]:
+    """The largest and the smallest non-zero step of each block.
 
-    Floats go in and come out as their bits: those sort alike, with NaN highest, and integer
-    extremes vectorise without fastmath.
+    They are compared by their bits: those sort alike, with NaN highest, and integer extremes
+    vectorise without fastmath.
     """
-    sizes = np.empty((2, (len(bits) + block - 1) // block), np.int32)
-    for index in range(sizes.shape[1]):
-        part = bits[index * block : (index + 1) * block]
+    count = (len(steps) + block - 1) // block
+    largests, smallests = np.empty(count), np.empty(count)
+    for index in range(count):
+        part = steps[index * block : (index + 1) * block]
         largest, smallest = np.int32(0), np.int32(_MAGNITUDE)
         for i in range(len(part)):
-            size = np.int32(part[i] & _MAGNITUDE)
+            size = np.int32(np.float32(part[i]).view(np.int32) & _MAGNITUDE)
             largest = max(largest, size)
             smallest = min(smallest, np.int32((size - 1) & _MAGNITUDE))  # zero wraps to the top
-        sizes[0, index], sizes[1, index] = largest, (smallest + 1) & _MAGNITUDE
-    return sizes
+        largests[index] = np.int32(largest).view(np.float32)
+        smallests[index] = np.int32((smallest + 1) & _MAGNITUDE).view(np.float32)
+    return largests, smallests
 
 
 @kernel
@@ -89,39 +90,34 @@ def bridge(steps: Floats, spans: Indices, longest: int) -> None:
     for index in range(len(spans)):
         first, stop = spans[index, 0], spans[index, 1]
         brief = stop - first <= longest and first > 0 and stop < len(steps)
-        steps[first:stop] = (steps[first - 1] + steps[stop]) / 2 if brief else 0.0
+        slope = (steps[first - 1] + steps[stop]) / 2 if brief else 0.0
+        for i in range(first, stop):
+            steps[i] = slope
 
 
 @kernel
 def runs_within(marks: Codes, lowest: int, highest: int) -> Indices:
     """(first, stop) of each run of marks from `lowest` to `highest`. Most marks are zero."""
-    borders, count, inside, i = np.empty(len(marks) + 2, np.int32), 0, False, 0
-    words = marks[: len(marks) // 8 * 8].view(np.uint64)
-    while i < len(marks):
-        if not inside and i % 8 == 0 and i // 8 < len(words) and not words[i // 8]:
-            i += 8
-            continue
-        if (lowest <= marks[i] <= highest) != inside:
-            borders[count], count, inside = i, count + 1, not inside
-        i += 1
-    borders[count] = len(marks)
-    return borders[: count + inside].astype(np.int64).reshape(-1, 2)
+    runs, count, inside = np.empty((len(marks) // 2 + 1, 2), np.int64), 0, False
+    for first in range(0, len(marks), 256):
+        part, marked = marks[first : first + 256], np.uint8(inside)
+        for i in range(len(part)):
+            marked = np.uint8(marked | part[i])
+        for i in range(len(part) if marked else 0):
+            if (lowest <= part[i] <= highest) != inside:
+                runs[count, int(inside)], count, inside = first + i, count + inside, not inside
+    runs[count, 1] = len(marks)
+    return runs[: count + inside]
 
 
-@kernel
-def clipped(
-    samples: Doubles, plateaus: Indices, quantum: Doubles, block: int, levels: float
-) -> Flags:
-    """The plateaus from which the signal falls away by `levels` steps, or rises, on both sides."""
-    found = np.empty(len(plateaus), np.bool_)
-    for index in range(len(plateaus)):
-        first, stop, before, after = plateaus[index, 0], plateaus[index, 1], 0.0, 0.0
-        for part in (2, 4, 8):  # the next plateau may lie as near as half this one's length
-            reach = (stop - first) // part
-            left = samples[max(first - reach, 0)] - samples[first]
-            right = samples[min(stop - 1 + reach, len(samples) - 1)] - samples[first]
-            before = left if abs(left) > abs(before) else before
-            after = right if abs(right) > abs(after) else after
-        sharp = min(abs(before), abs(after)) > levels * quantum[first // block]
-        found[index] = sharp and (before > 0) == (after > 0)
-    return found
+@inlined
+def is_clipped(samples: Doubles, first: int, stop: int, depth: float) -> bool:
+    """Whether the signal falls away from a plateau by `depth`, or rises, on both sides."""
+    before = after = 0.0
+    for part in (2, 4, 8):  # the next plateau may lie as near as half this one's length
+        reach = (stop - first) // part
+        left = samples[max(first - reach, 0)] - samples[first]
+        right = samples[min(stop - 1 + reach, len(samples) - 1)] - samples[first]
+        before = left if abs(left) > abs(before) else before
+        after = right if abs(right) > abs(after) else after
+    return min(abs(before), abs(after)) > depth and (before > 0) == (after > 0)

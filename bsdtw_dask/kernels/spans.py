@@ -25,18 +25,3 @@ def length_within(spans: Doubles, start: float, stop: float) -> float:
     for k in range(len(spans)):
         total += max(min(spans[k, 1], stop) - max(spans[k, 0], start), 0.0)
     return total
-
-
-@kernel
-def interval_sums(
-    times: Doubles, intervals: Doubles, usable: Flags, rises: Doubles, start: float, stop: float
-) -> tuple[float, int, float]:
-    """The usable time within `start` to `stop`, the intervals that end there, and their `rises`."""
-    seconds, count, rise = 0.0, 0, 0.0
-    for k in range(len(times)):
-        if usable[k]:
-            seconds += max(min(times[k], stop) - max(times[k] - intervals[k], start), 0.0)
-            if start <= times[k] < stop:
-                count += 1
-                rise += rises[k] if rises[k] > 0 else 0.0
-    return seconds, count, rise

@@ -160,22 +160,24 @@ def in_step(times: Doubles, cycles: Doubles, sure: Doubles, rows: Floats) -> Non
 
 
 @kernel
-def sequence(shapes: Floats, times: Doubles, heights: Doubles, rate: float, rows: Floats) -> None:
-    """How each beat differs from the last two in interval, steepness and shape."""
-    count = len(times)
+def sequence(
+    shapes: Floats, times: Doubles, heights: Doubles, path: Indices, rate: float, rows: Floats
+) -> None:
+    """How each beat of `path` differs from the last two in interval, steepness and shape."""
+    count = len(path)
     for k in range(count):
         # The first beats have no past, so they are compared with those that follow.
         last = k - 1 if k else min(1, count - 1)
-        before = k - 2 if k > 1 else min(k + 2, count - 1)
-        interval = abs(times[k] - times[last]) if last != k else FAR * rate
+        before, own = k - 2 if k > 1 else min(k + 2, count - 1), path[k]
+        interval = abs(times[own] - times[path[last]]) if last != k else FAR * rate
         rows[0, k] = min(interval / rate, FAR)
         rows[1, k] = min(rate / interval, 6.0)
-        for row, other in ((2, last), (5, before)):
-            theirs = abs(times[other] - times[other - 1 if other else min(1, count - 1)])
-            rows[row, k] = np.sqrt(abs(_contrast(interval, theirs)))
-            rows[row + 1, k] = np.sqrt(abs(_contrast(heights[k], heights[other])))
-            rows[row + 2, k] = _unlikeness(shapes, k, other) if other != k else 1.0
-        rows[8, k] = _contrast(heights[k], heights[last])
+        for row, place in ((2, last), (5, before)):
+            other, earlier = path[place], path[place - 1 if place else min(1, count - 1)]
+            rows[row, k] = np.sqrt(abs(_contrast(interval, abs(times[other] - times[earlier]))))
+            rows[row + 1, k] = np.sqrt(abs(_contrast(heights[own], heights[other])))
+            rows[row + 2, k] = _unlikeness(shapes, own, other) if other != own else 1.0
+        rows[8, k] = _contrast(heights[own], heights[path[last]])
 
 
 @kernel

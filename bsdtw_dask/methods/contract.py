@@ -1,14 +1,15 @@
 """What a detector is given, and what it gives back."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.templates.patterns import Pattern
+from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.methods.waveform.screening import Screened
 
 Beats = dict[str, Doubles]
 """Columns of equal length, in order of `time`."""
+Table = Doubles
+"""The same as compiled code takes them: a row for each column, beginning with these."""
+TIME, ONSET, MAX_SLOPE, PEAK, NOTCH, CREST, END, IBI, QUALITY = range(9)
 
 
 class Trace(NamedTuple):
@@ -22,11 +23,11 @@ class Trace(NamedTuple):
     """What the channel's earlier signal has settled, if anything."""
 
 
-@dataclass(frozen=True)
-class Findings:
+class Findings(NamedTuple):
     """A method's beats, in seconds from the start of its window."""
 
     beats: Beats
     screened: Screened | None = None
     inverted: bool = False
-    templates: list[Pattern] = field(default_factory=list)
+    template: Floats | None = None
+    """The slope of the last one that was used."""

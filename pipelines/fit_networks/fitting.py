@@ -1,6 +1,5 @@
 """From labelled copies to the four networks, each fitted on what the last one leaves."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -64,12 +63,12 @@ def _example(case: Case, lags: np.ndarray) -> Example | None:
     if len(case.samples) < case.fs:
         return None
     pulse = prepare(Trace(np.ascontiguousarray(case.samples), case.fs, case.signal), UPRIGHT)
-    if (described := evidence.describe(pulse)) is None:
+    candidates, traits = evidence.describe(pulse)
+    if not len(candidates.times):
         return None
-    candidates, traits = described
     seen = pulse.slope.seconds(candidates.times), candidates.heights / candidates.nearby
     case = labels.with_delay(case, *seen, lags)._replace(samples=None)
-    light = dataclasses.replace(pulse, trace=None, screened=pulse.screened._replace(steps=None))
+    light = pulse._replace(trace=None, screened=pulse.screened._replace(steps=None))
     return Example(case, light, candidates, traits, labels.of_candidates(case, *seen))
 
 
@@ -87,7 +86,7 @@ def fit(examples: list[Example], seed: int) -> dict[str, Network]:
         fitted["polarity"] = _network("polarity", map(_polarity_rows, examples), seed)
         fitted["first"] = _network("first", ((one.traits, one.labels) for one in examples), seed)
         passes = [
-            (one, *first, one.labels[one.candidates.times.searchsorted(first[0].candidates.times)])
+            (one, *first, one.labels[one.candidates.times.searchsorted(first[0].times)])
             for one in examples
             if (first := survey.first_pass(one.pulse, one.candidates, one.traits, UPRIGHT))
         ]
@@ -112,12 +111,15 @@ def _polarity_rows(one: Example) -> tuple[np.ndarray, np.ndarray]:
 def _beat_rows(
     one: Example, found: survey.Survey, traits: np.ndarray, true: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    found, slope = found._replace(odds=networks.judge("second", traits)), one.pulse.slope
-    if not len(path := survey.choose(found.candidates.times, found.odds, found.cycles, slope.rate)):
+    found, slope = (
+        found._replace(odds=networks.judge(networks.shipped()["second"], traits)),
+        one.pulse.slope,
+    )
+    if not len(path := survey.choose(found.times, found.odds, found.cycles, slope.rate)):
         return None
-    times = slope.seconds(found.candidates.times[path])
+    times = slope.seconds(found.times[path])
     sound = labels.of_beats(one.case, times, true[path], one.pulse.screened.gaps)
-    return quality.describe(one.pulse, found, path), sound
+    return quality.describe(found, path, slope.rate), sound
 
 
 def _network(name: str, parts: Iterable[tuple[np.ndarray, np.ndarray]], seed: int) -> Network:

@@ -56,7 +56,7 @@ def threshold(traces: Sequence[Trace], settings: Settings) -> Findings:
     if not len(times):
         return Findings({}, pulse.screened, pulse.inverted)
     points = landmarks.against_prime(pulse, times)
-    beats = tabulate(pulse, points | {"time": times}, grade_upstrokes(pulse, times, settings))
+    beats = tabulate(pulse, points, grade_upstrokes(pulse, times, settings))
     return Findings(beats, pulse.screened, pulse.inverted)
 
 

@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
-from bsdtw_dask.methods.contract import Beats, Findings, Trace
+import numpy as np
+
+from bsdtw_dask.kernels.arrays import put, taken
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.methods.contract import TIME, Beats, Findings, Table, Trace
 from bsdtw_dask.methods.motion.beats import through_motion
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
@@ -10,6 +14,8 @@ from bsdtw_dask.methods.steps.preparation import Pulse, prepare
 from bsdtw_dask.methods.steps.quality import grade
 from bsdtw_dask.methods.steps.survey import Survey, choose, survey
 from bsdtw_dask.methods.steps.table import tabulate
+from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.waveform.networks import Network
 
 
 def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
@@ -19,14 +25,27 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     beats = _beats(pulse, found) if found else {}
     if traces[1:]:
         beats = through_motion(pulse, beats, traces[1:])
-    return Findings(beats, pulse.screened, pulse.inverted, found.patterns if found else [])
+    template = found.patterns.slopes[-1] if found else None
+    return Findings(beats, pulse.screened, pulse.inverted, template)
 
 
 def _beats(pulse: Pulse, found: Survey) -> Beats:
-    path = choose(found.candidates.times, found.odds, found.cycles, pulse.slope.rate)
+    rate, network = pulse.slope.rate, networks.shipped()["quality"]
+    points, quality = _decide(found, pulse.sharp, rate, landmarks.timing_band(rate), network)
+    return tabulate(pulse, points, quality) if len(quality) else {}
+
+
+@kernel
+def _decide(
+    found: Survey, sharp: Floats, rate: float, timing: Floats, network: Network
+) -> tuple[Table, Doubles]:
+    """The landmarks and the quality of the best path's beats."""
+    path = choose(found.times, found.odds, found.cycles, rate)
     if not len(path):
-        return {}
-    upstrokes, cycles = found.candidates.times[path], found.cycles[path]
-    points = landmarks.place(pulse, upstrokes, cycles, found.patterns, found.batches[path])
-    points["time"] = landmarks.steadiest(pulse, upstrokes)
-    return tabulate(pulse, points, grade(pulse, found, path))
+        return np.empty((0, 0)), np.empty(0)
+    upstrokes, cycles = taken(found.times, path), taken(found.cycles, path)
+    points = landmarks.place(
+        sharp, rate, upstrokes, cycles, found.patterns, taken(found.batches, path)
+    )
+    put(points[TIME], landmarks.steadiest(sharp, rate, upstrokes, timing))
+    return points, grade(found, path, rate, network)

@@ -10,7 +10,18 @@ from bsdtw_dask.kernels.candidates import nearby_maximum
 from bsdtw_dask.kernels.envelopes import non_stationary, positive_peaks
 from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.landmarks import steepest
-from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.contract import (
+    CREST,
+    END,
+    MAX_SLOPE,
+    NOTCH,
+    ONSET,
+    PEAK,
+    TIME,
+    Findings,
+    Table,
+    Trace,
+)
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import Pulse, prepare
@@ -43,7 +54,8 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     if not len(times):
         return Findings({}, pulse.screened, pulse.inverted)
     points = landmarks.against_prime(pulse, times)
-    points |= _diastolic_landmarks(points, valleys, crests, rate) | {"time": points["max_slope"]}
+    points[[NOTCH, CREST]] = _diastolic_landmarks(points, valleys, crests, rate)
+    points[TIME] = points[MAX_SLOPE]
     beats = tabulate(pulse, points, grade_upstrokes(pulse, times, settings))
     return Findings(beats, pulse.screened, pulse.inverted)
 
@@ -93,17 +105,12 @@ def _systolic_rises(pulse: Pulse, valleys: Doubles, crests: Doubles) -> Doubles:
     return times[landmarks.apart(times, rate)]
 
 
-def _diastolic_landmarks(points: Beats, valleys: Doubles, crests: Doubles, rate: float) -> Beats:
+def _diastolic_landmarks(points: Table, valleys: Doubles, crests: Doubles, rate: float) -> Doubles:
     """The first negative valley clear of the peak, and the positive peak that follows it."""
-    limits = np.fmin(
-        points["end"] - CLEARANCE * rate, points["onset"] + landmarks.LONGEST_SHAPE * rate
-    )
-    notches = _first_after(valleys, points["systolic_peak"] + CLEARANCE * rate)
+    limits = np.fmin(points[END] - CLEARANCE * rate, points[ONSET] + landmarks.LONGEST_SHAPE * rate)
+    notches = _first_after(valleys, points[PEAK] + CLEARANCE * rate)
     peaks = _first_after(crests, notches)
-    return {
-        "dicrotic_notch": np.where(notches < limits, notches, np.nan),
-        "diastolic_peak": np.where(peaks < limits, peaks, np.nan),
-    }
+    return np.where([notches < limits, peaks < limits], [notches, peaks], np.nan)
 
 
 def _first_after(places: Doubles, earliest: Doubles) -> Doubles:

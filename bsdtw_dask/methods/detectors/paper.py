@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,14 @@ from bsdtw_dask.kernels.greedy import greedy_cycles
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
 from bsdtw_dask.kernels.landmarks import steepest
 from bsdtw_dask.kernels.lanes import LANES
-from bsdtw_dask.methods.contract import Findings, Trace
+from bsdtw_dask.methods.contract import MAX_SLOPE, NOTCH, Findings, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import Pulse, prepare
 from bsdtw_dask.methods.steps.quality import grade_upstrokes
 from bsdtw_dask.methods.steps.table import tabulate
-from bsdtw_dask.methods.templates.ensemble import BATCH_SECONDS, Ensemble
-from bsdtw_dask.methods.templates.patterns import POINTS, Pattern
+from bsdtw_dask.methods.templates.ensemble import BATCH_SECONDS, Ensemble, ensemble_of, learn
+from bsdtw_dask.methods.templates.patterns import POINTS, Pattern, Patterns
 from bsdtw_dask.methods.waveform.cycle_length import spectral_cycle_length
 from bsdtw_dask.methods.waveform.spans import touches
 
@@ -66,7 +67,7 @@ def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Findi
     band = pulse.slope.band_pass(*BAND)
     minima, slopes = _local_minima(pulse, band)
     ensemble, size = (
-        Ensemble(pulse.prime, settings.ensemble_size),
+        ensemble_of(pulse.prime, settings.ensemble_size),
         round(BATCH_SECONDS * pulse.slope.rate),
     )
     patterns: list[Pattern] = []
@@ -77,7 +78,8 @@ def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Findi
             member, segmented = _best_segmentation(pulse, batch, ensemble)
             cycles.append(batch.times[segmented.cycles])
             choices += [len(patterns)] * len(segmented.cycles)
-            patterns.append(ensemble.use(member))
+            patterns.append(Pattern(ensemble.slopes[member].copy(), ensemble.marks[member].copy()))
+            ensemble.uses[member] += 1
             first += segmented.resume
     return from_cycles(
         pulse, band, np.concatenate(cycles), patterns, np.array(choices, np.int64), settings
@@ -111,29 +113,31 @@ def _best_segmentation(pulse: Pulse, batch: Batch, ensemble: Ensemble) -> tuple[
     """Let every template try. Unless the prime wins in a full ensemble, learn and try again."""
 
     def contest() -> tuple[int, Segmented]:
-        tries = [_segment(pulse, batch, member) for member in ensemble.members]
+        tries = [_segment(pulse, batch, member) for member in ensemble.slopes[ensemble.uses >= 0]]
         return min(enumerate(tries), key=lambda entry: entry[1].cost)
 
     member, best = contest()
-    if member or not ensemble.full:
+    if member or ensemble.uses[-1] < 0:
         starts, ends = batch.times[best.cycles[:: len(best.cycles) // LANES + 1]].T.copy()
         bundles = standardise(cut(pulse.sharp, starts, ends - starts, POINTS))
-        if len(starts) and ensemble.learn(bundles[0], len(starts)):
+        if len(starts) and learn(ensemble, bundles[0], len(starts)):
             return contest()
     return member, best
 
 
-def _segment(pulse: Pulse, batch: Batch, pattern: Pattern) -> Segmented:
+def _segment(pulse: Pulse, batch: Batch, slope: Floats) -> Segmented:
     same = np.zeros(len(batch.times), np.int64)
-    distances = spring(batch.streams, deal(pattern.slope[None], same), 1).ravel()[: len(same)]
+    distances = spring(batch.streams, deal(slope[None], same), 1).ravel()[: len(same)]
     scores = batch.strengths - DISTANCE_WEIGHT * distances / POINTS
     window = EARLIEST * batch.cycle_length, LATEST * batch.cycle_length
     cycles, resume = greedy_cycles(batch.times, batch.strengths, scores, *window, float(batch.stop))
     if not len(cycles):
         return Segmented(cycles, resume, np.inf)
     starts, ends = batch.times[cycles].T.copy()
-    costs = landmarks.warp(pulse, starts, ends - starts, [pattern], same[: len(starts)], ()).costs
-    return Segmented(cycles, resume, float(costs.mean()))
+    costs, _ = landmarks.warp(
+        pulse.sharp, starts, ends - starts, slope[None], same[: len(starts)], 0
+    )
+    return Segmented(cycles, resume, float(costs.ravel()[: len(starts)].mean(dtype=np.float64)))
 
 
 def from_cycles(
@@ -148,11 +152,13 @@ def from_cycles(
     if not len(cycles):
         return Findings({}, pulse.screened, pulse.inverted)
     starts, ends = cycles.T.copy()
-    carried = ("max_slope", "dicrotic_notch")
-    warped = landmarks.warp(pulse, starts, ends - starts, patterns, choices, carried)
-    times = steepest(band, warped.marks["max_slope"], round(landmarks.HALF_RISE * pulse.slope.rate))
-    keep = landmarks.apart(times, pulse.slope.rate)
-    points = landmarks.systolic_landmarks(pulse, times[keep]) | {"time": times[keep]}
-    points |= landmarks.diastolic_landmarks(pulse, points, warped.marks["dicrotic_notch"][keep])
+    sharp, rate = pulse.sharp, pulse.slope.rate
+    carried = partial(
+        landmarks.carried, sharp, starts, ends - starts, Patterns.of(patterns), choices
+    )
+    times = steepest(band, carried(MAX_SLOPE), round(landmarks.HALF_RISE * rate))
+    keep = landmarks.apart(times, rate)
+    points = landmarks.systolic_landmarks(sharp, rate, times[keep])
+    points = landmarks.with_diastole(sharp, rate, points, carried(NOTCH)[keep])
     beats = tabulate(pulse, points, grade_upstrokes(pulse, times[keep], settings))
-    return Findings(beats, pulse.screened, pulse.inverted, patterns)
+    return Findings(beats, pulse.screened, pulse.inverted, patterns[-1].slope)

@@ -8,13 +8,13 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.kernels.landmarks import steepest
-from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.contract import TIME, Beats, Findings, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
 from bsdtw_dask.methods.steps.preparation import Pulse, prepare
 from bsdtw_dask.methods.steps.quality import grade_upstrokes
 from bsdtw_dask.methods.steps.table import link, tabulate
-from bsdtw_dask.methods.waveform.spans import covered, touches
+from bsdtw_dask.methods.waveform.spans import touches
 
 LEAST_SECONDS = 5.0
 """A detector is not troubled with less signal than this among gaps."""
@@ -28,7 +28,7 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
     pulse = prepare(trace := traces[0], settings)
     seconds, gaps = len(trace.samples) / trace.fs, pulse.screened.gaps
     beats: Beats = {}
-    if not len(gaps) or seconds - covered(gaps, 0, seconds) >= LEAST_SECONDS:
+    if not len(gaps) or seconds - np.diff(gaps).sum() >= LEAST_SECONDS:
         answer = settings.plugin.load()(_bridged(pulse), trace.fs)
         times = _checked(answer, seconds, settings.method)
         if len(times := times[~touches(gaps, times, times)]):
@@ -66,7 +66,7 @@ def _described(pulse: Pulse, times: Doubles, settings: Settings) -> Beats:
     upstrokes = _upstrokes(pulse, pulse.slope.points(times))
     own = np.flatnonzero(landmarks.apart(upstrokes, pulse.slope.rate))
     points = landmarks.against_prime(pulse, upstrokes[own])
-    points["time"] = pulse.slope.points(times[own])
+    points[TIME] = pulse.slope.points(times[own])
     marked = tabulate(pulse, points, grade_upstrokes(pulse, upstrokes[own], settings))
     rows = np.searchsorted((times[1:] + times[:-1]) / 2, marked["time"])
     beats = {name: np.full(len(times), np.nan) for name in marked}

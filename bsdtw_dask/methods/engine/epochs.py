@@ -14,15 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.series import premature_beats
-from bsdtw_dask.kernels.spans import interval_sums
-from bsdtw_dask.methods.contract import Beats, Findings, Trace
+from bsdtw_dask.methods.contract import END, TIME, Beats, Findings, Table, Trace
 from bsdtw_dask.methods.detectors import ecg
+from bsdtw_dask.methods.engine import stitching
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.preparation import is_inverted, may_be_inverted
-from bsdtw_dask.methods.steps.table import spoil
-from bsdtw_dask.methods.waveform.instants import usable_intervals
-from bsdtw_dask.methods.waveform.spans import covered
 from bsdtw_dask.names import (
     ACCELERATION,
     ECG,
@@ -30,17 +26,14 @@ from bsdtw_dask.names import (
     METHODS,
     MULTI_CHANNEL_METHODS,
     PRESSURES,
-    STATES,
     TALLIED,
     TIMES,
-    USABLE_QUALITY,
     WEIGHTS,
 )
 
 SHORTEST_SECONDS = 1.0
 """A shorter signal gives no beats."""
-CLEARANCE = 0.1
-"""Seconds between a seam and the nearest beat, so that both epochs put it on the same side."""
+_NOWHERE = np.empty((0, 2))
 
 
 class Grid(NamedTuple):
@@ -148,11 +141,6 @@ def join(parts: Sequence[Beats]) -> Beats:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def rows(beats: Beats, first: int, stop: int | None) -> Beats:
-    """Some consecutive beats."""
-    return {name: column[first:stop] for name, column in beats.items()}
-
-
 class Engine:
     """Runs a method epoch after epoch, and stitches the beats. Its state is one beat and a seam."""
 
@@ -168,39 +156,35 @@ class Engine:
         self.grid, self.epoch, self.tally = grid_of(settings), epoch, Tally()
         columns = columns_of([channel.signal for channel in channels], settings)
         self.nothing: Beats = {name: np.empty(0) for name in columns}
-        self._held = self.nothing
+        self._derived = columns.index("artefact"), columns.index("premature")
+        self._held = np.empty((len(columns), 0))
         self._seam = epoch * self.grid.length
 
-    def advance(self) -> Beats:
+    def advance(self) -> Table:
         """Analyse the next epoch, and return the beats that are now final."""
         start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
         findings, offset, seconds = self._analyse()
         absent = np.full(len(findings.beats.get("time", ())), np.nan)
-        beats = {name: findings.beats.get(name, absent) for name in self.nothing}
-        beats["artefact"] = np.fmax(beats["artefact"], 0)
-        spoil(beats, beats["quality"] < USABLE_QUALITY, "noise")
-        beats["premature"] = premature_beats(beats["ibi"], usable := usable_intervals(beats))
-        self.tally.add(_tally(findings, beats, usable, start - offset, min(stop - offset, seconds)))
-        for name in TIMES:
-            beats[name] = beats[name] + offset
+        table = np.array([findings.beats.get(name, absent) for name in self.nothing], np.float64)
+        usable = stitching.finish(table, *(table[row] for row in self._derived))
+        self.tally.add(_tally(findings, table, usable, start - offset, min(stop - offset, seconds)))
+        beats, final, self._seam = stitching.stitch(self._held, table, offset, self._seam, stop)
+        self._held, self.epoch = beats[:, final:].copy(), self.epoch + 1
+        return beats[:, :final]
 
-        times, last_seam = beats["time"], self._seam
-        close = times[np.abs(times - stop) < CLEARANCE]
-        self._seam = close[-1] + CLEARANCE if len(close) else stop
-        self.epoch += 1
-        beats = self._stitch(rows(beats, *np.searchsorted(times, [last_seam, self._seam])))
-        # The last beat's `end` may lie in the next epoch, so it waits.
-        waits = len(beats["time"]) and self._seam - beats["time"][-1] <= LONGEST_INTERVAL
-        if not waits:
-            beats["end"][-1:] = np.nan
-        self._held = rows(beats, -1, None) if waits else self.nothing
-        return rows(beats, 0, -1) if waits else beats
-
-    def release(self) -> Beats:
+    def release(self) -> Table:
         """The beat that was held back, at the end of the signal."""
-        held, self._held = self._held, self.nothing
-        held["end"][:] = np.nan
+        held, self._held = self._held, self._held[:, :0].copy()
+        held[END] = np.nan
         return held
+
+    def named(self, tables: Sequence[Table]) -> Beats:
+        """Consecutive tables as one."""
+        return (
+            dict(zip(self.nothing, np.concatenate(tables, axis=1), strict=True))
+            if tables
+            else self.nothing
+        )
 
     def _analyse(self) -> tuple[Findings, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
@@ -216,25 +200,11 @@ class Engine:
             ecg.time_pulses(findings.beats, ecg.find_beats(leads, self._settings).beats)
         offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs
         if (
-            self.epoch in probes(self.epoch + 1)
+            not self.epoch & (self.epoch - 1)  # one of the probes
             and offset + seconds > (self.epoch + 1) * self.grid.length
         ):
             self._channels = [settled(one, self._settings, [self.epoch]) for one in self._channels]
         return findings, offset, seconds
-
-    def _stitch(self, owned: Beats) -> Beats:
-        """The held beat and this epoch's own, linked if no gap lies between them."""
-        beats = join([self._held, owned])
-        if not len(self._held["time"]):
-            beats["ibi"][:1] = np.nan
-        elif len(owned["time"]):
-            interval, seen = beats["time"][1] - beats["time"][0], beats["ibi"][1]
-            # Each epoch vouches for its own side, unless this one saw the whole interval.
-            clear = seen > interval - CLEARANCE or (seen > 0 and beats["end"][0] > 0)
-            linked = clear and interval <= LONGEST_INTERVAL
-            beats["ibi"][1] = interval if linked else np.nan
-            beats["end"][0] = beats["onset"][1] if linked else np.nan
-        return beats
 
 
 def warm_up(grid: Grid) -> int:
@@ -255,30 +225,20 @@ def run_epochs(
         engine.advance()
     engine.tally = Tally()
     parts = [engine.advance() for _ in epochs]
-    parts.append(engine.release() if epochs.stop >= total else engine.nothing)
-    return join(parts), engine.tally
+    return engine.named([*parts, engine.release()] if epochs.stop >= total else parts), engine.tally
 
 
-def _tally(findings: Findings, beats: Beats, usable: Flags, start: float, stop: float) -> Tally:
-    """Share out `start` to `stop`: what is neither usable nor explained is noise."""
-    total = round(1000 * max(stop - start, 0))
-    seconds = dict.fromkeys(STATES[:-1], 0.0)
-    if findings.screened is not None:
-        for state in ("missing", "flat", "clipped"):
-            seconds[state] = covered(getattr(findings.screened, state), start, stop)
-    times, rises = beats["time"], beats["systolic_peak"] - beats["onset"]
-    seconds["usable"], count, rise = interval_sums(times, beats["ibi"], usable, rises, start, stop)
-
-    milliseconds, left = {}, total
-    for state in ("missing", "flat", "usable", "clipped"):
-        milliseconds[state] = min(round(1000 * seconds[state]), left)
-        left -= milliseconds[state]
-    milliseconds |= {"noise": left, "inverted": milliseconds["usable"] * findings.inverted}
-    tally = Tally(milliseconds, count, round(1000 * rise))
-    if "pulseless" in beats:
-        counts = beats["pulseless"][usable & (times >= start) & (times < stop)]
+def _tally(findings: Findings, table: Table, usable: Flags, start: float, stop: float) -> Tally:
+    """How `start` to `stop` was spent."""
+    screened = findings.screened
+    spans = (screened.missing, screened.flat, screened.clipped) if screened else (_NOWHERE,) * 3
+    *times, count, rises = stitching.spent(table, usable, *spans, start, stop)
+    tally = Tally(
+        dict(zip(TALLIED, [*times, times[0] * findings.inverted], strict=True)), count, rises
+    )
+    if "pulseless" in findings.beats:
+        counts = findings.beats["pulseless"][usable & (table[TIME] >= start) & (table[TIME] < stop)]
         tally.pulseless = None if np.isnan(counts).all() else int(np.nansum(counts))
-    if findings.templates:
-        tally.template = findings.templates[-1].slope.tolist()
-        tally.template_milliseconds = milliseconds["usable"]
+    if findings.template is not None:
+        tally.template, tally.template_milliseconds = findings.template.tolist(), times[0]
     return tally

@@ -24,14 +24,16 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     if len(samples) < SHORTEST_SECONDS * fs or not len(steps) or _counts(steps):
         return False
     pulse = prepare(Trace(samples, fs, "ppg"), Settings())
-    vote = abs(polarity.votes(pulse.sharp, pulse.slope.rate).mean())
+    votes = polarity.votes(pulse.sharp, pulse.slope.rate)
     blocks = np.arange(0, len(pulse.sharp), round(2.5 * pulse.slope.rate))
     high, whole = (
         np.add.reduceat(x * x, blocks)
         for x in (pulse.slope.values - pulse.sharp, pulse.slope.values)
     )
     sharpness = np.median(high / (whole + 1e-20))
-    if not any(vote > least and sharpness < most for least, most in SHAPES):
+    if not any(
+        abs(votes.net) > least * votes.blocks and sharpness < most for least, most in SHAPES
+    ):
         return False
     tally = run_epochs([Channel(lambda a, b: samples[a:b], fs, "ppg")], Settings(), range(1), 1)[1]
     usable = tally.milliseconds["usable"] / 1000

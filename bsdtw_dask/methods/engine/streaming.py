@@ -6,7 +6,7 @@ import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.contract import Beats
-from bsdtw_dask.methods.engine.epochs import Channel, Engine, join
+from bsdtw_dask.methods.engine.epochs import Channel, Engine
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import ACCELERATION
 
@@ -45,13 +45,13 @@ class Feed:
             if len(taken) == wanted:
                 parts.append(engine.advance())
                 self._forget(engine.grid.window(engine.epoch, self._fs)[0])
-        return join(parts) if parts else engine.nothing
+        return engine.named(parts)
 
     def flush(self) -> Beats:
         """End the signal, and return the remaining beats."""
         engine = self._engine
         remaining = engine.grid.count(self.received / self._fs) - engine.epoch
-        return join([*(engine.advance() for _ in range(remaining)), engine.release()])
+        return engine.named([*(engine.advance() for _ in range(remaining)), engine.release()])
 
     def _read(self, row: int | slice, first: int, stop: int) -> Doubles:
         return self._buffer[row, first - self._first : min(stop, self.received) - self._first]

@@ -1,19 +1,17 @@
 """From upstrokes to the landmarks of each beat."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bsdtw_dask.kernels import landmarks
+from bsdtw_dask.kernels.arrays import interpolated, least, put, scaled
 from bsdtw_dask.kernels.bundles import cut, deal, follow, standardise
 from bsdtw_dask.kernels.dtw import align
-from bsdtw_dask.kernels.filters import convolve
-from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
-from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.kernels.filters import convolve, every
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel
+from bsdtw_dask.methods.contract import CREST, END, MAX_SLOPE, NOTCH, ONSET, PEAK, TIME, Table
 from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
+from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Patterns
 from bsdtw_dask.methods.waveform.conditioning import butterworth
-from bsdtw_dask.names import LANDMARKS
 
 STEEPEST_REACH = 0.06
 """Seconds by which filters may disagree on the steepest point."""
@@ -36,35 +34,34 @@ EARLIEST_NOTCH = 0.15
 """Seconds from the peak. A short cycle squeezes the template, but hardly shortens systole."""
 
 
-class Warped(NamedTuple):
-    """Cycles aligned to their templates."""
-
-    costs: Doubles
-    marks: dict[str, Doubles]
-    """Each template landmark, carried along the warping path, in working points."""
-
-
+@kernel
 def warp(
-    pulse: Pulse,
+    sharp: Floats, starts: Doubles, spans: Doubles, slopes: Floats, choices: Indices, traced: int
+) -> tuple[Floats, Floats]:
+    """Align cycle `k` to `slopes[choices[k]]`. Returns what `align` does."""
+    cycles = standardise(cut(sharp, starts, spans, POINTS))
+    return align(cycles, deal(slopes, choices), RADIUS, traced)
+
+
+@kernel
+def carried(
+    sharp: Floats,
     starts: Doubles,
     spans: Doubles,
-    patterns: list[Pattern],
+    patterns: Patterns,
     choices: Indices,
-    carried: tuple[str, ...],
-) -> Warped:
-    """Align cycle `k` to `patterns[choices[k]]`, and carry the named landmarks over."""
-    cycles = standardise(cut(pulse.sharp, starts, spans, POINTS))
-    templates = deal(np.array([pattern.slope for pattern in patterns]), choices)
-    marks = np.array([pattern.marks for pattern in patterns]).T
-    earliest = min((marks[LANDMARKS.index(name)].min() for name in carried), default=POINTS)
-    costs, paths = align(
-        cycles, templates, RADIUS, POINTS - max(min(int(earliest), POINTS - 2), 0) if carried else 0
-    )
-    places = {
-        name: starts + follow(paths, marks[LANDMARKS.index(name)][choices]) * spans / (POINTS - 1)
-        for name in carried
-    }
-    return Warped(costs.ravel()[: len(starts)].astype(np.float64), places)
+    landmark: int,
+) -> Doubles:
+    """Where each cycle has a landmark of its template, along their warping path."""
+    marks, earliest = np.empty(len(starts)), float(POINTS - 2)
+    for k in range(len(starts)):
+        marks[k] = patterns.marks[choices[k], landmark - ONSET]
+        earliest = min(earliest, marks[k])
+    traced = POINTS - max(int(earliest), 0)
+    places = follow(warp(sharp, starts, spans, patterns.slopes, choices, traced)[1], marks)
+    for k in range(len(starts)):
+        places[k] = starts[k] + places[k] * spans[k] / (POINTS - 1)
+    return places
 
 
 def apart(times: Doubles, rate: float) -> Flags:
@@ -72,59 +69,84 @@ def apart(times: Doubles, rate: float) -> Flags:
     return times - np.maximum.accumulate(np.append(-np.inf, times[:-1])) >= CLOSEST_BEATS * rate
 
 
+@kernel
 def place(
-    pulse: Pulse, upstrokes: Doubles, cycles: Doubles, patterns: list[Pattern], choices: Indices
-) -> Beats:
+    sharp: Floats,
+    rate: float,
+    upstrokes: Doubles,
+    cycles: Doubles,
+    patterns: Patterns,
+    choices: Indices,
+) -> Table:
     """All landmarks of each upstroke, in working points."""
-    points = systolic_landmarks(pulse, upstrokes)
-    starts = np.fmin(points["onset"], points["max_slope"])
-    usual = np.minimum(cycles, LONGEST_SHAPE * pulse.slope.rate)
-    spans = np.fmin(usual, points["end"] - starts)
+    points, starts = systolic_landmarks(sharp, rate, upstrokes), np.empty(len(upstrokes))
+    for k in range(len(starts)):
+        starts[k] = least(points[ONSET, k], points[MAX_SLOPE, k])
     # Systole changes slowly, so in a long run of beats every few are enough to show the notch.
-    some = slice(None, None, WARPED_EVERY if len(starts) > MANY_BEATS else 1)
-    first, lengths, chosen = starts[some].copy(), spans[some].copy(), choices[some].copy()
-    notches = warp(pulse, first, lengths, patterns, chosen, ("dicrotic_notch",)).marks
-    guesses = starts + np.interp(starts, first, notches["dicrotic_notch"] - first)
-    return points | diastolic_landmarks(pulse, points, guesses)
+    step = WARPED_EVERY if len(starts) > MANY_BEATS else 1
+    count = (len(starts) + step - 1) // step
+    firsts, spans, chosen = np.empty(count), np.empty(count), np.empty(count, np.int64)
+    for i in range(count):
+        k = i * step
+        firsts[i], chosen[i] = starts[k], choices[k]
+        spans[i] = least(min(cycles[k], LONGEST_SHAPE * rate), points[END, k] - starts[k])
+    systoles = carried(sharp, firsts, spans, patterns, chosen, NOTCH)
+    for i in range(count):
+        systoles[i] -= firsts[i]
+    guesses = interpolated(starts, firsts, systoles)
+    for k in range(len(starts)):
+        guesses[k] += starts[k]
+    return with_diastole(sharp, rate, points, guesses)
 
 
-def against_prime(pulse: Pulse, upstrokes: Doubles) -> Beats:
+def against_prime(pulse: Pulse, upstrokes: Doubles) -> Table:
     """`place`, for the methods that have neither templates nor a cycle length of their own."""
-    count = len(upstrokes)
-    return place(pulse, upstrokes, np.full(count, np.inf), [pulse.prime], np.zeros(count, np.int64))
+    cycles, choices = np.full(len(upstrokes), np.inf), np.zeros(len(upstrokes), np.int64)
+    prime = Patterns.of([pulse.prime])
+    return place(pulse.sharp, pulse.slope.rate, upstrokes, cycles, prime, choices)
 
 
-def systolic_landmarks(pulse: Pulse, upstrokes: Doubles) -> Beats:
-    """Onset, steepest point, peak and end of each upstroke, in working points."""
-    rate, slope = pulse.slope.rate, pulse.sharp
-    steepest = landmarks.steepest(slope, upstrokes, round(STEEPEST_REACH * rate))
-    onsets = landmarks.onsets(slope, steepest, round(LONGEST_FOOT * rate))
-    ends = np.append(onsets[1:], np.nan)
-    peaks = landmarks.systolic_peaks(slope, steepest, np.fmin(ends, steepest + LONGEST_RISE * rate))
-    return {"onset": onsets, "max_slope": steepest, "systolic_peak": peaks, "end": ends}
+@kernel
+def systolic_landmarks(sharp: Floats, rate: float, upstrokes: Doubles) -> Table:
+    """Time, onset, steepest point, peak and end of each upstroke, in working points."""
+    points, limits = np.empty((END + 1, len(upstrokes))), np.empty(len(upstrokes))
+    put(points[TIME], upstrokes)
+    put(points[MAX_SLOPE], landmarks.steepest(sharp, upstrokes, round(STEEPEST_REACH * rate)))
+    put(points[ONSET], landmarks.onsets(sharp, points[MAX_SLOPE], round(LONGEST_FOOT * rate)))
+    for k in range(len(limits)):
+        points[END, k] = points[ONSET, k + 1] if k + 1 < len(limits) else np.nan
+        limits[k] = least(points[END, k], points[MAX_SLOPE, k] + LONGEST_RISE * rate)
+    put(points[PEAK], landmarks.systolic_peaks(sharp, points[MAX_SLOPE], limits))
+    return points
 
 
-def steadiest(pulse: Pulse, upstrokes: Doubles) -> Doubles:
+@kernel
+def with_diastole(sharp: Floats, rate: float, points: Table, guesses: Doubles) -> Table:
+    """Fill in the notch and the diastolic peak, near the notch that the template suggests."""
+    for k in range(len(guesses)):
+        guesses[k] = -least(-guesses[k], -points[PEAK, k] - EARLIEST_NOTCH * rate)
+    waves = landmarks.diastolic_waves(
+        sharp, points[MAX_SLOPE], points[PEAK], guesses, points[END], NOTCH_TOLERANCE * rate
+    )
+    put(points[NOTCH], waves[0])
+    put(points[CREST], waves[1])
+    return points
+
+
+def timing_band(rate: float) -> Floats:
+    """The taps for `steadiest`. The band is so low that every other point is enough."""
+    return butterworth(rate / 2, TIMING_HZ[1], 2, TIMING_HZ[0])
+
+
+@kernel
+def steadiest(sharp: Floats, rate: float, upstrokes: Doubles, taps: Floats) -> Doubles:
     """The instant of each upstroke that follows the heartbeat most closely, in working points.
 
     It is midway between the timing band's steepest point and its crest, whose errors differ.
     """
-    rate = pulse.slope.rate / 2  # the band is so low that every other point is enough
-    band = convolve(pulse.sharp[::2].copy(), butterworth(rate, TIMING_HZ[1], 2, TIMING_HZ[0]), 1)
-    steepest = landmarks.steepest(band, upstrokes / 2, round(STEEPEST_REACH * rate))
-    return 2 * steepest + landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate))
-
-
-def diastolic_landmarks(pulse: Pulse, beats: Beats, guesses: Doubles) -> Beats:
-    """Notch and diastolic peak, near the notch that the template suggests, in working points."""
-    rate = pulse.slope.rate
-    guesses = np.fmax(guesses, beats["systolic_peak"] + EARLIEST_NOTCH * rate)
-    notches, crests = landmarks.diastolic_waves(
-        pulse.sharp,
-        beats["max_slope"],
-        beats["systolic_peak"],
-        guesses,
-        beats["end"],
-        NOTCH_TOLERANCE * rate,
-    )
-    return {"dicrotic_notch": notches, "diastolic_peak": crests}
+    band, halves = convolve(every(sharp, 2), taps, 1), scaled(upstrokes, 0.5, 0.0)
+    steepest = landmarks.steepest(band, halves, round(STEEPEST_REACH * rate / 2))
+    times = landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate / 2))
+    for k in range(len(times)):
+        times[k] += 2 * steepest[k]
+    return times

@@ -1,6 +1,6 @@
 """From a stretch of samples to a pulse that is screened, smooth and the right way up."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,7 @@ OFFSET_HZ = 0.1
 """A recorded slope has an offset that no pulse has; it is taken out below this frequency."""
 
 
-@dataclass(frozen=True)
-class Pulse:
+class Pulse(NamedTuple):
     """A stretch of a pulse signal: screened, at the working rate and the right way up."""
 
     trace: Trace
@@ -70,5 +69,4 @@ def _smoothed(trace: Trace) -> tuple[Screened, Slope, Floats]:
     steps = screened.steps
     if is_slope(trace.signal, trace.units):  # the screened samples are themselves the steps
         steps = without_drift(steps.cumsum() - steps / 2, trace.fs, OFFSET_HZ)
-    slope = working_slope(steps, trace.fs)
-    return screened, slope, slope.low_pass(LANDMARK_HZ[trace.signal], LANDMARK_ORDER)
+    return screened, *working_slope(steps, trace.fs, LANDMARK_HZ[trace.signal], LANDMARK_ORDER)

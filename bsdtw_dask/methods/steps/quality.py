@@ -3,57 +3,59 @@
 import numpy as np
 
 from bsdtw_dask.kernels import traits
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
+from bsdtw_dask.kernels.arrays import columns, put, taken
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 from bsdtw_dask.kernels.network import chances
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.evidence import SHARED, Evidence
+from bsdtw_dask.methods.steps.evidence import CYCLE, SHARED
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.steps.survey import Survey, survey
 from bsdtw_dask.methods.waveform import networks
 from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.networks import Network
 
 REACHES = np.array([3, 12])
 """Beats either side. One bump of noise can look like a pulse, but not twenty in a row."""
-OWN_EVIDENCE = Evidence._fields.index("cycle")
-"""The rows of `Evidence` before this one differ from beat to beat."""
 SAME_UPSTROKE = 0.1
 """Seconds within which another method's beat is one of the survey's candidates."""
 
 
-def grade(pulse: Pulse, found: Survey, path: Indices) -> Doubles:
+@kernel
+def grade(found: Survey, path: Indices, rate: float, network: Network) -> Doubles:
     """The quality of the candidates that were taken for consecutive beats."""
-    return chances(networks.judge("quality", describe(pulse, found, path)))
+    return chances(networks.judge(network, describe(found, path, rate)))
 
 
-def describe(pulse: Pulse, found: Survey, path: Indices) -> Floats:
+@kernel
+def describe(found: Survey, path: Indices, rate: float) -> Floats:
     """The traits of each beat, the same of the last and the next, and of the runs around it."""
-    times, _, heights, _ = found.candidates
-    seen, own = found.evidence.take(path, axis=1), traits.SEQUENCE_ROWS + OWN_EVIDENCE
-    size = own + traits.JUDGEMENT_ROWS
-    rows = np.empty(((3 + len(REACHES)) * size + SHARED - OWN_EVIDENCE + 1, len(path)), np.float32)
-    beats, last, following = rows[: 3 * size].reshape(3, size, -1)
-    traits.sequence(
-        found.shapes.take(path, axis=0), times[path], heights[path], pulse.slope.rate, beats
-    )
-    beats[traits.SEQUENCE_ROWS : own] = seen[:OWN_EVIDENCE]
+    seen, own = columns(found.evidence, path), traits.SEQUENCE_ROWS + CYCLE
+    size, last = own + traits.JUDGEMENT_ROWS, len(path) - 1
+    rows = np.empty(((3 + len(REACHES)) * size + SHARED - CYCLE + 1, len(path)), np.float32)
+    traits.sequence(found.shapes, found.times, found.heights, path, rate, rows)
+    for row in range(SHARED):  # those before `CYCLE` differ from beat to beat
+        put(rows[traits.SEQUENCE_ROWS + row if row < CYCLE else row - SHARED - 1], seen[row])
+    put(rows[-1], taken(found.irregularity, path))
     chance = chances(found.odds)
-    traits.judgements(path, times, found.odds, chance, found.mismatch, found.cycles, beats[own:])
-    last[:, 1:], last[:, 0] = beats[:, :-1], beats[:, 0]
-    following[:, :-1], following[:, -1] = beats[:, 1:], beats[:, -1]
-    traits.running_means(beats, REACHES, rows[3 * size :])
-    rows[OWN_EVIDENCE - SHARED - 1 : -1], rows[-1] = seen[OWN_EVIDENCE:], found.irregularity[path]
+    traits.judgements(
+        path, found.times, found.odds, chance, found.mismatch, found.cycles, rows[own:]
+    )
+    for row in range(size):
+        beats, before, after = rows[row], rows[size + row], rows[2 * size + row]
+        put(before[1:], beats[:last])
+        put(after, beats[1:])
+        before[0], after[last] = beats[0], beats[last]
+    traits.running_means(rows[:size], REACHES, rows[3 * size :])
     return rows
 
 
 def grade_upstrokes(pulse: Pulse, upstrokes: Doubles, settings: Settings) -> Doubles:
     """`grade`, for another method's beats. One that the survey finds hopeless gets zero."""
-    quality = np.zeros(len(upstrokes))
+    quality, rate = np.zeros(len(upstrokes)), pulse.slope.rate
     if (found := survey(pulse, settings)) is not None:
-        nearest = closest(upstrokes, found.candidates.times)
-        known = (
-            np.abs(found.candidates.times[nearest] - upstrokes) < SAME_UPSTROKE * pulse.slope.rate
-        )
+        nearest = closest(upstrokes, found.times)
+        known = np.abs(found.times[nearest] - upstrokes) < SAME_UPSTROKE * rate
         known &= np.diff(np.maximum.accumulate(np.where(known, nearest, -1)), prepend=-1) > 0
         if known.any():
-            quality[known] = grade(pulse, found, nearest[known])
+            quality[known] = grade(found, nearest[known], rate, networks.shipped()["quality"])
     return quality

@@ -2,63 +2,121 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.landmarks import levels, pressures
-from bsdtw_dask.methods.contract import Beats
-from bsdtw_dask.methods.steps.arterial import faults_of_line
+from bsdtw_dask.kernels.arrays import above, columns, least, put, scaled
+from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
+from bsdtw_dask.kernels.landmarks import levels
+from bsdtw_dask.kernels.spans import overlapping
+from bsdtw_dask.methods.contract import (
+    CREST,
+    END,
+    IBI,
+    MAX_SLOPE,
+    NOTCH,
+    ONSET,
+    PEAK,
+    QUALITY,
+    TIME,
+    Beats,
+    Table,
+)
+from bsdtw_dask.methods.steps import arterial
 from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.waveform.spans import touches
+from bsdtw_dask.methods.waveform.conditioning import Slope
 from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
-from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, USABLE_QUALITY
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, TIMES, USABLE_QUALITY
 
 SPOILT_QUALITY = 0.8 * USABLE_QUALITY
 """The most that a beat with a known fault gets. It may have its time, but not its shape."""
+COLUMNS = (*TIMES, "ibi", "quality", "artefact", "foot", "amplitude")
+ARTEFACT, FOOT, AMPLITUDE = range(QUALITY + 1, len(COLUMNS))
 
 
-def tabulate(pulse: Pulse, points: Beats, quality: Doubles) -> Beats:
-    """Turn landmarks in working points into the beats table, minding the gaps.
-
-    A beat whose upstroke touches a gap is dropped; a later landmark beyond a gap is NaN.
-    """
-    beats = {name: pulse.slope.seconds(column) for name, column in points.items()}
-    beats["quality"], beats["artefact"] = quality, np.zeros(len(quality))
-    trace, gaps, clipped = pulse.trace, pulse.screened.gaps, pulse.screened.clipped
-    start = np.fmin(beats["onset"], beats["max_slope"])
-    whole = (beats["systolic_peak"] > start) & ~touches(gaps, start, beats["systolic_peak"])
-    if not whole.all():
-        beats, start = {name: column[whole] for name, column in beats.items()}, start[whole]
-    for name in ("dicrotic_notch", "diastolic_peak") if len(gaps) else ():
-        beats[name][touches(gaps, start, beats[name])] = np.nan
-    link(beats, gaps)
-    if not is_slope(trace.signal, trace.units):
-        size = -1 if pulse.inverted else (mmhg_in(trace.units) or 1) if trace.signal == "abp" else 1
-        marks = beats["onset"], beats["systolic_peak"]
-        beats["foot"], beats["amplitude"] = levels(trace.samples, *marks, trace.fs, float(size))
+def tabulate(pulse: Pulse, points: Table, quality: Doubles) -> Beats:
+    """Turn landmarks in working points into the beats table, minding the gaps."""
+    trace, clipped = pulse.trace, pulse.screened.clipped
+    scale = mmhg_in(trace.units) if trace.signal == "abp" else None
+    size = (
+        np.nan if is_slope(trace.signal, trace.units) else -1.0 if pulse.inverted else scale or 1.0
+    )
+    table = _tabulate(
+        points, quality, pulse.slope, pulse.screened.gaps, trace.samples, trace.fs, size
+    )
+    beats = dict(zip(COLUMNS, table, strict=True))
     if trace.signal == "abp":
-        scale = mmhg_in(trace.units)
-        places = (beats[name] * trace.fs for name in ("onset", "systolic_peak", "end"))
-        beats.update(zip(PRESSURES, (scale or 1) * pressures(trace.samples, *places), strict=True))
+        pressures = arterial.pressures_of(table, trace.samples, trace.fs, scale or 1.0)
+        beats.update(zip(PRESSURES, pressures, strict=True))
         if scale:
-            for reason, spoilt in faults_of_line(beats, trace, scale).items():
+            faults = arterial.faults_of_line(table, pressures, trace.samples, trace.fs, scale)
+            for reason, spoilt in zip(arterial.FAULTS, faults, strict=True):
                 spoil(beats, spoilt, reason)
     if len(clipped):
-        spoil(beats, touches(clipped, beats["max_slope"], beats["systolic_peak"]), "clipped")
+        spoil(beats, overlapping(clipped, table[MAX_SLOPE], table[PEAK]), "clipped")
     if pulse.contrary:
-        spoil(beats, np.ones(len(start), bool), "implausible")
+        spoil(beats, np.ones(table.shape[1], bool), "implausible")
     return beats
+
+
+@kernel
+def _tabulate(
+    points: Table,
+    quality: Doubles,
+    slope: Slope,
+    gaps: Doubles,
+    samples: Doubles,
+    fs: float,
+    size: float,
+) -> Table:
+    table = np.zeros((AMPLITUDE + 1, len(quality)))
+    for row in range(len(points)):
+        put(table[row], scaled(points[row], 1 / slope.rate, slope.origin))
+    put(table[QUALITY], quality)
+    table = _clear_of(gaps, table)
+    _link(table[TIME], table[ONSET], gaps, table[IBI], table[END])
+    heights = levels(samples, table[ONSET], table[PEAK], fs, size)
+    put(table[FOOT], heights[0])
+    put(table[AMPLITUDE], heights[1])
+    return table
+
+
+@kernel
+def _clear_of(gaps: Doubles, table: Table) -> Table:
+    """A beat whose upstroke touches a gap is dropped; a later landmark beyond a gap is NaN."""
+    starts, rises = np.empty(table.shape[1]), np.empty(table.shape[1])
+    for k in range(len(starts)):
+        starts[k] = least(table[ONSET, k], table[MAX_SLOPE, k])
+    for row in (PEAK, NOTCH, CREST):
+        beyond = overlapping(gaps, starts, table[row])
+        for k in range(len(starts)):
+            table[row, k] = np.nan if beyond[k] else table[row, k]
+    for k in range(len(starts)):
+        rises[k] = table[PEAK, k] - starts[k]
+    return columns(table, above(rises, 0.0))
 
 
 def spoil(beats: Beats, spoilt: Flags, reason: str) -> None:
     """Make some beats unusable. The first reason given stands."""
-    beats["quality"][spoilt] = np.minimum(beats["quality"][spoilt], SPOILT_QUALITY)
-    beats["artefact"][spoilt & (beats["artefact"] == 0)] = ARTEFACTS.index(reason)
+    _spoil(beats["quality"], beats["artefact"], spoilt, ARTEFACTS.index(reason))
+
+
+@kernel
+def _spoil(quality: Doubles, artefacts: Doubles, spoilt: Flags, reason: int) -> None:
+    for k in range(len(spoilt)):
+        if spoilt[k]:
+            quality[k], artefacts[k] = min(quality[k], SPOILT_QUALITY), artefacts[k] or reason
 
 
 def link(beats: Beats, gaps: Doubles) -> None:
     """Set `ibi` and `end` between neighbours that no gap separates."""
-    times = beats["time"]
-    intervals = times[1:] - times[:-1]
-    broken = touches(gaps, times[:-1], times[1:]) | (intervals > LONGEST_INTERVAL)
-    beats["ibi"], beats["end"] = np.full((2, len(times)), np.nan)
-    beats["ibi"][1:] = np.where(broken, np.nan, intervals)
-    beats["end"][:-1] = np.where(broken, np.nan, beats["onset"][1:])
+    beats["ibi"], beats["end"] = np.empty((2, len(beats["time"])))
+    _link(beats["time"], beats["onset"], gaps, beats["ibi"], beats["end"])
+
+
+@kernel
+def _link(
+    times: Doubles, onsets: Doubles, gaps: Doubles, intervals: Doubles, ends: Doubles
+) -> None:
+    broken = overlapping(gaps, times[: len(times) - 1], times[1:])
+    for k in range(len(times)):
+        intervals[k] = ends[k] = np.nan
+        if k and not broken[k - 1] and times[k] - times[k - 1] <= LONGEST_INTERVAL:
+            intervals[k], ends[k - 1] = times[k] - times[k - 1], onsets[k]

@@ -56,6 +56,9 @@ class Template:
             )
         object.__setattr__(self, "samples", tuple(samples.tolist()))
 
+    def __hash__(self) -> int:  # it is looked up for every epoch, and its samples are many
+        return hash((len(self.samples), self.fs, self.max_slope))
+
 
 class Pattern(NamedTuple):
     """A template as DTW sees it."""
@@ -64,6 +67,18 @@ class Pattern(NamedTuple):
     """`POINTS` values with zero mean and unit variance."""
     marks: Doubles
     """The point at which each of `LANDMARKS` lies."""
+
+
+class Patterns(NamedTuple):
+    """Several, with a row for each."""
+
+    slopes: Floats
+    marks: Doubles
+
+    @classmethod
+    def of(cls, patterns: Sequence[Pattern]) -> "Patterns":
+        """From at least one."""
+        return cls(*map(np.array, zip(*patterns, strict=True)))
 
 
 @lru_cache
@@ -82,9 +97,9 @@ def pattern_of(template: Template, cutoff: float, order: int) -> Pattern:
     cycle = len(template.samples) / template.fs
     levelled = np.array(template.samples)
     levelled -= np.linspace(levelled[0], levelled[-1], len(levelled))
-    slope = working_slope(np.diff(np.tile(levelled, 5)).astype(np.float32), template.fs)
+    steps = np.diff(np.tile(levelled, 5)).astype(np.float32)
+    slope, smooth = working_slope(steps, template.fs, cutoff, order)
     places = slope.points(cycle * np.linspace(2, 3, POINTS))
-    smooth = slope.low_pass(cutoff, order)
     values = np.interp(places, np.arange(len(smooth)), smooth)
     times = np.array([0, *(getattr(template, name) for name in LANDMARKS[1:])])
     return Pattern(standardised(values), times / cycle * (POINTS - 1))

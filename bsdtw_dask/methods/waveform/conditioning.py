@@ -4,13 +4,14 @@ Everything downstream is done on the slope: it has no offset, so float32 is enou
 can be filled with zeros without ringing.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from bsdtw_dask.kernels.filters import convolve, moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.kernels.screening import step_sizes
 
 WORKING_RATE = 62.5
 """Enough for DTW, and for landmarks to a millisecond, since they are interpolated."""
@@ -18,8 +19,7 @@ LOWEST_WORKING_RATE = 45.0
 ANTI_ALIAS_HZ = 22.0
 
 
-@dataclass(frozen=True)
-class Slope:
+class Slope(NamedTuple):
     """A signal's slope at the working rate. Point `k` lies at `origin + k / rate` seconds."""
 
     values: Floats
@@ -43,27 +43,36 @@ class Slope:
         return (seconds - self.origin) * self.rate
 
 
-def working_slope(steps: Floats, fs: float) -> Slope:
-    """Bring a signal's sample-to-sample steps to the working rate, scaled to at most one."""
+def working_slope(steps: Floats, fs: float, cutoff: float, order: int) -> tuple[Slope, Floats]:
+    """A signal's steps at the working rate, scaled to at most one; and the same low-passed."""
     if fs < LOWEST_WORKING_RATE:
         factor = int(np.ceil(LOWEST_WORKING_RATE / fs))
         spaced = np.zeros(len(steps) * factor, np.float32)
         spaced[::factor] = steps
-        rate, values = fs * factor, convolve(spaced, _windowed_sinc(0.45 / factor, factor), 1)
+        steps, rate, taps, stride = spaced, fs * factor, _windowed_sinc(0.45 / factor, factor), 1
     else:
-        factor = round(fs / WORKING_RATE)
-        rate = fs / factor
-        taps = _windowed_sinc(min(ANTI_ALIAS_HZ, 0.4 * rate) / fs, factor)
-        values = convolve(steps, taps, factor)
-    largest = max(values.max(), -values.min())
-    if largest > 0:
-        values /= largest
-    return Slope(values, rate, 0.5 / fs)
+        rate = fs / (stride := round(fs / WORKING_RATE))
+        taps = _windowed_sinc(min(ANTI_ALIAS_HZ, 0.4 * rate) / fs, stride)
+    values, smooth = _filtered(steps, taps, stride, butterworth(rate, cutoff, order))
+    return Slope(values, rate, 0.5 / fs), smooth
 
 
+@kernel
+def _filtered(steps: Floats, taps: Floats, stride: int, low_pass: Floats) -> tuple[Floats, Floats]:
+    values = convolve(steps, taps, stride)
+    largest = np.float32(step_sizes(values, len(values))[0][0])
+    for i in range(len(values) if largest else 0):
+        values[i] /= largest
+    return values, convolve(values, low_pass, 1)
+
+
+@kernel
 def without_drift(slope: Floats, rate: float, cutoff: float) -> Floats:
     """A gentle high-pass: take away the mean over one period of `cutoff` Hz."""
-    return slope - moving_mean(slope, round(rate / cutoff / 2))
+    rest = moving_mean(slope, round(rate / cutoff / 2))
+    for i in range(len(rest)):
+        rest[i] = slope[i] - rest[i]
+    return rest
 
 
 @lru_cache(maxsize=64)

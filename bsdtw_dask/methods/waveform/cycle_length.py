@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.filters import autocorrelations
-from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.arrays import evenly
+from bsdtw_dask.kernels.filters import autocorrelations, every
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
 from bsdtw_dask.kernels.series import first_strong_peaks
 
 SHORTEST_CYCLE, LONGEST_CYCLE = 0.22, 2.7
@@ -28,19 +29,22 @@ class Cycles(NamedTuple):
     """The autocorrelation at that length: near 1 for a steady pulse."""
 
 
-def cycle_lengths(slope: Floats, rate: float, seconds: float = SPECTRUM_SECONDS) -> Cycles:
+@kernel
+def cycle_lengths(slope: Floats, rate: float, seconds: float) -> Cycles:
     """The cycle length of half-overlapping stretches of `seconds`; one second if there is none.
 
     It is the first strong peak of the autocorrelation, which weighs all harmonics together.
     """
-    thinned, thinned_rate = slope[::THINNING].copy(), rate / THINNING
+    thinned, thinned_rate = every(slope, THINNING), rate / THINNING
     width = min(round(seconds * thinned_rate), len(thinned))
     hop, longest = max(width // 2, 1), round(LONGEST_CYCLE * thinned_rate) + 2
     correlations = autocorrelations(thinned, width, hop, longest)
     shortest = int(SHORTEST_CYCLE * thinned_rate)
-    lags, heights = first_strong_peaks(correlations, shortest, longest, FUNDAMENTAL_SHARE)
-    middles = THINNING * (hop * np.arange(len(lags)) + width / 2)
-    return Cycles(middles, THINNING * np.where(lags > 0, lags, thinned_rate), heights)
+    peaks = first_strong_peaks(correlations, shortest, longest, FUNDAMENTAL_SHARE)
+    lags = peaks[0]
+    for k in range(len(lags)):
+        lags[k] = THINNING * (lags[k] or thinned_rate)
+    return Cycles(evenly(THINNING * width / 2, float(THINNING * hop), len(lags)), lags, peaks[1])
 
 
 def spectral_cycle_length(slope: Floats, rate: float) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 from bsdtw_dask.kernels.network import TOGETHER, WIDEST, log_odds
 
 FILE = Path(__file__).with_name("networks.npz")
@@ -31,12 +31,12 @@ class Network(NamedTuple):
         return cls(np.concatenate(weights).astype(np.float32), np.array(widths, np.int64))
 
 
-def judge(name: str, traits: Floats) -> Doubles:
-    """A network's log-odds for each column of `traits`."""
-    network = shipped()[name]
+@kernel
+def judge(network: Network, traits: Floats) -> Doubles:
+    """Its log-odds for each column of `traits`."""
     if len(traits) != network.widths[0] or len(traits) > WIDEST:
-        raise RuntimeError(f"the network {name!r} was fitted on other traits; fit it again")
-    return log_odds(traits, *network)
+        raise RuntimeError("a network was fitted on other traits; fit it again")
+    return log_odds(traits, network.weights, network.widths)
 
 
 @cache

@@ -1,13 +1,17 @@
 """Which way up a pulse is. Raw light falls with each beat, and monitors turn it over."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bsdtw_dask.kernels.arrays import filled
 from bsdtw_dask.kernels.candidates import block_extremes
 from bsdtw_dask.kernels.filters import moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Floats
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 from bsdtw_dask.kernels.network import chances
 from bsdtw_dask.kernels.traits import surroundings
 from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.waveform.networks import Network
 from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
 
 OFFSETS = np.concatenate([np.arange(-28, -8, 2), np.arange(-8, 12), np.arange(12, 33, 2)]) / 30
@@ -21,13 +25,25 @@ MAJORITY = 0.6
 """The net vote's least share of all votes, to be sure."""
 
 
+class Votes(NamedTuple):
+    """A block's is near 1 for upright pulses, -1 for inverted ones, and 0 for anything else."""
+
+    net: float
+    total: float
+    """Of their sizes."""
+    blocks: int
+
+
+@kernel
 def describe(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
     """The steepest rise of some blocks, then their fall; and the slope there, made to rise."""
     block = round(BLOCK_SECONDS * rate)
-    level = slope - moving_mean(slope, block // 2)
+    level = moving_mean(slope, block // 2)
+    for i in range(len(level)):
+        level[i] = slope[i] - level[i]
     places, sizes = block_extremes(level, block, MOST_BLOCKS)
     rows = np.empty((len(OFFSETS), len(places)), np.float32)
-    surroundings(level, places, OFFSETS, np.full(len(places), rate), sizes, rows)
+    surroundings(level, places, OFFSETS, filled(len(places), rate), sizes, rows)
     return places, rows
 
 
@@ -38,23 +54,32 @@ def excerpts(slope: Floats, rate: float) -> Floats:
     return rows[:: len(rows) // EXCERPTS].ravel() if len(rows) > EXCERPTS else slope
 
 
-def votes(slope: Floats, rate: float) -> Doubles:
-    """For some blocks: near 1 for upright pulses, -1 for inverted ones, and 0 for anything else."""
-    upright, inverted = chances(networks.judge("polarity", describe(slope, rate)[1])).reshape(2, -1)
-    return np.asarray(upright - inverted)
+def votes(slope: Floats, rate: float) -> Votes:
+    """On some of its blocks."""
+    return Votes(*_count(slope, rate, *networks.shipped()["polarity"]))
 
 
-def leans_inverted(cast: Doubles) -> bool:
+@kernel
+def _count(
+    slope: Floats, rate: float, weights: Floats, widths: Indices
+) -> tuple[float, float, int]:
+    found = chances(networks.judge(Network(weights, widths), describe(slope, rate)[1]))
+    net, total, blocks = 0.0, 0.0, len(found) // 2
+    for k in range(blocks):
+        net, total = net + (found[k] - found[blocks + k]), total + abs(found[k] - found[blocks + k])
+    return net, total, blocks
+
+
+def leans_inverted(cast: Votes) -> bool:
     """The best guess for a stretch. In doubt, a signal stays as it is."""
-    return bool(cast.sum() < -LEANING)
+    return cast.net < -LEANING
 
 
-def settlement(cast: Doubles) -> bool | None:
+def settlement(cast: Votes) -> bool | None:
     """Whether the channel is inverted, or None if these votes are too few to hold it to that."""
-    return leans_inverted(cast) if np.abs(cast).sum() >= PLENTY else verdict(cast)
+    return leans_inverted(cast) if cast.total >= PLENTY else verdict(cast)
 
 
-def verdict(cast: Doubles) -> bool | None:
+def verdict(cast: Votes) -> bool | None:
     """Whether the channel is inverted, or None if these votes leave doubt."""
-    net = cast.sum()
-    return bool(net < 0) if abs(net) >= max(SURE, MAJORITY * np.abs(cast).sum()) else None
+    return cast.net < 0 if abs(cast.net) >= max(SURE, MAJORITY * cast.total) else None

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels import screening
-from bsdtw_dask.kernels.jit import Codes, Doubles, Flags, Floats, Indices
+from bsdtw_dask.kernels.arrays import above, filled
+from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices, inlined, kernel
 
 BLOCK_SECONDS = 2.5
 """Long enough to hold an upstroke at the slowest pulse rate."""
@@ -38,80 +39,133 @@ class Screened(NamedTuple):
     clipped: Doubles
     gaps: Doubles
     """What no beat or interval may span: missing, flat, or a spike."""
-
-    @property
-    def saturated(self) -> Doubles:
-        """The clipped stretches that are longer than the top of a wave."""
-        return self.clipped[self.clipped[:, 1] - self.clipped[:, 0] > SATURATED_SECONDS]
+    saturated: Doubles
+    """The clipped stretches that are longer than the top of a wave."""
 
 
+@kernel
 def screen(samples: Doubles, fs: float) -> Screened:
     """Screen at least two samples."""
-    steps = screening.differences(samples)
-    block = round(BLOCK_SECONDS * fs)
-    largest, quantum = _step_sizes(steps, block)
+    steps, block = screening.differences(samples), round(BLOCK_SECONDS * fs)
     marks = np.zeros(len(steps), np.uint8)
-    if not np.isfinite(largest).all():
-        missing = ~np.isfinite(steps)
-        steps[missing], marks[missing] = 0, _MISSING
-        largest, quantum = _step_sizes(steps, block)
-
+    largest, quantum = screening.step_sizes(steps, block)
+    if _mark_missing(steps, largest, marks):
+        largest, quantum = screening.step_sizes(steps, block)
     plateaus = screening.constant_runs(samples, max(round(CLIPPED_SECONDS * fs), 4))
-    long = plateaus[:, 1] - plateaus[:, 0] >= FLAT_SECONDS * fs
-    if long.any():
-        long &= ~_resting(samples, plateaus, fs)
-    for first, stop in plateaus[long]:
-        marks[max(first - 1, 0) : stop] |= _FLAT  # with the jumps into and out of it
-    for index in np.flatnonzero((largest > 0) & (largest < FLAT_LEVELS * quantum)):
-        part = slice(index * block, (index + 1) * block)
-        whole = len(steps[part]) >= FLAT_SECONDS * fs
-        if whole and np.ptp(steps[part].cumsum()) < FLAT_LEVELS * quantum[index]:
-            marks[part] |= _FLAT
+    clipped = _mark_plateaus(samples, plateaus, quantum, fs, marks)
+    _mark_dead_blocks(steps, largest, quantum, fs, marks)
     _mark_spikes(steps, largest, block, max(round(SPIKE_SECONDS * fs), 3), marks)
-
-    nothing = np.empty((0, 2))
-    clipped = (
-        plateaus[screening.clipped(samples, plateaus, quantum, block, CLIPPED_LEVELS) & ~long] / fs
-    )
-    if not len(gaps := screening.runs_within(marks, 1, 255)):
-        return Screened(steps, nothing, nothing, clipped, nothing)
+    gaps = screening.runs_within(marks, 1, 255)
     screening.bridge(steps, gaps, max(round(BRIDGE_SECONDS * fs), 2))
-    missing_runs = screening.runs_within(marks, _MISSING, 255)
-    flat_runs = screening.runs_within(marks, _FLAT, _MISSING - 1)
-    lost = gaps[:, 1] - gaps[:, 0] - 1
-    gaps = gaps[(lost > DROPOUT_SECONDS * fs) | (marks[gaps[:, 0]] != _MISSING)]
-    return Screened(steps, missing_runs / fs, flat_runs / fs, clipped, gaps / fs)
+    marks = marks[: len(marks) if len(gaps) else 0]
+    return Screened(
+        steps,
+        _seconds(screening.runs_within(marks, _MISSING, 255), fs, 0.0),
+        _seconds(screening.runs_within(marks, _FLAT, _MISSING - 1), fs, 0.0),
+        _seconds(clipped, fs, 0.0),
+        _seconds(_without_dropouts(gaps, marks, fs), fs, 0.0),
+        _seconds(clipped, fs, SATURATED_SECONDS),
+    )
 
 
-def _step_sizes(steps: Floats, block: int) -> Doubles:
-    sizes = screening.step_sizes(steps.view(np.int32), block)
-    return sizes.view(np.float32).astype(np.float64)
+@kernel
+def _mark_missing(steps: Floats, largest: Doubles, marks: Codes) -> bool:
+    """Whether there are any. They become level."""
+    lacking = False
+    for size in largest:
+        lacking |= not size < np.inf
+    for i in range(len(steps) if lacking else 0):
+        if not abs(steps[i]) < np.inf:
+            steps[i], marks[i] = 0, _MISSING
+    return lacking
 
 
+@kernel
+def _mark_plateaus(
+    samples: Doubles, plateaus: Indices, quantum: Doubles, fs: float, marks: Codes
+) -> Indices:
+    """A long one is flat, with the jumps into and out of it. Returns the clipped ones."""
+    block, count = round(BLOCK_SECONDS * fs), 0
+    for index in range(len(plateaus)):
+        first, stop = plateaus[index, 0], plateaus[index, 1]
+        if stop - first >= FLAT_SECONDS * fs and not _is_resting(samples, first, stop, fs):
+            for i in range(max(first - 1, 0), min(stop, len(marks))):
+                marks[i] |= _FLAT
+        elif screening.is_clipped(samples, first, stop, CLIPPED_LEVELS * quantum[first // block]):
+            plateaus[count, 0], plateaus[count, 1], count = first, stop, count + 1
+    return plateaus[:count]
+
+
+@inlined
+def _is_resting(samples: Doubles, first: int, stop: int, fs: float) -> bool:
+    """Whether a plateau is a slow pulse's diastole: a trough, entered and left without a jump."""
+    resting, reach, last = (
+        stop - first < BLOCK_SECONDS * fs,
+        round(RESTING_REACH * fs),
+        len(samples) - 1,
+    )
+    for edge, direction, growth in ((first, -1, 2), (stop - 1, 1, 4)):
+        near = samples[min(max(edge + direction, 0), last)] - samples[first]
+        far = samples[min(max(edge + direction * reach, 0), last)] - samples[first]
+        resting &= (near >= 0) & (far > growth * near)
+    return resting
+
+
+@kernel
+def _mark_dead_blocks(
+    steps: Floats, largest: Doubles, quantum: Doubles, fs: float, marks: Codes
+) -> None:
+    block = round(BLOCK_SECONDS * fs)
+    for index in range(len(largest)):
+        first, stop, narrow = (
+            index * block,
+            min((index + 1) * block, len(steps)),
+            FLAT_LEVELS * quantum[index],
+        )
+        if 0 < largest[index] < narrow and stop - first >= FLAT_SECONDS * fs:
+            level = low = high = steps[first]
+            for i in range(first + 1, stop):
+                level += steps[i]
+                low, high = level if level < low else low, level if level > high else high
+            for i in range(first, stop if high - low < narrow else first):
+                marks[i] |= _FLAT
+
+
+@kernel
 def _mark_spikes(steps: Floats, largest: Doubles, block: int, widest: int, marks: Codes) -> None:
     """Steps far above the median of the three live blocks before, and of the three after."""
-    live = np.flatnonzero(largest)
-    if len(live) > 1:
-        sizes = np.concatenate([np.zeros(3), largest[live], np.zeros(3)])
-        a, b, c = sizes[:-2], sizes[1:-1], sizes[2:]
-        medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-        usual = np.maximum(medians[:-4], medians[4:])
-        usual[usual == 0] = largest[live].min()
-        for k in np.flatnonzero(largest[live] > SPIKE_RATIO * usual):
+    live, lowest = above(largest, 0.0), np.inf
+    sizes = filled(len(live) + 6, 0.0)
+    for k in range(len(live)):
+        sizes[k + 3], lowest = largest[live[k]], min(lowest, largest[live[k]])
+    for k in range(len(live) if len(live) > 1 else 0):
+        usual = max(_median_of_three(sizes, k), _median_of_three(sizes, k + 4)) or lowest
+        if sizes[k + 3] > SPIKE_RATIO * usual:
             first, stop = live[k] * block, min((live[k] + 1) * block, len(steps))
-            screening.mark_spikes(
-                steps, first, stop, usual[k], SPIKE_RATIO * usual[k], widest, marks
-            )
+            screening.mark_spikes(steps, first, stop, usual, SPIKE_RATIO * usual, widest, marks)
 
 
-def _resting(samples: Doubles, plateaus: Indices, fs: float) -> Flags:
-    """The plateaus that are a slow pulse's diastole: a trough, entered and left without a jump."""
-    first, stop = plateaus[:, 0], plateaus[:, 1]
-    resting, reach = stop - first < BLOCK_SECONDS * fs, round(RESTING_REACH * fs)
-    with np.errstate(invalid="ignore"):
-        for edge, direction, growth in ((first, -1, 2), (stop - 1, 1, 4)):
-            near, far = (
-                samples.take(edge + direction * k, mode="clip") - samples[first] for k in (1, reach)
-            )
-            resting &= (near >= 0) & (far > growth * near)
-    return resting
+@inlined
+def _median_of_three(values: Doubles, first: int) -> float:
+    a, b, c = values[first], values[first + 1], values[first + 2]
+    return max(min(a, b), min(max(a, b), c))
+
+
+@kernel
+def _without_dropouts(gaps: Indices, marks: Codes, fs: float) -> Indices:
+    count = 0
+    for index in range(len(gaps)):
+        first, stop = gaps[index, 0], gaps[index, 1]
+        if stop - first - 1 > DROPOUT_SECONDS * fs or marks[first] != _MISSING:
+            gaps[count, 0], gaps[count, 1], count = first, stop, count + 1
+    return gaps[:count]
+
+
+@kernel
+def _seconds(runs: Indices, fs: float, shortest: float) -> Doubles:
+    """Those that last longer than `shortest`."""
+    spans, count = np.empty((len(runs), 2)), 0
+    for index in range(len(runs)):
+        spans[count, 0], spans[count, 1] = runs[index, 0] / fs, runs[index, 1] / fs
+        count += spans[count, 1] - spans[count, 0] > shortest
+    return spans[:count]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
-from bsdtw_dask.kernels.spans import length_within, overlapping
+from bsdtw_dask.kernels.spans import overlapping
 
 
 def runs_of(flags: NDArray[Any]) -> Indices:
@@ -20,8 +20,3 @@ def touches(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:
     if not len(spans):
         return np.zeros(len(starts), bool)
     return overlapping(spans, np.ascontiguousarray(starts), np.ascontiguousarray(stops))
-
-
-def covered(spans: Doubles, start: float, stop: float) -> float:
-    """How much of `start` to `stop` lies in `spans`."""
-    return length_within(spans, float(start), float(stop)) if len(spans) else 0.0

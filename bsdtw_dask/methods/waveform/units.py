@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,7 @@ _MMHG = {"mmhg": 1.0, "torr": 1.0, "kpa": 7.500617, "hpa": 0.7500617, "mbar": 0.
 _MMHG |= {"cmh2o": 0.7355592}
 
 
+@lru_cache
 def mmhg_in(units: str) -> float | None:
     """How many mmHg one of these units is; None if they are not a pressure's."""
     return _MMHG.get(re.sub(r"[\W_]", "", units.lower()))

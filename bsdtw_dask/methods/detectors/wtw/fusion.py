@@ -177,4 +177,4 @@ def _common_faults(screens: list[Screened], points: int) -> Screened:
         for name in ("missing", "gaps")
     )
     gone, flat, gaps = (runs_of(f) / warping.RATE for f in (missing, lost & ~missing, lost))
-    return Screened(np.empty(0, np.float32), gone, flat, np.empty((0, 2)), gaps)
+    return Screened(np.empty(0, np.float32), gone, flat, gaps[:0], gaps, gaps[:0])

@@ -1,0 +1,103 @@
+"""Finishing an epoch's table, and joining it to the last one's."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.arrays import put
+from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
+from bsdtw_dask.kernels.series import premature_beats
+from bsdtw_dask.kernels.spans import length_within
+from bsdtw_dask.methods.contract import END, IBI, ONSET, PEAK, QUALITY, TIME, Table
+from bsdtw_dask.methods.steps.table import SPOILT_QUALITY
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, USABLE_QUALITY
+
+CLEARANCE = 0.1
+"""Seconds between a seam and the nearest beat, so that both epochs put it on the same side."""
+_NOISE = ARTEFACTS.index("noise")
+
+
+@kernel
+def finish(table: Table, artefacts: Doubles, premature: Doubles) -> Flags:
+    """Fill in those two of its rows. Returns which beats end a usable interval."""
+    usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
+    for k in range(len(usable)):
+        artefacts[k] = artefacts[k] if artefacts[k] > 0 else 0.0
+        if quality[k] < USABLE_QUALITY:
+            quality[k], artefacts[k] = min(quality[k], SPOILT_QUALITY), artefacts[k] or _NOISE
+        usable[k] = (
+            k > 0
+            and min(quality[k], quality[k - 1]) >= USABLE_QUALITY
+            and table[IBI, k] == table[IBI, k]
+        )
+    put(premature, premature_beats(table[IBI], usable))
+    return usable
+
+
+@kernel
+def spent(
+    table: Table,
+    usable: Flags,
+    missing: Doubles,
+    flat: Doubles,
+    clipped: Doubles,
+    start: float,
+    stop: float,
+) -> tuple[int, int, int, int, int, int, int]:
+    """The milliseconds of each of `STATES`; the usable intervals, and their beats' rises.
+
+    What is neither usable nor explained is noise.
+    """
+    seconds, count, rises = 0.0, 0, 0.0
+    for k in range(len(usable)):
+        time, rise = table[TIME, k], table[PEAK, k] - table[ONSET, k]
+        if usable[k]:
+            seconds += max(min(time, stop) - max(time - table[IBI, k], start), 0.0)
+            if start <= time < stop:
+                count, rises = count + 1, rises + (rise if rise > 0 else 0.0)
+    left = round(1000 * max(stop - start, 0.0))
+    lost = min(round(1000 * length_within(missing, start, stop)), left)
+    level = min(round(1000 * length_within(flat, start, stop)), left - lost)
+    sound = min(round(1000 * seconds), left - lost - level)
+    cut = min(round(1000 * length_within(clipped, start, stop)), left - lost - level - sound)
+    return sound, lost, level, cut, left - lost - level - sound - cut, count, round(1000 * rises)
+
+
+@kernel
+def stitch(
+    held: Table, table: Table, offset: float, last_seam: float, stop: float
+) -> tuple[Table, int, float]:
+    """The held beat and this epoch's own; how many of them are final; and the next seam.
+
+    The last beat's `end` may lie in the next epoch, so it waits.
+    """
+    first, last, seam = 0, 0, stop
+    for k in range(table.shape[1]):
+        for row in range(END + 1):
+            table[row, k] += offset
+        seam = table[TIME, k] + CLEARANCE if abs(table[TIME, k] - stop) < CLEARANCE else seam
+    for time in table[TIME]:
+        first, last = first + (time < last_seam), last + (time < seam)
+    waiting, count = held.shape[1], held.shape[1] + last - first
+    beats = np.empty((len(table), count))
+    for row in range(len(table)):
+        put(beats[row], held[row])
+        put(beats[row, waiting:], table[row, first:last])
+    if count > waiting:
+        _link(beats, waiting)
+    if count and seam - beats[TIME, -1] > LONGEST_INTERVAL:
+        beats[END, -1] = np.nan
+        return beats, count, seam
+    return beats, max(count - 1, 0), seam
+
+
+@kernel
+def _link(beats: Table, first: int) -> None:
+    """An epoch's first beat to the one before it, if no gap lies between them."""
+    if not first:
+        beats[IBI, 0] = np.nan
+        return
+    interval, seen = beats[TIME, 1] - beats[TIME, 0], beats[IBI, 1]
+    # Each epoch vouches for its own side, unless this one saw the whole interval.
+    clear = seen > interval - CLEARANCE or (seen > 0 and beats[END, 0] > 0)
+    linked = clear and interval <= LONGEST_INTERVAL
+    beats[IBI, 1] = interval if linked else np.nan
+    beats[END, 0] = beats[ONSET, 1] if linked else np.nan
