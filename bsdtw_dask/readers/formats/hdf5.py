@@ -11,7 +11,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.trees import from_arrays, leaves_of
+from bsdtw_dask.readers.tables.trees import ATTRIBUTE, from_arrays, leaves_of
 from bsdtw_dask.storage.location import Location
 
 MOST_ENTRIES, LONGEST_TEXT = 10**6, 2**12
@@ -21,10 +21,10 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """One recording or, where several groups hold the same pulse, one for each."""
     with on_disk(file) as path, h5py.File(path) as content:
         tree = tree_of(content)
-        while len(inner := [name for name in tree if not name.startswith("@")]) == 1:
+        while len(inner := [name for name in tree if not name.startswith(ATTRIBUTE)]) == 1:
             if not isinstance(tree[inner[0]], dict) or kind_of(inner[0]) != "unknown":
                 break
-            tree = {n: v for n, v in tree.items() if n.startswith("@")} | tree[inner[0]]
+            tree = {n: v for n, v in tree.items() if n.startswith(ATTRIBUTE)} | tree[inner[0]]
         groups = {name: leaves_of(one) for name, one in tree.items() if isinstance(one, dict)}
         pulses = Counter(p for one in groups.values() for p in one if kind_of(p) in PULSE_SIGNALS)
         if max(pulses.values(), default=0) < 2:
@@ -61,7 +61,7 @@ def tree_of(file: Any) -> dict[str, Any]:
 
 def _attributes(node: Any) -> dict[str, Any]:
     names = [name for name in node.attrs if not name.isupper() and "MATLAB_" not in name]
-    return {f"@{name}": _plain(node.attrs[name]) for name in names}
+    return {ATTRIBUTE + name: _plain(node.attrs[name]) for name in names}
 
 
 def _plain(value: Any) -> Any:

@@ -22,7 +22,9 @@ from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit, words_of
 
 Leaves = dict[str, Any]
-"""Arrays by their paths. `#2` is a list's second item, and `ppg/@fs` an attribute of `ppg`."""
+"""Arrays by their paths. `#2` is a list's second item."""
+ATTRIBUTE = "\N{FULLWIDTH COMMERCIAL AT}"
+"""Begins an attribute's name within a path. People put the plain sign in their channels' names."""
 
 MOST_CHANNELS = 16
 """A matrix with more signals than this holds one recording in each."""
@@ -128,14 +130,16 @@ def _table(leaves: Leaves, group: list[_Signal], row: int | None, notices: list[
     stamps = None
     if time:
         (stamps,) = vectors_of(time, leaves[time])
-        stamps = stamps._replace(units="".join(_texts(leaves.get(f"{time}/@units"))))
+        stamps = stamps._replace(units="".join(_texts(leaves.get(f"{time}/{ATTRIBUTE}units"))))
     table = table_of(vectors, stamps, None if rate is None else _rate(leaves, rate))
     table.notices, table.start = list(notices), lambda: from_unix(start) if start else ""
     return table
 
 
 def _signals(leaves: Leaves) -> list[_Signal]:
-    arrays = {p: v for p, leaf in leaves.items() if "@" not in p and (v := vectors_of(p, leaf))}
+    arrays = {
+        p: v for p, leaf in leaves.items() if ATTRIBUTE not in p and (v := vectors_of(p, leaf))
+    }
     times = {p for p, v in arrays.items() if len(v) == 1 and is_time(p.rpartition("/")[2])}
     scalars = [p for p, leaf in leaves.items() if math.prod(leaf.shape) == 1 and not _is_text(leaf)]
     rates = [p for p in scalars if _RATE.search(p) or _name(p) == "isi"]
@@ -148,7 +152,7 @@ def _signals(leaves: Leaves) -> list[_Signal]:
             lists = [p for p in leaves if re.fullmatch(pattern, _name(p)) and _is_beside(p, path)]
             texts = next((t for p in lists if len(t := _texts(leaves[p])) == len(vectors)), None)
             alone = sum(_folder(other) == _folder(path) for other in arrays.keys() - times) == 1
-            if texts and (alone or len(texts) > 1 or f"{path}/@" in "".join(lists)):
+            if texts and (alone or len(texts) > 1 or f"{path}/{ATTRIBUTE}" in "".join(lists)):
                 changes: list[Any] = [{attribute: text} for text in texts]
                 vectors = [v._replace(**one) for v, one in zip(vectors, changes, strict=True)]
         starts = [p for p in scalars if re.fullmatch(_START, _name(p))]
@@ -166,7 +170,9 @@ def _signals(leaves: Leaves) -> list[_Signal]:
 def _serves(rate: str, path: str, arrays: Mapping[str, Any]) -> bool:
     """A rate is for all, unless it has a word in its name, as `fs_ecg` has, that tells which."""
     own = words_of(_RATE.sub(" ", rate))
-    if "@" in rate or (_RATE.fullmatch(_name(rate)) and any(_is_beside(rate, p) for p in arrays)):
+    if ATTRIBUTE in rate or (
+        _RATE.fullmatch(_name(rate)) and any(_is_beside(rate, p) for p in arrays)
+    ):
         return f"{path}/".startswith(f"{_folder(rate)}/".lstrip("/"))
     telling = {word for word in own if any(word in words_of(other) for other in arrays)}
     return telling <= words_of(path) and bool(
@@ -213,7 +219,7 @@ def _is_text(leaf: Any) -> bool:
 
 
 def _name(path: str) -> str:
-    return path.rpartition("/")[2].lstrip("@").lower()
+    return path.rpartition("/")[2].lstrip(ATTRIBUTE).lower()
 
 
 def _folder(path: str) -> str:
