@@ -1,6 +1,5 @@
 """SQL over a results store, on DuckDB. A query can read its tables and touch nothing else."""
 
-import json
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 import pyarrow as pa
 
+from bsdtw_dask.analysis import pruning
 from bsdtw_dask.analysis.tables import ROW, Table, open_table, table_names
 from bsdtw_dask.analysis.windowing.variability import Windowing
 from bsdtw_dask.errors import InputError
@@ -74,18 +74,19 @@ def answering(
         duckdb.connect(config={**_SANDBOX, "temp_directory": spill}) as connection,
     ):
         try:
-            tables, columns = _mentions(connection, sql)
+            for setting in ("enable_external_access = false", "lock_configuration = true"):
+                connection.execute(f"SET {setting}").fetchall()
+            tables, columns = pruning.mentions(tree := _parsed(connection, sql))
             for name in ours:
                 if name in tables or (not tables and name != "features"):
                     table = open_table(results, name, windowing)
                     if name == "beats" and numbered:
                         table.types[ROW] = pa.int64()
-                    sources[name] = _Source(table, columns)
+                    series = pruning.series_wanted(connection, tree, name, table.labels)
+                    sources[name] = _Source(table, columns, series)
                     connection.register(name, sources[name])
             for name, table in given.items():
                 connection.register(name, table)
-            for setting in ("enable_external_access = false", "lock_configuration = true"):
-                connection.execute(f"SET {setting}").fetchall()
             yield connection.sql(sql)
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             failure = next((source.failure for source in sources.values() if source.failure), None)
@@ -94,8 +95,7 @@ def answering(
             raise
 
 
-def _mentions(connection: Any, sql: str) -> tuple[set[str], set[str] | None]:
-    """The tables that a query names, and its columns; None if it might use any."""
+def _parsed(connection: Any, sql: str) -> pruning.Node:
     statements = connection.extract_statements(sql)
     select = len(statements) == 1 and statements[0].type == duckdb.StatementType.SELECT
     if not select and re.search(r"(?i)\bpivot\b", sql):
@@ -104,38 +104,14 @@ def _mentions(connection: Any, sql: str) -> tuple[set[str], set[str] | None]:
         )
     if not select:
         raise InputError("a query is one SELECT statement, and cannot change the store")
-    tree = json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
-    tables, aliases, columns, anything = set(), set(), set(), tree["error"]
-    nodes = [tree]
-    while nodes:
-        node = nodes.pop()
-        if isinstance(node, list):
-            nodes += node
-        elif isinstance(node, dict):
-            nodes += node.values()
-            if node.get("type") == "BASE_TABLE":
-                tables.add(node["table_name"].lower())
-                aliases.add(node["alias"].lower())
-                anything |= bool(node["column_name_alias"])
-            columns |= {name.lower() for name in node.get("column_names", [])[-1:]}
-            if node.get("class") == "FUNCTION":  # `ibi.round(1)` parses as a function of a schema
-                qualified = node.get("qualified_name", {}).get("path", [])[:-1]
-                columns |= {name.lower() for name in (node.get("schema", ""), *qualified) if name}
-            columns |= {name.lower() for name in node.get("using_columns", [])}
-            anything |= node.get("class") in ("STAR", "POSITIONAL_REFERENCE")
-            anything |= node.get("ref_type") == "NATURAL" or node.get("type") in (
-                "PIVOT",
-                "SHOW_REF",
-            )
-    whole_rows = (columns & (tables | aliases)) - ({"beats"} if "beats" not in tables else set())
-    return tables, None if anything or whole_rows else columns
+    return pruning.tree_of(connection, sql)
 
 
 class _Source:
-    """A table cut down to the wanted columns. DuckDB asks for a new stream for each scan."""
+    """A table cut down to what is wanted. DuckDB asks for a new stream for each scan."""
 
-    def __init__(self, table: Table, wanted: set[str] | None) -> None:
-        self.table, self.failure = table, None
+    def __init__(self, table: Table, wanted: set[str] | None, series: Any) -> None:
+        self.table, self.failure, self._series = table, None, series
         names = [name for name in table.types if wanted is None or name.lower() in wanted]
         self._names = names or ["recording"]
 
@@ -148,7 +124,7 @@ class _Source:
 
     def _batches(self) -> Iterator[Any]:
         try:
-            yield from self.table.batches(self._names)
+            yield from self.table.batches(self._names, self._series)
         except InputError as error:  # DuckDB would bury it in a traceback
             self.failure = error  # type: ignore[assignment]
             raise

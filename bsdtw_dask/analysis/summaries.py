@@ -112,11 +112,11 @@ def span_batches(spans: list[Span], beats: int = TASK_BEATS) -> list[list[Span]]
 
 
 def window_columns(
-    results: Reviewed, windowing: Windowing, wanted: Collection[str]
+    results: Reviewed, windowing: Windowing, wanted: Collection[str], series: Any = None
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
     task = _window_task(results, windowing, wanted)
-    batches = span_batches(spans_of(results, results.find()))
+    batches = span_batches(spans_of(results, results.find() if series is None else series))
     starts = starts_of(results) if "clock" in wanted else None
     for part in execution.run_in_order("Windows", task, batches):
         yield (

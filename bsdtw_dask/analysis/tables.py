@@ -25,6 +25,7 @@ from bsdtw_dask.storage.reviewed import Reviewed
 from bsdtw_dask.storage.variables import BEAT
 
 logger = logging.getLogger(__name__)
+Blocks = Callable[[Sequence[str], Any], Iterator[Columns]]
 READ_AHEAD, BATCH = 3, 2**18
 ROW = "beat"
 """A column that `beats` can give, but does not list: the place of each on that dimension."""
@@ -35,8 +36,8 @@ class Table:
     """Columns that are read only when asked for. NaN and unknown metadata become NULL."""
 
     types: dict[str, Any]
-    blocks: Callable[[Sequence[str]], Iterator[Columns]]
-    """The asked columns of its own, and the `series` of each row."""
+    blocks: Blocks
+    """The asked columns of its own, and the `series` of each row, for at least the given series."""
     labels: dict[str, Any]
     """The columns that follow from the series, with an entry for each."""
 
@@ -44,9 +45,9 @@ class Table:
         """The Arrow schema of some columns."""
         return pa.schema([(name, self.types[name]) for name in names])
 
-    def batches(self, names: Sequence[str]) -> Iterator[Any]:
-        """All rows of some columns."""
-        for block in self.blocks([name for name in names if name not in self.labels]):
+    def batches(self, names: Sequence[str], wanted: Any = None) -> Iterator[Any]:
+        """Some columns: all rows, or at least those of the `wanted` series."""
+        for block in self.blocks([name for name in names if name not in self.labels], wanted):
             if not len(block["series"]):
                 continue
             # DuckDB groups by a dictionary's codes only if it is small, so each batch has its own.
@@ -70,11 +71,11 @@ def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: boo
     if name == "recordings":
         labels = _labels(summaries.recording_columns(results))
         series = {"series": np.arange(len(results))}
-        return Table(_types(labels), lambda _: iter([series]), labels)
+        return Table(_types(labels), lambda *_: iter([series]), labels)
     if name == "edits":
         log = as_table(results.edits, numbered=metadata)
         labels = {name: log[name].combine_chunks() for name in log.column_names}
-        return Table(_types(labels), lambda _: iter([{"series": np.arange(len(log))}]), labels)
+        return Table(_types(labels), lambda *_: iter([{"series": np.arange(len(log))}]), labels)
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {
             "beats": pa.int64(),
@@ -85,7 +86,7 @@ def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: boo
             summaries.WINDOW_LABELS,
             types,
             facts,
-            lambda names: summaries.window_columns(results, windowing, names),
+            partial(summaries.window_columns, results, windowing),
         )
     if name == "beats":
         types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
@@ -116,7 +117,7 @@ def _features(results: Reviewed, reader: FeatureReader, facts: Columns) -> Table
         kept = measured[beats["series"]]
         return beats if kept.all() else {n: column[kept] for n, column in beats.items()}
 
-    def blocks(names: Sequence[str]) -> Iterator[Columns]:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Columns]:
         measured = stops <= reader.extent(name for name in names if name in reader.places)
         if waiting := (~measured & (results["beat_count"] > 0)).sum():
             logger.warning(
@@ -125,7 +126,7 @@ def _features(results: Reviewed, reader: FeatureReader, facts: Columns) -> Table
                 results.location,
                 waiting,
             )
-        return _chunks(results, SHARD, partial(read, measured))(names)
+        return _chunks(results, SHARD, partial(read, measured))(names, wanted)
 
     types = dict.fromkeys(("time", "quality"), pa.float64())
     types |= {name: pa.type_for_alias(reader.dtype(name)) for name in reader.places}
@@ -162,7 +163,7 @@ def _table(
     label_names: Sequence[str],
     types: dict[str, Any],
     facts: Columns,
-    blocks: Callable[[Sequence[str]], Iterator[Columns]],
+    blocks: Blocks,
 ) -> Table:
     before = _labels({name: results[name].astype(object) for name in label_names})
     after = _labels(facts)
@@ -203,19 +204,28 @@ def _arrow(column: NDArray[Any]) -> Any:
     )
 
 
+def _ranges(results: Reviewed, size: int, wanted: Any) -> Iterator[tuple[int, int]]:
+    """Within each `size` beats, from the first that is wanted to the last."""
+    wanted = np.arange(len(results)) if wanted is None else wanted
+    starts, stops = results.offsets[wanted], results.offsets[wanted + 1]
+    for first in range(0, results.count, size):
+        left, right = stops.searchsorted(first, "right"), starts.searchsorted(first + size)
+        if left < right:
+            yield max(int(starts[left]), first), min(int(stops[right - 1]), first + size)
+
+
 def _chunks(
     results: Reviewed, size: int, read: Callable[[Sequence[str], int, int], Columns]
-) -> Callable[[Sequence[str]], Iterator[Columns]]:
-    def block(names: Sequence[str], first: int) -> Columns:
-        stop = min(first + size, results.count)
+) -> Blocks:
+    def block(names: Sequence[str], first: int, stop: int) -> Columns:
         return {"series": results.owners(first, stop)} | read(names, first, stop)
 
-    def blocks(names: Sequence[str]) -> Iterator[Columns]:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Columns]:
         ahead = READ_AHEAD if len(names) < 32 else 1
         waiting: deque[Future[Columns]] = deque()
         with ThreadPoolExecutor(ahead) as pool:
-            for first in range(0, results.count, size):
-                waiting.append(pool.submit(block, names, first))
+            for first, stop in _ranges(results, size, wanted):
+                waiting.append(pool.submit(block, names, first, stop))
                 if len(waiting) > ahead:
                     yield waiting.popleft().result()
             yield from (future.result() for future in waiting)

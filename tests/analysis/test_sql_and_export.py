@@ -8,9 +8,11 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
+from bsdtw_dask.analysis import pruning
 from bsdtw_dask.dataflow import measuring_features
 from bsdtw_dask.storage import editions, feature_arrays
 from bsdtw_dask.storage import results as results_module
+from bsdtw_dask.storage.results import BeatReader
 from bsdtw_dask.storage.variables import BEAT
 from tests.helpers import contents, results_of
 
@@ -192,3 +194,40 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
     assert answer.iloc[0, 0] == pytest.approx(50, rel=0.05)
     bsdtw_dask.export(store, tmp_path / "f.parquet", table="features")
     assert pd.read_parquet(tmp_path / "f.parquet").shape == (stored.sizes["beat"], 5 + 30 + 10 + 36)
+
+
+@pytest.mark.parametrize(
+    ("sql", "pruned"),
+    [
+        (
+            "select count(*), sum(ibi) from beats where recording = 'subject02' and quality > 0.5",
+            True,
+        ),
+        ("select sum(b.ibi) from beats b where b.subject in ('subject01', 'none')", True),
+        ("select sum(rmssd) from windows where lower(subject) like '%03'", True),
+        (
+            "select sum(ibi) from beats join recordings using (subject) where subject='subject02'",
+            True,
+        ),
+        ("select sum(ibi) from beats where recording = 'subject02' or ibi > 1", False),
+        (
+            "select sum(ibi) / (select sum(ibi) from beats) from beats where subject = 'subject02'",
+            False,
+        ),
+        (
+            "select count(*) from recordings r left join beats b on b.recording = r.recording "
+            "and b.ibi > 1.2 where b.subject is null",
+            False,
+        ),
+        ("select sum(ibi) from (select ibi, 'a' as subject from beats) where subject = 'a'", False),
+    ],
+)
+def test_a_query_reads_only_the_series_that_it_can_want(results, monkeypatch, sql, pruned):
+    rows, read = [], BeatReader.read
+    monkeypatch.setattr(
+        BeatReader, "read", lambda *given: rows.append(given[3] - given[2]) or read(*given)
+    )
+    answer, few = query(results, sql), sum(rows)
+    monkeypatch.setattr(pruning, "series_wanted", lambda *_: None)
+    np.testing.assert_allclose(answer, query(results, sql))
+    assert (few < (sum(rows) - few) / 3) == pruned

@@ -6,9 +6,9 @@ from numbers import Real
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.series import running_median
+from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.kernels.spectrum import uneven_powers
+from bsdtw_dask.kernels.windows import normal_intervals, spreads, totals
 from bsdtw_dask.methods.waveform.instants import usable_intervals
 from bsdtw_dask.names import PRESSURES, USABLE_QUALITY
 from bsdtw_dask.storage.results import Columns
@@ -76,59 +76,44 @@ class Windowing:
 def summarise(beats: Columns, duration: float, windowing: Windowing, spectral: bool) -> Columns:
     """The rate, variability and means. An interval belongs to the window in which it ends."""
     count, length = windowing.count(duration), windowing.seconds
-    window = (beats["time"] // length).astype(np.int64)
-    usable = beats["quality"] >= USABLE_QUALITY
-    sound = usable_intervals(beats)
-    ibi = 1000 * beats["ibi"]
-    timed = sound | ~np.isnan(ibi + beats.get("tracked_rate", np.nan))
-    normal = sound.copy()
+    borders = beats["time"].searchsorted(length * np.arange(count + 1))
+    usable, sound = beats["quality"] >= USABLE_QUALITY, usable_intervals(beats)
+    ibi, normal = 1000 * beats["ibi"], sound
     if not windowing.keep_ectopic:
-        usual = running_median(ibi[sound], ECTOPIC_REACH)
-        normal[sound] = np.abs(ibi[sound] - usual) <= ECTOPIC_SHARE * usual
-    paired, previous = normal & np.roll(normal, 1), np.roll(ibi, 1)
+        normal = normal_intervals(ibi, sound, ECTOPIC_REACH, ECTOPIC_SHARE)
+    # Each is a count and a sum.
+    of_sound, of_normal = totals(ibi, sound, borders), totals(ibi, normal, borders)
+    tracked = beats.get("tracked_rate")
+    of_timed = of_sound if tracked is None else totals(ibi, sound | ~np.isnan(tracked), borders)
+    coverage, normal_share, counted = (
+        one[1] / (1000 * length) for one in (of_sound, of_normal, of_timed)
+    )
+    powers = np.full((count, 2), np.nan)
+    if spectral and length >= SHORTEST_SPECTRUM:
+        for index in np.flatnonzero(normal_share >= LEAST_SPECTRAL_COVERAGE):
+            part = slice(*borders[index : index + 2])
+            powers[index] = _band_powers(beats["time"][part][normal[part]], ibi[part][normal[part]])
 
-    borders = np.searchsorted(window, np.arange(count + 1))
-
-    def total(chosen: Flags, values: Doubles | float = 1.0) -> Doubles:
-        sums = np.add.reduceat(np.append(np.where(chosen, values, 0.0), 0.0), borders)[:-1]
-        return np.where(borders[1:] > borders[:-1], sums, 0.0)
-
-    def mean(chosen: Flags, values: Doubles) -> Doubles:
-        return total(chosen, values) / total(chosen)
-
-    def deviation(chosen: Flags, values: Doubles) -> Doubles:
-        centred = values - mean(chosen, values)[np.minimum(window, count - 1)]
-        return np.sqrt(total(chosen, centred**2) / (total(chosen) - 1))
+    def mean(name: str) -> Doubles:
+        if name not in beats:
+            return np.full(count, np.nan)
+        known, total = totals(beats[name], usable, borders)
+        return np.where(coverage >= LEAST_COVERAGE, total / known, np.nan)
 
     with np.errstate(all="ignore"):
-        coverage, normal_share, counted = (
-            total(chosen, ibi) / (1000 * length) for chosen in (sound, normal, timed)
-        )
-        rates = {n: mean(usable & ~np.isnan(beats[n]), beats[n]) for n in AVERAGED if n in beats}
-        spread = {
-            "sdnn": deviation(normal, ibi),
-            "rmssd": np.sqrt(mean(paired, (ibi - previous) ** 2)),
-            "pnn50": mean(paired, 100.0 * (np.abs(ibi - previous) > 50)),
-            "sd1": deviation(paired, (ibi - previous) / np.sqrt(2)),
-            "sd2": deviation(paired, (ibi + previous) / np.sqrt(2)),
-        }
-        powers = np.full((count, 2), np.nan)
-        if spectral and length >= SHORTEST_SPECTRUM:
-            times, intervals = beats["time"][normal], ibi[normal]
-            starts = np.searchsorted(window[normal], np.arange(count + 1))
-            for index in np.flatnonzero(normal_share >= LEAST_SPECTRAL_COVERAGE):
-                part = slice(*starts[index : index + 2])
-                powers[index] = _band_powers(times[part], intervals[part])
+        spread = spreads(ibi, normal, borders, of_normal[1] / of_normal[0])
+        spread[:, normal_share < LEAST_COVERAGE] = np.nan
         return {
             "start": length * np.arange(count),
             "stop": length * np.arange(1, count + 1),
-            "beats": total(usable).astype(np.int64),
+            "beats": totals(beats["time"], usable, borders)[0].astype(np.int64),
             "coverage": np.minimum(coverage, 1),
-            "ectopic": 1 - total(normal) / total(sound),
-            "pulse_rate": np.where(counted >= LEAST_COVERAGE, 60_000 / mean(timed, ibi), np.nan),
-            **dict.fromkeys(AVERAGED, np.full(count, np.nan)),
-            **{n: np.where(coverage >= LEAST_COVERAGE, v, np.nan) for n, v in rates.items()},
-            **{n: np.where(normal_share >= LEAST_COVERAGE, v, np.nan) for n, v in spread.items()},
+            "ectopic": 1 - of_normal[0] / of_sound[0],
+            "pulse_rate": np.where(
+                counted >= LEAST_COVERAGE, 60_000 * of_timed[0] / of_timed[1], np.nan
+            ),
+            **{name: mean(name) for name in AVERAGED},
+            **dict(zip(("sdnn", "rmssd", "pnn50", "sd1", "sd2"), spread, strict=True)),
             **dict(zip(SPECTRAL, (*powers.T, powers[:, 0] / powers[:, 1]), strict=True)),
         }
 
