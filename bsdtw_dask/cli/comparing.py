@@ -62,7 +62,7 @@ def compare(
         if output is None and cluster.scheduler:
             raise InputError("give --output, a folder that every worker can reach")
         folder = Location.of(output or stack.enter_context(tempfile.TemporaryDirectory()))
-        stack.enter_context(cluster.started(is_small(runs[methods[0]][0])))
+        stack.enter_context(cluster.started(is_small(runs[methods[0]][0]), detecting=True))
         for method, (source, job) in runs.items():
             location, began = folder / f"{method}.zarr", time.perf_counter()
             try:

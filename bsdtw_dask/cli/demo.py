@@ -47,7 +47,7 @@ def demo(output: Path, **given: Any) -> None:
         metadata=str(example.subjects),
         overwrite=True,
     )
-    with cluster.started():
+    with cluster.started(detecting=True):
         execute(source, Location.of(results), job)
         scores = evaluate(results, example.truth)
     report(results, output / "report.html", overwrite=True)

@@ -1,6 +1,8 @@
 """The entry point."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -89,6 +91,8 @@ def main() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name that the locale cannot spell
+    gc.set_threshold(50_000)  # importing makes many objects, and no garbage
+    atexit.register(gc.freeze)
     try:
         bsdtw(prog_name="bsdtw")
     except Exception:  # Python's own status, 1, would tell a script that the run had finished

@@ -132,11 +132,11 @@ class Cluster(NamedTuple):
             raise click.UsageError("give --workers or --scheduler, not both")
         return chosen
 
-    def started(self, small: bool = False) -> AbstractContextManager[None]:
+    def started(self, small: bool = False, detecting: bool = False) -> AbstractContextManager[None]:
         """The chosen cluster, or a local one."""
         from bsdtw_dask.dataflow.cluster import connected
 
-        return connected(*self, small=small)
+        return connected(*self, small, detecting)
 
     def if_asked(self) -> AbstractContextManager[None]:
         """The chosen cluster, or else Dask's threads, for work that is light."""

@@ -69,7 +69,7 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
         tempfile.TemporaryDirectory(
             prefix=".bsdtw-", dir="." if cluster.scheduler else None
         ) as folder,
-        cluster.started(writing_stores.is_small(source)),
+        cluster.started(writing_stores.is_small(source), detecting=True),
     ):
         location = Location.of(folder) / "results.zarr"
         problems = execute(source, location, job).problems

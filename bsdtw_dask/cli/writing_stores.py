@@ -59,7 +59,7 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
         given = with_config(given, config)
     cluster, location = Cluster.take(given), Location.of(output)
     source, job = prepare(inputs, **given)
-    with cluster.started(is_small(source)):
+    with cluster.started(is_small(source), detecting=True):
         outcome = execute(source, location, job)
     elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
     summarise(location, {"computed now": elapsed, "results": output})
@@ -117,7 +117,7 @@ def prepare(
 
 
 def is_small(source: "Cohort | Intake") -> bool:
-    """Whether one worker in this process will do."""
+    """Whether threads in this process will do."""
     from bsdtw_dask.storage.cohort import Cohort, entries_of
 
     if isinstance(source, Cohort):

@@ -24,7 +24,11 @@ _LOCAL_SETTINGS = {
 
 @contextmanager
 def connected(
-    workers: int | None, scheduler: str | None, dashboard: int | None = None, small: bool = False
+    workers: int | None,
+    scheduler: str | None,
+    dashboard: int | None = None,
+    small: bool = False,
+    detecting: bool = False,
 ) -> Iterator[None]:
     """Make a client the active one.
 
@@ -33,18 +37,23 @@ def connected(
         scheduler: The address of a running scheduler, to use instead.
         dashboard: A port for the local cluster's dashboard.
         small: There is too little work to repay starting processes, unless `workers` asks.
+        detecting: The work needs the engine.
     """
     if workers is None and scheduler is None and active_client():
+        yield
+        return
+    address = scheduler or (None if workers else dask.config.get("scheduler-address", None))
+    if detecting and not address:
+        _compile_first()
+    if small and not (address or workers) and dashboard is None:
         yield
         return
     from distributed import Client
 
     with ExitStack() as stack:
-        address = scheduler or (None if workers else dask.config.get("scheduler-address", None))
         if not address:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
-            address = stack.enter_context(_local_cluster(workers, dashboard, small))
-            _announce_compiling()
+            address = stack.enter_context(_local_cluster(workers, dashboard))
         try:
             client = stack.enter_context(Client(address))
         except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -59,18 +68,16 @@ def connected(
         yield
 
 
-def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> Any:
+def _local_cluster(workers: int | None, dashboard: int | None) -> Any:
     from distributed import LocalCluster, Security
     from distributed.system import MEMORY_LIMIT
 
     security = Security()
-    in_process = small and workers is None and not security.require_encryption
-    count = 1 if in_process else workers or max(min(CPU_COUNT, MEMORY_LIMIT // 2**30), 1)
+    count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // 2**30), 1)
     return LocalCluster(
         n_workers=count,
         memory_limit=MEMORY_LIMIT // count,
         threads_per_worker=1,
-        processes=not in_process,
         host=LOOPBACK,
         protocol="tls" if security.require_encryption else "tcp",
         security=security,
@@ -78,14 +85,14 @@ def _local_cluster(workers: int | None, dashboard: int | None, small: bool) -> A
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": dashboard is not None},
         silence_logs=logging.CRITICAL,
-        preload=[] if in_process else [_IGNORE_CTRL_C],
+        preload=[_IGNORE_CTRL_C],
     )
 
 
-def _announce_compiling() -> None:
-    """Workers compile in silence, so say why the first run is slow."""
-    from bsdtw_dask.kernels.caching import is_cached
-    from bsdtw_dask.methods.waveform.screening import screen
+def _compile_first() -> None:
+    """Once for all workers, which would each do it in silence."""
+    from bsdtw_dask.methods.engine import compiling
 
-    if not is_cached(screen):
-        logger.warning("the first run compiles its kernels, which takes up to a minute")
+    if not compiling.is_compiled():
+        logger.warning("the first run compiles its kernels, which takes about half a minute")
+        compiling.compile_engine()

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, Grid, grid_of, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
-from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.signals import CHUNK, SignalReader
 from bsdtw_dask.storage.staging import Piece, Share, stage
 
 
@@ -35,7 +35,7 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
     finished, failures = [], {}
     for first in range(0, len(batch), AT_ONCE):
         works = batch[first : first + AT_ONCE]
-        opened = at_once(partial(_open, cohort), works, cohort.is_remote)
+        opened = at_once(partial(_open, cohort, grid_of(settings)), works, cohort.is_remote)
         for share, _ in works:
             try:
                 epochs = range(share.first, share.stop)
@@ -50,12 +50,12 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
     return Done(stage(results, finished), failures)
 
 
-def _open(cohort: Location, work: Work) -> list[Channel]:
-    """From a bucket, the first chunk is fetched now, beside those of the other series."""
+def _open(cohort: Location, grid: Grid, work: Work) -> list[Channel]:
+    """From a bucket, a short signal is fetched now, beside the others."""
     channels = []
     for entry, kind in work.inputs:
-        read = SignalReader(cohort, entry)
-        if cohort.is_remote:
+        read = SignalReader(cohort, entry, grid.window(work.share.stop - 1, entry.fs)[1])
+        if cohort.is_remote and entry.samples <= CHUNK:
             with suppress(InputError):  # it will be met again
                 read(0, 1)
         channels.append(Channel(read, entry.fs, kind, units_of(entry.name, entry.units)))

@@ -120,10 +120,11 @@ def _numbered(
 def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
-    wave = tasks_wanted()
+    wave, scheduler = tasks_wanted(), dask.config.get("scheduler", "threads")
     for first in range(0, len(batches), wave):
         yield from dask.compute(
-            *(delayed(name, function, b) for b in batches[first : first + wave])
+            *(delayed(name, function, b) for b in batches[first : first + wave]),
+            scheduler=scheduler,
         )
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.kernels.jit import Doubles, Indices, inlined, kernel
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
+from bsdtw_dask.kernels.lanes import LANES
 
 
 @inlined
@@ -97,3 +98,11 @@ def within(value: float, low: float, high: float) -> float:
 def least(one: float, other: float) -> float:
     """`np.fmin`: a NaN gives way."""
     return one if one < other or other != other else other
+
+
+@inlined
+def aligned_rows(count: int) -> Floats:
+    """Room for `count` rows of `LANES` that start on a cache line, so that no load spans three."""
+    room = np.empty((count + 1) * LANES, np.float32)
+    skip = -np.int64(room.ctypes.data) % 64 // 4
+    return room[skip : skip + count * LANES].reshape(count, LANES)

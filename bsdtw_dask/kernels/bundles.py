@@ -15,7 +15,7 @@ def cut(signal: Floats, starts: Doubles, lengths: Doubles, points: int) -> Float
     bundles = np.zeros(((len(starts) + LANES - 1) // LANES, points, LANES), np.float32)
     last = len(signal) - 1
     for k in range(len(starts)):
-        column = bundles[k // LANES].ravel()[k % LANES :]
+        bundle, lane = np.uint64(k // LANES), np.uint64(k % LANES)
         start, step = starts[k], lengths[k] / (points - 1)
         # Positions are whole numbers of 2**-32 samples, which spares a conversion for each point.
         position, stride = int(start * 2.0**32), int(step * 2.0**32)
@@ -24,7 +24,7 @@ def cut(signal: Floats, starts: Doubles, lengths: Doubles, points: int) -> Float
             if i < np.uint64(last):
                 left, right = signal[i], signal[i + np.uint64(1)]
                 share = np.float32(position & 0xFFFFFFFF) * np.float32(2.0**-32)
-                column[point * LANES] = left + share * (right - left)
+                bundles[bundle, point, lane] = left + share * (right - left)
             position += stride
     return bundles
 

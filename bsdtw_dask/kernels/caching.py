@@ -27,10 +27,15 @@ def keep_on_disk(kernel: Any) -> None:
         kernel._cache._cache_file = _Files(Path(kernel._cache.cache_path), name)
 
 
+def can_keep(kernel: Any) -> bool:
+    """Whether there is a folder for it."""
+    return isinstance(kernel.compiled._cache, FunctionCache)
+
+
 def is_cached(kernel: Any) -> bool:
     """Whether some processor has compiled its present source."""
-    files = getattr(kernel.compiled._cache, "_cache_file", None)
-    return isinstance(files, _Files) and any(files.folder.glob(f"{files.name}-{_edition()}-*"))
+    files = kernel.compiled._cache._cache_file if can_keep(kernel) else None
+    return bool(files and any(files.folder.glob(f"{files.name}-{_edition()}-*")))
 
 
 class _Files:

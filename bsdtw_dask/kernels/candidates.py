@@ -10,11 +10,13 @@ from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 @kernel
 def upstrokes(slope: Floats) -> Doubles:
     """Three rows on each positive peak of `slope`: its place, its height, and its foot."""
-    peaks = np.empty(len(slope), np.int32)
-    count = 0
-    for i in range(1, len(slope) - 1):
-        peaks[np.uint64(count)] = i
-        count += (slope[i] > 0) & (slope[i] > slope[i - 1]) & (slope[i] >= slope[i + 1])
+    earlier, middle, later = slope, slope[1:], slope[2:]
+    tops, peaks, count = np.empty(len(later), np.uint8), np.empty(len(slope), np.int32), 0
+    for i in range(len(later)):  # apart from the counting, so that it vectorises
+        tops[i] = (middle[i] > 0) & (middle[i] > earlier[i]) & (middle[i] >= later[i])
+    for i in range(len(later)):
+        peaks[np.uint64(count)] = i + 1
+        count += tops[i]
     found = np.empty((3, count))
     for k in range(count):
         i = foot = peaks[k]

@@ -15,11 +15,14 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
 LANES = 32
 """Two AVX-512 registers, so that one's latency hides behind the other."""
 
+MANY_REGISTERS = "+avx512f" in get_host_cpu_features()
+"""It decides how sums are grouped, and never their order."""
 intrinsic: Any = extending.intrinsic  # callers do not pass its first argument
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

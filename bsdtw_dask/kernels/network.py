@@ -5,8 +5,17 @@ Only sums and products in a fixed order are used, so every processor gives the s
 
 import numpy as np
 
+from bsdtw_dask.kernels.arrays import aligned_rows
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
-from bsdtw_dask.kernels.lanes import LANES, add_product, load, maximum, spread, store
+from bsdtw_dask.kernels.lanes import (
+    LANES,
+    MANY_REGISTERS,
+    add_product,
+    load,
+    maximum,
+    spread,
+    store,
+)
 
 TOGETHER = 4
 """Units that are summed side by side. Each layer's width is a multiple of this."""
@@ -23,21 +32,21 @@ def log_odds(traits: Floats, weights: Floats, widths: Indices) -> Doubles:
     `weights` holds their biases, and then their weights input by input.
     """
     count = traits.shape[1]
-    found = np.empty(count)
-    below, above = np.zeros((WIDEST, LANES), np.float32), np.zeros((WIDEST, LANES), np.float32)
+    found, flat = np.empty(count), traits.ravel()
+    below, above = aligned_rows(WIDEST), aligned_rows(WIDEST)
     for first in range(0, count, LANES):
         size = min(LANES, count - first)
         for row in range(widths[0]):
             if size == LANES:
-                store(below, row, load(traits[row], first))
+                store(below, row, load(flat, row * count + first))
             else:
-                for lane in range(size):
-                    below[row, lane] = traits[row, first + lane]
+                for lane in range(LANES):
+                    below[row, lane] = traits[row, first + lane] if lane < size else 0
         place = 0
         for layer in range(1, len(widths)):
             floor = np.float32(0.0 if layer < len(widths) - 1 else -np.inf)
             for unit in range(0, widths[layer], TOGETHER):
-                _units(below, widths[layer - 1], weights[place:], floor, above, unit)
+                _units(below, widths[layer - 1], weights, place, floor, above, unit)
                 place += TOGETHER * (widths[layer - 1] + 1)
             below, above = above, below
         for lane in range(size):
@@ -47,19 +56,30 @@ def log_odds(traits: Floats, weights: Floats, widths: Indices) -> Doubles:
 
 @inlined
 def _units(
-    inputs: Floats, count: int, weights: Floats, floor: np.float32, outputs: Floats, unit: int
+    inputs: Floats,
+    count: int,
+    weights: Floats,
+    start: int,
+    floor: np.float32,
+    outputs: Floats,
+    unit: int,
 ) -> None:
-    a, b, c, d = spread(weights[0]), spread(weights[1]), spread(weights[2]), spread(weights[3])
-    for row in range(count):
-        values, place = load(inputs, row), np.uint64(TOGETHER * (row + 1))
-        a = add_product(a, values, spread(weights[place]))
-        b = add_product(b, values, spread(weights[place + np.uint64(1)]))
-        c = add_product(c, values, spread(weights[place + np.uint64(2)]))
-        d = add_product(d, values, spread(weights[place + np.uint64(3)]))
-    store(outputs, unit, maximum(a, spread(floor)))
-    store(outputs, unit + 1, maximum(b, spread(floor)))
-    store(outputs, unit + 2, maximum(c, spread(floor)))
-    store(outputs, unit + 3, maximum(d, spread(floor)))
+    """Each sum waits on its own last step, so as many go side by side as fit in the registers."""
+    for first in range(0, TOGETHER, 4 if MANY_REGISTERS else 2):
+        a, b = spread(weights[start + first]), spread(weights[start + first + 1])
+        c, d = spread(weights[start + 2]), spread(weights[start + 3])
+        for row in range(count):
+            values, place = load(inputs, row), np.uint64(start + TOGETHER * (row + 1) + first)
+            a = add_product(a, values, spread(weights[place]))
+            b = add_product(b, values, spread(weights[place + np.uint64(1)]))
+            if MANY_REGISTERS:
+                c = add_product(c, values, spread(weights[place + np.uint64(2)]))
+                d = add_product(d, values, spread(weights[place + np.uint64(3)]))
+        store(outputs, unit + first, maximum(a, spread(floor)))
+        store(outputs, unit + first + 1, maximum(b, spread(floor)))
+        if MANY_REGISTERS:
+            store(outputs, unit + 2, maximum(c, spread(floor)))
+            store(outputs, unit + 3, maximum(d, spread(floor)))
 
 
 @kernel

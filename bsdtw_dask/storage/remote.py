@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -67,6 +67,13 @@ def at_once(
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_background(call: Callable[[], Result]) -> Future[Result]:
+    """Start it in a thread of its own."""
+    future = (pool := ThreadPoolExecutor(1)).submit(call)
+    pool.shutdown(wait=False)
+    return future
 
 
 class Patient:

@@ -4,8 +4,12 @@ They are kept as integers where that loses nothing, and as floats otherwise.
 """
 
 import hashlib
+import importlib
 import struct
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +19,16 @@ from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, w
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.storage.variables import SAMPLES
 
 CHUNK = 2**19
 """Samples: about half an hour at 256 Hz."""
-MOST_DECIMALS = 6
+MOST_DECIMALS, IN_FLIGHT = 6, 4
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
+_MISSING = {"int16": -(2**15), "int32": -(2**31)}
 
 
 class Coding(NamedTuple):
@@ -37,33 +43,40 @@ class Coding(NamedTuple):
         """None if anything would be lost."""
         if self.dtype == "float64":
             return samples
-        limits, missing = np.iinfo(self.dtype), np.isnan(samples)
-        with np.errstate(all="ignore"):
-            counts = np.rint(samples * (self.gain / self.scale) + self.baseline)
-            counts[missing] = limits.min
-            stored = counts.astype(self.dtype)
-        return stored if ((self.decode(stored) == samples) | missing).all() else None
+        stored = np.empty(len(samples), self.dtype)
+        return None if _kernels().encode(_plain(samples), *self._terms, stored) else stored
 
     def decode(self, stored: NDArray[Any]) -> Samples:
         """The samples."""
         if self.dtype == "float64":
             return stored
-        samples = np.subtract(stored, self.baseline, dtype=np.float64)
-        if self.scale != 1:
-            samples *= self.scale
-        if self.gain != 1:
-            samples /= self.gain
-        samples[stored == np.iinfo(self.dtype).min] = np.nan
+        _kernels().decode(_plain(stored), *self._terms, samples := np.empty(len(stored)))
         return samples
+
+    @property
+    def _terms(self) -> tuple[float, float, float, int]:
+        return float(self.baseline), float(self.scale), float(self.gain), _MISSING[self.dtype]
 
     def metadata(self, samples: int) -> Metadata:
         """Of an array of this length. CF's attributes let xarray decode it, to within rounding."""
         metadata = describe(SAMPLES[self.dtype], (samples,), (min(samples, CHUNK),))
         if self.dtype != "float64":
-            factor, missing = self.scale / self.gain, int(np.iinfo(self.dtype).min)
+            factor, missing = self.scale / self.gain, _MISSING[self.dtype]
             decoding = {"scale_factor": factor, "add_offset": -self.baseline * factor}
             metadata["attributes"] |= decoding | {"missing_value": missing}
         return metadata
+
+
+def _kernels() -> Any:
+    """Selecting beats must not load numba."""
+    return importlib.import_module("bsdtw_dask.kernels.coding")
+
+
+def _plain(array: NDArray[Any]) -> NDArray[Any]:
+    """Contiguous and read-only, so that one compiled kernel serves all."""
+    array = np.ascontiguousarray(array).view()
+    array.flags.writeable = False
+    return array
 
 
 def _codings(stated: Coding | None) -> Iterator[Coding]:
@@ -93,6 +106,7 @@ class SignalWriter:
         self._digest = hashlib.sha256(struct.pack("<d", fs))
         self._codings = _codings(stated)
         self._coding = next(self._codings)
+        self._sending: deque[Future[None]] = deque()
 
     def append(self, samples: Samples) -> None:
         """Add samples at the end."""
@@ -102,15 +116,16 @@ class SignalWriter:
         self._waiting.append(samples)
         self.samples += len(samples)
         if self.samples - self._written >= CHUNK:
-            waiting = np.concatenate(self._waiting)
+            waiting = np.concatenate(self._waiting) if self._waiting[1:] else samples
             whole = len(waiting) // CHUNK * CHUNK
             self._write(waiting[:whole])
-            self._waiting = [waiting[whole:].copy()]
+            self._waiting = [waiting[whole:].copy()] * (whole < len(waiting))
 
     def close(self, name: str, signal: str, units: str) -> ChannelEntry:
         """Write the last chunk, and then the metadata that makes the chunks an array."""
         if self.samples > self._written:
             self._write(np.concatenate(self._waiting))
+        self._wait(0)
         metadata = self._coding.metadata(self.samples)
         metadata["attributes"] |= {"channel": name, "fs": self._fs, "units": units}
         if self.samples > CHUNK:
@@ -134,20 +149,33 @@ class SignalWriter:
             or any(self._coding.encode(chunk) is None for chunk in earlier())
         ):
             self._coding = next(self._codings)
+            self._wait(0)
         metadata = self._coding.metadata(self.samples)
         for index, chunk in enumerate(earlier()):
             write_chunk(self._location, metadata, index * CHUNK, self._coding.encode(chunk))
-        write_chunk(self._location, metadata, self._written, stored)
+        write = partial(write_chunk, self._location, metadata, self._written, stored)
+        if self._location.is_remote and len(samples) >= CHUNK:
+            self._wait(IN_FLIGHT)
+            self._sending.append(in_background(write))
+        else:
+            write()
         if self.samples >= CHUNK:
             self._outline.append(extremes(samples, OUTLINE).astype("<f4"))
         self._written += len(samples)
+
+    def _wait(self, left: int) -> None:
+        while len(self._sending) > left:
+            self._sending.popleft().result()
 
 
 class SignalReader:
     """Reads any stretch. It keeps the last chunks, so reading onwards decodes each one once."""
 
-    def __init__(self, cohort: Location, channel: ChannelEntry) -> None:
+    def __init__(self, cohort: Location, channel: ChannelEntry, until: int = 0) -> None:
+        """From a bucket, the chunks up to the sample `until` are fetched ahead."""
         self._cohort, self._channel = cohort, channel
+        self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
+        self._fetching: dict[int, Future[NDArray[Any]]] = {}
         self._coding = Coding(channel.baseline, channel.scale, channel.gain, channel.dtype)
         self._metadata = self._coding.metadata(channel.samples)
         self._chunks: dict[int, NDArray[Any]] = {}
@@ -184,6 +212,13 @@ class SignalReader:
     def _chunk(self, index: int) -> NDArray[Any]:
         if (chunk := self._chunks.get(index)) is not None:
             return chunk
+        for later in set(range(index + 1, min(index + IN_FLIGHT, self._last))) - set(
+            self._fetching
+        ):
+            self._fetching[later] = in_background(partial(self._read, later))
+        return self._fetching.pop(index).result() if index in self._fetching else self._read(index)
+
+    def _read(self, index: int) -> NDArray[Any]:
         location = self._cohort / "signals" / self._channel.array
         with reading(location, "`bsdtw upgrade` on its store reads it again from its source"):
             return read_chunk(location, self._metadata, index)

@@ -42,11 +42,11 @@ def die_once(marker, original, *given):
     os._exit(1)
 
 
-def die_on(array, original, cohort, entry):
+def die_on(array, original, cohort, entry, until):
     if entry.array == array:
         time.sleep(1)  # a nanny gives up on a worker that dies before it has seen it start
         os._exit(1)
-    return original(cohort, entry)
+    return original(cohort, entry, until)
 
 
 def twice(_, original, *given):

@@ -36,7 +36,7 @@ def work(monkeypatch):
     monkeypatch.setattr(
         ingest_task,
         "_read",
-        lambda source, how: done["files"].append(source.stem) or read(source, how),
+        lambda source, *how: done["files"].append(source.stem) or read(source, *how),
     )
     return done
 

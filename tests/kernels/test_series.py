@@ -153,7 +153,7 @@ def test_steps_and_runs(random):
     assert screening.constant_runs(samples, 7).tolist() == naive.constant_runs(samples, 7)
     blocks = np.split(np.abs(steps), range(50, len(steps), 50))
     expected = [[b.max() for b in blocks], [min(b[b > 0], default=0) for b in blocks]]
-    assert screening.step_sizes(steps.view(np.int32), 50).view(np.float32).tolist() == expected
+    assert [sizes.tolist() for sizes in screening.step_sizes(steps, 50)] == expected
 
 
 def test_spikes_are_marked_and_bridged():

@@ -31,12 +31,12 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
 
 def _beats(pulse: Pulse, found: Survey) -> Beats:
     rate, network = pulse.slope.rate, networks.shipped()["quality"]
-    points, quality = _decide(found, pulse.sharp, rate, landmarks.timing_band(rate), network)
+    points, quality = decide(found, pulse.sharp, rate, landmarks.timing_band(rate), network)
     return tabulate(pulse, points, quality) if len(quality) else {}
 
 
 @kernel
-def _decide(
+def decide(
     found: Survey, sharp: Floats, rate: float, timing: Floats, network: Network
 ) -> tuple[Table, Doubles]:
     """The landmarks and the quality of the best path's beats."""

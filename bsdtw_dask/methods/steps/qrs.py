@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from bsdtw_dask.kernels.candidates import Rhythm, best_path, nearby_maximum, upstrokes
 from bsdtw_dask.kernels.filters import convolve, moving_mean
 from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.kernels.series import read_at, running_median
 from bsdtw_dask.methods.waveform.conditioning import butterworth
-from bsdtw_dask.methods.waveform.cycle_length import cycle_lengths
+from bsdtw_dask.methods.waveform.cycle_length import SPECTRUM_SECONDS, cycle_lengths
 
 RATE = 125.0
 """All channels of a recording are brought to this rate."""
@@ -51,7 +51,9 @@ def without_spikes(steps: Floats, fs: float, seconds: float) -> Floats:
     width = int(seconds * fs) | 1
     if width < 5:
         return steps
-    level = median_filter(np.append(0, steps.cumsum(dtype=np.float64)), width, mode="nearest")
+    level = scipy.ndimage.median_filter(
+        np.append(0, steps.cumsum(dtype=np.float64)), width, mode="nearest"
+    )
     return np.diff(level).astype(np.float32)
 
 
@@ -82,7 +84,8 @@ def find_complexes(slope: Floats) -> Complexes:
     usual = np.maximum(
         np.minimum(nearby, 1.3 * running_median(nearby, 25)), 1e-3 * np.median(nearby)
     )
-    spectrum = cycle_lengths((envelope - moving_mean(envelope, 150))[::2].copy(), RATE / 2)
+    swing = (envelope - moving_mean(envelope, 150))[::2].copy()
+    spectrum = cycle_lengths(swing, RATE / 2, SPECTRUM_SECONDS)
     cycles = np.interp(times, 2 * spectrum.middles, 2 * running_median(spectrum.lengths, 1))
     regularity = np.interp(times, 2 * spectrum.middles, spectrum.periodicity)
     rewards = BASE + HEIGHT * np.log(np.minimum(heights / usual, 1))

@@ -90,23 +90,24 @@ def first_pass(
 ) -> tuple[Survey, Floats] | None:
     """The survey at first sight, and the traits by which each candidate is judged again."""
     odds = judge(networks.shipped()["first"], rows)
-    if not len(odds) or odds.max() <= HOPELESS:
+    if not len(hopeful := (odds > HOPELESS).nonzero()[0]):
         return None
     about = pulse.sharp, pulse.slope.rate, pulse.prime, settings.ensemble_size
-    return _first_pass(candidates, rows, odds, *about)
+    return weigh(candidates, rows, odds, hopeful, *about)
 
 
 @kernel
-def _first_pass(
+def weigh(
     candidates: Candidates,
     rows: Floats,
     odds: Doubles,
+    hopeful: Indices,
     sharp: Floats,
     rate: float,
     prime: Pattern,
     size: int,
 ) -> tuple[Survey, Floats]:
-    hopeful = above(odds, HOPELESS)
+    """`first_pass`, for the `hopeful` candidates."""
     candidates, rows, odds = (
         evidence.some(candidates, hopeful),
         columns(rows[:SHARED], hopeful),

@@ -1,5 +1,6 @@
 """WFDB records: one segment or many, each channel at its own rate."""
 
+import itertools
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,7 @@ from bsdtw_dask.readers.recording import (
     on_disk,
 )
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import READ_AHEAD
 from bsdtw_dask.storage.signals import Coding
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}
@@ -176,12 +178,14 @@ def _factor(signal: Signal, listed: Signal) -> float:
 def _plain(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:
     """Format 16 is bare integers, which need neither the library nor a local copy."""
     borders = np.cumsum([0, *(signal.per_frame for signal in signals)]).tolist()
-    step, size, offset = max(4 * BLOCK // borders[-1], 1), 2 * borders[-1], signals[0].offset
+    width, size = borders[-1], 2 * borders[-1]
+    step, offset = max(READ_AHEAD // size, 1), signals[0].offset
     for first in range(0, frames, step):
         content = file.read(offset + size * first, offset + size * min(first + step, frames))
-        rows = np.frombuffer(content, "<i2").reshape(min(step, frames - first), borders[-1])
-        for k in wanted:
-            yield k, _coding_of(signals[k]).decode(rows[:, borders[k] : borders[k + 1]].ravel())
+        rows = np.frombuffer(content, "<i2").reshape(min(step, frames - first), width)
+        for row, k in itertools.product(range(0, len(rows), 2 * BLOCK), wanted):
+            counts = rows[row : row + 2 * BLOCK, borders[k] : borders[k + 1]]
+            yield k, _coding_of(signals[k]).decode(counts.ravel())
 
 
 def _decoded(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:

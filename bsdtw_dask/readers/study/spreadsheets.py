@@ -14,6 +14,7 @@ from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.readers.formats.registry import naming
 from bsdtw_dask.readers.study.cells import Row, respelt, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
+from bsdtw_dask.readers.tables.names import squeezed
 from bsdtw_dask.readers.tables.text_layout import number
 from bsdtw_dask.storage.location import Location
 
@@ -59,11 +60,6 @@ def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[Row], str
     raise InputError(
         f"no column is called {' or '.join(list(keys)[:2])}; add a header line with one{option}"
     )
-
-
-def squeezed(name: str) -> str:
-    """Equal for `Subject ID`, `subject-id` and `subjectid`."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 def tidy(name: str) -> str:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.study.cells import Row
-from bsdtw_dask.readers.study.spreadsheets import read_sheet, squeezed
+from bsdtw_dask.readers.tables.names import squeezed
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.location import Location, safe_name
 
@@ -35,7 +34,7 @@ class Subject(NamedTuple):
 
     key: str
     subject: str
-    facts: Row
+    facts: dict[str, str]
     by_recording: bool
 
 
@@ -51,6 +50,8 @@ class SubjectTable:
     @classmethod
     def read(cls, file: Location, column: str | None = None) -> "SubjectTable":
         """From a CSV or xlsx file. The files are named by `column`, if one is given."""
+        from bsdtw_dask.readers.study.spreadsheets import read_sheet
+
         rows: dict[str, Subject] = {}
         sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
         keys = _key_columns([name for cells in sheet for name in cells], column)

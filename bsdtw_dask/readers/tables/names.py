@@ -54,3 +54,8 @@ def is_ticks(name: str) -> bool:
 def is_counter(name: str) -> bool:
     """Whether a column is called as a row number is."""
     return bool(_COUNTER.fullmatch(name.strip().lower()))
+
+
+def squeezed(name: str) -> str:
+    """Equal for `Subject ID`, `subject-id` and `subjectid`."""
+    return re.sub(r"[\W_]", "", name.lower())

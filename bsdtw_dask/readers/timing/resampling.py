@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Samples
 from bsdtw_dask.readers.timing.stamps import Spool, Timebase
@@ -96,7 +96,9 @@ class Stamped(NamedTuple):
         fresh = np.diff(times, prepend=-np.inf) > base.step * self.unit / 4
         late = np.interp(rows, rows[fresh], (times - even)[fresh])
         reach = min(SMOOTHED_ROWS // 2, len(late) - 1)
-        smooth = uniform_filter1d(np.pad(late, reach, "reflect", reflect_type="odd"), 2 * reach + 1)
+        smooth = scipy.ndimage.uniform_filter1d(
+            np.pad(late, reach, "reflect", reflect_type="odd"), 2 * reach + 1
+        )
         return np.asarray(even + smooth[reach:][: len(late)])[first - left : stop - left]
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import BLOCK, Samples
@@ -67,8 +67,12 @@ def find_timebase(stamps: Spool) -> Timebase:
     elapsed = counted = 0.0
     for first, stop, left, times in _overlapping(stamps, reach):
         lateness = times - times[0] - step * np.arange(len(times))
-        highest = maximum_filter1d(lateness, reach, origin=(reach - 1) // 2, mode="nearest")
-        lowest = minimum_filter1d(lateness, reach, origin=-(reach // 2), mode="nearest")
+        highest = scipy.ndimage.maximum_filter1d(
+            lateness, reach, origin=(reach - 1) // 2, mode="nearest"
+        )
+        lowest = scipy.ndimage.minimum_filter1d(
+            lateness, reach, origin=-(reach // 2), mode="nearest"
+        )
         steps = np.flatnonzero(lowest[1:] - highest[:-1] > step / 2) + 1
         borders = np.concatenate([[0], steps, [len(times)]])
         for before, row, after in zip(borders, steps, borders[2:], strict=False):

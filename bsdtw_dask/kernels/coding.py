@@ -1,0 +1,32 @@
+"""Samples as integers: a sample is `(integer - baseline) * scale / gain`, in that order."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.kernels.jit import Doubles, kernel
+
+
+@kernel
+def decode(
+    stored: NDArray[Any], baseline: float, scale: float, gain: float, missing: int, samples: Doubles
+) -> None:
+    """Into `samples`."""
+    for i in range(len(stored)):
+        sample = (stored[i] - baseline) * scale / gain
+        samples[i] = np.nan if stored[i] == missing else sample
+
+
+@kernel
+def encode(
+    samples: Doubles, baseline: float, scale: float, gain: float, missing: int, stored: NDArray[Any]
+) -> int:
+    """Into `stored`. Returns how many samples would not come back as they are."""
+    lost, factor = 0, gain / scale
+    for i in range(len(samples)):
+        count = np.rint(samples[i] * factor + baseline)
+        exact = (abs(count) < -missing) & ((count - baseline) * scale / gain == samples[i])
+        stored[i] = np.int32(count if exact else float(missing))
+        lost += (samples[i] == samples[i]) & (not exact)
+    return lost
