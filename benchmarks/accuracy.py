@@ -6,12 +6,13 @@ from unittest import mock
 
 import click
 import neurokit2
+import numba
 import numpy as np
 
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, Record, ours
-from bsdtw_dask.methods.steps import evidence
+from bsdtw_dask.methods.steps import evidence, survey
 
 COMPARED = tuple(SETS)[:6]
 METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
@@ -36,9 +37,17 @@ def neurokit(method: str) -> Detector:
     return detector
 
 
+_ORDINARY = numba.njit(lambda sharp, times, spans, slopes, choices: np.full(len(times), 0.25))
+_WEIGH = numba.njit(error_model="numpy")(survey.weigh.__wrapped__)
+"""Compiled afresh, around whatever `mismatch` then is, and kept out of the cache."""
+
+
 def without_dtw(record: Record) -> Beats:
     """`boosted` with every candidate given the same, ordinary path cost."""
-    with mock.patch.object(evidence, "mismatch", lambda _, times, *rest: np.full(len(times), 0.25)):
+    with (
+        mock.patch.object(evidence, "mismatch", _ORDINARY),
+        mock.patch.object(survey, "weigh", _WEIGH),
+    ):
         return ours()(record)
 
 

@@ -24,6 +24,8 @@ from bsdtw_dask.storage.staging import Share, stage
 
 BEATS_EACH = 10_000
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
+BY_WARD = "select ward, median(rmssd) from windows group by ward"
+ONE = "select avg(ibi) from beats where subject = 's{:05}'"
 STUDY = "select ward, avg(breathing_rate), avg(fibrillation), avg(ppv) from windows group by ward"
 
 
@@ -66,7 +68,7 @@ def main(recordings: int) -> None:
         )
         print_table(
             ["Breathing, fibrillation and `ppv`: beats", "Seconds", "Peak MB"],
-            (_study(Path(folder) / f"{n}.zarr", n) for n in (recordings // 50, recordings // 5)),
+            (_study(Path(folder) / f"{n}.zarr", n) for n in (recordings // 200, recordings // 20)),
         )
         write_store(large, recordings)
         write_store(small, 30)
@@ -74,17 +76,18 @@ def main(recordings: int) -> None:
         seconds = side_by_side(
             3,
             ours=lambda: bsdtw_dask.query(large, GROUP_BY.format("beats")),
+            windows=lambda: bsdtw_dask.query(large, BY_WARD),
             parquet=lambda: duckdb.connect().sql(GROUP_BY.format(f"'{parquet}'")).df(),
         )
         seconds |= side_by_side(
             15,
             large=lambda: bsdtw_dask.select_beats(large, recording=f"r{recordings // 2:05}"),
             small=lambda: bsdtw_dask.select_beats(small, recording="r00015"),
+            large_sql=lambda: bsdtw_dask.query(large, ONE.format(recordings // 2)),
+            small_sql=lambda: bsdtw_dask.query(small, ONE.format(15)),
         )
         memory = cost_of(*BSDTW, "query", large, GROUP_BY.format("beats")).megabytes
-        windows = cost_of(
-            *BSDTW, "query", large, "select ward, median(rmssd) from windows group by ward"
-        )
+        windows = cost_of(*BSDTW, "query", large, BY_WARD)
         report = cost_of(*BSDTW, "report", large, "-o", page := Path(folder) / "report.html")
         print_table(
             [f"{recordings * BEATS_EACH:,} beats", "Seconds", "Beside", "Peak MB"],
@@ -102,9 +105,15 @@ def main(recordings: int) -> None:
                     "",
                 ],
                 [
-                    "RMSSD by ward, as a command",
-                    f"{windows.seconds:.1f}",
+                    "SQL on one subject",
+                    f"{seconds['large_sql']:.3f}",
+                    f"{seconds['large_sql'] / seconds['small_sql']:.1f} times a store of 30",
                     "",
+                ],
+                [
+                    "RMSSD by ward",
+                    f"{seconds['windows']:.1f}",
+                    f"{seconds['windows'] / seconds['ours']:.1f} times the group-by",
                     f"{windows.megabytes:.0f}",
                 ],
                 [

@@ -6,8 +6,11 @@ import time
 from pathlib import Path
 
 import click
+import edfio
 import numpy as np
+import pyarrow as pa
 from distributed import Client, LocalCluster
+from pyarrow import csv
 
 import bsdtw_dask
 from benchmarks import open_sets
@@ -17,16 +20,23 @@ LONG_HOURS, SHORT_SECONDS = 50, 120
 
 
 def write_recordings(
-    folder: Path, source: np.ndarray, fs: float, count: int, seconds: float
+    folder: Path, source: np.ndarray, fs: float, count: int, seconds: float, kind: str = "WFDB"
 ) -> Path:
-    """WFDB records, each from another place in the source, at the 12 bits of a monitor."""
+    """Each from another place in the source, at the 12 bits of a monitor."""
     folder.mkdir()
     digital = (4095 * (source - source.min()) / np.ptp(source)).round().astype("<i2")
     for index in range(count):
         samples = digital.take(np.arange(round(seconds * fs)) + 7919 * index, mode="wrap")
-        samples.tofile(folder / f"r{index}.dat")
-        header = f"r{index} 1 {fs:g} {len(samples)}\nr{index}.dat 16 1024/NU 12 0 0 0 0 PLETH\n"
-        (folder / f"r{index}.hea").write_text(header)
+        if kind == "EDF":
+            signal = edfio.EdfSignal(samples, fs, label="PLETH", physical_range=(-32768, 32767))
+            edfio.Edf([signal]).write(folder / f"r{index}.edf")
+        elif kind == "CSV":
+            columns = {"time": np.arange(len(samples)) / fs, "PLETH": samples}
+            csv.write_csv(pa.table(columns), folder / f"r{index}.csv")
+        else:
+            samples.tofile(folder / f"r{index}.dat")
+            header = f"r{index} 1 {fs:g} {len(samples)}\nr{index}.dat 16 1024/NU 12 0 0 0 0 PLETH\n"
+            (folder / f"r{index}.hea").write_text(header)
     return folder
 
 
@@ -55,6 +65,18 @@ def end_to_end(work: Path, source: np.ndarray, fs: float, count: int, seconds: f
         f"{cost.megabytes:.0f}",
         *sizes,
     ]
+
+
+def from_format(work: Path, source: np.ndarray, fs: float, kind: str, hours: int) -> list[str]:
+    """Two workers, start-up included, beside the bare engine on one core."""
+    count, results = hours // LONG_HOURS, work / "results.zarr"
+    files = write_recordings(work / "files", source, fs, count, 3600 * LONG_HOURS, kind)
+    sample = np.resize(source, round(3600 * LONG_HOURS * fs))
+    bare = count * side_by_side(3, one=lambda: bsdtw_dask.detect(sample, fs))["one"]
+    seconds = cost_of(*BSDTW, "run", files, "-o", results, "--workers", 2).seconds
+    for folder in (files, results):
+        shutil.rmtree(folder)
+    return [f"{kind}, {hours:,} h", f"{seconds:.1f}", f"{bare / seconds / 2:.0%}"]
 
 
 def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
@@ -96,7 +118,7 @@ def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
 
 @click.command(help=__doc__)
 @data_folder
-@click.option("--part", type=click.Choice(["files", "zarr"]), help="Only one of the two tables.")
+@click.option("--part", type=click.Choice(["files", "formats", "zarr"]), help="Only one table.")
 def main(data: Path, part: str | None) -> None:
     """Needs 5 GB of temporary space."""
     source, fs = open_sets.long_signal(data, "bidmc")
@@ -108,7 +130,7 @@ def main(data: Path, part: str | None) -> None:
         (20, 3600 * LONG_HOURS),
     ]
     with tempfile.TemporaryDirectory() as work:
-        if part != "zarr":
+        if part in (None, "files"):
             names = [
                 "Recordings",
                 "Beats",
@@ -118,7 +140,13 @@ def main(data: Path, part: str | None) -> None:
                 "Results: objects, MB",
             ]
             print_table(names, (end_to_end(Path(work), source, fs, *cohort) for cohort in cohorts))
-        if part != "files":
+        if part in (None, "formats"):
+            sizes = {"WFDB": 1000, "EDF": 1000, "CSV": 200}
+            print_table(
+                ["Files to results", "Seconds", "Of the bare engine's rate, per worker"],
+                (from_format(Path(work), source, fs, *size) for size in sizes.items()),
+            )
+        if part in (None, "zarr"):
             zarr_to_zarr(Path(work), source, fs, 500)
 
 

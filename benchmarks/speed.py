@@ -1,10 +1,12 @@
 """The engine on one core beside its peers, its time by stage, and the command's start-up."""
 
 import os
+import sys
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,7 @@ import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
 from bsdtw_dask.methods.detectors import boosted
-from bsdtw_dask.methods.steps import evidence, landmarks, preparation, survey
+from bsdtw_dask.methods.steps import evidence, preparation, survey
 from bsdtw_dask.methods.waveform import polarity
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
@@ -29,13 +31,15 @@ STAGES = {
     "Decimating": [(preparation, "working_slope")],
     "Polarity": [(polarity, "votes")],
     "Candidates and their traits": [(evidence, "describe")],
-    "Learning templates": [(survey, "_learn_templates")],
-    "SPRING": [(evidence, "mismatch")],
-    "Traits against the first path": [(survey, "_beside_path"), (survey, "_track_rhythm")],
-    "Both best paths": [(survey, "best_path")],
-    "Warping and landmarks": [(landmarks, "place"), (landmarks, "steadiest")],
-    "Quality and the table": [(boosted, "grade"), (boosted, "tabulate")],
+    "The candidates' two networks": [(survey, "judge")],
+    "First path, templates, SPRING and traits against the path": [(survey, "weigh")],
+    "Second path, warping, landmarks and quality": [(boosted, "decide")],
+    "The table": [(boosted, "tabulate")],
 }
+PEER_SCRIPT = """
+import sys, neurokit2, numpy
+neurokit2.ppg_findpeaks(neurokit2.ppg_clean(numpy.load(sys.argv[1]), 125), 125)
+"""
 
 
 def against_peers(data: Path, folder: str) -> list[str]:
@@ -60,6 +64,18 @@ def against_peers(data: Path, folder: str) -> list[str]:
     return [label, ours, peer, f"{seconds['peer'] / seconds['ours']:.1f}", *limits]
 
 
+def two_threads(samples: np.ndarray, fs: float) -> float:
+    """The speed-up of the same work on two threads over one."""
+    signals = [np.tile(samples, 4)] * 4
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
+        seconds = side_by_side(
+            9,
+            one=lambda: list(one.map(bsdtw_dask.detect, signals, [fs] * 4)),
+            two=lambda: list(two.map(bsdtw_dask.detect, signals, [fs] * 4)),
+        )
+    return seconds["one"] / seconds["two"]
+
+
 def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
     """Each stage's share of `detect`."""
     spent: Counter[str] = Counter()
@@ -80,7 +96,7 @@ def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
                 )
         timed("all", lambda: [bsdtw_dask.detect(samples, fs) for _ in range(10)])()
     total = spent.pop("all")
-    spent["The candidates' networks, stitching and the rest"] = total - spent.total()
+    spent["Stitching and the rest"] = total - spent.total()
     return [[stage, f"{spent[stage] / total:.0%}"] for stage in dict.fromkeys([*STAGES, *spent])]
 
 
@@ -107,7 +123,7 @@ def extras(data: Path) -> None:
 
 
 def start_up(data: Path) -> None:
-    """The command, with and without compiled kernels."""
+    """The command, with and without compiled kernels, beside a script that calls NeuroKit2."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
         run = (
@@ -118,14 +134,26 @@ def start_up(data: Path) -> None:
             f"{folder}/results.zarr",
             "--overwrite",
         )
-        first, *later = (cost_of(*run, env=environment).seconds for _ in range(4))
+        np.save(
+            pleth := f"{folder}/pleth.npy", open_sets.recording(data, "bidmc", "bidmc01")["PLETH"]
+        )
+        first = cost_of(*run, env=environment).seconds
+        later = side_by_side(
+            7,
+            ours=lambda: cost_of(*run, env=environment),
+            peer=lambda: cost_of(sys.executable, "-c", PEER_SCRIPT, pleth),
+        )
     helping = np.median([cost_of(*BSDTW, "--help").seconds for _ in range(5)])
     times = {
         "`--help`": helping,
-        "`run` on 8 minutes": np.median(later),
+        "`run` on 8 minutes": later["ours"],
         "The same, compiling": first,
+        "A script that finds its peaks with NeuroKit2": later["peer"],
     }
-    print_table(["Command", "Seconds"], ([name, f"{value:.2f}"] for name, value in times.items()))
+    print_table(
+        ["Command", "Seconds", "Of the script"],
+        ([name, f"{value:.2f}", f"{value / later['peer']:.2f}"] for name, value in times.items()),
+    )
 
 
 @click.command(help=__doc__)
@@ -141,6 +169,7 @@ def main(data: Path) -> None:
         "Read only",
     ]
     print_table(names, (against_peers(data, folder) for folder in ("bidmc", "capnobase")))
+    print(f"Two threads: {two_threads(*open_sets.long_signal(data, 'bidmc')):.2f} times one\n")
     print_table(["Stage", "Share"], by_stage(*open_sets.long_signal(data, "bidmc")))
     extras(data)
     start_up(data)

@@ -5,9 +5,10 @@ import sys
 import time
 
 import click
+import numpy as np
 
 import bsdtw_dask
-from benchmarks.measuring import cost_of, print_table
+from benchmarks.measuring import cost_of, print_table, side_by_side
 
 FS = 125
 
@@ -22,9 +23,21 @@ def feed(hours: float, live: bool) -> None:
     print(json.dumps([beats + stream.flush().sizes["beat"], time.perf_counter() - began]))
 
 
+def live_over_offline() -> float:
+    """What an hour costs live, in hours of `detect`."""
+    hour = bsdtw_dask.simulate(3600, FS).samples
+    hours = np.tile(hour, 10)
+    seconds = side_by_side(
+        7,
+        live=lambda: bsdtw_dask.Stream(FS, live=True).push(hour),
+        offline=lambda: bsdtw_dask.detect(hours, FS),
+    )
+    return 10 * seconds["live"] / seconds["offline"]
+
+
 @click.command(help=__doc__)
 @click.option(
-    "--live-hours", default=168.0, show_default=True, help="A week takes some ten minutes."
+    "--live-hours", default=168.0, show_default=True, help="A week takes some four minutes."
 )
 def main(live_hours: float) -> None:
     """Each length runs in a process of its own."""
@@ -43,6 +56,7 @@ def main(live_hours: float) -> None:
 
     cases = [(1, False), (10, False), (100, False), (1, True), (live_hours, True)]
     print_table(["Signal", "Beats", "ms for each hour", "Peak MB"], (row(*case) for case in cases))
+    print(f"Live: {live_over_offline():.0f} times the offline engine")
 
 
 if __name__ == "__main__":
