@@ -121,6 +121,9 @@ def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
     wave, scheduler = tasks_wanted(), dask.config.get("scheduler", "threads")
+    if len(batches) == 1 and scheduler == "threads":  # Dask would import all of `distributed`
+        yield _Call(function, batches[0])()
+        return
     for first in range(0, len(batches), wave):
         yield from dask.compute(
             *(delayed(name, function, b) for b in batches[first : first + wave]),
