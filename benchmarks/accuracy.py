@@ -14,7 +14,7 @@ from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, Record, ours
 from bsdtw_dask.methods.steps import evidence, survey
 
-COMPARED = tuple(SETS)[:6]
+COMPARED = (*tuple(SETS)[:6], "uq PPG")
 METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
 
 
