@@ -55,10 +55,15 @@ class _Opened(NamedTuple):
     kinds: dict[int, str]
 
 
+def crosses_network(cohort: Location, sources: list[Source]) -> bool:
+    """Whether copying them will wait for requests."""
+    return cohort.is_remote or any(source.file.is_remote for source in sources)
+
+
 def copy_sources(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
     """A source that cannot be read is reported in its receipt. Only a failed write raises."""
-    remote = cohort.is_remote or any(source.file.is_remote for source in sources)
-    receipts = at_once(partial(_copy_patiently, cohort, reading), sources, remote)
+    copy = partial(_copy_patiently, cohort, reading)
+    receipts = at_once(copy, sources, crosses_network(cohort, sources))
     if entries := [entry.to_json() for receipt in receipts for entry in receipt.entries]:
         name = fingerprint([(source.file.url, reading.stamp(source)) for source in sources])
         (cohort / JOURNAL / f"{name}.json").write_json(entries)

@@ -9,7 +9,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.ingest_task import Reading, Receipt, copy_sources, journalled
+from bsdtw_dask.dataflow.ingest_task import (
+    Reading,
+    Receipt,
+    copy_sources,
+    crosses_network,
+    journalled,
+)
 from bsdtw_dask.dataflow.naming import Orphan, merge
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate
@@ -211,7 +217,7 @@ def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Rec
         ]
 
     share = sum(map(cost, sources)) / execution.tasks_wanted()
-    if cohort.is_remote or any(source.file.is_remote for source in sources):
+    if crosses_network(cohort, sources):
         share = max(share, AT_ONCE * FILE_BYTES * 2)  # a task waits for several files at once
     batches = list(execution.batched(sources, cost, min(BATCH_BYTES, share)))
     results = execution.run(

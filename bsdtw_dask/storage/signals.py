@@ -28,7 +28,6 @@ MOST_DECIMALS, IN_FLIGHT = 6, 4
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
-_MISSING = {"int16": -(2**15), "int32": -(2**31)}
 
 
 class Coding(NamedTuple):
@@ -54,14 +53,18 @@ class Coding(NamedTuple):
         return samples
 
     @property
+    def _missing(self) -> int:
+        return int(np.iinfo(self.dtype).min)
+
+    @property
     def _terms(self) -> tuple[float, float, float, int]:
-        return float(self.baseline), float(self.scale), float(self.gain), _MISSING[self.dtype]
+        return float(self.baseline), float(self.scale), float(self.gain), self._missing
 
     def metadata(self, samples: int) -> Metadata:
         """Of an array of this length. CF's attributes let xarray decode it, to within rounding."""
         metadata = describe(SAMPLES[self.dtype], (samples,), (min(samples, CHUNK),))
         if self.dtype != "float64":
-            factor, missing = self.scale / self.gain, _MISSING[self.dtype]
+            factor, missing = self.scale / self.gain, self._missing
             decoding = {"scale_factor": factor, "add_offset": -self.baseline * factor}
             metadata["attributes"] |= decoding | {"missing_value": missing}
         return metadata
