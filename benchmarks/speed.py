@@ -21,20 +21,16 @@ import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
 from bsdtw_dask.methods.detectors import boosted
-from bsdtw_dask.methods.steps import evidence, preparation, survey
-from bsdtw_dask.methods.waveform import polarity
+from bsdtw_dask.methods.engine import stitching
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
 
 STAGES = {
-    "Screening": [(preparation, "screen")],
-    "Decimating": [(preparation, "working_slope")],
-    "Polarity": [(polarity, "votes")],
-    "Candidates and their traits": [(evidence, "describe")],
-    "The candidates' two networks": [(survey, "judge")],
-    "First path, templates, SPRING and traits against the path": [(survey, "weigh")],
-    "Second path, warping, landmarks and quality": [(boosted, "decide")],
-    "The table": [(boosted, "tabulate")],
+    "Screening, decimating and polarity": (boosted, "prepare"),
+    "Candidates, their two networks, the first path, templates and SPRING": (boosted, "survey"),
+    "Second path, warping, landmarks and quality": (boosted, "decide"),
+    "The table": (boosted, "tabulate"),
+    "Stitching": (stitching, "close"),
 }
 PEER_SCRIPT = """
 import sys, neurokit2, numpy
@@ -89,14 +85,13 @@ def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
         return call
 
     with ExitStack() as stack:
-        for stage, functions in STAGES.items():
-            for module, name in functions:
-                stack.enter_context(
-                    mock.patch.object(module, name, timed(stage, getattr(module, name)))
-                )
+        for stage, (module, name) in STAGES.items():
+            stack.enter_context(
+                mock.patch.object(module, name, timed(stage, getattr(module, name)))
+            )
         timed("all", lambda: [bsdtw_dask.detect(samples, fs) for _ in range(10)])()
     total = spent.pop("all")
-    spent["Stitching and the rest"] = total - spent.total()
+    spent["The rest"] = total - spent.total()
     return [[stage, f"{spent[stage] / total:.0%}"] for stage in dict.fromkeys([*STAGES, *spent])]
 
 

@@ -94,5 +94,5 @@ def _compile_first() -> None:
     from bsdtw_dask.methods.engine import compiling
 
     if not compiling.is_compiled():
-        logger.warning("the first run compiles its kernels, which takes about half a minute")
+        logger.warning("the first run compiles its kernels, which takes some 15 seconds")
         compiling.compile_engine()

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
 from bsdtw_dask.kernels.lanes import LANES
 
+WHOLE = 2.0**32
+"""One sample, for positions that are kept as whole numbers."""
+
 
 @inlined
 def put(target: NDArray[Any], values: NDArray[Any]) -> None:
@@ -101,8 +104,6 @@ def least(one: float, other: float) -> float:
 
 
 @inlined
-def aligned_rows(count: int) -> Floats:
-    """Room for `count` rows of `LANES` that start on a cache line, so that no load spans three."""
-    room = np.empty((count + 1) * LANES, np.float32)
-    skip = -np.int64(room.ctypes.data) % 64 // 4
-    return room[skip : skip + count * LANES].reshape(count, LANES)
+def lane_rows(count: int) -> Floats:
+    """Room for `count` rows of `LANES`."""
+    return np.empty((count, LANES), np.float32)

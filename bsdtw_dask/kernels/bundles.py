@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bsdtw_dask.kernels.arrays import WHOLE
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 from bsdtw_dask.kernels.lanes import LANES, load, spread, store
 
@@ -18,12 +19,12 @@ def cut(signal: Floats, starts: Doubles, lengths: Doubles, points: int) -> Float
         bundle, lane = np.uint64(k // LANES), np.uint64(k % LANES)
         start, step = starts[k], lengths[k] / (points - 1)
         # Positions are whole numbers of 2**-32 samples, which spares a conversion for each point.
-        position, stride = int(start * 2.0**32), int(step * 2.0**32)
+        position, stride = int(start * WHOLE), int(step * WHOLE)
         for point in range(points):
             i = np.uint64(position >> 32)
             if i < np.uint64(last):
                 left, right = signal[i], signal[i + np.uint64(1)]
-                share = np.float32(position & 0xFFFFFFFF) * np.float32(2.0**-32)
+                share = np.float32(position & 0xFFFFFFFF) * np.float32(1 / WHOLE)
                 bundles[bundle, point, lane] = left + share * (right - left)
             position += stride
     return bundles

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import aligned_rows, put
+from bsdtw_dask.kernels.arrays import lane_rows, put
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
 from bsdtw_dask.kernels.lanes import LANES, load, minimum, spread, store
 
@@ -41,7 +41,7 @@ def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
     bundles, length, _ = streams.shape
     points = templates.shape[1]
     distances = np.empty((bundles, LANES), np.float32)
-    costs = aligned_rows(2 * (points + 1))
+    costs = lane_rows(2 * (points + 1))
     for bundle in range(bundles):
         stream, template, best = streams[bundle], templates[bundle], spread(np.inf)
         for row in range(len(costs)):
@@ -59,7 +59,7 @@ def spring(streams: Floats, templates: Floats, endings: int) -> Floats:
 @inlined
 def _empty_band(points: int, radius: int) -> Floats:
     """A cost matrix for `_fill_band`. Cells beside the band stay infinite, so it can be reused."""
-    costs = aligned_rows((points + 1) ** 2)
+    costs = lane_rows((points + 1) * (points + 1))
     for i in range(points + 1):  # only the cells that border on the band are ever read unwritten
         for point in range(max(i - radius - 1, 0), min(i + radius + 2, points + 1)):
             store(costs, i * (points + 1) + point, spread(np.inf if i + point else 0.0))
@@ -114,7 +114,7 @@ def mean_cost(cycles: Floats, count: int, template: Floats, radius: int) -> floa
     No path is wanted, so two columns of costs are enough.
     """
     points = len(template)
-    costs, spread_out = aligned_rows(2 * (points + 1)), aligned_rows(points)
+    costs, spread_out = lane_rows(2 * (points + 1)), lane_rows(points)
     for point in range(points):
         store(spread_out, point, spread(template[point]))
     for row in range(len(costs)):

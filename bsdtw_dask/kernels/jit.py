@@ -1,8 +1,6 @@
 """How kernels are compiled, and the array types that they share."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -11,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.kernels.caching import keep_on_disk
-from bsdtw_dask.kernels.parts import part_of
+from bsdtw_dask.kernels.parts import part_of, whole_of
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -33,24 +31,12 @@ def kernel(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """A helper that is too small to be worth a call, and that Python never calls."""
-    return cast(_Function, part_of(function, forceinline=True, **_OPTIONS))
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """A compiler makes many objects and little garbage."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    return cast(_Function, _Kernel(function, forceinline=True))
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._function, self._options = function, _OPTIONS | options
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -58,11 +44,10 @@ class _Kernel:
 
     @cached_property
     def compiled(self) -> Any:
-        keep_on_disk(compiled := numba.njit(**_OPTIONS)(self._function))
-        compiled.compile = _uncollected()(compiled.compile)
+        keep_on_disk(compiled := whole_of(self._function, **self._options))
         return compiled
 
     @cached_property
     def _numba_type_(self) -> Any:
-        self._part = part_of(self._function, **_OPTIONS)  # its type holds it only weakly
+        self._part = part_of(self._function, **self._options)  # its type holds it only weakly
         return numba.typeof(self._part)

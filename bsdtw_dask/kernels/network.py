@@ -5,7 +5,7 @@ Only sums and products in a fixed order are used, so every processor gives the s
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import aligned_rows
+from bsdtw_dask.kernels.arrays import lane_rows
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
 from bsdtw_dask.kernels.lanes import (
     LANES,
@@ -33,7 +33,7 @@ def log_odds(traits: Floats, weights: Floats, widths: Indices) -> Doubles:
     """
     count = traits.shape[1]
     found, flat = np.empty(count), traits.ravel()
-    below, above = aligned_rows(WIDEST), aligned_rows(WIDEST)
+    below, above = lane_rows(WIDEST), lane_rows(WIDEST)
     for first in range(0, count, LANES):
         size = min(LANES, count - first)
         for row in range(widths[0]):

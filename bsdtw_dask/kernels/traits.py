@@ -5,6 +5,7 @@ Every trait is bounded and free of the signal's units. Places are in working poi
 
 import numpy as np
 
+from bsdtw_dask.kernels.arrays import WHOLE
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, inlined, kernel
 
 FAR = 3.0
@@ -62,13 +63,13 @@ def shapes_at(signal: Floats, times: Doubles, rate: float) -> Floats:
     """A row of unit length for each upstroke: the slope from just before it to its second wave."""
     shapes, (start, stop) = np.zeros((len(times), LIKENESS_POINTS), np.float32), LIKENESS_SECONDS
     # Positions are whole numbers of 2**-32 points, which spares a conversion for each.
-    stride, last = int((stop - start) * rate / (LIKENESS_POINTS - 1) * 2.0**32), len(signal) - 1
+    stride, last = int((stop - start) * rate / (LIKENESS_POINTS - 1) * WHOLE), len(signal) - 1
     for k in range(len(times)):
-        position = int((times[k] + start * rate) * 2.0**32)
+        position = int((times[k] + start * rate) * WHOLE)
         for point in range(LIKENESS_POINTS):
             i = np.uint64(position >> 32)
             if i < np.uint64(last):
-                share = np.float32(position & 0xFFFFFFFF) * np.float32(2.0**-32)
+                share = np.float32(position & 0xFFFFFFFF) * np.float32(1 / WHOLE)
                 shapes[k, point] = signal[i] + share * (signal[i + np.uint64(1)] - signal[i])
             position += stride
     for k in range(len(times)):

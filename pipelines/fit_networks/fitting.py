@@ -63,7 +63,7 @@ def _example(case: Case, lags: np.ndarray) -> Example | None:
     if len(case.samples) < case.fs:
         return None
     pulse = prepare(Trace(np.ascontiguousarray(case.samples), case.fs, case.signal), UPRIGHT)
-    candidates, traits = evidence.describe(pulse)
+    candidates, traits = evidence.describe(evidence.Scene.of(pulse))
     if not len(candidates.times):
         return None
     seen = pulse.slope.seconds(candidates.times), candidates.heights / candidates.nearby
@@ -88,13 +88,21 @@ def fit(examples: list[Example], seed: int) -> dict[str, Network]:
         passes = [
             (one, *first, one.labels[one.candidates.times.searchsorted(first[0].times)])
             for one in examples
-            if (first := survey.first_pass(one.pulse, one.candidates, one.traits, UPRIGHT))
+            if (first := _first_pass(one, fitted["first"]))
         ]
         fitted["second"] = _network("second", (one[2:] for one in passes), seed)
         fitted["quality"] = _network(
             "quality", filter(None, (_beat_rows(*p) for p in passes)), seed
         )
     return fitted
+
+
+def _first_pass(one: Example, network: Network) -> tuple[survey.Survey, np.ndarray] | None:
+    odds, pulse = networks.judge(network, one.traits), one.pulse
+    if not len(hopeful := np.flatnonzero(odds > survey.HOPELESS)):
+        return None
+    about = pulse.sharp, pulse.slope.rate, pulse.prime, UPRIGHT.ensemble_size
+    return survey.weigh(one.candidates, one.traits, odds, hopeful, *about)
 
 
 def _polarity_rows(one: Example) -> tuple[np.ndarray, np.ndarray]:

@@ -82,6 +82,18 @@ def test_live_mode_too(tmp_path):
     assert_same_beats(whole, bsdtw_dask.select_beats(results))
 
 
+@pytest.mark.parametrize("rate", [40, 59, 173])
+def test_live_beats_are_whole_wherever_a_seam_cuts_them(rate):
+    samples = simulate(301, 50, rate=rate).samples
+    live, offline = detect(samples, 50, live=True), detect(samples, 50)
+    assert live.attrs["usable"] == pytest.approx(offline.attrs["usable"], abs=0.02)
+    live, offline = (beats.where(beats.time > 10, drop=True) for beats in (live, offline))
+    np.testing.assert_allclose(live.time, offline.time, atol=0.02)
+    np.testing.assert_allclose(live.ibi[1:], np.diff(live.time))
+    np.testing.assert_array_equal(live.end[:-1], live.onset[1:])
+    assert live.notch.isnull().sum() <= offline.notch.isnull().sum() + 1
+
+
 def test_no_beat_is_lost_or_doubled_at_a_seam():
     simulation = simulate(2 * 3600, 50, rate=173)
     beats = detect(simulation.samples, 50)

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy.signal import savgol_coeffs
@@ -186,12 +182,3 @@ def test_landmark_kernels_find_the_turning_points_of_a_drawn_pulse():
     np.testing.assert_allclose(
         pressures.ravel(), [level.max(), level[:80].min(), level[40:255].mean()]
     )
-
-
-def test_processors_do_not_share_a_file_of_the_cache(tmp_path):
-    script = "from bsdtw_dask.kernels.screening import *; print(differences(np.arange(3.0)))"
-    for name in ("generic", "", "generic"):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        environment |= {"NUMBA_CPU_NAME": name} if name else {}
-        subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-    assert [file.suffix for file in tmp_path.rglob("*.*")] == [".nbc"] * 2

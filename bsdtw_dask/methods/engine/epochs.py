@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.methods.contract import END, TIME, Beats, Findings, Table, Trace
+from bsdtw_dask.methods.contract import END, Beats, Findings, Table, Trace
 from bsdtw_dask.methods.detectors import ecg
 from bsdtw_dask.methods.engine import stitching
 from bsdtw_dask.methods.settings import Settings
@@ -42,6 +42,8 @@ class Grid(NamedTuple):
     length: float
     before: float
     after: float
+    lag: float = 0.0
+    """Its last seconds, which the next epoch sees better: that one tallies and revises them."""
 
     def count(self, seconds: float) -> int:
         """How many epochs a recording has."""
@@ -54,8 +56,8 @@ class Grid(NamedTuple):
 
 
 def grid_of(settings: Settings) -> Grid:
-    """Ten batches at a time; or, when live, each second with a short look ahead."""
-    return Grid(1.0, 20.0, 1.6) if settings.live else Grid(600.0, 12.0, 12.0)
+    """Ten batches at a time; or, when live, two seconds with a short look ahead."""
+    return Grid(2.0, 14.0, 0.8, lag=1.0) if settings.live else Grid(600.0, 12.0, 12.0)
 
 
 class Channel(NamedTuple):
@@ -71,7 +73,8 @@ class Channel(NamedTuple):
 
     def trace(self, grid: Grid, epoch: int) -> Trace:
         """An epoch with its margins."""
-        samples = np.require(self.read(*grid.window(epoch, self.fs)), np.float64, ["C", "W"])
+        samples = np.ascontiguousarray(self.read(*grid.window(epoch, self.fs)), np.float64)
+        samples = samples if samples.flags.writeable else samples.copy()  # or it is another type
         return Trace(samples, self.fs, self.signal, self.units, self.inverted)
 
 
@@ -162,13 +165,16 @@ class Engine:
 
     def advance(self) -> Table:
         """Analyse the next epoch, and return the beats that are now final."""
-        start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
         findings, offset, seconds = self._analyse()
-        absent = np.full(len(findings.beats.get("time", ())), np.nan)
-        table = np.array([findings.beats.get(name, absent) for name in self.nothing], np.float64)
-        usable = stitching.finish(table, *(table[row] for row in self._derived))
-        self.tally.add(_tally(findings, table, usable, start - offset, min(stop - offset, seconds)))
-        beats, final, self._seam = stitching.stitch(self._held, table, offset, self._seam, stop)
+        found, screened = findings.beats, findings.screened
+        absent = np.full(len(found.get("time", ())), np.nan)
+        table = np.array([found.get(name, absent) for name in self.nothing], np.float64)
+        spans = (screened.missing, screened.flat, screened.clipped) if screened else (_NOWHERE,) * 3
+        bounds = self._bounds(offset, seconds)
+        beats, final, self._seam, spent, usable = stitching.close(
+            self._held, table, self._derived, spans, bounds, self.grid.lag > 0
+        )
+        self.tally.add(_tally(findings, spent, usable, *bounds.tallied))
         self._held, self.epoch = beats[:, final:].copy(), self.epoch + 1
         return beats[:, :final]
 
@@ -185,6 +191,12 @@ class Engine:
             if tables
             else self.nothing
         )
+
+    def _bounds(self, offset: float, seconds: float) -> stitching.Bounds:
+        start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
+        first = max(start - self.grid.lag, 0.0) - offset
+        last = stop - self.grid.lag - offset if seconds > stop - offset else seconds
+        return stitching.Bounds(offset, self._seam, stop, (first, last))
 
     def _analyse(self) -> tuple[Findings, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
@@ -228,16 +240,17 @@ def run_epochs(
     return engine.named([*parts, engine.release()] if epochs.stop >= total else parts), engine.tally
 
 
-def _tally(findings: Findings, table: Table, usable: Flags, start: float, stop: float) -> Tally:
+def _tally(
+    findings: Findings, spent: tuple[int, ...], usable: Flags, start: float, stop: float
+) -> Tally:
     """How `start` to `stop` was spent."""
-    screened = findings.screened
-    spans = (screened.missing, screened.flat, screened.clipped) if screened else (_NOWHERE,) * 3
-    *times, count, rises = stitching.spent(table, usable, *spans, start, stop)
+    *times, count, rises = spent
     tally = Tally(
         dict(zip(TALLIED, [*times, times[0] * findings.inverted], strict=True)), count, rises
     )
     if "pulseless" in findings.beats:
-        counts = findings.beats["pulseless"][usable & (table[TIME] >= start) & (table[TIME] < stop)]
+        time = findings.beats["time"]
+        counts = findings.beats["pulseless"][usable & (time >= start) & (time < stop)]
         tally.pulseless = None if np.isnan(counts).all() else int(np.nansum(counts))
     if findings.template is not None:
         tally.template, tally.template_milliseconds = findings.template.tolist(), times[0]

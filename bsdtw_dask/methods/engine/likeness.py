@@ -7,7 +7,6 @@ from bsdtw_dask.methods.contract import Trace
 from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.preparation import prepare
-from bsdtw_dask.methods.waveform import polarity
 
 SHORTEST_SECONDS, LEAST_USABLE, SLOWEST_RATE = 4.0, 0.4, 38.0
 SHAPES = ((0.5, 0.07), (0.85, 0.3))
@@ -24,7 +23,7 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     if len(samples) < SHORTEST_SECONDS * fs or not len(steps) or _counts(steps):
         return False
     pulse = prepare(Trace(samples, fs, "ppg"), Settings())
-    votes = polarity.votes(pulse.sharp, pulse.slope.rate)
+    votes = pulse.votes
     blocks = np.arange(0, len(pulse.sharp), round(2.5 * pulse.slope.rate))
     high, whole = (
         np.add.reduceat(x * x, blocks)

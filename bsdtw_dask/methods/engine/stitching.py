@@ -1,12 +1,14 @@
 """Finishing an epoch's table, and joining it to the last one's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import put
+from bsdtw_dask.kernels.arrays import put, scaled
 from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
 from bsdtw_dask.kernels.series import premature_beats
 from bsdtw_dask.kernels.spans import length_within
-from bsdtw_dask.methods.contract import END, IBI, ONSET, PEAK, QUALITY, TIME, Table
+from bsdtw_dask.methods.contract import END, IBI, MAX_SLOPE, ONSET, PEAK, QUALITY, TIME, Table
 from bsdtw_dask.methods.steps.table import SPOILT_QUALITY
 from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, USABLE_QUALITY
 
@@ -15,8 +17,45 @@ CLEARANCE = 0.1
 _NOISE = ARTEFACTS.index("noise")
 
 
+class Bounds(NamedTuple):
+    """An epoch's place in its recording, in seconds."""
+
+    offset: float
+    """Where its window begins."""
+    last_seam: float
+    stop: float
+    tallied: tuple[float, float]
+    """The part of the window whose time it accounts for."""
+
+
 @kernel
-def finish(table: Table, artefacts: Doubles, premature: Doubles) -> Flags:
+def close(
+    held: Table,
+    table: Table,
+    derived: tuple[int, int],
+    spans: tuple[Doubles, Doubles, Doubles],
+    bounds: Bounds,
+    revise: bool,
+) -> tuple[Table, int, float, tuple[int, ...], Flags]:
+    """What `_stitch`, `_spent` and `_finish` return.
+
+    `derived` are the rows of `artefact` and `premature`, and `spans` what is missing, flat and
+    clipped.
+    """
+    usable = _finish(table, table[derived[0]], table[derived[1]])
+    spent = _spent(
+        table, usable, spans[0], spans[1], spans[2], bounds.tallied[0], bounds.tallied[1]
+    )
+    for row in range(END + 1):
+        put(table[row], scaled(table[row], 1.0, bounds.offset))
+    if revise and held.shape[1]:
+        _revise(held, table, derived[0])
+    beats, final, seam = _stitch(held, table, bounds.last_seam, bounds.stop)
+    return beats, final, seam, spent, usable
+
+
+@kernel
+def _finish(table: Table, artefacts: Doubles, premature: Doubles) -> Flags:
     """Fill in those two of its rows. Returns which beats end a usable interval."""
     usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
     for k in range(len(usable)):
@@ -33,7 +72,7 @@ def finish(table: Table, artefacts: Doubles, premature: Doubles) -> Flags:
 
 
 @kernel
-def spent(
+def _spent(
     table: Table,
     usable: Flags,
     missing: Doubles,
@@ -62,20 +101,32 @@ def spent(
 
 
 @kernel
-def stitch(
-    held: Table, table: Table, offset: float, last_seam: float, stop: float
-) -> tuple[Table, int, float]:
+def _revise(held: Table, table: Table, artefact: int) -> None:
+    """Take the later view of the held beat, but for its onset, which ended the beat before."""
+    time, onset, interval = held[TIME, 0], held[ONSET, 0], held[IBI, 0]
+    for k in range(table.shape[1]):
+        if abs(table[TIME, k] - time) < CLEARANCE and not table[MAX_SLOPE, k] < onset:
+            for row in range(len(table)):
+                held[row, 0] = table[row, k]
+            held[ONSET, 0], held[IBI, 0] = onset, interval + (table[TIME, k] - time)
+            return
+    held[QUALITY, 0] = min(held[QUALITY, 0], SPOILT_QUALITY)
+    held[artefact, 0] = held[artefact, 0] or _NOISE
+
+
+@kernel
+def _stitch(held: Table, table: Table, last_seam: float, stop: float) -> tuple[Table, int, float]:
     """The held beat and this epoch's own; how many of them are final; and the next seam.
 
     The last beat's `end` may lie in the next epoch, so it waits.
     """
     first, last, seam = 0, 0, stop
     for k in range(table.shape[1]):
-        for row in range(END + 1):
-            table[row, k] += offset
         seam = table[TIME, k] + CLEARANCE if abs(table[TIME, k] - stop) < CLEARANCE else seam
     for time in table[TIME]:
         first, last = first + (time < last_seam), last + (time < seam)
+    if held.shape[1] and first < last and table[TIME, first] - held[TIME, 0] < CLEARANCE:
+        first += 1  # the held beat itself
     waiting, count = held.shape[1], held.shape[1] + last - first
     beats = np.empty((len(table), count))
     for row in range(len(table)):

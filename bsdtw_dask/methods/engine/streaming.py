@@ -25,7 +25,9 @@ class Feed:
         self._engine = Engine(channels, settings)
         self._fs = fs
         grid = self._engine.grid
-        self._buffer = np.empty((len(kinds), round(sum(grid) * fs) + 2))
+        self._buffer = np.empty(
+            (len(kinds), round((grid.before + grid.length + grid.after) * fs) + 2)
+        )
         self._first = 0
         self.received = 0
 

@@ -74,24 +74,31 @@ _FURTHER_ROW = _NEAR_ROW + len(NEAR)
 _CYCLES_ROW = _FURTHER_ROW + len(FURTHER)
 
 
-def describe(pulse: Pulse) -> tuple[Candidates, Floats]:
-    """The candidates and their traits: the shared ones, their neighbours, and the slope."""
-    rate, screened = pulse.slope.rate, pulse.screened
-    filters = butterworth(rate, BAND_HZ[1], 2), butterworth(rate, NOISE_HZ, LANDMARK_ORDER)
-    spans = screened.gaps, screened.saturated
-    return _describe(pulse.slope, pulse.sharp, *filters, *spans, pulse.trace.signal == "abp")
+class Scene(NamedTuple):
+    """What compiled code needs of a `Pulse` to describe its upstrokes."""
+
+    slope: Slope
+    sharp: Floats
+    low: Floats
+    quiet: Floats
+    """The taps that leave the pulse band, and those that leave all but noise."""
+    gaps: Doubles
+    saturated: Doubles
+    pressure: bool
+
+    @classmethod
+    def of(cls, pulse: Pulse) -> "Scene":
+        """With the filters for its rate."""
+        rate, screened = pulse.slope.rate, pulse.screened
+        filters = butterworth(rate, BAND_HZ[1], 2), butterworth(rate, NOISE_HZ, LANDMARK_ORDER)
+        spans = screened.gaps, screened.saturated
+        return cls(pulse.slope, pulse.sharp, *filters, *spans, pulse.trace.signal == "abp")
 
 
 @kernel
-def _describe(
-    slope: Slope,
-    sharp: Floats,
-    low: Floats,
-    quiet: Floats,
-    gaps: Doubles,
-    saturated: Doubles,
-    pressure: bool,
-) -> tuple[Candidates, Floats]:
+def describe(scene: Scene) -> tuple[Candidates, Floats]:
+    """The candidates and their traits: the shared ones, their neighbours, and the slope."""
+    slope, sharp, low, quiet, gaps, saturated, pressure = scene
     # The filters are gentle, since ringing looks like a pulse.
     rate, band = slope.rate, without_drift(convolve(slope.values, low, 1), slope.rate, BAND_HZ[0])
     times, _, heights, nearby = candidates = _candidates(band, slope, gaps, saturated)

@@ -4,12 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Floats
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
 from bsdtw_dask.methods.contract import Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.templates.patterns import Pattern, built_in, pattern_of
-from bsdtw_dask.methods.waveform import polarity
-from bsdtw_dask.methods.waveform.conditioning import Slope, without_drift, working_slope
+from bsdtw_dask.methods.waveform import networks, polarity
+from bsdtw_dask.methods.waveform.conditioning import (
+    Filters,
+    Slope,
+    filters_for,
+    without_drift,
+    working_slope,
+)
+from bsdtw_dask.methods.waveform.networks import Network
 from bsdtw_dask.methods.waveform.screening import Screened, screen
 from bsdtw_dask.methods.waveform.units import is_slope
 
@@ -31,16 +38,26 @@ class Pulse(NamedTuple):
     inverted: bool
     contrary: bool
     """This stretch is plainly the other way up than its channel was found to be."""
+    votes: polarity.Votes
+    """On the signal as it was recorded. There are none if its polarity is given."""
     prime: Pattern
 
 
 def prepare(trace: Trace, settings: Settings) -> Pulse:
     """The steps that every method for one pulse signal begins with."""
-    screened, slope, sharp = _smoothed(trace)
+    filters = filters_for(trace.fs, LANDMARK_HZ[trace.signal], LANDMARK_ORDER)
+    doubted = may_be_inverted(trace.signal, settings)
+    screened, slope, sharp, votes = _condition(
+        trace.samples,
+        trace.fs,
+        is_slope(trace.signal, trace.units),
+        filters,
+        networks.shipped()["polarity"],
+        doubted,
+        trace.inverted is not None,
+    )
     inverted, contrary = settings.polarity == "inverted", False
-    if may_be_inverted(trace.signal, settings):
-        seen = sharp if trace.inverted is None else polarity.excerpts(sharp, slope.rate)
-        votes = polarity.votes(seen, slope.rate)
+    if doubted:
         inverted = polarity.leans_inverted(votes) if trace.inverted is None else trace.inverted
         contrary = polarity.verdict(votes) == (not inverted)
     if inverted:
@@ -48,7 +65,7 @@ def prepare(trace: Trace, settings: Settings) -> Pulse:
         np.negative(sharp, out=sharp)
     template = settings.template or built_in(trace.signal)
     prime = pattern_of(template, LANDMARK_HZ[trace.signal], LANDMARK_ORDER)
-    return Pulse(trace, screened, slope, sharp, inverted, contrary, prime)
+    return Pulse(trace, screened, slope, sharp, inverted, contrary, votes, prime)
 
 
 def may_be_inverted(signal: str, settings: Settings) -> bool:
@@ -60,13 +77,34 @@ def is_inverted(trace: Trace) -> bool | None:
     """None unless this stretch has enough pulses to settle it."""
     if len(trace.samples) < trace.fs:
         return None
-    _, slope, sharp = _smoothed(trace)
-    return polarity.settlement(polarity.votes(sharp, slope.rate))
+    return polarity.settlement(prepare(trace._replace(inverted=None), Settings()).votes)
 
 
-def _smoothed(trace: Trace) -> tuple[Screened, Slope, Floats]:
-    screened = screen(trace.samples, trace.fs)
-    steps = screened.steps
-    if is_slope(trace.signal, trace.units):  # the screened samples are themselves the steps
-        steps = without_drift(steps.cumsum() - steps / 2, trace.fs, OFFSET_HZ)
-    return screened, *working_slope(steps, trace.fs, LANDMARK_HZ[trace.signal], LANDMARK_ORDER)
+@kernel
+def _condition(
+    samples: Doubles,
+    fs: float,
+    recorded_slope: bool,
+    filters: Filters,
+    network: Network,
+    doubted: bool,
+    settled: bool,
+) -> tuple[Screened, Slope, Floats, polarity.Votes]:
+    screened = screen(samples, fs)
+    steps = _as_steps(screened.steps, fs) if recorded_slope else screened.steps
+    slope, sharp = working_slope(steps, filters)
+    votes = polarity.Votes(0.0, 0.0, 0)
+    if doubted:
+        seen = polarity.excerpts(sharp, slope.rate) if settled else sharp
+        votes = polarity.votes(seen, slope.rate, network)
+    return screened, slope, sharp, votes
+
+
+@kernel
+def _as_steps(changes: Floats, fs: float) -> Floats:
+    """The screened samples of a recorded slope are themselves the steps of its pulse."""
+    steps, level = np.empty(len(changes), np.float32), np.float32(0)
+    for i in range(len(changes)):
+        level += changes[i]
+        steps[i] = level - changes[i] / np.float32(2)
+    return without_drift(steps, fs, OFFSET_HZ)

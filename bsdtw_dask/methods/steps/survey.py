@@ -24,7 +24,7 @@ from bsdtw_dask.kernels.network import chances
 from bsdtw_dask.kernels.series import running_median
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import evidence
-from bsdtw_dask.methods.steps.evidence import CYCLE, SHARED, Candidates
+from bsdtw_dask.methods.steps.evidence import CYCLE, SHARED, Candidates, Scene
 from bsdtw_dask.methods.steps.landmarks import LONGEST_SHAPE
 from bsdtw_dask.methods.steps.preparation import Pulse
 from bsdtw_dask.methods.templates.ensemble import (
@@ -37,7 +37,7 @@ from bsdtw_dask.methods.templates.ensemble import (
 from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern, Patterns
 from bsdtw_dask.methods.waveform import networks
 from bsdtw_dask.methods.waveform.cycle_length import LONGEST_CYCLE, SHORTEST_CYCLE
-from bsdtw_dask.methods.waveform.networks import judge
+from bsdtw_dask.methods.waveform.networks import Network, judge
 
 HOPELESS = -4.0
 """Log-odds at first sight below which an upstroke is looked at no further."""
@@ -79,21 +79,23 @@ class Survey(NamedTuple):
 
 def survey(pulse: Pulse, settings: Settings) -> Survey | None:
     """None if nothing looks like a beat."""
-    if (first := first_pass(pulse, *evidence.describe(pulse), settings)) is None:
-        return None
-    found, rows = first
-    return found._replace(odds=judge(networks.shipped()["second"], rows))
+    first, second = networks.shipped()["first"], networks.shipped()["second"]
+    return survey_scene(Scene.of(pulse), pulse.prime, settings.ensemble_size, first, second)
 
 
-def first_pass(
-    pulse: Pulse, candidates: Candidates, rows: Floats, settings: Settings
-) -> tuple[Survey, Floats] | None:
-    """The survey at first sight, and the traits by which each candidate is judged again."""
-    odds = judge(networks.shipped()["first"], rows)
-    if not len(hopeful := (odds > HOPELESS).nonzero()[0]):
+@kernel
+def survey_scene(
+    scene: Scene, prime: Pattern, size: int, first: Network, second: Network
+) -> Survey | None:
+    """`survey`, with an ensemble of `size` templates."""
+    candidates, rows = evidence.describe(scene)
+    odds = judge(first, rows)
+    hopeful = above(odds, HOPELESS)
+    if not len(hopeful):
         return None
-    about = pulse.sharp, pulse.slope.rate, pulse.prime, settings.ensemble_size
-    return weigh(candidates, rows, odds, hopeful, *about)
+    found, rows = weigh(candidates, rows, odds, hopeful, scene.sharp, scene.slope.rate, prime, size)
+    put(found.odds, judge(second, rows))
+    return found
 
 
 @kernel
@@ -107,7 +109,7 @@ def weigh(
     prime: Pattern,
     size: int,
 ) -> tuple[Survey, Floats]:
-    """`first_pass`, for the `hopeful` candidates."""
+    """The `hopeful` candidates at first sight, and the traits by which each is judged again."""
     candidates, rows, odds = (
         evidence.some(candidates, hopeful),
         columns(rows[:SHARED], hopeful),

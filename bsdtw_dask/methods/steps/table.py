@@ -29,28 +29,22 @@ SPOILT_QUALITY = 0.8 * USABLE_QUALITY
 """The most that a beat with a known fault gets. It may have its time, but not its shape."""
 COLUMNS = (*TIMES, "ibi", "quality", "artefact", "foot", "amplitude")
 ARTEFACT, FOOT, AMPLITUDE = range(QUALITY + 1, len(COLUMNS))
+_CLIPPED = ARTEFACTS.index("clipped")
+_LINE_FAULTS = tuple(map(ARTEFACTS.index, arterial.FAULTS))
 
 
 def tabulate(pulse: Pulse, points: Table, quality: Doubles) -> Beats:
     """Turn landmarks in working points into the beats table, minding the gaps."""
-    trace, clipped = pulse.trace, pulse.screened.clipped
+    trace, spans = pulse.trace, (pulse.screened.gaps, pulse.screened.clipped)
     scale = mmhg_in(trace.units) if trace.signal == "abp" else None
     size = (
         np.nan if is_slope(trace.signal, trace.units) else -1.0 if pulse.inverted else scale or 1.0
     )
-    table = _tabulate(
-        points, quality, pulse.slope, pulse.screened.gaps, trace.samples, trace.fs, size
-    )
+    table = _tabulate(points, quality, pulse.slope, *spans, trace.samples, trace.fs, size)
     beats = dict(zip(COLUMNS, table, strict=True))
     if trace.signal == "abp":
-        pressures = arterial.pressures_of(table, trace.samples, trace.fs, scale or 1.0)
+        pressures = _pressures(table, trace.samples, trace.fs, scale or 1.0, scale is not None)
         beats.update(zip(PRESSURES, pressures, strict=True))
-        if scale:
-            faults = arterial.faults_of_line(table, pressures, trace.samples, trace.fs, scale)
-            for reason, spoilt in zip(arterial.FAULTS, faults, strict=True):
-                spoil(beats, spoilt, reason)
-    if len(clipped):
-        spoil(beats, overlapping(clipped, table[MAX_SLOPE], table[PEAK]), "clipped")
     if pulse.contrary:
         spoil(beats, np.ones(table.shape[1], bool), "implausible")
     return beats
@@ -62,6 +56,7 @@ def _tabulate(
     quality: Doubles,
     slope: Slope,
     gaps: Doubles,
+    clipped: Doubles,
     samples: Doubles,
     fs: float,
     size: float,
@@ -75,7 +70,23 @@ def _tabulate(
     heights = levels(samples, table[ONSET], table[PEAK], fs, size)
     put(table[FOOT], heights[0])
     put(table[AMPLITUDE], heights[1])
+    cut_off = overlapping(clipped, table[MAX_SLOPE], table[PEAK])
+    _spoil(table[QUALITY], table[ARTEFACT], cut_off, _CLIPPED)
     return table
+
+
+@kernel
+def _pressures(table: Table, samples: Doubles, fs: float, scale: float, in_mmhg: bool) -> Doubles:
+    """Their rows. If they are in mmHg, the beats with a fault of the line are spoilt too."""
+    pressures = arterial.pressures_of(table, samples, fs, scale)
+    if in_mmhg:
+        faults = arterial.faults_of_line(table, pressures, samples, fs, scale)
+        reasons = np.zeros(table.shape[1])
+        for row in range(len(faults)):
+            _spoil(table[QUALITY], reasons, faults[row], _LINE_FAULTS[row])
+        for k in range(len(reasons)):  # a flush is clipped too, but that says less
+            table[ARTEFACT, k] = reasons[k] or table[ARTEFACT, k]
+    return pressures
 
 
 @kernel

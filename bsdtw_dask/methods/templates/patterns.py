@@ -11,7 +11,7 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles, Floats
 from bsdtw_dask.methods.templates.model_pulse import MODEL_CYCLE, SHAPES, draw
-from bsdtw_dask.methods.waveform.conditioning import working_slope
+from bsdtw_dask.methods.waveform.conditioning import filters_for, working_slope
 from bsdtw_dask.names import LANDMARKS
 
 POINTS = 40
@@ -98,7 +98,7 @@ def pattern_of(template: Template, cutoff: float, order: int) -> Pattern:
     levelled = np.array(template.samples)
     levelled -= np.linspace(levelled[0], levelled[-1], len(levelled))
     steps = np.diff(np.tile(levelled, 5)).astype(np.float32)
-    slope, smooth = working_slope(steps, template.fs, cutoff, order)
+    slope, smooth = working_slope(steps, filters_for(template.fs, cutoff, order))
     places = slope.points(cycle * np.linspace(2, 3, POINTS))
     values = np.interp(places, np.arange(len(smooth)), smooth)
     times = np.array([0, *(getattr(template, name) for name in LANDMARKS[1:])])

@@ -43,27 +43,42 @@ class Slope(NamedTuple):
         return (seconds - self.origin) * self.rate
 
 
-def working_slope(steps: Floats, fs: float, cutoff: float, order: int) -> tuple[Slope, Floats]:
-    """A signal's steps at the working rate, scaled to at most one; and the same low-passed."""
+class Filters(NamedTuple):
+    """From a signal's rate to the working rate: spread out, filter, thin out; and then smooth."""
+
+    spacing: int
+    taps: Floats
+    stride: int
+    low_pass: Floats
+    rate: float
+    origin: float
+
+
+@lru_cache(maxsize=64)
+def filters_for(fs: float, cutoff: float, order: int) -> Filters:
+    """With a Butterworth low-pass."""
     if fs < LOWEST_WORKING_RATE:
-        factor = int(np.ceil(LOWEST_WORKING_RATE / fs))
-        spaced = np.zeros(len(steps) * factor, np.float32)
-        spaced[::factor] = steps
-        steps, rate, taps, stride = spaced, fs * factor, _windowed_sinc(0.45 / factor, factor), 1
+        spacing, stride = int(np.ceil(LOWEST_WORKING_RATE / fs)), 1
+        rate, taps = fs * spacing, _windowed_sinc(0.45 / spacing, spacing)
     else:
-        rate = fs / (stride := round(fs / WORKING_RATE))
+        spacing, rate = 1, fs / (stride := round(fs / WORKING_RATE))
         taps = _windowed_sinc(min(ANTI_ALIAS_HZ, 0.4 * rate) / fs, stride)
-    values, smooth = _filtered(steps, taps, stride, butterworth(rate, cutoff, order))
-    return Slope(values, rate, 0.5 / fs), smooth
+    return Filters(spacing, taps, stride, butterworth(rate, cutoff, order), float(rate), 0.5 / fs)
 
 
 @kernel
-def _filtered(steps: Floats, taps: Floats, stride: int, low_pass: Floats) -> tuple[Floats, Floats]:
-    values = convolve(steps, taps, stride)
+def working_slope(steps: Floats, filters: Filters) -> tuple[Slope, Floats]:
+    """A signal's steps at the working rate, scaled to at most one; and the same low-passed."""
+    spaced = steps
+    if filters.spacing > 1:
+        spaced = np.zeros(len(steps) * filters.spacing, np.float32)
+        for i in range(len(steps)):
+            spaced[i * filters.spacing] = steps[i]
+    values = convolve(spaced, filters.taps, filters.stride)
     largest = np.float32(step_sizes(values, len(values))[0][0])
     for i in range(len(values) if largest else 0):
         values[i] /= largest
-    return values, convolve(values, low_pass, 1)
+    return Slope(values, filters.rate, filters.origin), convolve(values, filters.low_pass, 1)
 
 
 @kernel
@@ -90,7 +105,6 @@ def butterworth(rate: float, cutoff: float, order: int, low_cutoff: float = 0.0)
     return np.concatenate([half[:0:-1], half]).astype(np.float32)
 
 
-@lru_cache(maxsize=64)
 def _windowed_sinc(cutoff: float, factor: int) -> Floats:
     """Taps for a change of rate by `factor`; `cutoff` is in cycles a sample."""
     offsets = np.arange(-4 * factor, 4 * factor + 1)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import filled
+from bsdtw_dask.kernels.arrays import filled, put
 from bsdtw_dask.kernels.candidates import block_extremes
 from bsdtw_dask.kernels.filters import moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
 from bsdtw_dask.kernels.network import chances
 from bsdtw_dask.kernels.traits import surroundings
 from bsdtw_dask.methods.waveform import networks
@@ -47,27 +47,28 @@ def describe(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
     return places, rows
 
 
+@kernel
 def excerpts(slope: Floats, rate: float) -> Floats:
     """A minute or so from all over a stretch, which is enough to see that it has turned over."""
     size = 2 * round(BLOCK_SECONDS * rate)
-    rows = slope[: len(slope) // size * size].reshape(-1, size)
-    return rows[:: len(rows) // EXCERPTS].ravel() if len(rows) > EXCERPTS else slope
-
-
-def votes(slope: Floats, rate: float) -> Votes:
-    """On some of its blocks."""
-    return Votes(*_count(slope, rate, *networks.shipped()["polarity"]))
+    count = len(slope) // size
+    if count <= EXCERPTS:
+        return slope
+    step = count // EXCERPTS
+    found = np.empty(((count - 1) // step + 1) * size, np.float32)
+    for first in range(0, len(found), size):
+        put(found[first:], slope[first * step : first * step + size])
+    return found
 
 
 @kernel
-def _count(
-    slope: Floats, rate: float, weights: Floats, widths: Indices
-) -> tuple[float, float, int]:
-    found = chances(networks.judge(Network(weights, widths), describe(slope, rate)[1]))
+def votes(slope: Floats, rate: float, network: Network) -> Votes:
+    """On some of its blocks."""
+    found = chances(networks.judge(network, describe(slope, rate)[1]))
     net, total, blocks = 0.0, 0.0, len(found) // 2
     for k in range(blocks):
         net, total = net + (found[k] - found[blocks + k]), total + abs(found[k] - found[blocks + k])
-    return net, total, blocks
+    return Votes(net, total, blocks)
 
 
 def leans_inverted(cast: Votes) -> bool:
