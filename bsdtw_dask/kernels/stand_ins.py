@@ -70,7 +70,7 @@ def _extreme(comparison: str) -> Any:
                 compare = builder.icmp_signed if kind.signed else builder.icmp_unsigned
             return builder.select(compare(comparison, given[1], given[0]), given[1], given[0])
 
-        return kind(kind, kind), emit
+        return None if kind is None else (kind(kind, kind), emit)
 
     return choose
 

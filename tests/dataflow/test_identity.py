@@ -91,7 +91,7 @@ def test_live_beats_are_whole_wherever_a_seam_cuts_them(rate):
     np.testing.assert_allclose(live.time, offline.time, atol=0.02)
     np.testing.assert_allclose(live.ibi[1:], np.diff(live.time))
     np.testing.assert_array_equal(live.end[:-1], live.onset[1:])
-    assert live.notch.isnull().sum() <= offline.notch.isnull().sum() + 1
+    assert live.dicrotic_notch.count() >= offline.dicrotic_notch.count() - 1
 
 
 def test_no_beat_is_lost_or_doubled_at_a_seam():
