@@ -69,7 +69,7 @@ def describe(variable: Variable, shape: Shape, chunks: Shape, inner: Shape = ())
 def _encoding(variable: Variable, inner: Shape) -> Metadata:
     """Data type, fill value and codecs, as Zarr itself spells them."""
     smooth = BloscCodec(cname="lz4", shuffle="shuffle")
-    counts = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+    counts = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20)
     smooth = counts if variable.dims == ("sample",) else smooth
     repetitive = BloscCodec(cname="lz4hc", clevel=3, shuffle="noshuffle")
     objects: dict[str, Any] = {}
@@ -162,7 +162,8 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
             (location / key).write(content.to_bytes())
         return
     blosc = metadata["codecs"][1]["configuration"]
-    codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], int(blosc["shuffle"] == "shuffle"))
+    shuffle = int(blosc["shuffle"] == "shuffle")
+    codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], shuffle, blosc["blocksize"])
     for index, part in enumerate(values.reshape(-1, chunk[0]), first // chunk[0]):
         encoded = numcodecs.CRC32C(location="end").encode(codec.encode(np.ascontiguousarray(part)))
         (location / f"c{slot_of(metadata)}{index}").write(bytes(encoded))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.names import ARTEFACTS, CHANNEL_JOINER, USABLE_QUALITY
 from bsdtw_dask.storage import arrays, edit_log, feature_arrays, pages, staging
 from bsdtw_dask.storage.arrays import SLOTS, Metadata, describe, in_slot, slot_of, write_chunk
@@ -166,18 +167,25 @@ class Writer(NamedTuple):
     def write(self, chunks: Sequence[Chunk]) -> None:
         """Gather each from the staged pieces and the present edition."""
         _mark(self.location)
-        for chunk in chunks:
-            (self._features if chunk.features else self._beats)(chunk.first, chunk.slices)
+        pieces = {part.piece for chunk in chunks for part in chunk.slices if part.piece}
+        staged = staging.fetch(self.location, pieces)
 
-    def _beats(self, first: int, slices: list[Slice]) -> None:
-        staged = iter(staging.fetch(self.location, [s.piece for s in slices if s.piece]))
+        def write(chunk: Chunk) -> None:
+            if chunk.features:
+                self._features(chunk.first, chunk.slices)
+            else:
+                self._beats(chunk.first, chunk.slices, staged)
+
+        at_once(write, chunks, self.location.is_remote and not self.families)  # those are large
+
+    def _beats(self, first: int, slices: list[Slice], staged: dict[staging.Stored, Beats]) -> None:
         old, place = self._earlier([(s.first, s.stop) for s in slices if not s.piece]), 0
         count = sum(part.stop - part.first for part in slices)
         columns = {name: np.full(count, np.nan) for name in self.beats}
         position = 0
         for piece, start, stop, series in slices:
             table, start, size = (
-                next(staged) if piece else old,
+                staged[piece] if piece else old,
                 start if piece else place,
                 stop - start,
             )

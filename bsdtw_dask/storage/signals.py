@@ -115,7 +115,7 @@ class SignalWriter:
         """Add samples at the end."""
         samples = np.ascontiguousarray(samples, "<f8")
         self._digest.update(samples.data)
-        self._missing += int(np.isnan(samples).sum())
+        self._missing += int(np.count_nonzero(np.isnan(samples)))
         self._waiting.append(samples)
         self.samples += len(samples)
         if self.samples - self._written >= CHUNK:

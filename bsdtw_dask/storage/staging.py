@@ -6,8 +6,9 @@ runs twice writes the same bytes twice.
 
 import dataclasses
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -64,11 +65,12 @@ def stage(results: Location, finished: Sequence[tuple[Share, Beats, Tally]]) -> 
     file = fingerprint([dataclasses.astuple(share) for share, _, _ in finished])
     pieces, blocks, offset = [], [], 0
     for share, beats, tally in finished:
-        block = np.array(list(beats.values()), "<f8").tobytes()
-        stored = Stored(file, offset, len(beats["time"]), " ".join(beats), zlib.crc32(block))
+        columns = [np.ascontiguousarray(column, "<f8") for column in beats.values()]
+        checksum = reduce(lambda so_far, column: zlib.crc32(column.data, so_far), columns, 0)
+        stored = Stored(file, offset, len(beats["time"]), " ".join(beats), checksum)
         pieces.append(Piece(share, stored, tally))
-        blocks.append(block)
-        offset += len(block)
+        blocks += [column.data for column in columns]
+        offset += stored.size
     (results / FOLDER / f"{file}.beats").write(b"".join(blocks))
     (results / FOLDER / f"{file}.json").write_json([dataclasses.asdict(piece) for piece in pieces])
     return pieces
@@ -90,7 +92,7 @@ def staged(results: Location) -> list[Piece]:
     return pieces
 
 
-def fetch(results: Location, wanted: Sequence[Stored]) -> list[Beats]:
+def fetch(results: Location, wanted: Collection[Stored]) -> dict[Stored, Beats]:
     """The beats of some pieces. A damaged file is discarded, so that the next run redoes it."""
     spans: dict[str, tuple[int, int]] = {}
     for stored in wanted:
@@ -100,7 +102,7 @@ def fetch(results: Location, wanted: Sequence[Stored]) -> list[Beats]:
     def read(name: str) -> memoryview:
         return memoryview((results / FOLDER / f"{name}.beats").read(*spans[name]))
 
-    tables, contents = [], dict(zip(spans, at_once(read, spans, results.is_remote), strict=True))
+    tables, contents = {}, dict(zip(spans, at_once(read, spans, results.is_remote), strict=True))
     for stored in wanted:
         name, names = stored.file, stored.columns.split()
         block = contents[name][stored.offset - spans[name][0] :][: stored.size]
@@ -108,5 +110,5 @@ def fetch(results: Location, wanted: Sequence[Stored]) -> list[Beats]:
             (results / FOLDER / f"{name}.json").remove()
             raise InputError(f"{results}: staged beats were damaged; run the same command again")
         columns = np.frombuffer(block, "<f8").reshape(len(names), stored.count)
-        tables.append(dict(zip(names, columns, strict=True)))
+        tables[stored] = dict(zip(names, columns, strict=True))
     return tables
