@@ -6,10 +6,9 @@ import os
 import platform
 import queue
 import sys
-import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -21,6 +20,7 @@ from bsdtw_dask.dataflow import health
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.lock import check_locks
+from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.version import __version__
 
 Item = TypeVar("Item")
@@ -28,7 +28,6 @@ Result = TypeVar("Result")
 
 TASKS_A_THREAD, FEWEST_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
-LOOK_SECONDS = 1.0
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
@@ -171,14 +170,11 @@ def _run_on(
     from distributed import KilledWorker
 
     waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
-    finished, looked = queue.SimpleQueue[str](), -LOOK_SECONDS
+    finished = queue.SimpleQueue[str]()
     try:
         with _explaining(client):
             while True:
-                if time.monotonic() - looked >= LOOK_SECONDS:
-                    check_locks()
-                    watch.look()
-                    looked = time.monotonic()
+                watch.look()
                 room = TASKS_A_THREAD * max(watch.threads, FEWEST_THREADS) - len(running)
                 for batch in itertools.islice(waiting, max(room, 0)):
                     future = client.submit(_Call(function, batch), key=_key(name), retries=RETRIES)
@@ -187,12 +183,18 @@ def _run_on(
                 if not running:
                     return
                 try:
-                    future, batch = running.pop(finished.get(timeout=LOOK_SECONDS))
-                    yield future.result()
+                    future, batch = running[finished.get(timeout=health.LOOK_SECONDS)]
                 except queue.Empty:
                     continue
-                except KilledWorker:
+                watch.note_work()  # a worker may come and go between two looks
+                fetched = in_background(future.result)  # it may be lost, and wait for a new worker
+                while not wait([fetched], health.LOOK_SECONDS).done:
+                    watch.look()
+                del running[future.key]
+                if isinstance(fetched.exception(), KilledWorker):
                     killed.append(batch)
+                else:
+                    yield fetched.result()
     finally:
         if running and client.status == "running":
             with suppress(OSError):

@@ -9,12 +9,14 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.lock import check_locks
 from bsdtw_dask.version import __version__
 
 logger = logging.getLogger(__name__)
 
 LEAST_MEMORY, ENOUGH_MEMORY = 400 * 2**20, 900 * 10**6
 """Bytes for a worker. Below the first it cannot hold its libraries."""
+LOOK_SECONDS = 1.0
 PAUSED_SECONDS, DESERTED_SECONDS, REMINDER_SECONDS = 30.0, 300.0, 60.0
 """For which all workers may be paused, or gone after some had come."""
 RESUME = "then run the same command again to resume"
@@ -28,6 +30,7 @@ class Health:
     def __init__(self, client: Any, task: Any) -> None:
         self._client, self._by_value = client, _travels_as_code(task)
         self._working = self._reminded = time.monotonic()
+        self._looked = -LOOK_SECONDS
         self._workers: dict[str, Any] = {}
         self._smallest, self._staffed = float("inf"), False
 
@@ -37,7 +40,18 @@ class Health:
         return sum(worker["nthreads"] for worker in self._workers.values())
 
     def look(self) -> None:
-        """Raise if it would compute something else, or has stopped for good."""
+        """Raise if it would compute something else, or has stopped for good. Call it often."""
+        if time.monotonic() - self._looked >= LOOK_SECONDS:
+            check_locks()
+            self._look()
+            self._looked = time.monotonic()
+
+    def note_work(self) -> None:
+        """Some worker is at work."""
+        self._working = self._reminded = time.monotonic()
+        self._staffed = True
+
+    def _look(self) -> None:
         known, self._workers = self._workers, self._client.scheduler_info(n_workers=-1)["workers"]
         self._check_versions()
         if self._by_value and (new := list(self._workers.keys() - known.keys())):
@@ -47,7 +61,7 @@ class Health:
         if self._smallest < LEAST_MEMORY:
             raise self.short_of_memory("a worker cannot hold its libraries")
         if any(worker.get("status") != "paused" for worker in self._workers.values()):
-            self._working, self._reminded, self._staffed = now, now, True
+            self.note_work()
         elif self._workers and now - self._working > PAUSED_SECONDS:
             raise self.short_of_memory("every worker has paused for lack of memory")
         elif (

@@ -31,7 +31,7 @@ from tests.helpers import wait_until, write_recordings
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(remote, "PAUSES", (0.01,) * 4)
-    monkeypatch.setattr(execution, "LOOK_SECONDS", 0.05)
+    monkeypatch.setattr(health, "LOOK_SECONDS", 0.05)
     for name in [name for name in os.environ if "proxy" in name.lower()]:
         monkeypatch.delenv(name)
 
@@ -190,8 +190,12 @@ def test_a_run_that_cannot_progress_says_why(bare, monkeypatch, fault):
         worker.memory_manager.memory_pause_fraction = 1e-9
     elif fault == "small":
         state.memory_limit = 2**28
+    elif fault == "gone":  # and with it results that were announced, but not yet fetched
+        wait_until(lambda: len(worker.data) > 4)
+        bare.scale(0)
+        wait_until(lambda: not bare.scheduler.workers)
     else:
-        bare.scale(0) if fault == "gone" else bare.sync(bare.scheduler.close)
+        bare.sync(bare.scheduler.close)
     reasons = {"paused": "paused.*--memory-limit", "gone": "are gone", "small": "in 256 MiB"}
     with pytest.raises(InputError, match=reasons.get(fault, "scheduler was lost")):
         list(results)
