@@ -7,6 +7,7 @@ import asyncio
 import sys
 import zlib
 from email.utils import formatdate
+from functools import lru_cache
 from pathlib import Path
 from xml.sax.saxutils import escape
 
@@ -63,6 +64,7 @@ class Bucket:
         return web.Response(text=f"<ListBucketResult>{inner}</ListBucketResult>")
 
 
+@lru_cache(2**16)  # S3 computes it once, too
 def _tag(content: bytes) -> str:
     return f'"{zlib.crc32(content):x}"'
 

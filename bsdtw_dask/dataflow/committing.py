@@ -22,8 +22,8 @@ from bsdtw_dask.version import __version__
 
 SHORTEST_TASK, LONGEST_TASK = 3600.0, 24 * 3600.0
 """Seconds of signal, unless the user chooses. Each task repeats one epoch of its neighbour's."""
-SHORTEST_REMOTE_TASK = 12 * 3600.0
-"""Each waits for a few requests."""
+REMOTE_FACTOR, SHORTEST_REMOTE_TASK = 3, 12 * 3600.0
+"""Across a network tasks are longer, since each waits for a few requests."""
 SERIES_SECONDS = 400.0
 """Opening a series costs as much as analysing this much signal."""
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
@@ -48,10 +48,10 @@ class Change:
         grid, ledger = grid_of(settings), Ledger(staging.staged(self.location))
         how = fingerprint(__version__, repr(settings))
         total = sum(series.row.duration + SERIES_SECONDS for series in waiting)
-        seconds = total / execution.tasks_wanted()
+        seconds = min(max(total / execution.tasks_wanted(), SHORTEST_TASK), LONGEST_TASK)
         if cohort.is_remote or self.location.is_remote:
-            seconds = max(seconds, SHORTEST_REMOTE_TASK)
-        seconds = 60 * minutes if minutes else min(max(seconds, SHORTEST_TASK), LONGEST_TASK)
+            seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
+        seconds = 60 * minutes if minutes else seconds
         size = max(round(seconds / grid.length), 1)
         works = [
             detect_task.Work(share, series.inputs)
@@ -87,7 +87,8 @@ class Change:
         """Write the chunks of the edition that holds `rows`. Nothing shows until its commit."""
         self.lock.confirm()
         edition = Edition(self.location, self.earlier, rows, erase)
-        chunks = edition.chunks(set(damaged))
+        if chunks := edition.chunks(set(damaged)):
+            edition.mark()
         batches = [chunks[first : first + 4] for first in range(0, len(chunks), 4)]
         for _ in execution.run("Writing results", edition.writer.write, batches):
             pass

@@ -216,10 +216,10 @@ def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Rec
             Receipt(source.file.url, status="failed", reason=f"{source.file}: {execution.KILLED}")
         ]
 
-    share = sum(map(cost, sources)) / execution.tasks_wanted()
-    if crosses_network(cohort, sources):
-        share = max(share, AT_ONCE * FILE_BYTES * 2)  # a task waits for several files at once
-    batches = list(execution.batched(sources, cost, min(BATCH_BYTES, share)))
+    share = min(sum(map(cost, sources)) / execution.tasks_wanted(), BATCH_BYTES)
+    if crosses_network(cohort, sources):  # a task waits for several files at once
+        share = max(3 * share, 2 * AT_ONCE * FILE_BYTES)
+    batches = list(execution.batched(sources, cost, share))
     results = execution.run(
         "Reading files", partial(copy_sources, cohort, reading), batches, killed
     )

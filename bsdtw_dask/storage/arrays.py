@@ -4,7 +4,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
+from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
@@ -116,15 +117,33 @@ def read_chunk(location: Location, metadata: Metadata, index: int) -> NDArray[An
 
     Zarr's own reader copies each chunk twice more, which would bound every run and query.
     """
-    try:
-        stored = (location / f"c{slot_of(metadata)}{index}").read()
-    except FileNotFoundError:
-        stored = b""
-    if not stored:
-        raise InputError(f"chunk {index} is missing or empty, so the store is damaged")
+    stored = _stored(location, metadata, index)
     values = np.empty(chunk_rows(metadata), np.dtype(metadata["data_type"]).newbyteorder("<"))
     numcodecs.Blosc().decode(numcodecs.CRC32C(location="end").decode(stored), values)
     return values
+
+
+def _stored(location: Location, metadata: Metadata, index: int) -> bytes:
+    with suppress(FileNotFoundError):
+        if stored := (location / _key(metadata, index)).read():
+            return stored
+    raise InputError(f"chunk {index} is missing or empty, so the store is damaged")
+
+
+def _key(metadata: Metadata, index: int) -> str:
+    return slot_of(metadata).join(["c", str(index), *["0"] * (len(metadata["shape"]) - 1)])
+
+
+def read_all(location: Location, metadata: Metadata) -> NDArray[Any]:
+    """An array of any type, whose chunks hold whole rows. Zarr only decodes them."""
+    rows = metadata["shape"][0] * all(metadata["shape"])
+    if len(metadata["shape"]) == 1 and metadata["data_type"] != "string":
+        return read_rows(location, metadata, [(0, rows)])
+    objects: dict[str, Any] = {
+        _key(metadata, index): cpu.Buffer.from_bytes(_stored(location, metadata, index))
+        for index in range(-(-rows // chunk_rows(metadata)))
+    }
+    return np.asarray(_array(StrictStore(MemoryStore(objects)), metadata)[:])
 
 
 def read_rows(location: Location, metadata: Metadata, ranges: Ranges) -> NDArray[Any]:
@@ -166,7 +185,7 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
     codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], shuffle, blosc["blocksize"])
     for index, part in enumerate(values.reshape(-1, chunk[0]), first // chunk[0]):
         encoded = numcodecs.CRC32C(location="end").encode(codec.encode(np.ascontiguousarray(part)))
-        (location / f"c{slot_of(metadata)}{index}").write(bytes(encoded))
+        (location / _key(metadata, index)).write(bytes(encoded))
 
 
 def keep_slot(location: Location, metadata: Metadata) -> None:

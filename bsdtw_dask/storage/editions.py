@@ -7,6 +7,7 @@ the present one, and only after that is anything deleted.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +53,8 @@ class Edition:
         self, location: Location, earlier: Results | None, rows: Iterable[Row], erase: bool = False
     ) -> None:
         self._location, self._earlier = location, earlier
+        self.mark = cache(partial(_mark, location))
+        """To be called before anything of it is written."""
         self._rows = sorted(rows, key=lambda r: (r.status != "ok", r.stored is None, r.stored or 0))
         self._old = earlier.arrays if earlier else {}
         counts = earlier.stored["beat_count"] if earlier else np.empty(0, np.int64)
@@ -133,7 +136,7 @@ class Edition:
             if values.size and not (grows and len(old) == len(values)):
                 changed.append((self._location / name, described[name], first, values[first:]))
         if changed:
-            _mark(self._location)
+            self.mark()
             at_once(lambda chunk: write_chunk(*chunk), changed, self._location.is_remote)
         lineage = earlier and earlier.reader.lineage
         if self.moves or not earlier:
@@ -148,7 +151,7 @@ class Edition:
             and described == earlier.arrays
             and attributes.items() <= earlier.attributes.items()
         ):
-            _mark(self._location)
+            self.mark()
             write_root(self._location, RESULTS, attributes, described)
         # After an addition, the old table stays until the next change: xarray may yet read it.
         added = len(self._places) > 1 and described["time"]["shape"][0] > self._places[-1]
@@ -166,7 +169,6 @@ class Writer(NamedTuple):
 
     def write(self, chunks: Sequence[Chunk]) -> None:
         """Gather each from the staged pieces and the present edition."""
-        _mark(self.location)
         pieces = {part.piece for chunk in chunks for part in chunk.slices if part.piece}
         staged = staging.fetch(self.location, pieces)
 
@@ -222,8 +224,7 @@ class Writer(NamedTuple):
 
 def _mark(location: Location) -> None:
     """Until `tidy` has run, a later writer can tell that it must."""
-    if not (marker := location / staging.FOLDER / "changing").exists():
-        marker.write(b"\n")
+    (location / staging.FOLDER / "changing").write(b"\n")
 
 
 def commit_features(results: Results, families: dict[str, Metadata]) -> None:

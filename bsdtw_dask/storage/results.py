@@ -16,8 +16,8 @@ from bsdtw_dask.names import CHANNEL_JOINER, LATER_COLUMNS, TALLIED
 from bsdtw_dask.storage.arrays import (
     Metadata,
     Ranges,
-    array_at,
     chunk_rows,
+    read_all,
     read_rows,
     reading,
 )
@@ -157,9 +157,7 @@ class Results:
     def _column(self, name: str) -> NDArray[Any]:
         place, metadata = self.location / name, self.arrays[name]
         with reading(place, "restore it, or run its cohort into another output"):
-            if len(metadata["shape"]) == 1 and metadata["data_type"] != "string":
-                return read_rows(place, metadata, [(0, metadata["shape"][0])])
-            return np.asarray(array_at(place, metadata)[:])
+            return read_all(place, metadata)
 
     def __bool__(self) -> bool:
         return True
