@@ -13,8 +13,12 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOOPBACK
 
 logger = logging.getLogger(__name__)
-_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
-"""It reaches the whole process group, but it is for the command to stop its workers."""
+_PRELOAD = """
+import atexit, gc, signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # it is for the command to stop its workers
+gc.set_threshold(50_000)  # importing makes many objects, and no garbage
+atexit.register(gc.freeze)
+"""
 _LOCAL_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,
     "distributed.worker.profile.enabled": False,
@@ -85,7 +89,7 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Any:
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": dashboard is not None},
         silence_logs=logging.CRITICAL,
-        preload=[_IGNORE_CTRL_C],
+        preload=[_PRELOAD],
     )
 
 
