@@ -14,6 +14,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.recording import (
     BLOCK,
+    DAY,
     Blocks,
     Recording,
     Samples,
@@ -32,6 +33,8 @@ from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, rou
 HIGHEST_INFERRED_FS = 5000.0
 UNIX_SECONDS = (3e8, 3e10)
 """From 1979 to 2920, so that no stamp fits two units."""
+SERIAL_DAYS = (2e4, 3e6)
+"""Dates as spreadsheets, MATLAB or astronomers count them: each from another day, so no start."""
 BACKWARDS_STEPS = 20
 """Usual steps by which a jittered stamp may precede the one before it."""
 SPARSE_SHARE, SPARSE_RUN = 0.85, 8
@@ -70,7 +73,7 @@ def recordings(table: Table, fs: float | None) -> Generator[Recording, None, Non
         stamps, values = (stack.enter_context(closing(Spool(n))) for n in (1, len(table.names)))
         origin = _spool(table, stamps, values)
         whole, unit = _placed(table, stamps, values, origin, fs)
-        unix = UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1]
+        unix = UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and unit <= 1
         whole.start = table.start() or (from_unix(origin * unit) if unix else "")
         sparse = _sparse(values.blocks(BLOCK // 4))
         parts = [
@@ -197,7 +200,7 @@ def infer_unit(
     timebase: Timebase, origin: float, given: float | None, notices: list[str], ticks: bool = False
 ) -> float:
     """The one unit in which the stamps are Unix times, or give a waveform's rate."""
-    units, step = (1.0, 1e-3, 1e-6, 1e-9), timebase.step
+    units, step = [1.0, 1e-3, 1e-6, 1e-9], timebase.step
     for unit in () if ticks else units:
         if UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and step * unit < 100:
             return unit
@@ -212,6 +215,8 @@ def infer_unit(
             "its time column counts in ones, which may be samples, seconds or milliseconds; "
             "pass --fs, or put the unit in its name, as in time_ms"
         )
+    if SERIAL_DAYS[0] < origin < SERIAL_DAYS[1]:
+        units.append(DAY)
     unit = next((u for u in units if LOWEST_FS <= 1 / (step * u) <= HIGHEST_INFERRED_FS), 1.0)
     if unit != 1:
         notices.append(

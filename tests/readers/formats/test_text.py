@@ -226,6 +226,14 @@ def test_what_cannot_be_read_is_named(read, change, message):
         read(["time,PPG", *change([f"{i / 125},{v}" for i, v in enumerate(VALUES)])])
 
 
+@pytest.mark.parametrize("name", ["time", "Time (days)"])
+@pytest.mark.parametrize("day", [45_000, 738_960])
+def test_serial_dates_give_the_rate_and_no_start(read, name, day):
+    loaded = read([f"{name},PPG", *(f"{day + i / 125 / 86400},{v}" for i, v in enumerate(VALUES))])
+    assert_is(loaded, VALUES)
+    assert loaded.start == ""
+
+
 def test_two_integers_or_a_decimal_comma(read):
     with pytest.raises(InputError, match="add a header line"):
         read(["512,25", "498,75", "505,5"] * 20, 125)
