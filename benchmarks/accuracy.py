@@ -1,17 +1,20 @@
 """Every method and the peers on the open sets, and what each part of `boosted` adds."""
 
+import inspect
 import warnings
 from pathlib import Path
 from unittest import mock
 
 import click
 import neurokit2
-import numba
 import numpy as np
 
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, Record, ours
+from bsdtw_dask.kernels.arrays import filled
+from bsdtw_dask.kernels.jit import kernel
+from bsdtw_dask.kernels.parts import whole_of
 from bsdtw_dask.methods.steps import evidence, survey
 
 COMPARED = (*tuple(SETS)[:6], "uq PPG")
@@ -25,8 +28,8 @@ def neurokit(method: str) -> Detector:
         samples, fs, known = record.samples, record.fs, np.isfinite(record.samples)
         try:
             with warnings.catch_warnings(action="ignore"):
-                filled = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
-                cleaned = neurokit2.ppg_clean(filled, sampling_rate=fs)
+                bridged = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
+                cleaned = neurokit2.ppg_clean(bridged, sampling_rate=fs)
                 peaks = neurokit2.ppg_findpeaks(cleaned, sampling_rate=round(fs), method=method)[
                     "PPG_Peaks"
                 ]
@@ -37,8 +40,9 @@ def neurokit(method: str) -> Detector:
     return detector
 
 
-_ORDINARY = numba.njit(lambda sharp, times, spans, slopes, choices: np.full(len(times), 0.25))
-_WEIGH = numba.njit(error_model="numpy")(survey.weigh.__wrapped__)
+_ORDINARY = kernel(lambda sharp, times, spans, slopes, choices: filled(len(times), 0.25))
+with mock.patch.object(survey, "weigh", kernel(inspect.unwrap(survey.weigh))):
+    _SURVEY = whole_of(inspect.unwrap(survey.survey_scene), error_model="numpy")
 """Compiled afresh, around whatever `mismatch` then is, and kept out of the cache."""
 
 
@@ -46,7 +50,7 @@ def without_dtw(record: Record) -> Beats:
     """`boosted` with every candidate given the same, ordinary path cost."""
     with (
         mock.patch.object(evidence, "mismatch", _ORDINARY),
-        mock.patch.object(survey, "weigh", _WEIGH),
+        mock.patch.object(survey, "survey_scene", _SURVEY),
     ):
         return ours()(record)
 

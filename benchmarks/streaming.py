@@ -37,7 +37,7 @@ def live_over_offline() -> float:
 
 @click.command(help=__doc__)
 @click.option(
-    "--live-hours", default=168.0, show_default=True, help="A week takes some four minutes."
+    "--live-hours", default=168.0, show_default=True, help="A week takes a minute or two."
 )
 def main(live_hours: float) -> None:
     """Each length runs in a process of its own."""
