@@ -8,8 +8,11 @@ RUN pip install --no-cache-dir "/source[all]" \
     && rm -r /source \
     && useradd --uid 1000 --create-home bsdtw
 
-# Kernels are compiled for the processor that runs them, once for each container.
-ENV NUMBA_CACHE_DIR=/tmp/numba
+# The kernels are compiled into the image by running the demo. They must suit every machine that
+# runs it: x86-64-v3 is any with AVX2. For Arm, or an older x86, pass --build-arg CPU=generic.
+ARG CPU=x86-64-v3
+ENV NUMBA_CACHE_DIR=/home/bsdtw/.cache NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" PYTHONSAFEPATH=1
 USER 1000
 WORKDIR /home/bsdtw
+RUN bsdtw demo -o demo --workers 1 && rm -r demo
 CMD ["bsdtw", "--help"]

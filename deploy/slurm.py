@@ -7,6 +7,7 @@ so it uses TLS with keys made for this run.
 """
 
 import click
+import dask.config
 from dask_jobqueue import SLURMCluster
 from distributed import Client
 
@@ -33,11 +34,13 @@ def main(
     """The command uses the active client."""
     scheduler = {"dashboard_address": "127.0.0.1:0"} | ({"host": host} if host else {})
     size = {"cores": cores, "processes": cores, "memory": f"{2 * cores}GiB"}
+    prologue = dask.config.get("jobqueue.slurm.job-script-prologue", None) or []
     with SLURMCluster(
         job_name="bsdtw",
         security=True,
         shared_temp_directory=".",
         scheduler_options=scheduler,
+        job_script_prologue=[*prologue, "export PYTHONSAFEPATH=1"],  # no imports from this folder
         **size,
         **job,
     ) as cluster:

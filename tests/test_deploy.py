@@ -72,6 +72,12 @@ def test_the_image_copies_what_exists_and_does_not_run_as_root():
     assert re.findall("^USER (.*)", text, re.M) == ["1000"]
 
 
+def test_the_image_compiles_the_kernels_into_the_cache_that_it_runs_with():
+    _, _, as_user = (DEPLOY / "Dockerfile").read_text().partition("NUMBA_CACHE_DIR=")
+    (command,) = re.findall("^RUN (bsdtw .*?) &&", as_user.partition("\nUSER ")[2], re.M)
+    assert_parses(*shlex.split(command))
+
+
 def test_slurm_with_a_stand_in_that_runs_the_job_script_here(tmp_path):
     stand_ins = {
         "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 & echo "Submitted batch job $!"',
@@ -96,4 +102,5 @@ def test_slurm_with_a_stand_in_that_runs_the_job_script_here(tmp_path):
     script = (tmp_path / "job.sh").read_text()
     assert "#SBATCH -p short" in script
     assert "tls://127.0.0.1" in script
+    assert "export PYTHONSAFEPATH=1" in script
     assert (bsdtw_dask.open_results(tmp_path / "r.zarr").beat_count > 50).all()

@@ -60,7 +60,7 @@ def upgrade(store: str, **given: Any) -> None:
     from bsdtw_dask.storage.root import RESULTS, kind_of_store
 
     kind = kind_of_store(location := Location.of(store))
-    with Cluster.take(given).started():
+    with Cluster.take(given).started(detecting=kind == RESULTS):
         outcome = upgrade_store(location)
     figures = {"version": __version__, "store": store}
     if kind == RESULTS:

@@ -1,6 +1,7 @@
 """The cluster that a command uses: the user's own, or one started here on loopback."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -47,8 +48,6 @@ def connected(
         yield
         return
     address = scheduler or (None if workers else dask.config.get("scheduler-address", None))
-    if detecting and not address:
-        _compile_first()
     if small and not (address or workers) and dashboard is None:
         yield
         return
@@ -56,6 +55,8 @@ def connected(
 
     with ExitStack() as stack:
         if not address:
+            if detecting:
+                _compile_first()
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             address = stack.enter_context(_local_cluster(workers, dashboard))
         try:
@@ -76,6 +77,8 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Any:
     from distributed import LocalCluster, Security
     from distributed.system import MEMORY_LIMIT
 
+    # A new process would otherwise prefer a signal.py in the current folder to Python's own.
+    os.environ["PYTHONSAFEPATH"] = "1"
     security = Security()
     count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // 2**30), 1)
     return LocalCluster(
@@ -94,9 +97,13 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Any:
 
 
 def _compile_first() -> None:
-    """Once for all workers, which would each do it in silence."""
-    from bsdtw_dask.methods.engine import compiling
+    """Compile the default method here, so that each worker only loads it from the cache."""
+    from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_epochs
+    from bsdtw_dask.methods.settings import Settings
+    from bsdtw_dask.methods.simulator import simulate
 
-    if not compiling.is_compiled():
-        logger.warning("the first run compiles its kernels, which takes some 15 seconds")
-        compiling.compile_engine()
+    if announce_compilation():
+        samples = simulate(20, 50).samples
+        for signal in ("ppg", "abp"):
+            channel = Channel(lambda first, stop: samples[first:stop], 50.0, signal)
+            run_epochs([channel], Settings(), range(1), 1)

@@ -1,15 +1,16 @@
-"""How kernels are compiled, and the array types that they share."""
+"""The decorators that compile kernels with numba, and the array types that kernels share."""
 
-from collections.abc import Callable
-from functools import cached_property, update_wrapper
+import threading
+from collections.abc import Callable, Hashable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
-from bsdtw_dask.kernels.caching import keep_on_disk
-from bsdtw_dask.kernels.parts import part_of, whole_of
+from bsdtw_dask.kernels.cache import load_or_compile
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -19,35 +20,42 @@ Flags = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-"""There is no fastmath: it breaks tests for NaN, and reordered sums break bit-identity."""
+OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+"""There is no fastmath: it breaks tests for NaN, and reordered sums change the last bits."""
+_compiling = threading.Lock()
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` on first use: by itself if Python calls it, or into a kernel that does."""
-    return cast(_Function, _Kernel(function))
+    """Make `function` callable from Python and from other kernels.
+
+    A call from Python releases the GIL, and its machine code is cached on disk. A kernel that
+    another kernel calls is compiled into that one.
+    """
+    versions: dict[Hashable, Callable[..., Any]] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        types = _types_of(arguments)
+        if (version := versions.get(types)) is None:
+            with _compiling:
+                signature = tuple(map(numba.typeof, arguments))
+                version = load_or_compile(function, signature, nogil=True, **OPTIONS)
+            versions[types] = version
+        return version(*arguments)
+
+    overload(call, jit_options=OPTIONS, strict=False)(lambda *_: function)
+    return cast(_Function, call)
 
 
 def inlined(function: _Function) -> _Function:
-    """A helper that is too small to be worth a call, and that Python never calls."""
-    return cast(_Function, _Kernel(function, forceinline=True))
+    """Mark a small helper that only kernels call, and that is merged into its caller's loop."""
+    return cast(_Function, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-class _Kernel:
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self._function, self._options = function, _OPTIONS | options
-        update_wrapper(self, function)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compiled(*arguments)
-
-    @cached_property
-    def compiled(self) -> Any:
-        keep_on_disk(compiled := whole_of(self._function, **self._options))
-        return compiled
-
-    @cached_property
-    def _numba_type_(self) -> Any:
-        self._part = part_of(self._function, **self._options)  # its type holds it only weakly
-        return numba.typeof(self._part)
+def _types_of(value: Any) -> Hashable:
+    """Tell arguments apart wherever `numba.typeof` does, which is too slow for every call."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_types_of, value)
+    return type(value)

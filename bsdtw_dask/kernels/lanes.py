@@ -14,17 +14,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
+
+from bsdtw_dask.kernels.cache import CPU_FEATURES
 
 LANES = 32
 """Two AVX-512 registers, so that one's latency hides behind the other."""
 
-MANY_REGISTERS = "+avx512f" in get_host_cpu_features()
+MANY_REGISTERS = "+avx512f" in CPU_FEATURES
 """It decides how sums are grouped, and never their order."""
 intrinsic: Any = extending.intrinsic  # callers do not pass its first argument
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 
 
 class _LanesType(types.Type):
@@ -80,8 +80,8 @@ def spread(_: Any, number: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(_VECTOR, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], cgutils.int32_t(0))
-        everywhere = ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None)
+        first = builder.insert_element(empty, arguments[0], _INT32(0))
+        everywhere = ir.Constant(ir.VectorType(_INT32, LANES), None)
         return builder.shuffle_vector(first, empty, everywhere)
 
     return _lanes(types.float32), emit
@@ -113,7 +113,8 @@ def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{LANES}f32")
+        name = f"llvm.fma.v{LANES}f32"
+        fused = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
         return builder.call(fused, [*arguments[1:], arguments[0]])
 
     return _lanes(_lanes, _lanes, _lanes), emit

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -165,11 +166,10 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     assert contents(folder / "tls.zarr") == clean
 
 
-def test_kernels_work_where_no_cache_can_be_written():
-    script = """
-import numba.core.caching, numpy
-numba.core.caching.CacheImpl._locator_classes = []
-from bsdtw_dask.kernels.screening import differences
-print(differences(numpy.array([1.0, 3.0])))
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[2.]\n"
+def test_workers_import_nothing_from_the_current_folder(tmp_path):
+    for module in ("signal", "random", "multiprocessing", "numpy"):
+        (tmp_path / f"{module}.py").write_text("open('imported', 'w').close()")
+    write_recordings(tmp_path / "files", 2)
+    command = [Path(sys.executable).with_name("bsdtw"), "run", "files", "-o", "r.zarr"]
+    subprocess.run([*command, "--workers", "2"], cwd=tmp_path, check=True, timeout=120)
+    assert not (tmp_path / "imported").exists()

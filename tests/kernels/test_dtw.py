@@ -1,12 +1,13 @@
 import platform
 import re
 
+import numba
 import numpy as np
 import pytest
 
 from bsdtw_dask.kernels import bundles, dtw, weighted
+from bsdtw_dask.kernels.jit import OPTIONS
 from bsdtw_dask.kernels.lanes import LANES
-from bsdtw_dask.kernels.parts import whole_of
 from tests import naive
 
 
@@ -128,7 +129,7 @@ def test_cut_standardise_deal_and_follow():
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize(("kernel", "more"), [(dtw.spring, (1,)), (dtw.align, (1, 0))])
 def test_the_dtw_loops_compile_to_vector_instructions(kernel, more):
-    fresh = whole_of(kernel.__wrapped__, error_model="numpy")  # cached code cannot be inspected
+    fresh = numba.njit(kernel.__wrapped__, **OPTIONS)  # cached code cannot be inspected
     fresh(noise(1, 4, LANES), noise(1, 4, LANES), *more)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert re.search(r"minps", assembly)

@@ -6,13 +6,16 @@ meet there. So any run of epochs can be computed anywhere, in any order.
 """
 
 import importlib
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.kernels.cache import cache_folder, is_cached
 from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.methods.contract import END, Beats, Findings, Table, Trace
 from bsdtw_dask.methods.detectors import ecg
@@ -30,6 +33,8 @@ from bsdtw_dask.names import (
     TIMES,
     WEIGHTS,
 )
+
+logger = logging.getLogger(__name__)
 
 SHORTEST_SECONDS = 1.0
 """A shorter signal gives no beats."""
@@ -144,10 +149,21 @@ def join(parts: Sequence[Beats]) -> Beats:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+@cache
+def announce_compilation() -> bool:
+    """Say once if the engine has to be compiled. Returns whether that will fill the cache."""
+    if is_cached(stitching.close):  # the last kernel that an epoch calls
+        return False
+    when = "once" if cache_folder() else "in every process, until NUMBA_CACHE_DIR can be written"
+    logger.warning("compiling the engine, which takes up to a minute and is done %s", when)
+    return cache_folder() is not None
+
+
 class Engine:
     """Runs a method epoch after epoch, and stitches the beats. Its state is one beat and a seam."""
 
     def __init__(self, channels: Sequence[Channel], settings: Settings, epoch: int = 0) -> None:
+        announce_compilation()
         self._fused = is_fused(channels[0].signal, settings, len(channels))
         lead = channels[0].signal == ECG and not self._fused
         own = "plugged_in:find_beats" if settings.plugin else METHODS[settings.method]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.contract import Trace
-from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.preparation import prepare
 
@@ -22,6 +22,7 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     steps = steps[np.isfinite(steps) & (steps != 0)]
     if len(samples) < SHORTEST_SECONDS * fs or not len(steps) or _counts(steps):
         return False
+    announce_compilation()
     pulse = prepare(Trace(samples, fs, "ppg"), Settings())
     votes = pulse.votes
     blocks = np.arange(0, len(pulse.sharp), round(2.5 * pulse.slope.rate))
