@@ -12,10 +12,7 @@ import numpy as np
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import SETS, Beats, Detector, Record, ours
-from bsdtw_dask.kernels.arrays import filled
-from bsdtw_dask.kernels.jit import kernel
-from bsdtw_dask.kernels.parts import whole_of
-from bsdtw_dask.methods.steps import evidence, survey
+from bsdtw_dask.methods.steps import matching, second_pass
 
 COMPARED = (*tuple(SETS)[:6], "uq PPG")
 METHODS = ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem")
@@ -40,17 +37,15 @@ def neurokit(method: str) -> Detector:
     return detector
 
 
-_ORDINARY = kernel(lambda sharp, times, spans, slopes, choices: filled(len(times), 0.25))
-with mock.patch.object(survey, "weigh", kernel(inspect.unwrap(survey.weigh))):
-    _SURVEY = whole_of(inspect.unwrap(survey.survey_scene), error_model="numpy")
-"""Compiled afresh, around whatever `mismatch` then is, and kept out of the cache."""
-
-
 def without_dtw(record: Record) -> Beats:
-    """`boosted` with every candidate given the same, ordinary path cost."""
+    """`boosted` with every candidate given the same, ordinary DTW cost.
+
+    Compiled code does not see a patch, so the two kernels above `dtw_costs` run as plain Python.
+    """
+    callers = {n: inspect.unwrap(getattr(second_pass, n)) for n in ("_score", "second_pass_inputs")}
     with (
-        mock.patch.object(evidence, "mismatch", _ORDINARY),
-        mock.patch.object(survey, "survey_scene", _SURVEY),
+        mock.patch.multiple(second_pass, **callers),
+        mock.patch.object(matching, "dtw_costs", lambda _, times, *__: np.full(len(times), 0.25)),
     ):
         return ours()(record)
 

@@ -15,7 +15,7 @@ import xarray as xr
 import bsdtw_dask
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.evaluation import EDGE_SECONDS, PULSE_EDGE_SECONDS, TIMED, score_series
-from bsdtw_dask.methods.waveform.instants import usable_intervals
+from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.readers.study.annotations import Annotations
 
 SETS = {
@@ -118,14 +118,14 @@ def score(chosen: list[Record], detector: Detector) -> dict[str, float]:
 
 def score_found(found: list[tuple[Record, Beats]]) -> dict[str, float]:
     """`score`, of beats that are at hand."""
-    sums: dict[str, scoring.Sums] = {name: {} for name in TIMED}
+    sums: dict[str, scoring.ScoreSums] = {name: {} for name in TIMED}
     for record, beats in found:
         truth = annotations(record.reference)
         for name, more in score_series(
             beats, truth, record.reference["seconds"], 0.05
         ).sums.items():
             scoring.add(sums[name], more)
-    measures = {name: scoring.figures(total) for name, total in sums.items()}
+    measures = {name: scoring.metrics(total) for name, total in sums.items()}
     counted = "systolic_peak" if "peaks" in found[0][0].reference else "time"
     return {"f1": measures[counted]["f1"]} | {name: measures[name]["ibi_mae_ms"] for name in TIMED}
 

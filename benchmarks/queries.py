@@ -11,10 +11,10 @@ import pyarrow as pa
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
-from bsdtw_dask.analysis.windowing.variability import Windowing
+from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.dataflow.committing import Change
 from bsdtw_dask.dataflow.ingesting import writing
-from bsdtw_dask.methods.engine.epochs import Tally
+from bsdtw_dask.methods.engine.epochs import TimeCounts
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -42,7 +42,7 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
                 jitter = random.normal(0, 1e-3, each)
                 beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
                 tally, usable = (
-                    Tally(usable_intervals=each),
+                    TimeCounts(usable_intervals=each),
                     round(1000 * seconds * random.uniform(0.8, 1)),
                 )
                 tally.milliseconds |= {"usable": usable, "noise": round(1000 * seconds) - usable}

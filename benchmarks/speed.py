@@ -26,11 +26,16 @@ from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import SignalReader, SignalWriter
 
 STAGES = {
-    "Screening, decimating and polarity": (boosted, "prepare"),
-    "Candidates, their two networks, the first path, templates and SPRING": (boosted, "survey"),
-    "Second path, warping, landmarks and quality": (boosted, "decide"),
-    "The table": (boosted, "tabulate"),
-    "Stitching": (stitching, "close"),
+    "Screening, decimating and polarity": [(boosted, "preprocess")],
+    "Candidates, their two networks, the first path, templates and SPRING": [
+        (boosted, "score_candidates")
+    ],
+    "Second path, warping, landmarks and quality": [
+        (boosted, "choose_and_place"),
+        (boosted, "predict_quality"),
+    ],
+    "The table": [(boosted, "build_table")],
+    "Stitching": [(stitching, "finish_epoch")],
 }
 PEER_SCRIPT = """
 import sys, neurokit2, numpy
@@ -85,10 +90,10 @@ def by_stage(samples: np.ndarray, fs: float) -> list[list[str]]:
         return call
 
     with ExitStack() as stack:
-        for stage, (module, name) in STAGES.items():
-            stack.enter_context(
-                mock.patch.object(module, name, timed(stage, getattr(module, name)))
-            )
+        for stage, functions in STAGES.items():
+            for module, name in functions:
+                function = timed(stage, getattr(module, name))
+                stack.enter_context(mock.patch.object(module, name, function))
         timed("all", lambda: [bsdtw_dask.detect(samples, fs) for _ in range(10)])()
     total = spent.pop("all")
     spent["The rest"] = total - spent.total()

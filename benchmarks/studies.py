@@ -10,7 +10,7 @@ import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.times import closest
 
 
 def measure(data: Path, folder: str) -> dict[str, float]:

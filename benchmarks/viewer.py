@@ -11,8 +11,8 @@ import numpy as np
 
 import bsdtw_dask
 from benchmarks.measuring import print_table, side_by_side
-from bsdtw_dask.ui.library import Library
-from bsdtw_dask.ui.viewer import Viewer
+from bsdtw_dask.ui.viewer.recording_list import RecordingList
+from bsdtw_dask.ui.viewer.server import Viewer
 
 FS, SHORT = 125, 480.0
 
@@ -46,7 +46,7 @@ def main(hours: float) -> None:
         cohort, results = (Path(folder) / name for name in ("c.zarr", "r.zarr"))
         bsdtw_dask.ingest(sorted(Path(folder).glob("*.npz")), cohort)
         bsdtw_dask.detect_cohort(cohort, results)
-        (library := Library()).add(str(results))
+        (library := RecordingList()).add(str(results))
         with Viewer(library, 0, {}) as server:
             threading.Thread(target=server.serve_forever, daemon=True).start()
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -56,7 +56,7 @@ def main(hours: float) -> None:
                 opener.open(f"{server.url}{route}&recording={list(lengths).index(name)}").read()
 
             def first(name: str) -> None:
-                server.library = Library()
+                server.library = RecordingList()
                 server.library.add(str(results))
                 fetch("Overview", name)
                 fetch("10 seconds", name)

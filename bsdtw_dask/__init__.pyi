@@ -22,10 +22,10 @@ from .dataflow.removing import remove as remove
 from .dataflow.upgrading import upgrade as upgrade
 from .errors import InputError as InputError
 from .methods.simulator import simulate as simulate
-from .methods.templates.patterns import Template as Template
+from .methods.templates.template import Template as Template
 from .storage.cohort import open_cohort as open_cohort
 from .storage.dataset import open_results as open_results
-from .ui.plots import plot as plot
-from .ui.plots import plot_beats as plot_beats
-from .ui.report import report as report
+from .ui.drawing.plots import plot as plot
+from .ui.drawing.plots import plot_beats as plot_beats
+from .ui.report.page import report as report
 from .version import __version__ as __version__

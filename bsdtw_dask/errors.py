@@ -10,7 +10,7 @@ class InputError(ValueError):
     """Bad input. The message names the file or argument, the cause and the way out."""
 
 
-def no_such(what: str, name: str, names: Sequence[str], where: str) -> InputError:
+def unknown_name_error(what: str, name: str, names: Sequence[str], where: str) -> InputError:
     """An error that offers the closest names."""
     close = difflib.get_close_matches(name, names, 8, 0) if len(names) > 8 else names
     return InputError(f"{where}: there is no {what} {name!r}; there are: {', '.join(close)}")

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 PULSE_SIGNALS = ("ppg", "abp", "ipg")
 ECG = "ecg"
-ACCELERATION, HELPER = "acceleration", "helper"
+ACCELERATION, OTHER_PPG = "acceleration", "helper"
 """What accompanies a PPG in motion: an accelerometer's axis, and another PPG of the same wrist."""
 POLARITIES = ("auto", "upright", "inverted")
 LOWEST_FS, HIGHEST_FS = 15.0, 20_000.0
@@ -26,13 +26,13 @@ LOOPBACK = "127.0.0.1"
 
 LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch", "diastolic_peak")
 R_PEAK = "r_peak"
-MARKS = (R_PEAK, "time", *LANDMARKS)
+ANNOTATION_TYPES = (R_PEAK, "time", *LANDMARKS)
 """What a reference annotation may mark."""
 TIMES = ("time", *LANDMARKS, "end")
 PRESSURES = ("sbp", "dbp", "map")
 STATES = ("usable", "missing", "flat", "clipped", "noise")
 """What each moment of a channel is counted as."""
-TALLIED = (*STATES, "inverted")
+COUNTED_STATES = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
 """One for each channel that a multi-channel method can take."""
 USABLE_QUALITY = 0.5
@@ -44,7 +44,7 @@ TABLES = ("beats", "recordings", "windows", "features", "edits")
 FILE_FORMATS = ("wfdb", "intervals")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
-LATER_COLUMNS = (
+APPENDED_COLUMNS = (
     *("clock", "artefact", "premature", "arrival_time", "pulseless", "amplitude", "foot"),
     *(
         "tracked_rate",
@@ -58,6 +58,6 @@ LATER_COLUMNS = (
 """They follow all columns of release 0.1.0, metadata and features too, in this order."""
 
 
-def in_order(columns: Iterable[str]) -> list[str]:
+def order_columns(columns: Iterable[str]) -> list[str]:
     """The columns of a table of beats or windows, with the later ones last."""
-    return sorted(columns, key=lambda n: LATER_COLUMNS.index(n) if n in LATER_COLUMNS else -1)
+    return sorted(columns, key=lambda n: APPENDED_COLUMNS.index(n) if n in APPENDED_COLUMNS else -1)

@@ -14,7 +14,7 @@ from bsdtw_dask.errors import InputError
 
 METHODS, READERS = "bsdtw_dask.methods", "bsdtw_dask.readers"
 """The groups of entry points."""
-_PLAIN = (bool, int, float, complex, str, bytes, type(None))
+_SCALARS = (bool, int, float, complex, str, bytes, type(None))
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Plugin:
         named = inner if hasattr(inner, "__qualname__") else type(inner)
         module = getattr(named, "__module__", None) or "builtins"
         package = getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")
-        digest = hashlib.sha256(repr([package, *_traits(function, [])]).encode()).hexdigest()[:12]
+        digest = hashlib.sha256(
+            repr([package, *_fingerprint_values(function, [])]).encode()
+        ).hexdigest()[:12]
         version = str(getattr(function, "__version__", digest))
         return cls(f"{module}.{named.__qualname__}", version, given=function)
 
@@ -72,25 +74,25 @@ def _load(plugin: Plugin) -> Callable[..., Any]:
         ) from error
 
 
-def _traits(value: Any, seen: list[Any]) -> Iterator[Any]:
+def _fingerprint_values(value: Any, seen: list[Any]) -> Iterator[Any]:
     """What decides a function's answers, as far as that can be seen from outside."""
-    if isinstance(value, _PLAIN):
+    if isinstance(value, _SCALARS):
         yield value
     elif hasattr(value, "tobytes") and hasattr(value, "dtype") and value.dtype != object:
         yield value.tobytes()
     elif not any(value is other for other in seen):
         seen.append(value)
-        for part in _parts(value):
-            yield from _traits(part, seen)
+        for part in _children(value):
+            yield from _fingerprint_values(part, seen)
 
 
-def _parts(value: Any) -> list[Any]:
+def _children(value: Any) -> list[Any]:
     if isinstance(value, tuple | list):
         return list(value)
     if isinstance(value, dict):
         return [*value, *value.values()]
     if isinstance(value, set | frozenset):
-        return sorted(repr(one) for one in value if isinstance(one, _PLAIN))
+        return sorted(repr(one) for one in value if isinstance(one, _SCALARS))
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, CodeType):
@@ -98,7 +100,12 @@ def _parts(value: Any) -> list[Any]:
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if inspect.isfunction(value):
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, *_referred(value)]
+        return [
+            value.__code__,
+            value.__defaults__,
+            value.__kwdefaults__,
+            *_referenced_values(value),
+        ]
     if callable(value) and not inspect.isclass(value):
         return [getattr(value, "__wrapped__", None) or (type(value).__call__, _state(value))]
     return [_state(value)] if hasattr(value, "__dataclass_fields__") else []
@@ -108,18 +115,18 @@ def _state(value: Any) -> dict[str, Any]:
     return {n: v for n, v in getattr(value, "__dict__", {}).items() if not n.startswith("_")}
 
 
-def _referred(function: Any) -> list[Any]:
+def _referenced_values(function: Any) -> list[Any]:
     """Its closure, and its module's constants and functions. A list that it appends to is a log."""
     names = set(_names(function.__code__))
     values = [cell.cell_contents for cell in function.__closure__ or ()] + [
         value
         for name, value in sorted(function.__globals__.items())
-        if name in names and (not callable(value) or _is_beside(value, function))
+        if name in names and (not callable(value) or _in_same_module(value, function))
     ]
     return [value for value in values if not (isinstance(value, list) and "append" in names)]
 
 
-def _is_beside(value: Any, function: Any) -> bool:
+def _in_same_module(value: Any, function: Any) -> bool:
     return isinstance(value, partial) or getattr(value, "__module__", "") == function.__module__
 
 

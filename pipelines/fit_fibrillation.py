@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from bsdtw_dask.analysis.windowing import fibrillation
-from bsdtw_dask.kernels.network import chances, log_odds
+from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
 from bsdtw_dask.methods.waveform import networks
 from pipelines.fit_networks.fitting import network_of
 
@@ -80,12 +80,12 @@ def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarr
         starts, seconds = patient.starts, patient.seconds
         if patient.folder == "perform_af" and copy:
             starts, seconds = starts + random.uniform(0, 30), random.choice([10, 15, 30, 30])
-        traits, enough = fibrillation.describe(beats, pace * starts, pace * seconds)
-        made.append((traits[:, enough], (patient.rhythms == "af")[enough].astype(float)))
+        inputs, enough = fibrillation.fibrillation_inputs(beats, pace * starts, pace * seconds)
+        made.append((inputs[:, enough], (patient.rhythms == "af")[enough].astype(float)))
     return made
 
 
-def fit(parts: list[list[tuple[np.ndarray, np.ndarray]]]) -> networks.Network:
+def fit(parts: list[list[tuple[np.ndarray, np.ndarray]]]) -> Network:
     """On the copies of some patients."""
     network = network_of(HIDDEN, [pair for part in parts for pair in part] * 3, SEED, DECAY)
     network.weights[-4 * (HIDDEN[-1] + 1)] -= CAUTION
@@ -101,8 +101,8 @@ def main(data: Path) -> None:
     for fold in range(FOLDS):
         network = fit([part for i, part in enumerate(parts) if i % FOLDS != fold])
         for one in everyone[fold::FOLDS]:
-            traits, enough = fibrillation.describe(one.beats, one.starts, one.seconds)
-            said = enough & (chances(log_odds(traits, *network)) >= 0.5)
+            inputs, enough = fibrillation.fibrillation_inputs(one.beats, one.starts, one.seconds)
+            said = enough & (sigmoid(forward_pass(inputs, network)) >= 0.5)
             for rhythm, verdict in zip(one.rhythms.tolist(), said, strict=True):
                 called[one.folder, rhythm].append(verdict)
     rows = ([*key, len(said), f"{np.mean(said):.1%}"] for key, said in sorted(called.items()))

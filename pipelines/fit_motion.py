@@ -9,12 +9,13 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks import open_sets
 from benchmarks.measuring import data_folder
 from bsdtw_dask.analysis.scoring import outside
-from bsdtw_dask.methods.contract import Trace
+from bsdtw_dask.kernels.networks.inputs import Motion
 from bsdtw_dask.methods.detectors import boosted
+from bsdtw_dask.methods.interface import Trace
 from bsdtw_dask.methods.motion import beats as motion
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.preparation import prepare
-from bsdtw_dask.names import ACCELERATION, HELPER
+from bsdtw_dask.methods.steps.preprocessing import preprocess
+from bsdtw_dask.names import ACCELERATION, OTHER_PPG
 
 KEPT = 0.875
 """The share of clean beats that the threshold lets through."""
@@ -23,16 +24,16 @@ KEPT = 0.875
 def labelled(data: Path, record: open_sets.Record) -> np.ndarray:
     """A row for each labelled beat: its traits, and whether it is clean."""
     channels = open_sets.recording(data, "troika", record.name)
-    kinds = {"PLETH_2": HELPER} | dict.fromkeys(("ACC_X", "ACC_Y", "ACC_Z"), ACCELERATION)
+    kinds = {"PLETH_2": OTHER_PPG} | dict.fromkeys(("ACC_X", "ACC_Y", "ACC_Z"), ACCELERATION)
     companions = [Trace(channels[name].values, record.fs, kind) for name, kind in kinds.items()]
-    pulse = prepare(trace := Trace(record.samples, record.fs, "ppg"), Settings())
+    pulse = preprocess(trace := Trace(record.samples, record.fs, "ppg"), Settings())
     beats = boosted.find_beats([trace], Settings()).beats
-    traits = motion.describe(pulse, beats, motion.follow(pulse, companions))
+    inputs = motion.motion_inputs(pulse, beats, motion.rate_in_motion(pulse, companions))
     unlabelled, clean = (
         outside(np.array(record.reference[key]), beats["time"], beats["time"])
         for key in ("labelled", "artefact")
     )
-    return np.vstack([traits, clean]).T[~unlabelled]
+    return np.vstack([inputs, clean]).T[~unlabelled]
 
 
 def weights(rows: np.ndarray) -> np.ndarray:
@@ -46,7 +47,8 @@ def weights(rows: np.ndarray) -> np.ndarray:
 def main(data: Path) -> None:
     """Print the weights, and what they do for a runner who was left out."""
     each = [labelled(data, record) for record in open_sets.records(data, "troika", "ppg")]
-    print("WEIGHTS =", weights(np.vstack(each)).round(2).tolist())
+    for name, weight in zip(Motion, weights(np.vstack(each)), strict=True):
+        print(f"Motion.{name.name}: {weight:.2f},")
     usable = np.concatenate(
         [
             rows[:, :-1] @ weights(np.vstack(each[:i] + each[i + 1 :])) >= 0

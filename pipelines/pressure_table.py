@@ -12,7 +12,7 @@ import click
 import xarray as xr
 
 import bsdtw_dask
-from bsdtw_dask.ui.plots import pressure_plots
+from bsdtw_dask.ui.drawing.plots import pressure_plots
 
 PUBLISHED = {  # mean error, MAE and standard deviation for SBP, MAP and DBP, from PPG
     "Published: progressive DTW": ((4.62, 7.52, 8.85), (2.13, 5.44, 5.63), (1.23, 5.47, 5.39)),

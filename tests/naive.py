@@ -56,8 +56,8 @@ def weighted_cost(window, template, weights, slack):
     return min(itertools.chain(*(endings(i, 0, distance[i, 0]) for i in range(slack + 1))))
 
 
-def running(function, values, reach):
-    return [function(values[max(i - reach, 0) : i + reach + 1]) for i in range(len(values))]
+def running(function, values, radius):
+    return [function(values[max(i - radius, 0) : i + radius + 1]) for i in range(len(values))]
 
 
 def peaks(values):

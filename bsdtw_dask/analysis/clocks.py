@@ -15,7 +15,7 @@ from bsdtw_dask.storage.reviewed import Reviewed
 Clocks = NDArray[np.datetime64]
 
 
-def instant(value: Any) -> np.datetime64:
+def parse_clock(value: Any) -> np.datetime64:
     """From ISO 8601, a `datetime` or NumPy's own; NaT from an empty text."""
     try:
         moment = (
@@ -28,9 +28,9 @@ def instant(value: Any) -> np.datetime64:
         raise InputError(f"{value!r:.40} is not a time; write it as 2024-03-14 10:00:00") from None
 
 
-def starts_of(results: Reviewed) -> Clocks:
+def start_clocks(results: Reviewed) -> Clocks:
     """The clock at each series' first sample; NaT if its file did not say."""
-    return np.array([instant(start) for start in results["start"].tolist()], "datetime64[us]")
+    return np.array([parse_clock(start) for start in results["start"].tolist()], "datetime64[us]")
 
 
 def clock(starts: Clocks, seconds: NDArray[np.float64]) -> Clocks:

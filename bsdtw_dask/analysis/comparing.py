@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.analysis.summaries import Span, read_spans, span_batches, spans_of
+from bsdtw_dask.analysis.summaries import SeriesRange, range_batches, read_ranges, series_ranges
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.storage.results import BeatReader
 from bsdtw_dask.storage.reviewed import Reviewed
 
 
-def figures_of(results: Reviewed) -> dict[str, Any]:
+def method_summary(results: Reviewed) -> dict[str, Any]:
     """What can be said of a method without a reference."""
     usable = results["usable_seconds"].sum()
     return {
@@ -29,12 +29,14 @@ def figures_of(results: Reviewed) -> dict[str, Any]:
 def agreement(results: Reviewed, other: Reviewed) -> float:
     """The F1 of one's beats against the other's, after one delay for each channel of both."""
 
-    def key(store: Reviewed, span: Span) -> tuple[str, str]:
+    def key(store: Reviewed, span: SeriesRange) -> tuple[str, str]:
         return store["recording"][span.series], store["channel"][span.series]
 
-    theirs = {key(other, span): span for span in spans_of(other, other.find())}
-    shared = [span for span in spans_of(results, results.find()) if key(results, span) in theirs]
-    batches = [[(s, theirs[key(results, s)]) for s in batch] for batch in span_batches(shared)]
+    theirs = {key(other, span): span for span in series_ranges(other, other.find())}
+    shared = [
+        span for span in series_ranges(results, results.find()) if key(results, span) in theirs
+    ]
+    batches = [[(s, theirs[key(results, s)]) for s in batch] for batch in range_batches(shared)]
     sums = sum(
         execution.run("Comparing", partial(_matches, results.reader, other.reader), batches),
         Counter(),
@@ -42,10 +44,12 @@ def agreement(results: Reviewed, other: Reviewed) -> float:
     return 2 * sums["matched"] / sums["beats"] if sums["beats"] else np.nan
 
 
-def _matches(one: BeatReader, other: BeatReader, batch: list[tuple[Span, Span]]) -> Counter[str]:
+def _matches(
+    one: BeatReader, other: BeatReader, batch: list[tuple[SeriesRange, SeriesRange]]
+) -> Counter[str]:
     sums = Counter[str]()
     for (_, span), beats in zip(
-        batch, read_spans(one, ["time"], [s for s, _ in batch]), strict=True
+        batch, read_ranges(one, ["time"], [s for s, _ in batch]), strict=True
     ):
         own, theirs = beats["time"], other.read(["time"], span.first, span.stop)["time"]
         sums["beats"] += len(own) + len(theirs)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsdtw_dask.analysis.clocks import instant
-from bsdtw_dask.analysis.tables import as_table
+from bsdtw_dask.analysis.clocks import parse_clock
+from bsdtw_dask.analysis.tables import edits_table
 from bsdtw_dask.dataflow.committing import in_present_format
 from bsdtw_dask.dataflow.ingesting import writing
-from bsdtw_dask.errors import InputError, no_such
-from bsdtw_dask.readers.study.spreadsheets import read_sheet, tidy
+from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit, read_log
 from bsdtw_dask.storage.editions import commit_edits
 from bsdtw_dask.storage.location import Location, PathLike
@@ -29,13 +29,13 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-MOST_EDITS, LONGEST_NOTE = 100_000, 2000
-Line = Mapping[str, Any]
+MAX_EDITS, LONGEST_NOTE = 100_000, 2000
+EditRow = Mapping[str, Any]
 
 
 def edit(
     results: ResultsLike,
-    edits: "PathLike | pd.DataFrame | Iterable[Line] | None" = None,
+    edits: "PathLike | pd.DataFrame | Iterable[EditRow] | None" = None,
     *,
     undo: int | Iterable[int] = (),
 ) -> "pd.DataFrame":
@@ -53,10 +53,12 @@ def edit(
     """
     location = Reviewed.of(results).location
     numbers = set(undo) if isinstance(undo, Iterable) else {undo}
-    return as_table(change_log(location, *_lines(edits), numbers), numbered=True).to_pandas()
+    return edits_table(change_log(location, *_edit_rows(edits), numbers), numbered=True).to_pandas()
 
 
-def change_log(location: Location, where: str, lines: Sequence[Line], undo: set[int]) -> list[Edit]:
+def change_log(
+    location: Location, where: str, lines: Sequence[EditRow], undo: set[int]
+) -> list[Edit]:
     """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
     if not lines and not undo:
         return read_log(Results(location))
@@ -66,10 +68,12 @@ def change_log(location: Location, where: str, lines: Sequence[Line], undo: set[
             raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
         following = max((one.number for one in log), default=0) + 1
         log = [one for one in log if one.number not in undo]
-        if len(log) + len(lines) > MOST_EDITS:
-            raise InputError(f"{where}: a store holds at most {MOST_EDITS:,} edits; give fewer")
-        given = [_checked(results, line, f"{where}, edit {k}") for k, line in enumerate(lines, 1)]
-        new = _effective(results, log, given, where)
+        if len(log) + len(lines) > MAX_EDITS:
+            raise InputError(f"{where}: a store holds at most {MAX_EDITS:,} edits; give fewer")
+        given = [
+            _check_edit(results, line, f"{where}, edit {k}") for k, line in enumerate(lines, 1)
+        ]
+        new = _new_edits(results, log, given, where)
         if len(new) < len(given):
             logger.warning("%d of these edits were made before", len(given) - len(new))
         log += [one._replace(number=number) for number, one in enumerate(new, following)]
@@ -78,7 +82,7 @@ def change_log(location: Location, where: str, lines: Sequence[Line], undo: set[
     return log
 
 
-def _lines(edits: Any) -> tuple[str, list[Line]]:
+def _edit_rows(edits: Any) -> tuple[str, list[EditRow]]:
     if isinstance(edits, str | os.PathLike):
         rows = read_sheet(file := Location.of(edits), ["action"], ["recording", "channel", "note"])
         rows = [
@@ -91,25 +95,29 @@ def _lines(edits: Any) -> tuple[str, list[Line]]:
     lines = [lines] if isinstance(lines, Mapping) else list(lines)
     if not all(isinstance(line, Mapping) for line in lines):
         raise InputError("edits must be a file, a data frame, or a dictionary for each")
-    return "edits", [{tidy(str(name)): cell for name, cell in line.items()} for line in lines]
+    return "edits", [
+        {normalise_name(str(name)): cell for name, cell in line.items()} for line in lines
+    ]
 
 
-def _checked(results: Results, line: Line, where: str) -> Edit:
+def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
     """An edit that names things which exist, at times within them."""
     recording, channel, action, note = (
         _text(line.get(name)) for name in ("recording", "channel", "action", "note")
     )
     if (action := action.lower()) not in ACTIONS:
-        raise no_such("action", action, ACTIONS, where)
+        raise unknown_name_error("action", action, ACTIONS, where)
     if not (chosen := results.series_of(recording)):
-        raise no_such("recording", recording, sorted(set(results["recording"].tolist())), where)
+        raise unknown_name_error(
+            "recording", recording, sorted(set(results["recording"].tolist())), where
+        )
     channels = {str(results["channel"][s]): s for s in chosen if results["status"][s] == "ok"}
     if not channels:
         raise InputError(f"{where}: {recording} was not analysed; leave it out")
     if channel and channel not in channels:
         alike = [name for name in channels if name.casefold() == channel.casefold()]
         if len(alike) != 1:
-            raise no_such("channel", channel, list(channels), where)
+            raise unknown_name_error("channel", channel, list(channels), where)
         channel = alike[0]
     if not channel and action != EXCLUDE:
         if len(channels) > 1:
@@ -156,7 +164,7 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
         seconds = float(cell)
     except ValueError:
         try:
-            seconds = float((instant(cell) - instant(origin)) / np.timedelta64(1, "s"))
+            seconds = float((parse_clock(cell) - parse_clock(origin)) / np.timedelta64(1, "s"))
         except InputError as error:
             raise InputError(f"{where}: {error}, or as seconds") from None
     if not math.isfinite(seconds):
@@ -164,7 +172,7 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
     return seconds
 
 
-def _effective(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
+def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
     """Those that the log lacks, so that a table can be applied again as it grows."""
     unmatched, new = Counter(one[:6] for one in log), []
     for one in given:

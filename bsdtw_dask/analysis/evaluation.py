@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bsdtw_dask.analysis import scoring, summaries
-from bsdtw_dask.analysis.scoring import Sums
+from bsdtw_dask.analysis.scoring import ScoreSums
 from bsdtw_dask.analysis.selection import Names
-from bsdtw_dask.analysis.summaries import Span
+from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.names import LANDMARKS, MARKS, R_PEAK
+from bsdtw_dask.names import ANNOTATION_TYPES, LANDMARKS, R_PEAK
 from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
@@ -31,7 +31,7 @@ TIMED = SCORED[:4]
 """The landmarks whose intervals are compared with the ECG's."""
 EDGE_SECONDS, PULSE_EDGE_SECONDS = 1.0, 2.5
 """Beats that the ends of a recording cut are not scored; a last R peak's pulse comes later."""
-PLOTTED = 20_000
+MAX_PLOTTED = 20_000
 """Differences kept for plots, for each landmark."""
 
 
@@ -42,12 +42,12 @@ class NoAnnotations(InputError):  # noqa: N818 - to some callers it is no error
 class Score(NamedTuple):
     """One series against its reference, by landmark."""
 
-    sums: dict[str, Sums]
+    sums: dict[str, ScoreSums]
     errors: dict[str, Doubles]
     pairs: dict[str, Doubles]
 
 
-class _Rules(NamedTuple):
+class _ScoringOptions(NamedTuple):
     annotator: str
     mark: str
     tolerance: float
@@ -81,20 +81,20 @@ def evaluate(
         Each measure on the dimensions (subject, landmark), and as `pooled_...` on `landmark`.
         `error_ms`, `rr_ms` and `ibi_ms` hold a sample of the differences, for plots.
     """
-    if mark not in MARKS:
-        raise no_such("mark", mark, MARKS, "evaluate")
+    if mark not in ANNOTATION_TYPES:
+        raise unknown_name_error("mark", mark, ANNOTATION_TYPES, "evaluate")
     if not tolerance_ms > 0:
         raise InputError("the tolerance must be above zero")
     store = Reviewed.of(results)
-    spans = summaries.spans_of(store, store.find(channel=channel))
+    spans = summaries.series_ranges(store, store.find(channel=channel))
     references = _references(store, reference, spans)
     delayed = bool((store["signal"] != "multi").all())
-    rules = _Rules(
-        annotator, mark, tolerance_ms / 1000, delayed, max(PLOTTED // max(len(spans), 1), 1)
+    rules = _ScoringOptions(
+        annotator, mark, tolerance_ms / 1000, delayed, max(MAX_PLOTTED // max(len(spans), 1), 1)
     )
     batches = [
         [(span, references[span.series]) for span in batch]
-        for batch in summaries.span_batches([s for s in spans if s.series in references], 2**14)
+        for batch in summaries.range_batches([s for s in spans if s.series in references], 2**14)
     ]
     scores: dict[int, Score] = {}
     for scored in execution.run_in_order("Scoring", partial(_score, store.reader, rules), batches):
@@ -112,7 +112,7 @@ def evaluate(
 
 
 def _references(
-    store: Reviewed, reference: PathLike | None, spans: list[Span]
+    store: Reviewed, reference: PathLike | None, spans: list[SeriesRange]
 ) -> dict[int, Annotations | Location]:
     """For each series its annotations, or the source beside which a task will find them."""
     names = {span.series: str(store["recording"][span.series]) for span in spans}
@@ -125,13 +125,15 @@ def _references(
 
 
 def _score(
-    reader: BeatReader, rules: _Rules, batch: list[tuple[Span, Annotations | Location]]
+    reader: BeatReader,
+    rules: _ScoringOptions,
+    batch: list[tuple[SeriesRange, Annotations | Location]],
 ) -> dict[int, Score]:
     scores = {}
-    tables = summaries.read_spans(reader, SCORED, [span for span, _ in batch])
+    tables = summaries.read_ranges(reader, SCORED, [span for span, _ in batch])
     for (span, given), beats in zip(batch, tables, strict=True):
         truth = (
-            annotations.beside(given, rules.annotator, rules.mark)
+            annotations.from_source(given, rules.annotator, rules.mark)
             if isinstance(given, Location)
             else given
         )
@@ -179,27 +181,29 @@ def _dataset(store: Reviewed, scores: dict[int, Score]) -> "xr.Dataset":
     import xarray as xr
 
     landmarks = [name for name in SCORED if any(name in score.sums for score in scores.values())]
-    pooled: dict[str, Sums] = defaultdict(dict)
-    subjects: dict[str, dict[str, Sums]] = defaultdict(lambda: defaultdict(dict))
+    pooled: dict[str, ScoreSums] = defaultdict(dict)
+    subjects: dict[str, dict[str, ScoreSums]] = defaultdict(lambda: defaultdict(dict))
     for series, score in scores.items():
         for name, sums in score.sums.items():
             scoring.add(pooled[name], sums)
             scoring.add(subjects[str(store["subject"][series])][name], sums)
     rows = [
-        [scoring.figures(one[name]) for name in landmarks] for one in (*subjects.values(), pooled)
+        [scoring.metrics(one[name]) for name in landmarks] for one in (*subjects.values(), pooled)
     ]
     dataset = xr.Dataset(coords={"subject": list(subjects), "landmark": landmarks})
-    for measure in scoring.figures({}):
+    for measure in scoring.metrics({}):
         values = np.array([[cell[measure] for cell in row] for row in rows])
         dataset[measure] = ("subject", "landmark"), values[:-1]
         dataset[f"pooled_{measure}"] = "landmark", values[-1]
 
-    samples = np.full((3, len(landmarks), PLOTTED), np.nan)
+    samples = np.full((3, len(landmarks), MAX_PLOTTED), np.nan)
     for index, name in enumerate(landmarks):
         errors = np.concatenate([s.errors.get(name, np.empty(0)) for s in scores.values()])[
-            :PLOTTED
+            :MAX_PLOTTED
         ]
-        pairs = np.vstack([s.pairs.get(name, np.empty((0, 2))) for s in scores.values()])[:PLOTTED]
+        pairs = np.vstack([s.pairs.get(name, np.empty((0, 2))) for s in scores.values()])[
+            :MAX_PLOTTED
+        ]
         samples[0, index, : len(errors)], samples[1:, index, : len(pairs)] = errors, pairs.T
     for name, values in zip(("error_ms", "rr_ms", "ibi_ms"), 1000 * samples, strict=True):
         dataset[name] = ("landmark", "sample"), values

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.methods.simulator import simulate
-from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.names import LANDMARKS
 
 SUBJECTS, SECONDS, FS = 12, 900, 125.0

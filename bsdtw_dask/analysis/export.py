@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from bsdtw_dask.analysis.tables import open_table, table_names
-from bsdtw_dask.analysis.windowing.variability import Windowing
+from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.dataflow.progress import listener
-from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -49,7 +49,7 @@ def export(
             raise InputError(f"the format {format} holds beats; leave out the table")
         return export_files(Reviewed.of(results), Location.of(file), format, overwrite)
     if table not in (names := table_names(store := Reviewed.of(results))):
-        raise no_such("table", table, names, "export")
+        raise unknown_name_error("table", table, names, "export")
     opened = open_table(store, table, Windowing(window_minutes, keep_ectopic), metadata=False)
     names = list(opened.types)
 
@@ -66,7 +66,7 @@ def export(
 def write_table(file: Location, schema: Any, batches: Iterable[Any], overwrite: bool) -> int:
     """In the format that the file's name says."""
     check_ending(file, (".csv", ".parquet"))
-    with creating(file, overwrite) as stream:
+    with atomic_write(file, overwrite) as stream:
         if file.name.lower().endswith(".csv"):
             return write_csv(stream, schema, batches)
         rows = 0
@@ -112,7 +112,7 @@ def check_ending(file: Location, endings: tuple[str, ...]) -> None:
         raise InputError(f"{file}: its format is unknown; end the name in {' or '.join(endings)}")
 
 
-def check_free(file: Location, overwrite: bool) -> None:
+def check_overwrite(file: Location, overwrite: bool) -> None:
     """Refuse to replace a file unasked, and a folder at all."""
     if file.exists() and (not overwrite or file.fs.isdir(file.url)):
         remedy = "" if overwrite else ", or pass --overwrite"
@@ -120,9 +120,9 @@ def check_free(file: Location, overwrite: bool) -> None:
 
 
 @contextmanager
-def creating(file: Location, overwrite: bool) -> Iterator[IO[bytes]]:
+def atomic_write(file: Location, overwrite: bool) -> Iterator[IO[bytes]]:
     """A file that appears only once it is whole."""
-    check_free(file, overwrite)
+    check_overwrite(file, overwrite)
     if not file.is_local:
         remote = file.fs.open(file.url, "wb", autocommit=False)
         try:

@@ -12,10 +12,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 Node = dict[str, Any]
-_UNSTEADY = ("random", "uuid", "gen_random_uuid", "nextval", "error")
+_VOLATILE = ("random", "uuid", "gen_random_uuid", "nextval", "error")
 
 
-def tree_of(connection: Any, sql: str) -> Node:
+def syntax_tree(connection: Any, sql: str) -> Node:
     """As DuckDB parses it."""
     return dict(
         json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
@@ -33,7 +33,7 @@ def nodes_of(tree: Any) -> Iterator[Node]:
             waiting += node
 
 
-def mentions(tree: Node) -> tuple[set[str], set[str] | None]:
+def referenced_names(tree: Node) -> tuple[set[str], set[str] | None]:
     """The tables that a query names, and its columns; None if it might use any."""
     tables, aliases, columns, anything = set(), set(), set(), tree["error"]
     for node in nodes_of(tree):
@@ -61,10 +61,10 @@ def series_wanted(
     for select in (node for node in nodes_of(tree) if node.get("type") == "SELECT_NODE"):
         for use in (one for one in _joined(select["from_table"]) if any(one is u for u in uses)):
             name = (use["alias"] or table).lower()
-            terms = [t for t in _terms(select["where_clause"]) if _is_about(t, name, labels)]
+            terms = [t for t in _terms(select["where_clause"]) if _depends_only_on(t, name, labels)]
             if not terms or select.get("sample") or use.get("sample") or use["column_name_alias"]:
                 return None
-            found.append(_passing(connection, terms, labels))
+            found.append(_matching_series(connection, terms, labels))
     return np.unique(np.concatenate(found)) if 0 < len(found) == len(uses) else None
 
 
@@ -81,7 +81,7 @@ def _terms(condition: Node | None) -> list[Node]:
     return [condition] if condition else []
 
 
-def _is_about(term: Node, table: str, labels: dict[str, Any]) -> bool:
+def _depends_only_on(term: Node, table: str, labels: dict[str, Any]) -> bool:
     """Whether it depends on that table's labels, and on nothing else."""
     known = {label.lower() for label in labels}
     paths = [
@@ -96,18 +96,20 @@ def _is_about(term: Node, table: str, labels: dict[str, Any]) -> bool:
             node.get("class") in ("SUBQUERY", "STAR", "POSITIONAL_REFERENCE")
             or (
                 node.get("class") == "FUNCTION"
-                and any(f'"{n}' in json.dumps(node) for n in _UNSTEADY)
+                and any(f'"{n}' in json.dumps(node) for n in _VOLATILE)
             )
             for node in nodes_of(term)
         )
     )
 
 
-def _passing(connection: Any, terms: list[Node], labels: dict[str, Any]) -> NDArray[np.int64]:
+def _matching_series(
+    connection: Any, terms: list[Node], labels: dict[str, Any]
+) -> NDArray[np.int64]:
     """A condition that cannot be tried by itself passes all, and the query will say why."""
     passing = np.arange(len(next(iter(labels.values()))))
     connection.register("labels of series", pa.table(labels | {"its row": passing}))
-    probe = tree_of(connection, 'SELECT "its row" FROM "labels of series"')
+    probe = syntax_tree(connection, 'SELECT "its row" FROM "labels of series"')
     for term in copy.deepcopy(terms):
         for node in (node for node in nodes_of(term) if "column_names" in node):
             node["column_names"] = node["column_names"][-1:]

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.analysis.selection import LABELS
-from bsdtw_dask.analysis.windowing.variability import Windowing
+from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.dataflow.stretches import Signals
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.waveform.instants import blocks
+from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import fingerprint
@@ -28,7 +28,7 @@ from bsdtw_dask.storage.variables import BEAT
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_POINTS, CHUNK_VALUES = 4096, 2**22
+MAX_POINTS, CHUNK_VALUES = 4096, 2**22
 SECONDS, MARGIN = 600.0, 10.0
 """Samples are read on a fixed grid, so that a beat's values do not depend on who is beside it."""
 READ_TOGETHER = 2**18
@@ -54,12 +54,12 @@ def pulses(
     """
     import xarray as xr
 
-    if not isinstance(points, Integral) or not 2 <= points <= MOST_POINTS:
-        raise InputError(f"points must be a whole number from 2 to {MOST_POINTS}")
+    if not isinstance(points, Integral) or not 2 <= points <= MAX_POINTS:
+        raise InputError(f"points must be a whole number from 2 to {MAX_POINTS}")
     store = Reviewed.of(results)
     rows = None if where is None else _chosen(store, where, tables or {})
     inverted = 2 * store["inverted_seconds"] > store["usable_seconds"]
-    source = _Source(Signals.of(store, stored=False), rows, store.offsets, inverted)
+    source = _PulseReader(Signals.of(store, stored=False), rows, store.offsets, inverted)
     count, chunk = store.count if rows is None else len(rows), CHUNK_VALUES // points
     token = fingerprint(
         store.edition, points, None if rows is None else hashlib.sha256(rows).hexdigest()
@@ -84,15 +84,15 @@ def pulses(
 
 
 def _chosen(results: Reviewed, where: str, tables: Mapping[str, Any]) -> NDArray[np.int64]:
-    from bsdtw_dask.analysis.sql import answering
+    from bsdtw_dask.analysis.sql import run_query
 
     sql = f"select beat from beats where ({where}\n)"
-    with answering(results, sql, Windowing(), tables, numbered=True) as relation:
+    with run_query(results, sql, Windowing(), tables, numbered=True) as relation:
         return np.unique(np.asarray(relation.fetchnumpy()["beat"], np.int64))
 
 
 @dataclass(frozen=True)
-class _Source:
+class _PulseReader:
     """Reads the chosen beats, or all, from a first to a stop."""
 
     signals: Signals
@@ -115,7 +115,7 @@ class _Source:
             read = as_level(
                 SignalReader(self.signals.cohort, channel), channel.fs, channel.signal, units
             )
-            for part in blocks(beats["time"][own], SECONDS):
+            for part in split_by_time(beats["time"][own], SECONDS):
                 some = {name: column[own][part] for name, column in beats.items()}
                 values[own][part] = _resampled(read, channel.fs, some, points)
             values[own] *= (
@@ -128,7 +128,7 @@ class _Source:
 
     def _read(self, names: list[str], rows: NDArray[np.int64]) -> Columns:
         parts = {name: [np.empty(0)] for name in names}
-        for some in (rows[part] for part in blocks(rows.astype(float), READ_TOGETHER)):
+        for some in (rows[part] for part in split_by_time(rows.astype(float), READ_TOGETHER)):
             for name, column in self.signals.reader.read(names, some[0], some[-1] + 1).items():
                 parts[name].append(column[some - some[0]])
         return {name: np.concatenate(columns) for name, columns in parts.items()}

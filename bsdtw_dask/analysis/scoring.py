@@ -3,7 +3,7 @@
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
-from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.times import closest
 
 PLAUSIBLE_INTERVALS = (0.3, 1.5)
 """Seconds. The paper scores only these; detection is not limited to them."""
@@ -12,7 +12,7 @@ LONGEST_DELAY = 1.5
 HEARTBEAT_TOLERANCE = 0.15
 STRICT_TOLERANCE = 0.008
 """That of Pal et al. (2025)."""
-Sums = dict[str, float]
+ScoreSums = dict[str, float]
 
 
 def outside(spans: Doubles, starts: Doubles, stops: Doubles) -> Flags:
@@ -34,7 +34,7 @@ def pair(found: Doubles, truth: Doubles, tolerance: float) -> tuple[Indices, Ind
 
 def detection(
     found: Doubles, truth: Doubles, excluded: Doubles, tolerance: float
-) -> tuple[Sums, Doubles]:
+) -> tuple[ScoreSums, Doubles]:
     """Counts outside the excluded spans, and the error of each hit."""
     partners, hits = pair(found, truth, tolerance)
     scored, spurious = outside(excluded, truth, truth), outside(excluded, found, found)
@@ -60,7 +60,7 @@ def delay(found: Doubles, truth: Doubles, earliest: float = 0.0) -> float:
     return float(lags[misfits.mean(axis=1).argmin()])
 
 
-def intervals(found: Doubles, r_peaks: Doubles, excluded: Doubles) -> tuple[Sums, Doubles]:
+def intervals(found: Doubles, r_peaks: Doubles, excluded: Doubles) -> tuple[ScoreSums, Doubles]:
     """Each RR interval against the plausible pulse interval that ends closest, within a second.
 
     `found` has had its delay taken off. Also returns the pairs, as rows of (RR, pulse interval).
@@ -93,13 +93,13 @@ def _plausible(lengths: Doubles) -> Flags:
     return (lengths >= PLAUSIBLE_INTERVALS[0]) & (lengths <= PLAUSIBLE_INTERVALS[1])
 
 
-def add(total: Sums, more: Sums) -> None:
+def add(total: ScoreSums, more: ScoreSums) -> None:
     """Pool `more` into `total`."""
     for name, value in more.items():
         total[name] = total.get(name, 0.0) + float(value)
 
 
-def figures(sums: Sums) -> dict[str, float]:
+def metrics(sums: ScoreSums) -> dict[str, float]:
     """The measures that follow from some sums; NaN for those that had no reference."""
 
     def s(name: str) -> np.float64:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsdtw_dask.analysis.clocks import Clocks, clock, instant, starts_of
+from bsdtw_dask.analysis.clocks import Clocks, clock, parse_clock, start_clocks
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.waveform.instants import during
+from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.storage.results import Columns, ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
@@ -47,9 +47,9 @@ def select_beats(
 
     store = Reviewed.of(results)
     chosen = store.find(recording=recording, subject=subject, channel=channel)
-    origins = starts_of(store)[chosen]
+    origins = start_clocks(store)[chosen]
     starts, stops = (_seconds(limit, origins, store) for limit in (start, stop))
-    spans = [_narrowed(store, *one) for one in zip(chosen.tolist(), starts, stops, strict=True)]
+    spans = [_beat_range(store, *one) for one in zip(chosen.tolist(), starts, stops, strict=True)]
     runs: list[list[int]] = []
     for first, last in spans:
         if runs and runs[-1][1] == first:
@@ -84,7 +84,7 @@ def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
     """A limit in each series' own seconds. No clock time lies in a series without a start."""
     if isinstance(limit, Real):
         return np.full(len(origins), float(limit))
-    seconds = (instant(limit) - origins) / np.timedelta64(1, "s")
+    seconds = (parse_clock(limit) - origins) / np.timedelta64(1, "s")
     if (undated := np.isnan(seconds)).all():
         raise InputError(f"{results.location}: these recordings have no start time; give seconds")
     if undated.any():
@@ -94,11 +94,11 @@ def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
 
 def beats_between(results: Reviewed, series: int, start: float, stop: float) -> Columns:
     """The beats of one series from `start` to `stop` seconds."""
-    beats = results.beats(results.columns, *_narrowed(results, series, start, stop))
-    return during(beats, start, stop)
+    beats = results.beats(results.columns, *_beat_range(results, series, start, stop))
+    return beats_during(beats, start, stop)
 
 
-def _narrowed(results: Reviewed, series: int, start: float, stop: float) -> tuple[int, int]:
+def _beat_range(results: Reviewed, series: int, start: float, stop: float) -> tuple[int, int]:
     """The series' beats, less whole chunks outside the times. Each probe reads one chunk."""
     first, last = results.offsets[series : series + 2].tolist()
     if not (start < stop and start <= results["duration"][series] + 1 and stop > 0):

@@ -10,17 +10,17 @@ import duckdb
 import pyarrow as pa
 
 from bsdtw_dask.analysis import pruning
-from bsdtw_dask.analysis.tables import ROW, Table, open_table, table_names
-from bsdtw_dask.analysis.windowing.variability import Windowing
+from bsdtw_dask.analysis.tables import ROW, LazyTable, open_table, table_names
+from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.study.own_tables import own_table
+from bsdtw_dask.readers.study.user_tables import read_user_table
 from bsdtw_dask.storage.results import ResultsLike
 from bsdtw_dask.storage.reviewed import Reviewed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_LISTED = 60
+MAX_LISTED = 60
 _SANDBOX = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
@@ -49,12 +49,12 @@ def query(
         tables: Your own, by name: data frames, or paths of CSV, xlsx or Parquet files.
     """
     windowing = Windowing(window_minutes, keep_ectopic)
-    with answering(Reviewed.of(results), sql, windowing, tables or {}) as relation:
+    with run_query(Reviewed.of(results), sql, windowing, tables or {}) as relation:
         return relation.df()
 
 
 @contextmanager
-def answering(
+def run_query(
     results: Reviewed,
     sql: str,
     windowing: Windowing,
@@ -62,13 +62,13 @@ def answering(
     numbered: bool = False,
 ) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
-    sources, ours = dict[str, _Source](), table_names(results)
+    sources, ours = dict[str, _ArrowSource](), table_names(results)
     for name in own:
         if not name.isidentifier() or name.lower() in ours:
             raise InputError(
                 f"{name!r} cannot name your table; use a word other than {', '.join(ours)}"
             )
-    given = {name: own_table(table) for name, table in own.items()}
+    given = {name: read_user_table(table) for name, table in own.items()}
     with (
         tempfile.TemporaryDirectory(prefix="bsdtw-") as spill,
         duckdb.connect(config={**_SANDBOX, "temp_directory": spill}) as connection,
@@ -76,14 +76,14 @@ def answering(
         try:
             for setting in ("enable_external_access = false", "lock_configuration = true"):
                 connection.execute(f"SET {setting}").fetchall()
-            tables, columns = pruning.mentions(tree := _parsed(connection, sql))
+            tables, columns = pruning.referenced_names(tree := _parsed(connection, sql))
             for name in ours:
                 if name in tables or (not tables and name != "features"):
                     table = open_table(results, name, windowing)
                     if name == "beats" and numbered:
                         table.types[ROW] = pa.int64()
                     series = pruning.series_wanted(connection, tree, name, table.labels)
-                    sources[name] = _Source(table, columns, series)
+                    sources[name] = _ArrowSource(table, columns, series)
                     connection.register(name, sources[name])
             for name, table in given.items():
                 connection.register(name, table)
@@ -91,7 +91,7 @@ def answering(
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             failure = next((source.failure for source in sources.values() if source.failure), None)
             if failure or not isinstance(error, OSError):
-                raise failure or _explained(error, sources, given, ours) from None
+                raise failure or _query_error(error, sources, given, ours) from None
             raise
 
 
@@ -104,13 +104,13 @@ def _parsed(connection: Any, sql: str) -> pruning.Node:
         )
     if not select:
         raise InputError("a query is one SELECT statement, and cannot change the store")
-    return pruning.tree_of(connection, sql)
+    return pruning.syntax_tree(connection, sql)
 
 
-class _Source:
+class _ArrowSource:
     """A table cut down to what is wanted. DuckDB asks for a new stream for each scan."""
 
-    def __init__(self, table: Table, wanted: set[str] | None, series: Any) -> None:
+    def __init__(self, table: LazyTable, wanted: set[str] | None, series: Any) -> None:
         self.table, self.failure, self._series = table, None, series
         names = [name for name in table.types if wanted is None or name.lower() in wanted]
         self._names = names or ["recording"]
@@ -130,15 +130,15 @@ class _Source:
             raise
 
 
-def _explained(
-    error: Exception, sources: dict[str, _Source], given: dict[str, Any], ours: list[str]
+def _query_error(
+    error: Exception, sources: dict[str, _ArrowSource], given: dict[str, Any], ours: list[str]
 ) -> InputError:
     lines = [str(error).splitlines()[0]]
     if isinstance(error, duckdb.BinderException) and "column" in lines[0].lower():
         for name, source in sources.items():
             columns = list(source.table.types)
-            more = f", ... (describe {name} lists all)" if len(columns) > MOST_LISTED else ""
-            lines.append(f"{name} has: {', '.join(columns[:MOST_LISTED])}{more}")
+            more = f", ... (describe {name} lists all)" if len(columns) > MAX_LISTED else ""
+            lines.append(f"{name} has: {', '.join(columns[:MAX_LISTED])}{more}")
         lines += [f"{name} has: {', '.join(table.column_names)}" for name, table in given.items()]
     elif isinstance(error, duckdb.ParserException) and '"end"' in lines[0].lower():
         lines.append('end is a word of SQL; for the column, write "end" in double quotes')

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.analysis.clocks import clock, starts_of
-from bsdtw_dask.analysis.doubts import warnings_of
+from bsdtw_dask.analysis.clocks import clock, start_clocks
+from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.windowing.breathing import breathing
 from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
-from bsdtw_dask.analysis.windowing.variability import (
+from bsdtw_dask.analysis.windowing.hrv import (
     AVERAGED,
     MEASURES,
     SPECTRAL,
     Windowing,
-    summarise,
+    hrv_measures,
 )
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.names import STATES
@@ -40,7 +40,7 @@ RECORDING_MEASURES = {
 WINDOW_LABELS = (*LABELS, "signal")
 TASK_BEATS = 2**19
 _TYPES = {"beats": np.int64}
-NEEDS = {name: (name,) for name in AVERAGED} | {
+NEEDED_COLUMNS = {name: (name,) for name in AVERAGED} | {
     "pulse_rate": ("tracked_rate",),
     "fibrillation": ("amplitude", "artefact"),
     "breathing_rate": ("amplitude", "foot"),
@@ -49,7 +49,7 @@ NEEDS = {name: (name,) for name in AVERAGED} | {
 """The columns of beats that a measure reads, besides time, interval and quality."""
 
 
-class Span(NamedTuple):
+class SeriesRange(NamedTuple):
     """Where a series' beats lie in the store."""
 
     series: int
@@ -83,17 +83,19 @@ def recording_columns(results: Reviewed) -> Columns:
     }
     edits = np.array([len(results.applying.get(s, ())) for s in range(len(results))], np.int64)
     later = {"pulseless": results["pulseless_beats"], "edits": edits}
-    return table | warnings_of(results, table) | later
+    return table | recording_warnings(results, table) | later
 
 
-def spans_of(results: Reviewed, chosen: Any) -> list[Span]:
+def series_ranges(results: Reviewed, chosen: Any) -> list[SeriesRange]:
     """Those of the chosen series that were analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
-    return [Span(series, *offsets[series : series + 2], durations[series]) for series in finished]  # type: ignore[call-arg]
+    return [SeriesRange(s, offsets[s], offsets[s + 1], durations[s]) for s in finished]
 
 
-def read_spans(reader: BeatReader, names: Collection[str], spans: list[Span]) -> Iterator[Columns]:
+def read_ranges(
+    reader: BeatReader, names: Collection[str], spans: list[SeriesRange]
+) -> Iterator[Columns]:
     """The beats of each series, from one read of the chunks that they share."""
     start = spans[0].first
     beats = reader.read(names, start, spans[-1].stop)
@@ -103,9 +105,9 @@ def read_spans(reader: BeatReader, names: Collection[str], spans: list[Span]) ->
         }
 
 
-def span_batches(spans: list[Span], beats: int = TASK_BEATS) -> list[list[Span]]:
+def range_batches(spans: list[SeriesRange], beats: int = TASK_BEATS) -> list[list[SeriesRange]]:
     """Series that start within the same stretch of the store go together."""
-    batches: dict[int, list[Span]] = {}
+    batches: dict[int, list[SeriesRange]] = {}
     for span in spans:
         batches.setdefault(span.first // beats, []).append(span)
     return list(batches.values())
@@ -116,8 +118,8 @@ def window_columns(
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
     task = _window_task(results, windowing, wanted)
-    batches = span_batches(spans_of(results, results.find() if series is None else series))
-    starts = starts_of(results) if "clock" in wanted else None
+    batches = range_batches(series_ranges(results, results.find() if series is None else series))
+    starts = start_clocks(results) if "clock" in wanted else None
     for part in execution.run_in_order("Windows", task, batches):
         yield (
             part
@@ -127,7 +129,7 @@ def window_columns(
 
 
 def _window_task(results: Reviewed, windowing: Windowing, wanted: Collection[str]) -> Any:
-    needed = {name for measure in wanted for name in NEEDS.get(measure, ())}
+    needed = {name for measure in wanted for name in NEEDED_COLUMNS.get(measure, ())}
     names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
     return partial(_summarise, results.reader, names, windowing, frozenset(wanted))
 
@@ -136,8 +138,8 @@ def _lazy_windows(results: Reviewed, windowing: Windowing) -> Iterator[Columns]:
     """As `window_columns`, with the measures as Dask arrays. Durations give their lengths."""
     import dask.array
 
-    task, starts = _window_task(results, windowing, MEASURES), starts_of(results)
-    for spans in span_batches(spans_of(results, results.find())):
+    task, starts = _window_task(results, windowing, MEASURES), start_clocks(results)
+    for spans in range_batches(series_ranges(results, results.find())):
         counts = [windowing.count(span.duration) for span in spans]
         series = np.repeat([span.series for span in spans], counts)
         seconds = windowing.seconds * np.concatenate([np.arange(count) for count in counts])
@@ -153,11 +155,11 @@ def _summarise(
     names: list[str],
     windowing: Windowing,
     wanted: frozenset[str],
-    spans: list[Span],
+    spans: list[SeriesRange],
 ) -> Columns:
     parts = [
         _measures(beats, span.duration, windowing, wanted)
-        for span, beats in zip(spans, read_spans(reader, names, spans), strict=True)
+        for span, beats in zip(spans, read_ranges(reader, names, spans), strict=True)
     ]
     series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
     measures = {n: np.concatenate([part[n] for part in parts]) for n in MEASURES if n in parts[0]}
@@ -167,7 +169,7 @@ def _summarise(
 def _measures(
     beats: Columns, duration: float, windowing: Windowing, wanted: frozenset[str]
 ) -> Columns:
-    measures = summarise(beats, duration, windowing, not wanted.isdisjoint(SPECTRAL))
+    measures = hrv_measures(beats, duration, windowing, not wanted.isdisjoint(SPECTRAL))
     grid = windowing.count(duration), windowing.seconds
     if "fibrillation" in wanted:
         measures["fibrillation"] = fibrillation(beats, *grid)
@@ -206,8 +208,8 @@ def windows(
     measures: Columns = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
     series = measures.pop("series")
     labels = {name: store[name].astype(object)[series] for name in WINDOW_LABELS}
-    facts = {name: column[series] for name, column in metadata_of(store).items()}
-    return _dataset("window", labels | measures | facts, MEASURES)
+    subject_metadata = {name: column[series] for name, column in metadata_of(store).items()}
+    return _dataset("window", labels | measures | subject_metadata, MEASURES)
 
 
 def _dataset(

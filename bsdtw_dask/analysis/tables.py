@@ -13,11 +13,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bsdtw_dask.analysis import summaries
-from bsdtw_dask.analysis.clocks import Clocks, clock, starts_of
+from bsdtw_dask.analysis.clocks import Clocks, clock, start_clocks
 from bsdtw_dask.analysis.selection import LABELS, landmark_channels
-from bsdtw_dask.analysis.windowing.variability import MEASURES, Windowing
+from bsdtw_dask.analysis.windowing.hrv import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import TABLES, in_order
+from bsdtw_dask.names import TABLES, order_columns
 from bsdtw_dask.storage.edit_log import COLUMNS, Edit
 from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader, measures
 from bsdtw_dask.storage.results import Columns
@@ -32,7 +32,7 @@ ROW = "beat"
 
 
 @dataclass(frozen=True)
-class Table:
+class LazyTable:
     """Columns that are read only when asked for. NaN and unknown metadata become NULL."""
 
     types: dict[str, Any]
@@ -62,20 +62,22 @@ class Table:
             yield pa.record_batch(arrays, self.schema(names))
 
 
-def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: bool = True) -> Table:
+def open_table(
+    results: Reviewed, name: str, windowing: Windowing, metadata: bool = True
+) -> LazyTable:
     """Without `metadata`, only `recordings` and `windows` carry the subject's.
 
     The log of edits then has no numbers, so that it can be read in again.
     """
-    facts = summaries.metadata_of(results) if metadata or name == "windows" else {}
+    subject_metadata = summaries.metadata_of(results) if metadata or name == "windows" else {}
     if name == "recordings":
         labels = _labels(summaries.recording_columns(results))
         series = {"series": np.arange(len(results))}
-        return Table(_types(labels), lambda *_: iter([series]), labels)
+        return LazyTable(_types(labels), lambda *_: iter([series]), labels)
     if name == "edits":
-        log = as_table(results.edits, numbered=metadata)
+        log = edits_table(results.edits, numbered=metadata)
         labels = {name: log[name].combine_chunks() for name in log.column_names}
-        return Table(_types(labels), lambda *_: iter([{"series": np.arange(len(log))}]), labels)
+        return LazyTable(_types(labels), lambda *_: iter([{"series": np.arange(len(log))}]), labels)
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {
             "beats": pa.int64(),
@@ -85,7 +87,7 @@ def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: boo
             results,
             summaries.WINDOW_LABELS,
             types,
-            facts,
+            subject_metadata,
             partial(summaries.window_columns, results, windowing),
         )
     if name == "beats":
@@ -93,10 +95,12 @@ def open_table(results: Reviewed, name: str, windowing: Windowing, metadata: boo
         types["clock"] = pa.timestamp("us")
         if "landmark_index" in types and (results["signal"] == "multi").any():
             types["landmark_channel"] = pa.string()
-        facts["signal"] = results["signal"].astype(object)
-        beats = partial(_beats, results, cache(lambda: starts_of(results)))
-        return _table(results, LABELS, types, facts, _chunks(results, BATCH, beats))
-    return _features(results, FeatureReader(results, None if name == "features" else name), facts)
+        subject_metadata["signal"] = results["signal"].astype(object)
+        beats = partial(_beats, results, cache(lambda: start_clocks(results)))
+        return _table(results, LABELS, types, subject_metadata, _chunks(results, BATCH, beats))
+    return _features(
+        results, FeatureReader(results, None if name == "features" else name), subject_metadata
+    )
 
 
 def table_names(results: Reviewed) -> list[str]:
@@ -104,7 +108,7 @@ def table_names(results: Reviewed) -> list[str]:
     return [*TABLES, *measures(results)]
 
 
-def _features(results: Reviewed, reader: FeatureReader, facts: Columns) -> Table:
+def _features(results: Reviewed, reader: FeatureReader, subject_metadata: Columns) -> LazyTable:
     """A channel that lacks any of the features asked for is left out, with a notice."""
     stops = results.stored["beat_count"].cumsum()[results.order]
     if not reader.places or (results.count and not reader.extent([])):
@@ -131,11 +135,14 @@ def _features(results: Reviewed, reader: FeatureReader, facts: Columns) -> Table
     types = dict.fromkeys(("time", "quality"), pa.float64())
     types |= {name: pa.type_for_alias(reader.dtype(name)) for name in reader.places}
     taken = {name.lower() for name in types}
-    facts = {f"metadata_{n}" if n.lower() in taken else n: column for n, column in facts.items()}
-    return _table(results, LABELS, types, facts, blocks)
+    subject_metadata = {
+        f"metadata_{n}" if n.lower() in taken else n: column
+        for n, column in subject_metadata.items()
+    }
+    return _table(results, LABELS, types, subject_metadata, blocks)
 
 
-def as_table(edits: Sequence[Edit], numbered: bool) -> Any:
+def edits_table(edits: Sequence[Edit], numbered: bool) -> Any:
     """The log as an Arrow table. Without its numbers, it is what `edit` takes."""
     types = dict.fromkeys(COLUMNS, pa.string()) | dict.fromkeys(("start", "stop"), pa.float64())
     schema = pa.schema({"number": pa.int64()} | types if numbered else types)
@@ -162,13 +169,13 @@ def _table(
     results: Reviewed,
     label_names: Sequence[str],
     types: dict[str, Any],
-    facts: Columns,
+    subject_metadata: Columns,
     blocks: Blocks,
-) -> Table:
+) -> LazyTable:
     before = _labels({name: results[name].astype(object) for name in label_names})
-    after = _labels(facts)
+    after = _labels(subject_metadata)
     types = _types(before) | types | _types(after)
-    return Table({name: types[name] for name in in_order(types)}, blocks, before | after)
+    return LazyTable({name: types[name] for name in order_columns(types)}, blocks, before | after)
 
 
 def _labels(columns: Columns) -> dict[str, Any]:

@@ -10,8 +10,8 @@ import click
 
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
-from bsdtw_dask.cli.options import Cluster
-from bsdtw_dask.cli.writing_stores import conclude, is_small, prepare
+from bsdtw_dask.cli.options import ClusterOptions
+from bsdtw_dask.cli.writing_stores import is_small, prepare_run, report_problems
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @click.option(
     "--method",
     "methods",
-    type=options.a_method,
+    type=options.method_type,
     multiple=True,
     required=True,
     help="One of ours, or an installed plugin. Repeatable.",
@@ -45,17 +45,17 @@ def compare(
     `agreement` is the F1 against the first method's beats. Where there are annotations, `f1` and
     `ibi_mae_ms` are those of `evaluate`. `seconds` leaves out what the output already held.
     """
-    from bsdtw_dask.analysis.comparing import agreement, figures_of
+    from bsdtw_dask.analysis.comparing import agreement, method_summary
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.catalogue import Problem
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.reviewed import Reviewed
 
     cluster, scoring = (
-        Cluster.take(given),
+        ClusterOptions.take(given),
         {n: given.pop(n) for n in ("reference", "annotator", "mark")},
     )
-    runs = {method: prepare(inputs, method=method, **given) for method in methods}
+    runs = {method: prepare_run(inputs, method=method, **given) for method in methods}
     rows: dict[str, dict[str, Any]] = {}
     problems, stores = [], list[Reviewed]()
     with ExitStack() as stack:
@@ -72,7 +72,7 @@ def compare(
                 continue
             seconds = time.perf_counter() - began
             stores.append(store := Reviewed(location))
-            rows[method] = figures_of(store) | {"agreement": agreement(store, stores[0])}
+            rows[method] = method_summary(store) | {"agreement": agreement(store, stores[0])}
             rows[method] |= _scores(location, scoring) | {"seconds": round(seconds, 1)}
     if not rows:
         raise InputError("\n".join(problem.reason for problem in problems))
@@ -84,7 +84,7 @@ def compare(
     else:
         cells = ([m, *(round(r.get(n, float("nan")), 4) for n in names)] for m, r in rows.items())
         print_table(["method", *names], cells)
-    conclude(list(dict.fromkeys(problems)))
+    report_problems(list(dict.fromkeys(problems)))
 
 
 def _scores(results: "Location", given: dict[str, Any]) -> dict[str, float]:

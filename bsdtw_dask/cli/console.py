@@ -20,15 +20,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
-def say(message: str) -> None:
+def print_notice(message: str) -> None:
     """A line on standard error."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
-def print_figures(figures: dict[str, str]) -> None:
+def print_values(summary: dict[str, str]) -> None:
     """Named figures, one on each line."""
-    width = max(map(len, figures))
-    for name, figure in figures.items():
+    width = max(map(len, summary))
+    for name, figure in summary.items():
         click.echo(printable(f"{name:<{width}}  {figure}"))
 
 
@@ -38,7 +38,9 @@ def print_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     numeric = [
         all(isinstance(row[i], int | float | None) for row in rows) for i in range(len(names))
     ]
-    lines = [[printable(_spelt(cell)).replace("\n", " ") for cell in row] for row in [names, *rows]]
+    lines = [
+        [printable(_format_cell(cell)).replace("\n", " ") for cell in row] for row in [names, *rows]
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = (
@@ -48,7 +50,7 @@ def print_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         click.echo("  ".join(cells).rstrip())
 
 
-def _spelt(cell: Any) -> str:
+def _format_cell(cell: Any) -> str:
     if cell is None or cell != cell:
         return ""
     if isinstance(cell, float):
@@ -63,7 +65,7 @@ def json_ready(value: Any) -> Any:
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"note: {record.getMessage()}")
+        print_notice(f"note: {record.getMessage()}")
 
 
 class _Progress:
@@ -77,7 +79,7 @@ class _Progress:
         if not sys.stderr.isatty():
             if 0 < done < total and time.monotonic() - self._spoke > QUIET_SECONDS:
                 self._spoke = time.monotonic()
-                say(f"{stage}: {done / total:.0%}")
+                print_notice(f"{stage}: {done / total:.0%}")
         elif done >= total:
             self.stop()
         else:
@@ -99,7 +101,7 @@ class _Progress:
 
 
 @contextmanager
-def listening() -> Iterator[None]:
+def showing_progress() -> Iterator[None]:
     """Show the package's notices and progress."""
     logger, handler, progress = (
         logging.getLogger("bsdtw_dask"),

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import print_figures, print_table
-from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.cli.console import print_table, print_values
+from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 
 _QUESTION = "select ward, median(pulse_rate), median(rmssd) from windows group by 1 order by 1"
@@ -28,18 +28,18 @@ def demo(output: Path, **given: Any) -> None:
     from bsdtw_dask.analysis.evaluation import evaluate
     from bsdtw_dask.analysis.example import write_example
     from bsdtw_dask.analysis.sql import query
-    from bsdtw_dask.cli.writing_stores import prepare
+    from bsdtw_dask.cli.writing_stores import prepare_run
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.reviewed import Reviewed
-    from bsdtw_dask.ui.report import report
-    from bsdtw_dask.ui.totals import totals
+    from bsdtw_dask.ui.report.page import report
+    from bsdtw_dask.ui.text.totals import totals
 
-    cluster, results = Cluster.take(given), output / "results.zarr"
+    cluster, results = ClusterOptions.take(given), output / "results.zarr"
     if output.exists() and any(output.iterdir()) and not (output / "true_landmarks.csv").exists():
         raise InputError(f"{output}: it holds something other than a demo; choose another with -o")
     example = write_example(output)
-    source, job = prepare(
+    source, job = prepare_run(
         [str(example.recordings)],
         fs=None,
         channel=(),
@@ -52,7 +52,7 @@ def demo(output: Path, **given: Any) -> None:
         scores = evaluate(results, example.truth)
     report(results, output / "report.html", overwrite=True)
 
-    print_figures(totals(Reviewed.of(results)))
+    print_values(totals(Reviewed.of(results)))
     click.echo("\nAgainst the simulator's own landmarks:")
     columns = (
         scores.landmark.values,

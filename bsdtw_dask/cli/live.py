@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import json_ready, say
+from bsdtw_dask.cli.console import json_ready, print_notice
 
 _channel = click.option("--channel", metavar="NAME", help="The channel to take.")
 
@@ -56,18 +56,18 @@ def stream(
     Samples come one a line from standard input or from FILE, which may still be growing, as
     VSCapture's exports do. Times are seconds from the first sample.
     """
-    from bsdtw_dask.dataflow.live import beats_of
-    from bsdtw_dask.methods.features.definitions import choose_families, members_of
-    from bsdtw_dask.methods.settings import check_rate, settings_from
+    from bsdtw_dask.dataflow.live import live_beats
+    from bsdtw_dask.methods.features.definitions import choose_families, features_in
+    from bsdtw_dask.methods.settings import check_rate, parse_settings
     from bsdtw_dask.readers.channels import Selection
-    from bsdtw_dask.readers.formats.registry import naming
+    from bsdtw_dask.readers.formats.registry import errors_naming
     from bsdtw_dask.readers.live import IDLE_SECONDS, LiveSignal, arriving_lines
     from bsdtw_dask.storage.location import Location
 
-    path, chosen = None if file in (None, "-") else Path(str(file)), settings_from(settings)
-    wanted = members_of(choose_families(families)) if features or families else []
+    path, chosen = None if file in (None, "-") else Path(str(file)), parse_settings(settings)
+    wanted = features_in(choose_families(families)) if features or families else []
     where = Location(str(path or "standard input"))
-    with naming(where):
+    with errors_naming(where):
         lines = arriving_lines(path, float("inf") if follow else IDLE_SECONDS)
         rate = None if fs is None else check_rate(fs)
         source = LiveSignal(
@@ -77,14 +77,14 @@ def stream(
 
     def blocks() -> Iterator[Any]:
         with (
-            naming(where),
+            errors_naming(where),
             suppress(KeyboardInterrupt),
         ):  # Ctrl-C ends the signal, and so flushes it
             yield from source.blocks()
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for index, beats in enumerate(
-        beats_of(blocks(), rate, source.signal, source.units, chosen, wanted)
+        live_beats(blocks(), rate, source.signal, source.units, chosen, wanted)
     ):
         if as_csv and not index:
             writer.writerow(beats)
@@ -115,18 +115,21 @@ def view(inputs: tuple[str, ...], live: bool, port: int, browser: bool, **defaul
     import webbrowser
 
     from bsdtw_dask.readers.channels import Selection
-    from bsdtw_dask.ui.library import Library
-    from bsdtw_dask.ui.viewer import Viewer
+    from bsdtw_dask.ui.viewer.recording_list import RecordingList
+    from bsdtw_dask.ui.viewer.server import Viewer
 
-    library, live = Library(), live or "-" in inputs
+    recording_list, live = RecordingList(), live or "-" in inputs
     for path in inputs or ["-"] * live:
         if live:
-            say(f"waiting for the first samples of {path}")
+            print_notice(f"waiting for the first samples of {path}")
             selection = Selection.of(defaults["channel"], defaults["signal"], True)
-            library.add_live(None if path == "-" else Path(path), defaults["fs"], selection)
+            recording_list.add_live(None if path == "-" else Path(path), defaults["fs"], selection)
         else:
-            library.add(path)
-    with Viewer(library, port, defaults | {"live": live}) as server, suppress(KeyboardInterrupt):
+            recording_list.add(path)
+    with (
+        Viewer(recording_list, port, defaults | {"live": live}) as server,
+        suppress(KeyboardInterrupt),
+    ):
         click.echo(f"The viewer is at {server.url} until Ctrl-C")
         if browser:
             threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()

@@ -15,14 +15,14 @@ import click
 from bsdtw_dask.cli import (
     comparing,
     demo,
-    keeping_stores,
     live,
+    maintenance,
     pressure,
     reading_stores,
     scoring,
     writing_stores,
 )
-from bsdtw_dask.cli.console import listening, say
+from bsdtw_dask.cli.console import print_notice, showing_progress
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.version import __version__
 
@@ -35,16 +35,16 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with listening():
+            with showing_progress():
                 return super().invoke(ctx)
         except BrokenPipeError:  # as under `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)
         except (InputError, OSError) as error:
-            say(f"error: {error}")
+            print_notice(f"error: {error}")
             ctx.exit(NOTHING_DONE)
         except KeyboardInterrupt:
-            say("interrupted; the same command resumes a run")
+            print_notice("interrupted; the same command resumes a run")
             ctx.exit(INTERRUPTED)
 
 
@@ -69,9 +69,9 @@ for command in (
     writing_stores.run,
     writing_stores.ingest,
     writing_stores.features,
-    keeping_stores.edit,
-    keeping_stores.remove,
-    keeping_stores.upgrade,
+    maintenance.edit,
+    maintenance.remove,
+    maintenance.upgrade,
     reading_stores.info,
     reading_stores.export,
     reading_stores.query,

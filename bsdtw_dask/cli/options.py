@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from bsdtw_dask.names import MARKS, METHODS, POLARITIES, PULSE_SIGNALS, R_PEAK
+from bsdtw_dask.names import ANNOTATION_TYPES, METHODS, POLARITIES, PULSE_SIGNALS, R_PEAK
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def option_group(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
     """Several options as one decorator."""
 
     def decorate(command: Command) -> Command:
@@ -34,7 +34,7 @@ class _Method(click.Choice):  # type: ignore[type-arg]
         return str(value).lower()
 
 
-a_method = _Method(list(METHODS))
+method_type = _Method(list(METHODS))
 results = click.argument("results", metavar="RESULTS.zarr")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -44,7 +44,7 @@ signal = click.option(
     type=choice(PULSE_SIGNALS),
     help="Keep channels of this kind, or say what an unrecognised one is.",
 )
-reading = together(
+reading = option_group(
     fs,
     click.option("--channel", multiple=True, metavar="NAME", help="Keep this channel. Repeatable."),
     signal,
@@ -54,10 +54,10 @@ reading = together(
 refresh = click.option(
     "--refresh", is_flag=True, help="Replace recordings whose source has changed."
 )
-method = together(
+method = option_group(
     click.option(
         "--method",
-        type=a_method,
+        type=method_type,
         default="boosted",
         show_default=True,
         help="The detector; or the name of an installed plugin.",
@@ -70,7 +70,7 @@ method = together(
         help="Recognise an inverted PPG, or force it.",
     ),
 )
-annotated = together(
+annotated = option_group(
     click.option(
         "--reference",
         metavar="PATH",
@@ -81,14 +81,14 @@ annotated = together(
     ),
     click.option(
         "--mark",
-        type=choice(MARKS),
+        type=choice(ANNOTATION_TYPES),
         default=R_PEAK,
         show_default=True,
         metavar="NAME",
         help="What those files mark: r_peak, or a landmark such as systolic_peak.",
     ),
 )
-windowing = together(
+windowing = option_group(
     click.option(
         "--window-minutes",
         type=float,
@@ -98,7 +98,7 @@ windowing = together(
     ),
     click.option("--keep-ectopic", is_flag=True, help="Count ectopic intervals in variability."),
 )
-cluster = together(
+cluster = option_group(
     click.option(
         "--workers",
         type=click.IntRange(1),
@@ -117,7 +117,7 @@ cluster = together(
 )
 
 
-class Cluster(NamedTuple):
+class ClusterOptions(NamedTuple):
     """The values of the `cluster` options."""
 
     workers: int | None = None
@@ -125,7 +125,7 @@ class Cluster(NamedTuple):
     dashboard: int | None = None
 
     @classmethod
-    def take(cls, options: dict[str, Any]) -> "Cluster":
+    def take(cls, options: dict[str, Any]) -> "ClusterOptions":
         """Remove them from a command's options."""
         chosen = cls(*(options.pop(name) for name in cls._fields))
         if chosen.workers and chosen.scheduler:

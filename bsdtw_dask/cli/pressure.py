@@ -9,12 +9,12 @@ from typing import Any
 import click
 
 from bsdtw_dask.cli import options, writing_stores
-from bsdtw_dask.cli.console import json_ready, print_figures, print_table, say
-from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.cli.console import json_ready, print_notice, print_table, print_values
+from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import WARPS
 
-_input = options.together(
+_input = options.option_group(
     click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
     click.option(
         "--cuff",
@@ -27,7 +27,7 @@ _input = options.together(
     ),
     options.cluster,
 )
-_model = options.together(
+_model = options.option_group(
     click.option("--regularise", is_flag=True, help="Choose a ridge by cross-validation."),
     click.option(
         "--beat-features", is_flag=True, help="Add the pulse's size, durations and widths."
@@ -52,8 +52,8 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import RESULTS, format_of
 
-    say(NOTICE)
-    cluster, inputs = Cluster.take(given), given.pop("inputs")
+    print_notice(NOTICE)
+    cluster, inputs = ClusterOptions.take(given), given.pop("inputs")
     reading = {name: given.pop(name) for name in ("fs", "metadata")}
     if len(inputs) == 1 and format_of(Location.of(inputs[0])) == RESULTS:
         if reading["metadata"]:
@@ -63,7 +63,7 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
         with cluster.if_asked():
             yield inputs[0]
         return
-    source, job = writing_stores.prepare(inputs, channel=(), signal=None, ecg=ecg, **reading)
+    source, job = writing_stores.prepare_run(inputs, channel=(), signal=None, ecg=ecg, **reading)
     # A cluster's workers can see the working folder more often than this machine's temporary one.
     with (
         tempfile.TemporaryDirectory(
@@ -77,8 +77,8 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
     click.get_current_context().obj = problems
 
 
-def _conclude() -> None:
-    writing_stores.conclude(click.get_current_context().obj or ())
+def _report_problems() -> None:
+    writing_stores.report_problems(click.get_current_context().obj or ())
 
 
 @pressure.command()
@@ -95,17 +95,17 @@ def _conclude() -> None:
 @options.overwrite
 def fit(output: str, overwrite: bool, **given: Any) -> None:
     """Fit a model to a cohort with reference pressures."""
-    from bsdtw_dask.analysis.export import check_free, creating
+    from bsdtw_dask.analysis.export import atomic_write, check_overwrite
     from bsdtw_dask.analysis.pressure.study import fit_pressure
     from bsdtw_dask.storage.location import Location
 
-    check_free(file := Location.of(output), overwrite)
+    check_overwrite(file := Location.of(output), overwrite)
     with _results(given, given["arrival_time"]) as results:
         model = fit_pressure(results, **given)
-    with creating(file, overwrite) as stream:
+    with atomic_write(file, overwrite) as stream:
         stream.write(json.dumps(model, indent=1).encode())
-    print_figures({"subjects": str(model["subjects"]), "warp": model["warp"], "model": output})
-    _conclude()
+    print_values({"subjects": str(model["subjects"]), "warp": model["warp"], "model": output})
+    _report_problems()
 
 
 @pressure.command()
@@ -117,14 +117,14 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
     """Estimate pressures, after one calibration of each recording."""
     import pyarrow as pa
 
-    from bsdtw_dask.analysis.export import check_free, write_table
+    from bsdtw_dask.analysis.export import check_overwrite, write_table
     from bsdtw_dask.analysis.pressure import linear_model
     from bsdtw_dask.analysis.pressure.rows import TARGETS
     from bsdtw_dask.analysis.pressure.study import predictions
     from bsdtw_dask.analysis.selection import LABELS
     from bsdtw_dask.storage.location import Location
 
-    check_free(file := Location.of(output), overwrite)
+    check_overwrite(file := Location.of(output), overwrite)
     content, _ = linear_model.load(model)
     types = dict.fromkeys(LABELS, pa.string()) | dict.fromkeys(("time", *TARGETS), pa.float64())
     schema = pa.schema(types)
@@ -133,8 +133,8 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
             pa.record_batch(part, schema) for part in predictions(results, content, given["cuff"])
         )
         rows = write_table(file, schema, batches, overwrite)
-    print_figures({"estimates": f"{rows:,}", "file": output})
-    _conclude()
+    print_values({"estimates": f"{rows:,}", "file": output})
+    _report_problems()
 
 
 @pressure.command()
@@ -151,18 +151,18 @@ def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> 
         scores = evaluate_pressure(results, **given)
     if plot:
         from bsdtw_dask.storage.location import Location
-        from bsdtw_dask.ui import plots
+        from bsdtw_dask.ui.drawing import plots
 
         plots.save(plots.pressure_plots(scores), Location.of(plot), overwrite)
 
-    def figures(method: str, target: str, rows: str) -> dict[str, Any]:
+    def summary(method: str, target: str, rows: str) -> dict[str, Any]:
         one = scores.sel(estimator=method, target=target, rows=rows)
         return {name: json_ready(round(one[name].item(), 2)) for name in ("me", "mae", "sd", "n")}
 
     methods, targets = scores.estimator.values.tolist(), scores.target.values.tolist()
     if as_json:
         content = {
-            m: {t: figures(m, t, "all") | {"moved": figures(m, t, "moved")} for t in targets}
+            m: {t: summary(m, t, "all") | {"moved": summary(m, t, "moved")} for t in targets}
             for m in methods
         }
         click.echo(json.dumps(content | scores.attrs, indent=1))
@@ -184,9 +184,9 @@ def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> 
                 "moved rows",
             ],
             (
-                [t, m, *figures(m, t, "all").values(), *figures(m, t, "moved").values()]
+                [t, m, *summary(m, t, "all").values(), *summary(m, t, "moved").values()]
                 for t in targets
                 for m in methods
             ),
         )
-    _conclude()
+    _report_problems()

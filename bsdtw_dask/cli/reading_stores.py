@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import json_ready, print_figures, print_table, printable, say
-from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.cli.console import json_ready, print_notice, print_table, print_values, printable
+from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.names import FILE_FORMATS, TABLES
 
-MOST_ROWS = 200
+MAX_ROWS = 200
 
 
 @click.command()
@@ -24,31 +24,31 @@ def info(store: str, as_json: bool) -> None:
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.reviewed import Reviewed
     from bsdtw_dask.storage.root import RESULTS, format_of
-    from bsdtw_dask.ui.methods_text import methods_text
-    from bsdtw_dask.ui.totals import channel_rows, totals
+    from bsdtw_dask.ui.text.methods_paragraph import methods_paragraph
+    from bsdtw_dask.ui.text.totals import channel_rows, totals
 
     names = ["recording", "channel", "signal", "fs", "samples", "missing", "units"]
     if format_of(Location.of(store)) == RESULTS:
         results = Reviewed.of(store)
-        rows, figures = channel_rows(results), totals(results)
-        figures["method"] = results.attributes["settings"]["method"]
+        rows, summary = channel_rows(results), totals(results)
+        summary["method"] = results.attributes["settings"]["method"]
         names += ["status", "beats", "usable"]
     else:
         cohort = open_cohort(store)
         rows = cohort.channels()
-        figures = {"recordings": f"{len(cohort):,}", "channels": f"{len(rows):,}"}
+        summary = {"recordings": f"{len(cohort):,}", "channels": f"{len(rows):,}"}
     if as_json:
         click.echo(
             json.dumps([{n: json_ready(v) for n, v in row.items()} for row in rows], indent=1)
         )
         return
-    print_table(names, ([row[name] for name in names] for row in rows[:MOST_ROWS]))
+    print_table(names, ([row[name] for name in names] for row in rows[:MAX_ROWS]))
     click.echo(
-        f"... and {len(rows) - MOST_ROWS:,} more, which --json lists\n" if rows[MOST_ROWS:] else ""
+        f"... and {len(rows) - MAX_ROWS:,} more, which --json lists\n" if rows[MAX_ROWS:] else ""
     )
-    print_figures(figures)
-    if "method" in figures:
-        click.echo("\n" + "\n".join(map(printable, textwrap.wrap(methods_text(results), 100))))
+    print_values(summary)
+    if "method" in summary:
+        click.echo("\n" + "\n".join(map(printable, textwrap.wrap(methods_paragraph(results), 100))))
 
 
 @click.command()
@@ -79,19 +79,19 @@ def export(results: str, output: str, **given: Any) -> None:
     """Write a table as CSV or Parquet, or the beats as files for other tools."""
     from bsdtw_dask.analysis.export import export
 
-    with Cluster.take(given).if_asked():
+    with ClusterOptions.take(given).if_asked():
         rows = export(results, output, **given)
     if given["format"]:
-        print_figures({"format": given["format"], "rows": f"{rows:,}", "folder": output})
+        print_values({"format": given["format"], "rows": f"{rows:,}", "folder": output})
     else:
-        print_figures({"table": given["table"], "rows": f"{rows:,}", "file": output})
+        print_values({"table": given["table"], "rows": f"{rows:,}", "file": output})
 
 
 @click.command()
 @options.results
 @click.argument("sql")
 @click.option(
-    "--csv", "as_csv", is_flag=True, help=f"Print every row as CSV, not the first {MOST_ROWS}."
+    "--csv", "as_csv", is_flag=True, help=f"Print every row as CSV, not the first {MAX_ROWS}."
 )
 @click.option(
     "--with",
@@ -110,8 +110,8 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
         bsdtw query results.zarr "describe windows"
     """  # noqa: D301
     from bsdtw_dask.analysis.export import write_csv
-    from bsdtw_dask.analysis.sql import answering
-    from bsdtw_dask.analysis.windowing.variability import Windowing
+    from bsdtw_dask.analysis.sql import run_query
+    from bsdtw_dask.analysis.windowing.hrv import Windowing
     from bsdtw_dask.storage.reviewed import Reviewed
 
     if not all("=" in pair for pair in own):
@@ -119,8 +119,8 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     tables = dict(pair.split("=", 1) for pair in own)
     windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
     with (
-        Cluster.take(given).if_asked(),
-        answering(Reviewed.of(results), sql, windowing, tables) as relation,
+        ClusterOptions.take(given).if_asked(),
+        run_query(Reviewed.of(results), sql, windowing, tables) as relation,
     ):
         if as_csv:
             import pyarrow as pa
@@ -128,10 +128,10 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
             reader = pa.RecordBatchReader.from_stream(relation)
             write_csv(sys.stdout.buffer, reader.schema, reader)
             return
-        rows = relation.limit(MOST_ROWS + 1).fetchall()
-        print_table(relation.columns, rows[:MOST_ROWS])
-    if rows[MOST_ROWS:]:
-        say(f"note: these are the first {MOST_ROWS} rows; --csv prints all")
+        rows = relation.limit(MAX_ROWS + 1).fetchall()
+        print_table(relation.columns, rows[:MAX_ROWS])
+    if rows[MAX_ROWS:]:
+        print_notice(f"note: these are the first {MAX_ROWS} rows; --csv prints all")
 
 
 @click.command()
@@ -140,7 +140,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
 @options.overwrite
 def report(results: str, output: str, overwrite: bool) -> None:
     """Write one offline page: what to distrust, each recording, and each kind of signal."""
-    from bsdtw_dask.ui.report import report
+    from bsdtw_dask.ui.report.page import report
 
     report(results, output, overwrite=overwrite)
-    print_figures({"report": output})
+    print_values({"report": output})

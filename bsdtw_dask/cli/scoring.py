@@ -7,7 +7,7 @@ import click
 
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
-from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.cli.options import ClusterOptions
 
 _GROUPS = {
     "Landmarks": ("true", "false", "missed", "precision", "recall", "f1", "rmse_ms"),
@@ -46,11 +46,11 @@ def evaluate(
     """Score the beats against reference annotations."""
     from bsdtw_dask.analysis.evaluation import evaluate
 
-    with Cluster.take(given).if_asked():
+    with ClusterOptions.take(given).if_asked():
         scores = evaluate(results, channel=channel or None, **given)
     if plot:
         from bsdtw_dask.storage.location import Location
-        from bsdtw_dask.ui import plots
+        from bsdtw_dask.ui.drawing import plots
 
         plots.save(plots.difference_plots(scores), Location.of(plot), overwrite)
     measures = [str(name) for name, values in scores.items() if "subject" in values.dims]
@@ -68,11 +68,11 @@ def evaluate(
             [
                 subject,
                 landmark,
-                *(None if figures[n] is None else round(figures[n], 4) for n in names),
+                *(None if summary[n] is None else round(summary[n], 4) for n in names),
             ]
             for subject, landmarks in listed
-            for landmark, figures in landmarks.items()
-            if figures[names[0]] is not None
+            for landmark, summary in landmarks.items()
+            if summary[names[0]] is not None
         ]
         if rows:
             click.echo(title)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bsdtw_dask.cli import options
-from bsdtw_dask.cli.console import print_figures, say
-from bsdtw_dask.cli.options import Cluster
+from bsdtw_dask.cli.console import print_notice, print_values
+from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 SOME_FAILED = 1
 SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
 """One source, or a cohort, below this is done before worker processes could start."""
-MOST_SKIPPED = 10
+MAX_SKIPPED = 10
 
 
 @click.command()
@@ -57,30 +57,32 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
         from bsdtw_dask.cli.config import with_config
 
         given = with_config(given, config)
-    cluster, location = Cluster.take(given), Location.of(output)
-    source, job = prepare(inputs, **given)
+    cluster, location = ClusterOptions.take(given), Location.of(output)
+    source, job = prepare_run(inputs, **given)
     with cluster.started(is_small(source), detecting=True):
         outcome = execute(source, location, job)
     elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
-    summarise(location, {"computed now": elapsed, "results": output})
-    conclude(outcome.problems)
+    print_summary(location, {"computed now": elapsed, "results": output})
+    report_problems(outcome.problems)
 
 
-def summarise(location: "Location", more: dict[str, str]) -> None:
+def print_summary(location: "Location", more: dict[str, str]) -> None:
     """A store's figures, and the recordings to doubt."""
     from bsdtw_dask.storage.reviewed import Reviewed
-    from bsdtw_dask.ui.totals import totals, warned
+    from bsdtw_dask.ui.text.totals import series_warnings, totals
 
     results = Reviewed(location)
-    print_figures(totals(results) | more)
-    doubted = warned(results)
-    for recording, channel, warnings in doubted[:MOST_SKIPPED]:
-        say(f"warning: {recording}, {channel}: {warnings}")
-    if len(doubted) > MOST_SKIPPED:
-        say(f"warning: {len(doubted) - MOST_SKIPPED} more, in the column warnings of recordings")
+    print_values(totals(results) | more)
+    warned = series_warnings(results)
+    for recording, channel, warnings in warned[:MAX_SKIPPED]:
+        print_notice(f"warning: {recording}, {channel}: {warnings}")
+    if len(warned) > MAX_SKIPPED:
+        print_notice(
+            f"warning: {len(warned) - MAX_SKIPPED} more, in the column warnings of recordings"
+        )
 
 
-def prepare(
+def prepare_run(
     inputs: Sequence[str],
     *,
     fs: float | None,
@@ -96,13 +98,13 @@ def prepare(
     """Check all that can be checked before a cluster is started."""
     from bsdtw_dask.dataflow.detecting import Run, selection_for
     from bsdtw_dask.dataflow.ingesting import Intake
-    from bsdtw_dask.methods.settings import settings_from
+    from bsdtw_dask.methods.settings import parse_settings
     from bsdtw_dask.readers.study.subjects import SubjectTable
     from bsdtw_dask.storage.cohort import open_cohort
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import format_of
 
-    chosen = settings_from(settings)
+    chosen = parse_settings(settings)
     job = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
     stores = [path for path in inputs if format_of(Location.of(path))]
     if not stores:
@@ -111,7 +113,7 @@ def prepare(
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
     cohort = open_cohort(inputs[0])
     if fs is not None:
-        say("note: --fs has no effect on a cohort store")
+        print_notice("note: --fs has no effect on a cohort store")
     table = SubjectTable.read(Location.of(metadata), key) if metadata else None
     return cohort, dataclasses.replace(job, subjects=table)
 
@@ -128,16 +130,16 @@ def is_small(source: "Cohort | Intake") -> bool:
     return len(source.sources) == 1 and source.sources[0].size < SMALL_BYTES
 
 
-def conclude(problems: Sequence["Problem"]) -> None:
+def report_problems(problems: Sequence["Problem"]) -> None:
     """List what was left out, and set the exit status."""
     skipped = [problem for problem in problems if problem.status == "skipped"]
-    for problem in skipped[:MOST_SKIPPED]:
-        say(f"skipped: {problem.reason}")
-    if len(skipped) > MOST_SKIPPED:
-        say(f"skipped: {len(skipped) - MOST_SKIPPED} more")
+    for problem in skipped[:MAX_SKIPPED]:
+        print_notice(f"skipped: {problem.reason}")
+    if len(skipped) > MAX_SKIPPED:
+        print_notice(f"skipped: {len(skipped) - MAX_SKIPPED} more")
     for problem in problems:
         if problem.status == "failed":
-            say(f"failed: {problem.reason}")
+            print_notice(f"failed: {problem.reason}")
     if len(problems) > len(skipped):
         click.get_current_context().exit(SOME_FAILED)
 
@@ -159,7 +161,7 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
     from bsdtw_dask.readers.channels import Selection
     from bsdtw_dask.storage.location import Location
 
-    cluster, location = Cluster.take(given), Location.of(output)
+    cluster, location = ClusterOptions.take(given), Location.of(output)
     selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
     intake = Intake.of(
         sources, given["fs"], selection, given["metadata"], given["refresh"], given["key"]
@@ -168,7 +170,7 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
         ingested = ingest_store(location, intake, given["overwrite"])
     entries = [entry for entry in ingested.present.entries if entry.status == "ok"]
     channels = [channel for entry in entries for channel in entry.channels]
-    print_figures(
+    print_values(
         {
             "recordings": f"{len(entries):,}",
             "added now": f"{ingested.added:,}",
@@ -177,7 +179,7 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
             "cohort": output,
         }
     )
-    conclude(ingested.problems)
+    report_problems(ingested.problems)
 
 
 @click.command()
@@ -197,14 +199,14 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
     They go into the results store, where `export --table features` and `query` reach them.
     """
     from bsdtw_dask.dataflow.measuring_features import compute_features
-    from bsdtw_dask.methods.features.definitions import choose_families, members_of
+    from bsdtw_dask.methods.features.definitions import choose_families, features_in
     from bsdtw_dask.storage.feature_arrays import SHARD
     from bsdtw_dask.storage.reviewed import Reviewed
 
     store, chosen = Reviewed.of(results), choose_families(families)
-    with Cluster.take(given).started(small=store.count <= 2 * SHARD):
+    with ClusterOptions.take(given).started(small=store.count <= 2 * SHARD):
         compute_features(store.location, chosen, overwrite)
-    count = len(members_of(chosen))
-    print_figures(
+    count = len(features_in(chosen))
+    print_values(
         {"beats": f"{store.count:,}", "features": str(count), "families": ", ".join(chosen)}
     )

@@ -9,20 +9,20 @@ import dask
 import numpy as np
 import xarray as xr
 
-from bsdtw_dask.dataflow.in_memory import as_dataset, describe
-from bsdtw_dask.dataflow.indexed import Placement, placement
+from bsdtw_dask.dataflow.in_memory import as_dataset, provenance
+from bsdtw_dask.dataflow.indexed import TimeGrid, time_grid
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.engine.epochs import (
     Channel,
-    grid_of,
-    join,
-    probes,
+    concatenate_beats,
+    epoch_grid,
+    polarity_epochs,
     run_epochs,
-    settled,
-    warm_up,
+    warm_up_epochs,
+    with_polarity,
 )
-from bsdtw_dask.methods.settings import Settings, check_signal, settings_from
-from bsdtw_dask.methods.steps.preparation import may_be_inverted
+from bsdtw_dask.methods.settings import Settings, check_signal, parse_settings
+from bsdtw_dask.methods.steps.preprocessing import may_be_inverted
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.readers.formats.zarr_netcdf import stated_rate
@@ -41,20 +41,20 @@ def detect_array(
         raise InputError(f"the array has no dimension {dim!r}, but {array.dims}; pass dim=")
     if not chunk_minutes > 0:
         raise InputError("chunk_minutes must be above zero")
-    dim, settings = dim if dim in array.dims else array.dims[0], settings_from(options)
+    dim, settings = dim if dim in array.dims else array.dims[0], parse_settings(options)
     if (rate := stated_rate(array) if fs is None else fs) is None and dim not in array.indexes:
         raise InputError("the sampling rate is unknown; pass fs=, or set attrs['fs']")
-    rate = (place := placement(array.indexes.get(dim), rate)).fs
+    rate = (place := time_grid(array.indexes.get(dim), rate)).fs
     stated = array.attrs.get("signal")
     kind = check_signal(signal or (stated if stated in PULSE_SIGNALS else "ppg"))
     about = rate, kind, units_of(str(array.name), str(array.attrs.get("units", "")))
-    array, grid = array.transpose(..., dim), grid_of(settings)
+    array, grid = array.transpose(..., dim), epoch_grid(settings)
     total = max(grid.count((array.shape[-1] if place.rows is None else len(place.rows)) / rate), 1)
     size = math.ceil(min(60 * chunk_minutes / grid.length, total))
     rows, tasks = list(np.ndindex(array.shape[:-1])), []
 
     def task(
-        kind: type["_Job"], row: tuple[int, ...], start: int, epochs: range, inverted: Any
+        kind: type["_EpochsTask"], row: tuple[int, ...], start: int, epochs: range, inverted: Any
     ) -> Any:
         first, stop = grid.window(start, rate)[0], grid.window(epochs[-1], rate)[1]
         part, within = place.part(first, stop)
@@ -65,36 +65,38 @@ def detect_array(
         )
 
     for row in rows:
-        waiting, inverted = probes(total) if may_be_inverted(kind, settings) else [], None
+        waiting, inverted = polarity_epochs(total) if may_be_inverted(kind, settings) else [], None
         for epoch in range(0, total, size):
-            start = max(epoch - warm_up(grid), 0)
+            start = max(epoch - warm_up_epochs(grid), 0)
             while waiting and waiting[0] < start:
                 probe = waiting.pop(0)
-                inverted = task(_Probe, row, probe, range(probe, probe + 1), inverted)
-            tasks.append(task(_Job, row, start, range(epoch, min(epoch + size, total)), inverted))
+                inverted = task(_PolarityTask, row, probe, range(probe, probe + 1), inverted)
+            tasks.append(
+                task(_EpochsTask, row, start, range(epoch, min(epoch + size, total)), inverted)
+            )
     if not tasks:
         raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
-    attributes = describe(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
+    attributes = provenance(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
     names = [*array.dims[:-1], *(n for n, c in array.coords.items() if dim not in c.dims)]
     labels = xr.Dataset({str(n): array[n].variable.to_base_variable() for n in names})
-    gather = dask.delayed(_gathered, name="bsdtw-beats")
+    gather = dask.delayed(_gather, name="bsdtw-beats")
     sizes = dict(zip(array.dims[:-1], array.shape, strict=False))
     return gather(tasks, labels, sizes, attributes, place._replace(rows=None), pure=False)
 
 
-def _gathered(
+def _gather(
     parts: list[Any],
     labels: xr.Dataset,
     sizes: dict[Hashable, int],
     attributes: dict[str, Any],
-    place: Placement,
+    place: TimeGrid,
 ) -> xr.Dataset:
     """The beats of all signals, labelled by the array's other coordinates."""
     rows = np.array(list(np.ndindex(*sizes.values())), np.int64)
     counts = np.reshape([len(part["time"]) for part in parts], (len(rows), -1)).sum(axis=1)
     owners = rows.reshape(len(rows), len(sizes)).repeat(counts, axis=0)
     others = {name: xr.Variable("beat", owners[:, axis]) for axis, name in enumerate(sizes)}
-    beats = place.dated(as_dataset(join(parts), attributes))
+    beats = place.with_clock(as_dataset(concatenate_beats(parts), attributes))
     return beats.assign_coords(
         {
             name: label.to_base_variable().isel(others, missing_dims="ignore")
@@ -105,7 +107,7 @@ def _gathered(
 
 
 @dataclass(frozen=True)
-class _Job:
+class _EpochsTask:
     """Some epochs of one signal, given the stretch of it that begins at sample `first`."""
 
     first: int
@@ -113,7 +115,7 @@ class _Job:
     settings: Settings
     epochs: range
     total: int
-    place: Placement
+    place: TimeGrid
 
     def __call__(self, stretch: Any, inverted: bool | None) -> Any:
         return run_epochs(
@@ -130,10 +132,10 @@ class _Job:
         )
 
 
-class _Probe(_Job):
+class _PolarityTask(_EpochsTask):
     """The polarity after one more probe."""
 
     def __call__(self, stretch: Any, inverted: bool | None) -> Any:
         if inverted is not None:
             return inverted
-        return settled(self.channel(stretch, None), self.settings, self.epochs).inverted
+        return with_polarity(self.channel(stretch, None), self.settings, self.epochs).inverted

@@ -104,6 +104,5 @@ def _compile_first() -> None:
 
     if announce_compilation():
         samples = simulate(20, 50).samples
-        for signal in ("ppg", "abp"):
-            channel = Channel(lambda first, stop: samples[first:stop], 50.0, signal)
-            run_epochs([channel], Settings(), range(1), 1)
+        channel = Channel(lambda first, stop: samples[first:stop], 50.0, "ppg")
+        run_epochs([channel], Settings(), range(1), 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.dataflow.planning import Ledger, Series, epochs_of
-from bsdtw_dask.methods.engine.epochs import grid_of
+from bsdtw_dask.methods.engine.epochs import epoch_grid
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage import staging
 from bsdtw_dask.storage.catalogue import fingerprint
@@ -45,7 +45,7 @@ class Change:
 
         Long series are split and short ones batched.
         """
-        grid, ledger = grid_of(settings), Ledger(staging.staged(self.location))
+        grid, ledger = epoch_grid(settings), Ledger(staging.staged(self.location))
         how = fingerprint(__version__, repr(settings))
         total = sum(series.row.duration + SERIES_SECONDS for series in waiting)
         seconds = min(max(total / execution.tasks_wanted(), SHORTEST_TASK), LONGEST_TASK)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.engine.epochs import Channel, Grid, grid_of, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
@@ -35,7 +35,7 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
     finished, failures = [], {}
     for first in range(0, len(batch), AT_ONCE):
         works = batch[first : first + AT_ONCE]
-        opened = at_once(partial(_open, cohort, grid_of(settings)), works, cohort.is_remote)
+        opened = at_once(partial(_open, cohort, epoch_grid(settings)), works, cohort.is_remote)
         for share, _ in works:
             try:
                 epochs = range(share.first, share.stop)
@@ -50,7 +50,7 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
     return Done(stage(results, finished), failures)
 
 
-def _open(cohort: Location, grid: Grid, work: Work) -> list[Channel]:
+def _open(cohort: Location, grid: EpochGrid, work: Work) -> list[Channel]:
     """From a bucket, a short signal is fetched now, beside the others."""
     channels = []
     for entry, kind in work.inputs:

@@ -14,7 +14,7 @@ from bsdtw_dask.dataflow.merging import Merger
 from bsdtw_dask.dataflow.naming import Orphan
 from bsdtw_dask.dataflow.planning import plan_series
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.settings import Settings, settings_from
+from bsdtw_dask.methods.settings import Settings, parse_settings
 from bsdtw_dask.names import MULTI_CHANNEL_METHODS
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.study.subjects import SubjectTable
@@ -99,7 +99,7 @@ def detect_cohort(
         overwrite: Replace what the store holds, once the new results are whole.
         **settings: As for `detect`.
     """
-    chosen = settings_from(settings)
+    chosen = parse_settings(settings)
     run = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
     execute(
         cohort if isinstance(cohort, Cohort) else open_cohort(cohort), Location.of(results), run

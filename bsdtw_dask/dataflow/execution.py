@@ -26,7 +26,7 @@ from bsdtw_dask.version import __version__
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-TASKS_A_THREAD, FEWEST_THREADS = 4, 32
+TASKS_PER_THREAD, MIN_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
@@ -46,11 +46,11 @@ def active_client() -> Any:
 def tasks_wanted() -> int:
     """Into how many a stage is best cut. A cluster that is not our own may yet grow."""
     if (client := active_client()) is None:
-        return TASKS_A_THREAD * CPU_COUNT
-    with _explaining(client):
+        return TASKS_PER_THREAD * CPU_COUNT
+    with _scheduler_errors(client):
         threads = sum(client.nthreads().values())
     fixed = type(client.cluster).__name__ == "LocalCluster" and not health.is_elastic(client)
-    return TASKS_A_THREAD * (threads if fixed and threads else max(threads, FEWEST_THREADS // 4))
+    return TASKS_PER_THREAD * (threads if fixed and threads else max(threads, MIN_THREADS // 4))
 
 
 def batched(
@@ -88,7 +88,7 @@ def run(
     if client is None:
         results = _run_locally(name, function, batches)
     else:
-        results = _isolating_killers(client, name, function, batches, on_killed)
+        results = _run_isolating_crashes(client, name, function, batches, on_killed)
     for done, result in enumerate(results, 1):
         check_locks()
         report(stage, min(done, len(batches)), len(batches))
@@ -135,20 +135,20 @@ def delayed(name: str, function: Callable[[list[Item]], Result], batch: list[Ite
     return dask.delayed(_Call(function, batch), name=name, pure=False)(dask_key_name=_key(name))
 
 
-def _isolating_killers(
+def _run_isolating_crashes(
     client: Any,
     name: str,
     function: Callable[[list[Item]], Result],
     batches: Sequence[list[Item]],
     on_killed: Callable[[Item], Result] | None,
 ) -> Iterator[Result]:
-    killed, watch = list[list[Item]](), health.Health(client, function)
-    run_on = partial(_run_on, client, watch, name, function)
+    killed, monitor = list[list[Item]](), health.ClusterMonitor(client, function)
+    run_on = partial(_run_on, client, monitor, name, function)
     yield from run_on(batches, killed)
     if not killed:
         return
-    if on_killed is None or not watch.has_enough_memory:
-        raise watch.short_of_memory("workers kept dying")
+    if on_killed is None or not monitor.has_enough_memory:
+        raise monitor.memory_error("workers kept dying")
     suspects = [batch for batch in killed if len(batch) == 1]
     singles = [[item] for batch in killed if len(batch) > 1 for item in batch]
     yield from run_on(singles, suspects)
@@ -161,7 +161,7 @@ def _isolating_killers(
 
 def _run_on(
     client: Any,
-    watch: health.Health,
+    monitor: health.ClusterMonitor,
     name: str,
     function: Callable[[list[Item]], Result],
     batches: Sequence[list[Item]],
@@ -172,10 +172,10 @@ def _run_on(
     waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
     finished = queue.SimpleQueue[str]()
     try:
-        with _explaining(client):
+        with _scheduler_errors(client):
             while True:
-                watch.look()
-                room = TASKS_A_THREAD * max(watch.threads, FEWEST_THREADS) - len(running)
+                monitor.check()
+                room = TASKS_PER_THREAD * max(monitor.threads, MIN_THREADS) - len(running)
                 for batch in itertools.islice(waiting, max(room, 0)):
                     future = client.submit(_Call(function, batch), key=_key(name), retries=RETRIES)
                     running[future.key] = future, batch
@@ -183,13 +183,13 @@ def _run_on(
                 if not running:
                     return
                 try:
-                    future, batch = running[finished.get(timeout=health.LOOK_SECONDS)]
+                    future, batch = running[finished.get(timeout=health.CHECK_SECONDS)]
                 except queue.Empty:
                     continue
-                watch.note_work()  # a worker may come and go between two looks
+                monitor.note_work()  # a worker may come and go between two looks
                 fetched = in_background(future.result)  # it may be lost, and wait for a new worker
-                while not wait([fetched], health.LOOK_SECONDS).done:
-                    watch.look()
+                while not wait([fetched], health.CHECK_SECONDS).done:
+                    monitor.check()
                 del running[future.key]
                 if isinstance(fetched.exception(), KilledWorker):
                     killed.append(batch)
@@ -202,7 +202,7 @@ def _run_on(
 
 
 @contextmanager
-def _explaining(client: Any) -> Iterator[None]:
+def _scheduler_errors(client: Any) -> Iterator[None]:
     """A lost scheduler shows in many ways."""
     from distributed.comm import CommClosedError
 

@@ -14,59 +14,59 @@ from bsdtw_dask.version import __version__
 
 logger = logging.getLogger(__name__)
 
-LEAST_MEMORY, ENOUGH_MEMORY = 400 * 2**20, 900 * 10**6
+MIN_MEMORY, ENOUGH_MEMORY = 400 * 2**20, 900 * 10**6
 """Bytes for a worker. Below the first it cannot hold its libraries."""
-LOOK_SECONDS = 1.0
-PAUSED_SECONDS, DESERTED_SECONDS, REMINDER_SECONDS = 30.0, 300.0, 60.0
+CHECK_SECONDS = 1.0
+PAUSED_SECONDS, NO_WORKERS_SECONDS, REMINDER_SECONDS = 30.0, 300.0, 60.0
 """For which all workers may be paused, or gone after some had come."""
 RESUME = "then run the same command again to resume"
 _VERSION = "bsdtw_dask.version:__version__"
 _checked: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
-class Health:
+class ClusterMonitor:
     """Looks at a cluster now and then during one stage."""
 
     def __init__(self, client: Any, task: Any) -> None:
-        self._client, self._by_value = client, _travels_as_code(task)
+        self._client, self._by_value = client, _is_pickled_by_value(task)
         self._working = self._reminded = time.monotonic()
-        self._looked = -LOOK_SECONDS
+        self._checked_at = -CHECK_SECONDS
         self._workers: dict[str, Any] = {}
-        self._smallest, self._staffed = float("inf"), False
+        self._smallest, self._had_workers = float("inf"), False
 
     @property
     def threads(self) -> int:
         """At the last look."""
         return sum(worker["nthreads"] for worker in self._workers.values())
 
-    def look(self) -> None:
+    def check(self) -> None:
         """Raise if it would compute something else, or has stopped for good. Call it often."""
-        if time.monotonic() - self._looked >= LOOK_SECONDS:
+        if time.monotonic() - self._checked_at >= CHECK_SECONDS:
             check_locks()
-            self._look()
-            self._looked = time.monotonic()
+            self._check()
+            self._checked_at = time.monotonic()
 
     def note_work(self) -> None:
         """Some worker is at work."""
         self._working = self._reminded = time.monotonic()
-        self._staffed = True
+        self._had_workers = True
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         known, self._workers = self._workers, self._client.scheduler_info(n_workers=-1)["workers"]
         self._check_versions()
         if self._by_value and (new := list(self._workers.keys() - known.keys())):
             self._check_python(new)
         limits = [one["memory_limit"] for one in self._workers.values() if one["memory_limit"]]
         self._smallest, now = min([self._smallest, *limits]), time.monotonic()
-        if self._smallest < LEAST_MEMORY:
-            raise self.short_of_memory("a worker cannot hold its libraries")
+        if self._smallest < MIN_MEMORY:
+            raise self.memory_error("a worker cannot hold its libraries")
         if any(worker.get("status") != "paused" for worker in self._workers.values()):
             self.note_work()
         elif self._workers and now - self._working > PAUSED_SECONDS:
-            raise self.short_of_memory("every worker has paused for lack of memory")
+            raise self.memory_error("every worker has paused for lack of memory")
         elif (
-            self._staffed
-            and now - self._working > DESERTED_SECONDS
+            self._had_workers
+            and now - self._working > NO_WORKERS_SECONDS
             and not is_elastic(self._client)
         ):
             raise InputError(f"all workers are gone; see their logs, start some, {RESUME}")
@@ -79,7 +79,7 @@ class Health:
         """Whether a worker's death can be put down to what it was given."""
         return self._smallest >= ENOUGH_MEMORY
 
-    def short_of_memory(self, what: str) -> InputError:
+    def memory_error(self, what: str) -> InputError:
         """The error for it."""
         limit = f" in {self._smallest / 2**20:.0f} MiB" if self._smallest < float("inf") else ""
         return InputError(
@@ -138,7 +138,7 @@ def is_elastic(client: Any) -> bool:
     return getattr(client.cluster, "_adaptive", None) is not None
 
 
-def _travels_as_code(task: Any) -> bool:
+def _is_pickled_by_value(task: Any) -> bool:
     try:
         return b"__main__" in pickle.dumps(task)
     except (pickle.PicklingError, AttributeError, TypeError):

@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from bsdtw_dask.dataflow.indexed import index_of, placement
+from bsdtw_dask.dataflow.indexed import index_of, time_grid
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.contract import Beats
-from bsdtw_dask.methods.engine.epochs import Channel, Tally, grid_of, run_epochs
-from bsdtw_dask.methods.engine.streaming import Feed
+from bsdtw_dask.methods.engine.epochs import Channel, TimeCounts, epoch_grid, run_epochs
+from bsdtw_dask.methods.engine.streaming import StreamBuffer
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import (
     Settings,
     check_rate,
     check_signal,
     check_units,
-    settings_from,
+    parse_settings,
 )
 from bsdtw_dask.names import ACCELERATION, ECG, MULTI_CHANNEL_METHODS, STATES, WEIGHTS
 from bsdtw_dask.readers.channels import kind_of, units_of
@@ -63,7 +63,7 @@ def detect(
     >>> round(float(beats.ibi.mean()), 1)
     1.0
     """
-    chosen, given = settings_from(settings), list[tuple[Any, Any, str, str]]()
+    chosen, given = parse_settings(settings), list[tuple[Any, Any, str, str]]()
     if isinstance(samples, Mapping):
         if chosen.method not in MULTI_CHANNEL_METHODS or not 0 < len(samples) <= len(WEIGHTS):
             raise InputError(f'give one signal, or 1 to {len(WEIGHTS)} with method="wtw"')
@@ -75,7 +75,7 @@ def detect(
         chosen, given = dataclasses.replace(chosen, ecg=True), [(samples, fs, ECG, "")]
     else:
         given = [(samples, fs, check_signal(signal), check_units(units))]
-    places = [placement(index_of(values), rate) for values, rate, *_ in given]
+    places = [time_grid(index_of(values), rate) for values, rate, *_ in given]
     if len({str(place.start) for place in places}) > 1:
         raise InputError("the channels start at different times; put them on one index")
     named = [
@@ -83,13 +83,13 @@ def detect(
         for place, (values, _, kind, unit) in zip(places, given, strict=True)
     ]
     channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]
-    epochs = grid_of(chosen).count(max(len(array) / rate for array, rate, *_ in named))
+    epochs = epoch_grid(chosen).count(max(len(array) / rate for array, rate, *_ in named))
     if motion is not None:
         axes = _axes(motion, len(as_samples(given[0][0])), named[0][2], chosen)
         channels += [
             Channel(_slicer(places[0].of(axis)), channels[0].fs, ACCELERATION) for axis in axes.T
         ]
-    beats, tally = run_epochs(channels, chosen, range(epochs), epochs)
+    beats, time_counts = run_epochs(channels, chosen, range(epochs), epochs)
     about = (
         {"channels": list(samples)}
         if isinstance(samples, Mapping)
@@ -99,7 +99,9 @@ def detect(
             "units": check_units(units),
         }
     )
-    return places[0].dated(as_dataset(beats, describe(chosen) | about | _shares(tally)))
+    return places[0].with_clock(
+        as_dataset(beats, provenance(chosen) | about | _shares(time_counts))
+    )
 
 
 class Stream:
@@ -120,15 +122,15 @@ class Stream:
         self._about = (
             check_rate(fs),
             check_signal(signal),
-            settings_from(settings),
+            parse_settings(settings),
             check_units(units),
         )
-        self._attributes = describe(self._about[2]) | {
+        self._attributes = provenance(self._about[2]) | {
             "fs": fs,
             "signal": signal,
             "units": self._about[3],
         }
-        self._feed: Feed | None = None
+        self._buffer: StreamBuffer | None = None
         self._start(0)
 
     def push(self, samples: ArrayLike, motion: ArrayLike | None = None) -> xr.Dataset:
@@ -136,27 +138,27 @@ class Stream:
 
         `motion` is as for `detect`, and comes with every push or with none.
         """
-        if self._feed is None:
+        if self._buffer is None:
             raise InputError("this stream has been flushed; start a new Stream")
         rows = as_samples(np.atleast_1d(samples))[:, None]
         if motion is not None:
             rows = np.hstack([rows, _axes(motion, len(rows), *self._about[1:3])])
         if (axes := rows.shape[1] - 1) != self._axes and len(rows):
-            if self._feed.received:
+            if self._buffer.received:
                 raise InputError(
                     "give motion with every push or with none; NaN where it is missing"
                 )
             self._start(axes)
-        return self._dataset(self._feed.push(rows))
+        return self._dataset(self._buffer.push(rows))
 
     def flush(self) -> xr.Dataset:
         """End the signal, and return the remaining beats."""
-        feed, self._feed = self._feed, None
-        return self._dataset(feed.flush()) if feed else self._empty.copy()
+        buffer, self._buffer = self._buffer, None
+        return self._dataset(buffer.flush()) if buffer else self._empty.copy()
 
     def _start(self, axes: int) -> None:
-        self._axes, self._feed = axes, Feed(*self._about, axes)
-        self._empty = as_dataset(self._feed.nothing, self._attributes)
+        self._axes, self._buffer = axes, StreamBuffer(*self._about, axes)
+        self._empty = as_dataset(self._buffer.no_beats, self._attributes)
 
     def _dataset(self, beats: Beats) -> xr.Dataset:
         return as_dataset(beats, self._attributes) if len(beats["time"]) else self._empty.copy()
@@ -180,9 +182,9 @@ def as_samples(samples: Any) -> NDArray[Any]:
     return array.reshape(-1)
 
 
-def evenly(samples: Any, fs: Any) -> tuple[NDArray[Any], float]:
+def on_even_grid(samples: Any, fs: Any) -> tuple[NDArray[Any], float]:
     """The samples as `detect` takes them, with the gaps of any index, and their rate."""
-    place = placement(index_of(samples), fs)
+    place = time_grid(index_of(samples), fs)
     return place.of(as_samples(samples)), place.fs
 
 
@@ -209,13 +211,13 @@ def _slicer(array: NDArray[Any]) -> Any:
     return lambda first, stop: array[first:stop]
 
 
-def describe(settings: Settings) -> dict[str, Any]:
+def provenance(settings: Settings) -> dict[str, Any]:
     """Attributes that say how beats were found. They are text, so that NetCDF can hold them."""
     return {"version": __version__, "settings": json.dumps(settings.stated())}
 
 
-def _shares(tally: Tally) -> dict[str, float]:
-    time = tally.milliseconds
+def _shares(time_counts: TimeCounts) -> dict[str, float]:
+    time = time_counts.milliseconds
     total = max(sum(time[state] for state in STATES), 1)
     shares = {state: time[state] / total for state in STATES}
     return shares | {"inverted": int(2 * time["inverted"] > time["usable"])}

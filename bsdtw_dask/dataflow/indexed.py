@@ -14,7 +14,7 @@ from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
 logger = logging.getLogger(__name__)
 
 
-class Placement(NamedTuple):
+class TimeGrid(NamedTuple):
     """Where rows lie on an even grid."""
 
     fs: float
@@ -26,7 +26,7 @@ class Placement(NamedTuple):
         """Some values, on the grid."""
         return values if self.rows is None else np.interp(self.rows, np.arange(len(values)), values)
 
-    def part(self, first: int, stop: int) -> tuple[slice, "Placement"]:
+    def part(self, first: int, stop: int) -> tuple[slice, "TimeGrid"]:
         """The rows, at least one, that some points need, and their placement among those."""
         if self.rows is None:
             return slice(first, stop), self
@@ -34,7 +34,7 @@ class Placement(NamedTuple):
         known = rows[~np.isnan(rows)] if np.isfinite(rows).any() else np.zeros(1)
         return slice(int(known[0]), int(known[-1]) + 2), self._replace(rows=rows - int(known[0]))
 
-    def dated(self, beats: Any) -> Any:
+    def with_clock(self, beats: Any) -> Any:
         """A dataset of beats with their `clock`, if the index had dates."""
         if self.start is None:
             return beats
@@ -49,13 +49,13 @@ def index_of(samples: Any) -> Any:
     return samples.index if hasattr(samples, "iloc") else None
 
 
-def placement(index: Any, fs: Any) -> Placement:
+def time_grid(index: Any, fs: Any) -> TimeGrid:
     """Dates, durations and floats, as seconds, are times. Whole numbers count samples."""
     kind = "" if index is None else index.dtype.kind
     if kind not in tuple("Mmfiu") or len(index) < 2:
-        return Placement(_needed(fs))
+        return TimeGrid(_required_rate(fs))
     if kind in "iu":
-        return _counted(np.asarray(index, np.int64), _needed(fs))
+        return _from_sample_numbers(np.asarray(index, np.int64), _required_rate(fs))
     start, times = None, np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
     if kind != "f":
         known = times[~np.isnat(times)][:1]
@@ -63,24 +63,24 @@ def placement(index: Any, fs: Any) -> Placement:
         times = (times - np.append(known, times[:1])[0]) / np.timedelta64(1, "s")
     rate, rows = _regridded(times, None if fs is None else check_rate(fs))
     if fs is None or math.isclose(rate, fs, rel_tol=0.05):
-        return Placement(check_rate(rate), rows, start)
+        return TimeGrid(check_rate(rate), rows, start)
     if kind != "f" or LOWEST_FS <= rate <= HIGHEST_FS:
         logger.warning("the index gives %g Hz, and not fs=%g, so it is not used", rate, fs)
-    return Placement(check_rate(fs))
+    return TimeGrid(check_rate(fs))
 
 
-def _needed(fs: Any) -> float:
+def _required_rate(fs: Any) -> float:
     if fs is None:
         raise InputError("the sampling rate is unknown; pass fs=, or give the samples a time index")
     return check_rate(fs)
 
 
-def _counted(counts: NDArray[np.int64], fs: float) -> Placement:
+def _from_sample_numbers(counts: NDArray[np.int64], fs: float) -> TimeGrid:
     """As `dropna` leaves them."""
     steps = np.diff(counts)
     if steps.min() != 1 or steps.max() == 1 or np.median(steps) != 1:
-        return Placement(fs)
-    return Placement(fs, _regridded((counts - counts[0]) / fs, fs)[1])
+        return TimeGrid(fs)
+    return TimeGrid(fs, _regridded((counts - counts[0]) / fs, fs)[1])
 
 
 def _regridded(times: NDArray[Any], fs: float | None) -> tuple[float, NDArray[np.float64] | None]:

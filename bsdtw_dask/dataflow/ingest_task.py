@@ -7,11 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.accelerometer import read_source
 from bsdtw_dask.readers.channels import NothingSelected, Selection
-from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
-from bsdtw_dask.readers.recognition import offer
+from bsdtw_dask.readers.recognition import classify_channels
 from bsdtw_dask.readers.recording import Recording, Samples, check_size
 from bsdtw_dask.storage import location
 from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
@@ -124,8 +124,10 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             writers = {}
     except InputError as error:
-        status = "skipped" if isinstance(error, NothingSelected) or source.aside else "failed"
-        return Receipt(url, [], [], status, str(error), isinstance(error, registry.OutOfReachError))
+        status = "skipped" if isinstance(error, NothingSelected) or source.optional else "failed"
+        return Receipt(
+            url, [], [], status, str(error), isinstance(error, registry.SourceUnreachableError)
+        )
     return receipt
 
 
@@ -136,20 +138,20 @@ def _read(
 
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
-    with registry.naming(source.file):
+    with registry.errors_naming(source.file):
         lacks, taken = list[str](), False
         for recording in read_source(source, reading.fs):
-            offered = offer(recording, reading.selection)
+            available = classify_channels(recording, reading.selection)
             try:
-                kinds, taken = reading.selection.apply(offered, recording.notices), True
+                kinds, taken = reading.selection.apply(available, recording.notices), True
             except NothingSelected as error:
                 lacks.append(f"{recording.part}: {error}" if recording.part else str(error))
                 continue
-            opened = _Opened(recording, reading.selection.with_companions(offered, kinds))
+            opened = _Opened(recording, reading.selection.with_motion_channels(available, kinds))
             counts = dict.fromkeys(opened.kinds, 0)
             for index, samples in recording.blocks(list(opened.kinds)):
                 counts[index] += len(samples)
-                check_size(counts[index], offered[index].fs)
+                check_size(counts[index], available[index].fs)
                 yield opened, (index, samples)
             yield opened, None
         if not taken:

@@ -40,7 +40,7 @@ logger = logging.getLogger(__name__)
 BATCH_BYTES = 2**25
 FILE_BYTES = 2**19
 """Opening a file and creating its arrays costs as much as copying this many bytes."""
-MOST_NOTICES = 20
+MAX_NOTICES = 20
 
 
 @dataclass
@@ -160,9 +160,9 @@ def writing(store: Location, kind: str) -> Iterator[Lock]:
 
 def nothing_done(problems: Sequence[Problem]) -> InputError:
     """The error for when no recording was any use."""
-    reasons = [problem.reason for problem in problems[:MOST_NOTICES]]
-    if len(problems) > MOST_NOTICES:
-        reasons.append(f"... and {len(problems) - MOST_NOTICES} more")
+    reasons = [problem.reason for problem in problems[:MAX_NOTICES]]
+    if len(problems) > MAX_NOTICES:
+        reasons.append(f"... and {len(problems) - MAX_NOTICES} more")
     heading = [] if len(reasons) == 1 else ["no recording could be used"]
     return InputError("\n".join([*heading, *reasons]))
 
@@ -202,7 +202,7 @@ def _report_twins(entries: list[RecordingEntry], new: Collection[str]) -> None:
     for entry in entries:
         alike[entry.content].append(entry)
     groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
-    for group in groups[:MOST_NOTICES]:
+    for group in groups[:MAX_NOTICES]:
         listed = ", ".join(entry.name for entry in group[:5]) + ", ..." * (len(group) > 5)
         logger.warning("%s have the same samples; `bsdtw remove` takes one out", listed)
 
@@ -225,8 +225,8 @@ def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Rec
     )
     receipts = sorted((r for result in results for r in result), key=lambda r: r.source)
     notices = [(receipt.source, notice) for receipt in receipts for notice in receipt.notices]
-    for source, notice in notices[:MOST_NOTICES]:
+    for source, notice in notices[:MAX_NOTICES]:
         logger.warning("%s: %s", source, notice)
-    if len(notices) > MOST_NOTICES:
-        logger.warning("... and %d more notices", len(notices) - MOST_NOTICES)
+    if len(notices) > MAX_NOTICES:
+        logger.warning("... and %d more notices", len(notices) - MAX_NOTICES)
     return receipts

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.engine.epochs import grid_of
-from bsdtw_dask.methods.engine.streaming import Feed
-from bsdtw_dask.methods.features.definitions import Feature, measure
+from bsdtw_dask.methods.engine.epochs import epoch_grid
+from bsdtw_dask.methods.engine.streaming import StreamBuffer
+from bsdtw_dask.methods.features.definitions import Feature, measure_features
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.units import as_level
-from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, in_order
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, order_columns
 from bsdtw_dask.storage.results import Columns
 
 
-def beats_of(
+def live_beats(
     blocks: Iterable[Doubles],
     fs: float,
     signal: str,
@@ -23,25 +23,25 @@ def beats_of(
     features: list[Feature],
 ) -> Iterator[Columns]:
     """First a table with no rows, which names the columns; then each beat as it becomes final."""
-    feed, grid = Feed(fs, signal, settings, units), grid_of(settings)
+    buffer, grid = StreamBuffer(fs, signal, settings, units), epoch_grid(settings)
     kept = round((grid.length + grid.after + 2 * LONGEST_INTERVAL) * fs) if features else 0
     recent = np.empty(0)
 
     def described(beats: Columns) -> Columns:
-        offset = feed.received - len(recent)
+        offset = buffer.received - len(recent)
         read = as_level(lambda a, b: recent[max(a - offset, 0) : b - offset], fs, signal, units)
-        values = measure(read, fs, beats, features) if features else np.empty((0, 0))
+        values = measure_features(read, fs, beats, features) if features else np.empty((0, 0))
         table: Columns = beats | {
             feature.name: row for feature, row in zip(features, values, strict=True)
         }
         table["artefact"] = np.array([ARTEFACTS[int(code)] or None for code in beats["artefact"]])
         table["premature"] = beats["premature"] > 0
-        return {name: table[name] for name in in_order(table)}
+        return {name: table[name] for name in order_columns(table)}
 
-    yield described(feed.nothing)
+    yield described(buffer.no_beats)
     for block in blocks:
         if features:
             recent = np.concatenate([recent[-kept:], block])
-        if len((beats := feed.push(block))["time"]):
+        if len((beats := buffer.push(block))["time"]):
             yield described(beats)
-    yield described(feed.flush())
+    yield described(buffer.flush())

@@ -16,7 +16,7 @@ from bsdtw_dask.dataflow.stretches import Signals, Stretch
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.features.definitions import FAMILIES
-from bsdtw_dask.methods.waveform.instants import blocks
+from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.names import TABLES, TIMES
 from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.channels import units_of
@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 
 SECONDS, NEIGHBOURS, MARGIN = 600.0, 15.0, 30.0
 """A stretch of a fixed grid, and the seconds beyond it of the beats and of the samples given."""
-MOST_BEATS = 2**13
+MAX_BEATS = 2**13
 """In a stretch with its neighbours."""
 TRIALS, FAILED = 20, "failed"
 """Channels on which a function may fail before it has named its values; the column that says so."""
@@ -124,11 +124,11 @@ class _Measure(NamedTuple):
 
     def _calls(self, signals: Signals, stretch: Stretch) -> Iterator[tuple[int, Any]]:
         """What the function sees of a stretch does not depend on which of its beats are wanted."""
-        first = max(stretch.first - MOST_BEATS, stretch.series.start)
-        stop = min(stretch.stop + MOST_BEATS, stretch.series.stop)
+        first = max(stretch.first - MAX_BEATS, stretch.series.start)
+        stop = min(stretch.stop + MAX_BEATS, stretch.series.stop)
         beats = signals.reader.read(self.columns, first, stop)
         wanted, read = stretch.first - first, SignalReader(signals.cohort, stretch.channel)
-        for part in blocks(beats["time"][wanted : stretch.stop - first], SECONDS):
+        for part in split_by_time(beats["time"][wanted : stretch.stop - first], SECONDS):
             own = range(wanted + part.start, wanted + part.stop)
             yield len(own), partial(self._call, stretch, read, beats, own)
 

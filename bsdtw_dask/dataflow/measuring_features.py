@@ -16,10 +16,10 @@ from bsdtw_dask.dataflow.stretches import Signals
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.features.definitions import (
     FAMILIES,
-    NEEDED,
+    NEEDED_COLUMNS,
     choose_families,
-    measure,
-    members_of,
+    features_in,
+    measure_features,
 )
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
@@ -59,14 +59,14 @@ def features(
     """
     import xarray as xr
 
-    from bsdtw_dask.dataflow.in_memory import evenly
+    from bsdtw_dask.dataflow.in_memory import on_even_grid
 
-    if absent := [name for name in NEEDED if name not in beats]:
+    if absent := [name for name in NEEDED_COLUMNS if name not in beats]:
         raise InputError(f"beats has no {absent[0]}; pass what detect returned")
-    (array, fs), chosen = evenly(samples, fs), members_of(choose_families(families))
-    columns = {name: np.asarray(beats[name], np.float64) for name in NEEDED}
+    (array, fs), chosen = on_even_grid(samples, fs), features_in(choose_families(families))
+    columns = {name: np.asarray(beats[name], np.float64) for name in NEEDED_COLUMNS}
     about = beats.attrs.get("signal", ""), beats.attrs.get("units", "")
-    values = measure(as_level(lambda a, b: array[a:b], fs, *about), fs, columns, chosen)
+    values = measure_features(as_level(lambda a, b: array[a:b], fs, *about), fs, columns, chosen)
     variables = {
         feature.name: ("beat", row, {"units": feature.unit, "long_name": feature.formula})
         for feature, row in zip(chosen, values, strict=True)
@@ -165,7 +165,7 @@ def growing(
         reached(done, last=bool(done))
         raise
     reached(results.count, last=True)
-    editions.tidy(results.location)
+    editions.collect_garbage(results.location)
 
 
 def repair_features(results: Results, damaged: list[tuple[str, int]]) -> None:
@@ -209,14 +209,16 @@ def _measure(jobs: list[Job]) -> int:
     """Returns the beat at which it stops."""
     ((start, signals, arrays),) = jobs
     reader, cohort, stretches = signals.reader, signals.cohort, signals.series
-    first, stop, chosen = stretches[0].first, stretches[-1].stop, members_of(arrays)
-    beats = reader.read(NEEDED, first, stop)
+    first, stop, chosen = stretches[0].first, stretches[-1].stop, features_in(arrays)
+    beats = reader.read(NEEDED_COLUMNS, first, stop)
     values = np.empty((len(chosen), stop - start), np.float32)
     for left, right, channel, *_ in stretches:
         columns = {name: column[left - first : right - first] for name, column in beats.items()}
         units = units_of(channel.name, channel.units)
         read = as_level(SignalReader(cohort, channel), channel.fs, channel.signal, units)
-        values[:, left - start : right - start] = measure(read, channel.fs, columns, chosen)
+        values[:, left - start : right - start] = measure_features(
+            read, channel.fs, columns, chosen
+        )
     for name, metadata in arrays.items():
         family, values = np.split(values, [len(FAMILIES[name])])
         if (done := metadata["shape"][0]) > start:

@@ -7,25 +7,25 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from bsdtw_dask.methods.engine.epochs import Grid
+from bsdtw_dask.methods.engine.epochs import EpochGrid
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import (
     ACCELERATION,
     CHANNEL_JOINER,
     ECG,
-    HELPER,
     MULTI_CHANNEL_METHODS,
+    OTHER_PPG,
     PULSE_SIGNALS,
     WEIGHTS,
 )
-from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, is_accelerometer
+from bsdtw_dask.readers.channels import ChannelInfo, NothingSelected, Selection, is_accelerometer
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
 from bsdtw_dask.storage.results import DIGEST_JOINER, digest_of
 from bsdtw_dask.storage.rows import Row
 from bsdtw_dask.storage.staging import Piece, Share
 
 logger = logging.getLogger(__name__)
-MOST_COMPANIONS = 6
+MAX_COMPANIONS = 6
 Inputs = tuple[tuple[ChannelEntry, str], ...]
 """Channels, each with the kind of signal that it is taken as."""
 
@@ -63,9 +63,9 @@ def plan_series(
             about |= {"status": entry.status, "reason": entry.reason}
             series.append(Series(Row(entry.name, entry.subject, **about)))
             continue
-        offered = [Offered(c.name, c.fs, c.signal, c.units) for c in entry.channels]
+        available = [ChannelInfo(c.name, c.fs, c.signal, c.units) for c in entry.channels]
         try:
-            kinds = selection.apply(offered, notices)
+            kinds = selection.apply(available, notices)
         except NothingSelected as error:
             reason = f"{entry.name}: {error}"
             series.append(
@@ -76,13 +76,13 @@ def plan_series(
             )
             continue
         inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
-        lead = selection.lead(offered)
+        lead = selection.lead(available)
         leads: Inputs = () if lead is None else ((entry.channels[lead], ECG),)
         groups: list[tuple[str, Inputs]] = [
             (kind, ((channel, kind),)) for channel, kind in inputs if kind in PULSE_SIGNALS
         ]
         if fused and not (leads and len(inputs) == 1):
-            groups = [("multi", _most_telling(tuple(one for one in inputs if one[1] != HELPER)))]
+            groups = [("multi", _most_telling(tuple(one for one in inputs if one[1] != OTHER_PPG)))]
         for signal, group in [*groups, *[(ECG, leads)] * len(leads)]:
             channels = [channel for channel, _ in group]
             row = Row(entry.name, entry.subject, signal=signal, digest=digest_of(channels), **about)
@@ -105,8 +105,8 @@ def _in_motion(entry: RecordingEntry, own: ChannelEntry) -> Inputs:
     """The recording's accelerometer, and then its other PPGs; nothing without the first."""
     others = [channel for channel in entry.channels if channel != own]
     axes = [(channel, ACCELERATION) for channel in others if is_accelerometer(channel.name)]
-    helpers = [(channel, HELPER) for channel in others if channel.signal in ("ppg", HELPER)]
-    return (*axes[:MOST_COMPANIONS], *helpers[:MOST_COMPANIONS]) if axes else ()
+    helpers = [(channel, OTHER_PPG) for channel in others if channel.signal in ("ppg", OTHER_PPG)]
+    return (*axes[:MAX_COMPANIONS], *helpers[:MAX_COMPANIONS]) if axes else ()
 
 
 def _most_telling(inputs: Inputs) -> Inputs:
@@ -115,7 +115,7 @@ def _most_telling(inputs: Inputs) -> Inputs:
     return tuple(one for one in inputs if one in ranked[: len(WEIGHTS)])
 
 
-def epochs_of(series: Series, grid: Grid) -> int:
+def epochs_of(series: Series, grid: EpochGrid) -> int:
     """At least one, so that an empty signal is also accounted for."""
     return max(grid.count(series.row.duration), 1)
 

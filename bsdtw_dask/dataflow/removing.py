@@ -7,7 +7,7 @@ from typing import Any
 from bsdtw_dask.dataflow.committing import Change, same_attributes
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.dataflow.merging import as_entry
-from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage import editions
 from bsdtw_dask.storage.catalogue import RecordingEntry
@@ -55,7 +55,7 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
         if catalogue:  # an earlier removal may have been stopped before it had deleted all
             sweep_cohort(cohort, catalogue)
         if results is not None and results.attributes["format_version"] == FORMAT_VERSIONS[RESULTS]:
-            editions.tidy(location)
+            editions.collect_garbage(location)
         rows = rows_of(results)
         listed = [as_entry(row) for row in rows]
         names = _chosen(location, [*listed, *(catalogue.entries if catalogue else ())], wanted)
@@ -83,7 +83,7 @@ def _chosen(
     for what, names in wanted.items():
         labels = [entry.name if what == "recording" else entry.subject for entry in entries]
         if unknown := sorted(names - set(labels)):
-            raise no_such(what, unknown[0], sorted(set(labels)), store.url)
+            raise unknown_name_error(what, unknown[0], sorted(set(labels)), store.url)
         chosen |= {e.name for e, label in zip(entries, labels, strict=True) if label in names}
     return chosen
 

@@ -12,8 +12,8 @@ from bsdtw_dask.dataflow.detecting import Outcome, Run, selection_for
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.dataflow.planning import Series, identity, plan_series
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.settings import Settings, settings_from
-from bsdtw_dask.readers.companions import read_source
+from bsdtw_dask.methods.settings import Settings, parse_settings
+from bsdtw_dask.readers.accelerometer import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.storage import editions, feature_arrays
@@ -98,7 +98,7 @@ def _mend(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[Recordi
 
 def _read_again(cohort: Location, entry: RecordingEntry, channel: ChannelEntry) -> ChannelEntry:
     source = discover([entry.source])[0]
-    with registry.naming(source.file):
+    with registry.errors_naming(source.file):
         for recording in read_source(source, channel.fs):
             names = [waveform.name for waveform in recording.waveforms]
             if recording.part == entry.part and channel.name in names:
@@ -168,7 +168,7 @@ def _run_of(results: Results) -> Run:
                 f"{results.location}: its beats are from {stated['method']} ({version}), which is "
                 "not installed; install that, or run the cohort again with --overwrite"
             )
-    settings = settings_from(stated)
+    settings = parse_settings(stated)
     selection = selection_for(settings, channel, signal)
     inner = results.attributes["cohort"] == [INNER_COHORT]  # chosen on the way in
     return Run(settings, selection.after_intake() if inner else selection)
@@ -195,7 +195,7 @@ def _upgrade_features(results: Results, lock: Lock) -> None:
         if lost := {name for name, _ in damaged} & {*feature_arrays.measures(results)}:
             logger.warning("%s was damaged; `map_beats` measures it again", ", ".join(sorted(lost)))
             editions.commit_features(results, {n: m for n, m in families.items() if n not in lost})
-            editions.tidy(results.location)
+            editions.collect_garbage(results.location)
         measuring_features.repair_features(results, sorted(d for d in damaged if d[0] not in lost))
     if any(m["shape"][0] < results.count for m in measuring_features.built_in(results).values()):
         measuring_features.extend_features(results.location, lock, [], False)

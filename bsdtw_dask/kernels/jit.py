@@ -1,7 +1,7 @@
 """The decorators that compile kernels with numba, and the array types that kernels share."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -20,7 +20,7 @@ Flags = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+OPTIONS: Any = {"error_model": "numpy"}
 """There is no fastmath: it breaks tests for NaN, and reordered sums change the last bits."""
 _compiling = threading.Lock()
 
@@ -31,7 +31,7 @@ def kernel(function: _Function) -> _Function:
     A call from Python releases the GIL, and its machine code is cached on disk. A kernel that
     another kernel calls is compiled into that one.
     """
-    versions: dict[Hashable, Callable[..., Any]] = {}
+    versions: dict[object, Callable[..., Any]] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -47,15 +47,26 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
+def stage(function: _Function) -> _Function:
+    """Mark a kernel that mostly calls other kernels, and whose body is copied into its caller.
+
+    Numba optimises a kernel again at every level that calls it, so fewer levels compile faster.
+    Python can call it too, but then it is not cached.
+    """
+    return cast(_Function, numba.njit(inline="always", **OPTIONS)(function))
+
+
 def inlined(function: _Function) -> _Function:
     """Mark a small helper that only kernels call, and that is merged into its caller's loop."""
-    return cast(_Function, register_jitable(forceinline=True, **OPTIONS)(function))
+    return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
-def _types_of(value: Any) -> Hashable:
+def _types_of(values: tuple[Any, ...]) -> object:
     """Tell arguments apart wherever `numba.typeof` does, which is too slow for every call."""
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num
-    if isinstance(value, tuple):
-        return type(value), *map(_types_of, value)
-    return type(value)
+    types: list[object] = [type(values)]
+    for value in values:
+        if isinstance(value, np.ndarray):
+            types += value.dtype, value.ndim, value.flags.num
+        else:
+            types.append(_types_of(value) if isinstance(value, tuple) else type(value))
+    return tuple(types)

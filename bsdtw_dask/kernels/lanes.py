@@ -12,11 +12,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
 from bsdtw_dask.kernels.cache import CPU_FEATURES
+from bsdtw_dask.kernels.jit import Floats, inlined
 
 LANES = 32
 """Two AVX-512 registers, so that one's latency hides behind the other."""
@@ -25,6 +27,12 @@ MANY_REGISTERS = "+avx512f" in CPU_FEATURES
 """It decides how sums are grouped, and never their order."""
 intrinsic: Any = extending.intrinsic  # callers do not pass its first argument
 _VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+
+
+@inlined
+def lane_rows(count: int) -> Floats:
+    """An empty array of `count` rows, each of which holds one value of `LANES` numbers."""
+    return np.empty((count, LANES), np.float32)
 
 
 class _LanesType(types.Type):
@@ -75,7 +83,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """The same number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

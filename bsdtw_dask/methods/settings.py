@@ -7,7 +7,7 @@ from typing import Any
 
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.templates.patterns import Template
+from bsdtw_dask.methods.templates.template import Template
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS
 
 LARGEST_ENSEMBLE = 16
@@ -41,7 +41,7 @@ class Settings:
         if self.plugin is None and self.method not in tuple(METHODS):
             choices = ", ".join([*METHODS, *plugins.installed(plugins.METHODS)])
             raise InputError(f"there is no method {self.method!r}; choose from {choices}")
-        _one_of("polarity", self.polarity, POLARITIES)
+        _check_choice("polarity", self.polarity, POLARITIES)
         if self.template is not None and not isinstance(self.template, Template):
             raise InputError("template must be a Template: one pulse with its landmarks")
         if type(self.ensemble_size) is not int or not 1 <= self.ensemble_size <= LARGEST_ENSEMBLE:
@@ -63,7 +63,7 @@ class Settings:
         return values | {"method": self.method} | version
 
 
-def settings_from(options: dict[str, Any]) -> Settings:
+def parse_settings(options: dict[str, Any]) -> Settings:
     """Settings from plain values, as a caller, a settings file or a store gives them."""
     known = [field.name for field in dataclasses.fields(Settings) if field.name != "plugin"]
     if unknown := sorted(options.keys() - known):
@@ -100,7 +100,7 @@ def check_rate(fs: object) -> float:
 
 def check_signal(signal: str) -> str:
     """`signal` in lower case, if it is a kind of pulse signal."""
-    _one_of("signal", str(signal).lower(), PULSE_SIGNALS)
+    _check_choice("signal", str(signal).lower(), PULSE_SIGNALS)
     return signal.lower()
 
 
@@ -111,6 +111,6 @@ def check_units(units: object) -> str:
     return (units or "").strip()
 
 
-def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"there is no {name} {value!r}; choose from {', '.join(choices)}")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.templates.model_pulse import MODEL_CYCLE, SHAPES, Shape, draw
+from bsdtw_dask.methods.templates.model_pulse import MODEL_CYCLE, SHAPES, PulseShape, draw
 
 RHYTHMS = ("sinus", "bigeminy", "fibrillation")
 BREATHING_HZ = 0.25
@@ -99,9 +99,9 @@ def _onsets(
 
 
 def _drift(shapes: Sequence[Sequence[float]], progress: Doubles) -> Doubles:
-    """A row of `Shape` fields for each beat."""
+    """A row of `PulseShape` fields for each beat."""
     stations = np.linspace(0, 1, len(shapes))
-    fields = np.array([Shape(*shape) for shape in shapes]).T
+    fields = np.array([PulseShape(*shape) for shape in shapes]).T
     return np.stack([np.interp(progress, stations, field) for field in fields], axis=1)
 
 

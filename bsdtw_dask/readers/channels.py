@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
-from bsdtw_dask.names import ECG, HELPER, LOWEST_FS, PULSE_SIGNALS
+from bsdtw_dask.methods.waveform.units import is_slope, mmhg_per_unit
+from bsdtw_dask.names import ECG, LOWEST_FS, OTHER_PPG, PULSE_SIGNALS
 
 _WORDS = {
     # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
@@ -33,16 +33,16 @@ _DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 
 def kind_of(name: str, units: str = "") -> str:
     """A pulse signal, "ecg", "other" or "unknown", whatever the case, padding or vendor prefix."""
-    kind = _named(name)
+    kind = _kind_by_name(name)
     return "abp" if kind in PULSE_SIGNALS and is_blood_pressure(units) else kind
 
 
 def is_blood_pressure(units: str) -> bool:
     """Airways and weather have other units."""
-    return mmhg_in(units) in (1, mmhg_in("kPa"))
+    return mmhg_per_unit(units) in (1, mmhg_per_unit("kPa"))
 
 
-def _named(name: str) -> str:
+def _kind_by_name(name: str) -> str:
     plain = re.sub(r"WaveExport|[(\[].*?[)\]]", " ", name, flags=re.IGNORECASE)
     humps = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
     words = set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
@@ -67,7 +67,7 @@ def units_of(name: str, units: str) -> str:
     return f"{units or 1}/s" if named and not is_slope("ipg", units) else units
 
 
-class Offered(NamedTuple):
+class ChannelInfo(NamedTuple):
     """A channel to choose from."""
 
     name: str
@@ -76,7 +76,7 @@ class Offered(NamedTuple):
     units: str = ""
 
     @property
-    def likeliest(self) -> str:
+    def assumed_kind(self) -> str:
         """What it is if it is a pulse, and its name does not say."""
         return "abp" if is_blood_pressure(self.units) else "ppg"
 
@@ -111,13 +111,13 @@ class Selection:
         channels = [channel] if isinstance(channel, str) else sorted(channel or ())
         return cls(tuple(channels), signal and signal.lower(), pulses_only, ecg)
 
-    def apply(self, offered: Sequence[Offered], notices: list[str]) -> dict[int, str]:
+    def apply(self, available: Sequence[ChannelInfo], notices: list[str]) -> dict[int, str]:
         """The index and the kind of each channel to take."""
-        kinds = {index: o.kind for index, o in enumerate(offered) if o.fs >= LOWEST_FS}
-        lead = self.lead(offered)
+        kinds = {index: o.kind for index, o in enumerate(available) if o.fs >= LOWEST_FS}
+        lead = self.lead(available)
         if self.channels:
             kinds = {i: kind for i, kind in kinds.items() if i != lead}
-            kinds = {i: kind for i, kind in kinds.items() if self._names(offered[i].name)}
+            kinds = {i: kind for i, kind in kinds.items() if self._names(available[i].name)}
         unknown = [index for index, kind in kinds.items() if kind == "unknown"]
         has_pulse = any(kind in PULSE_SIGNALS for kind in kinds.values())
 
@@ -129,9 +129,9 @@ class Selection:
         elif len(unknown) == 1 and not has_pulse and (self.signal or len(kinds) == 1):
             assumed = unknown
         for index in assumed:
-            kinds[index] = self.signal or offered[index].likeliest
+            kinds[index] = self.signal or available[index].assumed_kind
             if not self.signal:
-                taken = f"{offered[index].name!r} is taken as {kinds[index].upper()}"
+                taken = f"{available[index].name!r} is taken as {kinds[index].upper()}"
                 notices.append(f"{taken}; --signal says otherwise")
 
         if self.signal or self.pulses_only:
@@ -139,35 +139,37 @@ class Selection:
             kinds = {index: kind for index, kind in kinds.items() if kind in wanted}
         kinds |= {} if lead is None else {lead: ECG}
         if not kinds:
-            raise NothingSelected(self.lack(offered))
+            raise NothingSelected(self.explain_no_match(available))
         return kinds
 
     def after_intake(self) -> "Selection":
         """For channels to which it was applied on their way into a cohort."""
         return Selection(pulses_only=False, ecg=self.ecg)
 
-    def lead(self, offered: Sequence[Offered]) -> int | None:
+    def lead(self, available: Sequence[ChannelInfo]) -> int | None:
         """The ECG lead to take, if any."""
-        leads = [i for i, one in enumerate(offered) if one.kind == ECG and one.fs >= LOWEST_FS]
+        leads = [i for i, one in enumerate(available) if one.kind == ECG and one.fs >= LOWEST_FS]
         ranks = {
-            i: (not self._names(offered[i].name), not _LEAD_II.search(offered[i].name))
+            i: (not self._names(available[i].name), not _LEAD_II.search(available[i].name))
             for i in leads
         }
         return min(leads, key=ranks.__getitem__, default=None) if self.ecg else None
 
-    def with_companions(self, offered: Sequence[Offered], kinds: dict[int, str]) -> dict[int, str]:
+    def with_motion_channels(
+        self, available: Sequence[ChannelInfo], kinds: dict[int, str]
+    ) -> dict[int, str]:
         """What `apply` took, and what helps a PPG in motion: an accelerometer and other PPGs."""
-        waveforms = {i: one for i, one in enumerate(offered) if one.fs >= LOWEST_FS}
+        waveforms = {i: one for i, one in enumerate(available) if one.fs >= LOWEST_FS}
         axes = {i: one.kind for i, one in waveforms.items() if is_accelerometer(one.name)}
         if not axes or "ppg" not in kinds.values():
             return kinds
-        helpers = {i: HELPER for i, one in waveforms.items() if one.kind == "ppg"}
+        helpers = {i: OTHER_PPG for i, one in waveforms.items() if one.kind == "ppg"}
         return dict(sorted((helpers | axes | kinds).items()))
 
-    def lack(self, offered: Sequence[Offered]) -> str:
+    def explain_no_match(self, available: Sequence[ChannelInfo]) -> str:
         """Say what was looked for, and what there is."""
         wanted = " or ".join(map(repr, self.channels)) or (self.signal or "pulse").upper()
-        held = ", ".join(f"{o.name} ({o.fs:g} Hz)" for o in offered[:24]) or "no waveform"
+        held = ", ".join(f"{o.name} ({o.fs:g} Hz)" for o in available[:24]) or "no waveform"
         return (
             f"it has no {wanted.replace('PULSE', 'pulse')} channel of {LOWEST_FS:g} Hz or more, "
             f"but {held}; choose one with --channel and --signal"

@@ -12,8 +12,8 @@ from typing import Any
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.formats.registry import READERS, plugged_in, sidecar_of, split_name
-from bsdtw_dask.readers.formats.wfdb_header import Outline, outline
+from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, sidecar_of, split_name
+from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_references
 from bsdtw_dask.storage import archives
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike, safe_name
@@ -21,7 +21,7 @@ from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import format_of
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
-_PAPERWORK = re.compile(
+_DOCUMENTATION = re.compile(
     r"(readme|licen[cs]e|changelog)\b[^.]*(\.(txt|md|rst))?$"
     r"|(readme|licen[cs]e|changelog|sha\d+sums|md5sums|records|info)(\.\w+)?$"
     r"|records-[a-z]+$",
@@ -40,9 +40,9 @@ class Source:
     size: int
     stamp: str
     """Changes when the file, or any file that it refers to, does."""
-    companion: Location | None = None
+    accelerometer: Location | None = None
     """The accelerometer's file that belongs to it."""
-    aside: bool = False
+    optional: bool = False
     """Its name says that it is another sensor's, beside a pulse's, so it cannot fail the run."""
     known: tuple[tuple[str, int | bytes], ...] = ()
     """The size, or else the content, of each of its remote files."""
@@ -66,15 +66,15 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
                 listing[location] = location.fs.info(location.url)
                 if len(locations) == 1:
                     named.add(location)
-    _enter_archives(listing, named)
+    _expand_archives(listing, named)
     stores = _zarr_stores(listing)
     headers = [file for file in listing if split_name(file.name)[1] == "wfdb_record"]
-    read = at_once(outline, headers, any(file.is_remote for file in headers))
-    outlines = dict(zip(headers, read, strict=True))
-    passed_over = _parts_of_records(outlines, listing) | set(leave_out)
+    read = at_once(header_references, headers, any(file.is_remote for file in headers))
+    references = dict(zip(headers, read, strict=True))
+    passed_over = _parts_of_records(references, listing) | set(leave_out)
 
-    companions = _companions(listing, named)
-    passed_over |= set(companions.values())
+    accelerometers = _accelerometer_files(listing, named)
+    passed_over |= set(accelerometers.values())
     sidecars = _sidecars(listing, named)
     passed_over |= set(sidecars.values())
     sessions = {file.parent for file in listing if _PULSE_WORD.search(file.name)}
@@ -82,27 +82,27 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
     sources = [Source(store, "zarr_netcdf", *_stamp(files)) for store, files in stores.items()]
     for file, info in listing.items():
         reader = split_name(file.name)[1]
-        numerics = file in outlines and outlines[file].numerics
-        wanted = reader and not numerics and not _PAPERWORK.match(file.name)
+        numerics = file in references and references[file].numerics
+        wanted = reader and not numerics and not _DOCUMENTATION.match(file.name)
         if file not in passed_over and (
-            wanted or (file in named and _alone(file, outlines, inputs))
+            wanted or (file in named and _named_on_purpose(file, references, inputs))
         ):
             members = [
-                *_members(file, outlines),
-                *filter(None, [companions.get(file), sidecars.get(file)]),
+                *_referenced_files(file, references),
+                *filter(None, [accelerometers.get(file), sidecars.get(file)]),
             ]
             infos = [info, *(_info(member, listing) for member in members)]
-            plugin = plugged_in().get(reader or "")
+            plugin = plugin_readers().get(reader or "")
             stamp = _stamp([*infos, {"etag": plugin.version}] if plugin else infos)
             words = re.findall(r"[^\W\d_]+", split_name(file.name)[0])
-            aside = file.parent in sessions and kind_of("".join(words[-1:])) == "other"
-            aside = aside and not _PULSE_WORD.search(file.name) and reader == "delimited_text"
+            optional = file.parent in sessions and kind_of("".join(words[-1:])) == "other"
+            optional = optional and not _PULSE_WORD.search(file.name) and reader == "delimited_text"
             known = tuple(
-                (one.url, outlines.get(one, Outline()).content or about["size"])
+                (one.url, references.get(one, HeaderReferences()).content or about["size"])
                 for one, about in zip([file, *members], infos, strict=True)
                 if one.is_remote and about.get("size")
             )
-            sources.append(Source(file, reader, *stamp, companions.get(file), aside, known))
+            sources.append(Source(file, reader, *stamp, accelerometers.get(file), optional, known))
     if not sources:
         raise InputError(
             f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
@@ -119,7 +119,7 @@ def _is_web_file(location: Location) -> bool:
     )
 
 
-def _enter_archives(listing: Listing, named: set[Location]) -> None:
+def _expand_archives(listing: Listing, named: set[Location]) -> None:
     """Put each archive's files in its place, unless it has been unpacked beside itself."""
     folders = {file.parent.url for file in listing}
     for file in [file for file in listing if split_name(file.name)[1] == "archive"]:
@@ -128,11 +128,11 @@ def _enter_archives(listing: Listing, named: set[Location]) -> None:
         elif not file.archive:
             with suppress(InputError):  # its reader will say why
                 root, members = Location(file.url + archives.MARK), archives.members_of(file)
-                listing |= {root / n: info for n, info in members.items() if _is_shown(n)}
+                listing |= {root / n: info for n, info in members.items() if _is_visible(n)}
                 del listing[file]
 
 
-def _is_shown(path: str) -> bool:
+def _is_visible(path: str) -> bool:
     """Whether a file, by its path within a folder, is neither hidden nor in a hidden folder."""
     *folders, name = path.split("/")
     hidden = any(folder.startswith(".") or folder == "__MACOSX" for folder in folders)
@@ -145,7 +145,7 @@ def _sidecars(listing: Listing, named: set[Location]) -> dict[Location, Location
     return {f: side for f, side in pairs if side in listing or (f in named and side.exists())}
 
 
-def _companions(listing: Listing, named: set[Location]) -> dict[Location, Location]:
+def _accelerometer_files(listing: Listing, named: set[Location]) -> dict[Location, Location]:
     """For each file called PPG or BVP, the one beside it that is called the same but for ACC."""
     pulses = [file for file in listing if _PULSE_WORD.search(file.name)]
     folders = {file.parent for file in pulses if file in named}
@@ -160,19 +160,21 @@ def _companions(listing: Listing, named: set[Location]) -> dict[Location, Locati
     }
 
 
-def _alone(file: Location, outlines: dict[Location, Outline], inputs: Sequence[PathLike]) -> bool:
+def _named_on_purpose(
+    file: Location, references: dict[Location, HeaderReferences], inputs: Sequence[PathLike]
+) -> bool:
     """Whether a named file deserves an error, rather than being swept in by the shell's `*`."""
     if len(inputs) == 1:
         return True
-    belongs = file.parent / f"{file.name.partition('.')[0]}.hea" in outlines
-    return not belongs and not _PAPERWORK.match(file.name)
+    belongs = file.parent / f"{file.name.partition('.')[0]}.hea" in references
+    return not belongs and not _DOCUMENTATION.match(file.name)
 
 
 def _expand(location: Location) -> list[Location]:
     """A WFDB record may be given by its name or its signal file, as its own tools allow."""
     stem, _, ending = location.name.rpartition(".")
     header = location.parent / f"{stem}.hea"
-    if ending.lower() in ("dat", "mat") and location.name in outline(header).files:
+    if ending.lower() in ("dat", "mat") and location.name in header_references(header).files:
         return [header]
     if location.exists():
         return [location]
@@ -193,7 +195,7 @@ def _files_under(folder: Location) -> Listing:
         if (
             not path.endswith("/")
             and info["type"] != "directory"
-            and _is_shown(file.url[len(folder.url) + 1 :])
+            and _is_visible(file.url[len(folder.url) + 1 :])
         ):
             listing[file] = info
     return listing
@@ -208,9 +210,9 @@ def _walk(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(name for name in folders if _is_shown(f"{name}/"))
+        folders[:] = sorted(name for name in folders if _is_visible(f"{name}/"))
         for name in names:
-            if _is_shown(name):
+            if _is_visible(name):
                 yield (file := Location(parent) / name), _info(file, {})
 
 
@@ -225,22 +227,26 @@ def _zarr_stores(listing: Listing) -> dict[Location, list[dict[str, Any]]]:
     return {store: files for store, files in stores.items() if not format_of(store)}
 
 
-def _parts_of_records(outlines: dict[Location, Outline], listing: Listing) -> set[Location]:
+def _parts_of_records(
+    references: dict[Location, HeaderReferences], listing: Listing
+) -> set[Location]:
     """Segments, signal files, and the numerics table that MIMIC-IV puts beside a record."""
     parts = set()
-    for header, content in outlines.items():
+    for header, content in references.items():
         parts |= {header.parent / name for name in content.files}
         parts.add(header.parent / f"{header.name[:-4]}n.csv.gz")
     return parts & listing.keys()
 
 
-def _members(file: Location, outlines: dict[Location, Outline]) -> list[Location]:
+def _referenced_files(
+    file: Location, references: dict[Location, HeaderReferences]
+) -> list[Location]:
     """The files that a WFDB header refers to, and those that they refer to."""
-    if file not in outlines:
+    if file not in references:
         return []
-    members = [file.parent / name for name in outlines[file].files]
+    members = [file.parent / name for name in references[file].files]
     for segment in [member for member in members if member.name.endswith(".hea")]:
-        content = outlines.get(segment) or outline(segment)
+        content = references.get(segment) or header_references(segment)
         members += [file.parent / name for name in content.files]
     return members
 

@@ -15,13 +15,13 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.channels import Offered, Selection, kind_of, units_of
-from bsdtw_dask.readers.recording import Samples, check_gap, gap
+from bsdtw_dask.readers.channels import ChannelInfo, Selection, kind_of, units_of
+from bsdtw_dask.readers.recording import Samples, check_gap, missing_blocks
 from bsdtw_dask.readers.tables.columns import infer_unit
 from bsdtw_dask.readers.tables.decoding import encoding_of
-from bsdtw_dask.readers.tables.text_layout import cells_of, number, sniff
-from bsdtw_dask.readers.timing.dates import CLOCK, Clock
-from bsdtw_dask.readers.timing.stamps import Spool, find_timebase, roundest
+from bsdtw_dask.readers.tables.text_layout import cells_of, parse_number, sniff
+from bsdtw_dask.readers.timing.dates import CLOCK, ClockParser
+from bsdtw_dask.readers.timing.stamps import Spool, find_timebase, round_rate
 
 logger = logging.getLogger(__name__)
 LONGEST_LINE = 2**16
@@ -82,14 +82,14 @@ class LiveSignal:
         if layout.across:
             raise InputError("its samples are all on one line; write one sample a line")
         names = [called or name for called, _ in layout.channels.values()]
-        offered = [
-            Offered(called, fs or 100.0, kind_of(called, units), units)
+        available = [
+            ChannelInfo(called, fs or 100.0, kind_of(called, units), units)
             for called, (_, units) in zip(names, layout.channels.values(), strict=True)
         ]
-        index, self.signal = next(iter(selection.apply(offered, []).items()))
+        index, self.signal = next(iter(selection.apply(available, []).items()))
         self.name, self._column = names[index], list(layout.channels)[index]
         self.units = units_of(self.name, layout.channels[self._column][1])
-        self._clock, self._unit = Clock(notices), layout.time_unit
+        self._clock, self._unit = ClockParser(notices), layout.time_unit
 
         stated = layout.fs or fs
         if stated is None and layout.time is None:
@@ -105,7 +105,7 @@ class LiveSignal:
                 stamps.append(times - times[0])
                 timebase = find_timebase(stamps)
             self._unit = self._unit or infer_unit(timebase, times[0], stated, notices, layout.ticks)
-            self.fs = stated or roundest(1 / (timebase.step * self._unit), timebase.precision)
+            self.fs = stated or round_rate(1 / (timebase.step * self._unit), timebase.precision)
 
     def blocks(self) -> Iterator[Samples]:
         """The samples as they arrive, with NaN for a gap in the time stamps."""
@@ -117,7 +117,9 @@ class LiveSignal:
                 check_gap(jumps[row], "in the stream")
                 packet = int((times[: row + 1] == times[row]).sum())
                 yield values[first:row]
-                yield from (block for _, block in gap(0, round(jumps[row] * self.fs) - packet))
+                yield from (
+                    block for _, block in missing_blocks(0, round(jumps[row] * self.fs) - packet)
+                )
                 first = row
             yield values[first:]
 
@@ -148,7 +150,7 @@ class LiveSignal:
     def _number(self, cell: str) -> float:
         """A monitor that garbles one line must not end the stream."""
         try:
-            return number(cell, self._layout.decimal)
+            return parse_number(cell, self._layout.decimal)
         except ValueError:
             if not self._warned:
                 logger.warning("%r is not a number; such lines count as missing samples", cell[:40])

@@ -25,7 +25,7 @@ class LoadedChannel(NamedTuple):
     samples: Samples
 
 
-class Loaded(NamedTuple):
+class LoadedRecording(NamedTuple):
     """A recording and its samples."""
 
     channels: list[LoadedChannel]
@@ -33,11 +33,11 @@ class Loaded(NamedTuple):
     metadata: dict[str, str]
 
 
-def load(path: PathLike, fs: float | None = None) -> Loaded:
+def load(path: PathLike, fs: float | None = None) -> LoadedRecording:
     """Read a file that holds one recording."""
     source, *others = discover([path])
-    loaded: list[Loaded] = []
-    with registry.naming(source.file):
+    loaded: list[LoadedRecording] = []
+    with registry.errors_naming(source.file):
         for recording in registry.read(source.file, source.reader, fs):
             if loaded or others:
                 raise InputError("there are several recordings here; use ingest, then open_cohort")
@@ -48,7 +48,7 @@ def load(path: PathLike, fs: float | None = None) -> Loaded:
                 LoadedChannel(name, kind_of(name, units), rate, units, np.concatenate(parts))
                 for (name, rate, units, _), parts in zip(recording.waveforms, blocks, strict=True)
             ]
-            loaded.append(Loaded(channels, recording.start, recording.metadata))
+            loaded.append(LoadedRecording(channels, recording.start, recording.metadata))
             for notice in recording.notices:
                 logger.warning("%s: %s", source.file, notice)
     return loaded[0]

@@ -6,60 +6,62 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.methods.engine.likeness import is_pulse
+from bsdtw_dask.methods.engine.pulse_check import is_pulse
 from bsdtw_dask.names import LOWEST_FS, PULSE_SIGNALS
-from bsdtw_dask.readers.channels import Offered, Selection, is_blood_pressure, kind_of
+from bsdtw_dask.readers.channels import ChannelInfo, Selection, is_blood_pressure, kind_of
 from bsdtw_dask.readers.recording import Recording, Samples
 
-PIECE_SECONDS, PIECES = 180.0, 10
+EXCERPT_SECONDS, MAX_EXCERPTS = 180.0, 10
 """So much of a channel is looked at, until one piece is a pulse."""
-MOST_CHANNELS = 64
+MAX_CHANNELS = 64
 
 
-def offer(recording: Recording, selection: Selection) -> list[Offered]:
+def classify_channels(recording: Recording, selection: Selection) -> list[ChannelInfo]:
     """Its channels, each with its kind."""
-    offered = [
-        Offered(w.name, w.fs, kind_of(w.name, w.units), w.units) for w in recording.waveforms
+    available = [
+        ChannelInfo(w.name, w.fs, kind_of(w.name, w.units), w.units) for w in recording.waveforms
     ]
-    waveforms = {index: one for index, one in enumerate(offered) if one.fs >= LOWEST_FS}
+    waveforms = {index: one for index, one in enumerate(available) if one.fs >= LOWEST_FS}
     named = any(one.kind in PULSE_SIGNALS for one in waveforms.values())
-    doubtful = [
+    unknown = [
         index
         for index, one in waveforms.items()
         if one.kind == "unknown" and (not named or is_blood_pressure(one.units))
     ]
-    settled = len(waveforms) == 1 or (selection.signal and len(doubtful) == 1 and not named)
-    if selection.channels or settled or not 0 < len(doubtful) <= MOST_CHANNELS:
-        return offered
-    found = sorted(_pulses(recording, doubtful))
+    already_known = len(waveforms) == 1 or (selection.signal and len(unknown) == 1 and not named)
+    if selection.channels or already_known or not 0 < len(unknown) <= MAX_CHANNELS:
+        return available
+    found = sorted(_pulses(recording, unknown))
     for index in found:
         kind = selection.signal if selection.signal and len(found) == 1 and not named else None
-        offered[index] = one = offered[index]._replace(kind=kind or offered[index].likeliest)
+        available[index] = one = available[index]._replace(
+            kind=kind or available[index].assumed_kind
+        )
         recording.notices.append(
             f"{one.name!r} looks like a pulse, and is taken as {one.kind.upper()}; --channel and "
             "--signal say otherwise"
         )
-    return offered
+    return available
 
 
-def _pulses(recording: Recording, doubtful: Sequence[int]) -> set[int]:
+def _pulses(recording: Recording, unknown: Sequence[int]) -> set[int]:
     found = set()
-    for index, piece in _pieces(recording, doubtful):
-        if index not in found and is_pulse(piece, recording.waveforms[index].fs):
+    for index, excerpt in _excerpts(recording, unknown):
+        if index not in found and is_pulse(excerpt, recording.waveforms[index].fs):
             found.add(index)
     return found
 
 
-def _pieces(recording: Recording, chosen: Sequence[int]) -> Iterator[tuple[int, Samples]]:
-    held, left = {index: np.empty(0) for index in chosen}, dict.fromkeys(chosen, PIECES)
+def _excerpts(recording: Recording, chosen: Sequence[int]) -> Iterator[tuple[int, Samples]]:
+    held, left = {index: np.empty(0) for index in chosen}, dict.fromkeys(chosen, MAX_EXCERPTS)
     blocks: Any = recording.blocks(chosen)
     with closing(blocks):
         for index, samples in blocks:
-            size = round(PIECE_SECONDS * recording.waveforms[index].fs)
+            size = round(EXCERPT_SECONDS * recording.waveforms[index].fs)
             held[index] = np.append(held[index], samples[: left[index] * size])
             while left[index] and len(held[index]) >= size:
                 yield index, held[index][:size]
                 held[index], left[index] = held[index][size:], left[index] - 1
             if not any(left.values()):
                 return
-    yield from ((index, rest) for index, rest in held.items() if left[index] == PIECES)
+    yield from ((index, rest) for index, rest in held.items() if left[index] == MAX_EXCERPTS)

@@ -29,9 +29,9 @@ BLOCK = 2**18
 DAY = 86_400
 LONGEST_SECONDS = 366 * DAY
 LONGEST_GAP = 31 * DAY
-MOST_SAMPLES = 10**10
-MOST_WAVEFORMS = 512
-PLUGINS = "a device's own layout needs a reader plugin (see docs/plugins.md)"
+MAX_SAMPLES = 10**10
+MAX_WAVEFORMS = 512
+PLUGIN_ADVICE = "a device's own layout needs a reader plugin (see docs/plugins.md)"
 
 
 class Waveform(NamedTuple):
@@ -65,10 +65,10 @@ def check_size(samples: float, fs: float) -> None:
         raise InputError(
             f"it claims a rate of {fs:g} Hz, outside 0 to {HIGHEST_FS:g} Hz; correct the file"
         )
-    if not 0 <= samples <= MOST_SAMPLES or (fs >= 1 and samples / fs > LONGEST_SECONDS):
+    if not 0 <= samples <= MAX_SAMPLES or (fs >= 1 and samples / fs > LONGEST_SECONDS):
         raise InputError(
             f"it claims {samples:.3g} samples, or {samples / fs / DAY:.0f} days, past the limit of "
-            f"{MOST_SAMPLES:.0e} samples and {LONGEST_SECONDS // DAY} days; correct or split it"
+            f"{MAX_SAMPLES:.0e} samples and {LONGEST_SECONDS // DAY} days; correct or split it"
         )
 
 
@@ -92,13 +92,13 @@ def rate_from(found: float | None, given: float | None, notices: list[str], lack
     return found
 
 
-def gap(index: int, samples: int) -> Blocks:
+def missing_blocks(index: int, samples: int) -> Blocks:
     """Missing samples."""
     for first in range(0, samples, BLOCK):
         yield index, np.full(min(BLOCK, samples - first), np.nan)
 
 
-def joined(first: Recording, other: Recording, offset: float = 0.0) -> Recording:
+def merge_channels(first: Recording, other: Recording, offset: float = 0.0) -> Recording:
     """One recording with the channels of both. `other` starts `offset` seconds later."""
     own = len(first.waveforms)
 
@@ -107,7 +107,7 @@ def joined(first: Recording, other: Recording, offset: float = 0.0) -> Recording
             yield from first.blocks(firsts)
         shifts = {i - own: round(offset * other.waveforms[i - own].fs) for i in chosen if i >= own}
         for index, shift in shifts.items():
-            yield from gap(own + index, shift)
+            yield from missing_blocks(own + index, shift)
         for index, samples in other.blocks(list(shifts)) if shifts else ():
             early = min(max(-shifts[index], 0), len(samples))
             shifts[index] += early
@@ -125,7 +125,7 @@ def from_unix(seconds: float) -> str:
 
 
 @contextmanager
-def on_disk(file: Location) -> Iterator[Path]:
+def local_copy(file: Location) -> Iterator[Path]:
     """The file itself or a temporary copy, for libraries that read only local files."""
     if file.is_local:
         yield Path(file.url)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 
-class Engine(xr.backends.BackendEntrypoint):
+class XarrayBackend(xr.backends.BackendEntrypoint):
     """Loads one recording into memory, with a variable for each channel.
 
     Channels at the highest rate lie on `time`, in seconds, and others on one such as `time_125hz`.

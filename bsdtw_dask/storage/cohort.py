@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.location import Location, PathLike
@@ -132,7 +132,7 @@ def has_subject_table(cohort: Cohort) -> bool:
 def entry_of(cohort: Cohort, recording: str) -> RecordingEntry:
     """A recording's entry, or an error that says what there is."""
     if recording not in cohort._entries:
-        raise no_such("recording", recording, cohort.recordings, cohort.path)
+        raise unknown_name_error("recording", recording, cohort.recordings, cohort.path)
     return cohort._entries[recording]
 
 
@@ -140,7 +140,7 @@ def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
     """Likewise for a channel."""
     channels = {entry.name: entry for entry in entry_of(cohort, recording).channels}
     if channel not in channels:
-        raise no_such("channel", channel, list(channels), f"{cohort.path}: {recording}")
+        raise unknown_name_error("channel", channel, list(channels), f"{cohort.path}: {recording}")
     return channels[channel]
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.names import ARTEFACTS, CHANNEL_JOINER, USABLE_QUALITY
 from bsdtw_dask.storage import arrays, edit_log, feature_arrays, pages, staging
 from bsdtw_dask.storage.arrays import SLOTS, Metadata, describe, in_slot, slot_of, write_chunk
@@ -155,7 +155,9 @@ class Edition:
             write_root(self._location, RESULTS, attributes, described)
         # After an addition, the old table stays until the next change: xarray may yet read it.
         added = len(self._places) > 1 and described["time"]["shape"][0] > self._places[-1]
-        tidy(self._location, sweep=earlier is not None and (erase or self.moves or not added))
+        collect_garbage(
+            self._location, sweep=earlier is not None and (erase or self.moves or not added)
+        )
 
 
 class Writer(NamedTuple):
@@ -223,7 +225,7 @@ class Writer(NamedTuple):
 
 
 def _mark(location: Location) -> None:
-    """Until `tidy` has run, a later writer can tell that it must."""
+    """Until `collect_garbage` has run, a later writer can tell that it must."""
     (location / staging.FOLDER / "changing").write(b"\n")
 
 
@@ -248,7 +250,7 @@ def _keep_pages(location: Location, root: Metadata) -> None:
     pages.keep_pages(location, {page for names in named for page in names})
 
 
-def tidy(location: Location, sweep: bool = True) -> None:
+def collect_garbage(location: Location, sweep: bool = True) -> None:
     """After a commit: describe each array beside its chunks, and delete what the root left out."""
     if not (location / staging.FOLDER).exists():
         return

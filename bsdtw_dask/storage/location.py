@@ -90,7 +90,7 @@ class Location:
         """Its file system."""
         if archive := self.archive:
             return archives.file_system(archive)
-        return fsspec.filesystem("file") if self.is_local else remote.Patient(self.url)
+        return fsspec.filesystem("file") if self.is_local else remote.RetryingFileSystem(self.url)
 
     @property
     def is_remote(self) -> bool:

@@ -76,7 +76,7 @@ def in_background(call: Callable[[], Result]) -> Future[Result]:
     return future
 
 
-class Patient:
+class RetryingFileSystem:
     """An fsspec file system. Listings are not cached, since other processes write there too."""
 
     def __init__(self, url: str) -> None:

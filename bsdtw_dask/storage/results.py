@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.errors import InputError, no_such
-from bsdtw_dask.names import CHANNEL_JOINER, LATER_COLUMNS, TALLIED
+from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.names import APPENDED_COLUMNS, CHANNEL_JOINER, COUNTED_STATES
 from bsdtw_dask.storage.arrays import (
     Metadata,
     Ranges,
@@ -46,7 +46,7 @@ REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
 HIDDEN = ("found_by", "origin", "header")
 """Variables of the series that only writers need. Metadata may use their names."""
-_RESERVED = {*SERIES, *BEAT, *WEIGHT, *TALLIED, *LATER_COLUMNS, OWNER.name} - {*HIDDEN}
+_RESERVED = {*SERIES, *BEAT, *WEIGHT, *COUNTED_STATES, *APPENDED_COLUMNS, OWNER.name} - {*HIDDEN}
 _RESERVED |= {"series", "beat", "point"}
 
 
@@ -208,7 +208,7 @@ class Results:
                 for one in [value] if isinstance(value, str) else value:
                     if not (match := chosen & (self[name] == str(one))).any():
                         names = sorted(set(self[name][chosen].tolist()))
-                        raise no_such(name, str(one), names, self.location.url)
+                        raise unknown_name_error(name, str(one), names, self.location.url)
                     matches |= match
                 chosen = matches
         return np.flatnonzero(chosen)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.methods.engine.epochs import Tally
-from bsdtw_dask.methods.templates.patterns import POINTS
+from bsdtw_dask.methods.engine.epochs import TimeCounts
+from bsdtw_dask.methods.templates.template import POINTS
 from bsdtw_dask.storage.reasons import without_secrets
 from bsdtw_dask.storage.results import Columns, Results
 from bsdtw_dask.storage.staging import Piece
@@ -18,7 +18,7 @@ from bsdtw_dask.version import __version__
 
 def figures_of(pieces: Sequence[Piece] = ()) -> dict[str, Any]:
     """The variables of a series that follow from its beats."""
-    tally = Tally()
+    tally = TimeCounts()
     for piece in pieces:
         tally.add(piece.tally)
     return {f"{state}_seconds": time / 1000 for state, time in tally.milliseconds.items()} | {

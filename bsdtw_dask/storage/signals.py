@@ -72,7 +72,7 @@ class Coding(NamedTuple):
 
 def _kernels() -> Any:
     """Selecting beats must not load numba."""
-    return importlib.import_module("bsdtw_dask.kernels.coding")
+    return importlib.import_module("bsdtw_dask.kernels.signal.coding")
 
 
 def _plain(array: NDArray[Any]) -> NDArray[Any]:

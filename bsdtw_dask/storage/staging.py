@@ -13,8 +13,8 @@ from functools import reduce
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.contract import Beats
-from bsdtw_dask.methods.engine.epochs import Tally
+from bsdtw_dask.methods.engine.epochs import TimeCounts
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import at_once
@@ -55,10 +55,10 @@ class Piece:
 
     share: Share
     stored: Stored
-    tally: Tally
+    tally: TimeCounts
 
 
-def stage(results: Location, finished: Sequence[tuple[Share, Beats, Tally]]) -> list[Piece]:
+def stage(results: Location, finished: Sequence[tuple[Share, Beats, TimeCounts]]) -> list[Piece]:
     """Keep a task's beats."""
     if not finished:
         return []
@@ -88,7 +88,7 @@ def staged(results: Location) -> list[Piece]:
                 continue
             for piece in receipt:
                 share, stored = Share(**piece["share"]), Stored(**piece["stored"])
-                pieces.append(Piece(share, stored, Tally(**piece["tally"])))
+                pieces.append(Piece(share, stored, TimeCounts(**piece["tally"])))
     return pieces
 
 

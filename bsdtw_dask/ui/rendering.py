@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from bsdtw_dask.ui.scene import COLOURS
+from bsdtw_dask.ui.drawing.excerpt import COLOURS
 from bsdtw_dask.version import __version__
 
 

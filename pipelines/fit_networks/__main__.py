@@ -13,8 +13,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks import open_sets
+from bsdtw_dask.kernels.networks.dense import Network
 from bsdtw_dask.methods.waveform import networks
-from pipelines.fit_networks import figures, fitting
+from pipelines.fit_networks import fitting, metrics
 from pipelines.fit_networks.patients import case_of, fitted_records, patients
 
 SEED, FOLDS = 0, 4
@@ -30,7 +31,7 @@ def _examples(index: int) -> list[fitting.Example]:
     return fitting.examples_of(case_of(record), SEED + index, copies)
 
 
-def _fit(chosen: np.ndarray) -> dict[str, networks.Network]:
+def _fit(chosen: np.ndarray) -> dict[str, Network]:
     with threadpool_limits(1):
         return fitting.fit([one for i in chosen for one in _shared["examples"][i]], SEED)
 
@@ -58,7 +59,7 @@ def main(data: Path, check: bool, keep: Path | None) -> None:
         with fitting.using(fits[fold]):
             found.setdefault(name, []).append((record, open_sets.ours()(record)))
     print(f"{len(records)} channels of {whose.max() + 1} patients, in {FOLDS} folds\n")
-    figures.print_all(found)
+    metrics.print_all(found)
     if keep:
         keep.mkdir(parents=True, exist_ok=True)
         for fold, one in enumerate(fits):

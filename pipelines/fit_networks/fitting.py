@@ -9,13 +9,13 @@ from unittest import mock
 import numpy as np
 from sklearn.neural_network import MLPClassifier
 
-from bsdtw_dask.methods.contract import Trace
+from bsdtw_dask.kernels.networks.dense import Network, forward_pass
+from bsdtw_dask.methods.interface import Trace
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps import evidence, quality, survey
-from bsdtw_dask.methods.steps.preparation import Pulse, prepare
+from bsdtw_dask.methods.steps import first_pass, quality, second_pass
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal, preprocess
 from bsdtw_dask.methods.waveform import networks, polarity
-from bsdtw_dask.methods.waveform.instants import closest
-from bsdtw_dask.methods.waveform.networks import Network
+from bsdtw_dask.methods.waveform.times import closest
 from pipelines.fit_networks import augmentation, labels
 from pipelines.fit_networks.patients import Case
 
@@ -33,9 +33,9 @@ class Example(NamedTuple):
     """A signal whose candidates are described and labelled."""
 
     case: Case
-    pulse: Pulse
-    candidates: evidence.Candidates
-    traits: np.ndarray
+    pulse: PulseSignal
+    candidates: first_pass.Candidates
+    inputs: np.ndarray
     labels: np.ndarray
 
 
@@ -62,72 +62,74 @@ def examples_of(case: Case, seed: int, copies: float = 1.0) -> list[Example]:
 def _example(case: Case, lags: np.ndarray) -> Example | None:
     if len(case.samples) < case.fs:
         return None
-    pulse = prepare(Trace(np.ascontiguousarray(case.samples), case.fs, case.signal), UPRIGHT)
-    candidates, traits = evidence.describe(evidence.Scene.of(pulse))
+    pulse = preprocess(Trace(np.ascontiguousarray(case.samples), case.fs, case.signal), UPRIGHT)
+    candidates, inputs = first_pass.first_pass_inputs(first_pass.EpochSignal.of(pulse))
     if not len(candidates.times):
         return None
     seen = pulse.slope.seconds(candidates.times), candidates.heights / candidates.nearby
     case = labels.with_delay(case, *seen, lags)._replace(samples=None)
-    light = pulse._replace(trace=None, screened=pulse.screened._replace(steps=None))
-    return Example(case, light, candidates, traits, labels.of_candidates(case, *seen))
+    light = pulse._replace(trace=None, screened=pulse.screened._replace(diffs=None))
+    return Example(case, light, candidates, inputs, labels.of_candidates(case, *seen))
 
 
 @contextmanager
 def using(fitted: dict[str, Network]) -> Iterator[None]:
-    """Let the package judge by these networks."""
-    with mock.patch.object(networks, "shipped", fitted.copy):
+    """Make the package use these networks in place of the shipped ones."""
+    with mock.patch.object(networks, "shipped_networks", fitted.copy):
         yield
 
 
 def fit(examples: list[Example], seed: int) -> dict[str, Network]:
     """All networks."""
     fitted: dict[str, Network] = {}
-    with using(fitted):
-        fitted["polarity"] = _network("polarity", map(_polarity_rows, examples), seed)
-        fitted["first"] = _network("first", ((one.traits, one.labels) for one in examples), seed)
-        passes = [
-            (one, *first, one.labels[one.candidates.times.searchsorted(first[0].times)])
-            for one in examples
-            if (first := _first_pass(one, fitted["first"]))
-        ]
-        fitted["second"] = _network("second", (one[2:] for one in passes), seed)
-        fitted["quality"] = _network(
-            "quality", filter(None, (_beat_rows(*p) for p in passes)), seed
-        )
+    fitted["polarity"] = _network("polarity", map(_polarity_rows, examples), seed)
+    fitted["first"] = _network("first", ((one.inputs, one.labels) for one in examples), seed)
+    passes = [
+        (one, *second, one.labels[one.candidates.times.searchsorted(second[0].times)])
+        for one in examples
+        if (second := _second_pass_inputs(one, fitted["first"]))
+    ]
+    fitted["second"] = _network("second", (one[2:] for one in passes), seed)
+    beats = (_beat_rows(*one, fitted["second"]) for one in passes)
+    fitted["quality"] = _network("quality", filter(None, beats), seed)
     return fitted
 
 
-def _first_pass(one: Example, network: Network) -> tuple[survey.Survey, np.ndarray] | None:
-    odds, pulse = networks.judge(network, one.traits), one.pulse
-    if not len(hopeful := np.flatnonzero(odds > survey.HOPELESS)):
+def _second_pass_inputs(
+    one: Example, network: Network
+) -> tuple[second_pass.ScoredCandidates, np.ndarray] | None:
+    log_odds, pulse = forward_pass(one.inputs, network), one.pulse
+    if not len(kept := np.flatnonzero(log_odds > second_pass.MIN_LOG_ODDS)):
         return None
-    about = pulse.sharp, pulse.slope.rate, pulse.prime, UPRIGHT.ensemble_size
-    return survey.weigh(one.candidates, one.traits, odds, hopeful, *about)
+    about = pulse.smooth_slope, pulse.slope.rate, pulse.prime, UPRIGHT.ensemble_size
+    return second_pass.second_pass_inputs(one.candidates, one.inputs, log_odds, kept, *about)
 
 
 def _polarity_rows(one: Example) -> tuple[np.ndarray, np.ndarray]:
     """A block is an upright pulse if its steepest rise is a true beat; turned over, it is none."""
     rate, times = one.pulse.slope.rate, one.candidates.times
-    places, traits = polarity.describe(one.pulse.sharp, rate)
+    places, inputs = polarity.polarity_inputs(one.pulse.smooth_slope, rate)
     nearest = closest(places, times)
     upright = one.labels[nearest] * (np.abs(times[nearest] - places) < 0.06 * rate)
-    upright[upright < labels.SOUND_SHARE] = 0
+    upright[upright < labels.CORRECT_SHARE] = 0
     upright[len(places) // 2 :] = 0 * upright[: len(places) // 2]
-    return traits, upright
+    return inputs, upright
 
 
 def _beat_rows(
-    one: Example, found: survey.Survey, traits: np.ndarray, true: np.ndarray
+    one: Example,
+    found: second_pass.ScoredCandidates,
+    inputs: np.ndarray,
+    true: np.ndarray,
+    network: Network,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    found, slope = (
-        found._replace(odds=networks.judge(networks.shipped()["second"], traits)),
-        one.pulse.slope,
-    )
-    if not len(path := survey.choose(found.times, found.odds, found.cycles, slope.rate)):
+    found, slope = found._replace(log_odds=forward_pass(inputs, network)), one.pulse.slope
+    path = second_pass.choose_beats(found.times, found.log_odds, found.cycles, slope.rate)
+    if not len(path):
         return None
     times = slope.seconds(found.times[path])
-    sound = labels.of_beats(one.case, times, true[path], one.pulse.screened.gaps)
-    return quality.describe(found, path, slope.rate), sound
+    correct = labels.of_beats(one.case, times, true[path], one.pulse.screened.gaps)
+    return quality.quality_inputs(found, path, slope.rate), correct
 
 
 def _network(name: str, parts: Iterable[tuple[np.ndarray, np.ndarray]], seed: int) -> Network:
@@ -141,7 +143,7 @@ def network_of(
     decay: float = 0.02,
 ) -> Network:
     """From pairs of traits and labels."""
-    known = [(traits.T[~np.isnan(said)], said[~np.isnan(said)]) for traits, said in parts]
+    known = [(rows.T[~np.isnan(said)], said[~np.isnan(said)]) for rows, said in parts]
     inputs, targets = (np.concatenate(column) for column in zip(*known, strict=True))
     mean, spread = inputs.mean(axis=0, dtype=np.float64), inputs[::7].std(axis=0) + 1e-3
     inputs -= mean.astype(np.float32)

@@ -15,7 +15,7 @@ from tests.helpers import results_of
 
 def test_measures_by_hand():
     found, truth = np.array([1.004, 2.03, 2.5, 4.0, 9.0]), np.array([1.0, 2.0, 3.0, 4.0, 8.0])
-    figures = scoring.figures(
+    figures = scoring.metrics(
         scoring.detection(found, truth, np.array([[8.5, 9.5], [7.0, 8.7]]), 0.05)[0]
     )
     expected = {"true": 3, "false": 1, "missed": 1, "precision": 0.75, "recall": 0.75, "f1": 0.75}
@@ -32,7 +32,7 @@ def test_measures_by_hand():
 def test_intervals_by_hand():
     r_peaks = np.cumsum([1, 0.8, 0.9, 1.0, 0.7, 2.0])
     pulses = r_peaks + np.array([0, 0.01, 0, 0.02, 0, 0])
-    figures = scoring.figures(scoring.intervals(pulses, r_peaks, np.empty((0, 2)))[0])
+    figures = scoring.metrics(scoring.intervals(pulses, r_peaks, np.empty((0, 2)))[0])
     assert (figures["ibi_mae_ms"], figures["ibi_valid"]) == pytest.approx((15, 1))
     assert figures["ibi_correlation"] == pytest.approx(
         np.corrcoef(np.diff(r_peaks)[:4], np.diff(pulses)[:4])[0, 1]

@@ -11,7 +11,7 @@ import wfdb
 import bsdtw_dask
 from benchmarks import studies
 from bsdtw_dask import InputError, query, simulate
-from bsdtw_dask.readers.study.own_tables import own_table
+from bsdtw_dask.readers.study.user_tables import read_user_table
 from tests.helpers import assert_same_beats, ecg, f1, results_of
 
 FS = 125
@@ -209,4 +209,4 @@ def test_real_r_peaks_and_breathing(data):
 @pytest.mark.parametrize("cell", ["1200.25", "1200,25", "1,200.25", "1.200,25", "1\xa0200,25"])
 def test_a_number_in_ones_own_table_is_a_number_however_it_is_spelt(tmp_path, cell):
     (tmp_path / "doses.csv").write_text(f"subject;dose\na;{cell}\nb;3\n", encoding="utf-8")
-    assert own_table(tmp_path / "doses.csv")["dose"].to_pylist() == [1200.25, 3]
+    assert read_user_table(tmp_path / "doses.csv")["dose"].to_pylist() == [1200.25, 3]

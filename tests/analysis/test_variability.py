@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.analysis.windowing.variability import Windowing, summarise
+from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
 
 
 def beats_of(intervals):
@@ -29,7 +29,7 @@ def first_window(beats, **options):
     windowing = Windowing(**options)
     return {
         name: values[0]
-        for name, values in summarise(beats, windowing.seconds, windowing, True).items()
+        for name, values in hrv_measures(beats, windowing.seconds, windowing, True).items()
     }
 
 

@@ -22,7 +22,7 @@ from hypothesis.stateful import (
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.cli.writing_stores import prepare
+from bsdtw_dask.cli.writing_stores import prepare_run
 from bsdtw_dask.dataflow.detecting import execute
 from bsdtw_dask.storage import editions, feature_arrays, lock
 from bsdtw_dask.storage.location import Location
@@ -80,7 +80,7 @@ class History(RuleBasedStateMachine):
 
     def run(self, name, metadata=None, refresh=False):
         options = {"fs": None, "channel": (), "signal": None, "refresh": refresh}
-        source, job = prepare([str(self.folder / f"{name}.npz")], metadata=metadata, **options)
+        source, job = prepare_run([str(self.folder / f"{name}.npz")], metadata=metadata, **options)
         assert not execute(source, Location.of(self.store), job).problems
 
     def change(self, action, seeds, ages, kill):

@@ -123,9 +123,9 @@ def test_the_accessor_labels_beats_and_never_holds_a_whole_signal(monkeypatch):
         "time": pd.date_range("2020", periods=180_000, freq="20ms"),
     }
     array = xr.DataArray(signals, coordinates, ("subject", "time")).chunk(subject=1, time=20_000)
-    sizes, call = [], accessor._Job.__call__
+    sizes, call = [], accessor._EpochsTask.__call__
     monkeypatch.setattr(
-        accessor._Job,
+        accessor._EpochsTask,
         "__call__",
         lambda job, stretch, way: sizes.append(len(stretch)) or call(job, stretch, way),
     )

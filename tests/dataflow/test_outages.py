@@ -31,7 +31,7 @@ from tests.helpers import wait_until, write_recordings
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(remote, "PAUSES", (0.01,) * 4)
-    monkeypatch.setattr(health, "LOOK_SECONDS", 0.05)
+    monkeypatch.setattr(health, "CHECK_SECONDS", 0.05)
     for name in [name for name in os.environ if "proxy" in name.lower()]:
         monkeypatch.delenv(name)
 
@@ -182,7 +182,7 @@ def test_an_adaptive_cluster_scales_up(bare):
 @pytest.mark.parametrize("fault", ["paused", "gone", "small", "scheduler"])
 def test_a_run_that_cannot_progress_says_why(bare, monkeypatch, fault):
     monkeypatch.setattr(health, "PAUSED_SECONDS", 0.3)
-    monkeypatch.setattr(health, "DESERTED_SECONDS", 0.3)
+    monkeypatch.setattr(health, "NO_WORKERS_SECONDS", 0.3)
     bare.scale(1)
     next(results := execution.run("Napping", nap, [[0.05]] * 400))
     (worker,), (state,) = bare.workers.values(), bare.scheduler.workers.values()
@@ -204,7 +204,7 @@ def test_a_run_that_cannot_progress_says_why(bare, monkeypatch, fault):
 def test_code_is_not_sent_to_another_python(bare, monkeypatch):
     bare.scale(1)
     monkeypatch.setattr(
-        health.Health,
+        health.ClusterMonitor,
         "_ask",
         lambda _, workers, call, *more: [
             (worker, call(*more) if more else ("3", "99", "0")) for worker in workers

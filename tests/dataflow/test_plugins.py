@@ -102,7 +102,7 @@ def site(tmp_path_factory):
 def installed(site, monkeypatch):
     def forget():
         plugins.installed.cache_clear()
-        registry.plugged_in.cache_clear()
+        registry.plugin_readers.cache_clear()
 
     monkeypatch.syspath_prepend(site)
     forget()

@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 
-from bsdtw_dask.kernels import bundles, dtw, weighted
+from bsdtw_dask.kernels.dtw import bundles, warping, weighted
 from bsdtw_dask.kernels.jit import OPTIONS
 from bsdtw_dask.kernels.lanes import LANES
 from tests import naive
@@ -18,7 +18,7 @@ def noise(*shape, seed=0):
 @pytest.mark.parametrize("endings", [1, 4])
 def test_spring(endings):
     streams, templates = noise(2, 15, LANES), noise(2, 7, LANES, seed=1)
-    found = dtw.spring(streams, templates, endings)
+    found = warping.spring(streams, templates, endings)
     for bundle, lane in np.ndindex(found.shape):
         costs = naive.dtw_costs(
             streams[bundle, :, lane], templates[bundle, :, lane], free_start=True
@@ -29,7 +29,7 @@ def test_spring(endings):
 @pytest.mark.parametrize(("radius", "traced"), [(0, 12), (2, 12), (3, 5), (12, 12)])
 def test_align(radius, traced):
     cycles, templates = noise(2, 12, LANES), noise(2, 12, LANES, seed=1)
-    costs, paths = dtw.align(cycles, templates, radius, traced)
+    costs, paths = warping.align(cycles, templates, radius, traced)
     for bundle, lane in np.ndindex(costs.shape):
         pair = cycles[bundle, :, lane], templates[bundle, :, lane]
         assert 12 * costs[bundle, lane] == pytest.approx(
@@ -44,7 +44,7 @@ def test_align(radius, traced):
 def test_barycentre():
     cycles, start = noise(12, LANES), noise(12, seed=1)
     expected = naive.barycentre(cycles.T[:9], start, 3, 2)
-    np.testing.assert_allclose(dtw.barycentre(cycles, 9, start, 3, 2), expected, atol=1e-5)
+    np.testing.assert_allclose(warping.barycentre(cycles, 9, start, 3, 2), expected, atol=1e-5)
 
 
 def test_prefix_costs():
@@ -54,7 +54,9 @@ def test_prefix_costs():
         for s, t in zip(streams.T, templates.T, strict=True)
     ]
     np.testing.assert_allclose(
-        dtw.prefix_costs(streams, templates, 4), np.min(np.array(ends)[:, 3:], axis=1), rtol=1e-5
+        warping.prefix_costs(streams, templates, 4),
+        np.min(np.array(ends)[:, 3:], axis=1),
+        rtol=1e-5,
     )
 
 
@@ -64,7 +66,7 @@ def test_spring_matches_reports_the_best_match_of_each_occurrence():
         np.r_[20, 20, np.repeat(template, repeats), 20] + noise(3 + np.sum(repeats), seed=1) / 9
         for repeats in ([1] * 5, [1, 2, 1, 3, 1])
     ]
-    spans, costs = dtw.spring_matches(np.concatenate(pieces, dtype=np.float32), template, 5.0)
+    spans, costs = warping.spring_matches(np.concatenate(pieces, dtype=np.float32), template, 5.0)
     first, second = (naive.best_subsequence(piece, template) for piece in pieces)
     assert spans.tolist() == [list(first[1:]), [index + len(pieces[0]) for index in second[1:]]]
     np.testing.assert_allclose(costs, [first[0], second[0]], rtol=1e-4)
@@ -96,13 +98,13 @@ def test_silence():
     cycles, shares = noise(2, 9, LANES), np.append(np.linspace(0, 1.2, 39), np.nan)
     expected = cycles.transpose(0, 2, 1).reshape(-1, 9).copy()
     expected[:40][np.linspace(0, 1, 9) > shares[:, None]] = 0
-    assert (bundles.silence(cycles, shares).transpose(0, 2, 1).reshape(-1, 9) == expected).all()
+    assert (bundles.zero_tails(cycles, shares).transpose(0, 2, 1).reshape(-1, 9) == expected).all()
 
 
 def test_cut_standardise_deal_and_follow():
     signal, random = noise(200), np.random.default_rng(0)
     starts, lengths = random.uniform(-20, 190, 40), random.uniform(5, 40, 40)
-    cut = bundles.cut(signal, starts, lengths, 9)
+    cut = bundles.resample_cycles(signal, starts, lengths, 9)
     expected = np.interp(np.linspace(starts, starts + lengths, 9).T, np.arange(200), signal, 0, 0)
     rows = cut.transpose(0, 2, 1).reshape(-1, 9)
     np.testing.assert_allclose(rows[:40], expected, atol=1e-5)
@@ -110,7 +112,7 @@ def test_cut_standardise_deal_and_follow():
 
     marks = random.uniform(0, 8, 40)
     np.testing.assert_allclose(
-        bundles.follow(cut, marks),
+        bundles.warp_points(cut, marks),
         [np.interp(m, range(9), r) for m, r in zip(marks, rows, strict=False)],
         atol=1e-6,
     )
@@ -121,17 +123,17 @@ def test_cut_standardise_deal_and_follow():
 
     templates, choices = noise(3, 9), random.integers(3, size=40)
     assert (
-        bundles.deal(templates, choices).transpose(0, 2, 1).reshape(-1, 9)[:40]
+        bundles.bundle_templates(templates, choices).transpose(0, 2, 1).reshape(-1, 9)[:40]
         == templates[choices]
     ).all()
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-@pytest.mark.parametrize(("kernel", "more"), [(dtw.spring, (1,)), (dtw.align, (1, 0))])
+@pytest.mark.parametrize(("kernel", "more"), [(warping.spring, (1,)), (warping.align, (1, 0))])
 def test_the_dtw_loops_compile_to_vector_instructions(kernel, more):
     fresh = numba.njit(kernel.__wrapped__, **OPTIONS)  # cached code cannot be inspected
     fresh(noise(1, 4, LANES), noise(1, 4, LANES), *more)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert re.search(r"minps", assembly)
     assert re.search(r"mulps", assembly)
-    assert "minss" not in assembly or kernel is dtw.align  # tracing a path back is scalar
+    assert "minss" not in assembly or kernel is warping.align  # tracing a path back is scalar

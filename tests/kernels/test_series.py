@@ -2,17 +2,9 @@ import numpy as np
 import pytest
 from scipy.signal import savgol_coeffs
 
-from bsdtw_dask.kernels import (
-    candidates,
-    envelopes,
-    filters,
-    greedy,
-    landmarks,
-    screening,
-    series,
-    spectrum,
-)
-from bsdtw_dask.methods.steps.qrs import RHYTHM
+from bsdtw_dask.kernels.beats import candidates, greedy, landmarks
+from bsdtw_dask.kernels.signal import envelopes, filters, screening, series, spectrum
+from bsdtw_dask.methods.steps.qrs import PATH_COSTS
 from bsdtw_dask.methods.templates.model_pulse import draw
 from tests import naive
 
@@ -60,7 +52,7 @@ def test_autocorrelations_and_their_first_strong_peak(noise):
 def test_interpolation(noise, random):
     places = random.uniform(-5, 305, 50)
     np.testing.assert_allclose(
-        series.read_at(noise, places), np.interp(places, range(300), noise), atol=1e-6
+        series.linear_at(noise, places), np.interp(places, range(300), noise), atol=1e-6
     )
     places = np.array([1.25, 7.5, np.nan])
     np.testing.assert_allclose(series.cubic_at(np.arange(10.0) ** 2, places), places**2)
@@ -69,7 +61,7 @@ def test_interpolation(noise, random):
 def test_peaks(noise):
     expected = naive.peaks(noise)
     np.testing.assert_allclose(
-        candidates.upstrokes(noise)[0], [place for _, place in expected], atol=1e-6
+        candidates.find_upstrokes(noise)[0], [place for _, place in expected], atol=1e-6
     )
     np.testing.assert_allclose(
         envelopes.positive_peaks(noise.astype(float))[0], [place for _, place in expected]
@@ -100,8 +92,10 @@ def test_best_path(seed, cycle):
         random.normal(1, 1.5, 10),
         random.normal(0, 0.5, 10),
     )
-    found = candidates.best_path(times, rewards, strengths, np.full(10, cycle), np.ones(10), RHYTHM)
-    assert found.tolist() == naive.best_path(times, rewards, strengths, cycle, RHYTHM)
+    found = candidates.best_path(
+        times, rewards, strengths, np.full(10, cycle), np.ones(10), PATH_COSTS
+    )
+    assert found.tolist() == naive.best_path(times, rewards, strengths, cycle, PATH_COSTS)
 
 
 def test_greedy_cycles(random):
@@ -139,7 +133,7 @@ def test_uneven_powers(random):
         0.04 + 0.002 * np.arange(50),
     )
     expected = np.abs(np.exp(2j * np.pi * np.outer(frequencies, times)) @ values) ** 2
-    np.testing.assert_allclose(spectrum.uneven_powers(times, values, 0.04, 0.002, 50), expected)
+    np.testing.assert_allclose(spectrum.periodogram(times, values, 0.04, 0.002, 50), expected)
 
 
 def test_steps_and_runs(random):
@@ -149,7 +143,7 @@ def test_steps_and_runs(random):
     assert screening.constant_runs(samples, 7).tolist() == naive.constant_runs(samples, 7)
     blocks = np.split(np.abs(steps), range(50, len(steps), 50))
     expected = [[b.max() for b in blocks], [min(b[b > 0], default=0) for b in blocks]]
-    assert [sizes.tolist() for sizes in screening.step_sizes(steps, 50)] == expected
+    assert [sizes.tolist() for sizes in screening.diff_extremes(steps, 50)] == expected
 
 
 def test_spikes_are_marked_and_bridged():
@@ -157,7 +151,7 @@ def test_spikes_are_marked_and_bridged():
     marks = np.zeros(len(steps), np.uint8)
     screening.mark_spikes(steps, 0, len(steps), 2.0, 10.0, 4, marks)
     assert np.flatnonzero(marks).tolist() == [2, 3, 4]
-    screening.bridge(steps, np.array([[2, 5], [7, 12]]), 3)
+    screening.bridge_gaps(steps, np.array([[2, 5], [7, 12]]), 3)
     assert steps.tolist() == [1, 1, 1, 1, 1, 1, 3, 0, 0, 0, 0, 0, 1]
 
 
@@ -168,7 +162,7 @@ def test_landmark_kernels_find_the_turning_points_of_a_drawn_pulse():
     )
     level = draw(knots, heights, np.arange(261) - 0.5)
     slope, limit = np.diff(level).astype(np.float32), np.array([250.0])
-    steepest = landmarks.steepest(slope, np.array([57.0]), 8)
+    steepest = landmarks.steepest_points(slope, np.array([57.0]), 8)
     peak = landmarks.systolic_peaks(slope, steepest, limit)
     found = [
         steepest,
@@ -178,7 +172,7 @@ def test_landmark_kernels_find_the_turning_points_of_a_drawn_pulse():
     ]
     found += list(landmarks.diastolic_waves(slope, steepest, peak, np.array([120.0]), limit, 20.0))
     np.testing.assert_allclose(np.ravel(found), [60.45, 40.3, 80.6, 80.6, 130.2, 150.7], atol=0.6)
-    pressures = landmarks.pressures(level, np.array([40.0]), peak, np.array([255.0]))
+    pressures = landmarks.beat_pressures(level, np.array([40.0]), peak, np.array([255.0]))
     np.testing.assert_allclose(
         pressures.ravel(), [level.max(), level[:80].min(), level[40:255].mean()]
     )

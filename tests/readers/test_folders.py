@@ -4,7 +4,7 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.readers.channels import NothingSelected, Offered, Selection, kind_of
+from bsdtw_dask.readers.channels import ChannelInfo, NothingSelected, Selection, kind_of
 from tests.helpers import write_recordings
 
 CLEAN = "subject,age,ward,weight\nr000,61,Süd,70.5\nr001,,Nord,82.25\n"
@@ -80,8 +80,8 @@ def test_segments_signal_files_and_numerics_are_not_recordings(tmp_path):
 )
 def test_choosing_channels(names, channel, signal, expected):
     offered = [
-        *(Offered(name, 125, kind_of(name)) for name in names),
-        Offered("PLETH slow", 1, "ppg"),
+        *(ChannelInfo(name, 125, kind_of(name)) for name in names),
+        ChannelInfo("PLETH slow", 1, "ppg"),
     ]
     selection = Selection.of(channel, signal, pulses_only=True)
     if isinstance(expected, str):
@@ -209,7 +209,7 @@ def test_keys_by_other_names_and_spellings(tmp_path, key):
 
 
 def test_a_later_sheet_with_a_format_on_its_last_cell(join, tmp_path, monkeypatch):
-    monkeypatch.setattr("bsdtw_dask.readers.study.spreadsheets.MOST_CELLS", 20_000)
+    monkeypatch.setattr("bsdtw_dask.readers.study.spreadsheets.MAX_CELLS", 20_000)
     workbook = openpyxl.Workbook()
     workbook.active.append(["Notes"])
     (sheet := workbook.create_sheet()).append(["subject", "age"])

@@ -4,7 +4,7 @@ import shutil
 import pytest
 from selenium import webdriver
 
-from bsdtw_dask.cli.writing_stores import prepare
+from bsdtw_dask.cli.writing_stores import prepare_run
 from bsdtw_dask.dataflow.detecting import execute
 from bsdtw_dask.storage.location import Location
 
@@ -36,7 +36,7 @@ def chromium():
 def icu(data, tmp_path_factory):
     """A run on ICU files: one with a dead arterial line, a sound one, and a noisy one."""
     files = [str(data / "icu_alarms" / f"{name}.hea") for name in (100, 113, 135)]
-    source, job = prepare(files, fs=None, channel=(), signal=None, metadata=None)
+    source, job = prepare_run(files, fs=None, channel=(), signal=None, metadata=None)
     execute(source, Location.of(store := tmp_path_factory.mktemp("icu") / "r.zarr"), job)
     return store
 

@@ -14,19 +14,19 @@ from selenium.webdriver.support.select import Select
 import bsdtw_dask
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.storage import signals
-from bsdtw_dask.ui import viewer
-from bsdtw_dask.ui.library import Library
+from bsdtw_dask.ui.viewer import server as viewer
+from bsdtw_dask.ui.viewer.recording_list import RecordingList
 from tests.helpers import wait_until, write_recordings
 
 
 @pytest.fixture
-def library():
-    return Library()
+def recording_list():
+    return RecordingList()
 
 
 @pytest.fixture
-def server(library):
-    with viewer.Viewer(library, 0, {"live": False}) as started:
+def server(recording_list):
+    with viewer.Viewer(recording_list, 0, {"live": False}) as started:
         threading.Thread(target=started.serve_forever, args=[0.02], daemon=True).start()
         yield started
         started.shutdown()
@@ -79,8 +79,8 @@ def place(page):
     return page.driver.execute_script("return [place.start, place.seconds]")
 
 
-def test_moving_about_in_icu_recordings(library, server, icu, page):
-    library.add(str(icu))
+def test_moving_about_in_icu_recordings(recording_list, server, icu, page):
+    recording_list.add(str(icu))
     page.driver.get(server.url + "#recording=113&start=100&seconds=10")
     shows(page, "0:01:40 of 0:05:")
     channels = page.driver.execute_script("return place.about.channels.map(c => [c.name, c.units])")
@@ -121,8 +121,8 @@ def test_moving_about_in_icu_recordings(library, server, icu, page):
     assert (status, pd.read_csv(io.BytesIO(body)).shape) == (200, (count, 20 + 865))
 
 
-def test_one_key_goes_through_the_doubts(library, server, icu, page):
-    library.add(str(icu))
+def test_one_key_goes_through_the_doubts(recording_list, server, icu, page):
+    recording_list.add(str(icu))
     page.driver.get(server.url)
     shows(page, "ABP: hardly any of it is usable", "#message")
     seen, where = [], "return place.chosen && [place.about.name, place.chosen.time]"
@@ -142,8 +142,8 @@ def test_one_key_goes_through_the_doubts(library, server, icu, page):
     wait_until(lambda: [text.split()[0] for text in page.texts("#recordings li")] == ["113", "135"])
 
 
-def test_editing_on_the_page(library, server, icu, tmp_path, page):
-    library.add(str(store := shutil.copytree(icu, tmp_path / "r.zarr")))
+def test_editing_on_the_page(recording_list, server, icu, tmp_path, page):
+    recording_list.add(str(store := shutil.copytree(icu, tmp_path / "r.zarr")))
     chosen = {"recording": "113", "channel": "PLETH", "start": 30, "stop": 40}
     old = bsdtw_dask.select_beats(store, **chosen)
     page.driver.get(server.url + "#recording=113&start=30&seconds=10")
@@ -174,8 +174,8 @@ def test_editing_on_the_page(library, server, icu, tmp_path, page):
     assert page.texts("b") == []
 
 
-def test_an_edit_needs_the_token_and_the_page(library, server, results, tmp_path):
-    library.add(str(store := shutil.copytree(results, tmp_path / "r.zarr")))
+def test_an_edit_needs_the_token_and_the_page(recording_list, server, results, tmp_path):
+    recording_list.add(str(store := shutil.copytree(results, tmp_path / "r.zarr")))
     route = "/edit?action=exclude&start=1&stop=2"
     assert server.url.endswith(server.folder + "/")
     assert request(server, route, b"")[0] == request(server, "/token=guess" + route, b"")[0] == 403
@@ -187,8 +187,8 @@ def test_an_edit_needs_the_token_and_the_page(library, server, results, tmp_path
     assert len(bsdtw_dask.edit(store)) == 1
 
 
-def test_clock_time_and_a_released_frame(library, server, results, page):
-    library.add(str(results))
+def test_clock_time_and_a_released_frame(recording_list, server, results, page):
+    recording_list.add(str(results))
     page.driver.get(server.url + "#recording=subject03&start=445")
     shows(page, "0:07:25 of 0:15:00, at 2024-03-14 10:07:25")
     press(page, " ")
@@ -214,10 +214,10 @@ def test_uploading_a_file_that_needs_a_rate(server, tmp_path, page):
     wait_until(lambda: len(drawn(page, "lane0.marks", "x")) > 45)
 
 
-def test_a_live_source_is_followed(library, server, tmp_path, page):
+def test_a_live_source_is_followed(recording_list, server, tmp_path, page):
     lines = [f"{value}\n" for value in bsdtw_dask.simulate(40, 50).samples]
     (file := tmp_path / "live.txt").write_text("".join(lines[:1000]))
-    library.add_live(file, 50, Selection())
+    recording_list.add_live(file, 50, Selection())
     server.defaults["live"] = True
     page.driver.get(server.url)
     shows(page, "0:00:10 of 0:00:20 so far")
@@ -230,13 +230,13 @@ def test_a_live_source_is_followed(library, server, tmp_path, page):
 
 
 @pytest.mark.parametrize("stored", [True, False])
-def test_no_view_loses_a_spike(library, tmp_path, monkeypatch, stored):
+def test_no_view_loses_a_spike(recording_list, tmp_path, monkeypatch, stored):
     samples = np.tile(bsdtw_dask.simulate(600, 25).samples.round(2), 150)
     samples[1_234_567], samples[600_000:700_000] = 99, np.nan
     np.savez(tmp_path / "a.npz", fs=25, PLETH=samples)
     bsdtw_dask.ingest(tmp_path / "a.npz", tmp_path / "c.zarr")
-    library.add(str(tmp_path / "c.zarr"))
-    (track,) = library.tracks(0, None)
+    recording_list.add(str(tmp_path / "c.zarr"))
+    (track,) = recording_list.tracks(0, None)
     if not stored:
         next(tmp_path.rglob("outline")).unlink()
     for seconds in 4.0 ** np.arange(10):
@@ -245,10 +245,12 @@ def test_no_view_loses_a_spike(library, tmp_path, monkeypatch, stored):
         assert (np.nanmax(values), len(values) < 12_500) == (99, True)
     assert np.isnan(values).mean() == pytest.approx(1 / 22.5, abs=0.002)
     monkeypatch.delattr(signals, "read_chunk")
-    assert np.nanmax(library.tracks(0, None)[0].curve(0, 90_000, 6000)[2]) == 99
+    assert np.nanmax(recording_list.tracks(0, None)[0].curve(0, 90_000, 6000)[2]) == 99
 
 
-def test_a_long_recording_is_read_only_where_it_is_shown(library, server, tmp_path, monkeypatch):
+def test_a_long_recording_is_read_only_where_it_is_shown(
+    recording_list, server, tmp_path, monkeypatch
+):
     monkeypatch.setattr(signals, "CHUNK", 50_000)
     files = write_recordings(tmp_path / "files", 1, seconds=12 * 3600, fs=25)
     bsdtw_dask.ingest(files, tmp_path / "c.zarr")
@@ -256,7 +258,7 @@ def test_a_long_recording_is_read_only_where_it_is_shown(library, server, tmp_pa
     monkeypatch.setattr(
         signals, "read_chunk", lambda *given: chunks.append(given[2]) or read(*given)
     )
-    library.add(str(tmp_path / "c.zarr"))
+    recording_list.add(str(tmp_path / "c.zarr"))
     frame = json.loads(request(server, "/frame?start=29995")[1])
     assert len(set(chunks) - {0}) <= 2, "the first chunk settles the polarity"
     times = bsdtw_dask.detect(np.load(files / "r000.npz")["PLETH"], 25).time.values

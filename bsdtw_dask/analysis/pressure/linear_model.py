@@ -23,19 +23,19 @@ FOLDS = 10
 
 
 @dataclass
-class Sums:
+class NormalEquations:
     """All that least squares needs to know of some rows."""
 
     terms: Doubles
     cross: Doubles
 
     @classmethod
-    def of(cls, terms: Doubles, changes: Doubles) -> "Sums":
+    def of(cls, terms: Doubles, changes: Doubles) -> "NormalEquations":
         """From rows of terms, and the changes in pressure since calibration."""
         return cls(terms.T @ terms, terms.T @ changes)
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.terms + other.terms, self.cross + other.cross)
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(self.terms + other.terms, self.cross + other.cross)
 
     def solve(self, ridge: float) -> Doubles:
         """A column of coefficients for each target."""
@@ -48,7 +48,7 @@ class Sums:
         return float((coefficients * (self.terms @ coefficients - 2 * self.cross)).sum())
 
 
-def solve(subjects: Sequence[Sums], regularise: bool) -> tuple[Doubles, float]:
+def solve(subjects: Sequence[NormalEquations], regularise: bool) -> tuple[Doubles, float]:
     """The coefficients, and their ridge: the best for subjects left out in turn, if regularised."""
     folds = [
         sum(subjects[i + FOLDS :: FOLDS], subjects[i]) for i in range(min(FOLDS, len(subjects)))
@@ -91,8 +91,8 @@ def load(model: dict[str, Any] | PathLike) -> tuple[dict[str, Any], Doubles]:
                 term_count(bool(content["beat_features"]), bool(content.get("arrival_time"))),
                 len(TARGETS),
             )
-            sound = coefficients.shape == shape and np.isfinite(coefficients).all()
-            if not (sound and content["warp"] in WARPS and content["signal"] in ("ppg", "ipg")):
+            valid = coefficients.shape == shape and np.isfinite(coefficients).all()
+            if not (valid and content["warp"] in WARPS and content["signal"] in ("ppg", "ipg")):
                 raise ValueError("its values are damaged")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from bsdtw_dask.kernels.dtw import align
+from bsdtw_dask.kernels.dtw.warping import align
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.kernels.lanes import LANES
-from bsdtw_dask.kernels.series import cubic_at
+from bsdtw_dask.kernels.signal.series import cubic_at
 from bsdtw_dask.methods.features.contours import MARGIN_SECONDS, smoothed
 
 POINTS = 100

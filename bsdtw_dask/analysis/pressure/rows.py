@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.pressure import progressive_dtw
-from bsdtw_dask.analysis.summaries import Span
+from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.kernels.jit import Doubles, Indices
 from bsdtw_dask.methods.features import definitions
-from bsdtw_dask.methods.waveform.instants import blocks
+from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
@@ -23,11 +23,11 @@ AVERAGED, HOP = 10, 2
 """Beats in a row of the model, and between rows: an overlap of 80%."""
 LONGEST_ROW = 25.0
 """Seconds. Ten usable beats that span more are not one state of the circulation."""
-FEWEST_PAIRED = 7
-CUFF_REACH = 30.0
+MIN_PAIRED = 7
+CUFF_SECONDS = 30.0
 """Seconds within which a cuff reading describes a row."""
 PLAUSIBLE = {"sbp": (40.0, 280.0), "dbp": (15.0, 180.0)}
-LEAST_PULSE_PRESSURE = 20.0
+MIN_PULSE_PRESSURE = 20.0
 """Below this an arterial line is damped, or open to air."""
 BLOCK_SECONDS = 1800.0
 BEAT_FEATURES = (
@@ -45,17 +45,17 @@ BEAT_FEATURES = (
 
 
 @dataclass(frozen=True)
-class Case:
+class PressureChannel:
     """A pulse channel, and where its reference pressures are."""
 
-    span: Span
+    span: SeriesRange
     channel: ChannelEntry
-    arterial: Span | None
+    arterial: SeriesRange | None
     cuff: Doubles | None
     """Rows of time and `TARGETS`."""
 
 
-class Rows(NamedTuple):
+class ModelRows(NamedTuple):
     """The rows from a case's calibration on. The first is the calibration."""
 
     times: Doubles
@@ -78,16 +78,16 @@ def term_count(beat_features: bool, arrival_time: bool) -> int:
     )
 
 
-def rows_of(
+def model_rows(
     reader: BeatReader,
     cohort: Location,
-    case: Case,
+    case: PressureChannel,
     warps: tuple[str, ...],
     beat_features: bool,
     arrival_time: bool,
-) -> Rows | None:
+) -> ModelRows | None:
     """None if no ten usable beats have a reference to calibrate on."""
-    names = [*definitions.NEEDED, "quality", *["arrival_time"] * arrival_time]
+    names = [*definitions.NEEDED_COLUMNS, "quality", *["arrival_time"] * arrival_time]
     beats = reader.read(names, case.span.first, case.span.stop)
     usable = (beats["quality"] >= USABLE_QUALITY) & (beats["end"] > beats["onset"])
     if arrival_time:
@@ -114,7 +114,7 @@ def rows_of(
     ).mean(axis=0)
     cycle = float((ends - onsets)[groups[start]].mean())
     deviations = {warp: np.empty((len(onsets), progressive_dtw.SAMPLED_POINTS)) for warp in warps}
-    for block in blocks(onsets, BLOCK_SECONDS):
+    for block in split_by_time(onsets, BLOCK_SECONDS):
         pulses = progressive_dtw.cut_pulses(read, fs, onsets[block], ends[block])
         for warp, values in deviations.items():
             values[block] = progressive_dtw.deviations(
@@ -132,7 +132,7 @@ def rows_of(
             ]
         )
         terms[warp] = np.nan_to_num(rows - rows[0])
-    return Rows(times[start:], terms, pressures[start:])
+    return ModelRows(times[start:], terms, pressures[start:])
 
 
 def _averaged(values: Doubles, groups: Indices) -> Doubles:
@@ -140,33 +140,37 @@ def _averaged(values: Doubles, groups: Indices) -> Doubles:
 
 
 def _beat_terms(read: SignalReader, fs: float, beats: Columns) -> Doubles:
-    declared = {feature.name: feature for feature in definitions.members_of(definitions.FAMILIES)}
-    values = definitions.measure(read, fs, beats, [declared[name] for name in BEAT_FEATURES])
+    declared = {feature.name: feature for feature in definitions.features_in(definitions.FAMILIES)}
+    values = definitions.measure_features(
+        read, fs, beats, [declared[name] for name in BEAT_FEATURES]
+    )
     return np.log(np.where(np.abs(values) > 0, np.abs(values), np.nan).T.astype(np.float64))
 
 
 def _from_cuff(cuff: Doubles, times: Doubles) -> Doubles:
     pressures = np.full((len(times), len(TARGETS)), np.nan)
-    rows, readings = scoring.pair(times, cuff[:, 0], CUFF_REACH)
+    rows, readings = scoring.pair(times, cuff[:, 0], CUFF_SECONDS)
     pressures[rows] = cuff[readings, 1:]
     return pressures
 
 
-def _from_line(reader: BeatReader, case: Case, beats: Columns, groups: Indices) -> Doubles:
+def _from_line(
+    reader: BeatReader, case: PressureChannel, beats: Columns, groups: Indices
+) -> Doubles:
     """Each pulse takes the pressures of the arterial beat that the same heartbeat raised."""
     assert case.arterial
     line = reader.read(["time", "quality", *TARGETS], case.arterial.first, case.arterial.stop)
-    sound = (line["quality"] >= USABLE_QUALITY) & ~np.isnan(line["map"])
-    sound &= line["sbp"] - line["dbp"] >= LEAST_PULSE_PRESSURE
+    valid = (line["quality"] >= USABLE_QUALITY) & ~np.isnan(line["map"])
+    valid &= line["sbp"] - line["dbp"] >= MIN_PULSE_PRESSURE
     for name, (lowest, highest) in PLAUSIBLE.items():
-        sound &= (line[name] >= lowest) & (line[name] <= highest)
-    arrivals = line["time"][sound]
+        valid &= (line[name] >= lowest) & (line[name] <= highest)
+    arrivals = line["time"][valid]
     arrivals = arrivals + scoring.delay(beats["time"], arrivals, earliest=-0.3)
     pulses, partners = scoring.pair(beats["time"], arrivals, scoring.HEARTBEAT_TOLERANCE)
     values = np.zeros((len(beats["time"]), 1 + len(TARGETS)))
-    values[pulses] = np.column_stack([np.ones(sound.sum()), *(line[n][sound] for n in TARGETS)])[
+    values[pulses] = np.column_stack([np.ones(valid.sum()), *(line[n][valid] for n in TARGETS)])[
         partners
     ]
     means = _averaged(values, groups)
-    paired = np.where(means[:, :1] * AVERAGED > FEWEST_PAIRED - 0.5, means[:, :1], np.nan)
+    paired = np.where(means[:, :1] * AVERAGED > MIN_PAIRED - 0.5, means[:, :1], np.nan)
     return means[:, 1:] / paired

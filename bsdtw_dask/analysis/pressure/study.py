@@ -11,11 +11,11 @@ import numpy as np
 
 from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.pressure import linear_model
-from bsdtw_dask.analysis.pressure.linear_model import NOTICE, Sums
-from bsdtw_dask.analysis.pressure.rows import TARGETS, Case, Rows, rows_of
+from bsdtw_dask.analysis.pressure.linear_model import NOTICE, NormalEquations
+from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChannel, model_rows
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.errors import InputError, no_such
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import WARPS
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
@@ -32,7 +32,7 @@ BASELINE = "hold_calibration"
 MOVED = 10.0
 """mmHg from the calibration, beyond which holding its value is no longer good enough."""
 TASK_BEATS = 4000
-PLOTTED = 20_000
+MAX_PLOTTED = 20_000
 _UNCALIBRATED = (
     "no PPG or IPG channel has ten usable beats with a pressure to calibrate on; "
     "give recordings with an arterial line, or cuff readings with --cuff"
@@ -63,7 +63,7 @@ def fit_pressure(
         The model, ready for `json.dump`.
     """
     if warp not in WARPS:
-        raise no_such("warp", warp, WARPS, "pressure")
+        raise unknown_name_error("warp", warp, WARPS, "pressure")
     study = _Study.of(results, cuff, (warp,), beat_features, arrival_time)
     subjects = [sums[warp] for sums in study.sums().values()]
     coefficients, ridge = linear_model.solve(subjects, regularise)
@@ -141,12 +141,12 @@ def evaluate_pressure(
         )
     study.cases = [case for case in study.cases if study.subject(case) in sums]
 
-    def left_out(case: Case) -> tuple[list[Doubles], int]:
+    def left_out(case: PressureChannel) -> tuple[list[Doubles], int]:
         others = [one for subject, one in sums.items() if subject != study.subject(case)]
         models = [
             linear_model.solve([one[warp] for one in others], regularise)[0] for warp in WARPS
         ]
-        return models, max(PLOTTED // len(study.cases), 1)
+        return models, max(MAX_PLOTTED // len(study.cases), 1)
 
     moments, samples = zip(
         *(one for _, one in study.map("Scoring pressure", _errors, left_out, quiet=True)),
@@ -172,7 +172,7 @@ def evaluate_pressure(
 @dataclass
 class _Study:
     store: Reviewed
-    cases: list[Case]
+    cases: list[PressureChannel]
     signal: str
     warps: tuple[str, ...]
     beat_features: bool
@@ -194,20 +194,23 @@ class _Study:
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
         readings = {} if cuff is None else _cuff_readings(Location.of(cuff))
         names, kinds = store["recording"].tolist(), store["signal"].tolist()
-        if strays := sorted(readings.keys() - set(names)):
+        if unknown := sorted(readings.keys() - set(names)):
             logger.warning(
                 "%s: %d recordings are not in the cohort: %s",
                 cuff,
-                len(strays),
-                ", ".join(strays[:10]),
+                len(unknown),
+                ", ".join(unknown[:10]),
             )
         signal = signal or ("ppg" if "ppg" in kinds else "ipg")
         spans = sorted(
-            summaries.spans_of(store, store.find()), key=lambda s: store["usable_seconds"][s.series]
+            summaries.series_ranges(store, store.find()),
+            key=lambda s: store["usable_seconds"][s.series],
         )
         lines = {names[span.series]: span for span in spans if kinds[span.series] == "abp"}
         cases = [
-            Case(span, store.channels(span.series)[0], lines.get(name), readings.get(name))
+            PressureChannel(
+                span, store.channels(span.series)[0], lines.get(name), readings.get(name)
+            )
             for span in sorted(spans)
             if kinds[span.series] == signal
             and ((name := names[span.series]) in lines or name in readings)
@@ -216,20 +219,20 @@ class _Study:
             raise InputError(_UNCALIBRATED)
         return cls(store, cases, signal, warps, beat_features, arrival_time)
 
-    def subject(self, case: Case) -> str:
+    def subject(self, case: PressureChannel) -> str:
         return str(self.store["subject"][case.span.series])
 
     def map(
         self,
         stage: str,
-        function: Callable[[Rows, Any], Result],
-        argument: Callable[[Case], Any],
+        function: Callable[[ModelRows, Any], Result],
+        argument: Callable[[PressureChannel], Any],
         quiet: bool = False,
-    ) -> Iterator[tuple[Case, Result]]:
+    ) -> Iterator[tuple[PressureChannel, Result]]:
         """`function` of each calibrated case's rows, which never leave the workers."""
         cohort = Location(self.store.cohort.path)
         rows = partial(
-            rows_of,
+            model_rows,
             self.store.reader,
             cohort,
             warps=self.warps,
@@ -256,9 +259,9 @@ class _Study:
         if bare and not quiet:
             logger.warning("%d channels have no calibration, and are left out", bare)
 
-    def sums(self) -> dict[str, dict[str, Sums]]:
+    def sums(self) -> dict[str, dict[str, NormalEquations]]:
         """By subject and warp."""
-        subjects: dict[str, dict[str, Sums]] = defaultdict(dict)
+        subjects: dict[str, dict[str, NormalEquations]] = defaultdict(dict)
         for case, sums in self.map("Fitting pressure", _sums, lambda _: None):
             for warp, more in sums.items():
                 own = subjects[self.subject(case)]
@@ -271,29 +274,31 @@ class _Study:
 
 
 def _apply(
-    rows: Callable[[Case], Rows | None],
-    function: Callable[[Rows, Any], Result],
-    batch: list[tuple[Case, Any]],
+    rows: Callable[[PressureChannel], ModelRows | None],
+    function: Callable[[ModelRows, Any], Result],
+    batch: list[tuple[PressureChannel, Any]],
 ) -> list[Result | None]:
     return [
         function(found, argument) if (found := rows(case)) else None for case, argument in batch
     ]
 
 
-def _sums(rows: Rows, _: None) -> dict[str, Sums]:
+def _sums(rows: ModelRows, _: None) -> dict[str, NormalEquations]:
     scored = rows.scored()
     changes = rows.pressures[scored] - rows.pressures[0]
     return {
-        warp: Sums.of(terms[scored], changes) for warp, terms in rows.terms.items() if len(scored)
+        warp: NormalEquations.of(terms[scored], changes)
+        for warp, terms in rows.terms.items()
+        if len(scored)
     }
 
 
-def _estimate(rows: Rows, coefficients: Doubles) -> tuple[Doubles, Doubles]:
+def _estimate(rows: ModelRows, coefficients: Doubles) -> tuple[Doubles, Doubles]:
     (terms,) = rows.terms.values()
     return rows.times, rows.pressures[0] + terms @ coefficients
 
 
-def _errors(rows: Rows, argument: tuple[list[Doubles], int]) -> tuple[Doubles, Doubles]:
+def _errors(rows: ModelRows, argument: tuple[list[Doubles], int]) -> tuple[Doubles, Doubles]:
     """Count and sums of the errors as (moment, method, target, rows), and a sample of the rows."""
     (models, kept), scored = argument, rows.scored()
     truth = rows.pressures[scored]

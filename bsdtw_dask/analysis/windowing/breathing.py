@@ -3,48 +3,50 @@
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.series import running_median
-from bsdtw_dask.kernels.spectrum import uneven_powers
-from bsdtw_dask.methods.waveform.instants import usable_intervals
+from bsdtw_dask.kernels.signal.series import running_median
+from bsdtw_dask.kernels.signal.spectrum import periodogram
+from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.storage.results import Columns
 
-PIECE_SECONDS, SHORTEST_PIECE = 60.0, 30.0
+SEGMENT_SECONDS, SHORTEST_SEGMENT = 60.0, 30.0
 """A longer window is judged in pieces, and gets their median."""
 RATES = np.arange(4.0, 45.0, 0.25)
 """Breaths a minute."""
-LEAST_COVERAGE = 0.6
+MIN_COVERAGE = 0.6
 TREND_SECONDS = 5.0
 """Either side. What is slower is the vessels' tone."""
-LINE = 2.0
+PEAK_WIDTH = 2.0
 """Breaths a minute, either side, that belong to one spectral line."""
 SHARPNESS, OUTLIER = 3, 1.5
 """A spectrum weighs as its strongest line's share to this power; and swings are cut down to this
 many times their median."""
-LEAST_SHARE = 0.28
+MIN_SHARE = 0.28
 """Of the joint spectrum in its strongest line, for a rate to be given."""
-FEWEST_BEATS_A_BREATH, FEWEST_BREATHS = 3.0, 3
-MOST_IRREGULAR, IRREGULAR = 0.1, 0.15
+MIN_BEATS_PER_BREATH, MIN_BREATHS = 3.0, 3
+MAX_IRREGULAR, IRREGULAR = 0.1, 0.15
 """PPV needs all but this share of intervals to lie within 15% of their neighbours'."""
 
 
 def breathing(beats: Columns, count: int, seconds: float) -> Columns:
     """`breathing_rate` and `ppv` for `count` windows of `seconds`."""
-    pieces = max(round(seconds / PIECE_SECONDS), 1)
-    found = np.full((2, count * pieces), np.nan)
-    if (length := seconds / pieces) >= SHORTEST_PIECE and (sound := usable_intervals(beats)).any():
-        times, intervals = beats["time"][sound], beats["ibi"][sound]
+    segments = max(round(seconds / SEGMENT_SECONDS), 1)
+    found = np.full((2, count * segments), np.nan)
+    if (length := seconds / segments) >= SHORTEST_SEGMENT and (
+        usable_ibi := usable_intervals(beats)
+    ).any():
+        times, intervals = beats["time"][usable_ibi], beats["ibi"][usable_ibi]
         steady = np.abs(intervals / running_median(intervals, 5) - 1) < IRREGULAR
-        nothing = np.full(len(sound), np.nan)
+        nothing = np.full(len(usable_ibi), np.nan)
         height, foot, sbp, dbp = (
-            beats.get(n, nothing)[sound] for n in ("amplitude", "foot", "sbp", "dbp")
+            beats.get(n, nothing)[usable_ibi] for n in ("amplitude", "foot", "sbp", "dbp")
         )
-        swings = np.array([height, foot, foot + height, np.where(steady, intervals, np.nan)])
-        borders = times.searchsorted(length * np.arange(count * pieces + 1))
-        for piece, part in enumerate(map(slice, borders, borders[1:])):
-            if intervals[part].sum() >= LEAST_COVERAGE * length:
-                found[0, piece] = rate = _rate(times[part], swings[:, part])
-                found[1, piece] = _variation(times[part], sbp[part] - dbp[part], steady[part], rate)
-    rates, variations = (_medians(row.reshape(count, pieces)) for row in found)
+        modulations = np.array([height, foot, foot + height, np.where(steady, intervals, np.nan)])
+        borders = times.searchsorted(length * np.arange(count * segments + 1))
+        for segment, part in enumerate(map(slice, borders, borders[1:])):
+            if intervals[part].sum() >= MIN_COVERAGE * length:
+                found[0, segment] = rate = _rate(times[part], modulations[:, part])
+                found[1, segment] = _ppv(times[part], sbp[part] - dbp[part], steady[part], rate)
+    rates, variations = (_medians(row.reshape(count, segments)) for row in found)
     return {"breathing_rate": rates, "ppv": variations}
 
 
@@ -57,18 +59,18 @@ def _medians(rows: Doubles) -> Doubles:
     return np.where(2 * known >= rows.shape[1], (low + high) / 2, np.nan)
 
 
-def _rate(times: Doubles, swings: Doubles) -> float:
+def _rate(times: Doubles, modulations: Doubles) -> float:
     """From the spectra of height, foot, peak and interval, each weighed by its sharpness."""
     cycle = float(np.median(np.diff(times)))
     rates, joint = RATES[30 / cycle > RATES], 0.0
-    step, width = (RATES[1] - RATES[0]) / 60, round(LINE / (RATES[1] - RATES[0]))
-    for swing in swings:
-        if (known := np.isfinite(swing)).mean() < LEAST_COVERAGE or len(rates) < 4 * width:
+    step, width = (RATES[1] - RATES[0]) / 60, round(PEAK_WIDTH / (RATES[1] - RATES[0]))
+    for modulation in modulations:
+        if (known := np.isfinite(modulation)).mean() < MIN_COVERAGE or len(rates) < 4 * width:
             continue
-        values = _detrended(swing[known], round(TREND_SECONDS / cycle))
+        values = _detrended(modulation[known], round(TREND_SECONDS / cycle))
         if not values.any():
             continue
-        power = uneven_powers(times[known] - times[0], values, rates[0] / 60, step, len(rates))
+        power = periodogram(times[known] - times[0], values, rates[0] / 60, step, len(rates))
         shares = np.convolve(power, np.hanning(2 * width + 3)[1:-1], "same") / power.sum()
         joint = joint + shares * shares.max() ** SHARPNESS
     if np.ndim(joint) == 0:
@@ -77,14 +79,14 @@ def _rate(times: Doubles, swings: Doubles) -> float:
     top = int(np.argmax(joint + np.minimum(np.interp(2 * rates, rates, joint, right=0), joint)))
     line = slice(max(top - width, 0), top + width + 1)
     weights = np.asarray(joint)[line]
-    if weights.sum() < LEAST_SHARE * np.sum(joint) or top < 2:
+    if weights.sum() < MIN_SHARE * np.sum(joint) or top < 2:
         return np.nan
     return float((rates[line] * weights**2).sum() / (weights**2).sum())
 
 
-def _detrended(values: Doubles, reach: int) -> Doubles:
+def _detrended(values: Doubles, radius: int) -> Doubles:
     """Without its trend, and with outliers cut down."""
-    taper = np.hanning(2 * min(reach, len(values) // 2 - 1) + 3)[1:-1]
+    taper = np.hanning(2 * min(radius, len(values) // 2 - 1) + 3)[1:-1]
     values = values - np.convolve(values, taper, "same") / np.convolve(
         np.ones(len(values)), taper, "same"
     )
@@ -92,10 +94,10 @@ def _detrended(values: Doubles, reach: int) -> Doubles:
     return np.asarray(values.clip(-limit, limit))
 
 
-def _variation(times: Doubles, pulses: Doubles, steady: Flags, rate: float) -> float:
+def _ppv(times: Doubles, pulses: Doubles, steady: Flags, rate: float) -> float:
     """The median over breaths of the pulse pressure's range, in percent of its middle."""
     breath, cycle = 60 / rate, np.median(np.diff(times))
-    if not breath >= FEWEST_BEATS_A_BREATH * cycle or (~steady).mean() > MOST_IRREGULAR:
+    if not breath >= MIN_BEATS_PER_BREATH * cycle or (~steady).mean() > MAX_IRREGULAR:
         return np.nan
     # An early beat changes its own pulse and the next, which no breath may hold.
     pulses, variations = np.where(steady & np.roll(steady, 1), pulses, np.nan), []
@@ -103,4 +105,4 @@ def _variation(times: Doubles, pulses: Doubles, steady: Flags, rate: float) -> f
         within = pulses[slice(*times.searchsorted([start, start + breath + cycle / 2]))]
         if len(within) >= breath / cycle - 0.5 and not np.isnan(within).any():
             variations.append(200 * np.ptp(within) / (within.max() + within.min()))
-    return float(np.median(variations)) if len(variations) >= FEWEST_BREATHS else np.nan
+    return float(np.median(variations)) if len(variations) >= MIN_BREATHS else np.nan

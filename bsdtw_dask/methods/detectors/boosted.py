@@ -1,51 +1,51 @@
-"""The default method: Boosted-SpringDTW's likelihoods and templates, decided by best path."""
+"""The default method: small networks and a best path, with Boosted-SpringDTW's templates."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import put, taken
-from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
-from bsdtw_dask.methods.contract import TIME, Beats, Findings, Table, Trace
-from bsdtw_dask.methods.motion.beats import through_motion
+from bsdtw_dask.kernels.arrays import copy_into
+from bsdtw_dask.kernels.jit import Floats, Indices, kernel
+from bsdtw_dask.methods.interface import TIME, Beats, BeatTable, Detections, Trace
+from bsdtw_dask.methods.motion.beats import beats_in_motion
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps import landmarks
-from bsdtw_dask.methods.steps.preparation import Pulse, prepare
-from bsdtw_dask.methods.steps.quality import grade
-from bsdtw_dask.methods.steps.survey import Survey, choose, survey
-from bsdtw_dask.methods.steps.table import tabulate
-from bsdtw_dask.methods.waveform import networks
-from bsdtw_dask.methods.waveform.networks import Network
+from bsdtw_dask.methods.steps.landmarks import beat_times, place_landmarks, timing_filter
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal, preprocess
+from bsdtw_dask.methods.steps.quality import predict_quality
+from bsdtw_dask.methods.steps.second_pass import ScoredCandidates, choose_beats, score_candidates
+from bsdtw_dask.methods.steps.table import build_table
+from bsdtw_dask.methods.waveform.networks import shipped_networks
 
 
-def find_beats(traces: Sequence[Trace], settings: Settings) -> Findings:
-    """Find the beats of one pulse signal. Any further traces accompany it through motion."""
-    pulse = prepare(traces[0], settings)
-    found = survey(pulse, settings)
-    beats = _beats(pulse, found) if found else {}
+def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
+    """Find the beats of the first trace. Any others are its accelerometer and further PPGs."""
+    pulse = preprocess(traces[0], settings)
+    scored = score_candidates(pulse, settings)
+    beats = _beats(pulse, scored) if scored else {}
     if traces[1:]:
-        beats = through_motion(pulse, beats, traces[1:])
-    template = found.patterns.slopes[-1] if found else None
-    return Findings(beats, pulse.screened, pulse.inverted, template)
+        beats = beats_in_motion(pulse, beats, traces[1:])
+    template = scored.templates.slopes[-1] if scored else None
+    return Detections(beats, pulse.screened, pulse.inverted, template)
 
 
-def _beats(pulse: Pulse, found: Survey) -> Beats:
-    rate, network = pulse.slope.rate, networks.shipped()["quality"]
-    points, quality = decide(found, pulse.sharp, rate, landmarks.timing_band(rate), network)
-    return tabulate(pulse, points, quality) if len(quality) else {}
+def _beats(pulse: PulseSignal, scored: ScoredCandidates) -> Beats:
+    rate = pulse.slope.rate
+    path, points = choose_and_place(scored, pulse.smooth_slope, rate, timing_filter(rate))
+    if not len(path):
+        return {}
+    quality = predict_quality(scored, path, rate, shipped_networks()["quality"])
+    return build_table(pulse, points, quality)
 
 
 @kernel
-def decide(
-    found: Survey, sharp: Floats, rate: float, timing: Floats, network: Network
-) -> tuple[Table, Doubles]:
-    """The landmarks and the quality of the best path's beats."""
-    path = choose(found.times, found.odds, found.cycles, rate)
+def choose_and_place(
+    scored: ScoredCandidates, slope: Floats, rate: float, timing: Floats
+) -> tuple[Indices, BeatTable]:
+    """The indices of the candidates that are beats, and their landmarks."""
+    path = choose_beats(scored.times, scored.log_odds, scored.cycles, rate)
     if not len(path):
-        return np.empty((0, 0)), np.empty(0)
-    upstrokes, cycles = taken(found.times, path), taken(found.cycles, path)
-    points = landmarks.place(
-        sharp, rate, upstrokes, cycles, found.patterns, taken(found.batches, path)
-    )
-    put(points[TIME], landmarks.steadiest(sharp, rate, upstrokes, timing))
-    return points, grade(found, path, rate, network)
+        return path, np.empty((0, 0))
+    upstrokes, cycles, batches = scored.times[path], scored.cycles[path], scored.batches[path]
+    points = place_landmarks(slope, rate, upstrokes, cycles, scored.templates, batches)
+    copy_into(points[TIME], beat_times(slope, rate, upstrokes, timing))
+    return path, points

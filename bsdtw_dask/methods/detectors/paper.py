@@ -7,23 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.bundles import cut, deal, standardise
-from bsdtw_dask.kernels.candidates import upstrokes
-from bsdtw_dask.kernels.dtw import spring
-from bsdtw_dask.kernels.greedy import greedy_cycles
+from bsdtw_dask.kernels.beats.candidates import find_upstrokes
+from bsdtw_dask.kernels.beats.greedy import greedy_cycles
+from bsdtw_dask.kernels.beats.landmarks import steepest_points
+from bsdtw_dask.kernels.dtw.bundles import bundle_templates, resample_cycles, standardise
+from bsdtw_dask.kernels.dtw.warping import spring
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
-from bsdtw_dask.kernels.landmarks import steepest
 from bsdtw_dask.kernels.lanes import LANES
-from bsdtw_dask.methods.contract import MAX_SLOPE, NOTCH, Findings, Trace
+from bsdtw_dask.methods.interface import MAX_SLOPE, NOTCH, Detections, Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import landmarks
-from bsdtw_dask.methods.steps.preparation import Pulse, prepare
-from bsdtw_dask.methods.steps.quality import grade_upstrokes
-from bsdtw_dask.methods.steps.table import tabulate
-from bsdtw_dask.methods.templates.ensemble import BATCH_SECONDS, Ensemble, ensemble_of, learn
-from bsdtw_dask.methods.templates.patterns import POINTS, Pattern, Patterns
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal, preprocess
+from bsdtw_dask.methods.steps.quality import quality_of_upstrokes
+from bsdtw_dask.methods.steps.table import build_table
+from bsdtw_dask.methods.templates.ensemble import (
+    BATCH_SECONDS,
+    Ensemble,
+    learn_template,
+    new_ensemble,
+)
+from bsdtw_dask.methods.templates.template import POINTS, SlopeTemplate, SlopeTemplates
 from bsdtw_dask.methods.waveform.cycle_length import spectral_cycle_length
-from bsdtw_dask.methods.waveform.spans import touches
+from bsdtw_dask.methods.waveform.spans import overlaps
 
 BAND = (0.5, 5.0, 4)
 """The paper's Butterworth band-pass: Hz, Hz and order."""
@@ -36,7 +41,7 @@ MATCH_POINTS = 3 * POINTS // 2
 """SPRING looks a cycle and a half back from each candidate."""
 
 
-class Batch(NamedTuple):
+class BatchCandidates(NamedTuple):
     """The candidate endpoints of one minute, in working points."""
 
     times: Doubles
@@ -48,7 +53,7 @@ class Batch(NamedTuple):
     stop: float
 
 
-class Segmented(NamedTuple):
+class BatchSegmentation(NamedTuple):
     """What one template makes of a batch."""
 
     cycles: Indices
@@ -56,47 +61,51 @@ class Segmented(NamedTuple):
     cost: float
 
 
-def with_single_template(traces: Sequence[Trace], settings: Settings) -> Findings:
+def with_single_template(traces: Sequence[Trace], settings: Settings) -> Detections:
     """`paper-st`: the prime template alone."""
     return with_dynamic_templates(traces, dataclasses.replace(settings, ensemble_size=1))
 
 
-def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Findings:
+def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Detections:
     """`paper-dt`: an ensemble that learns from the signal."""
-    pulse = prepare(traces[0], settings)
+    pulse = preprocess(traces[0], settings)
     band = pulse.slope.band_pass(*BAND)
     minima, slopes = _local_minima(pulse, band)
     ensemble, size = (
-        ensemble_of(pulse.prime, settings.ensemble_size),
+        new_ensemble(pulse.prime, settings.ensemble_size),
         round(BATCH_SECONDS * pulse.slope.rate),
     )
-    patterns: list[Pattern] = []
+    templates: list[SlopeTemplate] = []
     cycles, choices, first = [np.empty((0, 2))], [], 0
     for start in range(0, len(band), size):
         batch = _batch(pulse, band, minima[first:], slopes[first:], start, start + size)
         if batch is not None:
             member, segmented = _best_segmentation(pulse, batch, ensemble)
             cycles.append(batch.times[segmented.cycles])
-            choices += [len(patterns)] * len(segmented.cycles)
-            patterns.append(Pattern(ensemble.slopes[member].copy(), ensemble.marks[member].copy()))
+            choices += [len(templates)] * len(segmented.cycles)
+            templates.append(
+                SlopeTemplate(
+                    ensemble.slopes[member].copy(), ensemble.landmark_points[member].copy()
+                )
+            )
             ensemble.uses[member] += 1
             first += segmented.resume
-    return from_cycles(
-        pulse, band, np.concatenate(cycles), patterns, np.array(choices, np.int64), settings
+    return beats_from_cycles(
+        pulse, band, np.concatenate(cycles), templates, np.array(choices, np.int64), settings
     )
 
 
-def _local_minima(pulse: Pulse, band: Floats) -> tuple[Doubles, Doubles]:
+def _local_minima(pulse: PulseSignal, band: Floats) -> tuple[Doubles, Doubles]:
     """Each minimum of the filtered signal outside the gaps, and the steepest slope after it."""
-    times, heights, feet = upstrokes(band)
+    times, heights, feet = find_upstrokes(band)
     keep = band[np.maximum(feet, 0).astype(np.int64)] <= 0
-    keep &= ~touches(pulse.screened.gaps, pulse.slope.seconds(feet), pulse.slope.seconds(times))
+    keep &= ~overlaps(pulse.screened.gaps, pulse.slope.seconds(feet), pulse.slope.seconds(times))
     return feet[keep], heights[keep]
 
 
 def _batch(
-    pulse: Pulse, band: Floats, minima: Doubles, slopes: Doubles, start: int, stop: int
-) -> Batch | None:
+    pulse: PulseSignal, band: Floats, minima: Doubles, slopes: Doubles, start: int, stop: int
+) -> BatchCandidates | None:
     part = band[max(min(start, len(band) - (stop - start) // 2), 0) : stop]
     cycle = spectral_cycle_length(part, pulse.slope.rate)
     count = np.searchsorted(minima, stop + 2 * LATEST * cycle)
@@ -105,60 +114,71 @@ def _batch(
     lowest = min(float(part.min()), 0.0)
     strengths = np.log((slopes[:count] - lowest) / (part.max() - lowest))
     lengths = np.full(count, cycle * (MATCH_POINTS - 1) / (POINTS - 1))
-    streams = standardise(cut(pulse.sharp, minima[:count] - lengths, lengths, MATCH_POINTS))
-    return Batch(minima[:count], strengths, streams, cycle, stop)
+    streams = standardise(
+        resample_cycles(pulse.smooth_slope, minima[:count] - lengths, lengths, MATCH_POINTS)
+    )
+    return BatchCandidates(minima[:count], strengths, streams, cycle, stop)
 
 
-def _best_segmentation(pulse: Pulse, batch: Batch, ensemble: Ensemble) -> tuple[int, Segmented]:
+def _best_segmentation(
+    pulse: PulseSignal, batch: BatchCandidates, ensemble: Ensemble
+) -> tuple[int, BatchSegmentation]:
     """Let every template try. Unless the prime wins in a full ensemble, learn and try again."""
 
-    def contest() -> tuple[int, Segmented]:
+    def contest() -> tuple[int, BatchSegmentation]:
         tries = [_segment(pulse, batch, member) for member in ensemble.slopes[ensemble.uses >= 0]]
         return min(enumerate(tries), key=lambda entry: entry[1].cost)
 
     member, best = contest()
     if member or ensemble.uses[-1] < 0:
         starts, ends = batch.times[best.cycles[:: len(best.cycles) // LANES + 1]].T.copy()
-        bundles = standardise(cut(pulse.sharp, starts, ends - starts, POINTS))
-        if len(starts) and learn(ensemble, bundles[0], len(starts)):
+        bundles = standardise(resample_cycles(pulse.smooth_slope, starts, ends - starts, POINTS))
+        if len(starts) and learn_template(ensemble, bundles[0], len(starts)):
             return contest()
     return member, best
 
 
-def _segment(pulse: Pulse, batch: Batch, slope: Floats) -> Segmented:
+def _segment(pulse: PulseSignal, batch: BatchCandidates, slope: Floats) -> BatchSegmentation:
     same = np.zeros(len(batch.times), np.int64)
-    distances = spring(batch.streams, deal(slope[None], same), 1).ravel()[: len(same)]
+    distances = spring(batch.streams, bundle_templates(slope[None], same), 1).ravel()[: len(same)]
     scores = batch.strengths - DISTANCE_WEIGHT * distances / POINTS
     window = EARLIEST * batch.cycle_length, LATEST * batch.cycle_length
     cycles, resume = greedy_cycles(batch.times, batch.strengths, scores, *window, float(batch.stop))
     if not len(cycles):
-        return Segmented(cycles, resume, np.inf)
+        return BatchSegmentation(cycles, resume, np.inf)
     starts, ends = batch.times[cycles].T.copy()
-    costs, _ = landmarks.warp(
-        pulse.sharp, starts, ends - starts, slope[None], same[: len(starts)], 0
+    costs, _ = landmarks.warp_cycles(
+        pulse.smooth_slope, starts, ends - starts, slope[None], same[: len(starts)], 0
     )
-    return Segmented(cycles, resume, float(costs.ravel()[: len(starts)].mean(dtype=np.float64)))
+    return BatchSegmentation(
+        cycles, resume, float(costs.ravel()[: len(starts)].mean(dtype=np.float64))
+    )
 
 
-def from_cycles(
-    pulse: Pulse,
+def beats_from_cycles(
+    pulse: PulseSignal,
     band: Floats,
     cycles: Doubles,
-    patterns: list[Pattern],
+    templates: list[SlopeTemplate],
     choices: Indices,
     settings: Settings,
-) -> Findings:
+) -> Detections:
     """Beats from rows of (start, end): landmarks are carried from the template, then refined."""
     if not len(cycles):
-        return Findings({}, pulse.screened, pulse.inverted)
+        return Detections({}, pulse.screened, pulse.inverted)
     starts, ends = cycles.T.copy()
-    sharp, rate = pulse.sharp, pulse.slope.rate
+    smooth_slope, rate = pulse.smooth_slope, pulse.slope.rate
     carried = partial(
-        landmarks.carried, sharp, starts, ends - starts, Patterns.of(patterns), choices
+        landmarks.warp_landmark,
+        smooth_slope,
+        starts,
+        ends - starts,
+        SlopeTemplates.of(templates),
+        choices,
     )
-    times = steepest(band, carried(MAX_SLOPE), round(landmarks.HALF_RISE * rate))
-    keep = landmarks.apart(times, rate)
-    points = landmarks.systolic_landmarks(sharp, rate, times[keep])
-    points = landmarks.with_diastole(sharp, rate, points, carried(NOTCH)[keep])
-    beats = tabulate(pulse, points, grade_upstrokes(pulse, times[keep], settings))
-    return Findings(beats, pulse.screened, pulse.inverted, patterns[-1].slope)
+    times = steepest_points(band, carried(MAX_SLOPE), round(landmarks.HALF_RISE * rate))
+    keep = landmarks.far_enough_apart(times, rate)
+    points = landmarks.systolic_landmarks(smooth_slope, rate, times[keep])
+    landmarks.add_diastolic_landmarks(smooth_slope, rate, points, carried(NOTCH)[keep])
+    beats = build_table(pulse, points, quality_of_upstrokes(pulse, times[keep], settings))
+    return Detections(beats, pulse.screened, pulse.inverted, templates[-1].slope)

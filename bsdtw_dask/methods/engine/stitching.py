@@ -4,12 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import put, scaled
-from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
-from bsdtw_dask.kernels.series import premature_beats
-from bsdtw_dask.kernels.spans import length_within
-from bsdtw_dask.methods.contract import END, IBI, MAX_SLOPE, ONSET, PEAK, QUALITY, TIME, Table
-from bsdtw_dask.methods.steps.table import SPOILT_QUALITY
+from bsdtw_dask.kernels.arrays import copy_into
+from bsdtw_dask.kernels.beats.intervals import premature_beats
+from bsdtw_dask.kernels.jit import Doubles, Flags, kernel, stage
+from bsdtw_dask.kernels.signal.spans import length_within
+from bsdtw_dask.methods.interface import (
+    END,
+    IBI,
+    MAX_SLOPE,
+    ONSET,
+    QUALITY,
+    SYSTOLIC_PEAK,
+    TIME,
+    BeatTable,
+)
+from bsdtw_dask.methods.steps.table import ARTEFACT_QUALITY
 from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, USABLE_QUALITY
 
 CLEARANCE = 0.1
@@ -17,63 +26,63 @@ CLEARANCE = 0.1
 _NOISE = ARTEFACTS.index("noise")
 
 
-class Bounds(NamedTuple):
+class EpochBounds(NamedTuple):
     """An epoch's place in its recording, in seconds."""
 
     offset: float
     """Where its window begins."""
     last_seam: float
     stop: float
-    tallied: tuple[float, float]
+    counted: tuple[float, float]
     """The part of the window whose time it accounts for."""
 
 
 @kernel
-def close(
-    held: Table,
-    table: Table,
+def finish_epoch(
+    held: BeatTable,
+    table: BeatTable,
     derived: tuple[int, int],
     spans: tuple[Doubles, Doubles, Doubles],
-    bounds: Bounds,
+    bounds: EpochBounds,
     revise: bool,
-) -> tuple[Table, int, float, tuple[int, ...], Flags]:
-    """What `_stitch`, `_spent` and `_finish` return.
+) -> tuple[BeatTable, int, float, tuple[int, ...], Flags]:
+    """What `_stitch`, `_count_time` and `_flag_beats` return.
 
     `derived` are the rows of `artefact` and `premature`, and `spans` what is missing, flat and
     clipped.
     """
-    usable = _finish(table, table[derived[0]], table[derived[1]])
-    spent = _spent(
-        table, usable, spans[0], spans[1], spans[2], bounds.tallied[0], bounds.tallied[1]
+    usable = _flag_beats(table, table[derived[0]], table[derived[1]])
+    spent = _count_time(
+        table, usable, spans[0], spans[1], spans[2], bounds.counted[0], bounds.counted[1]
     )
     for row in range(END + 1):
-        put(table[row], scaled(table[row], 1.0, bounds.offset))
+        copy_into(table[row], table[row] + bounds.offset)
     if revise and held.shape[1]:
         _revise(held, table, derived[0])
     beats, final, seam = _stitch(held, table, bounds.last_seam, bounds.stop)
     return beats, final, seam, spent, usable
 
 
-@kernel
-def _finish(table: Table, artefacts: Doubles, premature: Doubles) -> Flags:
+@stage
+def _flag_beats(table: BeatTable, artefacts: Doubles, premature: Doubles) -> Flags:
     """Fill in those two of its rows. Returns which beats end a usable interval."""
     usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
     for k in range(len(usable)):
         artefacts[k] = artefacts[k] if artefacts[k] > 0 else 0.0
         if quality[k] < USABLE_QUALITY:
-            quality[k], artefacts[k] = min(quality[k], SPOILT_QUALITY), artefacts[k] or _NOISE
+            quality[k], artefacts[k] = min(quality[k], ARTEFACT_QUALITY), artefacts[k] or _NOISE
         usable[k] = (
             k > 0
             and min(quality[k], quality[k - 1]) >= USABLE_QUALITY
             and table[IBI, k] == table[IBI, k]
         )
-    put(premature, premature_beats(table[IBI], usable))
+    copy_into(premature, premature_beats(table[IBI], usable))
     return usable
 
 
-@kernel
-def _spent(
-    table: Table,
+@stage
+def _count_time(
+    table: BeatTable,
     usable: Flags,
     missing: Doubles,
     flat: Doubles,
@@ -87,7 +96,7 @@ def _spent(
     """
     seconds, count, rises = 0.0, 0, 0.0
     for k in range(len(usable)):
-        time, rise = table[TIME, k], table[PEAK, k] - table[ONSET, k]
+        time, rise = table[TIME, k], table[SYSTOLIC_PEAK, k] - table[ONSET, k]
         if usable[k]:
             seconds += max(min(time, stop) - max(time - table[IBI, k], start), 0.0)
             if start <= time < stop:
@@ -100,8 +109,8 @@ def _spent(
     return sound, lost, level, cut, left - lost - level - sound - cut, count, round(1000 * rises)
 
 
-@kernel
-def _revise(held: Table, table: Table, artefact: int) -> None:
+@stage
+def _revise(held: BeatTable, table: BeatTable, artefact: int) -> None:
     """Take the later view of the held beat, but for its onset, which ended the beat before."""
     time, onset, interval = held[TIME, 0], held[ONSET, 0], held[IBI, 0]
     for k in range(table.shape[1]):
@@ -110,12 +119,14 @@ def _revise(held: Table, table: Table, artefact: int) -> None:
                 held[row, 0] = table[row, k]
             held[ONSET, 0], held[IBI, 0] = onset, interval + (table[TIME, k] - time)
             return
-    held[QUALITY, 0] = min(held[QUALITY, 0], SPOILT_QUALITY)
+    held[QUALITY, 0] = min(held[QUALITY, 0], ARTEFACT_QUALITY)
     held[artefact, 0] = held[artefact, 0] or _NOISE
 
 
-@kernel
-def _stitch(held: Table, table: Table, last_seam: float, stop: float) -> tuple[Table, int, float]:
+@stage
+def _stitch(
+    held: BeatTable, table: BeatTable, last_seam: float, stop: float
+) -> tuple[BeatTable, int, float]:
     """The held beat and this epoch's own; how many of them are final; and the next seam.
 
     The last beat's `end` may lie in the next epoch, so it waits.
@@ -130,8 +141,8 @@ def _stitch(held: Table, table: Table, last_seam: float, stop: float) -> tuple[T
     waiting, count = held.shape[1], held.shape[1] + last - first
     beats = np.empty((len(table), count))
     for row in range(len(table)):
-        put(beats[row], held[row])
-        put(beats[row, waiting:], table[row, first:last])
+        copy_into(beats[row], held[row])
+        copy_into(beats[row, waiting:], table[row, first:last])
     if count > waiting:
         _link(beats, waiting)
     if count and seam - beats[TIME, -1] > LONGEST_INTERVAL:
@@ -141,7 +152,7 @@ def _stitch(held: Table, table: Table, last_seam: float, stop: float) -> tuple[T
 
 
 @kernel
-def _link(beats: Table, first: int) -> None:
+def _link(beats: BeatTable, first: int) -> None:
     """An epoch's first beat to the one before it, if no gap lies between them."""
     if not first:
         beats[IBI, 0] = np.nan

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.engine.epochs import Channel, Engine
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import ACCELERATION
 
 
-class Feed:
+class StreamBuffer:
     """Holds one epoch with its margins, and analyses it as soon as it is whole."""
 
     def __init__(
@@ -32,9 +32,9 @@ class Feed:
         self.received = 0
 
     @property
-    def nothing(self) -> Beats:
+    def no_beats(self) -> Beats:
         """A table with no beats."""
-        return self._engine.nothing
+        return self._engine.no_beats
 
     def push(self, samples: Doubles) -> Beats:
         """Take samples in, and return the beats that became final."""
@@ -47,13 +47,13 @@ class Feed:
             if len(taken) == wanted:
                 parts.append(engine.advance())
                 self._forget(engine.grid.window(engine.epoch, self._fs)[0])
-        return engine.named(parts)
+        return engine.as_columns(parts)
 
     def flush(self) -> Beats:
         """End the signal, and return the remaining beats."""
         engine = self._engine
         remaining = engine.grid.count(self.received / self._fs) - engine.epoch
-        return engine.named([*(engine.advance() for _ in range(remaining)), engine.release()])
+        return engine.as_columns([*(engine.advance() for _ in range(remaining)), engine.release()])
 
     def _read(self, row: int | slice, first: int, stop: int) -> Doubles:
         return self._buffer[row, first - self._first : min(stop, self.received) - self._first]

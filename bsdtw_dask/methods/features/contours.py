@@ -6,8 +6,8 @@ import numpy as np
 from scipy.signal import oaconvolve
 
 from bsdtw_dask.kernels.jit import Doubles, Indices
-from bsdtw_dask.kernels.series import cubic_at
-from bsdtw_dask.methods.contract import Beats
+from bsdtw_dask.kernels.signal.series import cubic_at
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 
 LEVEL_HZ, CURVATURE_HZ = 16.0, 10.0

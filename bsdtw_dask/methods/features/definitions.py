@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.errors import no_such
+from bsdtw_dask.errors import unknown_name_error
 from bsdtw_dask.kernels.jit import Doubles, Floats
-from bsdtw_dask.methods.contract import Beats
 from bsdtw_dask.methods.features.contours import COLUMNS, MARGIN_SECONDS, Contours
-from bsdtw_dask.methods.waveform.instants import blocks
+from bsdtw_dask.methods.interface import Beats
+from bsdtw_dask.methods.waveform.times import split_by_time
 
 BLOCK_SECONDS = 600.0
 """Beats are measured this much signal at a time, which keeps their segments in the cache."""
@@ -25,7 +25,7 @@ _TABLE_3 = (
 )
 _WITH_MAX_SLOPE = "MS-Zero MS-SPO SPP-MS DN-MS DPP-MS MS-DPE"
 _TO_MAX_SLOPE = [("SPO", "MS"), *(("MS", last) for last in ("SPP", "DN", "DPP", "DPE"))]
-Measure = Callable[[Contours], Doubles]
+FeatureFunction = Callable[[Contours], Doubles]
 
 
 class Feature(NamedTuple):
@@ -34,7 +34,7 @@ class Feature(NamedTuple):
     name: str
     unit: str
     formula: str
-    measure: Measure
+    measure: FeatureFunction
 
 
 def _ratio(prefix: str, top: Feature, bottom: Feature) -> Feature:
@@ -84,7 +84,7 @@ def _above_baseline(point: str) -> Feature:
     )
 
 
-def _standardised(name: str, text: str, measure: Measure) -> Feature:
+def _standardised(name: str, text: str, measure: FeatureFunction) -> Feature:
     def score(c: Contours) -> Doubles:
         return (measure(c) - c.statistic("mean", "SPO", "DPE")) / np.sqrt(
             c.statistic("var", "SPO", "DPE")
@@ -291,7 +291,7 @@ def _declare() -> dict[str, list[Feature]]:
 
 FAMILIES = _declare()
 PAPER_FAMILIES = tuple(name for name in FAMILIES if name != "indices")
-NEEDED = ("time", *COLUMNS.values())
+NEEDED_COLUMNS = ("time", *COLUMNS.values())
 """The columns of the beats that features are measured from."""
 
 
@@ -301,24 +301,24 @@ def choose_families(names: str | Iterable[str] | None) -> list[str]:
     for name in [names] if isinstance(names, str) else names or ["all"]:
         groups = {"all": FAMILIES, "paper": PAPER_FAMILIES} | {one: [one] for one in FAMILIES}
         if name not in groups:
-            raise no_such("family", name, [", ".join(groups)], "features")
+            raise unknown_name_error("family", name, [", ".join(groups)], "features")
         wanted |= set(groups[name])
     return [name for name in FAMILIES if name in wanted]
 
 
-def members_of(families: Iterable[str]) -> list[Feature]:
+def features_in(families: Iterable[str]) -> list[Feature]:
     """The features of some families, in order."""
     return [feature for name in families for feature in FAMILIES[name]]
 
 
-def measure(
+def measure_features(
     read: Callable[[int, int], Doubles], fs: float, beats: Beats, features: list[Feature]
 ) -> Floats:
     """A row for each feature and a column for each beat. What cannot be measured is NaN."""
     values = np.empty((len(features), len(beats["time"])), np.float32)
     with np.errstate(all="ignore"):
-        for part in blocks(beats["time"], BLOCK_SECONDS):
-            block = {name: beats[name][part] for name in NEEDED}
+        for part in split_by_time(beats["time"], BLOCK_SECONDS):
+            block = {name: beats[name][part] for name in NEEDED_COLUMNS}
             times = np.array(list(block.values()))
             first = max(int((np.nanmin(times) - MARGIN_SECONDS) * fs), 0)
             samples = np.asarray(

@@ -4,102 +4,108 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bsdtw_dask.kernels.filters import moving_mean
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.kernels.network import chances
-from bsdtw_dask.kernels.series import read_at
-from bsdtw_dask.methods.contract import Beats, Trace
+from bsdtw_dask.kernels.networks.dense import sigmoid
+from bsdtw_dask.kernels.networks.inputs import Motion
+from bsdtw_dask.kernels.signal.filters import moving_mean
+from bsdtw_dask.kernels.signal.series import linear_at
+from bsdtw_dask.methods.interface import Beats, Trace
 from bsdtw_dask.methods.motion import rate
-from bsdtw_dask.methods.motion.rate import RATE, Tracked
-from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.steps.table import link, spoil
-from bsdtw_dask.methods.waveform.instants import closest
-from bsdtw_dask.methods.waveform.spans import touches
+from bsdtw_dask.methods.motion.rate import RATE, TrackedRate
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal
+from bsdtw_dask.methods.steps.table import link_beats, mark_artefact
+from bsdtw_dask.methods.waveform.spans import overlaps
+from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.names import ACCELERATION, TIMES, USABLE_QUALITY
 
 SHORTEST_SECONDS = 8.0
 OFF_THE_RATE = 0.25
 """In motion, a beat with an interval this share off the tracked cycle is not the heart's."""
-WEIGHTS = np.array([0.99, 3.43, -4.23, -3.05, 0.37])
-"""Log-odds that motion has spared a beat, by `describe`'s rows. See pipelines/fit_motion.py."""
-CLEAR = 0.35
+WEIGHTS = {
+    Motion.CONSTANT: 0.99,
+    Motion.PURITY: 3.43,
+    Motion.FOOT_WANDER: -4.23,
+    Motion.INTERVAL_ERROR: -3.05,
+    Motion.QUALITY: 0.37,
+}
+"""They give the log-odds that a beat is free of motion. `pipelines.fit_motion` fits them."""
+MIN_CONFIDENCE = 0.35
 """The clarity from which the tracked rate is sure."""
 TIME_AFTER_RISE = 0.07
 """Seconds from the steepest rise to `time`, as the detector places it."""
 
 
-def through_motion(pulse: Pulse, beats: Beats, companions: Sequence[Trace]) -> Beats:
+def beats_in_motion(pulse: PulseSignal, beats: Beats, companions: Sequence[Trace]) -> Beats:
     """The detector's beats where motion has spared them, and tracked ones between."""
-    if (tracked := follow(pulse, companions)) is None or not (tracked.moving >= 0.5).any():
+    if (tracked := rate_in_motion(pulse, companions)) is None or not (tracked.moving >= 0.5).any():
         return beats
-    kept = _spared(pulse, beats, tracked) if beats and len(beats["time"]) else {}
-    times = _cycles(tracked, len(pulse.sharp) / pulse.slope.rate)
+    kept = _clean_beats(pulse, beats, tracked) if beats and len(beats["time"]) else {}
+    times = _tracked_times(tracked, len(pulse.smooth_slope) / pulse.slope.rate)
     wanted = np.interp(times, tracked.seconds, tracked.moving) >= 0.5
-    wanted &= ~touches(pulse.screened.gaps, times - 0.1, times + 0.1)
-    times = _between(times[wanted], kept.get("time", np.empty(0)), tracked)
+    wanted &= ~overlaps(pulse.screened.gaps, times - 0.1, times + 0.1)
+    times = _without_kept(times[wanted], kept.get("time", np.empty(0)), tracked)
 
     placed = {name: np.full(len(times), np.nan) for name in kept or TIMES}
     placed |= {"time": times, "quality": np.zeros(len(times)), "artefact": np.zeros(len(times))}
-    spoil(placed, np.ones(len(times), bool), "motion")
+    mark_artefact(placed, np.ones(len(times), bool), "motion")
     order = np.argsort(np.append(kept.get("time", ()), times))
     merged = {name: np.append(kept.get(name, ()), column)[order] for name, column in placed.items()}
-    link(merged, pulse.screened.gaps)
-    rates, clarity, moving = (np.interp(merged["time"], tracked.seconds, v) for v in tracked[1:4])
-    merged["tracked_rate"] = np.where((clarity >= CLEAR) & (moving >= 0.5), rates, np.nan)
+    link_beats(merged, pulse.screened.gaps)
+    rates, confidence, moving = (
+        np.interp(merged["time"], tracked.seconds, v) for v in tracked[1:4]
+    )
+    merged["tracked_rate"] = np.where(
+        (confidence >= MIN_CONFIDENCE) & (moving >= 0.5), rates, np.nan
+    )
     return merged
 
 
-def follow(pulse: Pulse, companions: Sequence[Trace]) -> Tracked | None:
+def rate_in_motion(pulse: PulseSignal, companions: Sequence[Trace]) -> TrackedRate | None:
     """None without enough of the pulse and of an accelerometer."""
     axes = [one for one in companions if one.signal == ACCELERATION and len(one.samples) > one.fs]
-    slope, points = pulse.slope, int(len(pulse.sharp) / pulse.slope.rate * RATE)
+    slope, points = pulse.slope, int(len(pulse.smooth_slope) / pulse.slope.rate * RATE)
     if not axes or points < SHORTEST_SECONDS * RATE:
         return None
-    others = [rate.thinned(one, points) for one in companions if one.signal != ACCELERATION]
-    return rate.track(
+    others = [
+        rate.downsampled_slope(one, points) for one in companions if one.signal != ACCELERATION
+    ]
+    return rate.track_rate(
         [rate.resampled(slope.values, slope.rate, points, slope.origin), *others], axes
     )
 
 
-def describe(pulse: Pulse, beats: Beats, tracked: Tracked) -> Doubles:
+def motion_inputs(pulse: PulseSignal, beats: Beats, tracked: TrackedRate) -> Doubles:
     """Rows: one, spectral purity, the feet's wander, the intervals' error, and quality."""
     rates, purity = (
         np.interp(beats["time"], tracked.seconds, v) for v in (tracked.rates, tracked.purity)
     )
-    strays = np.nan_to_num(np.abs(beats["ibi"] * rates / 60 - 1))
-    level, onsets = pulse.sharp.cumsum(), np.fmin(beats["onset"], beats["max_slope"])
-    feet, tops = (read_at(level, pulse.slope.points(t)) for t in (onsets, beats["systolic_peak"]))
+    deviations = np.nan_to_num(np.abs(beats["ibi"] * rates / 60 - 1))
+    level, onsets = pulse.smooth_slope.cumsum(), np.fmin(beats["onset"], beats["max_slope"])
+    feet, tops = (linear_at(level, pulse.slope.points(t)) for t in (onsets, beats["systolic_peak"]))
     wander = np.minimum(np.abs(np.diff(feet, prepend=feet[0])) / (np.abs(tops - feet) + 1e-30), 2)
-    strays = np.sqrt(np.maximum(strays, np.append(strays[1:], 0)))
-    return np.array(
-        [
-            np.ones(len(rates)),
-            purity,
-            moving_mean(wander.astype(np.float32), 2),
-            strays,
-            beats["quality"],
-        ]
-    )
+    rows = np.ones((len(Motion), len(rates)))
+    rows[Motion.PURITY], rows[Motion.QUALITY] = purity, beats["quality"]
+    rows[Motion.FOOT_WANDER] = moving_mean(wander.astype(np.float32), 2)
+    rows[Motion.INTERVAL_ERROR] = np.sqrt(np.maximum(deviations, np.append(deviations[1:], 0)))
+    return rows
 
 
-def _spared(pulse: Pulse, beats: Beats, tracked: Tracked) -> Beats:
-    """The beats at rest, and those that motion has left whole, with the chance of that."""
-    rows, still = (
-        describe(pulse, beats, tracked),
-        np.interp(beats["time"], tracked.seconds, tracked.moving) < 0.5,
-    )
-    chance = chances((WEIGHTS[:, None] * rows).sum(axis=0))
-    whole = (
-        (chance >= USABLE_QUALITY)
-        & (rows[1] > 0)
-        & (rows[3] ** 2 < OFF_THE_RATE)
+def _clean_beats(pulse: PulseSignal, beats: Beats, tracked: TrackedRate) -> Beats:
+    """The beats at rest, and those that are probably free of motion, with that as their quality."""
+    rows = motion_inputs(pulse, beats, tracked)
+    still = np.interp(beats["time"], tracked.seconds, tracked.moving) < 0.5
+    probability = sigmoid(np.sum([WEIGHTS[name] * rows[name] for name in Motion], axis=0))
+    clean = (
+        (probability >= USABLE_QUALITY)
+        & (rows[Motion.PURITY] > 0)
+        & (rows[Motion.INTERVAL_ERROR] ** 2 < OFF_THE_RATE)
         & (beats["artefact"] == 0)
     )
-    beats = beats | {"quality": np.where(still, beats["quality"], chance)}
-    return {name: column[whole | still] for name, column in beats.items()}
+    beats = beats | {"quality": np.where(still, beats["quality"], probability)}
+    return {name: column[clean | still] for name, column in beats.items()}
 
 
-def _cycles(tracked: Tracked, seconds: float) -> Doubles:
+def _tracked_times(tracked: TrackedRate, seconds: float) -> Doubles:
     """The times at which the tracked rate completes a cycle, drawn towards the measured phase."""
     instants = np.append(tracked.seconds, max(seconds, tracked.seconds[-1]) + 1e-3)
     paces = np.append(tracked.rates, tracked.rates[-1]) / 60
@@ -111,7 +117,7 @@ def _cycles(tracked: Tracked, seconds: float) -> Doubles:
     return np.asarray(times[times < seconds])
 
 
-def _between(times: Doubles, kept: Doubles, tracked: Tracked) -> Doubles:
+def _without_kept(times: Doubles, kept: Doubles, tracked: TrackedRate) -> Doubles:
     """Those of `times` that no kept beat stands for."""
     if not len(kept):
         return times

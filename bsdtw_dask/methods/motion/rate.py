@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bsdtw_dask.kernels.filters import convolve, moving_mean
 from bsdtw_dask.kernels.jit import Doubles, Floats, Indices
-from bsdtw_dask.kernels.series import read_at
-from bsdtw_dask.kernels.spectrum import ridge
-from bsdtw_dask.methods.contract import Trace
+from bsdtw_dask.kernels.signal.filters import convolve, moving_mean
+from bsdtw_dask.kernels.signal.series import linear_at
+from bsdtw_dask.kernels.signal.spectrum import track_ridge
+from bsdtw_dask.methods.interface import Trace
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 
 RATE = 12.5
@@ -20,15 +20,15 @@ WINDOW, HOP, PADDED = 100, 25, 512
 """Points: 8 s every 2 s."""
 STEP = 60 * RATE / PADDED
 """Beats a minute from one line of a spectrum to the next."""
-LINES = slice(round(40 / STEP), round(220 / STEP))
+BINS = slice(round(40 / STEP), round(220 / STEP))
 TILT = 0.2
 """A slope's spectrum is divided by the frequency to this power, or it would favour harmonics."""
 HARD, GENTLE = (0.8, 12.0), (0.2, 1.0)
 """The share of the fitted motion that is subtracted; and how much less a line then counts where
 the accelerometer has its strongest."""
-LEEWAY = 9.0
+MAX_CORRECTION = 9.0
 """Beats a minute by which the gentle pass may correct the hard one."""
-LEAST_OWN = 0.04
+MIN_UNEXPLAINED = 0.04
 """If the accelerometer explains all but this share of a PPG, it shows no pulse."""
 RIDGE = 0.05
 """Keeps the fit steady where two axes move alike."""
@@ -36,18 +36,18 @@ FLOOR, USUAL_CHANGE = 0.02, 3.2
 """The least that any line counts, and beats a minute from one window to the next."""
 STILL = 0.03
 """Acceleration in the pulse band, as a share of gravity, below which the wrist is at rest."""
-NEAR_LINES, SURE_WINDOWS = 5, 4
+NEAR_BINS, SMOOTHING_WINDOWS = 5, 4
 TAPER = np.sqrt(np.hanning(WINDOW + 2)[1:-1]).astype(np.float32)
 
 
-class Tracked(NamedTuple):
+class TrackedRate(NamedTuple):
     """One entry for each window."""
 
     seconds: Doubles
     """Of its middle."""
     rates: Doubles
     """Beats a minute."""
-    clarity: Doubles
+    confidence: Doubles
     """The share of the discounted spectrum that lies at that rate, here and nearby."""
     moving: Doubles
     """From 0 at rest to 1."""
@@ -57,10 +57,10 @@ class Tracked(NamedTuple):
     """Cycles of the pulse's fundamental at the middle, from 0 at its steepest rise."""
 
 
-def track(pulses: Sequence[Floats], axes: Sequence[Trace]) -> Tracked:
+def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
     """`pulses` are slopes at `RATE`, of which the first is the channel itself."""
     points = len(pulses[0])
-    moved = np.array([thinned(axis, points) for axis in axes])
+    moved = np.array([downsampled_slope(axis, points) for axis in axes])
     spectra = _spectra(np.array([*pulses, *moved]))
     light, motion = spectra[: len(pulses)], _power(spectra[len(pulses) :])
     moving = _moving(axes, motion)
@@ -82,42 +82,42 @@ def track(pulses: Sequence[Floats], axes: Sequence[Trace]) -> Tracked:
         np.abs(np.arange(scores.shape[1], dtype=np.float32) - path[:, None].astype(np.float32))
         * STEP
     )
-    path = _ridge(np.log(scores_after(*GENTLE) + FLOOR) - (away / LEEWAY) ** 4)
-    windows, lines = np.arange(len(path)), path + LINES.start
-    near = np.abs(np.arange(scores.shape[1]) - path[:, None]) <= NEAR_LINES
-    clarity, purity = (
+    path = _ridge(np.log(scores_after(*GENTLE) + FLOOR) - (away / MAX_CORRECTION) ** 4)
+    windows, lines = np.arange(len(path)), path + BINS.start
+    near = np.abs(np.arange(scores.shape[1]) - path[:, None]) <= NEAR_BINS
+    confidence, purity = (
         (v * near).sum(axis=1) / (v.sum(axis=1) + 1e-30) for v in (scores, _power(light[0]))
     )
     own = _power(light[0] - explained[0]).sum(axis=1) / (_power(light[0]).sum(axis=1) + 1e-30)
-    heard = moving_mean(own, SURE_WINDOWS) > LEAST_OWN
-    clarity, purity = clarity * heard, purity * heard
+    has_pulse = moving_mean(own, SMOOTHING_WINDOWS) > MIN_UNEXPLAINED
+    confidence, purity = confidence * has_pulse, purity * has_pulse
     pulse = (light[0] - GENTLE[0] * explained[0])[windows, path]
-    return Tracked(
+    return TrackedRate(
         seconds=windows * HOP / RATE,
         rates=STEP * moving_mean(lines.astype(np.float32), 1).astype(np.float64),
-        clarity=moving_mean(clarity, SURE_WINDOWS).astype(np.float64),
+        confidence=moving_mean(confidence, SMOOTHING_WINDOWS).astype(np.float64),
         moving=moving,
         purity=purity.astype(np.float64),
         phases=np.angle(pulse) / (2 * np.pi) + lines * (WINDOW / 2) / PADDED,
     )
 
 
-def thinned(trace: Trace, points: int) -> Floats:
+def downsampled_slope(trace: Trace, points: int) -> Floats:
     """A channel's slope at `RATE`. Where it is missing, it is level."""
-    steps = np.nan_to_num(np.diff(trace.samples), posinf=0, neginf=0).astype(np.float32)
+    diffs = np.nan_to_num(np.diff(trace.samples), posinf=0, neginf=0).astype(np.float32)
     return (
-        resampled(steps, trace.fs, points, 0.5 / trace.fs)
-        if len(steps) > trace.fs
+        resampled(diffs, trace.fs, points, 0.5 / trace.fs)
+        if len(diffs) > trace.fs
         else np.zeros(points, np.float32)
     )
 
 
-def resampled(steps: Floats, fs: float, points: int, origin: float) -> Floats:
+def resampled(diffs: Floats, fs: float, points: int, origin: float) -> Floats:
     """A slope at `fs` whose first value lies at `origin` seconds, as `points` at `RATE`."""
     stride = max(int(fs / (2 * RATE)), 1)
-    smooth = convolve(steps, butterworth(fs, 0.35 * RATE, 3), stride)
-    values = read_at(smooth, (np.arange(points) / RATE - origin) * fs / stride) * fs
-    values[round(len(steps) / fs * RATE) :] = 0
+    smooth = convolve(diffs, butterworth(fs, 0.35 * RATE, 3), stride)
+    values = linear_at(smooth, (np.arange(points) / RATE - origin) * fs / stride) * fs
+    values[round(len(diffs) / fs * RATE) :] = 0
     return values.astype(np.float32)
 
 
@@ -125,14 +125,14 @@ def _spectra(slopes: Floats) -> np.ndarray:
     """(channel, window, line)."""
     padded = np.pad(slopes, ((0, 0), (WINDOW // 2, WINDOW // 2)))
     windows = sliding_window_view(padded, WINDOW, axis=1)[:, ::HOP]
-    lines = np.arange(LINES.start, LINES.stop, dtype=np.float32)
+    lines = np.arange(BINS.start, BINS.stop, dtype=np.float32)
     return np.asarray(
-        scipy.fft.rfft(windows * TAPER, PADDED)[..., LINES] / (lines * STEP / 60) ** TILT
+        scipy.fft.rfft(windows * TAPER, PADDED)[..., BINS] / (lines * STEP / 60) ** TILT
     )
 
 
 def _ridge(scores: Floats) -> Indices:
-    return ridge(scores, 0.5 * (STEP / USUAL_CHANGE) ** 2, round(3 * USUAL_CHANGE / STEP))
+    return track_ridge(scores, 0.5 * (STEP / USUAL_CHANGE) ** 2, round(3 * USUAL_CHANGE / STEP))
 
 
 def _power(spectra: np.ndarray) -> Floats:
@@ -158,7 +158,7 @@ def _moving(axes: Sequence[Trace], motion: Floats) -> Doubles:
     count = min(map(len, sizes))
     norms = np.sqrt(sum(size[:count] ** 2 for size in sizes))
     gravity = np.median(norms[np.isfinite(norms)]) if np.isfinite(norms).any() else np.inf
-    hertz = np.arange(LINES.start, LINES.stop, dtype=np.float32) * STEP / 60
+    hertz = np.arange(BINS.start, BINS.stop, dtype=np.float32) * STEP / 60
     power = (motion.sum(axis=0) * hertz ** (2 * TILT - 2)).sum(axis=1, dtype=np.float64)
     size = np.sqrt(2 * power / (PADDED * (TAPER * TAPER).sum())) / (2 * np.pi)
     return np.asarray(np.clip(size / (STILL * gravity + 1e-30) - 1, 0, 1))

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import put, scaled
+from bsdtw_dask.kernels.beats.landmarks import beat_pressures
 from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
-from bsdtw_dask.kernels.landmarks import pressures
-from bsdtw_dask.kernels.series import running_median
-from bsdtw_dask.kernels.spans import overlapping
-from bsdtw_dask.methods.contract import END, ONSET, PEAK, TIME, Table
+from bsdtw_dask.kernels.signal.series import running_median
+from bsdtw_dask.kernels.signal.spans import overlapping
+from bsdtw_dask.methods.interface import END, ONSET, SYSTOLIC_PEAK, TIME, BeatTable
 
-FAULTS = ("flush", "implausible", "damped")
+LINE_ARTEFACTS = ("flush", "implausible", "damped")
 FLUSHED, FLUSH_SECONDS = 185.0, 1.0
 """No diastole stays this high; the flush bag, at about 300, does."""
 ZEROED, ZERO_SECONDS = 8.0, 0.5
@@ -28,47 +27,39 @@ SHOCK = 55.0
 NEIGHBOURS = 4
 
 
-@kernel
-def pressures_of(table: Table, samples: Doubles, fs: float, scale: float) -> Doubles:
-    """Three rows: systolic, diastolic and mean. `scale` turns the samples into mmHg."""
-    onsets, peaks = scaled(table[ONSET], fs, 0.0), scaled(table[PEAK], fs, 0.0)
-    found = pressures(samples, onsets, peaks, scaled(table[END], fs, 0.0))
-    for row in found:
-        put(row, scaled(row, scale, 0.0))
-    return found
+def pressures_of(table: BeatTable, samples: Doubles, fs: float, scale: float) -> Doubles:
+    """Three rows: each beat's systolic, diastolic and mean pressure, times `scale`."""
+    places = table[: END + 1] * fs
+    return beat_pressures(samples, places[ONSET], places[SYSTOLIC_PEAK], places[END]) * scale
 
 
 @kernel
-def faults_of_line(
-    table: Table, found: Doubles, samples: Doubles, fs: float, scale: float
-) -> Flags:
-    """A row for each of `FAULTS`, which says whom it spoils."""
-    count = table.shape[1]
-    means, shares, rises = np.empty(count), np.empty(count), np.empty(count)
-    for k in range(count):
-        sbp, dbp = (found[0, k], found[1, k]) if found[0, k] == found[0, k] else (100.0, 60.0)
-        means[k] = found[2, k] if found[2, k] == found[2, k] else (sbp + 2 * dbp) / 3
-        shares[k], rise = (sbp - dbp) / max(means[k], 1.0), table[PEAK, k] - table[ONSET, k]
-        rises[k] = rise if rise == rise else 0.0
-    usual = running_median(means, NEIGHBOURS)
-    shares, rises = running_median(shares, NEIGHBOURS), running_median(rises, NEIGHBOURS)
-    faults = np.empty((len(FAULTS), count), np.bool_)
-    put(faults[0], _near(samples, 1.0, FLUSHED / scale, FLUSH_SECONDS, fs, table[TIME]))
-    zeroed = _near(samples, -1.0, ZEROED / scale, ZERO_SECONDS, fs, table[TIME])
-    for k in range(count):
-        absurd = (
-            found[1, k] < LOWEST_DIASTOLE or usual[k] < LOWEST_MEAN or found[0, k] > HIGHEST_SYSTOLE
-        )
-        faults[1, k] = absurd or abs(means[k] - usual[k]) > JUMP or zeroed[k]
-        rounded = shares[k] < ROUNDED_SHARE and rises[k] > ROUNDED_RISE * (
-            1 + (usual[k] < SHOCK) / 2
-        )
-        faults[2, k] = rounded or (shares[k] < DAMPED_SHARE and usual[k] > SHOCK)
-    return faults
+def line_artefacts(
+    table: BeatTable, pressures: Doubles, samples: Doubles, fs: float, scale: float
+) -> tuple[Flags, Flags, Flags]:
+    """Which beats have each of `LINE_ARTEFACTS`. `scale` turns the samples into mmHg."""
+    sbp, dbp, means, shares = (
+        pressures[0],
+        pressures[1],
+        pressures[2].copy(),
+        np.empty_like(table[0]),
+    )
+    for k in range(len(means)):
+        high, low = (100.0, 60.0) if np.isnan(sbp[k]) else (sbp[k], dbp[k])
+        means[k] = (high + 2 * low) / 3 if np.isnan(means[k]) else means[k]
+        shares[k] = (high - low) / max(means[k], 1.0)
+    usual, shares = running_median(means, NEIGHBOURS), running_median(shares, NEIGHBOURS)
+    rises = running_median(np.fmax(table[SYSTOLIC_PEAK] - table[ONSET], 0.0), NEIGHBOURS)
+    flushed = _near_excursion(samples, 1.0, FLUSHED / scale, FLUSH_SECONDS, fs, table[TIME])
+    zeroed = _near_excursion(samples, -1.0, ZEROED / scale, ZERO_SECONDS, fs, table[TIME])
+    absurd = (dbp < LOWEST_DIASTOLE) | (usual < LOWEST_MEAN) | (sbp > HIGHEST_SYSTOLE)
+    slow = (rises > 1.5 * ROUNDED_RISE) | ((rises > ROUNDED_RISE) & (usual >= SHOCK))
+    damped = (slow & (shares < ROUNDED_SHARE)) | ((shares < DAMPED_SHARE) & (usual > SHOCK))
+    return flushed, absurd | zeroed | (np.abs(means - usual) > JUMP), damped
 
 
 @kernel
-def _near(
+def _near_excursion(
     samples: Doubles, side: float, limit: float, seconds: float, fs: float, times: Doubles
 ) -> Flags:
     """The beats around each stretch that stays past a limit for so long."""
@@ -81,10 +72,8 @@ def _near(
         while 0 < first < stop and side * samples[first - 1] > side * limit:
             first -= 1
         if stop - first >= shortest:
-            spans[count, 0], spans[count, 1] = (
-                first / fs - SETTLING_SECONDS,
-                stop / fs + SETTLING_SECONDS,
-            )
+            spans[count, 0] = first / fs - SETTLING_SECONDS
+            spans[count, 1] = stop / fs + SETTLING_SECONDS
             count += 1
         probe = stop + shortest
     return overlapping(spans[:count], times, times)

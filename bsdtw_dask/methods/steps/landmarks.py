@@ -2,18 +2,32 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels import landmarks
-from bsdtw_dask.kernels.arrays import interpolated, least, put, scaled
-from bsdtw_dask.kernels.bundles import cut, deal, follow, standardise
-from bsdtw_dask.kernels.dtw import align
-from bsdtw_dask.kernels.filters import convolve, every
-from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel
-from bsdtw_dask.methods.contract import CREST, END, MAX_SLOPE, NOTCH, ONSET, PEAK, TIME, Table
-from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Patterns
+from bsdtw_dask.kernels.arrays import copy_into, interpolate
+from bsdtw_dask.kernels.beats import landmarks
+from bsdtw_dask.kernels.dtw.bundles import (
+    bundle_templates,
+    resample_cycles,
+    standardise,
+    warp_points,
+)
+from bsdtw_dask.kernels.dtw.warping import align
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel, stage
+from bsdtw_dask.kernels.signal.filters import convolve, decimate
+from bsdtw_dask.methods.interface import (
+    DIASTOLIC_PEAK,
+    END,
+    MAX_SLOPE,
+    NOTCH,
+    ONSET,
+    SYSTOLIC_PEAK,
+    TIME,
+    BeatTable,
+)
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal
+from bsdtw_dask.methods.templates.template import POINTS, RADIUS, SlopeTemplates
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 
-STEEPEST_REACH = 0.06
+STEEPEST_RADIUS = 0.06
 """Seconds by which filters may disagree on the steepest point."""
 TIMING_HZ = (1.0, 3.5)
 """The band that breathing, noise and reflected waves disturb least."""
@@ -35,118 +49,100 @@ EARLIEST_NOTCH = 0.15
 
 
 @kernel
-def warp(
-    sharp: Floats, starts: Doubles, spans: Doubles, slopes: Floats, choices: Indices, traced: int
+def warp_cycles(
+    slope: Floats, starts: Doubles, lengths: Doubles, slopes: Floats, choices: Indices, traced: int
 ) -> tuple[Floats, Floats]:
-    """Align cycle `k` to `slopes[choices[k]]`. Returns what `align` does."""
-    cycles = standardise(cut(sharp, starts, spans, POINTS))
-    return align(cycles, deal(slopes, choices), RADIUS, traced)
+    """Align cycle `k` to the template `slopes[choices[k]]`. Returns what `align` does."""
+    cycles = standardise(resample_cycles(slope, starts, lengths, POINTS))
+    return align(cycles, bundle_templates(slopes, choices), RADIUS, traced)
 
 
 @kernel
-def carried(
-    sharp: Floats,
+def warp_landmark(
+    slope: Floats,
     starts: Doubles,
-    spans: Doubles,
-    patterns: Patterns,
+    lengths: Doubles,
+    templates: SlopeTemplates,
     choices: Indices,
     landmark: int,
 ) -> Doubles:
-    """Where each cycle has a landmark of its template, along their warping path."""
-    marks, earliest = np.empty(len(starts)), float(POINTS - 2)
-    for k in range(len(starts)):
-        marks[k] = patterns.marks[choices[k], landmark - ONSET]
-        earliest = min(earliest, marks[k])
-    traced = POINTS - max(int(earliest), 0)
-    places = follow(warp(sharp, starts, spans, patterns.slopes, choices, traced)[1], marks)
-    for k in range(len(starts)):
-        places[k] = starts[k] + places[k] * spans[k] / (POINTS - 1)
-    return places
+    """Carry one landmark from each cycle's template to the cycle, along their warping path."""
+    points = templates.landmark_points[:, landmark - ONSET][choices]
+    traced = POINTS - max(int(min(points.min(), POINTS - 2)), 0)
+    _, paths = warp_cycles(slope, starts, lengths, templates.slopes, choices, traced)
+    return starts + warp_points(paths, points) * lengths / (POINTS - 1)
 
 
-def apart(times: Doubles, rate: float) -> Flags:
-    """Which upstrokes lie far enough behind all earlier ones to be a beat of their own."""
+def far_enough_apart(times: Doubles, rate: float) -> Flags:
+    """Which upstrokes lie far enough after all earlier ones to be a beat of their own."""
     return times - np.maximum.accumulate(np.append(-np.inf, times[:-1])) >= CLOSEST_BEATS * rate
 
 
 @kernel
-def place(
-    sharp: Floats,
+def place_landmarks(
+    slope: Floats,
     rate: float,
     upstrokes: Doubles,
     cycles: Doubles,
-    patterns: Patterns,
+    templates: SlopeTemplates,
     choices: Indices,
-) -> Table:
-    """All landmarks of each upstroke, in working points."""
-    points, starts = systolic_landmarks(sharp, rate, upstrokes), np.empty(len(upstrokes))
-    for k in range(len(starts)):
-        starts[k] = least(points[ONSET, k], points[MAX_SLOPE, k])
+) -> BeatTable:
+    """All landmarks of each upstroke, in working points. `choices` are rows of `templates`."""
+    points = systolic_landmarks(slope, rate, upstrokes)
+    starts = np.fmin(points[ONSET], points[MAX_SLOPE])
+    lengths = np.fmin(np.minimum(cycles, LONGEST_SHAPE * rate), points[END] - starts)
     # Systole changes slowly, so in a long run of beats every few are enough to show the notch.
-    step = WARPED_EVERY if len(starts) > MANY_BEATS else 1
-    count = (len(starts) + step - 1) // step
-    firsts, spans, chosen = np.empty(count), np.empty(count), np.empty(count, np.int64)
-    for i in range(count):
-        k = i * step
-        firsts[i], chosen[i] = starts[k], choices[k]
-        spans[i] = least(min(cycles[k], LONGEST_SHAPE * rate), points[END, k] - starts[k])
-    systoles = carried(sharp, firsts, spans, patterns, chosen, NOTCH)
-    for i in range(count):
-        systoles[i] -= firsts[i]
-    guesses = interpolated(starts, firsts, systoles)
-    for k in range(len(starts)):
-        guesses[k] += starts[k]
-    return with_diastole(sharp, rate, points, guesses)
+    some = np.arange(0, len(starts), WARPED_EVERY if len(starts) > MANY_BEATS else 1)
+    warped = starts[some]
+    systoles = warp_landmark(slope, warped, lengths[some], templates, choices[some], NOTCH) - warped
+    add_diastolic_landmarks(slope, rate, points, starts + interpolate(starts, warped, systoles))
+    return points
 
 
-def against_prime(pulse: Pulse, upstrokes: Doubles) -> Table:
-    """`place`, for the methods that have neither templates nor a cycle length of their own."""
+def landmarks_from_prime(pulse: PulseSignal, upstrokes: Doubles) -> BeatTable:
+    """Place the landmarks for a method that has neither templates nor a cycle length."""
     cycles, choices = np.full(len(upstrokes), np.inf), np.zeros(len(upstrokes), np.int64)
-    prime = Patterns.of([pulse.prime])
-    return place(pulse.sharp, pulse.slope.rate, upstrokes, cycles, prime, choices)
+    prime = SlopeTemplates.of([pulse.prime])
+    return place_landmarks(pulse.smooth_slope, pulse.slope.rate, upstrokes, cycles, prime, choices)
 
 
 @kernel
-def systolic_landmarks(sharp: Floats, rate: float, upstrokes: Doubles) -> Table:
-    """Time, onset, steepest point, peak and end of each upstroke, in working points."""
-    points, limits = np.empty((END + 1, len(upstrokes))), np.empty(len(upstrokes))
-    put(points[TIME], upstrokes)
-    put(points[MAX_SLOPE], landmarks.steepest(sharp, upstrokes, round(STEEPEST_REACH * rate)))
-    put(points[ONSET], landmarks.onsets(sharp, points[MAX_SLOPE], round(LONGEST_FOOT * rate)))
-    for k in range(len(limits)):
-        points[END, k] = points[ONSET, k + 1] if k + 1 < len(limits) else np.nan
-        limits[k] = least(points[END, k], points[MAX_SLOPE, k] + LONGEST_RISE * rate)
-    put(points[PEAK], landmarks.systolic_peaks(sharp, points[MAX_SLOPE], limits))
+def systolic_landmarks(slope: Floats, rate: float, upstrokes: Doubles) -> BeatTable:
+    """A table with the time, onset, steepest point, peak and end of each upstroke."""
+    points = np.full((END + 1, len(upstrokes)), np.nan)
+    steepest = landmarks.steepest_points(slope, upstrokes, round(STEEPEST_RADIUS * rate))
+    copy_into(points[TIME], upstrokes)
+    copy_into(points[MAX_SLOPE], steepest)
+    copy_into(points[ONSET], landmarks.onsets(slope, steepest, round(LONGEST_FOOT * rate)))
+    copy_into(points[END], points[ONSET, 1:])
+    limits = np.fmin(points[END], steepest + LONGEST_RISE * rate)
+    copy_into(points[SYSTOLIC_PEAK], landmarks.systolic_peaks(slope, steepest, limits))
     return points
 
 
 @kernel
-def with_diastole(sharp: Floats, rate: float, points: Table, guesses: Doubles) -> Table:
+def add_diastolic_landmarks(
+    slope: Floats, rate: float, points: BeatTable, guesses: Doubles
+) -> None:
     """Fill in the notch and the diastolic peak, near the notch that the template suggests."""
-    for k in range(len(guesses)):
-        guesses[k] = -least(-guesses[k], -points[PEAK, k] - EARLIEST_NOTCH * rate)
-    waves = landmarks.diastolic_waves(
-        sharp, points[MAX_SLOPE], points[PEAK], guesses, points[END], NOTCH_TOLERANCE * rate
-    )
-    put(points[NOTCH], waves[0])
-    put(points[CREST], waves[1])
-    return points
+    guesses = np.fmax(guesses, points[SYSTOLIC_PEAK] + EARLIEST_NOTCH * rate)
+    steepest, peaks, ends = points[MAX_SLOPE], points[SYSTOLIC_PEAK], points[END]
+    waves = landmarks.diastolic_waves(slope, steepest, peaks, guesses, ends, NOTCH_TOLERANCE * rate)
+    copy_into(points[NOTCH], waves[0])
+    copy_into(points[DIASTOLIC_PEAK], waves[1])
 
 
-def timing_band(rate: float) -> Floats:
-    """The taps for `steadiest`. The band is so low that every other point is enough."""
+def timing_filter(rate: float) -> Floats:
+    """The band-pass for `beat_times`. The band is so low that every other point is enough."""
     return butterworth(rate / 2, TIMING_HZ[1], 2, TIMING_HZ[0])
 
 
-@kernel
-def steadiest(sharp: Floats, rate: float, upstrokes: Doubles, taps: Floats) -> Doubles:
-    """The instant of each upstroke that follows the heartbeat most closely, in working points.
+@stage
+def beat_times(slope: Floats, rate: float, upstrokes: Doubles, timing: Floats) -> Doubles:
+    """The column `time`: the instant of each upstroke that follows the heartbeat most closely.
 
-    It is midway between the timing band's steepest point and its crest, whose errors differ.
+    It lies midway between the timing band's steepest point and its crest, whose errors differ.
     """
-    band, halves = convolve(every(sharp, 2), taps, 1), scaled(upstrokes, 0.5, 0.0)
-    steepest = landmarks.steepest(band, halves, round(STEEPEST_REACH * rate / 2))
-    times = landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate / 2))
-    for k in range(len(times)):
-        times[k] += 2 * steepest[k]
-    return times
+    band = convolve(decimate(slope, 2), timing, 1)
+    steepest = landmarks.steepest_points(band, upstrokes / 2, round(STEEPEST_RADIUS * rate / 2))
+    return landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate / 2)) + 2 * steepest

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bsdtw_dask.kernels.candidates import Rhythm, best_path, nearby_maximum, upstrokes
-from bsdtw_dask.kernels.filters import convolve, moving_mean
+from bsdtw_dask.kernels.beats.candidates import PathCosts, best_path, find_upstrokes, nearby_maximum
 from bsdtw_dask.kernels.jit import Doubles, Floats
-from bsdtw_dask.kernels.series import read_at, running_median
+from bsdtw_dask.kernels.signal.filters import convolve, moving_mean
+from bsdtw_dask.kernels.signal.series import linear_at, running_median
 from bsdtw_dask.methods.waveform.conditioning import butterworth
 from bsdtw_dask.methods.waveform.cycle_length import SPECTRUM_SECONDS, cycle_lengths
 
@@ -23,7 +23,7 @@ HALF_WIDTH = 15
 SHIFTS = 6
 BASE, HEIGHT = 2.4, 2.4
 """Log-odds of the tallest peak nearby, and per log of height: a third as tall breaks even."""
-RHYTHM = Rhythm(
+PATH_COSTS = PathCosts(
     early=3.0,
     early_cap=1.2,
     late=3.0,
@@ -42,34 +42,34 @@ class Complexes(NamedTuple):
     band: Floats
     envelope: Floats
     times: Doubles
-    likeness: Doubles
+    similarity: Doubles
     """Correlation with the usual complex, or with other complexes nearby if that is higher."""
 
 
-def without_spikes(steps: Floats, fs: float, seconds: float) -> Floats:
+def remove_spikes(diffs: Floats, fs: float, seconds: float) -> Floats:
     """A signal's steps with the narrowest spikes taken out, if the rate can resolve them."""
     width = int(seconds * fs) | 1
     if width < 5:
-        return steps
+        return diffs
     level = scipy.ndimage.median_filter(
-        np.append(0, steps.cumsum(dtype=np.float64)), width, mode="nearest"
+        np.append(0, diffs.cumsum(dtype=np.float64)), width, mode="nearest"
     )
     return np.diff(level).astype(np.float32)
 
 
-def of_steps(steps: Floats, fs: float, points: int) -> tuple[Floats, Complexes]:
+def detect_qrs(diffs: Floats, fs: float, points: int) -> tuple[Floats, Complexes]:
     """A channel's slope as `points` at `RATE`, and its complexes."""
-    slope = _common_slope(without_spikes(steps, fs, PACING_SECONDS), fs, points)
+    slope = _common_slope(remove_spikes(diffs, fs, PACING_SECONDS), fs, points)
     return slope, find_complexes(slope)
 
 
-def _common_slope(steps: Floats, fs: float, points: int) -> Floats:
+def _common_slope(diffs: Floats, fs: float, points: int) -> Floats:
     """Point `k` lies at `k / RATE` seconds."""
     stride = max(int(fs / (2 * RATE)), 1)
     if fs > RATE:
-        steps = convolve(steps, butterworth(fs, 40.0, 4), stride)
-    slope = read_at(steps, (np.arange(points) * fs / RATE - 0.5) / stride)
-    slope[round(len(steps) * stride / fs * RATE) :] = 0
+        diffs = convolve(diffs, butterworth(fs, 40.0, 4), stride)
+    slope = linear_at(diffs, (np.arange(points) * fs / RATE - 0.5) / stride)
+    slope[round(len(diffs) * stride / fs * RATE) :] = 0
     return np.asarray(slope / (np.abs(slope).max() or 1), np.float32)
 
 
@@ -77,7 +77,7 @@ def find_complexes(slope: Floats) -> Complexes:
     """The best path through the peaks of the QRS band's envelope."""
     band = convolve(slope, butterworth(RATE, *BAND), 1)
     envelope = np.sqrt(np.maximum(moving_mean(moving_mean(band * band, 5), 3), 0))
-    times, heights, _ = upstrokes(envelope)
+    times, heights, _ = find_upstrokes(envelope)
     if len(times) < 3:
         return Complexes(band, envelope, np.empty(0), np.empty(0))
     nearby = nearby_maximum(times, heights, 2 * RATE, float(len(slope)))
@@ -90,12 +90,12 @@ def find_complexes(slope: Floats) -> Complexes:
     regularity = np.interp(times, 2 * spectrum.middles, spectrum.periodicity)
     rewards = BASE + HEIGHT * np.log(np.minimum(heights / usual, 1))
     times = times[
-        best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, RHYTHM)
+        best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, PATH_COSTS)
     ]
-    return Complexes(band, envelope, times, _likeness(band, times))
+    return Complexes(band, envelope, times, _similarity(band, times))
 
 
-def around(values: Floats, times: Doubles, before: int, after: int) -> Floats:
+def windows_around(values: Floats, times: Doubles, before: int, after: int) -> Floats:
     """A row of `values` around each time; the ends are held."""
     places = np.round(times).astype(np.int64)[:, None] + np.arange(-before, after + 1)
     return np.asarray(values.take(places, mode="clip"))
@@ -108,12 +108,12 @@ def unit_rows(rows: Floats) -> Floats:
 
 def correlations(band: Floats, times: Doubles, template: Floats, shifts: int) -> Floats:
     """Each complex against `template`, at each shift."""
-    wide = around(band, times, HALF_WIDTH + shifts, HALF_WIDTH + shifts)
+    wide = windows_around(band, times, HALF_WIDTH + shifts, HALF_WIDTH + shifts)
     shifted = np.lib.stride_tricks.sliding_window_view(wide, len(template), axis=1)
     return np.asarray((unit_rows(shifted) * unit_rows(template)).sum(axis=2))
 
 
-def vertices(rows: Floats) -> Doubles:
+def peak_positions(rows: Floats) -> Doubles:
     """The place of each row's highest inner point, by a parabola."""
     top = rows[:, 1:-1].argmax(axis=1) + 1
     before, here, after = (
@@ -124,26 +124,28 @@ def vertices(rows: Floats) -> Doubles:
     )
 
 
-def line_up(band: Floats, times: Doubles, template: Floats) -> Doubles:
+def align_complexes(band: Floats, times: Doubles, template: Floats) -> Doubles:
     """Where each complex matches `template` best."""
-    return np.round(times) + vertices(correlations(band, times, template, SHIFTS)) - SHIFTS
+    return np.round(times) + peak_positions(correlations(band, times, template, SHIFTS)) - SHIFTS
 
 
-def usual_complex(band: Floats, times: Doubles) -> Floats:
+def median_complex(band: Floats, times: Doubles) -> Floats:
     """The median complex, after lining each up with the most typical one."""
-    rows = unit_rows(around(band, times, HALF_WIDTH, HALF_WIDTH))
+    rows = unit_rows(windows_around(band, times, HALF_WIDTH, HALF_WIDTH))
     some = rows[:: len(rows) // 60 + 1]
     typical = some[((some[:, None] * some).sum(axis=2) ** 3).sum(axis=1).argmax()]
-    lined_up = line_up(band, times, typical)
-    return np.asarray(np.median(unit_rows(around(band, lined_up, HALF_WIDTH, HALF_WIDTH)), axis=0))
+    lined_up = align_complexes(band, times, typical)
+    return np.asarray(
+        np.median(unit_rows(windows_around(band, lined_up, HALF_WIDTH, HALF_WIDTH)), axis=0)
+    )
 
 
-def _likeness(band: Floats, times: Doubles) -> Doubles:
+def _similarity(band: Floats, times: Doubles) -> Doubles:
     if len(times) < 3:
         return np.zeros(len(times))
-    usual = correlations(band, times, usual_complex(band, times), SHIFTS).max(axis=1)
+    usual = correlations(band, times, median_complex(band, times), SHIFTS).max(axis=1)
     # Ectopic complexes resemble each other. Noise does so by chance once, but seldom twice.
-    rows = unit_rows(around(band, times, HALF_WIDTH, HALF_WIDTH))
+    rows = unit_rows(windows_around(band, times, HALF_WIDTH, HALF_WIDTH))
     others = [
         (rows * np.roll(rows, lag, axis=0)).sum(axis=1) for lag in (-4, -3, -2, -1, 1, 2, 3, 4)
     ]

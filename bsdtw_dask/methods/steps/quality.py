@@ -1,61 +1,71 @@
-"""The chance that a beat is sound: a true heartbeat, well timed, with true ones on either side."""
+"""`quality`, the signal quality index (SQI) of a beat.
+
+It is the probability that the beat is correct: a true heartbeat, well timed, with no false or
+missed beat next to it.
+"""
 
 import numpy as np
 
-from bsdtw_dask.kernels import traits
-from bsdtw_dask.kernels.arrays import columns, put, taken
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
-from bsdtw_dask.kernels.network import chances
+from bsdtw_dask.kernels.arrays import copy_into
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel, stage
+from bsdtw_dask.kernels.networks import beat_inputs
+from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
+from bsdtw_dask.kernels.networks.inputs import INPUTS, QUALITY_RADII, Upstroke, row_of
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.evidence import CYCLE, SHARED
-from bsdtw_dask.methods.steps.preparation import Pulse
-from bsdtw_dask.methods.steps.survey import Survey, survey
-from bsdtw_dask.methods.waveform import networks
-from bsdtw_dask.methods.waveform.instants import closest
-from bsdtw_dask.methods.waveform.networks import Network
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal
+from bsdtw_dask.methods.steps.second_pass import ScoredCandidates, score_candidates
+from bsdtw_dask.methods.waveform.networks import shipped_networks
+from bsdtw_dask.methods.waveform.times import closest
 
-REACHES = np.array([3, 12])
-"""Beats either side. One bump of noise can look like a pulse, but not twenty in a row."""
 SAME_UPSTROKE = 0.1
-"""Seconds within which another method's beat is one of the survey's candidates."""
+"""Seconds within which another method's beat is taken to be one of our candidates."""
+_ROWS, _IRREGULARITY = len(INPUTS["quality"]), row_of("quality", "irregularity")
+_UPSTROKE = np.array([row_of("quality", f"beat.upstroke.{one.name.lower()}") for one in Upstroke])
+_SECOND_PASS, _PREVIOUS, _NEXT, _MEANS = (
+    row_of("quality", name)
+    for name in ("beat.second_pass", "previous", "next", f"mean{QUALITY_RADII[0]}")
+)
 
 
 @kernel
-def grade(found: Survey, path: Indices, rate: float, network: Network) -> Doubles:
-    """The quality of the candidates that were taken for consecutive beats."""
-    return chances(networks.judge(network, describe(found, path, rate)))
+def predict_quality(
+    scored: ScoredCandidates, path: Indices, rate: float, network: Network
+) -> Doubles:
+    """The quality of the candidates in `path`, taken as consecutive beats."""
+    return sigmoid(forward_pass(quality_inputs(scored, path, rate), network))
 
 
-@kernel
-def describe(found: Survey, path: Indices, rate: float) -> Floats:
-    """The traits of each beat, the same of the last and the next, and of the runs around it."""
-    seen, own = columns(found.evidence, path), traits.SEQUENCE_ROWS + CYCLE
-    size, last = own + traits.JUDGEMENT_ROWS, len(path) - 1
-    rows = np.empty(((3 + len(REACHES)) * size + SHARED - CYCLE + 1, len(path)), np.float32)
-    traits.sequence(found.shapes, found.times, found.heights, path, rate, rows)
-    for row in range(SHARED):  # those before `CYCLE` differ from beat to beat
-        put(rows[traits.SEQUENCE_ROWS + row if row < CYCLE else row - SHARED - 1], seen[row])
-    put(rows[-1], taken(found.irregularity, path))
-    chance = chances(found.odds)
-    traits.judgements(
-        path, found.times, found.odds, chance, found.mismatch, found.cycles, rows[own:]
+@stage
+def quality_inputs(scored: ScoredCandidates, path: Indices, rate: float) -> Floats:
+    """A column for each beat of `path`, which is not empty."""
+    rows, times, last = np.empty((_ROWS, len(path)), np.float32), scored.times, len(path) - 1
+    beat_inputs.fill_beat_changes(scored.shapes, times, scored.heights, path, rate, rows)
+    for member in range(len(_UPSTROKE)):
+        copy_into(rows[_UPSTROKE[member]], scored.upstroke_inputs[member][path])
+    copy_into(rows[_IRREGULARITY], scored.irregularity[path])
+    log_odds, costs, group = scored.log_odds, scored.dtw_costs, rows[_SECOND_PASS:]
+    beat_inputs.fill_second_pass(
+        path, times, log_odds, sigmoid(log_odds), costs, scored.cycles, group
     )
-    for row in range(size):
-        beats, before, after = rows[row], rows[size + row], rows[2 * size + row]
-        put(before[1:], beats[:last])
-        put(after, beats[1:])
-        before[0], after[last] = beats[0], beats[last]
-    traits.running_means(rows[:size], REACHES, rows[3 * size :])
+
+    own = rows[:_PREVIOUS]
+    for row in range(len(own)):
+        beats, previous, following = own[row], rows[_PREVIOUS + row], rows[_NEXT + row]
+        copy_into(previous[1:], beats[:last])
+        copy_into(following, beats[1:])
+        previous[0], following[last] = beats[0], beats[last]
+    beat_inputs.fill_running_means(own, QUALITY_RADII, rows[_MEANS:])
     return rows
 
 
-def grade_upstrokes(pulse: Pulse, upstrokes: Doubles, settings: Settings) -> Doubles:
-    """`grade`, for another method's beats. One that the survey finds hopeless gets zero."""
+def quality_of_upstrokes(pulse: PulseSignal, upstrokes: Doubles, settings: Settings) -> Doubles:
+    """The quality of another method's beats. One that is none of our candidates gets zero."""
     quality, rate = np.zeros(len(upstrokes)), pulse.slope.rate
-    if (found := survey(pulse, settings)) is not None:
-        nearest = closest(upstrokes, found.times)
-        known = np.abs(found.times[nearest] - upstrokes) < SAME_UPSTROKE * rate
+    if (scored := score_candidates(pulse, settings)) is not None:
+        nearest = closest(upstrokes, scored.times)
+        known = np.abs(scored.times[nearest] - upstrokes) < SAME_UPSTROKE * rate
         known &= np.diff(np.maximum.accumulate(np.where(known, nearest, -1)), prepend=-1) > 0
         if known.any():
-            quality[known] = grade(found, nearest[known], rate, networks.shipped()["quality"])
+            network = shipped_networks()["quality"]
+            quality[known] = predict_quality(scored, nearest[known], rate, network)
     return quality

@@ -2,121 +2,96 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import above, columns, least, put, scaled
+from bsdtw_dask.kernels.arrays import copy_into
+from bsdtw_dask.kernels.beats.landmarks import feet_and_amplitudes
 from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
-from bsdtw_dask.kernels.landmarks import levels
-from bsdtw_dask.kernels.spans import overlapping
-from bsdtw_dask.methods.contract import (
-    CREST,
+from bsdtw_dask.kernels.signal.spans import overlapping
+from bsdtw_dask.methods.interface import (
+    DIASTOLIC_PEAK,
     END,
     IBI,
     MAX_SLOPE,
     NOTCH,
     ONSET,
-    PEAK,
     QUALITY,
+    SYSTOLIC_PEAK,
     TIME,
     Beats,
-    Table,
+    BeatTable,
 )
 from bsdtw_dask.methods.steps import arterial
-from bsdtw_dask.methods.steps.preparation import Pulse
+from bsdtw_dask.methods.steps.preprocessing import PulseSignal
 from bsdtw_dask.methods.waveform.conditioning import Slope
-from bsdtw_dask.methods.waveform.units import is_slope, mmhg_in
+from bsdtw_dask.methods.waveform.units import is_slope, mmhg_per_unit
 from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, TIMES, USABLE_QUALITY
 
-SPOILT_QUALITY = 0.8 * USABLE_QUALITY
-"""The most that a beat with a known fault gets. It may have its time, but not its shape."""
+ARTEFACT_QUALITY = 0.8 * USABLE_QUALITY
+"""The highest quality of a beat with a known artefact. Its time may be right, but not its shape."""
 COLUMNS = (*TIMES, "ibi", "quality", "artefact", "foot", "amplitude")
-ARTEFACT, FOOT, AMPLITUDE = range(QUALITY + 1, len(COLUMNS))
-_CLIPPED = ARTEFACTS.index("clipped")
-_LINE_FAULTS = tuple(map(ARTEFACTS.index, arterial.FAULTS))
+FOOT, AMPLITUDE = COLUMNS.index("foot"), COLUMNS.index("amplitude")
 
 
-def tabulate(pulse: Pulse, points: Table, quality: Doubles) -> Beats:
-    """Turn landmarks in working points into the beats table, minding the gaps."""
-    trace, spans = pulse.trace, (pulse.screened.gaps, pulse.screened.clipped)
-    scale = mmhg_in(trace.units) if trace.signal == "abp" else None
-    size = (
-        np.nan if is_slope(trace.signal, trace.units) else -1.0 if pulse.inverted else scale or 1.0
-    )
-    table = _tabulate(points, quality, pulse.slope, *spans, trace.samples, trace.fs, size)
+def build_table(pulse: PulseSignal, points: BeatTable, quality: Doubles) -> Beats:
+    """Turn landmarks in working points into the table of beats, in seconds."""
+    (samples, fs, signal, units, _), screened = pulse.trace, pulse.screened
+    mmhg = mmhg_per_unit(units) if signal == "abp" else None
+    scale = np.nan if is_slope(signal, units) else -1.0 if pulse.inverted else mmhg or 1.0
+    table = _table(points, quality, pulse.slope, screened.gaps, samples, fs, scale)
     beats = dict(zip(COLUMNS, table, strict=True))
-    if trace.signal == "abp":
-        pressures = _pressures(table, trace.samples, trace.fs, scale or 1.0, scale is not None)
+    if signal == "abp":
+        pressures = arterial.pressures_of(table, samples, fs, mmhg or 1.0)
         beats.update(zip(PRESSURES, pressures, strict=True))
-    if pulse.contrary:
-        spoil(beats, np.ones(table.shape[1], bool), "implausible")
+        if mmhg:  # these reasons come first, since a flush is clipped too
+            artefacts = arterial.line_artefacts(table, pressures, samples, fs, mmhg)
+            for reason, affected in zip(arterial.LINE_ARTEFACTS, artefacts, strict=True):
+                mark_artefact(beats, affected, reason)
+    if len(screened.clipped):
+        clipped = overlapping(screened.clipped, table[MAX_SLOPE], table[SYSTOLIC_PEAK])
+        mark_artefact(beats, clipped, "clipped")
+    if pulse.flipped:
+        mark_artefact(beats, np.ones(table.shape[1], bool), "implausible")
     return beats
 
 
 @kernel
-def _tabulate(
-    points: Table,
+def _table(
+    points: BeatTable,
     quality: Doubles,
     slope: Slope,
     gaps: Doubles,
-    clipped: Doubles,
     samples: Doubles,
     fs: float,
-    size: float,
-) -> Table:
-    table = np.zeros((AMPLITUDE + 1, len(quality)))
+    scale: float,
+) -> BeatTable:
+    """A beat whose upstroke touches a gap is dropped, and a later landmark beyond one is NaN."""
+    table = np.zeros((len(COLUMNS), len(quality)))
     for row in range(len(points)):
-        put(table[row], scaled(points[row], 1 / slope.rate, slope.origin))
-    put(table[QUALITY], quality)
-    table = _clear_of(gaps, table)
+        copy_into(table[row], slope.origin + points[row] * (1 / slope.rate))
+    copy_into(table[QUALITY], quality)
+    starts = np.fmin(table[ONSET], table[MAX_SLOPE])
+    for row in (SYSTOLIC_PEAK, NOTCH, DIASTOLIC_PEAK):
+        table[row][overlapping(gaps, starts, table[row])] = np.nan
+    table = table[:, table[SYSTOLIC_PEAK] > starts]
     _link(table[TIME], table[ONSET], gaps, table[IBI], table[END])
-    heights = levels(samples, table[ONSET], table[PEAK], fs, size)
-    put(table[FOOT], heights[0])
-    put(table[AMPLITUDE], heights[1])
-    cut_off = overlapping(clipped, table[MAX_SLOPE], table[PEAK])
-    _spoil(table[QUALITY], table[ARTEFACT], cut_off, _CLIPPED)
+    heights = feet_and_amplitudes(samples, table[ONSET], table[SYSTOLIC_PEAK], fs, scale)
+    copy_into(table[FOOT], heights[0])
+    copy_into(table[AMPLITUDE], heights[1])
     return table
 
 
-@kernel
-def _pressures(table: Table, samples: Doubles, fs: float, scale: float, in_mmhg: bool) -> Doubles:
-    """Their rows. If they are in mmHg, the beats with a fault of the line are spoilt too."""
-    pressures = arterial.pressures_of(table, samples, fs, scale)
-    if in_mmhg:
-        faults = arterial.faults_of_line(table, pressures, samples, fs, scale)
-        reasons = np.zeros(table.shape[1])
-        for row in range(len(faults)):
-            _spoil(table[QUALITY], reasons, faults[row], _LINE_FAULTS[row])
-        for k in range(len(reasons)):  # a flush is clipped too, but that says less
-            table[ARTEFACT, k] = reasons[k] or table[ARTEFACT, k]
-    return pressures
+def mark_artefact(beats: Beats, affected: Flags, reason: str) -> None:
+    """Make some beats unusable. A beat keeps the first reason that it was given."""
+    _mark_artefact(beats["quality"], beats["artefact"], affected, ARTEFACTS.index(reason))
 
 
 @kernel
-def _clear_of(gaps: Doubles, table: Table) -> Table:
-    """A beat whose upstroke touches a gap is dropped; a later landmark beyond a gap is NaN."""
-    starts, rises = np.empty(table.shape[1]), np.empty(table.shape[1])
-    for k in range(len(starts)):
-        starts[k] = least(table[ONSET, k], table[MAX_SLOPE, k])
-    for row in (PEAK, NOTCH, CREST):
-        beyond = overlapping(gaps, starts, table[row])
-        for k in range(len(starts)):
-            table[row, k] = np.nan if beyond[k] else table[row, k]
-    for k in range(len(starts)):
-        rises[k] = table[PEAK, k] - starts[k]
-    return columns(table, above(rises, 0.0))
+def _mark_artefact(quality: Doubles, artefacts: Doubles, affected: Flags, reason: int) -> None:
+    for k in range(len(affected)):
+        if affected[k]:
+            quality[k], artefacts[k] = min(quality[k], ARTEFACT_QUALITY), artefacts[k] or reason
 
 
-def spoil(beats: Beats, spoilt: Flags, reason: str) -> None:
-    """Make some beats unusable. The first reason given stands."""
-    _spoil(beats["quality"], beats["artefact"], spoilt, ARTEFACTS.index(reason))
-
-
-@kernel
-def _spoil(quality: Doubles, artefacts: Doubles, spoilt: Flags, reason: int) -> None:
-    for k in range(len(spoilt)):
-        if spoilt[k]:
-            quality[k], artefacts[k] = min(quality[k], SPOILT_QUALITY), artefacts[k] or reason
-
-
-def link(beats: Beats, gaps: Doubles) -> None:
+def link_beats(beats: Beats, gaps: Doubles) -> None:
     """Set `ibi` and `end` between neighbours that no gap separates."""
     beats["ibi"], beats["end"] = np.empty((2, len(beats["time"])))
     _link(beats["time"], beats["onset"], gaps, beats["ibi"], beats["end"])

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import evenly, interpolated, put
-from bsdtw_dask.kernels.bundles import deal
-from bsdtw_dask.kernels.dtw import align, learned_slope, mean_cost
-from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
-from bsdtw_dask.methods.templates.patterns import POINTS, RADIUS, Pattern
+from bsdtw_dask.kernels.arrays import copy_into, interpolate
+from bsdtw_dask.kernels.dtw.bundles import bundle_templates
+from bsdtw_dask.kernels.dtw.warping import align, average_template, mean_cost
+from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel, stage
+from bsdtw_dask.methods.templates.template import POINTS, RADIUS, SlopeTemplate
 
 BATCH_SECONDS = 60.0
 """Each batch is served by one template."""
-FEWEST_CYCLES = 5
+MIN_CYCLES = 5
 """An average of fewer would be mostly one odd beat."""
 
 
@@ -20,37 +20,33 @@ class Ensemble(NamedTuple):
     """A row for the prime, which is never evicted, and for each template that may be learned."""
 
     slopes: Floats
-    marks: Doubles
+    landmark_points: Doubles
     uses: Indices
     """The batches that each has served, which count against its eviction; -1 for an empty row."""
 
 
 @kernel
-def ensemble_of(prime: Pattern, size: int) -> Ensemble:
+def new_ensemble(prime: SlopeTemplate, size: int) -> Ensemble:
     """With nothing learned yet."""
-    slopes, marks = np.empty((size, POINTS), np.float32), np.empty((size, len(prime.marks)))
-    put(slopes[0], prime.slope)
-    put(marks[0], prime.marks)
-    uses = np.empty(size, np.int64)
-    for member in range(size):
-        uses[member] = -1 if member else 0
-    return Ensemble(slopes, marks, uses)
+    slopes = np.empty((size, POINTS), np.float32)
+    landmark_points, uses = np.empty((size, len(prime.landmark_points))), np.full(size, -1)
+    copy_into(slopes[0], prime.slope)
+    copy_into(landmark_points[0], prime.landmark_points)
+    uses[0] = 0
+    return Ensemble(slopes, landmark_points, uses)
 
 
 @kernel
-def members(ensemble: Ensemble) -> int:
+def member_count(ensemble: Ensemble) -> int:
     """How many rows are filled. The newest is the last of them."""
-    count = 0
-    for uses in ensemble.uses:
-        count += uses >= 0
-    return count
+    return int((ensemble.uses >= 0).sum())
 
 
-@kernel
+@stage
 def best_match(ensemble: Ensemble, cycles: Floats, count: int) -> tuple[int, float]:
     """The member with the lowest mean path cost over a bundle's first `count` cycles, and that."""
     best, lowest = 0, np.inf
-    for member in range(members(ensemble)):
+    for member in range(member_count(ensemble)):
         cost = mean_cost(cycles, count, ensemble.slopes[member], RADIUS)
         if cost < lowest:
             best, lowest = member, cost
@@ -58,39 +54,37 @@ def best_match(ensemble: Ensemble, cycles: Floats, count: int) -> tuple[int, flo
 
 
 @kernel
-def learn(ensemble: Ensemble, cycles: Floats, count: int) -> bool:
+def learn_template(ensemble: Ensemble, cycles: Floats, count: int) -> bool:
     """Add the barycentre of a bundle's first `count` cycles, if there are enough of them."""
-    slopes, marks, uses = ensemble
-    if len(uses) < 2 or count < FEWEST_CYCLES:
+    slopes, landmark_points, uses = ensemble
+    if len(uses) < 2 or count < MIN_CYCLES:
         return False
-    row = min(members(ensemble), len(uses) - 1)
+    row = min(member_count(ensemble), len(uses) - 1)
     if uses[row] >= 0:
         _evict(ensemble)
-    put(slopes[row], learned_slope(cycles, count, RADIUS))
-    put(marks[row], _carried(slopes, row, marks[0]))
+    copy_into(slopes[row], average_template(cycles, count, RADIUS))
+    copy_into(landmark_points[row], _warp_landmarks(slopes, row, landmark_points[0]))
     uses[row] = 0
     return True
 
 
-@kernel
+@stage
 def _evict(ensemble: Ensemble) -> None:
     """The least used goes, and the later ones move up."""
-    (slopes, marks, uses), least = ensemble, 1
-    for member in range(2, len(uses)):
-        least = member if uses[member] < uses[least] else least
+    slopes, landmark_points, uses = ensemble
+    least = 1 + int(uses[1:].argmin())
     for member in range(least, len(uses) - 1):
-        put(slopes[member], slopes[member + 1])
-        put(marks[member], marks[member + 1])
+        copy_into(slopes[member], slopes[member + 1])
+        copy_into(landmark_points[member], landmark_points[member + 1])
         uses[member] = uses[member + 1]
 
 
-@kernel
-def _carried(slopes: Floats, row: int, marks: Doubles) -> Doubles:
+@stage
+def _warp_landmarks(slopes: Floats, row: int, landmark_points: Doubles) -> Doubles:
     """The prime's landmarks, carried along its warping path to another template."""
-    one, path = np.zeros(1, np.int64), np.empty(POINTS)
-    paths = align(deal(slopes[row:], one), deal(slopes, one), RADIUS, POINTS)[1]
-    for point in range(POINTS):
-        path[point] = paths[0, point, 0]
-    carried = interpolated(marks, evenly(0.0, 1.0, POINTS), path)
+    one = np.zeros(1, np.int64)
+    learned, prime = bundle_templates(slopes[row:], one), bundle_templates(slopes, one)
+    path = align(learned, prime, RADIUS, POINTS)[1][0, :, 0].astype(np.float64)
+    carried = interpolate(landmark_points, np.arange(POINTS, dtype=np.float64), path)
     carried[0] = 0
     return carried

@@ -7,10 +7,10 @@ import numpy as np
 from bsdtw_dask.kernels.jit import Doubles
 
 MODEL_CYCLE = 0.85
-"""The cycle length, in seconds, at which a `Shape` is given."""
+"""The cycle length, in seconds, at which a `PulseShape` is given."""
 
 
-class Shape(NamedTuple):
+class PulseShape(NamedTuple):
     """Times in seconds from the onset, and heights as shares of the systolic peak's."""
 
     systolic_peak: float
@@ -21,9 +21,9 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "ppg": Shape(0.18, 0.38, 0.46, 0.48, 0.49),
-    "abp": Shape(0.13, 0.35, 0.42, 0.34, 0.38),
-    "ipg": Shape(0.20, 0.39, 0.48, 0.55, 0.58),
+    "ppg": PulseShape(0.18, 0.38, 0.46, 0.48, 0.49),
+    "abp": PulseShape(0.13, 0.35, 0.42, 0.34, 0.38),
+    "ipg": PulseShape(0.20, 0.39, 0.48, 0.55, 0.58),
 }
 """A resting adult's pulse, for each kind of pulse signal."""
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.filters import convolve, moving_mean
 from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
-from bsdtw_dask.kernels.screening import step_sizes
+from bsdtw_dask.kernels.signal.filters import convolve, moving_mean
+from bsdtw_dask.kernels.signal.screening import diff_extremes
 
 WORKING_RATE = 62.5
 """Enough for DTW, and for landmarks to a millisecond, since they are interpolated."""
@@ -43,7 +43,7 @@ class Slope(NamedTuple):
         return (seconds - self.origin) * self.rate
 
 
-class Filters(NamedTuple):
+class ResamplingFilters(NamedTuple):
     """From a signal's rate to the working rate: spread out, filter, thin out; and then smooth."""
 
     spacing: int
@@ -55,7 +55,7 @@ class Filters(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def filters_for(fs: float, cutoff: float, order: int) -> Filters:
+def filters_for(fs: float, cutoff: float, order: int) -> ResamplingFilters:
     """With a Butterworth low-pass."""
     if fs < LOWEST_WORKING_RATE:
         spacing, stride = int(np.ceil(LOWEST_WORKING_RATE / fs)), 1
@@ -63,31 +63,30 @@ def filters_for(fs: float, cutoff: float, order: int) -> Filters:
     else:
         spacing, rate = 1, fs / (stride := round(fs / WORKING_RATE))
         taps = _windowed_sinc(min(ANTI_ALIAS_HZ, 0.4 * rate) / fs, stride)
-    return Filters(spacing, taps, stride, butterworth(rate, cutoff, order), float(rate), 0.5 / fs)
+    return ResamplingFilters(
+        spacing, taps, stride, butterworth(rate, cutoff, order), float(rate), 0.5 / fs
+    )
 
 
 @kernel
-def working_slope(steps: Floats, filters: Filters) -> tuple[Slope, Floats]:
+def working_slope(diffs: Floats, filters: ResamplingFilters) -> tuple[Slope, Floats]:
     """A signal's steps at the working rate, scaled to at most one; and the same low-passed."""
-    spaced = steps
+    spaced = diffs
     if filters.spacing > 1:
-        spaced = np.zeros(len(steps) * filters.spacing, np.float32)
-        for i in range(len(steps)):
-            spaced[i * filters.spacing] = steps[i]
+        spaced = np.zeros(len(diffs) * filters.spacing, np.float32)
+        for i in range(len(diffs)):
+            spaced[i * filters.spacing] = diffs[i]
     values = convolve(spaced, filters.taps, filters.stride)
-    largest = np.float32(step_sizes(values, len(values))[0][0])
+    largest = np.float32(diff_extremes(values, len(values))[0][0])
     for i in range(len(values) if largest else 0):
         values[i] /= largest
     return Slope(values, filters.rate, filters.origin), convolve(values, filters.low_pass, 1)
 
 
 @kernel
-def without_drift(slope: Floats, rate: float, cutoff: float) -> Floats:
+def remove_drift(slope: Floats, rate: float, cutoff: float) -> Floats:
     """A gentle high-pass: take away the mean over one period of `cutoff` Hz."""
-    rest = moving_mean(slope, round(rate / cutoff / 2))
-    for i in range(len(rest)):
-        rest[i] = slope[i] - rest[i]
-    return rest
+    return slope - moving_mean(slope, round(rate / cutoff / 2))
 
 
 @lru_cache(maxsize=64)
@@ -96,12 +95,12 @@ def butterworth(rate: float, cutoff: float, order: int, low_cutoff: float = 0.0)
 
     Unlike the recursive filter they have a finite reach, and they vectorise.
     """
-    reach = round(rate * (order / 2 + 0.5) / (low_cutoff * 1.6 or cutoff))
-    frequencies = np.fft.rfftfreq(16 * reach, 1 / rate)
+    radius = round(rate * (order / 2 + 0.5) / (low_cutoff * 1.6 or cutoff))
+    frequencies = np.fft.rfftfreq(16 * radius, 1 / rate)
     gain = 1 / (1 + (frequencies / cutoff) ** (2 * order))
     if low_cutoff:
         gain *= 1 - 1 / (1 + (frequencies / low_cutoff) ** (2 * order))
-    half = np.fft.irfft(gain)[: reach + 1]
+    half = np.fft.irfft(gain)[: radius + 1]
     return np.concatenate([half[:0:-1], half]).astype(np.float32)
 
 

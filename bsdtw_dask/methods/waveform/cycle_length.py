@@ -4,23 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import evenly
-from bsdtw_dask.kernels.filters import autocorrelations, every
 from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
-from bsdtw_dask.kernels.series import first_strong_peaks
+from bsdtw_dask.kernels.signal.filters import autocorrelations, decimate
+from bsdtw_dask.kernels.signal.series import first_strong_peaks
 
 SHORTEST_CYCLE, LONGEST_CYCLE = 0.22, 2.7
 """Seconds: 25 to 240 beats a minute, with a tenth to spare."""
 SPECTRUM_SECONDS = 8.0
 """Three cycles at the slowest rate, and short enough to follow a change of rate."""
-THINNING = 3
+DECIMATION = 3
 """The slope holds nothing above a sixth of the working rate."""
 AGREEMENT = 0.15
 FUNDAMENTAL_SHARE = 0.7
 """Multiples of the cycle correlate about as well as the cycle, so the first such peak wins."""
 
 
-class Cycles(NamedTuple):
+class CycleLengths(NamedTuple):
     """One entry for each stretch of signal, in working points."""
 
     middles: Doubles
@@ -30,21 +29,21 @@ class Cycles(NamedTuple):
 
 
 @kernel
-def cycle_lengths(slope: Floats, rate: float, seconds: float) -> Cycles:
+def cycle_lengths(slope: Floats, rate: float, seconds: float) -> CycleLengths:
     """The cycle length of half-overlapping stretches of `seconds`; one second if there is none.
 
     It is the first strong peak of the autocorrelation, which weighs all harmonics together.
     """
-    thinned, thinned_rate = every(slope, THINNING), rate / THINNING
+    thinned, thinned_rate = decimate(slope, DECIMATION), rate / DECIMATION
     width = min(round(seconds * thinned_rate), len(thinned))
     hop, longest = max(width // 2, 1), round(LONGEST_CYCLE * thinned_rate) + 2
     correlations = autocorrelations(thinned, width, hop, longest)
     shortest = int(SHORTEST_CYCLE * thinned_rate)
     peaks = first_strong_peaks(correlations, shortest, longest, FUNDAMENTAL_SHARE)
     lags = peaks[0]
-    for k in range(len(lags)):
-        lags[k] = THINNING * (lags[k] or thinned_rate)
-    return Cycles(evenly(THINNING * width / 2, float(THINNING * hop), len(lags)), lags, peaks[1])
+    lags[lags == 0] = thinned_rate
+    middles = DECIMATION * width / 2 + DECIMATION * hop * np.arange(len(lags), dtype=np.float64)
+    return CycleLengths(middles, DECIMATION * lags, peaks[1])
 
 
 def spectral_cycle_length(slope: Floats, rate: float) -> float:

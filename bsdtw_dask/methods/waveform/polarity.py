@@ -1,86 +1,79 @@
-"""Which way up a pulse is. Raw light falls with each beat, and monitors turn it over."""
+"""Whether a pulse is upright or inverted. Raw light falls with each beat; monitors invert it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import filled, put
-from bsdtw_dask.kernels.candidates import block_extremes
-from bsdtw_dask.kernels.filters import moving_mean
-from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
-from bsdtw_dask.kernels.network import chances
-from bsdtw_dask.kernels.traits import surroundings
-from bsdtw_dask.methods.waveform import networks
-from bsdtw_dask.methods.waveform.networks import Network
+from bsdtw_dask.kernels.beats.candidates import block_extremes
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel, stage
+from bsdtw_dask.kernels.networks.beat_inputs import fill_samples
+from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
+from bsdtw_dask.kernels.networks.inputs import POLARITY_SECONDS
+from bsdtw_dask.kernels.signal.filters import moving_mean
 from bsdtw_dask.methods.waveform.screening import BLOCK_SECONDS
 
-OFFSETS = np.concatenate([np.arange(-28, -8, 2), np.arange(-8, 12), np.arange(12, 33, 2)]) / 30
-"""Seconds from a block's steepest rise at which the network sees the slope."""
-MOST_BLOCKS, EXCERPTS = 96, 12
-LEANING, SURE = 2.0, 6.0
-"""Net votes, each worth a block of plain pulses, that turn a stretch over, and a whole channel."""
-PLENTY = 15.0
-"""After so many votes either way, more pulses would say no more."""
+MAX_BLOCKS, EXCERPTS = 96, 12
+EPOCH_VOTES, CHANNEL_VOTES = 2.0, 6.0
+"""The net vote that decides the polarity of one epoch, and of a whole channel."""
+ENOUGH_VOTES = 15.0
+"""With so many votes in all, more pulses would say no more."""
 MAJORITY = 0.6
-"""The net vote's least share of all votes, to be sure."""
+"""The least share of all votes that the net vote needs to decide a channel."""
 
 
-class Votes(NamedTuple):
-    """A block's is near 1 for upright pulses, -1 for inverted ones, and 0 for anything else."""
+class PolarityVotes(NamedTuple):
+    """Each block votes: near 1 for upright pulses, -1 for inverted ones, and 0 for neither."""
 
     net: float
     total: float
-    """Of their sizes."""
+    """The sum of the votes' absolute values."""
     blocks: int
 
 
-@kernel
-def describe(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
-    """The steepest rise of some blocks, then their fall; and the slope there, made to rise."""
+@stage
+def polarity_inputs(slope: Floats, rate: float) -> tuple[Doubles, Floats]:
+    """The place of some blocks' steepest rise, then of their steepest fall, and the inputs there.
+
+    The slope around a fall is negated, so that the network always sees a rise.
+    """
     block = round(BLOCK_SECONDS * rate)
-    level = moving_mean(slope, block // 2)
-    for i in range(len(level)):
-        level[i] = slope[i] - level[i]
-    places, sizes = block_extremes(level, block, MOST_BLOCKS)
-    rows = np.empty((len(OFFSETS), len(places)), np.float32)
-    surroundings(level, places, OFFSETS, filled(len(places), rate), sizes, rows)
+    level = slope - moving_mean(slope, block // 2)
+    places, sizes = block_extremes(level, block, MAX_BLOCKS)
+    rows = np.empty((len(POLARITY_SECONDS), len(places)), np.float32)
+    fill_samples(level, places, POLARITY_SECONDS, np.full(len(places), rate), sizes, rows)
     return places, rows
 
 
-@kernel
 def excerpts(slope: Floats, rate: float) -> Floats:
-    """A minute or so from all over a stretch, which is enough to see that it has turned over."""
+    """About a minute from all over an epoch, which is enough to see that its polarity changed."""
     size = 2 * round(BLOCK_SECONDS * rate)
     count = len(slope) // size
     if count <= EXCERPTS:
         return slope
-    step = count // EXCERPTS
-    found = np.empty(((count - 1) // step + 1) * size, np.float32)
-    for first in range(0, len(found), size):
-        put(found[first:], slope[first * step : first * step + size])
-    return found
+    return slope[: count * size].reshape(count, size)[:: count // EXCERPTS].ravel()
 
 
 @kernel
-def votes(slope: Floats, rate: float, network: Network) -> Votes:
-    """On some of its blocks."""
-    found = chances(networks.judge(network, describe(slope, rate)[1]))
-    net, total, blocks = 0.0, 0.0, len(found) // 2
+def count_votes(slope: Floats, rate: float, network: Network) -> PolarityVotes:
+    """Let the polarity network vote on some blocks of the slope."""
+    upright = sigmoid(forward_pass(polarity_inputs(slope, rate)[1], network))
+    net, total, blocks = 0.0, 0.0, len(upright) // 2
     for k in range(blocks):
-        net, total = net + (found[k] - found[blocks + k]), total + abs(found[k] - found[blocks + k])
-    return Votes(net, total, blocks)
+        vote = upright[k] - upright[blocks + k]
+        net, total = net + vote, total + abs(vote)
+    return PolarityVotes(net, total, blocks)
 
 
-def leans_inverted(cast: Votes) -> bool:
-    """The best guess for a stretch. In doubt, a signal stays as it is."""
-    return cast.net < -LEANING
+def probably_inverted(votes: PolarityVotes) -> bool:
+    """The best guess for one epoch. If in doubt, a signal is taken as upright."""
+    return votes.net < -EPOCH_VOTES
 
 
-def settlement(cast: Votes) -> bool | None:
-    """Whether the channel is inverted, or None if these votes are too few to hold it to that."""
-    return leans_inverted(cast) if cast.total >= PLENTY else verdict(cast)
+def channel_polarity(votes: PolarityVotes) -> bool | None:
+    """Whether the whole channel is inverted, or None if these votes are too few to decide."""
+    return probably_inverted(votes) if votes.total >= ENOUGH_VOTES else clear_polarity(votes)
 
 
-def verdict(cast: Votes) -> bool | None:
-    """Whether the channel is inverted, or None if these votes leave doubt."""
-    return cast.net < 0 if abs(cast.net) >= max(SURE, MAJORITY * cast.total) else None
+def clear_polarity(votes: PolarityVotes) -> bool | None:
+    """Whether the signal is inverted, or None unless the votes have a clear majority."""
+    return votes.net < 0 if abs(votes.net) >= max(CHANNEL_VOTES, MAJORITY * votes.total) else None

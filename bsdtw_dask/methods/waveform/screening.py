@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels import screening
-from bsdtw_dask.kernels.arrays import above, filled
-from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices, inlined, kernel
+from bsdtw_dask.kernels.jit import Codes, Doubles, Floats, Indices, inlined, kernel, stage
+from bsdtw_dask.kernels.signal import screening
 
 BLOCK_SECONDS = 2.5
 """Long enough to hold an upstroke at the slowest pulse rate."""
 FLAT_SECONDS = 1.0
 """One value for this long is a flat line, unless it is the rest between two slow beats."""
-RESTING_REACH = 0.12
+RESTING_RADIUS = 0.12
 FLAT_LEVELS = 2.5
 """A block that spans fewer quantisation steps than this is a dead line's jitter."""
 CLIPPED_SECONDS = 0.08
@@ -30,10 +29,10 @@ _FLAT, _MISSING = 2, 4
 """Bits of a step's mark. The lowest is a spike."""
 
 
-class Screened(NamedTuple):
+class ScreenedSignal(NamedTuple):
     """A signal's steps with the bad ones replaced, and where those were, in seconds."""
 
-    steps: Floats
+    diffs: Floats
     missing: Doubles
     flat: Doubles
     clipped: Doubles
@@ -44,53 +43,53 @@ class Screened(NamedTuple):
 
 
 @kernel
-def screen(samples: Doubles, fs: float) -> Screened:
+def screen(samples: Doubles, fs: float) -> ScreenedSignal:
     """Screen at least two samples."""
-    steps, block = screening.differences(samples), round(BLOCK_SECONDS * fs)
-    marks = np.zeros(len(steps), np.uint8)
-    largest, quantum = screening.step_sizes(steps, block)
-    if _mark_missing(steps, largest, marks):
-        largest, quantum = screening.step_sizes(steps, block)
+    diffs, block = screening.differences(samples), round(BLOCK_SECONDS * fs)
+    flags = np.zeros(len(diffs), np.uint8)
+    largest, quantum = screening.diff_extremes(diffs, block)
+    if _mark_missing(diffs, largest, flags):
+        largest, quantum = screening.diff_extremes(diffs, block)
     plateaus = screening.constant_runs(samples, max(round(CLIPPED_SECONDS * fs), 4))
-    clipped = _mark_plateaus(samples, plateaus, quantum, fs, marks)
-    _mark_dead_blocks(steps, largest, quantum, fs, marks)
-    _mark_spikes(steps, largest, block, max(round(SPIKE_SECONDS * fs), 3), marks)
-    gaps = screening.runs_within(marks, 1, 255)
-    screening.bridge(steps, gaps, max(round(BRIDGE_SECONDS * fs), 2))
-    marks = marks[: len(marks) if len(gaps) else 0]
-    return Screened(
-        steps,
-        _seconds(screening.runs_within(marks, _MISSING, 255), fs, 0.0),
-        _seconds(screening.runs_within(marks, _FLAT, _MISSING - 1), fs, 0.0),
+    clipped = _mark_plateaus(samples, plateaus, quantum, fs, flags)
+    _mark_dead_blocks(diffs, largest, quantum, fs, flags)
+    _mark_spikes(diffs, largest, block, max(round(SPIKE_SECONDS * fs), 3), flags)
+    gaps = screening.flagged_runs(flags, 1, 255)
+    screening.bridge_gaps(diffs, gaps, max(round(BRIDGE_SECONDS * fs), 2))
+    flags = flags[: len(flags) if len(gaps) else 0]
+    return ScreenedSignal(
+        diffs,
+        _seconds(screening.flagged_runs(flags, _MISSING, 255), fs, 0.0),
+        _seconds(screening.flagged_runs(flags, _FLAT, _MISSING - 1), fs, 0.0),
         _seconds(clipped, fs, 0.0),
-        _seconds(_without_dropouts(gaps, marks, fs), fs, 0.0),
+        _seconds(_without_dropouts(gaps, flags, fs), fs, 0.0),
         _seconds(clipped, fs, SATURATED_SECONDS),
     )
 
 
-@kernel
-def _mark_missing(steps: Floats, largest: Doubles, marks: Codes) -> bool:
+@stage
+def _mark_missing(diffs: Floats, largest: Doubles, flags: Codes) -> bool:
     """Whether there are any. They become level."""
     lacking = False
     for size in largest:
         lacking |= not size < np.inf
-    for i in range(len(steps) if lacking else 0):
-        if not abs(steps[i]) < np.inf:
-            steps[i], marks[i] = 0, _MISSING
+    for i in range(len(diffs) if lacking else 0):
+        if not abs(diffs[i]) < np.inf:
+            diffs[i], flags[i] = 0, _MISSING
     return lacking
 
 
-@kernel
+@stage
 def _mark_plateaus(
-    samples: Doubles, plateaus: Indices, quantum: Doubles, fs: float, marks: Codes
+    samples: Doubles, plateaus: Indices, quantum: Doubles, fs: float, flags: Codes
 ) -> Indices:
     """A long one is flat, with the jumps into and out of it. Returns the clipped ones."""
     block, count = round(BLOCK_SECONDS * fs), 0
     for index in range(len(plateaus)):
         first, stop = plateaus[index, 0], plateaus[index, 1]
         if stop - first >= FLAT_SECONDS * fs and not _is_resting(samples, first, stop, fs):
-            for i in range(max(first - 1, 0), min(stop, len(marks))):
-                marks[i] |= _FLAT
+            for i in range(max(first - 1, 0), min(stop, len(flags))):
+                flags[i] |= _FLAT
         elif screening.is_clipped(samples, first, stop, CLIPPED_LEVELS * quantum[first // block]):
             plateaus[count, 0], plateaus[count, 1], count = first, stop, count + 1
     return plateaus[:count]
@@ -99,50 +98,50 @@ def _mark_plateaus(
 @inlined
 def _is_resting(samples: Doubles, first: int, stop: int, fs: float) -> bool:
     """Whether a plateau is a slow pulse's diastole: a trough, entered and left without a jump."""
-    resting, reach, last = (
+    resting, radius, last = (
         stop - first < BLOCK_SECONDS * fs,
-        round(RESTING_REACH * fs),
+        round(RESTING_RADIUS * fs),
         len(samples) - 1,
     )
     for edge, direction, growth in ((first, -1, 2), (stop - 1, 1, 4)):
         near = samples[min(max(edge + direction, 0), last)] - samples[first]
-        far = samples[min(max(edge + direction * reach, 0), last)] - samples[first]
+        far = samples[min(max(edge + direction * radius, 0), last)] - samples[first]
         resting &= (near >= 0) & (far > growth * near)
     return resting
 
 
-@kernel
+@stage
 def _mark_dead_blocks(
-    steps: Floats, largest: Doubles, quantum: Doubles, fs: float, marks: Codes
+    diffs: Floats, largest: Doubles, quantum: Doubles, fs: float, flags: Codes
 ) -> None:
     block = round(BLOCK_SECONDS * fs)
     for index in range(len(largest)):
         first, stop, narrow = (
             index * block,
-            min((index + 1) * block, len(steps)),
+            min((index + 1) * block, len(diffs)),
             FLAT_LEVELS * quantum[index],
         )
         if 0 < largest[index] < narrow and stop - first >= FLAT_SECONDS * fs:
-            level = low = high = steps[first]
+            level = low = high = diffs[first]
             for i in range(first + 1, stop):
-                level += steps[i]
+                level += diffs[i]
                 low, high = level if level < low else low, level if level > high else high
             for i in range(first, stop if high - low < narrow else first):
-                marks[i] |= _FLAT
+                flags[i] |= _FLAT
 
 
-@kernel
-def _mark_spikes(steps: Floats, largest: Doubles, block: int, widest: int, marks: Codes) -> None:
+@stage
+def _mark_spikes(diffs: Floats, largest: Doubles, block: int, widest: int, flags: Codes) -> None:
     """Steps far above the median of the three live blocks before, and of the three after."""
-    live, lowest = above(largest, 0.0), np.inf
-    sizes = filled(len(live) + 6, 0.0)
+    live, lowest = np.flatnonzero(largest > 0), np.inf
+    sizes = np.zeros(len(live) + 6)
     for k in range(len(live)):
         sizes[k + 3], lowest = largest[live[k]], min(lowest, largest[live[k]])
     for k in range(len(live) if len(live) > 1 else 0):
         usual = max(_median_of_three(sizes, k), _median_of_three(sizes, k + 4)) or lowest
         if sizes[k + 3] > SPIKE_RATIO * usual:
-            first, stop = live[k] * block, min((live[k] + 1) * block, len(steps))
-            screening.mark_spikes(steps, first, stop, usual, SPIKE_RATIO * usual, widest, marks)
+            first, stop = live[k] * block, min((live[k] + 1) * block, len(diffs))
+            screening.mark_spikes(diffs, first, stop, usual, SPIKE_RATIO * usual, widest, flags)
 
 
 @inlined
@@ -151,12 +150,12 @@ def _median_of_three(values: Doubles, first: int) -> float:
     return max(min(a, b), min(max(a, b), c))
 
 
-@kernel
-def _without_dropouts(gaps: Indices, marks: Codes, fs: float) -> Indices:
+@stage
+def _without_dropouts(gaps: Indices, flags: Codes, fs: float) -> Indices:
     count = 0
     for index in range(len(gaps)):
         first, stop = gaps[index, 0], gaps[index, 1]
-        if stop - first - 1 > DROPOUT_SECONDS * fs or marks[first] != _MISSING:
+        if stop - first - 1 > DROPOUT_SECONDS * fs or flags[first] != _MISSING:
             gaps[count, 0], gaps[count, 1], count = first, stop, count + 1
     return gaps[:count]
 

@@ -14,7 +14,7 @@ _MMHG |= {"cmh2o": 0.7355592}
 
 
 @lru_cache
-def mmhg_in(units: str) -> float | None:
+def mmhg_per_unit(units: str) -> float | None:
     """How many mmHg one of these units is; None if they are not a pressure's."""
     return _MMHG.get(re.sub(r"[\W_]", "", units.lower()))
 

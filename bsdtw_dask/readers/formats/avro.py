@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bsdtw_dask.errors import require
 from bsdtw_dask.readers.recording import Recording
-from bsdtw_dask.readers.tables.trees import from_arrays, leaves_of
+from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
 
@@ -15,7 +15,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         following = next(records, None)
         while (record := following) is not None:
             following, number = next(records, None), number + 1
-            for recording in from_arrays(leaves_of(record.get("rawData", record)), fs):
+            for recording in from_arrays(flatten(record.get("rawData", record)), fs):
                 if following is not None or number > 1:
                     recording.part = f"#{number}{recording.part.replace('#', '.')}"
                 yield recording

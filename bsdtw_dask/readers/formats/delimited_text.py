@@ -13,11 +13,17 @@ from pyarrow import csv
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import sidecar_of
 from bsdtw_dask.readers.recording import Recording, Samples
-from bsdtw_dask.readers.tables.columns import Table, recordings
+from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tables.sections import sections_of
-from bsdtw_dask.readers.tables.text_layout import Layout, cells_of, is_comment, number, sniff
-from bsdtw_dask.readers.timing.dates import Clock
+from bsdtw_dask.readers.tables.text_layout import (
+    TextLayout,
+    cells_of,
+    is_comment,
+    parse_number,
+    sniff,
+)
+from bsdtw_dask.readers.timing.dates import ClockParser
 from bsdtw_dask.storage.location import Location
 
 BLOCK_CHARACTERS = 2**21
@@ -57,7 +63,7 @@ def _sidecar(file: Location) -> Any:
 
 def _table(file: Location, sample: str, sidecar: Any, fs: float | None) -> Iterator[Recording]:
     layout, notices = sniff(sample, len(sample) < SAMPLE_BYTES, sidecar), list[str]()
-    clock = Clock(notices)
+    clock = ClockParser(notices)
     if layout.first_stamp:
         clock.seconds(pa.array([layout.first_stamp]))
 
@@ -66,7 +72,7 @@ def _table(file: Location, sample: str, sidecar: Any, fs: float | None) -> Itera
             yield from _Parser(layout, notices, clock).rows(stream)
 
     names, units = map(list, zip(*layout.channels.values(), strict=True))
-    table = Table(names, units, rows, layout.time is not None, layout.time_unit, layout.fs)
+    table = SampleTable(names, units, rows, layout.time is not None, layout.time_unit, layout.fs)
     table.start, table.notices = lambda: layout.start or clock.start(), notices
     table.ticks = layout.ticks
     yield from recordings(table, fs)
@@ -75,7 +81,7 @@ def _table(file: Location, sample: str, sidecar: Any, fs: float | None) -> Itera
 class _Parser:
     """Arrow parses the blocks that are regular; the others go cell by cell, for a clear error."""
 
-    def __init__(self, layout: Layout, notices: list[str], clock: Clock) -> None:
+    def __init__(self, layout: TextLayout, notices: list[str], clock: ClockParser) -> None:
         self._layout, self._notices, self._clock = layout, notices, clock
         self._separator = ";" if layout.across else layout.separator
         self._texts = [c for c in (layout.date, layout.time) if layout.clock and c is not None]
@@ -183,7 +189,7 @@ class _Parser:
 
     def _number(self, cell: str, line_number: int) -> float:
         try:
-            return number(cell, self._layout.decimal)
+            return parse_number(cell, self._layout.decimal)
         except ValueError:
             raise InputError(
                 f"line {line_number} has {cell[:40]!r} in place of a number; correct or remove it"

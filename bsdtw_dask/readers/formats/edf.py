@@ -18,7 +18,7 @@ from bsdtw_dask.readers.recording import (
     Waveform,
     check_gap,
     check_size,
-    gap,
+    missing_blocks,
 )
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
@@ -30,7 +30,7 @@ _ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _EdfLayout:
     header: bytes
     record_bytes: int
     records: int
@@ -64,7 +64,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         yield Recording(waveforms, lambda chosen: _blocks(stream, layout, chosen), _start(first))
 
 
-def _layout(stream: BinaryIO, size: int) -> _Layout:
+def _layout(stream: BinaryIO, size: int) -> _EdfLayout:
     header = stream.read(_FIELD)
     if not header.startswith((b"0 ", b"\xffBIOSEMI")) or not header[252:].strip().isdigit():
         raise InputError(
@@ -84,7 +84,7 @@ def _layout(stream: BinaryIO, size: int) -> _Layout:
         )
     notes = [index for index, label in enumerate(labels) if label.endswith(b"DF Annotations")]
     clock = sum(sizes[: notes[0]]) if notes and header[195:197] == b"+D" else None
-    return _Layout(header, sum(sizes), claimed if claimed > 0 else held, clock)
+    return _EdfLayout(header, sum(sizes), claimed if claimed > 0 else held, clock)
 
 
 def _coding(signal: Any) -> Coding | None:
@@ -105,7 +105,7 @@ def _start(edf: Any) -> str:
             return ""
 
 
-def _blocks(stream: BinaryIO, layout: _Layout, chosen: Sequence[int]) -> Blocks:
+def _blocks(stream: BinaryIO, layout: _EdfLayout, chosen: Sequence[int]) -> Blocks:
     step = max(4 * BLOCK // layout.record_bytes, 1)
     written, origin = dict.fromkeys(chosen, 0), None
     stream.seek(len(layout.header))
@@ -126,7 +126,7 @@ def _blocks(stream: BinaryIO, layout: _Layout, chosen: Sequence[int]) -> Blocks:
                     raise InputError(f"time runs backwards at {onset:g} s; split the file there")
                 check_gap(missing / fs, f"at {written[index] / fs:g} s")
                 check_size(written[index] + missing, fs)
-                yield from gap(index, missing)
+                yield from missing_blocks(index, missing)
                 yield index, samples
                 written[index] += max(missing, 0) + len(samples)
 

@@ -10,27 +10,27 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.trees import ATTRIBUTE, from_arrays, leaves_of
+from bsdtw_dask.readers.recording import Recording, local_copy
+from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
-MOST_ENTRIES, LONGEST_TEXT = 10**6, 2**12
+MAX_ENTRIES, LONGEST_TEXT = 10**6, 2**12
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """One recording or, where several groups hold the same pulse, one for each."""
-    with on_disk(file) as path, h5py.File(path) as content:
+    with local_copy(file) as path, h5py.File(path) as content:
         tree = tree_of(content)
         while len(inner := [name for name in tree if not name.startswith(ATTRIBUTE)]) == 1:
             if not isinstance(tree[inner[0]], dict) or kind_of(inner[0]) != "unknown":
                 break
             tree = {n: v for n, v in tree.items() if n.startswith(ATTRIBUTE)} | tree[inner[0]]
-        groups = {name: leaves_of(one) for name, one in tree.items() if isinstance(one, dict)}
+        groups = {name: flatten(one) for name, one in tree.items() if isinstance(one, dict)}
         pulses = Counter(p for one in groups.values() for p in one if kind_of(p) in PULSE_SIGNALS)
         if max(pulses.values(), default=0) < 2:
-            yield from from_arrays(leaves_of(tree), fs)
+            yield from from_arrays(flatten(tree), fs)
             return
-        shared = leaves_of({name: one for name, one in tree.items() if name not in groups})
+        shared = flatten({name: one for name, one in tree.items() if name not in groups})
         for name, leaves in groups.items():
             for recording in from_arrays(shared | leaves, fs) if pulses.keys() & leaves else ():
                 recording.part = f"#{name}{recording.part.replace('#', '.')}"
@@ -39,7 +39,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
 
 def tree_of(file: Any) -> dict[str, Any]:
     """Groups as mappings and cells as lists. Nothing that lies in another file is followed."""
-    entries = iter(range(MOST_ENTRIES))
+    entries = iter(range(MAX_ENTRIES))
 
     def branch(node: Any, above: tuple[Any, ...]) -> Any:
         if next(entries, None) is None or node in above:

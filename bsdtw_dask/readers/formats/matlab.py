@@ -10,12 +10,12 @@ import numpy as np
 import scipy.io
 
 from bsdtw_dask.readers.formats.hdf5 import tree_of
-from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, on_disk
+from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, local_copy
 from bsdtw_dask.readers.tables.named_arrays import vectors_of
-from bsdtw_dask.readers.tables.trees import Leaves, from_arrays, leaves_of
+from bsdtw_dask.readers.tables.trees import FlatTree, flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
-_CAPNOBASE_FACTS = {
+_CAPNOBASE_METADATA = {
     "age": "meta/subject/age",
     "sex": "meta/subject/gender",
     "weight": "meta/subject/weight",
@@ -29,22 +29,22 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         if "signal/pleth/y" in arrays and "param/samplingrate/pleth" in arrays:
             yield _capnobase(arrays)
         else:
-            yield from from_arrays(_cut_apart(arrays) if "datastart" in arrays else arrays, fs)
+            yield from from_arrays(_split_labchart(arrays) if "datastart" in arrays else arrays, fs)
 
 
 @contextmanager
 def open_arrays(file: Location) -> Iterator[dict[str, Any]]:
     """Every array that is not empty, by its path through the structs. Version 7.3 stays on disk."""
-    with on_disk(file) as path:
+    with local_copy(file) as path:
         if h5py.is_hdf5(path):
             with h5py.File(path) as content:
-                yield leaves_of(tree_of(content))
+                yield flatten(tree_of(content))
         else:
             content = scipy.io.loadmat(path, appendmat=False, simplify_cells=True)
-            yield leaves_of({name: one for name, one in content.items() if name[:2] != "__"})
+            yield flatten({name: one for name, one in content.items() if name[:2] != "__"})
 
 
-def _cut_apart(arrays: Leaves) -> Leaves:
+def _split_labchart(arrays: FlatTree) -> FlatTree:
     """LabChart lays each block of each channel end to end in `data`, and lists where they are."""
     titles = [title.strip() for title in np.ravel(arrays["titles"]).tolist()]
     data, units = np.ravel(arrays["data"]), np.ravel(arrays.get("unittext", [""])).tolist()
@@ -74,7 +74,7 @@ def _cut_apart(arrays: Leaves) -> Leaves:
         }
         for block in range(starts.shape[1])
     ]
-    return leaves_of(blocks)
+    return flatten(blocks)
 
 
 def _capnobase(arrays: dict[str, Any]) -> Recording:
@@ -92,11 +92,15 @@ def _capnobase(arrays: dict[str, Any]) -> Recording:
             for first in range(0, vectors[index].length, BLOCK):
                 yield index, np.asarray(vectors[index].read(first, first + BLOCK), np.float64)
 
-    facts = {key: _spelt(arrays[name]) for key, name in _CAPNOBASE_FACTS.items() if name in arrays}
-    return Recording(waveforms, blocks, metadata={key: fact for key, fact in facts.items() if fact})
+    metadata_fields = {
+        key: _as_text(arrays[name]) for key, name in _CAPNOBASE_METADATA.items() if name in arrays
+    }
+    return Recording(
+        waveforms, blocks, metadata={key: fact for key, fact in metadata_fields.items() if fact}
+    )
 
 
-def _spelt(array: Any) -> str:
+def _as_text(array: Any) -> str:
     values = np.asarray(array).ravel().tolist()
     if array.dtype.kind == "U":
         return "".join(values).strip()

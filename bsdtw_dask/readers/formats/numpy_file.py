@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.trees import from_arrays, leaves_of
+from bsdtw_dask.readers.recording import Recording, local_copy
+from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """The recordings of a file."""
-    with on_disk(file) as path:
+    with local_copy(file) as path:
         if not file.read(0, 6).startswith((b"\x93NUMPY", b"PK")):
             raise InputError("it is not a NumPy file; check the file and its name")
         content = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -23,7 +23,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
             yield from from_arrays({name: _Mapped(path, name) for name in fields}, fs)
         else:
             with content:
-                yield from from_arrays(leaves_of(dict(content)), fs)
+                yield from from_arrays(flatten(dict(content)), fs)
 
 
 class _Mapped:

@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import BLOCK, Recording, Samples
-from bsdtw_dask.readers.tables.columns import Table, recordings
+from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_counter, is_ticks, is_time, time_unit
-from bsdtw_dask.readers.timing.dates import Clock
+from bsdtw_dask.readers.timing.dates import ClockParser
 from bsdtw_dask.storage.location import Location
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -35,7 +35,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         ]
         if not names:
             raise InputError("it has no column of samples; check that it is a waveform table")
-        table = Table(names, [""] * len(names), list, timed=bool(times))
+        table = SampleTable(names, [""] * len(names), list, timed=bool(times))
         stamps = _Stamps(table.notices)
 
         def rows() -> Iterator[Samples]:
@@ -78,7 +78,7 @@ class _Stamps:
     """A time column of any type, as numbers."""
 
     def __init__(self, notices: list[str]) -> None:
-        self._clock = Clock(notices)
+        self._clock = ClockParser(notices)
         self._first: Any = None
 
     def seconds(self, column: Any, date: Any = None) -> Samples:

@@ -10,7 +10,7 @@ from functools import cache
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNEL_JOINER
-from bsdtw_dask.readers.recording import MOST_WAVEFORMS, PLUGINS, Recording, check_size
+from bsdtw_dask.readers.recording import MAX_WAVEFORMS, PLUGIN_ADVICE, Recording, check_size
 from bsdtw_dask.storage.archives import members_of
 from bsdtw_dask.storage.location import Location, safe_name
 from bsdtw_dask.storage.remote import UnreachableError
@@ -39,12 +39,12 @@ _PICKLES = (".pkl", ".pickle", ".joblib")
 _NAME = re.compile(r"(.*?)(?:(\.[a-z]+5?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
 
 
-class OutOfReachError(InputError):
+class SourceUnreachableError(InputError):
     """Nothing need be wrong with the file."""
 
 
 @cache
-def plugged_in() -> dict[str, plugins.Plugin]:
+def plugin_readers() -> dict[str, plugins.Plugin]:
     """The installed readers by the ending that each takes, the longest first. None takes ours."""
     found = plugins.installed(plugins.READERS)
     endings = {name if "." in name else f".{name}": plugin for name, plugin in found.items()}
@@ -53,7 +53,7 @@ def plugged_in() -> dict[str, plugins.Plugin]:
 
 def split_name(name: str) -> tuple[str, str | None]:
     """A file's stem, and its reader if it has one. Only text may be compressed."""
-    for ending in plugged_in():
+    for ending in plugin_readers():
         if name.lower().endswith(ending):
             return name[: -len(ending)], ending
     match = _NAME.fullmatch(name)
@@ -68,14 +68,14 @@ def sidecar_of(file: Location) -> Location:
 
 
 @contextmanager
-def naming(file: Location) -> Iterator[None]:
+def errors_naming(file: Location) -> Iterator[None]:
     """Put the file's name on whatever goes wrong. Libraries fail on bad files in every way."""
     try:
         yield
     except InputError as error:
         raise type(error)(f"{file}: {error}") from None
     except UnreachableError as error:
-        raise OutOfReachError(f"{file}: {error}; run the same command again") from None
+        raise SourceUnreachableError(f"{file}: {error}; run the same command again") from None
     except FileNotFoundError:
         raise InputError(f"{file}: there is no such file; check the path") from None
     except PermissionError:
@@ -92,9 +92,9 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
     """The recordings of a file, with checked rates and tidy, unique channel names."""
     if reader != "zarr_netcdf" and not file.size():
         raise InputError("the file is empty; copy or export it again")
-    for recording in _opened(file, reader or _by_content(file), fs):
-        if len(recording.waveforms) > MOST_WAVEFORMS:
-            raise InputError(f"it has over {MOST_WAVEFORMS} channels; put each in a column")
+    for recording in _open_with(file, reader or _by_content(file), fs):
+        if len(recording.waveforms) > MAX_WAVEFORMS:
+            raise InputError(f"it has over {MAX_WAVEFORMS} channels; put each in a column")
         seen: Counter[str] = Counter()
         for index, waveform in enumerate(recording.waveforms):
             check_size(0, waveform.fs)
@@ -106,17 +106,17 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
         yield recording
 
 
-def _opened(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
+def _open_with(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
     if reader == "archive":  # a sound one was taken for a folder
         members_of(file)
         raise InputError("an archive within an archive is not read; unpack the outer one")
     if "." not in reader:
         return importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs)
-    from bsdtw_dask.readers.formats.plugged_in import read
+    from bsdtw_dask.readers.formats.plugin import read
 
-    if reader not in plugged_in():
+    if reader not in plugin_readers():
         raise InputError(f"its reader, a plugin for {reader}, must be installed on every worker")
-    return read(plugged_in()[reader], file, fs)
+    return read(plugin_readers()[reader], file, fs)
 
 
 def _by_content(file: Location) -> str:
@@ -136,5 +136,5 @@ def _by_content(file: Location) -> str:
             return "delimited_text"
     except InputError:
         raise InputError(
-            f"its format is unknown; the name must end in {', '.join(READERS)}, and {PLUGINS}"
+            f"its format is unknown; the name must end in {', '.join(READERS)}, and {PLUGIN_ADVICE}"
         ) from None

@@ -18,7 +18,7 @@ from bsdtw_dask.readers.recording import (
     check_gap,
     check_size,
     from_unix,
-    on_disk,
+    local_copy,
 )
 from bsdtw_dask.storage.location import Location
 
@@ -31,7 +31,7 @@ _PACKED_AT = 26
 def read(file: Location, fs: float | None) -> Iterator[Recording]:
     """The one recording of a file."""
     vitaldb = require("vitaldb", "vital")
-    with on_disk(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+    with local_copy(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
         if _largest_packet(path) > LARGEST_PLAIN_PACKET:
             path = _as_packed(path, Path(folder) / "packed")
         vital = vitaldb.VitalFile()

@@ -14,10 +14,10 @@ LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0
 _FORMAT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
 _GAIN = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:\(([-+]?\d+)\))?(?:/(.*))?")
-_FACTS = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
+_METADATA = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
 
 
-class Signal(NamedTuple):
+class SignalLine(NamedTuple):
     """One line of a header."""
 
     file: str
@@ -43,14 +43,14 @@ class Header(NamedTuple):
     fs: float
     frames: int
     start: str
-    facts: dict[str, str]
-    signals: list[Signal]
+    metadata_fields: dict[str, str]
+    signals: list[SignalLine]
     segments: list[tuple[str, int]]
     announced: int
     """How many lines of either kind it should have."""
 
 
-class Outline(NamedTuple):
+class HeaderReferences(NamedTuple):
     """What a header refers to."""
 
     files: tuple[str, ...] = ()
@@ -61,7 +61,7 @@ class Outline(NamedTuple):
     """All of a short header."""
 
 
-def specification(header: Location) -> list[list[str]]:
+def header_fields(header: Location) -> list[list[str]]:
     """The fields of each line that is not a comment."""
     return _fields(text_of(header))
 
@@ -83,7 +83,7 @@ def _decoded(content: bytes) -> str:
         return content.decode("latin-1")
 
 
-def outline(header: Location) -> Outline:
+def header_references(header: Location) -> HeaderReferences:
     """Empty for a header that makes no sense; its reader will say why."""
     try:
         record, *lines = _fields(_decoded(content := header.read(0, LARGEST_HEADER)))
@@ -91,13 +91,15 @@ def outline(header: Location) -> Outline:
     except UnreachableError:  # its segments would pass for recordings
         raise
     except (OSError, ValueError):
-        return Outline()
+        return HeaderReferences()
     names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and "/" not in line[0])
     content *= len(content) < 2**12
     if "/" in record[0]:
-        return Outline(tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1, content)
+        return HeaderReferences(
+            tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1, content
+        )
     multiplied = any("x" in line[1] for line in lines if len(line) > 1)
-    return Outline(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied, content)
+    return HeaderReferences(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied, content)
 
 
 def read_header(file: Location) -> Header:
@@ -119,9 +121,9 @@ def read_header(file: Location) -> Header:
             float(fs[1]),
             int(frames or 0),
             _start(time, date),
-            {key.lower(): value for key, value in _FACTS.findall(text)},
+            {key.lower(): value for key, value in _METADATA.findall(text)},
             [] if segmented else [_signal(line) for line in lines],
-            [(_beside(line[0]), int(line[1])) for line in lines] if segmented else [],
+            [(_check_file_name(line[0]), int(line[1])) for line in lines] if segmented else [],
             int(record[0].partition("/")[2] or count),
         )
     except (ValueError, IndexError) as error:
@@ -130,14 +132,14 @@ def read_header(file: Location) -> Header:
         ) from None
 
 
-def _signal(fields: list[str]) -> Signal:
+def _signal(fields: list[str]) -> SignalLine:
     layout, scale = _FORMAT.fullmatch(fields[1]), _GAIN.fullmatch([*fields, "0"][2])
     if not layout or not scale:
         raise ValueError(" ".join(fields[1:3]))
     numbers = list(takewhile(re.compile(r"[-+]?\d+").fullmatch, fields[3:8]))
     zero, initial = map(int, [*numbers, "0", "0", "0"][1:3])
-    return Signal(
-        _beside(fields[0]),
+    return SignalLine(
+        _check_file_name(fields[0]),
         layout[1],
         int(layout[2] or 1) or 1,
         int(layout[3] or 0),
@@ -150,7 +152,7 @@ def _signal(fields: list[str]) -> Signal:
     )
 
 
-def _beside(name: str) -> str:
+def _check_file_name(name: str) -> str:
     if "/" in name or "\\" in name:
         raise ValueError(f"{name} is not beside it")
     return name

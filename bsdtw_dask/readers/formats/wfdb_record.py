@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.waveform.units import mmhg_in
-from bsdtw_dask.readers.formats.wfdb_header import Header, Signal, read_header
+from bsdtw_dask.methods.waveform.units import mmhg_per_unit
+from bsdtw_dask.readers.formats.wfdb_header import Header, SignalLine, read_header
 from bsdtw_dask.readers.recording import (
     BLOCK,
     Blocks,
@@ -19,8 +19,8 @@ from bsdtw_dask.readers.recording import (
     Waveform,
     check_gap,
     check_size,
-    gap,
-    on_disk,
+    local_copy,
+    missing_blocks,
 )
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import READ_AHEAD
@@ -55,16 +55,16 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         for segment in segments:
             yield from _blocks(file.parent, segment, layout, chosen)
 
-    yield Recording(waveforms, blocks, header.start, header.facts, notices=notices)
+    yield Recording(waveforms, blocks, header.start, header.metadata_fields, notices=notices)
 
 
-def _held(header: Header | None) -> dict[tuple[str, int], int]:
+def _stored_signals(header: Header | None) -> dict[tuple[str, int], int]:
     """The place of each signal that has samples."""
     signals = header.signals if header else []
     return {name: k for k, name in enumerate(_numbered(signals)) if not signals[k].is_null}
 
 
-def _numbered(signals: Sequence[Signal]) -> list[tuple[str, int]]:
+def _numbered(signals: Sequence[SignalLine]) -> list[tuple[str, int]]:
     """Two channels may share a name."""
     names = [signal.name for signal in signals]
     return [(name, names[:index].count(name)) for index, name in enumerate(names)]
@@ -74,19 +74,19 @@ def _coding(layout: Header, index: int, segments: list[Segment]) -> Coding | Non
     """That of the first segment which has the channel."""
     wanted = _numbered(layout.signals)[index]
     for header, frames in segments:
-        if header and frames and wanted in (held := _held(header)):
+        if header and frames and wanted in (held := _stored_signals(header)):
             return _coding_of(header.signals[held[wanted]])
     return None
 
 
-def _coding_of(signal: Signal) -> Coding:
+def _coding_of(signal: SignalLine) -> Coding:
     return Coding(float(signal.baseline), gain=signal.gain)
 
 
 def _files(header: Header) -> dict[str, list[int]]:
     """The signals in each file."""
     files: dict[str, list[int]] = {}
-    for place in _held(header).values():
+    for place in _stored_signals(header).values():
         files.setdefault(header.signals[place].file, []).append(place)
     return files
 
@@ -150,32 +150,40 @@ def _segments(folder: Location, record: Header, notices: list[str]) -> tuple[Hea
 
 
 def _blocks(folder: Location, segment: Segment, layout: Header, chosen: Sequence[int]) -> Blocks:
-    (header, frames), held, names = segment, _held(segment.header), _numbered(layout.signals)
+    (header, frames), held, names = (
+        segment,
+        _stored_signals(segment.header),
+        _numbered(layout.signals),
+    )
     present = {held[names[index]]: index for index in chosen if names[index] in held}
     for index in chosen:
         if index not in present.values():
-            yield from gap(index, frames * layout.signals[index].per_frame)
+            yield from missing_blocks(index, frames * layout.signals[index].per_frame)
     for name, places in _files(header).items() if header and frames else ():
         assert header
         if not (wanted := [k for k, place in enumerate(places) if place in present]):
             continue
         signals, factors = [header.signals[place] for place in places], {}
         for k in wanted:
-            factors[k] = _factor(signals[k], layout.signals[present[places[k]]])
+            factors[k] = _unit_factor(signals[k], layout.signals[present[places[k]]])
         plain = all(signal.format == "16" and not signal.skew for signal in signals)
-        for k, samples in (_plain if plain else _decoded)(folder / name, signals, frames, wanted):
+        for k, samples in (_read_format_16 if plain else _read_with_wfdb)(
+            folder / name, signals, frames, wanted
+        ):
             yield present[places[k]], samples if factors[k] == 1 else samples * factors[k]
 
 
-def _factor(signal: Signal, listed: Signal) -> float:
+def _unit_factor(signal: SignalLine, listed: SignalLine) -> float:
     """What turns a segment's units into the record's, if both are a pressure's."""
     if signal.per_frame != listed.per_frame:
         raise InputError(f"{signal.name} changes its rate between segments; read them singly")
-    own, wanted = mmhg_in(signal.units), mmhg_in(listed.units)
+    own, wanted = mmhg_per_unit(signal.units), mmhg_per_unit(listed.units)
     return own / wanted if own and wanted else 1.0
 
 
-def _plain(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:
+def _read_format_16(
+    file: Location, signals: list[SignalLine], frames: int, wanted: list[int]
+) -> Blocks:
     """Format 16 is bare integers, which need neither the library nor a local copy."""
     borders = np.cumsum([0, *(signal.per_frame for signal in signals)]).tolist()
     width, size = borders[-1], 2 * borders[-1]
@@ -188,7 +196,9 @@ def _plain(file: Location, signals: list[Signal], frames: int, wanted: list[int]
             yield k, _coding_of(signals[k]).decode(counts.ravel())
 
 
-def _decoded(file: Location, signals: list[Signal], frames: int, wanted: list[int]) -> Blocks:
+def _read_with_wfdb(
+    file: Location, signals: list[SignalLine], frames: int, wanted: list[int]
+) -> Blocks:
     """By the library, under a header of our own, in which nothing can upset it."""
     import wfdb
 
@@ -199,7 +209,7 @@ def _decoded(file: Location, signals: list[Signal], frames: int, wanted: list[in
     ]
     step = max(2 * BLOCK // sum(signal.per_frame for signal in signals), 1)
     step = frames if signals[0].format == "8" else step  # differences are summed from the start
-    with on_disk(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+    with local_copy(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
         (Path(folder) / "record.hea").write_text("\n".join(lines))
         try:
             (Path(folder) / "data.dat").symlink_to(path)

@@ -11,8 +11,8 @@ import zarr
 from dateutil import parser
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import Recording, on_disk
-from bsdtw_dask.readers.tables.columns import Table
+from bsdtw_dask.readers.recording import Recording, local_copy
+from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit
 from bsdtw_dask.readers.tables.trees import from_arrays
@@ -40,7 +40,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
                     del variable.attrs["_FillValue"]
             dataset = xr.decode_cf(dataset, decode_times=False)
         else:
-            path = stack.enter_context(on_disk(file))
+            path = stack.enter_context(local_copy(file))
             engine = "scipy" if file.read(0, 3) == b"CDF" else "h5netcdf"
             dataset = xr.open_dataset(path, engine=engine, **options)
         yield from from_dataset(stack.enter_context(dataset), fs)
@@ -96,7 +96,7 @@ def from_dataset(dataset: xr.Dataset, fs: float | None) -> Iterator[Recording]:
 
 def _table(
     dataset: xr.Dataset, signals: list[Any], axis: Any, main: bool
-) -> tuple[Table, float | None]:
+) -> tuple[SampleTable, float | None]:
     """The signals on one dimension of time, and the seconds at which they start."""
     signals = [s for s in signals if axis in s.dims and not is_time(str(s.name))]
     largest = max(signals, key=lambda signal: signal.size)

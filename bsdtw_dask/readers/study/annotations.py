@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import MARKS, R_PEAK
-from bsdtw_dask.readers.formats.registry import naming
-from bsdtw_dask.readers.formats.wfdb_header import specification
+from bsdtw_dask.names import ANNOTATION_TYPES, R_PEAK
+from bsdtw_dask.readers.formats.registry import errors_naming
+from bsdtw_dask.readers.formats.wfdb_header import header_fields
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
 from bsdtw_dask.storage.location import Location
@@ -32,17 +32,20 @@ class Annotations:
 def from_table(file: Location) -> dict[str, Annotations]:
     """By recording, from a table with a column for each kind of mark. Cells may be empty."""
     rows = read_sheet(file, ["recording"])
-    if not rows or not set(MARKS) & set().union(*rows):
-        raise InputError(f"{file}: it holds no marks; add a column of seconds: {', '.join(MARKS)}")
+    if not rows or not set(ANNOTATION_TYPES) & set().union(*rows):
+        raise InputError(
+            f"{file}: it holds no marks; add a column of seconds: {', '.join(ANNOTATION_TYPES)}"
+        )
     columns = {
-        n: np.array(numbers(file, rows, n)) for n in (*MARKS, "exclude_start", "exclude_stop")
+        n: np.array(numbers(file, rows, n))
+        for n in (*ANNOTATION_TYPES, "exclude_start", "exclude_stop")
     }
     members = defaultdict(list)
     for index, row in enumerate(rows):
         members[row.get("recording", "")].append(index)
     found = {}
     for recording, indices in members.items():
-        marks = {name: np.unique(columns[name][indices]) for name in MARKS}
+        marks = {name: np.unique(columns[name][indices]) for name in ANNOTATION_TYPES}
         marks = {name: times[~np.isnan(times)] for name, times in marks.items()}
         spans = np.column_stack([columns["exclude_start"], columns["exclude_stop"]])[indices]
         found[recording] = Annotations(
@@ -52,7 +55,7 @@ def from_table(file: Location) -> dict[str, Annotations]:
     return found
 
 
-def beside(source: Location, annotator: str, mark: str) -> Annotations | None:
+def from_source(source: Location, annotator: str, mark: str) -> Annotations | None:
     """The labels in a CapnoBase file, or in the annotation file of a WFDB record; None if none."""
     if source.name.lower().endswith(".mat"):
         return _capnobase(source) if source.exists() else None
@@ -63,7 +66,7 @@ def beside(source: Location, annotator: str, mark: str) -> Annotations | None:
 def _capnobase(file: Location) -> Annotations | None:
     from bsdtw_dask.readers.formats.matlab import open_arrays
 
-    with naming(file), open_arrays(file) as arrays:
+    with errors_naming(file), open_arrays(file) as arrays:
 
         def seconds(signal: str, label: str) -> Samples:
             samples = np.ravel(arrays.get(f"labels/{signal}/{label}/x", [])).astype(np.float64)
@@ -78,9 +81,9 @@ def _capnobase(file: Location) -> Annotations | None:
 def _wfdb(file: Location, header: Location, mark: str) -> Annotations:
     import wfdb
 
-    with naming(file), tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
+    with errors_naming(file), tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
         (Path(folder) / "record.ann").write_bytes(file.read())
         content = wfdb.rdann(str(Path(folder) / "record"), "ann")
-        fs = content.fs or float(specification(header)[0][2].partition("/")[0])
+        fs = content.fs or float(header_fields(header)[0][2].partition("/")[0])
         beats = [symbol in _BEAT_SYMBOLS for symbol in content.symbol]
         return Annotations({mark: np.unique(content.sample[beats]) / fs})

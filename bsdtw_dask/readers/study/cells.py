@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable
 from statistics import median
 
 from bsdtw_dask.readers.tables.text_layout import MISSING
-from bsdtw_dask.readers.timing.dates import DATE, readings_of
+from bsdtw_dask.readers.timing.dates import DATE, possible_dates
 from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 
-Row = dict[str, str]
+SheetRow = dict[str, str]
 NUMERIC_SHARE = 0.7
 """Of a column's cells, for the words among them to be taken as missing numbers."""
 _ABSENT = MISSING - {"none", "-", "--", "?", "."}
@@ -30,18 +30,20 @@ _WIDE = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _BOUNDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) *(?P<after>\S+)|(?P<before>\S+) *\+")
 
 
-def respelt(file: Location, rows: list[Row], names: Iterable[str], separator: str) -> list[Row]:
+def normalise_numbers(
+    file: Location, rows: list[SheetRow], names: Iterable[str], separator: str
+) -> list[SheetRow]:
     """The rows, with plain numbers in those of the named columns that are numeric."""
     for row in rows:
         row |= {
             n: cell.translate(_WIDE) for n, cell in row.items() if _decimals(cell.translate(_WIDE))
         }
     columns = {name: [row.get(name, "") for row in rows] for name in names}
-    marks = {name: _marks(cells) for name, cells in columns.items()}
+    marks = {name: _decimal_marks(cells) for name, cells in columns.items()}
     usual = set().union(*marks.values())
     for name, cells in columns.items():
         filled = [cell for cell in cells if cell.lower() not in MISSING]
-        words = [cell for cell in filled if not _decimals(_bare(cell))]
+        words = [cell for cell in filled if not _decimals(_without_bound(cell))]
         numeric = len(words) <= (1 - NUMERIC_SHARE) * len(filled) + 1e-9
         if numeric and (marks[name] > {"."} or any(re.search(r"\d", word) for word in words)):
             odd = repr(words[0]) if words else "both decimal commas and decimal points"
@@ -49,7 +51,7 @@ def respelt(file: Location, rows: list[Row], names: Iterable[str], separator: st
             numeric = False
         if numeric and (filled or all(cell.lower() in _ABSENT for cell in cells)):
             decimal = _decimal(file, name, filled, marks[name] or usual, separator)
-            _put_numbers(file, rows, name, decimal)
+            _convert_numbers(file, rows, name, decimal)
         else:
             absent = MISSING if filled and all(map(DATE.fullmatch, filled)) else _ABSENT
             for row in (row for row in rows if row.get(name, "x").lower() in absent):
@@ -62,23 +64,25 @@ def _decimals(cell: str) -> str:
     return "".join(decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell))
 
 
-def _bare(cell: str) -> str:
+def _without_bound(cell: str) -> str:
     bounded = _BOUNDED.fullmatch(cell)
     return bounded["after"] or bounded["before"] if bounded else cell
 
 
-def _marks(cells: Iterable[str]) -> set[str]:
-    return {marks for cell in set(cells) if len(marks := _decimals(_bare(cell))) == 1}
+def _decimal_marks(cells: Iterable[str]) -> set[str]:
+    return {marks for cell in set(cells) if len(marks := _decimals(_without_bound(cell))) == 1}
 
 
-def _plain(cell: str, decimal: str) -> str:
+def _plain_number(cell: str, decimal: str) -> str:
     grouping = {".": ",", ",": "."}[decimal]
     return re.sub(f"[{grouping}{_SPACES}]", "", cell).replace(",", ".").replace("−", "-")
 
 
 def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separator: str) -> str:
     """By the marks that other cells have shown; or else by the size of the whole numbers."""
-    unsure = [cell for cell in map(_bare, cells) if _decimals(cell) and re.search("[.,]", cell)]
+    unsure = [
+        cell for cell in map(_without_bound, cells) if _decimals(cell) and re.search("[.,]", cell)
+    ]
     if len(shown) == 1 or not unsure:
         return min(shown, default=".")
     own = "." if "." in unsure[0] else ","
@@ -86,7 +90,8 @@ def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separ
         return "."
     sizes = [math.log(int(cell)) for cell in cells if cell.isdecimal() and int(cell)]
     misfit = {
-        d: abs(math.log(abs(float(_plain(unsure[0], d)))) - median(sizes or [0])) for d in ".,"
+        d: abs(math.log(abs(float(_plain_number(unsure[0], d)))) - median(sizes or [0]))
+        for d in ".,"
     }
     decimal = min(".,", key=misfit.__getitem__) if sizes else own
     logger.warning(
@@ -94,17 +99,17 @@ def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separ
         file,
         unsure[0],
         name,
-        _plain(unsure[0], decimal),
+        _plain_number(unsure[0], decimal),
     )
     return decimal
 
 
-def _put_numbers(file: Location, rows: list[Row], name: str, decimal: str) -> None:
+def _convert_numbers(file: Location, rows: list[SheetRow], name: str, decimal: str) -> None:
     """`>89` becomes 90, and `<0.1` its bound. What was typed is kept beside it."""
     changed = {}
     for row in (row for row in rows if name in row):
-        cell, bare = row[name], _bare(row[name])
-        row[name] = _plain(bare, decimal) if decimal in _decimals(bare) else ""
+        cell, bare = row[name], _without_bound(row[name])
+        row[name] = _plain_number(bare, decimal) if decimal in _decimals(bare) else ""
         if re.fullmatch(r"> *\d+", cell):
             row[name] = str(int(bare) + 1)
         if cell.lower() not in MISSING and (cell != bare or not row[name]):
@@ -114,13 +119,13 @@ def _put_numbers(file: Location, rows: list[Row], name: str, decimal: str) -> No
         logger.warning("%s: %s is numeric, with %s; see %s_as_typed", file, name, listed, name)
 
 
-def with_iso_dates(file: Location, rows: list[Row], keys: Collection[str]) -> list[Row]:
+def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) -> list[SheetRow]:
     """A column of dates is respelt if only one order of day and month fits all of it."""
     for name in set().union(*rows) - set(keys):
         cells = {row.get(name, "") for row in rows} - {""}
         if not cells or not all(map(DATE.fullmatch, cells)):
             continue
-        readings = {cell: readings_of(cell) for cell in cells}
+        readings = {cell: possible_dates(cell) for cell in cells}
         orders = [
             order for order in (True, False) if all(order in one for one in readings.values())
         ]

@@ -11,48 +11,48 @@ from contextlib import closing
 from typing import Any
 
 from bsdtw_dask.errors import InputError, require
-from bsdtw_dask.readers.formats.registry import naming
-from bsdtw_dask.readers.study.cells import Row, respelt, with_iso_dates
+from bsdtw_dask.readers.formats.registry import errors_naming
+from bsdtw_dask.readers.study.cells import SheetRow, normalise_numbers, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
-from bsdtw_dask.readers.tables.names import squeezed
-from bsdtw_dask.readers.tables.text_layout import number
+from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.tables.text_layout import parse_number
 from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 LARGEST_SHEET = 2**26
 """Characters."""
 TITLE_ROWS = 20
-MOST_CELLS, LARGEST_WORKBOOK = 2**24, 2**30
+MAX_CELLS, LARGEST_WORKBOOK = 2**24, 2**30
 """Of a workbook; and its bytes, unpacked."""
 _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|", re.IGNORECASE)
 
 
 def read_sheet(
     file: Location, keys: Collection[str] | None, texts: Collection[str] = ()
-) -> list[Row]:
+) -> list[SheetRow]:
     """The rows below the header, which is the first line, on any sheet, to name one of `keys`.
 
     Without keys, it is the first line that is as full as any. Column names are put in lower case
     with underscores. Numbers get a decimal point and, given `keys`, dates become ISO 8601, but for
     the columns of `keys` and `texts`.
     """
-    with naming(file):
+    with errors_naming(file):
         rows, separator = _cells(file, keys)
-    wanted = {squeezed(name) for name in (*(keys or ()), *texts)}
+    wanted = {match_key(name) for name in (*(keys or ()), *texts)}
     names = dict.fromkeys(name for row in rows for name in row)
-    typed = [name for name in names if squeezed(name) in wanted]
-    rows = respelt(file, rows, [name for name in names if name not in typed], separator)
+    typed = [name for name in names if match_key(name) in wanted]
+    rows = normalise_numbers(file, rows, [name for name in names if name not in typed], separator)
     return with_iso_dates(file, rows, typed) if keys else rows
 
 
-def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[Row], str]:
+def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:
     workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
-    wanted = {squeezed(key) for key in keys or ()}
+    wanted = {match_key(key) for key in keys or ()}
     for rows, separator in _workbook_rows(file) if workbook else _text_rows(file):
-        heads = [[tidy(cell) for cell in row] for row in rows[:TITLE_ROWS]]
+        heads = [[normalise_name(cell) for cell in row] for row in rows[:TITLE_ROWS]]
         widths = [sum(map(bool, names)) for names in heads]
         for index, names in enumerate(heads):
-            if wanted & set(map(squeezed, names)) if keys else widths[index] == max(widths) > 0:
+            if wanted & set(map(match_key, names)) if keys else widths[index] == max(widths) > 0:
                 return _records(names, rows[index + 1 :]), separator
     if keys is None:
         raise InputError("it is empty; add a header line and some rows")
@@ -62,15 +62,15 @@ def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[Row], str
     )
 
 
-def tidy(name: str) -> str:
+def normalise_name(name: str) -> str:
     """A column's name as it is used in queries."""
     return "_".join(name.strip().lower().split())
 
 
-def numbers(file: Location, rows: list[Row], column: str) -> list[float]:
+def numbers(file: Location, rows: list[SheetRow], column: str) -> list[float]:
     """One column as numbers; NaN for an empty cell."""
     try:
-        return [number(row.get(column, ""), ".") for row in rows]
+        return [parse_number(row.get(column, ""), ".") for row in rows]
     except ValueError as error:
         cell = str(error).rpartition(": ")[2]
         raise InputError(f"{file}: {cell} in column {column} is not a number; correct it") from None
@@ -105,14 +105,14 @@ def _workbook_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
             sheet.reset_dimensions()
             rows, cells = [], 0
             for row in filter(None, sheet.iter_rows()):
-                if (cells := cells + len(row)) > MOST_CELLS:
-                    raise InputError(f"it has over {MOST_CELLS:,} cells; save the sheet as CSV")
+                if (cells := cells + len(row)) > MAX_CELLS:
+                    raise InputError(f"it has over {MAX_CELLS:,} cells; save the sheet as CSV")
                 if any(cell.value is not None for cell in row):
-                    rows.append([_spelt(cell) for cell in row])
+                    rows.append([_as_text(cell) for cell in row])
             yield rows, ""
 
 
-def _spelt(cell: Any) -> str:
+def _as_text(cell: Any) -> str:
     """A cell as the spreadsheet shows it, where that matters: an id may be padded with zeros."""
     value = cell.value
     if isinstance(value, datetime.datetime):
@@ -123,7 +123,7 @@ def _spelt(cell: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _records(names: list[str], rows: list[list[str]]) -> list[Row]:
+def _records(names: list[str], rows: list[list[str]]) -> list[SheetRow]:
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"two columns are called {repeated[0]!r}; rename one")
     rows = [[cell.strip() for cell in row] for row in rows if any(cell.strip() for cell in row)]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.tables.names import squeezed
+from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.location import Location, safe_name
 
@@ -29,12 +29,12 @@ KEYS = (
 _BREAK = re.compile(r"[-_. ]")
 
 
-class Subject(NamedTuple):
+class SubjectRow(NamedTuple):
     """One row of a subject table."""
 
     key: str
     subject: str
-    facts: dict[str, str]
+    metadata_fields: dict[str, str]
     by_recording: bool
 
 
@@ -43,7 +43,7 @@ class SubjectTable:
 
     def __init__(self, rows: Iterable[Sequence[Any]], file: Location | None = None) -> None:
         """Without `file`, it is the table that a store has kept."""
-        self._file, self._rows = file, {row[0].casefold(): Subject(*row) for row in rows}
+        self._file, self._rows = file, {row[0].casefold(): SubjectRow(*row) for row in rows}
         alike = Counter(map(_unpadded, self._rows))
         self._padded = {_unpadded(key): key for key in self._rows if alike[_unpadded(key)] == 1}
 
@@ -52,14 +52,14 @@ class SubjectTable:
         """From a CSV or xlsx file. The files are named by `column`, if one is given."""
         from bsdtw_dask.readers.study.spreadsheets import read_sheet
 
-        rows: dict[str, Subject] = {}
+        rows: dict[str, SubjectRow] = {}
         sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
         keys = _key_columns([name for cells in sheet for name in cells], column)
         for cells in sheet:
-            subject, recording = (_whole(cells.pop(name, "")) for name in keys)
+            subject, recording = (_without_decimal(cells.pop(name, "")) for name in keys)
             stem, reader = split_name(recording)
             key = (stem if reader else recording) or subject
-            row = Subject(key, subject, {n: c for n, c in cells.items() if c}, bool(recording))
+            row = SubjectRow(key, subject, {n: c for n, c in cells.items() if c}, bool(recording))
             if rows.setdefault(key.casefold(), row)[1:3] != row[1:3] and key:
                 raise InputError(
                     f"{file}: {key!r} has two different rows; keep one, or add a recording column"
@@ -89,13 +89,19 @@ class SubjectTable:
         }
         joined, matched, bare = [], set(), []
         for entry, found in zip(entries, matches, strict=True):
-            subject, facts = entry.label or entry.name, {}
+            subject, metadata_fields = entry.label or entry.name, {}
             if found:
                 matched.add(key := self._only(entry, found, numbered))
-                subject, facts = self._rows[key].subject or subject, self._rows[key].facts
+                subject, metadata_fields = (
+                    self._rows[key].subject or subject,
+                    self._rows[key].metadata_fields,
+                )
             elif entry.status == "ok":
                 bare.append(entry.name)
-            if (subject, metadata := entry.header | facts) != (entry.subject, entry.metadata):
+            if (subject, metadata := entry.header | metadata_fields) != (
+                entry.subject,
+                entry.metadata,
+            ):
                 entry = dataclasses.replace(entry, subject=subject, metadata=metadata)
             joined.append(entry)
         unmatched = [row.key or "(empty)" for key, row in self._rows.items() if key not in matched]
@@ -145,7 +151,8 @@ class SubjectTable:
             ]
         if rivals:
             both = (
-                f"{k} {self._rows[k].facts}" if k in self._rows else k for k in (key, rivals[0])
+                f"{k} {self._rows[k].metadata_fields}" if k in self._rows else k
+                for k in (key, rivals[0])
             )
             raise InputError(
                 f"{self._name}: {entry.source} could belong to {' or to '.join(both)}; add a "
@@ -157,10 +164,10 @@ class SubjectTable:
 
 def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
     """That of the subject and that of the recording; empty where there is none."""
-    known = {squeezed(name): name for name in reversed(names)}
+    known = {match_key(name): name for name in reversed(names)}
 
     def first(wanted: Iterable[str]) -> str:
-        return next((known[name] for name in map(squeezed, wanted) if name in known), "")
+        return next((known[name] for name in map(match_key, wanted) if name in known), "")
 
     subject, recording = first(SUBJECT_COLUMNS), first(RECORDING_COLUMNS)
     if chosen:
@@ -171,7 +178,7 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
     return subject or first([*OTHER_SUBJECT_COLUMNS, *["id"] * (not recording)]), recording
 
 
-def _whole(key: str) -> str:
+def _without_decimal(key: str) -> str:
     """A spreadsheet writes 12 as 12.0."""
     return re.sub(r"^(\d+)[.,]0$", r"\1", key)
 

@@ -22,13 +22,13 @@ from bsdtw_dask.readers.recording import (
     check_gap,
     check_size,
     from_unix,
-    gap,
-    joined,
+    merge_channels,
+    missing_blocks,
     rate_from,
 )
 from bsdtw_dask.readers.tables.names import TIME_UNITS
-from bsdtw_dask.readers.timing.resampling import Stamped
-from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, roundest
+from bsdtw_dask.readers.timing.resampling import StampedRows
+from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, round_rate
 
 HIGHEST_INFERRED_FS = 5000.0
 UNIX_SECONDS = (3e8, 3e10)
@@ -42,7 +42,7 @@ SPARSE_SHARE, SPARSE_RUN = 0.85, 8
 
 
 @dataclass
-class Table:
+class SampleTable:
     """Columns, in blocks of rows. With `timed`, the first column holds the stamps."""
 
     names: list[str]
@@ -59,7 +59,7 @@ class Table:
     """The stamps have no unit that could be guessed."""
 
 
-def recordings(table: Table, fs: float | None) -> Generator[Recording, None, None]:
+def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, None, None]:
     """The table's one recording. It can be read until the next is asked for."""
     if not table.timed:
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
@@ -68,11 +68,13 @@ def recordings(table: Table, fs: float | None) -> Generator[Recording, None, Non
                 table, rate, lambda chosen: _columns(table.rows(), chosen), table.start()
             )
             return
-        table = replace(table, rows=partial(_counted, table.rows, rate), time_unit=1.0, fs=rate)
+        table = replace(
+            table, rows=partial(_with_time_column, table.rows, rate), time_unit=1.0, fs=rate
+        )
     with ExitStack() as stack:
         stamps, values = (stack.enter_context(closing(Spool(n))) for n in (1, len(table.names)))
         origin = _spool(table, stamps, values)
-        whole, unit = _placed(table, stamps, values, origin, fs)
+        whole, unit = _on_even_grid(table, stamps, values, origin, fs)
         unix = UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and unit <= 1
         whole.start = table.start() or (from_unix(origin * unit) if unix else "")
         sparse = _sparse(values.blocks(BLOCK // 4))
@@ -81,11 +83,13 @@ def recordings(table: Table, fs: float | None) -> Generator[Recording, None, Non
             for c in np.flatnonzero(sparse).tolist()
         ]
         dense = np.flatnonzero(~sparse).tolist()
-        yield reduce(lambda one, part: joined(one, *part), parts, _some(whole, dense))
+        yield reduce(
+            lambda one, part: merge_channels(one, *part), parts, _select_channels(whole, dense)
+        )
 
 
-def _placed(
-    table: Table, stamps: Spool, values: Spool, origin: float, fs: float | None
+def _on_even_grid(
+    table: SampleTable, stamps: Spool, values: Spool, origin: float, fs: float | None
 ) -> tuple[Recording, float]:
     """The rows on an even grid, and the seconds in the stamps' unit."""
     given = table.fs or fs
@@ -98,10 +102,10 @@ def _placed(
         return _recording(table, given, partial(_with_gaps, values, {}), ""), table.time_unit or 1.0
     rate, precision = 1 / (timebase.step * unit), timebase.precision
     agrees = given is not None and abs(given - rate) <= precision * rate
-    rate = rate_from(given if agrees else roundest(rate, precision), fs, table.notices, "")
+    rate = rate_from(given if agrees else round_rate(rate, precision), fs, table.notices, "")
     gaps, stamped = (
         _gaps(timebase, unit, rate, stamps.rows),
-        Stamped(stamps, values, timebase, unit),
+        StampedRows(stamps, values, timebase, unit),
     )
     if rate < LOWEST_FS / 2 or not ((true := stamped.are_true()) or stamped.are_uneven(gaps, rate)):
         return _recording(table, rate, partial(_with_gaps, values, gaps), ""), unit
@@ -122,7 +126,7 @@ def _sparse(blocks: Iterable[Samples]) -> Any:
     return (filled < SPARSE_SHARE * rows) & (filled < SPARSE_RUN * runs)
 
 
-def _counted(rows: Callable[[], Iterable[Samples]], fs: float) -> Iterator[Samples]:
+def _with_time_column(rows: Callable[[], Iterable[Samples]], fs: float) -> Iterator[Samples]:
     done = 0
     for block in rows():
         yield np.column_stack([(done + np.arange(len(block))) / fs, block])
@@ -130,10 +134,10 @@ def _counted(rows: Callable[[], Iterable[Samples]], fs: float) -> Iterator[Sampl
 
 
 def _own_rate(
-    table: Table, stamps: Spool, values: Spool, column: int, unit: float, stack: ExitStack
+    table: SampleTable, stamps: Spool, values: Spool, column: int, unit: float, stack: ExitStack
 ) -> tuple[Recording, float]:
     """A sparse column by the stamps of its own rows, and the seconds at which it starts."""
-    own = Table([table.names[column]], [table.units[column]], list, True, unit)
+    own = SampleTable([table.names[column]], [table.units[column]], list, True, unit)
     times, filled = (stack.enter_context(closing(Spool(1))) for _ in range(2))
     first = math.nan
     for some, block in zip(stamps.blocks(BLOCK // 4), values.blocks(BLOCK // 4), strict=True):
@@ -143,12 +147,12 @@ def _own_rate(
             filled.append(block[known, column])
     mean = times.rows / (unit * times.read(times.rows - 1, times.rows)[0, 0] or math.inf) or 1.0
     try:
-        return _placed(own, times, filled, 0.0, None)[0], first * unit
+        return _on_even_grid(own, times, filled, 0.0, None)[0], first * unit
     except InputError:  # a few readings, at no rate at all
         return _recording(own, min(mean, 1.0), partial(_with_gaps, filled, {}), ""), first * unit
 
 
-def _some(recording: Recording, kept: list[int]) -> Recording:
+def _select_channels(recording: Recording, kept: list[int]) -> Recording:
     def blocks(chosen: Sequence[int]) -> Blocks:
         for index, samples in recording.blocks([kept[index] for index in chosen]):
             yield kept.index(index), samples
@@ -157,7 +161,7 @@ def _some(recording: Recording, kept: list[int]) -> Recording:
 
 
 def _recording(
-    table: Table, fs: float, blocks: Callable[[Sequence[int]], Blocks], start: str
+    table: SampleTable, fs: float, blocks: Callable[[Sequence[int]], Blocks], start: str
 ) -> Recording:
     waveforms = [Waveform(n, fs, u) for n, u in zip(table.names, table.units, strict=True)]
     return Recording(waveforms, blocks, start, notices=table.notices)
@@ -168,7 +172,7 @@ def _columns(blocks: Iterable[Samples], chosen: Sequence[int]) -> Blocks:
         yield from ((index, block[:, index]) for index in chosen)
 
 
-def _spool(table: Table, stamps: Spool, values: Spool) -> float:
+def _spool(table: SampleTable, stamps: Spool, values: Spool) -> float:
     """Returns the first stamp. A row without one shares the last."""
     origin = last = math.nan
     for block in table.rows():
@@ -241,5 +245,5 @@ def _with_gaps(values: Spool, gaps: dict[int, int], chosen: Sequence[int]) -> Bl
     for first, stop in itertools.pairwise(borders):
         block = values.read(first, stop)
         for index in chosen:
-            yield from gap(index, gaps.get(first, 0))
+            yield from missing_blocks(index, gaps.get(first, 0))
             yield index, block[:, index]

@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, check_gap, check_size, joined
-from bsdtw_dask.readers.tables.columns import Table, recordings
+from bsdtw_dask.readers.recording import (
+    BLOCK,
+    Recording,
+    Samples,
+    check_gap,
+    check_size,
+    merge_channels,
+)
+from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.names import is_ticks, time_unit
 
 
@@ -39,7 +46,7 @@ def vectors_of(name: str, array: Any) -> list[Vector]:
     return [Vector(label, max(shape), row(index)) for index, label in enumerate(names)]
 
 
-def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Table:
+def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> SampleTable:
     """Signals of one length as a table."""
     columns = [time, *vectors] if time else vectors
     check_size(vectors[0].length, fs or 1000.0)
@@ -52,11 +59,11 @@ def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Ta
     unit = time_unit(f"{time.name} {time.units}") if time else None
     names, units = [vector.name for vector in vectors], [vector.units for vector in vectors]
     ticks = bool(time and is_ticks(f"{time.name} {time.units}"))
-    return Table(names, units, rows, time is not None, unit, fs, ticks=ticks)
+    return SampleTable(names, units, rows, time is not None, unit, fs, ticks=ticks)
 
 
 def one_recording(
-    tables: Sequence[tuple[Table, float | None]], fs: float | None, part: str = ""
+    tables: Sequence[tuple[SampleTable, float | None]], fs: float | None, part: str = ""
 ) -> Iterator[Recording]:
     """Tables at their own rates, each with the second of its start if known, as one recording."""
     starts = [start for _, start in tables if start is not None]
@@ -69,6 +76,6 @@ def one_recording(
         whole, origin = opened[0]
         for recording, offset in opened[1:]:
             check_gap(offset - origin, "between its signals")
-            whole = joined(whole, recording, offset - origin)
+            whole = merge_channels(whole, recording, offset - origin)
         whole.part = part
         yield whole

@@ -56,6 +56,6 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(name.strip().lower()))
 
 
-def squeezed(name: str) -> str:
+def match_key(name: str) -> str:
     """Equal for `Subject ID`, `subject-id` and `subjectid`."""
     return re.sub(r"[\W_]", "", name.lower())

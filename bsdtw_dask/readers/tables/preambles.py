@@ -28,7 +28,7 @@ EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 
 
 @dataclass
-class Described:
+class Preamble:
     """Names and units are those of the last columns."""
 
     fs: float | None = None
@@ -39,9 +39,9 @@ class Described:
     """A row with each column's length may precede the samples."""
 
 
-def described(lines: Sequence[str], separator: str, sidecar: Any = None) -> Described:
+def parse_preamble(lines: Sequence[str], separator: str, sidecar: Any = None) -> Preamble:
     """The lines win over the `sidecar`, which is parsed JSON."""
-    found = Described()
+    found = Preamble()
     _from_json(found, sidecar)
     for index, line in enumerate(lines):
         if (text := line.lstrip("#% ")).startswith("{"):
@@ -63,7 +63,7 @@ def described(lines: Sequence[str], separator: str, sidecar: Any = None) -> Desc
     return found
 
 
-def _from_pair(found: Described, key: str, values: list[str]) -> None:
+def _from_pair(found: Preamble, key: str, values: list[str]) -> None:
     key = re.sub(r"[\W_]", "", key.lower())
     for what, pattern in _KEYS.items():
         if re.fullmatch(pattern, key) and not all(map(str.isdigit, values)):
@@ -74,7 +74,7 @@ def _from_pair(found: Described, key: str, values: list[str]) -> None:
             found.start = (EXCEL_EPOCH + elapsed).isoformat()
 
 
-def _from_json(found: Described, content: Any) -> None:
+def _from_json(found: Preamble, content: Any) -> None:
     """Keys count at any depth, as under the address of a device."""
     for entry in _objects(content):
         keyed = {key.lower(): value for key, value in entry.items()}

@@ -10,7 +10,7 @@ from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.text_layout import MISSING, has_a_signal_on_each_line, is_long
 from bsdtw_dask.storage.location import Location
 
-PIECE = 2**20
+CHUNK_CHARACTERS = 2**20
 """Characters of a line that are held at once."""
 _LABEL = re.compile(r"[\t;|, ]+\"?[^\W\d][^\t;|,]*$")
 _COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
@@ -25,31 +25,31 @@ def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] |
     return None
 
 
-def _pieces(stream: IO[str]) -> Iterator[tuple[bool, str]]:
+def _chunks(stream: IO[str]) -> Iterator[tuple[bool, str]]:
     """The text, and whether each piece begins a line."""
     begins = True
-    while piece := stream.readline(PIECE):
-        yield begins, piece
-        begins = piece.endswith("\n")
+    while chunk := stream.readline(CHUNK_CHARACTERS):
+        yield begins, chunk
+        begins = chunk.endswith("\n")
 
 
 def _blocks(stream: IO[str], key: str) -> Iterator[tuple[bool, str]]:
-    return ((begins and piece.startswith(key), piece) for begins, piece in _pieces(stream))
+    return ((begins and chunk.startswith(key), chunk) for begins, chunk in _chunks(stream))
 
 
 def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
     """Each under the lines that precede the first. A row of column numbers is left out."""
     preamble, started, heading = "", False, False
-    for begins, piece in _pieces(stream):
-        heading = bool(not started and _COUNTING.match(piece)) if begins else heading
-        if heading or not piece.strip(" \t;|,\n"):
+    for begins, chunk in _chunks(stream):
+        heading = bool(not started and _COUNTING.match(chunk)) if begins else heading
+        if heading or not chunk.strip(" \t;|,\n"):
             continue
-        if not (started := started or is_long(piece)):
-            preamble += piece
+        if not (started := started or is_long(chunk)):
+            preamble += chunk
         else:
-            label = _LABEL.search(piece, max(len(piece) - 80, 0)) if piece.endswith("\n") else None
+            label = _LABEL.search(chunk, max(len(chunk) - 80, 0)) if chunk.endswith("\n") else None
             named = label and label[0].strip(' \t;|,"\n').lower() not in MISSING
-            yield begins, preamble * begins + (piece[: label.start()] if label and named else piece)
+            yield begins, preamble * begins + (chunk[: label.start()] if label and named else chunk)
 
 
 def _copied(
@@ -57,12 +57,12 @@ def _copied(
 ) -> Iterator[tuple[str, Location]]:
     """`split` gives pieces of text, and whether each begins a section."""
     with open_text(file) as stream, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
-        copy, number, pieces = Path(folder) / "section", 0, split(stream)
-        piece = next(pieces, None)
-        while piece:
+        copy, number, chunks = Path(folder) / "section", 0, split(stream)
+        chunk = next(chunks, None)
+        while chunk:
             with copy.open("w", encoding="utf-8") as section:
-                section.write(piece[1])
-                while (piece := next(pieces, None)) and not piece[0]:
-                    section.write(piece[1])
+                section.write(chunk[1])
+                while (chunk := next(chunks, None)) and not chunk[0]:
+                    section.write(chunk[1])
             number += 1
-            yield f"#{number}" if piece or number > 1 else "", Location(str(copy))
+            yield f"#{number}" if chunk or number > 1 else "", Location(str(copy))

@@ -13,10 +13,10 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.recording import MOST_WAVEFORMS, PLUGINS, from_unix
+from bsdtw_dask.readers.recording import MAX_WAVEFORMS, PLUGIN_ADVICE, from_unix
 from bsdtw_dask.readers.tables.columns import UNIX_SECONDS
 from bsdtw_dask.readers.tables.names import is_counter, is_ticks, is_time, time_unit
-from bsdtw_dask.readers.tables.preambles import STATED_RATE, described
+from bsdtw_dask.readers.tables.preambles import STATED_RATE, parse_preamble
 from bsdtw_dask.readers.timing.dates import CLOCK, DATE
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -53,7 +53,7 @@ _UNITS = re.compile(
 
 
 @dataclass
-class Layout:
+class TextLayout:
     """How the rows are written, and what each column is."""
 
     separator: str
@@ -91,7 +91,7 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in row]
 
 
-def number(cell: str, decimal: str) -> float:
+def parse_number(cell: str, decimal: str) -> float:
     """A cell's value; raises ValueError for text."""
     if cell.lower() in MISSING:
         return float("nan")
@@ -115,18 +115,18 @@ def _is_value(cell: str) -> bool:
     return _is_number(cell) or bool(CLOCK.fullmatch(cell) or DATE.fullmatch(cell))
 
 
-def sniff(sample: str, whole: bool, sidecar: Any = None) -> Layout:
+def sniff(sample: str, whole: bool, sidecar: Any = None) -> TextLayout:
     """The layout of a text that begins with `sample`, or is all of it if `whole`."""
     lines = sample.split("\n")
     if across := _across(lines):
-        across.fs = described(lines[: across.skipped_lines], across.separator, sidecar).fs
+        across.fs = parse_preamble(lines[: across.skipped_lines], across.separator, sidecar).fs
         return across
     lines = lines[: SAMPLED_ROWS if whole else min(SAMPLED_ROWS, len(lines) - 1)]
     separator = _separator(lines)
     rows = [[] if is_comment(line) else cells_of(line, separator) for line in lines]
     first = _first_data_row(rows)
-    about = described(lines[:first], separator, sidecar)
-    layout = Layout(separator, skipped_lines=first, fs=about.fs, start=about.start)
+    about = parse_preamble(lines[:first], separator, sidecar)
+    layout = TextLayout(separator, skipped_lines=first, fs=about.fs, start=about.start)
     data = [row for row in rows[first:] if any(row)]
     layout.width = Counter(map(len, data)).most_common(1)[0][0]
     layout.decimal = _decimal([cell for row in data for cell in row if _is_number(cell)], separator)
@@ -152,7 +152,7 @@ def has_a_signal_on_each_line(sample: str) -> bool:
         return bool(lines)
     separator = _separator_of(lines[0])
     rows = [cells_of(line[:9000], separator)[1:-1] for line in lines[1:40] or lines]
-    if lines[0].count(separator) > MOST_WAVEFORMS * (1 + 9 * (separator == " ")) or len(rows) < 2:
+    if lines[0].count(separator) > MAX_WAVEFORMS * (1 + 9 * (separator == " ")) or len(rows) < 2:
         return True
     decimal, width = _decimal([c for c in rows[0] if _is_number(c)], separator), min(map(len, rows))
     values = np.array([[_or_nan(cell, decimal) for cell in row[:width]] for row in rows])
@@ -162,7 +162,7 @@ def has_a_signal_on_each_line(sample: str) -> bool:
 
 def _or_nan(cell: str, decimal: str) -> float:
     try:
-        return number(cell, decimal)
+        return parse_number(cell, decimal)
     except ValueError:
         return float("nan")
 
@@ -176,7 +176,7 @@ def _separator_of(line: str) -> str:
     return next(mark for mark in SEPARATORS if mark in line[:200].strip())
 
 
-def _across(lines: list[str]) -> Layout | None:
+def _across(lines: list[str]) -> TextLayout | None:
     filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
     long = [(index, line) for index, line in filled if is_long(line)]
     if len(long) != 1 or long[0] != filled[-1]:
@@ -186,7 +186,7 @@ def _across(lines: list[str]) -> Layout | None:
     cells = cells_of(line[:9000], separator)[:-1]
     name = "" if _is_number(cells[0]) or cells[0].lower() in MISSING else cells[0]
     decimal = _decimal([cell for cell in cells if _is_number(cell)], separator)
-    return Layout(separator, decimal, index, across=True, channels={0: (name, "")})
+    return TextLayout(separator, decimal, index, across=True, channels={0: (name, "")})
 
 
 def _separator(lines: list[str]) -> str:
@@ -241,7 +241,7 @@ def _first_data_row(rows: list[list[str]]) -> int:
             first, seen = index if first is None else first, seen + 1
     if first is None:
         raise InputError(
-            f"it has no rows of numbers; check that it is a table of samples, since {PLUGINS}"
+            f"it has no rows of numbers; check that it is a table of samples, since {PLUGIN_ADVICE}"
         )
     return first
 
@@ -290,7 +290,7 @@ def _is_empatica_rate(rows: list[list[str]]) -> bool:
     return bool(rows and rows[0]) and all(re.fullmatch(r"(1|4|32|64)([.,]0*)?", c) for c in rows[0])
 
 
-def _take_start_and_rate(layout: Layout, data: list[list[str]]) -> int:
+def _take_start_and_rate(layout: TextLayout, data: list[list[str]]) -> int:
     """How many rows are a start time and, as Empatica writes it below that, a rate."""
     first, rated = data[0][0], _is_empatica_rate(data[1:])
     if len(set(data[0]) - {""}) > 1 or len(data) < 3:
@@ -308,7 +308,7 @@ def _take_start_and_rate(layout: Layout, data: list[list[str]]) -> int:
 
 
 def _assign_columns(
-    layout: Layout, data: list[list[str]], names: list[str], units: list[str], listed: bool
+    layout: TextLayout, data: list[list[str]], names: list[str], units: list[str], listed: bool
 ) -> None:
     columns = [_filled_cells(data, column) for column in range(layout.width)]
     numeric = [
@@ -321,10 +321,11 @@ def _assign_columns(
     timed = [
         c
         for c in numeric
-        if is_time(names[c]) and (kind_of(names[c]) == "unknown" or _rises(columns[c], layout))
+        if is_time(names[c])
+        and (kind_of(names[c]) == "unknown" or _is_increasing(columns[c], layout))
     ]
     if not (timed or clocks) and (listed or not any(names)) and len(numeric) > 1:
-        timed = [c for c in numeric[:1] if not names[c] and _rises(columns[c], layout)]
+        timed = [c for c in numeric[:1] if not names[c] and _is_increasing(columns[c], layout)]
     counters = [
         c for c in numeric if is_counter(names[c]) or (any(names) and not names[c] and c == 0)
     ]
@@ -361,10 +362,10 @@ def _refuse_packets(columns: list[list[str]]) -> None:
         if len(cells) > 200 and 1 < len(set(cells)) <= 40 and turns > len(cells) / 4:
             raise InputError(
                 f"its rows take turns among {', '.join(sorted(set(cells))[:6])}, as in a log of "
-                f"packets; give each signal a column, since {PLUGINS}"
+                f"packets; give each signal a column, since {PLUGIN_ADVICE}"
             )
 
 
-def _rises(cells: list[str], layout: Layout) -> bool:
-    values = [number(cell, layout.decimal) for cell in cells if _is_number(cell)]
+def _is_increasing(cells: list[str], layout: TextLayout) -> bool:
+    values = [parse_number(cell, layout.decimal) for cell in cells if _is_number(cell)]
     return len(values) > 2 and values[-1] > values[0] and all(a <= b for a, b in pairwise(values))

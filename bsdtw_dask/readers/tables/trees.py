@@ -17,16 +17,16 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.recording import Recording, from_unix
-from bsdtw_dask.readers.tables.columns import UNIX_SECONDS, Table
+from bsdtw_dask.readers.tables.columns import UNIX_SECONDS, SampleTable
 from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of, vectors_of
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit, words_of
 
-Leaves = dict[str, Any]
+FlatTree = dict[str, Any]
 """Arrays by their paths. `#2` is a list's second item."""
 ATTRIBUTE = "\N{FULLWIDTH COMMERCIAL AT}"
 """Begins an attribute's name within a path. People put the plain sign in their channels' names."""
 
-MOST_CHANNELS = 16
+MAX_CHANNELS = 16
 """A matrix with more signals than this holds one recording in each."""
 DEEPEST = 16
 _LABELS, _UNITS = r"labels?|names?|titles?|channels|channel_?names?|columns", r"units?"
@@ -35,7 +35,7 @@ _ITEM = re.compile(r"(?:^|/)#(\d+)(?=/|$)")
 _RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
 
 
-def leaves_of(tree: Any, path: str = "") -> Leaves:
+def flatten(tree: Any, path: str = "") -> FlatTree:
     """From mappings, lists and arrays."""
     if path.count("/") > DEEPEST:
         raise InputError(f"its entries lie over {DEEPEST} deep; save the signals by themselves")
@@ -43,18 +43,18 @@ def leaves_of(tree: Any, path: str = "") -> Leaves:
         tree = tree.ravel().tolist()
     if isinstance(tree, list) and not all(isinstance(one, str | int | float) for one in tree):
         tree = {f"#{number}": one for number, one in enumerate(tree, 1)} if tree[1:] else tree[0]
-        return leaves_of(tree, path)
+        return flatten(tree, path)
     if isinstance(tree, Mapping):
-        inner = (leaves_of(value, f"{path}/{name}".lstrip("/")) for name, value in tree.items())
+        inner = (flatten(value, f"{path}/{name}".lstrip("/")) for name, value in tree.items())
         return {name: leaf for leaves in inner for name, leaf in leaves.items()}
     array = tree if hasattr(tree, "shape") and hasattr(tree, "dtype") else np.asarray(tree)
     return {path: array} if math.prod(array.shape) and array.dtype != object else {}
 
 
-def from_arrays(leaves: Leaves, fs: float | None) -> Iterator[Recording]:
+def from_arrays(leaves: FlatTree, fs: float | None) -> Iterator[Recording]:
     """The recordings of a tree."""
     shared = {path: leaf for path, leaf in leaves.items() if not _ITEM.search(path)}
-    items: dict[str, Leaves] = defaultdict(dict)
+    items: dict[str, FlatTree] = defaultdict(dict)
     for path, leaf in leaves.items():
         if places := _ITEM.findall(path):
             items["#" + ".".join(places)][_ITEM.sub("", path).lstrip("/")] = leaf
@@ -85,11 +85,11 @@ class _Signal(NamedTuple):
     start: float | None
 
 
-def _longest(leaves: Leaves) -> int:
+def _longest(leaves: FlatTree) -> int:
     return max((signal.vectors[0].length for signal in _signals(leaves)), default=0)
 
 
-def _recordings(leaves: Leaves, fs: float | None, part: str) -> Iterator[Recording]:
+def _recordings(leaves: FlatTree, fs: float | None, part: str) -> Iterator[Recording]:
     """Of the arrays that share a rate, the longest are the signals."""
     if not (signals := _signals(leaves)):
         raise InputError(f"it holds no array of samples, but: {', '.join(leaves) or 'nothing'}")
@@ -112,7 +112,7 @@ def _recordings(leaves: Leaves, fs: float | None, part: str) -> Iterator[Recordi
         if not any(signal is one for one in taken)
     ]
     count = len(taken[0].vectors)
-    rows = count > MOST_CHANNELS and all(len(signal.vectors) == count for signal in taken)
+    rows = count > MAX_CHANNELS and all(len(signal.vectors) == count for signal in taken)
     for row in range(count) if rows else [None]:
         tables = [_table(leaves, group, row, notices) for group in groups.values()]
         offsets = [group[0].start for group in groups.values()]
@@ -120,7 +120,9 @@ def _recordings(leaves: Leaves, fs: float | None, part: str) -> Iterator[Recordi
         yield from one_recording(list(zip(tables, offsets, strict=True)), fs, name)
 
 
-def _table(leaves: Leaves, group: list[_Signal], row: int | None, notices: list[str]) -> Table:
+def _table(
+    leaves: FlatTree, group: list[_Signal], row: int | None, notices: list[str]
+) -> SampleTable:
     _, rate, time, start = group[0]
     vectors = [vector for signal in group for vector in signal.vectors]
     if row is not None:
@@ -136,7 +138,7 @@ def _table(leaves: Leaves, group: list[_Signal], row: int | None, notices: list[
     return table
 
 
-def _signals(leaves: Leaves) -> list[_Signal]:
+def _signals(leaves: FlatTree) -> list[_Signal]:
     arrays = {
         p: v for p, leaf in leaves.items() if ATTRIBUTE not in p and (v := vectors_of(p, leaf))
     }
@@ -149,7 +151,7 @@ def _signals(leaves: Leaves) -> list[_Signal]:
             continue
         stamps = [p for p in times if arrays[p][0].length == vectors[0].length]
         for attribute, pattern in (("name", _LABELS), ("units", _UNITS)):
-            lists = [p for p in leaves if re.fullmatch(pattern, _name(p)) and _is_beside(p, path)]
+            lists = [p for p in leaves if re.fullmatch(pattern, _name(p)) and _is_sibling(p, path)]
             texts = next((t for p in lists if len(t := _texts(leaves[p])) == len(vectors)), None)
             alone = sum(_folder(other) == _folder(path) for other in arrays.keys() - times) == 1
             if texts and (alone or len(texts) > 1 or f"{path}/{ATTRIBUTE}" in "".join(lists)):
@@ -159,7 +161,7 @@ def _signals(leaves: Leaves) -> list[_Signal]:
         signals.append(
             _Signal(
                 vectors,
-                _nearest(path, [p for p in rates if _serves(p, path, arrays)], leaves),
+                _nearest(path, [p for p in rates if _rate_applies(p, path, arrays)], leaves),
                 _nearest(path, sorted(stamps), None),
                 _unix(leaves[start]) if (start := _nearest(path, starts, leaves)) else None,
             )
@@ -167,11 +169,11 @@ def _signals(leaves: Leaves) -> list[_Signal]:
     return signals
 
 
-def _serves(rate: str, path: str, arrays: Mapping[str, Any]) -> bool:
+def _rate_applies(rate: str, path: str, arrays: Mapping[str, Any]) -> bool:
     """A rate is for all, unless it has a word in its name, as `fs_ecg` has, that tells which."""
     own = words_of(_RATE.sub(" ", rate))
     if ATTRIBUTE in rate or (
-        _RATE.fullmatch(_name(rate)) and any(_is_beside(rate, p) for p in arrays)
+        _RATE.fullmatch(_name(rate)) and any(_is_sibling(rate, p) for p in arrays)
     ):
         return f"{path}/".startswith(f"{_folder(rate)}/".lstrip("/"))
     telling = {word for word in own if any(word in words_of(other) for other in arrays)}
@@ -180,7 +182,7 @@ def _serves(rate: str, path: str, arrays: Mapping[str, Any]) -> bool:
     )
 
 
-def _nearest(path: str, others: list[str], leaves: Leaves | None) -> str | None:
+def _nearest(path: str, others: list[str], leaves: FlatTree | None) -> str | None:
     """The one that shares most of its name. None if, of those, two numbers differ."""
 
     def closeness(other: str) -> tuple[int, int]:
@@ -192,7 +194,7 @@ def _nearest(path: str, others: list[str], leaves: Leaves | None) -> str | None:
     return best[0] if best and not differ else None
 
 
-def _rate(leaves: Leaves, path: str) -> float | None:
+def _rate(leaves: FlatTree, path: str) -> float | None:
     """AcqKnowledge gives the interval, `isi`, instead."""
     if _name(path) != "isi":
         return _number(leaves[path])
@@ -226,6 +228,6 @@ def _folder(path: str) -> str:
     return path.rpartition("/")[0]
 
 
-def _is_beside(entry: str, path: str) -> bool:
+def _is_sibling(entry: str, path: str) -> bool:
     """Whether an entry is in an array's own folder, or is its attribute."""
     return _folder(entry) in (path, _folder(path))

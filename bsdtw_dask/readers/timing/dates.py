@@ -21,7 +21,7 @@ CLOCK = re.compile(_PATTERN)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 
 
-class Clock:
+class ClockParser:
     """Converts one column, block after block, to seconds from the first day's midnight."""
 
     def __init__(self, notices: list[str]) -> None:
@@ -88,7 +88,7 @@ class Clock:
 
     def _day(self, spelling: str) -> int:
         """Days since the first date. A second date settles the order: the nearer reading wins."""
-        readings = readings_of(spelling)
+        readings = possible_dates(spelling)
         origins = self._origins or readings
         days = {
             order: (readings[order] - origins[order]).days for order in origins if order in readings
@@ -105,7 +105,7 @@ def _numbers(cells: Any) -> Samples:
     return np.asarray(numbers.to_numpy(zero_copy_only=False))
 
 
-def readings_of(spelling: str) -> dict[bool, datetime.date]:
+def possible_dates(spelling: str) -> dict[bool, datetime.date]:
     """The date with the day first, and with the month first, where each is possible."""
     fields = re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)
     readings = {}

@@ -13,14 +13,14 @@ import scipy
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Samples
 from bsdtw_dask.readers.timing.stamps import Spool, Timebase
 
-LONGEST_HOLE = 0.15
+LONGEST_DROPOUT = 0.15
 """Seconds. A few frames that were dropped hide no beat, and are no gap."""
 SLOW_FS = 65.0
 """At a higher rate, one lost row is shorter than the engine's own bridge."""
 SMOOTHED_ROWS = 255
 
 
-class Stamped(NamedTuple):
+class StampedRows(NamedTuple):
     """A table's stamps, from zero and in seconds of `unit`, and its values."""
 
     stamps: Spool
@@ -57,7 +57,7 @@ class Stamped(NamedTuple):
 
     def are_uneven(self, gaps: dict[int, int], fs: float) -> bool:
         """Whether the rate changes, or rows are lost too often to be left as missing samples."""
-        holes = sum(0 < missing <= LONGEST_HOLE * fs for missing in gaps.values())
+        holes = sum(0 < missing <= LONGEST_DROPOUT * fs for missing in gaps.values())
         if holes > (0 if fs <= SLOW_FS else self.stamps.rows / 20):
             return True
         rows, skipped = np.array([-1, *gaps]), np.cumsum([0, *gaps.values()])
@@ -73,12 +73,12 @@ class Stamped(NamedTuple):
 
     def resampled(self, fs: float, true: bool, chosen: Sequence[int]) -> Blocks:
         """Straight lines between the rows. Stamps that are not `true` are smoothed first."""
-        done, longest = 0, max(LONGEST_HOLE, 2.5 / fs)
+        done, longest = 0, max(LONGEST_DROPOUT, 2.5 / fs)
         for first in range(0, max(self.stamps.rows - 1, 1), BLOCK // 4):
             stop = min(first + BLOCK // 4 + 1, self.stamps.rows)
             times = self.times(first, stop) if true else self._smoothed(first, stop)
             times, values = np.maximum.accumulate(times), self.values.read(first, stop)
-            for points in _pieces(done, end := int(times[-1] * fs + 1e-6) + 1):
+            for points in _blocks(done, end := int(times[-1] * fs + 1e-6) + 1):
                 grid = points / fs
                 after = times.searchsorted(grid).clip(1, len(times) - 1)
                 within = (grid > times[after - 1] + 0.5 / fs) & (grid < times[after] - 0.5 / fs)
@@ -95,13 +95,13 @@ class Stamped(NamedTuple):
         even = (rows * base.step + lost) * self.unit
         fresh = np.diff(times, prepend=-np.inf) > base.step * self.unit / 4
         late = np.interp(rows, rows[fresh], (times - even)[fresh])
-        reach = min(SMOOTHED_ROWS // 2, len(late) - 1)
+        radius = min(SMOOTHED_ROWS // 2, len(late) - 1)
         smooth = scipy.ndimage.uniform_filter1d(
-            np.pad(late, reach, "reflect", reflect_type="odd"), 2 * reach + 1
+            np.pad(late, radius, "reflect", reflect_type="odd"), 2 * radius + 1
         )
-        return np.asarray(even + smooth[reach:][: len(late)])[first - left : stop - left]
+        return np.asarray(even + smooth[radius:][: len(late)])[first - left : stop - left]
 
 
-def _pieces(first: int, stop: int) -> Iterator[Samples]:
+def _blocks(first: int, stop: int) -> Iterator[Samples]:
     for start in range(first, stop, BLOCK):
         yield np.arange(start, min(start + BLOCK, stop), dtype=np.float64)

@@ -16,7 +16,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import BLOCK, Samples
 
 LONGEST_PACKET = 128
-FEWEST_ROWS = 256
+MIN_ROWS = 256
 """Rows either side of a step that must agree, or more where many share one stamp."""
 
 
@@ -62,23 +62,23 @@ class Timebase(NamedTuple):
 
 def find_timebase(stamps: Spool) -> Timebase:
     """Analyse stamps that do not run backwards."""
-    step, reach = _first_guess(stamps)
+    step, radius = _first_guess(stamps)
     rows, lengths, jitter = [], [], 0.0
     elapsed = counted = 0.0
-    for first, stop, left, times in _overlapping(stamps, reach):
+    for first, stop, left, times in _overlapping(stamps, radius):
         lateness = times - times[0] - step * np.arange(len(times))
         highest = scipy.ndimage.maximum_filter1d(
-            lateness, reach, origin=(reach - 1) // 2, mode="nearest"
+            lateness, radius, origin=(radius - 1) // 2, mode="nearest"
         )
         lowest = scipy.ndimage.minimum_filter1d(
-            lateness, reach, origin=-(reach // 2), mode="nearest"
+            lateness, radius, origin=-(radius // 2), mode="nearest"
         )
         steps = np.flatnonzero(lowest[1:] - highest[:-1] > step / 2) + 1
         borders = np.concatenate([[0], steps, [len(times)]])
         for before, row, after in zip(borders, steps, borders[2:], strict=False):
             if first <= left + row < stop:
-                earlier = lateness[max(before, row - reach) : row]
-                later = lateness[row : min(after, row + reach)]
+                earlier = lateness[max(before, row - radius) : row]
+                later = lateness[row : min(after, row + radius)]
                 rows.append(left + row)
                 lengths.append((later.max() + later.min() - earlier.max() - earlier.min()) / 2)
         # Only the first stamp of a packet says when its own row was sampled.
@@ -95,11 +95,11 @@ def find_timebase(stamps: Spool) -> Timebase:
     return Timebase(step, precision, jitter, np.array(rows, np.int64), np.array(lengths))
 
 
-def _overlapping(stamps: Spool, reach: int) -> Iterator[tuple[int, int, int, Samples]]:
+def _overlapping(stamps: Spool, radius: int) -> Iterator[tuple[int, int, int, Samples]]:
     """Each block's rows, and its stamps with a margin that begins at the third number."""
     for first in range(0, stamps.rows, BLOCK):
-        left = max(first - 2 * reach, 0)
-        yield first, first + BLOCK, left, stamps.read(left, first + BLOCK + 2 * reach)[:, 0]
+        left = max(first - 2 * radius, 0)
+        yield first, first + BLOCK, left, stamps.read(left, first + BLOCK + 2 * radius)[:, 0]
 
 
 def _first_guess(stamps: Spool) -> tuple[float, int]:
@@ -114,7 +114,7 @@ def _first_guess(stamps: Spool) -> tuple[float, int]:
     packets = len(long) * LONGEST_PACKET > len(steps) > 0 and len(long) > 3
     packets = packets and len(long) * np.median(long) > steps[ordinary].sum()
     if usual > 0 and (steps < usual / 2).mean() < 0.001 and ordinary.mean() > 0.85 and not packets:
-        return float(steps[ordinary].mean()), FEWEST_ROWS
+        return float(steps[ordinary].mean()), MIN_ROWS
     if packets and usual > 0:
         fresh = np.flatnonzero(steps > np.median(long) / 2) + 1
     if len(fresh) < 3:
@@ -123,10 +123,10 @@ def _first_guess(stamps: Spool) -> tuple[float, int]:
         )
     lag = max(min(len(fresh) // 8, 4096 * len(fresh) // len(times)), 1)
     slopes = (times[fresh[lag:]] - times[fresh[:-lag]]) / (fresh[lag:] - fresh[:-lag])
-    return float(np.median(slopes)), max(FEWEST_ROWS, 3 * int(np.diff(fresh).max()))
+    return float(np.median(slopes)), max(MIN_ROWS, 3 * int(np.diff(fresh).max()))
 
 
-def roundest(rate: float, precision: float) -> float:
+def round_rate(rate: float, precision: float) -> float:
     """The rate with the fewest decimals that the stamps cannot tell from it."""
     candidates = (round(rate, decimals) for decimals in range(3))
     return float(next((c for c in candidates if abs(c - rate) <= precision * rate), rate))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bsdtw_dask import InputError, Template, detect, simulate
-from bsdtw_dask.methods.templates.patterns import built_in
+from bsdtw_dask.methods.templates.template import built_in_template
 from bsdtw_dask.names import LANDMARKS
 from tests.helpers import f1
 
@@ -198,7 +198,10 @@ def test_iem_keeps_beats_on_window_borders_and_a_signal_centred_on_zero():
         (lambda: detect([1], 125, method="best"), "choose from boosted"),
         (lambda: detect([1], 125, metod="iem"), "no setting 'metod'"),
         (lambda: detect({"II": [1]}, 125), "wtw"),
-        (lambda: Template(built_in("ppg").samples, 250, 0.2, 0.1, 0.3, 0.4), "in that order"),
+        (
+            lambda: Template(built_in_template("ppg").samples, 250, 0.2, 0.1, 0.3, 0.4),
+            "in that order",
+        ),
     ],
 )
 def test_bad_arguments(call, message):

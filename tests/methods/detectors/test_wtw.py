@@ -102,7 +102,7 @@ def test_warping_alone_follows_a_changing_rate_through_a_long_pause():
     )
     signals[:, 1] = np.random.default_rng(0).random(len(signals))
     trust = np.ones((len(signals), 2))
-    track = warping.track(signals, trust, warping.first_template(signals, trust, beats))
+    track = warping.segment(signals, trust, warping.first_template(signals, trust, beats))
     assert f1(track.boundaries, beats, 2.0) > 0.97
     assert track.matches[:, 0].mean() > 1.1 * track.matches[:, 1].mean()
 

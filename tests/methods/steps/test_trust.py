@@ -8,7 +8,7 @@ import xarray as xr
 import bsdtw_dask
 from benchmarks import open_sets
 from bsdtw_dask import Stream, detect, simulate
-from bsdtw_dask.methods.engine.epochs import probes
+from bsdtw_dask.methods.engine.epochs import polarity_epochs
 from tests.helpers import assert_same_beats, ecg, f1, results_of
 
 FS = 125
@@ -143,7 +143,7 @@ def test_real_lines(data):
 
 
 def test_probes_are_few():
-    assert [probes(stop) for stop in (0, 1, 2, 3, 9)] == [
+    assert [polarity_epochs(stop) for stop in (0, 1, 2, 3, 9)] == [
         [],
         [0],
         [0, 1],

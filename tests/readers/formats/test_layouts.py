@@ -69,7 +69,7 @@ def test_the_pulse_is_found_by_its_signal(folder, pulses, caplog):
 
 
 def test_real_channels_without_their_names(data):
-    from bsdtw_dask.methods.engine.likeness import is_pulse
+    from bsdtw_dask.methods.engine.pulse_check import is_pulse
 
     for name in ("bidmc/bidmc01", "icu_alarms/113", "icu_alarms/156"):
         for channel in load(data / f"{name}.hea").channels:

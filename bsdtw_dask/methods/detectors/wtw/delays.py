@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.kernels.series import running_median
-from bsdtw_dask.methods.detectors.wtw.channel_beats import FEWEST_BEATS, Witness, running_mean
+from bsdtw_dask.kernels.signal.series import running_median
+from bsdtw_dask.methods.detectors.wtw.channel_beats import MIN_BEATS, ChannelBeats, running_mean
 from bsdtw_dask.methods.steps import qrs
 from bsdtw_dask.methods.steps.qrs import RATE
-from bsdtw_dask.methods.waveform.instants import closest
+from bsdtw_dask.methods.waveform.times import closest
 
-TRUSTED = 0.5
-LEAST_ARRIVAL = 0.08 * RATE
+GOOD_SQI = 0.5
+MIN_ARRIVAL = 0.08 * RATE
 """From QRS to pulse onset, where it cannot be measured: about the pre-ejection period."""
 LAGS = np.arange(-0.3 * RATE, 1.5 * RATE, 2.0)
 DELAY_BEATS = 120
@@ -20,71 +20,71 @@ DELAY_BEATS = 120
 TOLERANCE = 0.08 * RATE
 AGREEMENT = (0.45, 0.8)
 """Shares of a channel's beats that keep step with the anchor's, from not cardiac to cardiac."""
-CORROBORATING_BEATS = 8
-CORROBORATED = 0.4
+IN_STEP_BEATS = 8
+IN_STEP_SQI = 0.4
 """The trust that keeping step earns: enough to count a beat, and too little to call it usable."""
 LEAD_SHARE = 0.2
 """An ECG with this share of the best channel's trusted beats can anchor the others."""
 
 
-def tie(witnesses: list[Witness]) -> Witness:
+def align_channels(channels: list[ChannelBeats]) -> ChannelBeats:
     """Set each witness' `delays`, withdraw trust from those out of step, and return the anchor."""
-    most = max(witness.trust.sum() for witness in witnesses)
-    leads = [w for w in witnesses if w.is_lead and (w.trust >= TRUSTED).sum() >= 2 * FEWEST_BEATS]
+    most = max(channel.sqi.sum() for channel in channels)
+    leads = [w for w in channels if w.is_lead and (w.sqi >= GOOD_SQI).sum() >= 2 * MIN_BEATS]
     for lead in leads:
         _refine(lead)
     if leads:
-        enough = LEAD_SHARE * max(lead.trust.sum() for lead in leads)
-        anchor = next(lead for lead in leads if lead.trust.sum() >= enough)
+        enough = LEAD_SHARE * max(lead.sqi.sum() for lead in leads)
+        reference = next(lead for lead in leads if lead.sqi.sum() >= enough)
     else:
-        anchor = next(w for w in witnesses if w.trust.sum() == most)
-        if anchor.electrical:
-            _refine(anchor)
+        reference = next(w for w in channels if w.sqi.sum() == most)
+        if reference.electrical:
+            _refine(reference)
         else:
-            ecg_lost = any(witness.signal == "ecg" for witness in witnesses)
-            anchor.delays = _rise_times(anchor) + LEAST_ARRIVAL * ecg_lost
-    for witness in witnesses:
-        if witness is not anchor:
-            _tie_to(anchor, witness)
-    _corroborate(witnesses)
-    return anchor
+            ecg_lost = any(channel.signal == "ecg" for channel in channels)
+            reference.delays = _rise_times(reference) + MIN_ARRIVAL * ecg_lost
+    for channel in channels:
+        if channel is not reference:
+            _align_to(reference, channel)
+    _raise_sqi_where_in_step(channels)
+    return reference
 
 
-def _rise_times(witness: Witness) -> Doubles:
+def _rise_times(channel: ChannelBeats) -> Doubles:
     return np.asarray(
-        witness.times - RATE * np.fmin(witness.pulses["onset"], witness.pulses["max_slope"])
+        channel.times - RATE * np.fmin(channel.pulses["onset"], channel.pulses["max_slope"])
     )
 
 
-def _refine(lead: Witness) -> None:
+def _refine(lead: ChannelBeats) -> None:
     """The refining pass: match each complex to the usual one, and take that one's middle.
 
     Its middle is its centre of energy. Its extreme would flip between R and S when they are alike.
     """
-    usual = qrs.usual_complex(lead.band, lead.times[lead.trust >= np.quantile(lead.trust, 0.3)])
+    usual = qrs.median_complex(lead.band, lead.times[lead.sqi >= np.quantile(lead.sqi, 0.3)])
     energy = usual.astype(np.float64) ** 2
     middle = (energy * np.arange(len(usual))).sum() / (energy.sum() or 1) - qrs.HALF_WIDTH
-    lead.times = qrs.line_up(lead.band, lead.times, usual) + middle
+    lead.times = qrs.align_complexes(lead.band, lead.times, usual) + middle
 
 
-def _tie_to(anchor: Witness, witness: Witness) -> None:
-    shared = (witness.trust >= TRUSTED / 2) & (anchor.trust_at(witness.times) >= TRUSTED)
-    clean = shared.sum() >= 2 * FEWEST_BEATS
-    own = witness.times[shared] if clean else witness.times
-    lags = LAGS[np.abs(LAGS) < 0.15 * RATE] if witness.is_lead and anchor.is_lead else LAGS
-    if anchor.is_lead and not witness.electrical:
+def _align_to(reference: ChannelBeats, channel: ChannelBeats) -> None:
+    shared = (channel.sqi >= GOOD_SQI / 2) & (reference.sqi_at(channel.times) >= GOOD_SQI)
+    clean = shared.sum() >= 2 * MIN_BEATS
+    own = channel.times[shared] if clean else channel.times
+    lags = LAGS[np.abs(LAGS) < 0.15 * RATE] if channel.is_lead and reference.is_lead else LAGS
+    if reference.is_lead and not channel.electrical:
         lags = lags[lags > 0.05 * RATE]
-    delays, in_step = _delays(own, anchor.heartbeats, lags)
+    delays, in_step = _delays(own, reference.heartbeats, lags)
     if not clean and in_step.mean() < np.mean(AGREEMENT):  # nothing can be measured
-        if not witness.electrical:
-            witness.delays = _rise_times(witness) + LEAST_ARRIVAL * anchor.electrical
-        witness.trust = witness.trust * (witness.signal != "other")
+        if not channel.electrical:
+            channel.delays = _rise_times(channel) + MIN_ARRIVAL * reference.electrical
+        channel.sqi = channel.sqi * (channel.signal != "other")
         return
     if clean:
-        witness.trust = witness.trust * np.interp(in_step.mean(), AGREEMENT, (0, 1))
+        channel.sqi = channel.sqi * np.interp(in_step.mean(), AGREEMENT, (0, 1))
     if in_step.any():
-        witness.delays = np.interp(
-            witness.times, own[in_step], running_median(delays[in_step], DELAY_BEATS)
+        channel.delays = np.interp(
+            channel.times, own[in_step], running_median(delays[in_step], DELAY_BEATS)
         )
 
 
@@ -98,10 +98,10 @@ def _delays(own: Doubles, heartbeats: Doubles, lags: Doubles) -> tuple[Doubles, 
     return delays, np.abs(delays - lag) < TOLERANCE
 
 
-def _corroborate(witnesses: list[Witness]) -> None:
+def _raise_sqi_where_in_step(channels: list[ChannelBeats]) -> None:
     """A lead and a pulse share no noise, so while they keep step, both deserve some trust."""
-    for one, other in itertools.permutations(witnesses, 2):
+    for one, other in itertools.permutations(channels, 2):
         if (one.is_lead and not other.electrical) or (other.is_lead and not one.electrical):
             theirs = other.heartbeats[closest(one.heartbeats, other.heartbeats)]
-            shares = running_mean(np.abs(theirs - one.heartbeats) < TOLERANCE, CORROBORATING_BEATS)
-            one.trust = np.maximum(one.trust, np.interp(shares, AGREEMENT, (0, CORROBORATED)))
+            shares = running_mean(np.abs(theirs - one.heartbeats) < TOLERANCE, IN_STEP_BEATS)
+            one.sqi = np.maximum(one.sqi, np.interp(shares, AGREEMENT, (0, IN_STEP_SQI)))

@@ -1,0 +1,1 @@
+"""Kernels on beats: candidates, the best path, landmarks and intervals."""

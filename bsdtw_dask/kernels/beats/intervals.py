@@ -1,0 +1,96 @@
+"""Sums over consecutive windows of one series, whose beats begin at `borders`."""
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Flags, Indices, inlined, kernel
+from bsdtw_dask.kernels.signal.series import running_median
+
+PREMATURE_RATIO = 0.86
+"""A premature beat's interval is below this share of both the last one and the next."""
+REPEAT_TOLERANCE, REGULAR_SHARE, REGULAR_RADIUS = 0.04, 0.55, 9
+"""In an orderly rhythm, most intervals nearby lie within 4% of one of the three before them."""
+
+
+@kernel
+def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
+    """1 for a beat that comes early in a rhythm that otherwise repeats itself, and else 0.
+
+    `usable` says which intervals count. In bigeminy they repeat after two, in fibrillation never.
+    """
+    count = len(intervals)
+    flags = np.zeros(count)
+    for k in range(1, count - 1):
+        early = PREMATURE_RATIO * min(intervals[k - 1], intervals[k + 1])
+        if not (usable[k] and usable[k - 1] and usable[k + 1] and intervals[k] < early):
+            continue
+        known = repeated = 0
+        for i in range(max(k - REGULAR_RADIUS, 3), min(k + REGULAR_RADIUS + 1, count)):
+            if usable[i]:
+                known += 1
+                change = abs(intervals[i] - intervals[i - 1])
+                for lag in (2, 3):
+                    change = min(change, abs(intervals[i] - intervals[i - lag]))
+                repeated += change < REPEAT_TOLERANCE * intervals[i]
+        flags[k] = repeated > REGULAR_SHARE * known
+    return flags
+
+
+@kernel
+def normal_intervals(intervals: Doubles, usable_ibi: Flags, radius: int, share: float) -> Flags:
+    """The `usable_ibi` ones within `share` of the median of themselves and `radius` such either side."""
+    values, count = np.empty(len(intervals) + 1), 0
+    for k in range(len(intervals)):
+        values[np.uint64(count)] = intervals[k]
+        count += usable_ibi[k]
+    usual, normal, count = (
+        running_median(values[:count], radius),
+        np.zeros(len(usable_ibi), np.bool_),
+        0,
+    )
+    for k in range(len(intervals)):
+        if usable_ibi[k]:
+            normal[k] = (
+                abs(intervals[k] - usual[np.uint64(count)]) <= share * usual[np.uint64(count)]
+            )
+            count += 1
+    return normal
+
+
+@kernel
+def window_sums(values: Doubles, chosen: Flags, borders: Indices) -> Doubles:
+    """Two rows: how many of each window's values are chosen and known, and their sum."""
+    found = np.empty((2, len(borders) - 1))
+    for window in range(len(borders) - 1):
+        count, total = 0, 0.0
+        for k in range(np.uint64(borders[window]), np.uint64(borders[window + 1])):
+            known = chosen[k] & (values[k] == values[k])
+            count, total = count + known, total + (values[k] if known else 0.0)
+        found[0, window], found[1, window] = count, total
+    return found
+
+
+@kernel
+def time_domain_hrv(intervals: Doubles, normal: Flags, borders: Indices, means: Doubles) -> Doubles:
+    """Five rows: SDNN, RMSSD, pNN50, SD1 and SD2. Sums are of what differs from the `means`."""
+    found = np.empty((5, len(means)))
+    for window in range(len(means)):
+        count = pairs = large = squares = steps = step_squares = sums = sum_squares = 0.0
+        for k in range(borders[window], borders[window + 1]):
+            if normal[np.uint64(k)]:
+                own = intervals[np.uint64(k)] - means[window]
+                count, squares = count + 1, squares + own * own
+                if k and normal[np.uint64(k - 1)]:
+                    step = intervals[np.uint64(k)] - intervals[np.uint64(k - 1)]
+                    pairs, large = pairs + 1, large + (abs(step) > 50)
+                    steps, step_squares = steps + step, step_squares + step * step
+                    sums, sum_squares = sums + (2 * own - step), sum_squares + (2 * own - step) ** 2
+        found[0, window] = _standard_deviation(0.0, squares, count)
+        found[1, window], found[2, window] = np.sqrt(step_squares / pairs), 100 * large / pairs
+        found[3, window] = _standard_deviation(steps, step_squares, pairs) / np.sqrt(2.0)
+        found[4, window] = _standard_deviation(sums, sum_squares, pairs) / np.sqrt(2.0)
+    return found
+
+
+@inlined
+def _standard_deviation(total: float, squares: float, count: float) -> float:
+    return np.sqrt(max(squares - total * total / count, 0.0) / (count - 1)) if count > 1 else np.nan

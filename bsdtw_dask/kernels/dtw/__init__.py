@@ -1,0 +1,1 @@
+"""Kernels for dynamic time warping (DTW)."""

@@ -1,0 +1,1 @@
+"""Kernels on any sampled signal: screening, filters, running statistics and spectra."""

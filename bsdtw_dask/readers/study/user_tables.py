@@ -1,0 +1,74 @@
+"""A user's own table, such as one of events, to be joined in a query."""
+
+import datetime
+import re
+from typing import Any
+
+import dateutil.parser
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.formats.registry import errors_naming
+from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
+from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
+from bsdtw_dask.readers.timing.dates import DATE, possible_dates
+from bsdtw_dask.storage.location import Location
+
+TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
+"""These are text, as ours are, even if they look like numbers."""
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?([eE][-+]?\d+)?")
+_STAMP = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
+
+
+def read_user_table(given: Any) -> Any:
+    """An Arrow table from a CSV, xlsx or Parquet file, or from a pandas or Arrow table."""
+    if hasattr(given, "__fspath__") or isinstance(given, str):
+        file = Location.of(given)
+        if not file.name.lower().endswith(".parquet"):
+            rows = read_sheet(file, None, TEXT_COLUMNS)
+            names = dict.fromkeys(name for row in rows for name in row)
+            with errors_naming(file):
+                return pa.table({n: _typed(n, [row.get(n, "") for row in rows]) for n in names})
+        import pyarrow.parquet as pq
+
+        with errors_naming(file), file.fs.open(file.url, "rb") as stream:
+            given = pq.read_table(stream)
+    try:
+        table = pa.table(given)
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(f"a table must be a file's path or a data frame ({error})") from None
+    columns = zip(table.column_names, table.columns, strict=True)
+    return pa.table({name: _plain(normalise_name(name), column) for name, column in columns})
+
+
+def _plain(name: str, column: Any) -> Any:
+    if pa.types.is_timestamp(column.type):  # Arrow holds a time with a zone in UTC
+        return pc.cast(column, pa.timestamp("us"), safe=False)
+    return column.cast(pa.string()) if name in TEXT_COLUMNS else column
+
+
+def _typed(name: str, cells: list[str]) -> Any:
+    """Numbers or times if all of its cells are, and otherwise text."""
+    filled = set(cells) - {""}
+    if name not in TEXT_COLUMNS and filled and all(map(_NUMBER.fullmatch, filled)):
+        whole = all(cell.lstrip("+-").isdigit() for cell in filled)
+        return pa.array([(int if whole else float)(cell) if cell else None for cell in cells])
+    stamps = {cell: stamp for cell in filled if (stamp := _STAMP.fullmatch(cell))}
+    if name in TEXT_COLUMNS or not filled or len(stamps) < len(filled):
+        return pa.array([cell or None for cell in cells], pa.string())
+    readings = {stamp["date"]: possible_dates(stamp["date"]) for stamp in stamps.values()}
+    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
+    doubtful = [d for d, one in readings.items() if "/" in d and len(set(one.values())) > 1]
+    if not orders or (len(orders) == 2 and doubtful):
+        raise InputError(
+            f"{(doubtful or list(readings))[0]!r} in column {name} may have the day or the month "
+            "first, or neither; write dates as 2024-03-14"
+        )
+    moments = {c: _timestamp(readings[s["date"]][orders[0]], s["time"]) for c, s in stamps.items()}
+    return pa.array([moments.get(cell) for cell in cells], pa.timestamp("us"))
+
+
+def _timestamp(day: datetime.date, time: str | None) -> datetime.datetime:
+    moment = dateutil.parser.parse(f"{day.isoformat()} {(time or '').replace(',', '.')}")
+    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment

@@ -1,0 +1,1 @@
+"""Drawing signals and beats, with matplotlib or as SVG."""

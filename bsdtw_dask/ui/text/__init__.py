@@ -1,0 +1,1 @@
+"""A results store in words, for the terminal and the report."""

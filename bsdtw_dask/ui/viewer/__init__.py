@@ -1,0 +1,1 @@
+"""The viewer: a local web server for looking at waveforms and correcting beats."""

@@ -1,0 +1,174 @@
+"""What the viewer's page may ask about the recordings of a library."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bsdtw_dask.analysis.editing import change_log
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.settings import check_rate, check_signal
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.storage.edit_log import EXCLUDE, Edit
+from bsdtw_dask.ui.viewer import responses
+from bsdtw_dask.ui.viewer.figures import Label, figures
+from bsdtw_dask.ui.viewer.frames import feature_batches, frame
+from bsdtw_dask.ui.viewer.recording_list import RecordingList
+from bsdtw_dask.ui.viewer.responses import Panel
+from bsdtw_dask.ui.viewer.tracks import Track
+
+MAX_LISTED = 100
+Answer = dict[str, Any]
+
+
+class Request:
+    """One query string. `recording` is a number in the library's list."""
+
+    def __init__(self, recording_list: RecordingList, query: dict[str, str]) -> None:
+        self._recording_list, self._query = recording_list, query
+        self._recording = int(self._number("recording"))
+
+    def recordings(self) -> Answer:
+        """Those whose name or subject holds `search`; or the one with `name`."""
+        text, name = self._query.get("search", "").casefold(), self._query.get("name")
+        matches = [
+            (number, listed)
+            for number, listed in enumerate(self._recording_list.recordings)
+            if name in (None, listed.name) and text in f"{listed.name} {listed.subject}".casefold()
+        ]
+        shown = matches[max(int(self._number("skip")), 0) :][:MAX_LISTED]
+        rows = [listed.summary() | {"number": number} for number, listed in shown]
+        return {"rows": rows, "count": len(matches)}
+
+    def figures(self) -> Answer:
+        """The empty figures for a recording."""
+        panels = self._panels(self._recording)
+        labels = tuple(Label(track.name, track.units, signal) for track, signal in panels)
+        return figures(labels, bool(panels[0].track.start))
+
+    def overview(self) -> Answer:
+        """All that holds for the whole of a recording."""
+        panels, listed = (
+            self._panels(self._recording),
+            self._recording_list.recordings[self._recording],
+        )
+        edits = [edit._asdict() for edit in self._edits(self._recording)]
+        excluded = [spans.ravel() for spans in self._excluded(self._recording, panels)]
+        known = listed.summary() | {"edits": edits, "excluded": excluded}
+        return known | responses.recording_info(panels) | responses.overview(panels)
+
+    def stretch(self) -> Answer:
+        """Every channel from `start` to `stop`."""
+        panels = self._panels(self._recording)
+        longest = max(panel.track.seconds for panel in panels)
+        start, stop = (min(max(self._number(n), 0), longest) for n in ("start", "stop"))
+        return {"lanes": [responses.stretch(panel, start, max(start, stop)) for panel in panels]}
+
+    def beat(self) -> Answer:
+        """The beat of `panel` at `time`."""
+        panel = self._panel()
+        return responses.beat(panel, min(max(self._number("time"), 0), panel.track.seconds))
+
+    def doubt(self) -> Answer:
+        """The doubtful stretch after `time`, or before it; or a recording that has warnings."""
+        backwards, time = "backwards" in self._query, self._number("time")
+        end, step = (-1, -1) if backwards else (len(self._recording_list.recordings), 1)
+        for number in range(self._recording, end, step):
+            summary, here = (
+                self._recording_list.recordings[number].summary(),
+                number == self._recording,
+            )
+            if not here and summary["warnings"] and not backwards:
+                return {"number": number, "start": 0}
+            try:
+                panels = self._panels(number)
+            except InputError:  # that is a reason to look at it
+                return {"number": number, "start": 0}
+            after = time if here else -step * np.inf
+            if found := responses.next_to_review(
+                panels, self._excluded(number, panels), after, backwards
+            ):
+                return {"number": number} | dict(zip(("lane", "start", "stop"), found, strict=True))
+            if not here and summary["warnings"]:
+                return {"number": number, "start": 0}
+        return {"number": None}
+
+    def edit(self) -> Answer:
+        """Add an edit of `panel`, or of all channels without one, or `undo` one."""
+        self._recording_list.tracks(self._recording, None)
+        if not (store := (listed := self._recording_list.recordings[self._recording]).store):
+            raise InputError("only a results store can be edited; `bsdtw run` makes one")
+        line = {name: self._query.get(name) for name in ("start", "stop", "action", "note")}
+        if "lane" in self._query:
+            if (series := self._panel().track.series) is None:
+                raise InputError("that channel was not analysed; choose another")
+            line["channel"] = str(store.results["channel"][series])
+        undo = {int(self._number("undo"))} if "undo" in self._query else set()
+        lines = [] if undo else [line | {"recording": listed.name}]
+        return {"edits": len(change_log(store.results.location, listed.name, lines, undo))}
+
+    def frame(self) -> Answer:
+        """One channel's stretch, drawn."""
+        tracks, track, signal = self._chosen(self._recording)
+        view = frame(track, signal, self._number("start"), self._number("seconds", 10))
+        return view | {"channels": [one.name for one in tracks], "channel": track.name}
+
+    def features(self) -> Iterator[Any]:
+        """One channel's beats with their features."""
+        _, track, signal = self._chosen(self._recording)
+        if track.is_fused(signal):
+            raise InputError("features need the beats of one pulse channel; choose a signal type")
+        return feature_batches(track, signal)
+
+    def _number(self, name: str, default: float = 0) -> float:
+        try:
+            if math.isfinite(value := float(self._query.get(name, default))):
+                return value
+        except ValueError:
+            pass
+        raise InputError(f"{name} must be a number")
+
+    def _chosen(self, number: int) -> tuple[list[Track], Track, str]:
+        """A recording's channels, the one that `channel` names, and its kind or `signal`."""
+        fs = check_rate(self._number("fs")) if "fs" in self._query else None
+        tracks, name = list(self._recording_list.tracks(number, fs)), self._query.get("channel", "")
+        named = [track for track in tracks if track.name.casefold() == name.casefold()]
+        pulses = [t for t in tracks if t.series is not None or t.signal in PULSE_SIGNALS]
+        track = (named or pulses or tracks)[0]
+        if "signal" in self._query:
+            return tracks, track, check_signal(self._query["signal"])
+        known = track.series is not None or track.signal in PULSE_SIGNALS
+        return tracks, track, track.signal if known else "ppg"
+
+    def _panels(self, number: int) -> list[Panel]:
+        """Of a results store only its own beats are shown, unless another channel is asked for."""
+        tracks, chosen, signal = self._chosen(number)
+        stored = self._recording_list.recordings[number].store is not None
+        return [
+            Panel(track, signal if track is chosen else track.signal if shown else None)
+            for track in sorted(tracks, key=lambda track: track.signal != "ecg")
+            for shown in [track.series is not None if stored else track.signal in PULSE_SIGNALS]
+        ]
+
+    def _panel(self) -> Panel:
+        panels = self._panels(self._recording)
+        if not 0 <= (index := int(self._number("lane"))) < len(panels):
+            raise InputError("there is no such channel; click on one")
+        return panels[index]
+
+    def _edits(self, number: int) -> list[Edit]:
+        listed = self._recording_list.recordings[number]
+        log = listed.store.results.edits if listed.store else []
+        return [edit for edit in log if edit.recording == listed.name]
+
+    def _excluded(self, number: int, panels: list[Panel]) -> list[Any]:
+        store = self._recording_list.recordings[number].store
+        applying: dict[Any, list[Edit]] = store.results.applying if store else {}
+        return [
+            np.reshape(
+                [e[2:4] for e in applying.get(panel.track.series, ()) if e.action == EXCLUDE],
+                (-1, 2),
+            )
+            for panel in panels
+        ]
