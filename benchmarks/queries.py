@@ -41,10 +41,8 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
             for index in range(first, min(first + 25, recordings)):
                 jitter = random.normal(0, 1e-3, each)
                 beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
-                tally, usable = (
-                    TimeCounts(usable_intervals=each),
-                    round(1000 * seconds * random.uniform(0.8, 1)),
-                )
+                tally = TimeCounts(usable_intervals=each)
+                usable = round(1000 * seconds * random.uniform(0.8, 1))
                 tally.milliseconds |= {"usable": usable, "noise": round(1000 * seconds) - usable}
                 tally.rise_milliseconds = 180 * each
                 finished.append((Share(str(index), 0, 1, 1), beats, tally))
@@ -134,10 +132,8 @@ def _study(store: Path, recordings: int) -> list[str]:
 
 def _write_parquet(store: Path, file: Path) -> None:
     """DuckDB's own Parquet, with its defaults."""
-    table, names = (
-        open_table(Reviewed.of(store), "beats", Windowing()),
-        ["recording", "ibi", "quality"],
-    )
+    table = open_table(Reviewed.of(store), "beats", Windowing())
+    names = ["recording", "ibi", "quality"]
     duckdb.from_arrow(
         pa.RecordBatchReader.from_batches(table.schema(names), table.batches(names))
     ).write_parquet(str(file))

@@ -48,10 +48,8 @@ def stored(folder: Path) -> tuple[int, float]:
 
 def end_to_end(work: Path, source: np.ndarray, fs: float, count: int, seconds: float) -> list[str]:
     """From files to results with two workers, start-up included."""
-    files, results = (
-        write_recordings(work / "files", source, fs, count, seconds),
-        work / "results.zarr",
-    )
+    files = write_recordings(work / "files", source, fs, count, seconds)
+    results = work / "results.zarr"
     cost = cost_of(*BSDTW, "run", files, "-o", results, "--workers", 2)
     beats, signals = bsdtw_dask.open_results(results).sizes["beat"], stored(results / "cohort")
     rest = np.subtract(stored(results), signals)

@@ -62,10 +62,8 @@ def table(title: str, names: Iterable[str], rows: Iterable[Iterable[str]]) -> No
 
 def scored(sources: Path, reference: Path | None, work: Path) -> dict[str, xr.Dataset]:
     """Every method, through the whole dataflow."""
-    cohort, scores = (
-        bsdtw_dask.ingest(sources, work / "cohort.zarr", signal="ppg", overwrite=True),
-        {},
-    )
+    cohort = bsdtw_dask.ingest(sources, work / "cohort.zarr", signal="ppg", overwrite=True)
+    scores = {}
     for method in METHODS:
         results = bsdtw_dask.detect_cohort(
             cohort, work / "results.zarr", method=method, overwrite=True

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.analysis import summaries
-from bsdtw_dask.analysis.export import check_overwrite, write_table
+from bsdtw_dask.analysis.output_files import check_overwrite, write_table
 from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import unknown_name_error

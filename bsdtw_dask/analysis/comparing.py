@@ -33,9 +33,8 @@ def agreement(results: Reviewed, other: Reviewed) -> float:
         return store["recording"][span.series], store["channel"][span.series]
 
     theirs = {key(other, span): span for span in series_ranges(other, other.find())}
-    shared = [
-        span for span in series_ranges(results, results.find()) if key(results, span) in theirs
-    ]
+    spans = series_ranges(results, results.find())
+    shared = [span for span in spans if key(results, span) in theirs]
     batches = [[(s, theirs[key(results, s)]) for s in batch] for batch in range_batches(shared)]
     sums = sum(
         execution.run("Comparing", partial(_matches, results.reader, other.reader), batches),

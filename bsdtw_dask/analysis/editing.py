@@ -70,9 +70,8 @@ def change_log(
         log = [one for one in log if one.number not in undo]
         if len(log) + len(lines) > MAX_EDITS:
             raise InputError(f"{where}: a store holds at most {MAX_EDITS:,} edits; give fewer")
-        given = [
-            _check_edit(results, line, f"{where}, edit {k}") for k, line in enumerate(lines, 1)
-        ]
+        numbered = enumerate(lines, 1)
+        given = [_check_edit(results, line, f"{where}, edit {k}") for k, line in numbered]
         new = _new_edits(results, log, given, where)
         if len(new) < len(given):
             logger.warning("%d of these edits were made before", len(given) - len(new))
@@ -95,9 +94,7 @@ def _edit_rows(edits: Any) -> tuple[str, list[EditRow]]:
     lines = [lines] if isinstance(lines, Mapping) else list(lines)
     if not all(isinstance(line, Mapping) for line in lines):
         raise InputError("edits must be a file, a data frame, or a dictionary for each")
-    return "edits", [
-        {normalise_name(str(name)): cell for name, cell in line.items()} for line in lines
-    ]
+    return "edits", [{normalise_name(str(n)): cell for n, cell in row.items()} for row in lines]
 
 
 def _check_edit(results: Results, line: EditRow, where: str) -> Edit:

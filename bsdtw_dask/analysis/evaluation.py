@@ -165,9 +165,8 @@ def score_series(
         excluded = np.vstack([excluded, truth.excluded_ecg, late])
         clear = r_peaks[scoring.outside(excluded, r_peaks, r_peaks)]
         for name in found.keys() & TIMED:
-            times = found[name] - (
-                scoring.delay(found[name], clear) if delayed or name != "time" else 0
-            )
+            follows = delayed or name != "time"
+            times = found[name] - (scoring.delay(found[name], clear) if follows else 0)
             if name == "time" and name not in truth.marks:
                 score.sums[name], _ = scoring.detection(
                     times, r_peaks, excluded, scoring.HEARTBEAT_TOLERANCE
@@ -187,9 +186,8 @@ def _dataset(store: Reviewed, scores: dict[int, Score]) -> "xr.Dataset":
         for name, sums in score.sums.items():
             scoring.add(pooled[name], sums)
             scoring.add(subjects[str(store["subject"][series])][name], sums)
-    rows = [
-        [scoring.metrics(one[name]) for name in landmarks] for one in (*subjects.values(), pooled)
-    ]
+    groups = [*subjects.values(), pooled]
+    rows = [[scoring.metrics(group[name]) for name in landmarks] for group in groups]
     dataset = xr.Dataset(coords={"subject": list(subjects), "landmark": landmarks})
     for measure in scoring.metrics({}):
         values = np.array([[cell[measure] for cell in row] for row in rows])
@@ -198,9 +196,7 @@ def _dataset(store: Reviewed, scores: dict[int, Score]) -> "xr.Dataset":
 
     samples = np.full((3, len(landmarks), MAX_PLOTTED), np.nan)
     for index, name in enumerate(landmarks):
-        errors = np.concatenate([s.errors.get(name, np.empty(0)) for s in scores.values()])[
-            :MAX_PLOTTED
-        ]
+        errors = np.concatenate([s.errors.get(name, []) for s in scores.values()])[:MAX_PLOTTED]
         pairs = np.vstack([s.pairs.get(name, np.empty((0, 2))) for s in scores.values()])[
             :MAX_PLOTTED
         ]

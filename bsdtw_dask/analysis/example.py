@@ -36,17 +36,14 @@ def write_example(folder: Path) -> Example:
     truth: list[list[Any]] = [["recording", *LANDMARKS, "exclude_start", "exclude_stop"]]
     for index in range(SUBJECTS):
         name, ward = f"subject{index + 1:02}", list(WARDS)[index % len(WARDS)]
-        signal, rhythm = (
-            "abp" if index % 4 == 3 else "ppg",
-            {0: "fibrillation", 6: "bigeminy"}.get(index, "sinus"),
-        )
+        signal = "abp" if index % 4 == 3 else "ppg"
+        rhythm = {0: "fibrillation", 6: "bigeminy"}.get(index, "sinus")
         rates = WARDS[ward] + random.normal(0, 6) + random.normal(0, 2, 5)
         samples, _, landmarks = simulate(
             SECONDS, FS, signal=signal, rate=rates, rhythm=rhythm, seed=index
         )
-        truth += [
-            [name, *row] for row in np.array([landmarks[n] for n in LANDMARKS]).T.round(4).tolist()
-        ]
+        times = np.column_stack([landmarks[n] for n in LANDMARKS]).round(4)
+        truth += [[name, *row] for row in times.tolist()]
         if index % 3 == 1:  # the sensor comes off: nothing, a flat line, or noise
             start, stop = SECONDS // 2, SECONDS // 2 + 15 * index
             lost = samples[round(start * FS) : round(stop * FS)]
@@ -69,9 +66,8 @@ def _write_with_ecg(header: Path, pleth: Any, onsets: Any) -> None:
     if not header.exists():
         lags = np.arange(len(pleth)) / FS + ARRIVAL
         lags -= onsets[closest(lags, onsets)]
-        lead = np.exp(-0.5 * (lags / 0.012) ** 2) + 0.25 * np.exp(
-            -0.5 * ((lags - 0.26) / 0.05) ** 2
-        )
+        r_wave = np.exp(-0.5 * (lags / 0.012) ** 2)
+        lead = r_wave + 0.25 * np.exp(-0.5 * ((lags - 0.26) / 0.05) ** 2)
         about = {"fmt": ["16", "16"], "base_datetime": START, "write_dir": str(header.parent)}
         wfdb.wrsamp(
             header.stem, FS, ["NU", "mV"], ["PLETH", "II"], np.column_stack([pleth, lead]), **about

@@ -17,9 +17,7 @@ _VOLATILE = ("random", "uuid", "gen_random_uuid", "nextval", "error")
 
 def syntax_tree(connection: Any, sql: str) -> Node:
     """As DuckDB parses it."""
-    return dict(
-        json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
-    )
+    return json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
 
 
 def nodes_of(tree: Any) -> Iterator[Node]:

@@ -61,9 +61,8 @@ def pulses(
     inverted = 2 * store["inverted_seconds"] > store["usable_seconds"]
     source = _PulseReader(Signals.of(store, stored=False), rows, store.offsets, inverted)
     count, chunk = store.count if rows is None else len(rows), CHUNK_VALUES // points
-    token = fingerprint(
-        store.edition, points, None if rows is None else hashlib.sha256(rows).hexdigest()
-    )
+    chosen = None if rows is None else hashlib.sha256(rows).hexdigest()
+    token = fingerprint(store.edition, points, chosen)
 
     def lazily(name: str, read: Any, dtype: Any, *more: int) -> Any:
         return lazy_rows(read, (count, *more), dtype, chunk, f"pulses-{name}-{token}")
@@ -112,15 +111,13 @@ class _PulseReader:
         for stretch in self.signals.between(*rows[[0, -1]] + [0, 1]).series if len(rows) else ():
             channel, own = stretch.channel, slice(*rows.searchsorted(stretch[:2]))
             units = units_of(channel.name, channel.units)
-            read = as_level(
-                SignalReader(self.signals.cohort, channel), channel.fs, channel.signal, units
-            )
+            reader = SignalReader(self.signals.cohort, channel)
+            read = as_level(reader, channel.fs, channel.signal, units)
             for part in split_by_time(beats["time"][own], SECONDS):
                 some = {name: column[own][part] for name, column in beats.items()}
                 values[own][part] = _resampled(read, channel.fs, some, points)
-            values[own] *= (
-                -1 if self.inverted[self.offsets.searchsorted(stretch.first, "right") - 1] else 1
-            )
+            if self.inverted[self.offsets.searchsorted(stretch.first, "right") - 1]:
+                values[own] *= -1
         return values
 
     def _rows(self, first: int, stop: int) -> NDArray[np.int64]:
@@ -136,10 +133,8 @@ class _PulseReader:
 
 def _resampled(read: Any, fs: float, beats: Columns, points: int) -> Doubles:
     start = beats["time"][0] // SECONDS * SECONDS
-    samples = read(
-        first := max(round((start - MARGIN) * fs), 0), round((start + SECONDS + MARGIN) * fs)
-    )
-    times = beats["onset"][:, None] + np.outer(
-        beats["end"] - beats["onset"], np.linspace(0, 1, points)
-    )
+    first = max(round((start - MARGIN) * fs), 0)
+    samples = read(first, round((start + SECONDS + MARGIN) * fs))
+    onsets, ends = beats["onset"], beats["end"]
+    times = onsets[:, None] + np.outer(ends - onsets, np.linspace(0, 1, points))
     return np.interp(times * fs - first, np.arange(len(samples)), samples)

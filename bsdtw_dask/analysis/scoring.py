@@ -71,9 +71,8 @@ def intervals(found: Doubles, r_peaks: Doubles, excluded: Doubles) -> tuple[Scor
     pairs = np.empty((0, 2))
     if len(ends):
         partners = closest(r_peaks[1:], ends)
-        pairs = np.column_stack([rr, ibi[partners]])[
-            scored & (np.abs(ends[partners] - r_peaks[1:]) <= 1)
-        ]
+        close = np.abs(ends[partners] - r_peaks[1:]) <= 1
+        pairs = np.column_stack([rr, ibi[partners]])[scored & close]
     x, y = pairs.T
     moments = {
         "x": x,

@@ -11,13 +11,7 @@ from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.windowing.breathing import breathing
 from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
-from bsdtw_dask.analysis.windowing.hrv import (
-    AVERAGED,
-    MEASURES,
-    SPECTRAL,
-    Windowing,
-    hrv_measures,
-)
+from bsdtw_dask.analysis.windowing.hrv import AVERAGED, MEASURES, SPECTRAL, Windowing, hrv_measures
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.reasons import discreet
@@ -121,11 +115,9 @@ def window_columns(
     batches = range_batches(series_ranges(results, results.find() if series is None else series))
     starts = start_clocks(results) if "clock" in wanted else None
     for part in execution.run_in_order("Windows", task, batches):
-        yield (
-            part
-            if starts is None
-            else part | {"clock": clock(starts[part["series"]], part["start"])}
-        )
+        if starts is not None:
+            part["clock"] = clock(starts[part["series"]], part["start"])
+        yield part
 
 
 def _window_task(results: Reviewed, windowing: Windowing, wanted: Collection[str]) -> Any:
@@ -221,9 +213,5 @@ def _dataset(
     attributes = {name: variable.attributes for name, variable in SERIES.items()}
     for name, (units, meaning) in measures.items():
         attributes[name] = {"long_name": meaning} | ({"units": units} if units else {})
-    dataset = xr.Dataset(
-        {n: (dimension, column, attributes.get(n)) for n, column in columns.items()}
-    )
-    return dataset.set_coords(
-        [name for name, column in columns.items() if column.dtype.kind in "OM"]
-    )
+    dataset = xr.Dataset({n: (dimension, c, attributes.get(n)) for n, c in columns.items()})
+    return dataset.set_coords([n for n, column in columns.items() if column.dtype.kind in "OM"])

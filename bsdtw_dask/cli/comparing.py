@@ -51,10 +51,8 @@ def compare(
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.reviewed import Reviewed
 
-    cluster, scoring = (
-        ClusterOptions.take(given),
-        {n: given.pop(n) for n in ("reference", "annotator", "mark")},
-    )
+    cluster = ClusterOptions.take(given)
+    scoring = {n: given.pop(n) for n in ("reference", "annotator", "mark")}
     runs = {method: prepare_run(inputs, method=method, **given) for method in methods}
     rows: dict[str, dict[str, Any]] = {}
     problems, stores = [], list[Reviewed]()

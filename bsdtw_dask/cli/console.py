@@ -103,11 +103,9 @@ class _Progress:
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show the package's notices and progress."""
-    logger, handler, progress = (
-        logging.getLogger("bsdtw_dask"),
-        _Notices(logging.WARNING),
-        _Progress(),
-    )
+    logger = logging.getLogger("bsdtw_dask")
+    handler = _Notices(logging.WARNING)
+    progress = _Progress()
     logger.addHandler(handler)
     token = listener.set(progress)
     try:

@@ -119,7 +119,7 @@ def view(inputs: tuple[str, ...], live: bool, port: int, browser: bool, **defaul
     from bsdtw_dask.ui.viewer.server import Viewer
 
     recording_list, live = RecordingList(), live or "-" in inputs
-    for path in inputs or ["-"] * live:
+    for path in inputs or (["-"] if live else []):
         if live:
             print_notice(f"waiting for the first samples of {path}")
             selection = Selection.of(defaults["channel"], defaults["signal"], True)

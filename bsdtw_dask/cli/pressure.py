@@ -95,7 +95,7 @@ def _report_problems() -> None:
 @options.overwrite
 def fit(output: str, overwrite: bool, **given: Any) -> None:
     """Fit a model to a cohort with reference pressures."""
-    from bsdtw_dask.analysis.export import atomic_write, check_overwrite
+    from bsdtw_dask.analysis.output_files import atomic_write, check_overwrite
     from bsdtw_dask.analysis.pressure.study import fit_pressure
     from bsdtw_dask.storage.location import Location
 
@@ -117,7 +117,7 @@ def predict(model: str, output: str, overwrite: bool, **given: Any) -> None:
     """Estimate pressures, after one calibration of each recording."""
     import pyarrow as pa
 
-    from bsdtw_dask.analysis.export import check_overwrite, write_table
+    from bsdtw_dask.analysis.output_files import check_overwrite, write_table
     from bsdtw_dask.analysis.pressure import linear_model
     from bsdtw_dask.analysis.pressure.rows import TARGETS
     from bsdtw_dask.analysis.pressure.study import predictions

@@ -109,7 +109,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
         bsdtw query results.zarr "select ward, median(rmssd) from windows group by ward"
         bsdtw query results.zarr "describe windows"
     """  # noqa: D301
-    from bsdtw_dask.analysis.export import write_csv
+    from bsdtw_dask.analysis.output_files import write_csv
     from bsdtw_dask.analysis.sql import run_query
     from bsdtw_dask.analysis.windowing.hrv import Windowing
     from bsdtw_dask.storage.reviewed import Reviewed

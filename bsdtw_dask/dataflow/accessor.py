@@ -71,9 +71,8 @@ def detect_array(
             while waiting and waiting[0] < start:
                 probe = waiting.pop(0)
                 inverted = task(_PolarityTask, row, probe, range(probe, probe + 1), inverted)
-            tasks.append(
-                task(_EpochsTask, row, start, range(epoch, min(epoch + size, total)), inverted)
-            )
+            epochs = range(epoch, min(epoch + size, total))
+            tasks.append(task(_EpochsTask, row, start, epochs, inverted))
     if not tasks:
         raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
     attributes = provenance(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
@@ -118,9 +117,8 @@ class _EpochsTask:
     place: TimeGrid
 
     def __call__(self, stretch: Any, inverted: bool | None) -> Any:
-        return run_epochs(
-            [self.channel(stretch, inverted)], self.settings, self.epochs, self.total
-        )[0]
+        channels = [self.channel(stretch, inverted)]
+        return run_epochs(channels, self.settings, self.epochs, self.total)[0]
 
     def channel(self, stretch: Any, inverted: bool | None) -> Channel:
         """What lies before the stretch reads as nothing: earlier probes have been made."""

@@ -45,7 +45,7 @@ def find_beats(cohort: Location, results: Location, settings: Settings, batch: l
             except InputError as error:
                 failures[share.key] = str(error)
             except (Exception, SystemExit) as error:  # one recording must not stop the cohort
-                remedy = f"check {settings.method}, and " * bool(settings.plugin)
+                remedy = f"check {settings.method}, and " if settings.plugin else ""
                 failures[share.key] = f"{type(error).__name__}: {error}; {remedy}run it again"
     return Done(stage(results, finished), failures)
 

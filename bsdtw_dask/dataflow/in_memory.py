@@ -99,9 +99,8 @@ def detect(
             "units": check_units(units),
         }
     )
-    return places[0].with_clock(
-        as_dataset(beats, provenance(chosen) | about | _shares(time_counts))
-    )
+    attributes = provenance(chosen) | about | _shares(time_counts)
+    return places[0].with_clock(as_dataset(beats, attributes))
 
 
 class Stream:

@@ -50,9 +50,7 @@ def identity(row: Row) -> tuple[str, str, str, str]:
 
 
 def plan_series(
-    entries: Iterable[RecordingEntry],
-    selection: Selection,
-    settings: Settings,
+    entries: Iterable[RecordingEntry], selection: Selection, settings: Settings
 ) -> list[Series]:
     """Every series, with a row for each recording left out."""
     series, notices, fused = [], list[str](), settings.method in MULTI_CHANNEL_METHODS

@@ -92,9 +92,8 @@ def _onsets(
             cycle *= 0.68 if len(onsets) % 2 else 1.32
         elif rhythm == "fibrillation":
             cycle *= 0.58 + random.gamma(3.5, 0.12)
-        time += cycle * (
-            1 + 0.025 * np.sin(2 * np.pi * BREATHING_HZ * time) + random.normal(0, 0.008)
-        )
+        breathing = 0.025 * np.sin(2 * np.pi * BREATHING_HZ * time)
+        time += cycle * (1 + breathing + random.normal(0, 0.008))
     return np.array(onsets), np.array(usual)
 
 
@@ -109,9 +108,8 @@ def _knots(onsets: Doubles, usual: Doubles, shapes: Doubles) -> tuple[Doubles, D
     """Times and heights of the four turning points of each beat."""
     cycles = np.append(np.diff(onsets), usual[-1])
     # Systole shortens less than the cycle does, but must fit into it.
-    stretch = np.minimum(
-        (np.minimum(usual, 1.3) / MODEL_CYCLE) ** 0.35, 0.8 * cycles / shapes[:, 2]
-    )
+    natural = (np.minimum(usual, 1.3) / MODEL_CYCLE) ** 0.35
+    stretch = np.minimum(natural, 0.8 * cycles / shapes[:, 2])
     knots = onsets[:, None] + stretch[:, None] * np.insert(shapes[:, :3], 0, 0, axis=1)
     # An early beat has had less time to fill, and starts before the last one has run off.
     filling = np.minimum(np.roll(cycles, 1) / usual, 1.1)

@@ -16,7 +16,7 @@ from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, sidecar
 from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_references
 from bsdtw_dask.storage import archives
 from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location, PathLike, safe_name
+from bsdtw_dask.storage.location import ZIP_MARK, Location, PathLike, safe_name
 from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import format_of
 
@@ -127,7 +127,7 @@ def _expand_archives(listing: Listing, named: set[Location]) -> None:
             del listing[file]
         elif not file.archive:
             with suppress(InputError):  # its reader will say why
-                root, members = Location(file.url + archives.MARK), archives.members_of(file)
+                root, members = Location(file.url + ZIP_MARK), archives.members_of(file)
                 listing |= {root / n: info for n, info in members.items() if _is_visible(n)}
                 del listing[file]
 

@@ -60,9 +60,8 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
                     f"a line runs past {LONGEST_LINE} characters; write one sample a line"
                 )
             yield [line for line in lines if line.strip()]
-        yield [
-            line for line in [rest if decoder else start.decode(errors="replace")] if line.strip()
-        ]
+        last = rest if decoder else start.decode(errors="replace")
+        yield [last] if last.strip() else []
 
 
 def _last_change(status: os.stat_result) -> float:
@@ -117,9 +116,8 @@ class LiveSignal:
                 check_gap(jumps[row], "in the stream")
                 packet = int((times[: row + 1] == times[row]).sum())
                 yield values[first:row]
-                yield from (
-                    block for _, block in missing_blocks(0, round(jumps[row] * self.fs) - packet)
-                )
+                missing = round(jumps[row] * self.fs) - packet
+                yield from (block for _, block in missing_blocks(0, missing))
                 first = row
             yield values[first:]
 
@@ -143,9 +141,8 @@ class LiveSignal:
             return np.array([self._number(row[layout.time]) for row in rows]), values
         columns = [column for column in (layout.date, layout.time) if column is not None]
         stamps = [" ".join(row[column] for column in columns).strip() for row in rows]
-        return self._clock.seconds(
-            pa.array([s if CLOCK.fullmatch(s) else None for s in stamps], pa.string())
-        ), values
+        cells = pa.array([s if CLOCK.fullmatch(s) else None for s in stamps], pa.string())
+        return self._clock.seconds(cells), values
 
     def _number(self, cell: str) -> float:
         """A monitor that garbles one line must not end the stream."""

@@ -34,9 +34,8 @@ def classify_channels(recording: Recording, selection: Selection) -> list[Channe
     found = sorted(_pulses(recording, unknown))
     for index in found:
         kind = selection.signal if selection.signal and len(found) == 1 and not named else None
-        available[index] = one = available[index]._replace(
-            kind=kind or available[index].assumed_kind
-        )
+        one = available[index]
+        available[index] = one = one._replace(kind=kind or one.assumed_kind)
         recording.notices.append(
             f"{one.name!r} looks like a pulse, and is taken as {one.kind.upper()}; --channel and "
             "--signal say otherwise"

@@ -1,19 +1,17 @@
 """A results store as a lazy xarray Dataset."""
 
 import json
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.reasons import discreet
 from bsdtw_dask.storage.results import HIDDEN, BeatReader
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.reviewed import Opened, Reviewed
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 LAZY_BEATS = 2**18
@@ -53,17 +51,6 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
         return flat.to_netcdf(*arguments, **options)
 
 
-@dataclass(frozen=True)
-class _Opened:
-    """What a dataset was when it was opened. Copies of the dataset share it."""
-
-    results: Reviewed
-    variables: dict[Any, xr.Variable]
-
-    def __deepcopy__(self, memo: Any) -> "_Opened":
-        return self
-
-
 def open_results(path: PathLike) -> xr.Dataset:
     """Open a results store lazily.
 
@@ -72,7 +59,7 @@ def open_results(path: PathLike) -> xr.Dataset:
     dataset keeps its values when the store grows or is edited, and raises once beats were removed.
     """
     dataset = _dataset(results := Reviewed(Location.of(path)))
-    opened = _Opened(results, dict(_dataset(results).variables))
+    opened = Opened(results, dict(_dataset(results).variables))
     dataset.encoding |= {"source": results.location.url, "opened": opened}
     return dataset
 
@@ -104,23 +91,3 @@ def _column(reader: BeatReader, name: str, first: int, stop: int) -> Any:
 
 def _owners(offsets: Any, first: int, stop: int) -> Any:
     return np.arange(len(offsets) - 1, dtype=np.int32).repeat(np.diff(offsets.clip(first, stop)))
-
-
-def edition_of(dataset: Any) -> Reviewed:
-    """The store behind a dataset. One that was changed in memory is refused, not ignored."""
-    opened = getattr(dataset, "encoding", {}).get("opened")
-    if opened is None or any(
-        dataset.sizes.get(dimension) != size
-        for dimension, size in (("beat", opened.results.count), ("series", len(opened.results)))
-    ):
-        raise InputError("give the path of a results store, or all of what open_results returned")
-    for name, variable in opened.variables.items():
-        if name not in dataset.variables or not variable.equals(dataset.variables[name]):
-            raise InputError(
-                f"{name} was changed in this dataset, but this function reads the store; give the "
-                "dataset as it was opened, and put your condition in the query"
-            )
-    then = opened.results
-    now = Reviewed(then.location, then)
-    grown = (now.reader.lineage, now.arrays) != (then.reader.lineage, then.arrays)
-    return then if grown and now.edits == then.edits else now  # with any new features and edits

@@ -5,10 +5,12 @@ import os
 import re
 import secrets
 import shutil
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -17,8 +19,10 @@ import fsspec
 from fsspec.core import split_protocol
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage import archives, remote
+from bsdtw_dask.storage import remote
 
+ZIP_MARK = "!"
+_ZIP_MEMBER = re.compile(r"(.*?\.zip)!(?:/(.*))?", re.IGNORECASE | re.DOTALL)
 PathLike = str | os.PathLike[str]
 _PASSWORD = re.compile(r"://[^/:]*:[^@]*@|\?.*=")
 _TOKEN = re.compile(r"(?!(abfss?|az|wasbs?|s?ftp|ssh):).*://[^/]*@")
@@ -42,7 +46,7 @@ class Location:
         text = os.fspath(path)
         text = text[cache.end() :] if (cache := _CACHES.match(text)) else text  # each is read once
         if member := re.fullmatch(r"zip://(.*?)::(.*)", text):
-            return cls(f"{cls.of(member[2])}{archives.MARK}/{member[1]}".rstrip("/"))
+            return cls(f"{cls.of(member[2])}{ZIP_MARK}/{member[1]}".rstrip("/"))
         protocol, rest = split_protocol(text)
         if protocol in (None, "file", "local"):
             return cls(os.path.normpath(Path(rest).expanduser().absolute()))
@@ -72,7 +76,7 @@ class Location:
     @property
     def archive(self) -> "Location | None":
         """The zip file that it lies in."""
-        member = archives.MARK in self.url and archives.MEMBER.fullmatch(self.url)
+        member = ZIP_MARK in self.url and _ZIP_MEMBER.fullmatch(self.url)
         return Location(member[1]) if member else None
 
     @property
@@ -89,7 +93,7 @@ class Location:
     def fs(self) -> Any:
         """Its file system."""
         if archive := self.archive:
-            return archives.file_system(archive)
+            return zip_file_system(archive)
         return fsspec.filesystem("file") if self.is_local else remote.RetryingFileSystem(self.url)
 
     @property
@@ -187,3 +191,25 @@ class Location:
 def safe_name(name: str) -> str:
     """A file's name as valid text: a byte that is not UTF-8 becomes, say, `%E9`."""
     return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", name)
+
+
+def zip_file_system(archive: Location) -> Any:
+    """A file system that takes the URLs of a zip archive's members."""
+    info = archive.fs.info(archive.url)
+    return _open_zip(archive, str([info.get(key) for key in ("size", "mtime", "ETag")]))
+
+
+@lru_cache(4)
+def _open_zip(archive: Location, edition: str) -> Any:
+    from fsspec.implementations.zip import ZipFileSystem
+
+    class Members(ZipFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path: str) -> str:
+            inner = path.removeprefix(archive.url + ZIP_MARK)
+            return inner.strip("/")
+
+    try:
+        return Members(archive.fs.open(archive.url, "rb"))
+    except zipfile.BadZipFile:
+        raise InputError("it is not a whole zip archive; copy or download it again") from None

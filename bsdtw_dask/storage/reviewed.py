@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import ECG
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.edit_log import Edit, read_log
@@ -41,8 +42,6 @@ class Reviewed(Results):
         """From a path, or from what `open_results` returned, which must be as it was."""
         if isinstance(results, str | os.PathLike):
             return cls(Location.of(results))
-        from bsdtw_dask.storage.dataset import edition_of
-
         return edition_of(results)
 
     @property
@@ -105,3 +104,34 @@ class Reviewed(Results):
             places=places,
             patches={name: np.array(rows) for name, rows in patches.items()},
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """What a dataset was when it was opened. Copies of the dataset share it."""
+
+    results: Reviewed
+    variables: dict[Any, Any]
+
+    def __deepcopy__(self, memo: Any) -> "Opened":
+        return self
+
+
+def edition_of(dataset: Any) -> Reviewed:
+    """The store behind a dataset. One that was changed in memory is refused, not ignored."""
+    opened = getattr(dataset, "encoding", {}).get("opened")
+    if opened is None or any(
+        dataset.sizes.get(dimension) != size
+        for dimension, size in (("beat", opened.results.count), ("series", len(opened.results)))
+    ):
+        raise InputError("give the path of a results store, or all of what open_results returned")
+    for name, variable in opened.variables.items():
+        if name not in dataset.variables or not variable.equals(dataset.variables[name]):
+            raise InputError(
+                f"{name} was changed in this dataset, but this function reads the store; give the "
+                "dataset as it was opened, and put your condition in the query"
+            )
+    then = opened.results
+    now = Reviewed(then.location, then)
+    grown = (now.reader.lineage, now.arrays) != (then.reader.lineage, then.arrays)
+    return then if grown and now.edits == then.edits else now  # with any new features and edits

@@ -87,11 +87,9 @@ def _with_early_beats(case: Case, random: Generator) -> Case:
         fs * (case.heartbeats[1:-2, None] + lags), np.arange(count), case.samples
     ).mean(0)
     pulse -= np.linspace(pulse[0], pulse[-1], len(pulse))
-    coupling, size, every = (
-        random.uniform(0.4, 0.7),
-        between(random, 0.22, 0.8),
-        random.choice([2, 2, 3, 5, 0]),
-    )
+    coupling = random.uniform(0.4, 0.7)
+    size = between(random, 0.22, 0.8)
+    every = random.choice([2, 2, 3, 5, 0])
     cycle, beats = coupling * random.uniform(1.3, 1.9), np.arange(round(count / fs / 0.4) + 2)
     if every:
         shares = np.select(

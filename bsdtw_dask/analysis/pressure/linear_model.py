@@ -41,7 +41,7 @@ class NormalEquations:
         """A column of coefficients for each target."""
         scales = np.sqrt(np.diag(self.terms))[:, None] + 1e-30
         system = self.terms / scales / scales.T + ridge * np.eye(len(scales))
-        return np.asarray(np.linalg.solve(system, self.cross / scales) / scales)
+        return np.linalg.solve(system, self.cross / scales) / scales
 
     def misfit(self, coefficients: Doubles) -> float:
         """The squared error, less that of holding the calibration value."""
@@ -50,9 +50,8 @@ class NormalEquations:
 
 def solve(subjects: Sequence[NormalEquations], regularise: bool) -> tuple[Doubles, float]:
     """The coefficients, and their ridge: the best for subjects left out in turn, if regularised."""
-    folds = [
-        sum(subjects[i + FOLDS :: FOLDS], subjects[i]) for i in range(min(FOLDS, len(subjects)))
-    ]
+    count = min(FOLDS, len(subjects))
+    folds = [sum(subjects[i + FOLDS :: FOLDS], subjects[i]) for i in range(count)]
     ridge = RIDGES[0]
     if regularise and len(folds) > 1:
         rests = [[fold for fold in folds if fold is not held] for held in folds]
@@ -84,14 +83,9 @@ def load(model: dict[str, Any] | PathLike) -> tuple[dict[str, Any], Doubles]:
             raise ValueError("another format")
         later = content["format_version"] > FORMAT_VERSION
         if not later:
-            coefficients = np.array(
-                [content["coefficients"][name] for name in TARGETS], np.float64
-            ).T
-            shape = (
-                term_count(bool(content["beat_features"]), bool(content.get("arrival_time"))),
-                len(TARGETS),
-            )
-            valid = coefficients.shape == shape and np.isfinite(coefficients).all()
+            coefficients = np.array([content["coefficients"][n] for n in TARGETS], np.float64).T
+            terms = term_count(bool(content["beat_features"]), bool(content.get("arrival_time")))
+            valid = coefficients.shape == (terms, len(TARGETS)) and np.isfinite(coefficients).all()
             if not (valid and content["warp"] in WARPS and content["signal"] in ("ppg", "ipg")):
                 raise ValueError("its values are damaged")
     except (OSError, ValueError, KeyError, TypeError) as error:

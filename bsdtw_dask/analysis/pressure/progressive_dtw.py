@@ -68,7 +68,7 @@ def terms(deviation: Doubles) -> Doubles:
 
 def _standardised(rows: Doubles) -> Doubles:
     centred = rows - rows.mean(axis=-1, keepdims=True)
-    return np.asarray(centred / (centred.std(axis=-1, keepdims=True) + 1e-300))
+    return centred / (centred.std(axis=-1, keepdims=True) + 1e-300)
 
 
 def _up_to(pulses: Doubles, highest: float, cycle: float) -> Doubles:
@@ -100,7 +100,7 @@ def _at(rows: Doubles, places: Doubles) -> Doubles:
     places = np.clip(places, 0, POINTS - 1)
     left = np.minimum(places.astype(np.int64), POINTS - 2)
     before, after = (np.take_along_axis(rows, left + k, axis=1) for k in (0, 1))
-    return np.asarray(before + (places - left) * (after - before))
+    return before + (places - left) * (after - before)
 
 
 def _path(pulses: Doubles, reference: Doubles, radius: int) -> Doubles:

@@ -73,9 +73,8 @@ class ModelRows(NamedTuple):
 
 def term_count(beat_features: bool, arrival_time: bool) -> int:
     """How many terms a row has."""
-    return (
-        3 * progressive_dtw.SAMPLED_POINTS + len(BEAT_FEATURES) * beat_features + 2 * arrival_time
-    )
+    extra = (len(BEAT_FEATURES) if beat_features else 0) + (2 if arrival_time else 0)
+    return 3 * progressive_dtw.SAMPLED_POINTS + extra
 
 
 def model_rows(
@@ -87,7 +86,7 @@ def model_rows(
     arrival_time: bool,
 ) -> ModelRows | None:
     """None if no ten usable beats have a reference to calibrate on."""
-    names = [*definitions.NEEDED_COLUMNS, "quality", *["arrival_time"] * arrival_time]
+    names = [*definitions.NEEDED_COLUMNS, "quality", *(["arrival_time"] if arrival_time else [])]
     beats = reader.read(names, case.span.first, case.span.stop)
     usable = (beats["quality"] >= USABLE_QUALITY) & (beats["end"] > beats["onset"])
     if arrival_time:
@@ -109,28 +108,22 @@ def model_rows(
 
     read, fs = SignalReader(cohort, case.channel), case.channel.fs
     onsets, ends = beats["onset"], beats["end"]
-    reference = progressive_dtw.cut_pulses(
-        read, fs, onsets[groups[start]], ends[groups[start]]
-    ).mean(axis=0)
+    first = groups[start]
+    reference = progressive_dtw.cut_pulses(read, fs, onsets[first], ends[first]).mean(axis=0)
     cycle = float((ends - onsets)[groups[start]].mean())
     deviations = {warp: np.empty((len(onsets), progressive_dtw.SAMPLED_POINTS)) for warp in warps}
     for block in split_by_time(onsets, BLOCK_SECONDS):
         pulses = progressive_dtw.cut_pulses(read, fs, onsets[block], ends[block])
         for warp, values in deviations.items():
-            values[block] = progressive_dtw.deviations(
-                progressive_dtw.warp_paths(pulses, reference, cycle, fs, warp)
-            )
+            paths = progressive_dtw.warp_paths(pulses, reference, cycle, fs, warp)
+            values[block] = progressive_dtw.deviations(paths)
     extra = _beat_terms(read, fs, beats) if beat_features else np.empty((len(onsets), 0))
     if arrival_time:  # it shortens with the cycle too, whatever the pressure
         extra = np.column_stack([extra, beats["arrival_time"], ends - onsets])
     terms = {}
     for warp, values in deviations.items():
-        rows = np.hstack(
-            [
-                progressive_dtw.terms(_averaged(values, groups[start:])),
-                _averaged(extra, groups[start:]),
-            ]
-        )
+        shape = progressive_dtw.terms(_averaged(values, groups[start:]))
+        rows = np.hstack([shape, _averaged(extra, groups[start:])])
         terms[warp] = np.nan_to_num(rows - rows[0])
     return ModelRows(times[start:], terms, pressures[start:])
 
@@ -141,9 +134,8 @@ def _averaged(values: Doubles, groups: Indices) -> Doubles:
 
 def _beat_terms(read: SignalReader, fs: float, beats: Columns) -> Doubles:
     declared = {feature.name: feature for feature in definitions.features_in(definitions.FAMILIES)}
-    values = definitions.measure_features(
-        read, fs, beats, [declared[name] for name in BEAT_FEATURES]
-    )
+    chosen = [declared[name] for name in BEAT_FEATURES]
+    values = definitions.measure_features(read, fs, beats, chosen)
     return np.log(np.where(np.abs(values) > 0, np.abs(values), np.nan).T.astype(np.float64))
 
 
@@ -168,9 +160,8 @@ def _from_line(
     arrivals = arrivals + scoring.delay(beats["time"], arrivals, earliest=-0.3)
     pulses, partners = scoring.pair(beats["time"], arrivals, scoring.HEARTBEAT_TOLERANCE)
     values = np.zeros((len(beats["time"]), 1 + len(TARGETS)))
-    values[pulses] = np.column_stack([np.ones(valid.sum()), *(line[n][valid] for n in TARGETS)])[
-        partners
-    ]
+    arterial = np.column_stack([np.ones(valid.sum()), *(line[n][valid] for n in TARGETS)])
+    values[pulses] = arterial[partners]
     means = _averaged(values, groups)
     paired = np.where(means[:, :1] * AVERAGED > MIN_PAIRED - 0.5, means[:, :1], np.nan)
     return means[:, 1:] / paired

@@ -99,14 +99,8 @@ def predictions(
 ) -> Iterator[Columns]:
     """The estimates of one channel after another."""
     about, coefficients = linear_model.load(model)
-    study = _Study.of(
-        results,
-        cuff,
-        (about["warp"],),
-        bool(about["beat_features"]),
-        bool(about.get("arrival_time")),
-        about["signal"],
-    )
+    extras = bool(about["beat_features"]), bool(about.get("arrival_time"))
+    study = _Study.of(results, cuff, (about["warp"],), *extras, about["signal"])
     for case, (times, estimates) in study.map(
         "Estimating pressure", _estimate, lambda _: coefficients
     ):
@@ -143,9 +137,7 @@ def evaluate_pressure(
 
     def left_out(case: PressureChannel) -> tuple[list[Doubles], int]:
         others = [one for subject, one in sums.items() if subject != study.subject(case)]
-        models = [
-            linear_model.solve([one[warp] for one in others], regularise)[0] for warp in WARPS
-        ]
+        models = [linear_model.solve([s[warp] for s in others], regularise)[0] for warp in WARPS]
         return models, max(MAX_PLOTTED // len(study.cases), 1)
 
     moments, samples = zip(
@@ -302,15 +294,12 @@ def _errors(rows: ModelRows, argument: tuple[list[Doubles], int]) -> tuple[Doubl
     """Count and sums of the errors as (moment, method, target, rows), and a sample of the rows."""
     (models, kept), scored = argument, rows.scored()
     truth = rows.pressures[scored]
-    changes = [
-        terms[scored] @ model for terms, model in zip(rows.terms.values(), models, strict=True)
-    ]
+    changes = [t[scored] @ model for t, model in zip(rows.terms.values(), models, strict=True)]
     estimates = rows.pressures[0] + np.array([*changes, np.zeros_like(truth)])
     errors = (estimates - truth)[..., None]
     counted = np.stack([np.ones_like(truth), np.abs(truth - rows.pressures[0]) > MOVED], axis=-1)
-    moments = [
-        (power * counted).sum(axis=1) for power in (errors**0, errors, np.abs(errors), errors**2)
-    ]
+    powers = errors**0, errors, np.abs(errors), errors**2
+    moments = [(power * counted).sum(axis=1) for power in powers]
     return np.array(moments), np.array([truth, *estimates])[:, :: len(truth) // kept + 1]
 
 

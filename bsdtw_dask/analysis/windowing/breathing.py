@@ -53,9 +53,8 @@ def breathing(beats: Columns, count: int, seconds: float) -> Columns:
 def _medians(rows: Doubles) -> Doubles:
     """NaN unless half of a row is known."""
     known, ranked = (~np.isnan(rows)).sum(axis=1), np.sort(rows, axis=1)
-    low, high = (
-        ranked[np.arange(len(rows)), k] for k in ((known - 1) // 2, known // 2 % rows.shape[1])
-    )
+    low = ranked[np.arange(len(rows)), (known - 1) // 2]
+    high = ranked[np.arange(len(rows)), known // 2 % rows.shape[1]]
     return np.where(2 * known >= rows.shape[1], (low + high) / 2, np.nan)
 
 
@@ -87,11 +86,10 @@ def _rate(times: Doubles, modulations: Doubles) -> float:
 def _detrended(values: Doubles, radius: int) -> Doubles:
     """Without its trend, and with outliers cut down."""
     taper = np.hanning(2 * min(radius, len(values) // 2 - 1) + 3)[1:-1]
-    values = values - np.convolve(values, taper, "same") / np.convolve(
-        np.ones(len(values)), taper, "same"
-    )
+    weights = np.convolve(np.ones(len(values)), taper, "same")
+    values = values - np.convolve(values, taper, "same") / weights
     limit = OUTLIER * np.median(np.abs(values))
-    return np.asarray(values.clip(-limit, limit))
+    return values.clip(-limit, limit)
 
 
 def _ppv(times: Doubles, pulses: Doubles, steady: Flags, rate: float) -> float:

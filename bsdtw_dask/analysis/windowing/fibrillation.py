@@ -23,10 +23,8 @@ def fibrillation_inputs(beats: Columns, starts: Doubles, seconds: float) -> tupl
     """The traits of pieces of `seconds`, and whether each has enough intervals to be judged."""
     # Fibrillation itself lowers a pulse's quality, so doubtful beats count, if enough are usable.
     accepted = beats.get("artefact", np.zeros(len(beats["time"]))) <= ARTEFACTS.index("noise")
-    intervals, usable = (
-        np.where(accepted & np.roll(accepted, 1), beats["ibi"], np.nan),
-        usable_intervals(beats),
-    )
+    intervals = np.where(accepted & np.roll(accepted, 1), beats["ibi"], np.nan)
+    usable = usable_intervals(beats)
     borders = beats["time"].searchsorted(np.column_stack([starts, starts + seconds]))
     counts, covered = (
         np.diff(np.append(0, values.cumsum())[borders])[:, 0]

@@ -135,9 +135,8 @@ def _band_powers(times: Doubles, intervals: Doubles) -> Doubles:
             centred = elapsed - elapsed.mean()
             values -= centred * (centred * values).sum() / (centred * centred).sum()
             taper = np.sin(np.pi * elapsed / span) ** 2
-            power += periodogram(
-                elapsed, values * taper, BAND_EDGES[0] + step / 2, step, len(power)
-            )
+            lowest = BAND_EDGES[0] + step / 2
+            power += periodogram(elapsed, values * taper, lowest, step, len(power))
             weight += (taper * taper).sum()
     density = 2 * intervals.mean() / 1000 * power / weight
     return np.add.reduceat(density, [0, sizes[0]]) * step

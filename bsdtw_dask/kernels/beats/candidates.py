@@ -107,15 +107,13 @@ def best_path(
             if totals[settled] > lead:
                 leader, lead = settled, totals[settled]
             settled += 1
-        pause = regularity[k] * costs.late_cap * (times[k] > 1.3 * cycles[k])
+        pause = regularity[k] * costs.late_cap if times[k] > 1.3 * cycles[k] else 0.0
         best, previous[k] = lead - pause, leader
         for i in range(k - 1, settled - 1, -1):
             interval = times[k] - times[np.uint64(i)]
             if (interval < costs.shortest) | (totals[np.uint64(i)] <= best):
                 continue
-            deviation = (
-                2 * (interval - cycles[k]) / (interval + cycles[k])
-            )  # close to the log ratio
+            deviation = 2 * (interval - cycles[k]) / (interval + cycles[k])  # about the log ratio
             weaker = max(strengths[i] - strengths[k], 0.0)
             if deviation < 0:
                 cost = regularity[k] * min(costs.early * deviation**2, costs.early_cap)
@@ -155,10 +153,8 @@ def typical_cycles(
     Also returns how many each row has. A cycle is odd if it is cut short, or weak.
     """
     count = batches[-1] + 1
-    chosen, atypicality = (
-        np.zeros((count, max_count + 1), np.int64),
-        np.empty((count, max_count + 1)),
-    )
+    chosen = np.zeros((count, max_count + 1), np.int64)
+    atypicality = np.empty((count, max_count + 1))
     counts = np.zeros(count, np.int64)
     for place in range(len(path) - 1):
         k = path[place]
@@ -167,10 +163,8 @@ def typical_cycles(
         batch = batches[k]
         rank = counts[batch]
         while rank and atypicality[batch, rank - 1] > atypical:
-            chosen[batch, rank], atypicality[batch, rank] = (
-                chosen[batch, rank - 1],
-                atypicality[batch, rank - 1],
-            )
+            chosen[batch, rank] = chosen[batch, rank - 1]
+            atypicality[batch, rank] = atypicality[batch, rank - 1]
             rank -= 1
         chosen[batch, rank], atypicality[batch, rank] = place, atypical
         counts[batch] = min(counts[batch] + 1, max_count)

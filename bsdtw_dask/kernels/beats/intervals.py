@@ -42,16 +42,13 @@ def normal_intervals(intervals: Doubles, usable_ibi: Flags, radius: int, share: 
     for k in range(len(intervals)):
         values[np.uint64(count)] = intervals[k]
         count += usable_ibi[k]
-    usual, normal, count = (
-        running_median(values[:count], radius),
-        np.zeros(len(usable_ibi), np.bool_),
-        0,
-    )
+    usual = running_median(values[:count], radius)
+    normal = np.zeros(len(usable_ibi), np.bool_)
+    count = 0
     for k in range(len(intervals)):
         if usable_ibi[k]:
-            normal[k] = (
-                abs(intervals[k] - usual[np.uint64(count)]) <= share * usual[np.uint64(count)]
-            )
+            median = usual[np.uint64(count)]
+            normal[k] = abs(intervals[k] - median) <= share * median
             count += 1
     return normal
 

@@ -151,12 +151,11 @@ def diastolic_waves(
                 notch = _crossing(slope, j, level)
                 weight = easing / (1 + ((notch - guesses[k]) / tolerance) ** 2) ** 2
                 if weight > best:
-                    best, found[0, k], found[1, k] = (
-                        weight,
-                        notch,
-                        _diastolic_peak(slope, i, stop, notch),
-                    )
-            i += i == trough
+                    best = weight
+                    found[0, k] = notch
+                    found[1, k] = _diastolic_peak(slope, i, stop, notch)
+            if i == trough:
+                i += 1
         if not notched:
             found[0, k] = found[1, k] = np.nan
     return found
@@ -168,8 +167,8 @@ def _pauses(slope: Floats, trough: int, i: int, end: float, radius: float) -> bo
     later = max(int(min(i + radius, end - radius / 2.5)), i + 1)
     pace = (slope[later] - slope[i]) / (later - i)
     brief = i - trough < 2.5 * radius
-    return bool(
-        slope[i] > 0 or (brief and pace * (i - trough) < PAUSE_RATIO * (slope[i] - slope[trough]))
+    return slope[i] > 0 or (
+        brief and pace * (i - trough) < PAUSE_RATIO * (slope[i] - slope[trough])
     )
 
 
@@ -204,9 +203,8 @@ def beat_pressures(samples: Doubles, onsets: Doubles, peaks: Doubles, ends: Doub
             continue
         margin = (peak - onset) / 2  # smoothing has moved both turning points a little
         first, top = max(int(onset - margin), 0), int(peak)
-        stop = min(
-            int(min(peak + 2 * margin, end) if end > peak else peak + margin), len(samples) - 1
-        )
+        last = min(peak + 2 * margin, end) if end > peak else peak + margin
+        stop = min(int(last), len(samples) - 1)
         lowest, highest = np.inf, -np.inf
         for i in range(first, top + 1):
             lowest = samples[i] if samples[i] < lowest else lowest

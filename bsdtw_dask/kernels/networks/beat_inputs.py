@@ -17,6 +17,7 @@ from bsdtw_dask.kernels.networks.inputs import (
     Phase,
     SecondPass,
 )
+from bsdtw_dask.kernels.signal.filters import means_from_totals, running_totals
 
 FAR = 3.0
 """Seconds or cycles. Anything further away, or absent, counts as this far."""
@@ -193,22 +194,10 @@ def fill_beat_changes(
 @kernel
 def fill_running_means(values: Floats, radii: Indices, rows: Floats) -> None:
     """Fill one group for each radius, with the running mean of each row of `values`."""
-    height, count = values.shape
-    totals = np.zeros(count + 1)
-    for row in range(height):
-        series, total = values[row], 0.0
-        for k in range(count):
-            total += series[k]
-            totals[k + 1] = total
+    for row in range(len(values)):
+        totals = running_totals(values[row])
         for index in range(len(radii)):
-            means, radius = rows[index * height + row], radii[index]
-            inner, ahead, scale = means[radius:], totals[2 * radius + 1 :], 1 / (2 * radius + 1)
-            for k in range(len(ahead)):
-                inner[k] = (ahead[k] - totals[k]) * scale
-            for k in range(min(radius, count)):
-                stop = min(k + radius + 1, count)
-                means[k] = totals[stop] / stop
-                means[count - 1 - k] = (total - totals[count - stop]) / stop
+            means_from_totals(totals, radii[index], rows[index * len(values) + row])
 
 
 @kernel

@@ -24,10 +24,8 @@ def convolve(signal: Floats, taps: Floats, stride: int) -> Floats:
     filtered = np.empty(count + 2 * LANES, np.float32)
     for i in range(0, count, 2 * LANES):  # two sums at once, since each waits on its own last step
         j, weight = i + LANES, broadcast(taps[radius])
-        left, right = (
-            weight * load(phases, i + places[radius]),
-            weight * load(phases, j + places[radius]),
-        )
+        left = weight * load(phases, i + places[radius])
+        right = weight * load(phases, j + places[radius])
         for tap in range(radius):
             before, after, weight = places[tap], places[2 * radius - tap], broadcast(taps[tap])
             left = add_product(left, weight, load(phases, i + before) + load(phases, i + after))
@@ -68,21 +66,33 @@ def _polyphase_index(sample: int, stride: int, row: int) -> int:
 @kernel
 def moving_mean(signal: Floats, radius: int) -> Floats:
     """The mean of the samples within `radius` of each; fewer of them near the ends."""
-    count = len(signal)
-    totals = np.empty(count + 1, np.float64)
+    means = np.empty(len(signal), np.float32)
+    means_from_totals(running_totals(signal), radius, means)
+    return means
+
+
+@kernel
+def running_totals(values: Floats) -> Doubles:
+    """The cumulative sum in double precision, starting with zero."""
+    totals = np.empty(len(values) + 1)
     totals[0] = total = 0.0
-    for i in range(count):
-        total += signal[i]
+    for i in range(len(values)):
+        total += values[i]
         totals[i + 1] = total
-    means = np.empty(count, np.float32)
+    return totals
+
+
+@kernel
+def means_from_totals(totals: Doubles, radius: int, means: Floats) -> None:
+    """Fill `means` with the moving mean of the values whose `running_totals` are given."""
+    count = len(means)
     inner, ahead, scale = means[radius:], totals[2 * radius + 1 :], 1 / (2 * radius + 1)
     for i in range(len(ahead)):
         inner[i] = (ahead[i] - totals[i]) * scale
     for i in range(min(radius, count)):
         stop = min(i + radius + 1, count)
         means[i] = totals[stop] / stop
-        means[count - 1 - i] = (total - totals[count - stop]) / stop
-    return means
+        means[count - 1 - i] = (totals[count] - totals[count - stop]) / stop
 
 
 @kernel

@@ -67,12 +67,10 @@ def cubic_at(values: Doubles, places: Doubles) -> Doubles:
             continue
         place = min(max(places[k], 0.0), last)
         i = int(place)
-        a, b, c, d = (
-            values[max(i - 1, 0)],
-            values[i],
-            values[min(i + 1, last)],
-            values[min(i + 2, last)],
-        )
+        a = values[max(i - 1, 0)]
+        b = values[i]
+        c = values[min(i + 1, last)]
+        d = values[min(i + 2, last)]
         t = place - i
         found[k] = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
     return found

@@ -49,9 +49,8 @@ def threshold(traces: Sequence[Trace], settings: Settings) -> Detections:
     pulse = preprocess(traces[0], settings)
     band, rate = pulse.slope.band_pass(*BAND), pulse.slope.rate
     level = remove_drift(band.cumsum(), rate, 1 / RMS_SECONDS)
-    peaks = threshold_peaks(
-        level, _running_rms(level, rate), THRESHOLD_DECAY / rate, REFRACTORY_SHARE
-    )
+    rms = _running_rms(level, rate)
+    peaks = threshold_peaks(level, rms, THRESHOLD_DECAY / rate, REFRACTORY_SHARE)
     radius = round(landmarks.HALF_RISE * rate)
     times = steepest_points(band, peaks - radius, radius)
     times = times[landmarks.far_enough_apart(times, rate)]

@@ -41,17 +41,15 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
     _, found = pacing.detect_qrs_despite_pacing(screened.diffs, fs, points, np.empty(0))
     if len(found.times) < 3:
         return Detections({}, screened)
-    middles = qrs.align_complexes(
-        found.band, found.times, qrs.median_complex(found.band, found.times)
-    )
+    usual = qrs.median_complex(found.band, found.times)
+    middles = qrs.align_complexes(found.band, found.times, usual)
     times = _r_peaks(screened.diffs, fs, middles / RATE)
     run = moving_mean(found.similarity.astype(np.float32), 2)
     keep = ~overlaps(screened.gaps, times - 0.05, times + 0.05) & (times >= 0)
     keep &= np.diff(times, prepend=-1) > 0.1
     beats = {"time": times[keep], "onset": np.full(keep.sum(), np.nan)}
-    beats["quality"] = np.interp(np.minimum(found.similarity + 0.05, run), *SIMILARITY_TO_QUALITY)[
-        keep
-    ]
+    similarity = np.minimum(found.similarity + 0.05, run)
+    beats["quality"] = np.interp(similarity[keep], *SIMILARITY_TO_QUALITY)
     link_beats(beats, screened.gaps)
     return Detections(beats, screened)
 
@@ -69,7 +67,7 @@ def _r_peaks(diffs: np.ndarray, fs: float, middles: Doubles) -> Doubles:
         + qrs.peak_positions(sign * qrs.windows_around(level, guesses, slack, slack))
         - slack
     )
-    return np.asarray((peaks + 1) / fs)
+    return (peaks + 1) / fs
 
 
 def add_arrival_times(pulses: Beats, heart: Beats) -> None:

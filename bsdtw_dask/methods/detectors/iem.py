@@ -8,7 +8,7 @@ from scipy.signal import savgol_coeffs
 
 from bsdtw_dask.kernels.beats.candidates import nearby_maximum
 from bsdtw_dask.kernels.beats.landmarks import steepest_points
-from bsdtw_dask.kernels.jit import Doubles, Flags
+from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.kernels.signal.envelopes import non_stationary, positive_peaks
 from bsdtw_dask.methods.interface import (
     DIASTOLIC_PEAK,
@@ -71,9 +71,7 @@ def _decompose(signal: Doubles, rate: float) -> Doubles:
             left = max(first - context, 0)
             normalised = (signal[left : first + size + context] - window.min()) / np.ptp(window)
             residual = non_stationary(normalised, _smoother(rate), ACCURACY, MAX_ROUNDS)
-            ripple[start : start + size] = residual[start - left :][
-                : len(ripple[start : start + size])
-            ]
+            ripple[start : start + size] = residual[start - left : start - left + size]
     return ripple
 
 
@@ -86,16 +84,15 @@ def _passes_screening(window: Doubles, rate: float) -> bool:
 
 @lru_cache
 def _smoother(rate: float) -> Doubles:
-    return np.asarray(savgol_coeffs(max(round(SMOOTHER_SECONDS * rate) | 1, 7), SMOOTHER_ORDER))
+    return savgol_coeffs(max(round(SMOOTHER_SECONDS * rate) | 1, 7), SMOOTHER_ORDER)
 
 
 def _systolic_rises(pulse: PulseSignal, valleys: Doubles, crests: Doubles) -> Doubles:
     """The steepest point of each steep rise from a negative valley to a positive peak."""
     rate = pulse.slope.rate
     tops = _first_after(crests, valleys)
-    rises: Flags = (tops - valleys < landmarks.LONGEST_RISE * rate) & ~(
-        np.append(valleys[1:], np.inf) < tops
-    )
+    interrupted = np.append(valleys[1:], np.inf) < tops
+    rises = (tops - valleys < landmarks.LONGEST_RISE * rate) & ~interrupted
     middles = (valleys[rises] + tops[rises]) / 2
     times = np.unique(
         steepest_points(pulse.smooth_slope, middles, round(landmarks.STEEPEST_RADIUS * rate))

@@ -71,10 +71,8 @@ def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Detec
     pulse = preprocess(traces[0], settings)
     band = pulse.slope.band_pass(*BAND)
     minima, slopes = _local_minima(pulse, band)
-    ensemble, size = (
-        new_ensemble(pulse.prime, settings.ensemble_size),
-        round(BATCH_SECONDS * pulse.slope.rate),
-    )
+    ensemble = new_ensemble(pulse.prime, settings.ensemble_size)
+    size = round(BATCH_SECONDS * pulse.slope.rate)
     templates: list[SlopeTemplate] = []
     cycles, choices, first = [np.empty((0, 2))], [], 0
     for start in range(0, len(band), size):
@@ -83,11 +81,8 @@ def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Detec
             member, segmented = _best_segmentation(pulse, batch, ensemble)
             cycles.append(batch.times[segmented.cycles])
             choices += [len(templates)] * len(segmented.cycles)
-            templates.append(
-                SlopeTemplate(
-                    ensemble.slopes[member].copy(), ensemble.landmark_points[member].copy()
-                )
-            )
+            slope, points = ensemble.slopes[member], ensemble.landmark_points[member]
+            templates.append(SlopeTemplate(slope.copy(), points.copy()))
             ensemble.uses[member] += 1
             first += segmented.resume
     return beats_from_cycles(
@@ -150,9 +145,8 @@ def _segment(pulse: PulseSignal, batch: BatchCandidates, slope: Floats) -> Batch
     costs, _ = landmarks.warp_cycles(
         pulse.smooth_slope, starts, ends - starts, slope[None], same[: len(starts)], 0
     )
-    return BatchSegmentation(
-        cycles, resume, float(costs.ravel()[: len(starts)].mean(dtype=np.float64))
-    )
+    cost = float(costs.ravel()[: len(starts)].mean(dtype=np.float64))
+    return BatchSegmentation(cycles, resume, cost)
 
 
 def beats_from_cycles(

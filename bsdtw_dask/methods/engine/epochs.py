@@ -95,9 +95,8 @@ def with_polarity(channel: Channel, settings: Settings, epochs: Sequence[int]) -
     """The channel, with the polarity that one of these probes shows, unless it has one."""
     for epoch in epochs:
         if channel.inverted is None and may_be_inverted(channel.signal, settings):
-            channel = channel._replace(
-                inverted=is_inverted(channel.trace(epoch_grid(settings), epoch))
-            )
+            trace = channel.trace(epoch_grid(settings), epoch)
+            channel = channel._replace(inverted=is_inverted(trace))
     return channel
 
 
@@ -130,11 +129,13 @@ class TimeCounts:
 def beat_columns(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
     """The columns of the beats that channels of these kinds give."""
     fused = is_fused(signals[0], settings, len(signals))
-    released = WEIGHTS[: len(signals)] if fused else PRESSURES * (signals[0] == "abp")
+    released = WEIGHTS[: len(signals)] if fused else PRESSURES if signals[0] == "abp" else ()
     later = ["artefact", "premature"]
-    later += ["arrival_time", "pulseless"] * (settings.ecg and ECG in signals and len(signals) > 1)
+    if settings.ecg and ECG in signals and len(signals) > 1:
+        later += ["arrival_time", "pulseless"]
     later += ["landmark_index"] if fused else ["amplitude", "foot"]
-    later += ["tracked_rate"] * (ACCELERATION in signals)
+    if ACCELERATION in signals:
+        later.append("tracked_rate")
     return (*TIMES, "ibi", "quality", *released, *later)
 
 
@@ -168,9 +169,8 @@ class Engine:
         lead = channels[0].signal == ECG and not self._fused
         own = "plugin:find_beats" if settings.plugin else METHODS[settings.method]
         module, function = ("ecg:find_beats" if lead else own).split(":")
-        self._method = getattr(
-            importlib.import_module(f"bsdtw_dask.methods.detectors.{module}"), function
-        )
+        detector = importlib.import_module(f"bsdtw_dask.methods.detectors.{module}")
+        self._method = getattr(detector, function)
         self._channels, self._settings = channels, settings
         self.grid, self.epoch, self.time_counts = epoch_grid(settings), epoch, TimeCounts()
         columns = beat_columns([channel.signal for channel in channels], settings)
@@ -204,11 +204,9 @@ class Engine:
 
     def as_columns(self, tables: Sequence[BeatTable]) -> Beats:
         """Consecutive tables as one."""
-        return (
-            dict(zip(self.no_beats, np.concatenate(tables, axis=1), strict=True))
-            if tables
-            else self.no_beats
-        )
+        if not tables:
+            return self.no_beats
+        return dict(zip(self.no_beats, np.concatenate(tables, axis=1), strict=True))
 
     def _bounds(self, offset: float, seconds: float) -> stitching.EpochBounds:
         start, stop = self.epoch * self.grid.length, (self.epoch + 1) * self.grid.length
@@ -219,9 +217,8 @@ class Engine:
     def _analyse(self) -> tuple[Detections, float, float]:
         """The findings in this epoch's window, the window's start, and its length in seconds."""
         traces = [channel.trace(self.grid, self.epoch) for channel in self._channels]
-        seconds = max(
-            len(trace.samples) / trace.fs for trace in traces[: None if self._fused else 1]
-        )
+        analysed = traces if self._fused else traces[:1]
+        seconds = max(len(trace.samples) / trace.fs for trace in analysed)
         enough = seconds >= SHORTEST_SECONDS
         leads = [trace for trace in traces if trace.signal == ECG]
         own = traces if self._fused else [traces[0], *(t for t in traces[1:] if t.signal != ECG)]
@@ -229,12 +226,10 @@ class Engine:
         if "arrival_time" in self.no_beats and detections.beats:
             ecg.add_arrival_times(detections.beats, ecg.find_beats(leads, self._settings).beats)
         offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs
-        if (
-            not self.epoch & (self.epoch - 1)  # one of the probes
-            and offset + seconds > (self.epoch + 1) * self.grid.length
-        ):
+        is_whole = offset + seconds > (self.epoch + 1) * self.grid.length
+        if is_whole and self.epoch in polarity_epochs(self.epoch + 1):
             self._channels = [
-                with_polarity(one, self._settings, [self.epoch]) for one in self._channels
+                with_polarity(c, self._settings, [self.epoch]) for c in self._channels
             ]
         return detections, offset, seconds
 
@@ -269,18 +264,13 @@ def _count_time(
 ) -> TimeCounts:
     """How `start` to `stop` was spent."""
     *times, count, rises = totals
-    time_counts = TimeCounts(
-        dict(zip(COUNTED_STATES, [*times, times[0] * detections.inverted], strict=True)),
-        count,
-        rises,
-    )
+    times.append(times[0] if detections.inverted else 0)
+    time_counts = TimeCounts(dict(zip(COUNTED_STATES, times, strict=True)), count, rises)
     if "pulseless" in detections.beats:
         time = detections.beats["time"]
         counts = detections.beats["pulseless"][usable & (time >= start) & (time < stop)]
         time_counts.pulseless = None if np.isnan(counts).all() else int(np.nansum(counts))
     if detections.template is not None:
-        time_counts.template, time_counts.template_milliseconds = (
-            detections.template.tolist(),
-            times[0],
-        )
+        time_counts.template = detections.template.tolist()
+        time_counts.template_milliseconds = times[0]
     return time_counts

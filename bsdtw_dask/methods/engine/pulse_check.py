@@ -35,14 +35,11 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
         abs(votes.net) > least * votes.blocks and sharpness < most for least, most in SHAPES
     ):
         return False
-    time_counts = run_epochs(
-        [Channel(lambda a, b: samples[a:b], fs, "ppg")], Settings(), range(1), 1
-    )[1]
+    channel = Channel(lambda first, stop: samples[first:stop], fs, "ppg")
+    _, time_counts = run_epochs([channel], Settings(), range(1), 1)
     usable = time_counts.milliseconds["usable"] / 1000
-    return (
-        usable > MIN_USABLE * len(samples) / fs
-        and 60 * time_counts.usable_intervals > SLOWEST_RATE * usable
-    )
+    enough = usable > MIN_USABLE * len(samples) / fs
+    return enough and 60 * time_counts.usable_intervals > SLOWEST_RATE * usable
 
 
 def _is_counter(diffs: Doubles) -> bool:

@@ -52,9 +52,8 @@ def finish_epoch(
     clipped.
     """
     usable = _flag_beats(table, table[derived[0]], table[derived[1]])
-    spent = _count_time(
-        table, usable, spans[0], spans[1], spans[2], bounds.counted[0], bounds.counted[1]
-    )
+    (missing, flat, clipped), (start, stop) = spans, bounds.counted
+    spent = _count_time(table, usable, missing, flat, clipped, start, stop)
     for row in range(END + 1):
         copy_into(table[row], table[row] + bounds.offset)
     if revise and held.shape[1]:
@@ -71,11 +70,8 @@ def _flag_beats(table: BeatTable, artefacts: Doubles, premature: Doubles) -> Fla
         artefacts[k] = artefacts[k] if artefacts[k] > 0 else 0.0
         if quality[k] < USABLE_QUALITY:
             quality[k], artefacts[k] = min(quality[k], ARTEFACT_QUALITY), artefacts[k] or _NOISE
-        usable[k] = (
-            k > 0
-            and min(quality[k], quality[k - 1]) >= USABLE_QUALITY
-            and table[IBI, k] == table[IBI, k]
-        )
+        both = k > 0 and min(quality[k], quality[k - 1]) >= USABLE_QUALITY
+        usable[k] = both and not np.isnan(table[IBI, k])
     copy_into(premature, premature_beats(table[IBI], usable))
     return usable
 

@@ -19,15 +19,12 @@ class StreamBuffer:
     ) -> None:
         """With `axes`, each sample is a row: the signal, and then its accelerometer."""
         kinds = [signal, *[ACCELERATION] * axes]
-        channels = [
-            Channel(partial(self._read, i), fs, kind, units) for i, kind in enumerate(kinds)
-        ]
+        channels = [Channel(partial(self._read, i), fs, k, units) for i, k in enumerate(kinds)]
         self._engine = Engine(channels, settings)
         self._fs = fs
         grid = self._engine.grid
-        self._buffer = np.empty(
-            (len(kinds), round((grid.before + grid.length + grid.after) * fs) + 2)
-        )
+        length = round((grid.before + grid.length + grid.after) * fs) + 2
+        self._buffer = np.empty((len(kinds), length))
         self._first = 0
         self.received = 0
 

@@ -34,9 +34,7 @@ def smoothed(samples: Doubles, fs: float, cutoff: float) -> Doubles:
     if not known.all():
         samples = np.interp(np.arange(len(samples)), np.flatnonzero(known), samples[known])
     taps = butterworth(fs, cutoff, 4).astype(np.float64)
-    return np.asarray(
-        oaconvolve(np.pad(samples, len(taps) // 2, "edge"), taps / taps.sum(), "valid")
-    )
+    return oaconvolve(np.pad(samples, len(taps) // 2, "edge"), taps / taps.sum(), "valid")
 
 
 class Contours:
@@ -106,9 +104,7 @@ class Contours:
     def standardised(self) -> Doubles:
         """Each whole cycle, with zero mean and unit variance."""
         cycle = self.segment("SPO", "DPE", 0, CYCLE_POINTS)
-        return np.asarray(
-            (cycle - cycle.mean(axis=1, keepdims=True)) / cycle.std(axis=1, keepdims=True)
-        )
+        return (cycle - cycle.mean(axis=1, keepdims=True)) / cycle.std(axis=1, keepdims=True)
 
     def baseline(self, point: str) -> Doubles:
         """The straight line from onset to end, at a point."""
@@ -121,9 +117,7 @@ class Contours:
         steps = (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS
         drift = (self.value("DPE") - self.value("SPO"))[:, None] * steps
         spectrum = np.fft.rfft(self.segment("SPO", "DPE", 0, CYCLE_POINTS) - drift)[:, 1:11]
-        return np.asarray(
-            spectrum * 2 / CYCLE_POINTS * np.exp(-1j * np.pi * np.arange(1, 11) / CYCLE_POINTS)
-        )
+        return spectrum * 2 / CYCLE_POINTS * np.exp(-1j * np.pi * np.arange(1, 11) / CYCLE_POINTS)
 
     def width(self, foot: str, share: float) -> Doubles:
         """From the systolic peak to the nearest crossing of a share of its height above `foot`."""
@@ -137,7 +131,7 @@ class Contours:
         above, below = _pick(lowest, after - 1), _pick(lowest, after)
         steps = np.concatenate([[0], (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS, [1]])
         progress = steps[after - 1] + (above - share) / (above - below) * np.diff(steps)[after - 1]
-        return np.asarray(progress * np.abs(self.duration("SPP", foot)))
+        return progress * np.abs(self.duration("SPP", foot))
 
     @cached_property
     def _derivative_points(self) -> dict[str, Doubles]:
@@ -176,10 +170,9 @@ class Contours:
         eligible = turning | ~turning.any(axis=1, keepdims=True)
         top = np.where(eligible, inner, -np.inf).argmax(axis=1) + 1
         before, here, after = (_pick(rows, top + k) for k in (-1, 0, 1))
-        shift = np.nan_to_num(
-            np.clip((after - before) / (4 * here - 2 * (before + after)), -0.5, 0.5)
-        )
-        return np.asarray(first + (last - first) * (top + shift) / 24)
+        vertex = (after - before) / (4 * here - 2 * (before + after))
+        shift = np.nan_to_num(np.clip(vertex, -0.5, 0.5))
+        return first + (last - first) * (top + shift) / 24
 
 
 def _pick(rows: Doubles, columns: Indices) -> Doubles:

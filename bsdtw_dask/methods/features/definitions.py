@@ -86,9 +86,8 @@ def _above_baseline(point: str) -> Feature:
 
 def _standardised(name: str, text: str, measure: FeatureFunction) -> Feature:
     def score(c: Contours) -> Doubles:
-        return (measure(c) - c.statistic("mean", "SPO", "DPE")) / np.sqrt(
-            c.statistic("var", "SPO", "DPE")
-        )
+        deviation = np.sqrt(c.statistic("var", "SPO", "DPE"))
+        return (measure(c) - c.statistic("mean", "SPO", "DPE")) / deviation
 
     return Feature(name, "1", f"({text} - mean(x, SPO, DPE)) / sd(x, SPO, DPE)", score)
 
@@ -131,9 +130,8 @@ def _area(first: str, last: str, reference: str) -> Feature:
 
 def _averages() -> Iterator[Feature]:
     for first, last in _SEGMENTS:
-        yield from (
-            _central("AVG", "mean", first, last, r) for r in ("Zero", "SPO", "SPP", "Chord")
-        )
+        for reference in ("Zero", "SPO", "SPP", "Chord"):
+            yield _central("AVG", "mean", first, last, reference)
 
 
 def _width(flank: str, foot: str, percent: int) -> Feature:
@@ -152,7 +150,7 @@ def _frequency() -> Iterator[Feature]:
 
     def shares(c: Contours) -> Doubles:
         power = np.abs(c.harmonics) ** 2
-        return np.asarray(power / power.sum(axis=1, keepdims=True))
+        return power / power.sum(axis=1, keepdims=True)
 
     for k in range(1, 6):
         yield from harmonic(k)
@@ -321,9 +319,8 @@ def measure_features(
             block = {name: beats[name][part] for name in NEEDED_COLUMNS}
             times = np.array(list(block.values()))
             first = max(int((np.nanmin(times) - MARGIN_SECONDS) * fs), 0)
-            samples = np.asarray(
-                read(first, int((np.nanmax(times) + MARGIN_SECONDS) * fs)), np.float64
-            )
+            stop = int((np.nanmax(times) + MARGIN_SECONDS) * fs)
+            samples = np.asarray(read(first, stop), np.float64)
             contours = Contours(samples, fs, block, first / fs)
             for row, feature in zip(values, features, strict=True):
                 row[part] = feature.measure(contours)

@@ -54,9 +54,8 @@ def beats_in_motion(pulse: PulseSignal, beats: Beats, companions: Sequence[Trace
     rates, confidence, moving = (
         np.interp(merged["time"], tracked.seconds, v) for v in tracked[1:4]
     )
-    merged["tracked_rate"] = np.where(
-        (confidence >= MIN_CONFIDENCE) & (moving >= 0.5), rates, np.nan
-    )
+    confident = (confidence >= MIN_CONFIDENCE) & (moving >= 0.5)
+    merged["tracked_rate"] = np.where(confident, rates, np.nan)
     return merged
 
 
@@ -66,12 +65,9 @@ def rate_in_motion(pulse: PulseSignal, companions: Sequence[Trace]) -> TrackedRa
     slope, points = pulse.slope, int(len(pulse.smooth_slope) / pulse.slope.rate * RATE)
     if not axes or points < SHORTEST_SECONDS * RATE:
         return None
-    others = [
-        rate.downsampled_slope(one, points) for one in companions if one.signal != ACCELERATION
-    ]
-    return rate.track_rate(
-        [rate.resampled(slope.values, slope.rate, points, slope.origin), *others], axes
-    )
+    ppgs = [one for one in companions if one.signal != ACCELERATION]
+    own = rate.resampled(slope.values, slope.rate, points, slope.origin)
+    return rate.track_rate([own, *(rate.downsampled_slope(one, points) for one in ppgs)], axes)
 
 
 def motion_inputs(pulse: PulseSignal, beats: Beats, tracked: TrackedRate) -> Doubles:
@@ -114,7 +110,7 @@ def _tracked_times(tracked: TrackedRate, seconds: float) -> Doubles:
     lead = np.unwrap(np.angle(np.convolve(lead, (1, 4, 1), "same"))) / (2 * np.pi)
     turns += np.append(lead, lead[-1])
     times = np.interp(np.arange(np.ceil(turns[0]), turns[-1]), turns, instants) + TIME_AFTER_RISE
-    return np.asarray(times[times < seconds])
+    return times[times < seconds]
 
 
 def _without_kept(times: Doubles, kept: Doubles, tracked: TrackedRate) -> Doubles:
@@ -122,4 +118,4 @@ def _without_kept(times: Doubles, kept: Doubles, tracked: TrackedRate) -> Double
     if not len(kept):
         return times
     cycles = 60 / np.interp(times, tracked.seconds, tracked.rates)
-    return np.asarray(times[np.abs(kept[closest(times, kept)] - times) > 0.5 * cycles])
+    return times[np.abs(kept[closest(times, kept)] - times) > 0.5 * cycles]

@@ -65,23 +65,17 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
     light, motion = spectra[: len(pulses)], _power(spectra[len(pulses) :])
     moving = _moving(axes, motion)
     weights = moving[:, None].astype(np.float32)
-    explained, shaking = (
-        weights * _explained(light, spectra[len(pulses) :]),
-        weights * _scaled(_scaled(motion).sum(axis=0)),
-    )
+    explained = weights * _explained(light, spectra[len(pulses) :])
+    shaking = weights * _scaled(_scaled(motion).sum(axis=0))
 
     def scores_after(cancelled: float, discount: float) -> Floats:
-        return _scaled(
-            _scaled(_power(light - cancelled * explained)).sum(axis=0) / (1 + discount * shaking)
-        )
+        power = _scaled(_power(light - cancelled * explained)).sum(axis=0)
+        return _scaled(power / (1 + discount * shaking))
 
     # Suppressing hard finds the heart, but bends its line where the stride comes close.
     scores = scores_after(*HARD)
     path = _ridge(np.log(scores + FLOOR))
-    away = (
-        np.abs(np.arange(scores.shape[1], dtype=np.float32) - path[:, None].astype(np.float32))
-        * STEP
-    )
+    away = np.abs(np.arange(scores.shape[1]) - path[:, None]).astype(np.float32) * STEP
     path = _ridge(np.log(scores_after(*GENTLE) + FLOOR) - (away / MAX_CORRECTION) ** 4)
     windows, lines = np.arange(len(path)), path + BINS.start
     near = np.abs(np.arange(scores.shape[1]) - path[:, None]) <= NEAR_BINS
@@ -90,7 +84,7 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
     )
     own = _power(light[0] - explained[0]).sum(axis=1) / (_power(light[0]).sum(axis=1) + 1e-30)
     has_pulse = moving_mean(own, SMOOTHING_WINDOWS) > MIN_UNEXPLAINED
-    confidence, purity = confidence * has_pulse, purity * has_pulse
+    confidence, purity = np.where(has_pulse, [confidence, purity], 0)
     pulse = (light[0] - GENTLE[0] * explained[0])[windows, path]
     return TrackedRate(
         seconds=windows * HOP / RATE,
@@ -105,11 +99,9 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
 def downsampled_slope(trace: Trace, points: int) -> Floats:
     """A channel's slope at `RATE`. Where it is missing, it is level."""
     diffs = np.nan_to_num(np.diff(trace.samples), posinf=0, neginf=0).astype(np.float32)
-    return (
-        resampled(diffs, trace.fs, points, 0.5 / trace.fs)
-        if len(diffs) > trace.fs
-        else np.zeros(points, np.float32)
-    )
+    if len(diffs) <= trace.fs:
+        return np.zeros(points, np.float32)
+    return resampled(diffs, trace.fs, points, 0.5 / trace.fs)
 
 
 def resampled(diffs: Floats, fs: float, points: int, origin: float) -> Floats:
@@ -126,9 +118,7 @@ def _spectra(slopes: Floats) -> np.ndarray:
     padded = np.pad(slopes, ((0, 0), (WINDOW // 2, WINDOW // 2)))
     windows = sliding_window_view(padded, WINDOW, axis=1)[:, ::HOP]
     lines = np.arange(BINS.start, BINS.stop, dtype=np.float32)
-    return np.asarray(
-        scipy.fft.rfft(windows * TAPER, PADDED)[..., BINS] / (lines * STEP / 60) ** TILT
-    )
+    return scipy.fft.rfft(windows * TAPER, PADDED)[..., BINS] / (lines * STEP / 60) ** TILT
 
 
 def _ridge(scores: Floats) -> Indices:
@@ -136,7 +126,7 @@ def _ridge(scores: Floats) -> Indices:
 
 
 def _power(spectra: np.ndarray) -> Floats:
-    return np.asarray(spectra.real**2 + spectra.imag**2)
+    return spectra.real**2 + spectra.imag**2
 
 
 def _explained(light: np.ndarray, motion: np.ndarray) -> np.ndarray:
@@ -145,11 +135,11 @@ def _explained(light: np.ndarray, motion: np.ndarray) -> np.ndarray:
     turned = axes.conj()
     gram = turned @ axes.swapaxes(1, 2) + RIDGE * np.eye(len(motion), dtype=np.float32)
     gains = np.linalg.solve(gram, turned @ light.transpose(1, 2, 0))
-    return np.asarray((gains.swapaxes(1, 2) @ axes).swapaxes(0, 1))
+    return (gains.swapaxes(1, 2) @ axes).swapaxes(0, 1)
 
 
 def _scaled(powers: Floats) -> Floats:
-    return np.asarray(powers / (powers.max(axis=-1, keepdims=True) + np.float32(1e-30)))
+    return powers / (powers.max(axis=-1, keepdims=True) + np.float32(1e-30))
 
 
 def _moving(axes: Sequence[Trace], motion: Floats) -> Doubles:
@@ -161,4 +151,4 @@ def _moving(axes: Sequence[Trace], motion: Floats) -> Doubles:
     hertz = np.arange(BINS.start, BINS.stop, dtype=np.float32) * STEP / 60
     power = (motion.sum(axis=0) * hertz ** (2 * TILT - 2)).sum(axis=1, dtype=np.float64)
     size = np.sqrt(2 * power / (PADDED * (TAPER * TAPER).sum())) / (2 * np.pi)
-    return np.asarray(np.clip(size / (STILL * gravity + 1e-30) - 1, 0, 1))
+    return np.clip(size / (STILL * gravity + 1e-30) - 1, 0, 1)

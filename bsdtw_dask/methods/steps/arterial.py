@@ -38,12 +38,10 @@ def line_artefacts(
     table: BeatTable, pressures: Doubles, samples: Doubles, fs: float, scale: float
 ) -> tuple[Flags, Flags, Flags]:
     """Which beats have each of `LINE_ARTEFACTS`. `scale` turns the samples into mmHg."""
-    sbp, dbp, means, shares = (
-        pressures[0],
-        pressures[1],
-        pressures[2].copy(),
-        np.empty_like(table[0]),
-    )
+    sbp = pressures[0]
+    dbp = pressures[1]
+    means = pressures[2].copy()
+    shares = np.empty_like(table[0])
     for k in range(len(means)):
         high, low = (100.0, 60.0) if np.isnan(sbp[k]) else (sbp[k], dbp[k])
         means[k] = (high + 2 * low) / 3 if np.isnan(means[k]) else means[k]

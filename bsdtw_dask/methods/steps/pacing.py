@@ -51,13 +51,11 @@ def detect_qrs_despite_pacing(
     size, spike_size = (np.median(linear_at(found.envelope, t)) for t in (rest.times, spikes))
     peaks = np.array([first + np.abs(sharp[first:stop]).argmax() for first, stop in spans.tolist()])
     radius = round(CUT_SECONDS * fs)
-    energies = [
-        (qrs.windows_around(v, peaks, radius, radius) ** 2).sum(axis=1) for v in (sharp, diffs)
-    ]
+    windows = [qrs.windows_around(one, peaks, radius, radius) for one in (sharp, diffs)]
+    energies = [(one**2).sum(axis=1) for one in windows]
     spiky = np.median(energies[0] / energies[1]) > MIN_SPIKE_ENERGY
-    alike = np.median(rest.similarity) > MIN_SIMILARITY and len(spikes) < MAX_SPIKES * len(
-        rest.times
-    )
+    few = len(spikes) < MAX_SPIKES * len(rest.times)
+    alike = few and np.median(rest.similarity) > MIN_SIMILARITY
     late = (
         _median_arrival_time(rest.times, onsets)
         < LATEST_ARRIVAL

@@ -9,12 +9,7 @@ from bsdtw_dask.methods.interface import Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.templates.template import SlopeTemplate, built_in_template, slope_template
 from bsdtw_dask.methods.waveform import networks, polarity
-from bsdtw_dask.methods.waveform.conditioning import (
-    Slope,
-    filters_for,
-    remove_drift,
-    working_slope,
-)
+from bsdtw_dask.methods.waveform.conditioning import Slope, filters_for, remove_drift, working_slope
 from bsdtw_dask.methods.waveform.screening import ScreenedSignal, screen
 from bsdtw_dask.methods.waveform.units import is_slope
 

@@ -51,10 +51,8 @@ def remove_spikes(diffs: Floats, fs: float, seconds: float) -> Floats:
     width = int(seconds * fs) | 1
     if width < 5:
         return diffs
-    level = scipy.ndimage.median_filter(
-        np.append(0, diffs.cumsum(dtype=np.float64)), width, mode="nearest"
-    )
-    return np.diff(level).astype(np.float32)
+    level = np.append(0, diffs.cumsum(dtype=np.float64))
+    return np.diff(scipy.ndimage.median_filter(level, width, mode="nearest")).astype(np.float32)
 
 
 def detect_qrs(diffs: Floats, fs: float, points: int) -> tuple[Floats, Complexes]:
@@ -81,47 +79,40 @@ def find_complexes(slope: Floats) -> Complexes:
     if len(times) < 3:
         return Complexes(band, envelope, np.empty(0), np.empty(0))
     nearby = nearby_maximum(times, heights, 2 * RATE, float(len(slope)))
-    usual = np.maximum(
-        np.minimum(nearby, 1.3 * running_median(nearby, 25)), 1e-3 * np.median(nearby)
-    )
+    usual = np.minimum(nearby, 1.3 * running_median(nearby, 25))
+    usual = np.maximum(usual, 1e-3 * np.median(nearby))
     swing = (envelope - moving_mean(envelope, 150))[::2].copy()
     spectrum = cycle_lengths(swing, RATE / 2, SPECTRUM_SECONDS)
     cycles = np.interp(times, 2 * spectrum.middles, 2 * running_median(spectrum.lengths, 1))
     regularity = np.interp(times, 2 * spectrum.middles, spectrum.periodicity)
     rewards = BASE + HEIGHT * np.log(np.minimum(heights / usual, 1))
-    times = times[
-        best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, PATH_COSTS)
-    ]
-    return Complexes(band, envelope, times, _similarity(band, times))
+    path = best_path(times / RATE, rewards, np.log(heights), cycles / RATE, regularity, PATH_COSTS)
+    return Complexes(band, envelope, times[path], _similarity(band, times[path]))
 
 
 def windows_around(values: Floats, times: Doubles, before: int, after: int) -> Floats:
     """A row of `values` around each time; the ends are held."""
     places = np.round(times).astype(np.int64)[:, None] + np.arange(-before, after + 1)
-    return np.asarray(values.take(places, mode="clip"))
+    return values.take(places, mode="clip")
 
 
 def unit_rows(rows: Floats) -> Floats:
     """Each row scaled to length one."""
-    return np.asarray(rows / (np.sqrt((rows * rows).sum(axis=-1, keepdims=True)) + 1e-30))
+    return rows / (np.sqrt((rows * rows).sum(axis=-1, keepdims=True)) + 1e-30)
 
 
 def correlations(band: Floats, times: Doubles, template: Floats, shifts: int) -> Floats:
     """Each complex against `template`, at each shift."""
     wide = windows_around(band, times, HALF_WIDTH + shifts, HALF_WIDTH + shifts)
     shifted = np.lib.stride_tricks.sliding_window_view(wide, len(template), axis=1)
-    return np.asarray((unit_rows(shifted) * unit_rows(template)).sum(axis=2))
+    return (unit_rows(shifted) * unit_rows(template)).sum(axis=2)
 
 
 def peak_positions(rows: Floats) -> Doubles:
     """The place of each row's highest inner point, by a parabola."""
     top = rows[:, 1:-1].argmax(axis=1) + 1
-    before, here, after = (
-        rows[np.arange(len(rows)), top + k].astype(np.float64) for k in (-1, 0, 1)
-    )
-    return np.asarray(
-        top + np.clip((after - before) / (4 * here - 2 * (before + after) + 1e-30), -0.5, 0.5)
-    )
+    before, here, after = rows[np.arange(len(rows)), [top - 1, top, top + 1]].astype(np.float64)
+    return top + np.clip((after - before) / (4 * here - 2 * (before + after) + 1e-30), -0.5, 0.5)
 
 
 def align_complexes(band: Floats, times: Doubles, template: Floats) -> Doubles:
@@ -135,9 +126,7 @@ def median_complex(band: Floats, times: Doubles) -> Floats:
     some = rows[:: len(rows) // 60 + 1]
     typical = some[((some[:, None] * some).sum(axis=2) ** 3).sum(axis=1).argmax()]
     lined_up = align_complexes(band, times, typical)
-    return np.asarray(
-        np.median(unit_rows(windows_around(band, lined_up, HALF_WIDTH, HALF_WIDTH)), axis=0)
-    )
+    return np.median(unit_rows(windows_around(band, lined_up, HALF_WIDTH, HALF_WIDTH)), axis=0)
 
 
 def _similarity(band: Floats, times: Doubles) -> Doubles:
@@ -146,7 +135,6 @@ def _similarity(band: Floats, times: Doubles) -> Doubles:
     usual = correlations(band, times, median_complex(band, times), SHIFTS).max(axis=1)
     # Ectopic complexes resemble each other. Noise does so by chance once, but seldom twice.
     rows = unit_rows(windows_around(band, times, HALF_WIDTH, HALF_WIDTH))
-    others = [
-        (rows * np.roll(rows, lag, axis=0)).sum(axis=1) for lag in (-4, -3, -2, -1, 1, 2, 3, 4)
-    ]
+    lags = (-4, -3, -2, -1, 1, 2, 3, 4)
+    others = [(rows * np.roll(rows, lag, axis=0)).sum(axis=1) for lag in lags]
     return np.asarray(np.maximum(usual, np.sort(others, axis=0)[-2]), np.float64)

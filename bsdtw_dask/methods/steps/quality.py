@@ -43,10 +43,9 @@ def quality_inputs(scored: ScoredCandidates, path: Indices, rate: float) -> Floa
     for member in range(len(_UPSTROKE)):
         copy_into(rows[_UPSTROKE[member]], scored.upstroke_inputs[member][path])
     copy_into(rows[_IRREGULARITY], scored.irregularity[path])
-    log_odds, costs, group = scored.log_odds, scored.dtw_costs, rows[_SECOND_PASS:]
-    beat_inputs.fill_second_pass(
-        path, times, log_odds, sigmoid(log_odds), costs, scored.cycles, group
-    )
+    log_odds, costs, cycles = scored.log_odds, scored.dtw_costs, scored.cycles
+    probabilities, group = sigmoid(log_odds), rows[_SECOND_PASS:]
+    beat_inputs.fill_second_pass(path, times, log_odds, probabilities, costs, cycles, group)
 
     own = rows[:_PREVIOUS]
     for row in range(len(own)):

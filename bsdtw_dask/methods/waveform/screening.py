@@ -98,11 +98,9 @@ def _mark_plateaus(
 @inlined
 def _is_resting(samples: Doubles, first: int, stop: int, fs: float) -> bool:
     """Whether a plateau is a slow pulse's diastole: a trough, entered and left without a jump."""
-    resting, radius, last = (
-        stop - first < BLOCK_SECONDS * fs,
-        round(RESTING_RADIUS * fs),
-        len(samples) - 1,
-    )
+    resting = stop - first < BLOCK_SECONDS * fs
+    radius = round(RESTING_RADIUS * fs)
+    last = len(samples) - 1
     for edge, direction, growth in ((first, -1, 2), (stop - 1, 1, 4)):
         near = samples[min(max(edge + direction, 0), last)] - samples[first]
         far = samples[min(max(edge + direction * radius, 0), last)] - samples[first]
@@ -116,11 +114,9 @@ def _mark_dead_blocks(
 ) -> None:
     block = round(BLOCK_SECONDS * fs)
     for index in range(len(largest)):
-        first, stop, narrow = (
-            index * block,
-            min((index + 1) * block, len(diffs)),
-            FLAT_LEVELS * quantum[index],
-        )
+        first = index * block
+        stop = min((index + 1) * block, len(diffs))
+        narrow = FLAT_LEVELS * quantum[index]
         if 0 < largest[index] < narrow and stop - first >= FLAT_SECONDS * fs:
             level = low = high = diffs[first]
             for i in range(first + 1, stop):

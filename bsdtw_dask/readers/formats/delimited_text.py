@@ -185,7 +185,7 @@ class _Parser:
         meaning = "taken as missing samples" if gap else "skipped; write nan for a missing sample"
         if not any(notice.endswith(meaning) for notice in self._notices):
             self._notices.append(f"blank rows, as before line {line_number}, are {meaning}")
-        return blanks * gap
+        return blanks if gap else 0
 
     def _number(self, cell: str, line_number: int) -> float:
         try:

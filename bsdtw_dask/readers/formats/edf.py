@@ -89,9 +89,8 @@ def _layout(stream: BinaryIO, size: int) -> _EdfLayout:
 
 def _coding(signal: Any) -> Coding | None:
     try:
-        scale = (signal.physical_max - signal.physical_min) / (
-            signal.digital_max - signal.digital_min
-        )
+        physical_range = signal.physical_max - signal.physical_min
+        scale = physical_range / (signal.digital_max - signal.digital_min)
         return Coding(signal.digital_max - signal.physical_max / scale, scale)
     except (ZeroDivisionError, ValueError):
         return None

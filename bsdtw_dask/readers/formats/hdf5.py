@@ -91,11 +91,9 @@ class _Field:
     """One column of a table."""
 
     def __init__(self, dataset: Any, name: str) -> None:
-        self._column, self.shape, self.dtype = (
-            dataset.fields(name),
-            dataset.shape,
-            dataset.dtype[name],
-        )
+        self._column = dataset.fields(name)
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype[name]
 
     def __getitem__(self, index: Any) -> Any:
         return self._column[index]

@@ -55,11 +55,9 @@ def _split_labchart(arrays: FlatTree) -> FlatTree:
         return (values.T if turned else values).reshape(len(titles), -1)
 
     starts, stops, rates = (table(name, 0) for name in ("datastart", "dataend", "samplerate"))
-    scales, offsets, which = (
-        table("scaleunits", 1),
-        table("scaleoffset", 0),
-        table("unittextmap", 1),
-    )
+    scales = table("scaleunits", 1)
+    offsets = table("scaleoffset", 0)
+    which = table("unittextmap", 1)
     blocks = [
         {
             title: {
@@ -81,9 +79,8 @@ def _capnobase(arrays: dict[str, Any]) -> Recording:
     names = [name.split("/")[1] for name in arrays if name.startswith("signal/")]
     names = [name for name in names if f"param/samplingrate/{name}" in arrays]
     vectors = [vectors_of(name, arrays[f"signal/{name}/y"])[0] for name in names]
-    waveforms = [
-        Waveform(n, float(np.asarray(arrays[f"param/samplingrate/{n}"]).item())) for n in names
-    ]
+    rates = [float(np.asarray(arrays[f"param/samplingrate/{n}"]).item()) for n in names]
+    waveforms = [Waveform(name, rate) for name, rate in zip(names, rates, strict=True)]
     for vector, waveform in zip(vectors, waveforms, strict=True):
         check_size(vector.length, waveform.fs)
 

@@ -63,15 +63,13 @@ def _is_temporal(kind: Any) -> bool:
 
 
 def _is_numeric(kind: Any) -> bool:
-    return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    )
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
 def _floats(column: Any) -> Samples:
     if pa.types.is_decimal(column.type):  # a direct cast may miss the nearest float
         column = column.cast(pa.string())
-    return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 class _Stamps:
@@ -87,9 +85,8 @@ class _Stamps:
         if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
             texts = [one.cast(pa.string()) for one in (date, column) if one is not None]
             dated = len(column.drop_null()) and len(texts[-1].drop_null()[0].as_py()) > 18
-            return self._clock.seconds(
-                pc.binary_join_element_wise(*texts[-1 if dated else 0 :], " ")
-            )
+            texts = texts[-1:] if dated else texts
+            return self._clock.seconds(pc.binary_join_element_wise(*texts, " "))
         if self._first is None:
             if column.null_count == len(column):
                 return np.full(len(column), np.nan)

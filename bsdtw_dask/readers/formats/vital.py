@@ -71,9 +71,8 @@ def _largest_packet(path: Path) -> int:
 def _as_packed(path: Path, copy: Path) -> Path:
     with gzip.open(path) as source, gzip.open(copy, "wb", compresslevel=1) as target:
         start = source.read(10)
-        header = bytearray(
-            source.read(struct.unpack("<H", start[8:])[0]).ljust(_PACKED_AT + 1, b"\0")
-        )
+        length = struct.unpack("<H", start[8:])[0]
+        header = bytearray(source.read(length).ljust(_PACKED_AT + 1, b"\0"))
         header[_PACKED_AT] = 1
         target.write(start[:8] + struct.pack("<H", len(header)) + header)
         shutil.copyfileobj(source, target)

@@ -93,11 +93,10 @@ def header_references(header: Location) -> HeaderReferences:
     except (OSError, ValueError):
         return HeaderReferences()
     names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and "/" not in line[0])
-    content *= len(content) < 2**12
+    content = content if len(content) < 2**12 else b""
     if "/" in record[0]:
-        return HeaderReferences(
-            tuple(f"{name}.hea" for name in names), 0 < frame_rate <= 1, content
-        )
+        segments = tuple(f"{name}.hea" for name in names)
+        return HeaderReferences(segments, 0 < frame_rate <= 1, content)
     multiplied = any("x" in line[1] for line in lines if len(line) > 1)
     return HeaderReferences(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied, content)
 

@@ -145,16 +145,15 @@ def _segments(folder: Location, record: Header, notices: list[str]) -> tuple[Hea
     lack = f"{len(absent) or 'all'} of its segments are missing or truncated ({names})"
     if not segments or not layout:
         raise InputError(f"{lack}; put them beside the header")
-    notices += [f"{lack}; the rest is read"] * bool(absent)
+    if absent:
+        notices.append(f"{lack}; the rest is read")
     return layout, segments
 
 
 def _blocks(folder: Location, segment: Segment, layout: Header, chosen: Sequence[int]) -> Blocks:
-    (header, frames), held, names = (
-        segment,
-        _stored_signals(segment.header),
-        _numbered(layout.signals),
-    )
+    (header, frames) = segment
+    held = _stored_signals(segment.header)
+    names = _numbered(layout.signals)
     present = {held[names[index]]: index for index in chosen if names[index] in held}
     for index in chosen:
         if index not in present.values():

@@ -80,9 +80,8 @@ def _plain_number(cell: str, decimal: str) -> str:
 
 def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separator: str) -> str:
     """By the marks that other cells have shown; or else by the size of the whole numbers."""
-    unsure = [
-        cell for cell in map(_without_bound, cells) if _decimals(cell) and re.search("[.,]", cell)
-    ]
+    bare = map(_without_bound, cells)
+    unsure = [cell for cell in bare if _decimals(cell) and re.search("[.,]", cell)]
     if len(shown) == 1 or not unsure:
         return min(shown, default=".")
     own = "." if "." in unsure[0] else ","
@@ -126,16 +125,12 @@ def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) 
         if not cells or not all(map(DATE.fullmatch, cells)):
             continue
         readings = {cell: possible_dates(cell) for cell in cells}
-        orders = [
-            order for order in (True, False) if all(order in one for one in readings.values())
-        ]
+        orders = [o for o in (True, False) if all(o in one for one in readings.values())]
         if len(orders) == 2 and any(
             "/" in c and one[True] != one[False] for c, one in readings.items()
         ):
             logger.warning(
-                "%s: %s may have the day or the month first, so it is kept as typed",
-                file,
-                name,
+                "%s: %s may have the day or the month first, so it is kept as typed", file, name
             )
         elif orders:
             for row in (row for row in rows if row.get(name)):

@@ -56,7 +56,7 @@ def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[SheetRow]
                 return _records(names, rows[index + 1 :]), separator
     if keys is None:
         raise InputError("it is empty; add a header line and some rows")
-    option = ", or name yours with --key" * (len(keys) > 1)
+    option = ", or name yours with --key" if len(keys) > 1 else ""
     raise InputError(
         f"no column is called {' or '.join(list(keys)[:2])}; add a header line with one{option}"
     )
@@ -82,9 +82,7 @@ def _text_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
         text = stream.read(LARGEST_SHEET + 1)
         if not (encoding := getattr(stream, "encoding", "")).startswith("utf"):
             logger.warning(
-                "%s: read as %s; if its text looks wrong, save it as UTF-8",
-                file,
-                encoding,
+                "%s: read as %s; if its text looks wrong, save it as UTF-8", file, encoding
             )
     if len(text) > LARGEST_SHEET:
         raise InputError(f"it is over {LARGEST_SHEET} characters long; split it")

@@ -92,10 +92,8 @@ class SubjectTable:
             subject, metadata_fields = entry.label or entry.name, {}
             if found:
                 matched.add(key := self._only(entry, found, numbered))
-                subject, metadata_fields = (
-                    self._rows[key].subject or subject,
-                    self._rows[key].metadata_fields,
-                )
+                subject = self._rows[key].subject or subject
+                metadata_fields = self._rows[key].metadata_fields
             elif entry.status == "ok":
                 bare.append(entry.name)
             if (subject, metadata := entry.header | metadata_fields) != (
@@ -175,7 +173,8 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
         return (own, "") if subject in ("", own) else (subject, own)
     if not recording and subject not in SUBJECT_COLUMNS:  # VitalDB has caseid and subjectid
         recording = first(OTHER_RECORDING_COLUMNS)
-    return subject or first([*OTHER_SUBJECT_COLUMNS, *["id"] * (not recording)]), recording
+    others = OTHER_SUBJECT_COLUMNS if recording else (*OTHER_SUBJECT_COLUMNS, "id")
+    return subject or first(others), recording
 
 
 def _without_decimal(key: str) -> str:

@@ -64,13 +64,10 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
     if not table.timed:
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
         if not _sparse(itertools.islice(table.rows(), 1)).any():
-            yield _recording(
-                table, rate, lambda chosen: _columns(table.rows(), chosen), table.start()
-            )
+            yield _recording(table, rate, lambda some: _columns(table.rows(), some), table.start())
             return
-        table = replace(
-            table, rows=partial(_with_time_column, table.rows, rate), time_unit=1.0, fs=rate
-        )
+        rows = partial(_with_time_column, table.rows, rate)
+        table = replace(table, rows=rows, time_unit=1.0, fs=rate)
     with ExitStack() as stack:
         stamps, values = (stack.enter_context(closing(Spool(n))) for n in (1, len(table.names)))
         origin = _spool(table, stamps, values)
@@ -83,9 +80,8 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
             for c in np.flatnonzero(sparse).tolist()
         ]
         dense = np.flatnonzero(~sparse).tolist()
-        yield reduce(
-            lambda one, part: merge_channels(one, *part), parts, _select_channels(whole, dense)
-        )
+        recording = _select_channels(whole, dense)
+        yield reduce(lambda one, part: merge_channels(one, *part), parts, recording)
 
 
 def _on_even_grid(
@@ -103,17 +99,14 @@ def _on_even_grid(
     rate, precision = 1 / (timebase.step * unit), timebase.precision
     agrees = given is not None and abs(given - rate) <= precision * rate
     rate = rate_from(given if agrees else round_rate(rate, precision), fs, table.notices, "")
-    gaps, stamped = (
-        _gaps(timebase, unit, rate, stamps.rows),
-        StampedRows(stamps, values, timebase, unit),
-    )
+    gaps = _gaps(timebase, unit, rate, stamps.rows)
+    stamped = StampedRows(stamps, values, timebase, unit)
     if rate < LOWEST_FS / 2 or not ((true := stamped.are_true()) or stamped.are_uneven(gaps, rate)):
         return _recording(table, rate, partial(_with_gaps, values, gaps), ""), unit
     rate = float(round(rate))
     table.notices.append(f"its rows are unevenly spaced, so it is resampled to {rate:g} Hz")
-    return _recording(
-        table, rate, partial(stamped.resampled, rate, true or stamped.are_steady()), ""
-    ), unit
+    blocks = partial(stamped.resampled, rate, true or stamped.are_steady())
+    return _recording(table, rate, blocks, ""), unit
 
 
 def _sparse(blocks: Iterable[Samples]) -> Any:

@@ -49,7 +49,11 @@ def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
         else:
             label = _LABEL.search(chunk, max(len(chunk) - 80, 0)) if chunk.endswith("\n") else None
             named = label and label[0].strip(' \t;|,"\n').lower() not in MISSING
-            yield begins, preamble * begins + (chunk[: label.start()] if label and named else chunk)
+            yield (
+                begins,
+                (preamble if begins else "")
+                + (chunk[: label.start()] if label and named else chunk),
+            )
 
 
 def _copied(

@@ -152,7 +152,7 @@ def has_a_signal_on_each_line(sample: str) -> bool:
         return bool(lines)
     separator = _separator_of(lines[0])
     rows = [cells_of(line[:9000], separator)[1:-1] for line in lines[1:40] or lines]
-    if lines[0].count(separator) > MAX_WAVEFORMS * (1 + 9 * (separator == " ")) or len(rows) < 2:
+    if lines[0].count(separator) > MAX_WAVEFORMS * (10 if separator == " " else 1) or len(rows) < 2:
         return True
     decimal, width = _decimal([c for c in rows[0] if _is_number(c)], separator), min(map(len, rows))
     values = np.array([[_or_nan(cell, decimal) for cell in row[:width]] for row in rows])
@@ -330,9 +330,8 @@ def _assign_columns(
         c for c in numeric if is_counter(names[c]) or (any(names) and not names[c] and c == 0)
     ]
     _refuse_packets([columns[c] for c in range(layout.width) if c not in numeric + clocks])
-    layout.date = next(
-        (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0])), None
-    )
+    dates = (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0]))
+    layout.date = next(dates, None)
     # A batch's time of arrival repeats, where each sample's own does not.
     times = [*clocks, *(timed if len(numeric) > 1 else ())]
     layout.time = max(

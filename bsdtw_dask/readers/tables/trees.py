@@ -95,9 +95,8 @@ def _recordings(leaves: FlatTree, fs: float | None, part: str) -> Iterator[Recor
         raise InputError(f"it holds no array of samples, but: {', '.join(leaves) or 'nothing'}")
     paced = [signal for signal in signals if signal.rate or signal.time]
     named = [signal for signal in signals if kind_of(signal.vectors[0].name) in PULSE_SIGNALS]
-    usual = (
-        paced if paced and (not named or any(one.rate or one.time for one in named)) else signals
-    )
+    prefer_paced = paced and (not named or any(one.rate or one.time for one in named))
+    usual = paced if prefer_paced else signals
     groups: dict[tuple[Any, ...], list[_Signal]] = defaultdict(list)
     for signal in sorted(usual, key=lambda signal: -signal.vectors[0].length):
         group = groups[signal.rate, signal.time]
@@ -126,9 +125,8 @@ def _table(
     _, rate, time, start = group[0]
     vectors = [vector for signal in group for vector in signal.vectors]
     if row is not None:
-        vectors = [
-            s.vectors[row]._replace(name=s.vectors[row].name.rpartition(" ")[0]) for s in group
-        ]
+        chosen = [signal.vectors[row] for signal in group]
+        vectors = [one._replace(name=one.name.rpartition(" ")[0]) for one in chosen]
     stamps = None
     if time:
         (stamps,) = vectors_of(time, leaves[time])

@@ -47,7 +47,7 @@ class ClockParser:
         spellings = dates.dictionary.to_pylist()
 
         half = pc.utf8_lower(text["half"]).to_numpy(zero_copy_only=False)
-        first = np.where(half == "", first, first % 12 + 12 * (half == "pm"))
+        first = np.where(half == "", first, first % 12 + np.where(half == "pm", 12, 0))
         # Two fields are hours and minutes after a date, and otherwise minutes and seconds.
         scale = np.where(np.isnan(third) & (not any(spellings)), 1, 60)
         times = (60 * first + second) * scale + np.nan_to_num(third) + np.nan_to_num(fraction)
@@ -60,7 +60,7 @@ class ClockParser:
         if not any(spellings):
             return self._past_midnight(times)
         days = np.array([self._day(date) if date else np.nan for date in spellings])
-        return np.asarray(times - np.nan_to_num(zone) + DAY * days[dates.indices.to_numpy()])
+        return times - np.nan_to_num(zone) + DAY * days[dates.indices.to_numpy()]
 
     def start(self) -> str:
         """The first stamp in ISO 8601; empty if it has no date, or an ambiguous one."""
@@ -74,14 +74,13 @@ class ClockParser:
             )
             return ""
         zone = None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset))
-        midnight = datetime.datetime.combine(
-            next(iter(self._origins.values())), datetime.time(), zone
-        )
+        date = next(iter(self._origins.values()))
+        midnight = datetime.datetime.combine(date, datetime.time(), zone)
         return (midnight + datetime.timedelta(seconds=seconds)).isoformat()
 
     def _past_midnight(self, times: Samples) -> Samples:
         known = ~np.isnan(times)
-        times[known] += self._last // DAY * DAY * (times[known] < DAY)
+        times[known] += np.where(times[known] < DAY, self._last // DAY * DAY, 0)
         times[known] += DAY * (np.diff(times[known], prepend=self._last) < 3600 - DAY).cumsum()
         self._last = times[known][-1] if known.any() else self._last
         return times
@@ -102,7 +101,7 @@ class ClockParser:
 
 def _numbers(cells: Any) -> Samples:
     numbers = pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
-    return np.asarray(numbers.to_numpy(zero_copy_only=False))
+    return numbers.to_numpy(zero_copy_only=False)
 
 
 def possible_dates(spelling: str) -> dict[bool, datetime.date]:
@@ -113,7 +112,7 @@ def possible_dates(spelling: str) -> dict[bool, datetime.date]:
         try:
             if fields:
                 day, month = (fields[1], fields[2]) if day_first else (fields[2], fields[1])
-                year = int(fields[3]) + 2000 * (len(fields[3]) == 2)
+                year = int(fields[3]) + (2000 if len(fields[3]) == 2 else 0)
                 readings[day_first] = datetime.date(year, int(month), int(day))
             else:
                 readings[day_first] = parser.parse(spelling).date()

@@ -40,10 +40,8 @@ class StampedRows(NamedTuple):
         near = (np.minimum(before, after) > 0) & (np.maximum(before, after) < 1.5 * usual)
         if near.sum() < max(len(times) / 2, 30) or np.abs(after - before)[near].mean() < usual / 10:
             return False
-        steps, share = (
-            np.diff(values, axis=0),
-            (before / np.maximum(before + after, 1e-30))[:, None],
-        )
+        steps = np.diff(values, axis=0)
+        share = (before / np.maximum(before + after, 1e-30))[:, None]
         stamped, counted = (
             np.nansum((steps[:-1] - s * (steps[:-1] + steps[1:]))[near] ** 2, axis=0)
             for s in (share, 0.5)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bsdtw_dask.analysis.export import atomic_write, check_ending
+from bsdtw_dask.analysis.output_files import atomic_write, check_ending
 from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.storage.location import Location
@@ -43,9 +43,8 @@ def plot(
     series = int(store.find(recording=recording, channel=channel)[0])
     if store["status"][series] != "ok":
         raise InputError(f"{recording} has no beats: {store['reason'][series]}")
-    ax = _draw(
-        read_excerpt(store, series, start, _stop(start, seconds, store["duration"][series])), ax
-    )
+    stop = _stop(start, seconds, store["duration"][series])
+    ax = _draw(read_excerpt(store, series, start, stop), ax)
     ax.set_title(f"{recording}, {store['channel'][series]}", loc="left", parse_math=False)
     return ax
 
@@ -76,15 +75,12 @@ def _stop(start: float, seconds: float, duration: float) -> float:
 
 
 def _draw(excerpt: Excerpt, ax: Any) -> Any:
-    ax = (
-        ax
-        or require("matplotlib.pyplot", "plot").subplots(figsize=(11, 3), layout="constrained")[1]
-    )
+    if ax is None:
+        _, ax = require("matplotlib.pyplot", "plot").subplots(figsize=(11, 3), layout="constrained")
     ax.plot(*excerpt.curve(), color="0.2", linewidth=1)
     for name, (times, values) in excerpt.marks().items():
-        ax.plot(
-            times, values, "o", markersize=5, color=COLOURS.get(name), label=name.replace("_", " ")
-        )
+        label = name.replace("_", " ")
+        ax.plot(times, values, "o", markersize=5, color=COLOURS.get(name), label=label)
     for index, span in enumerate(excerpt.unusable_spans()):
         ax.axvspan(*span, color="0.88", linewidth=0, label=None if index else "unusable")
     ax.set(xlim=(excerpt.start, excerpt.stop), xlabel="Time (s)")

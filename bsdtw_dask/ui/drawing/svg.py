@@ -65,9 +65,8 @@ class _Chart:
 
 def _ticks(low: float, high: float, most: int) -> list[float]:
     power = 10 ** np.floor(np.log10((high - low) / most))
-    step = next(
-        power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= most
-    )
+    steps = [power * factor for factor in (1, 2, 5, 10)]
+    step = next(step for step in steps if (high - low) / step <= most)
     return list(step * np.arange(np.ceil(low / step), np.floor(high / step) + 1) + 0.0)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.analysis.export import atomic_write, check_ending, check_overwrite
+from bsdtw_dask.analysis.output_files import atomic_write, check_ending, check_overwrite
 from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE
 from bsdtw_dask.analysis.summaries import metadata_of, recording_columns
 from bsdtw_dask.names import STATES

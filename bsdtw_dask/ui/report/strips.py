@@ -35,7 +35,7 @@ def disagreeing(table: Columns, timelines: dict[int, Timeline]) -> list[Strip]:
         if table["recording"][one] == table["recording"][other]:
             rates = np.array([timelines[one].rate, timelines[other].rate])
             sure = np.minimum(timelines[one].usable, timelines[other].usable) > 0.5
-            ratios = np.nan_to_num(rates.max(0) / rates.min(0)) * sure
+            ratios = np.where(sure, np.nan_to_num(rates.max(0) / rates.min(0)), 0)
             if (
                 ratios.max() > DISAGREEMENT
                 and len(set(table["duration"][[one, other]].round())) == 1

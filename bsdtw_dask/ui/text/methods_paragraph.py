@@ -32,7 +32,7 @@ def methods_paragraph(results: Reviewed) -> str:
     hours, usable = (results[n][analysed].sum() / 3600 for n in ("duration", "usable_seconds"))
     return (
         f"Beats were found in {analysed.sum():,} channels ({hours:,.1f} h) with bsdtw-dask "
-        f"{versions or results.attributes['version']}{f' ({libraries})' * bool(libraries)}, by "
+        f"{versions or results.attributes['version']}{f' ({libraries})' if libraries else ''}, by "
         f"{_METHODS.get(method, own)}. The settings were: {stated}. Beats with a quality of "
         f"{USABLE_QUALITY} or more were taken as usable, and rates and variability were computed "
         f"from intervals between two such beats ({usable:,.1f} h).{_review(results)}"

@@ -96,7 +96,8 @@ def _overview(labels: Sequence[Label], dated: bool) -> Any:
         usable.rect(
             "x", row, "width", 0.8, source=source, color=colour, alpha="usable", line_color=None
         )
-    panels, view = [rate, *[pressure] * bool(pressure.renderers), usable], _source("view", "a", "b")
+    panels = [rate, pressure, usable] if pressure.renderers else [rate, usable]
+    view = _source("view", "a", "b")
     for panel in panels:
         panel.vstrip("a", "b", source=view, color=CHOSEN, fill_alpha=0.25)
     return _stacked(panels, dated)

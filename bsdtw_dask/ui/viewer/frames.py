@@ -71,6 +71,4 @@ def feature_batches(track: Track, signal: str) -> Iterator[Any]:
         beats = track.beats(signal, start, start + definitions.BLOCK_SECONDS)
         values = definitions.measure_features(track.read, track.fs, beats, chosen)
         columns = beats | {feature.name: row for feature, row in zip(chosen, values, strict=True)}
-        yield pa.record_batch(
-            {name: as_arrow(name, columns[name]) for name in order_columns(columns)}
-        )
+        yield pa.record_batch({n: as_arrow(n, columns[n]) for n in order_columns(columns)})

@@ -49,10 +49,8 @@ class Request:
 
     def overview(self) -> Answer:
         """All that holds for the whole of a recording."""
-        panels, listed = (
-            self._panels(self._recording),
-            self._recording_list.recordings[self._recording],
-        )
+        panels = self._panels(self._recording)
+        listed = self._recording_list.recordings[self._recording]
         edits = [edit._asdict() for edit in self._edits(self._recording)]
         excluded = [spans.ravel() for spans in self._excluded(self._recording, panels)]
         known = listed.summary() | {"edits": edits, "excluded": excluded}
@@ -75,10 +73,8 @@ class Request:
         backwards, time = "backwards" in self._query, self._number("time")
         end, step = (-1, -1) if backwards else (len(self._recording_list.recordings), 1)
         for number in range(self._recording, end, step):
-            summary, here = (
-                self._recording_list.recordings[number].summary(),
-                number == self._recording,
-            )
+            summary = self._recording_list.recordings[number].summary()
+            here = number == self._recording
             if not here and summary["warnings"] and not backwards:
                 return {"number": number, "start": 0}
             try:

@@ -119,12 +119,12 @@ def beat(panel: Panel, time: float) -> dict[str, Any]:
         f"onset to {name}": one[name] - one["onset"] for name in LANDMARKS[1:]
     }
     reason = ARTEFACTS[int(one.get("artefact", 0))] or "noise"
-    verdict = f"Unusable, {reason}: {REASONS[reason]}"
+    verdict = "Usable, premature" if one.get("premature") else "Usable"
+    if one["quality"] < USABLE_QUALITY:
+        verdict = f"Unusable, {reason}: {REASONS[reason]}"
     return answer | {
         "time": one["time"],
-        "verdict": verdict
-        if one["quality"] < USABLE_QUALITY
-        else "Usable" + ", premature" * bool(one.get("premature")),
+        "verdict": verdict,
         "values": [
             [name.replace("_", " "), f"{value:.3f} {_units(name, track)}".strip()]
             for name, value in values.items()
@@ -141,7 +141,7 @@ def _units(name: str, track: Track) -> str:
 
 def _shapes(track: Track, one: dict[str, float], slope: Doubles) -> dict[str, Any]:
     """A beat's cycle, the right way up, and its template, both from 0 to 1."""
-    onset = np.fmin(one["onset"], one["time"] - 0.1 * np.isnan(one["onset"]))
+    onset = np.fmin(one["onset"], one["time"] - (0.1 if np.isnan(one["onset"]) else 0))
     seconds = np.fmin(one["end"] - onset, LONGEST_SHAPE)
     samples = track.read(round(onset * track.fs), round((onset + seconds) * track.fs) + 1)
     peak = np.nan_to_num((one["systolic_peak"] - onset) * track.fs)

@@ -17,7 +17,7 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 from bokeh.resources import Resources
 
-from bsdtw_dask.analysis.export import write_csv
+from bsdtw_dask.analysis.output_files import write_csv
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOOPBACK
 from bsdtw_dask.ui.drawing.excerpt import COLOURS
@@ -54,7 +54,7 @@ class Viewer(ThreadingHTTPServer):
     def url(self) -> str:
         """Where to point a browser; with the token, if there is anything to edit."""
         editable = any(listed.store for listed in self.recording_list.recordings)
-        return f"http://{LOOPBACK}:{self.server_port}{self.folder * editable}/"
+        return f"http://{LOOPBACK}:{self.server_port}{self.folder if editable else ''}/"
 
     def server_close(self) -> None:
         """Stop listening."""

@@ -32,11 +32,9 @@ class SpooledTrack(Track):
         """Some samples, as far as there are any."""
         first, stop = max(first, 0), min(stop, self.samples)
         with self._lock:
-            return (
-                self._spool.read(first, stop)[:, 0]
-                if first < stop and not self.closed
-                else np.empty(0)
-            )
+            if first >= stop or self.closed:
+                return np.empty(0)
+            return self._spool.read(first, stop)[:, 0]
 
     def close(self) -> None:
         """Stop the thread at its next block, and delete the temporary file."""

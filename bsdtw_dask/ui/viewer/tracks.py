@@ -112,9 +112,8 @@ class Track:
                 beats = self._found(signal, len(parts))[0]
                 parts.append({name: beats[name] for name in COLUMNS if name in beats})
             seconds = min(len(parts) * _GRID.length, self.seconds)
-            self._overviews[signal] = Overview(
-                concatenate_beats(parts), seconds, len(parts) == total
-            )
+            beats = concatenate_beats(parts)
+            self._overviews[signal] = Overview(beats, seconds, len(parts) == total)
             return self._overviews[signal]
 
     def _epoch_at(self, time: float) -> int:
@@ -134,7 +133,8 @@ class Track:
             signal,
             units_of(self.name, self.units),
         )
-        return run_epochs([channel], Settings(), range(epoch, epoch + 1), epoch + 2 - last)
+        total = epoch + (1 if last else 2)
+        return run_epochs([channel], Settings(), range(epoch, epoch + 1), total)
 
     def close(self) -> None:
         """Stop any reading that goes on."""

@@ -42,7 +42,7 @@ def align_channels(channels: list[ChannelBeats]) -> ChannelBeats:
             _refine(reference)
         else:
             ecg_lost = any(channel.signal == "ecg" for channel in channels)
-            reference.delays = _rise_times(reference) + MIN_ARRIVAL * ecg_lost
+            reference.delays = _rise_times(reference) + (MIN_ARRIVAL if ecg_lost else 0)
     for channel in channels:
         if channel is not reference:
             _align_to(reference, channel)
@@ -51,9 +51,7 @@ def align_channels(channels: list[ChannelBeats]) -> ChannelBeats:
 
 
 def _rise_times(channel: ChannelBeats) -> Doubles:
-    return np.asarray(
-        channel.times - RATE * np.fmin(channel.pulses["onset"], channel.pulses["max_slope"])
-    )
+    return channel.times - RATE * np.fmin(channel.pulses["onset"], channel.pulses["max_slope"])
 
 
 def _refine(lead: ChannelBeats) -> None:
@@ -77,8 +75,9 @@ def _align_to(reference: ChannelBeats, channel: ChannelBeats) -> None:
     delays, in_step = _delays(own, reference.heartbeats, lags)
     if not clean and in_step.mean() < np.mean(AGREEMENT):  # nothing can be measured
         if not channel.electrical:
-            channel.delays = _rise_times(channel) + MIN_ARRIVAL * reference.electrical
-        channel.sqi = channel.sqi * (channel.signal != "other")
+            channel.delays = _rise_times(channel) + (MIN_ARRIVAL if reference.electrical else 0)
+        if channel.signal == "other":
+            channel.sqi = np.zeros(len(channel.sqi))
         return
     if clean:
         channel.sqi = channel.sqi * np.interp(in_step.mean(), AGREEMENT, (0, 1))

@@ -48,9 +48,8 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
     grid = np.arange(0.0, points, DECIMATION)
     sqi = np.stack([channel.sqi_at(grid) for channel in channels], axis=1)
     boundaries, matches = _segment(channels, grid, sqi)
-    candidates = np.unique(
-        np.concatenate([boundaries, *(w.heartbeats[w.sqi > 0] for w in channels)])
-    )
+    heartbeats = [channel.heartbeats[channel.sqi > 0] for channel in channels]
+    candidates = np.unique(np.concatenate([boundaries, *heartbeats]))
     weights = _weights(channels, candidates, boundaries, matches)
     chosen = _vote(channels, candidates, weights, boundaries)
     if not chosen.any():
@@ -59,9 +58,7 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
     times, weights = candidates[chosen], weights[:, chosen]
     beats = {"time": _refine(channels, reference, times, weights) / RATE}
     beats |= _landmarks(by_index, times)
-    beats["quality"] = (weights * [_has_beat_at(channel, times) for channel in channels]).max(
-        axis=0
-    )
+    beats["quality"] = (weights * [_has_beat_at(one, times) for one in channels]).max(axis=0)
     shares = dict(zip(by_index, weights / np.maximum(weights.sum(axis=0), 1e-30), strict=True))
     beats |= {WEIGHTS[i]: shares.get(i, np.zeros(len(times))) for i in range(len(traces))}
     link_beats(beats, true_runs(sqi.max(axis=1) < warping.LOST) / warping.RATE)
@@ -103,7 +100,8 @@ def _weights(
     if len(boundaries):
         sqi = np.stack([channel.sqi_at(boundaries) for channel in channels], axis=1)
         # A dead channel matches its own flat template perfectly, so it sets no standard.
-        best = (matches * (sqi >= sqi.max(axis=1, keepdims=True) / 2)).max(axis=1, keepdims=True)
+        alive = sqi >= sqi.max(axis=1, keepdims=True) / 2
+        best = np.where(alive, matches, 0).max(axis=1, keepdims=True)
         relative = np.sqrt(np.minimum(matches / np.maximum(best, 1e-30), 1))
         for row, match in zip(weights, relative.T, strict=True):
             row *= np.interp(times, boundaries, running_median(match.copy(), 2))
@@ -124,18 +122,16 @@ def _vote(
     for members, vote, absence in ((leads, LEAD_VOTE, 1.0), (~leads, PULSE_VOTE, PULSE_ABSENCE)):
         if members.any():
             votes = weights[members] ** 2
-            agreement = (votes * np.where(seen[members], 1, -absence)).sum(axis=0) / (
-                votes.sum(axis=0) + 1e-30
-            )
+            signs = np.where(seen[members], 1, -absence)
+            agreement = (votes * signs).sum(axis=0) / (votes.sum(axis=0) + 1e-30)
             rewards += vote * weights[members].max(axis=0) * agreement
     cycles = np.ones(len(times))
     if len(boundaries) > 2:
-        rewards += BOUNDARY_VOTE * (
-            np.abs(boundaries[closest(times, boundaries)] - times) < SAME_BEAT
-        )
+        rewards[np.abs(boundaries[closest(times, boundaries)] - times) < SAME_BEAT] += BOUNDARY_VOTE
         cycles = np.interp(times, boundaries[1:], running_median(np.diff(boundaries), 4)) / RATE
     for channel, weight in zip(channels, weights, strict=True):  # of close candidates, the surest
-        rewards += 0.01 * (1 + channel.is_lead) * weight * np.isin(times, channel.heartbeats)
+        bonus = 0.02 if channel.is_lead else 0.01
+        rewards += np.where(np.isin(times, channel.heartbeats), bonus * weight, 0)
     rewards[weights.max(axis=0) < warping.LOST] = -np.inf
     flat = np.zeros(len(times))
     chosen = np.zeros(len(times), bool)
@@ -150,22 +146,17 @@ def _refine(
     own = np.array([w.heartbeats[closest(times, w.heartbeats)] for w in channels])
     votes = np.where(np.abs(own - times) < SAME_BEAT, weights, 0)
     leads = np.array([w.is_lead or (w is reference and not w.electrical) for w in channels])
-    votes[~leads] *= (votes[leads] < TIMING_WEIGHT).all(axis=0)
+    votes[~leads] = np.where((votes[leads] < TIMING_WEIGHT).all(axis=0), votes[~leads], 0)
     votes = votes**4
     refined = times + (votes * (own - times)).sum(axis=0) / (votes.sum(axis=0) + 1e-30)
     # Refining must not reorder beats.
-    return np.asarray(
-        np.clip(
-            refined, times - PATH_COSTS.shortest * RATE / 3, times + PATH_COSTS.shortest * RATE / 3
-        )
-    )
+    limit = PATH_COSTS.shortest * RATE / 3
+    return np.clip(refined, times - limit, times + limit)
 
 
 def _landmarks(by_index: dict[int, ChannelBeats], times: Doubles) -> Beats:
     """Those of the best pulse channel, for the beats that it sees."""
-    pulses = [
-        channel for channel in by_index.values() if not channel.electrical and channel.sqi.any()
-    ]
+    pulses = [one for one in by_index.values() if not one.electrical and one.sqi.any()]
     if not pulses:
         return {name: np.full(len(times), np.nan) for name in LANDMARKS}
     best = max(pulses, key=lambda w: w.sqi.sum() * (2 if w.signal in PULSE_SIGNALS else 1))

@@ -54,9 +54,8 @@ def first_template(signals: Floats, sqi: Doubles, beats: Doubles) -> TwoCycleTem
     for channel in range(sqi.shape[1]):
         best = np.argsort(odd / usual - clean[:, channel], kind="stable")[:MAX_EXAMPLES]
         places = starts[best, None] + points * lengths[best, None] / usual
-        values[:, channel] = np.interp(places, np.arange(len(signals)), signals[:, channel]).mean(
-            axis=0
-        )
+        examples = np.interp(places, np.arange(len(signals)), signals[:, channel])
+        values[:, channel] = examples.mean(axis=0)
     return TwoCycleTemplate(values, MARGIN + usual / 2)
 
 
@@ -66,7 +65,7 @@ def segment(signals: Floats, sqi: Doubles, first: TwoCycleTemplate) -> Segmentat
     boundaries, matches = [], []
     while (start := round(position) - MARGIN) + len(template.values) // 2 < len(signals):
         size = len(template.values)
-        window = signals[start : start + round((1 + BUFFER + 0.5 * (not locked)) * size)]
+        window = signals[start : start + round((1 + BUFFER + (0 if locked else 0.5)) * size)]
         distances = prefix_costs(window, template.values, size // 2)[: sqi.shape[1]]
         match = 1 / (1 + (distances.astype(np.float64) / HALF_WEIGHT_DISTANCE) ** 2)
         weights = match * sqi[min(start + round(template.middle), len(sqi) - 1)]
@@ -92,9 +91,8 @@ def _warp(
     size = len(template.values)
     slack, longest = 1 if locked else size // 2, min((MAX_STEP + 1) * size, len(signals))
     while True:
-        places, cost = weighted_path(
-            signals[:length], template.values, weights / weights.sum(), slack
-        )
+        shares = weights / weights.sum()
+        places, cost = weighted_path(signals[:length], template.values, shares, slack)
         if places[-1] < length - MARGIN or length >= longest:
             return places if cost < np.inf else None
         length += size // 2
@@ -105,18 +103,16 @@ def _updated(
 ) -> TwoCycleTemplate:
     """The template warped onto the last two cycles, and averaged with their clean channels."""
     points = np.arange(len(places))
-    first, middle, last = np.interp(
-        [MARGIN, template.middle, len(places) - 1 - MARGIN], points, places
-    )
+    borders = [MARGIN, template.middle, len(places) - 1 - MARGIN]
+    first, middle, last = np.interp(borders, points, places)
     start, stop = round(first) - MARGIN, round(last) + MARGIN + 1
     steady = middle - first < STEADY * (last - middle) < STEADY**2 * (middle - first)
     if not (
         steady and clean.any() and start >= 0 and stop - start > 4 * MARGIN and stop <= len(signals)
     ):
         return template
-    values = template.values[
-        np.interp(np.arange(start, stop), places, points).round().astype(np.int64)
-    ]
+    warped = np.interp(np.arange(start, stop), places, points)
+    values = template.values[warped.round().astype(np.int64)]
     lanes = np.flatnonzero(clean)
     values[:, lanes] = (values[:, lanes] + LEARNING_RATE * signals[start:stop, lanes]) / (
         1 + LEARNING_RATE
