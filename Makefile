@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint packaging
+.PHONY: demo test test-oldest-numba lint docs packaging
 
 demo: .venv/installed
 	$(BIN)/bsdtw demo
@@ -10,11 +10,20 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
+# The same tests with the oldest numba that pyproject.toml allows, in an environment of its own.
+test-oldest-numba:
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --quiet --editable '.[dev]' $(shell sed -n 's/.*"numba>=\(.*\)".*/numba==\1/p' pyproject.toml)
+	.venv/oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
 packaging: .venv/installed-dev
 	$(BIN)/python .ci/packaging_check.py

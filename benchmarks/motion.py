@@ -56,11 +56,12 @@ def main(data: Path) -> None:
     for folder in FOLDERS:
         for used in (True, False):
             rates = score(data, folder, used)
-            shares = (f"{rates[name]:.1%}" for name in ("vouched", "too_fast", "too_slow"))
+            shares = (f"{rates[name]:.1%}" for name in ("usable", "too_fast", "too_slow"))
             ratio = f"{speed(data, folder):.1f}" if used else ""
             rows.append([folder, "yes" if used else "no", f"{rates['error']:.2f}", *shares, ratio])
     print_table(
-        ["Set", "Accelerometer", "Rate error", "Vouched for", "Too fast", "Too slow", "Speed"], rows
+        ["Set", "Accelerometer", "Rate error", "Usable windows", "Too fast", "Too slow", "Speed"],
+        rows,
     )
 
 

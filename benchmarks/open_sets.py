@@ -39,8 +39,8 @@ SETS = {
 }
 UNSEEN = ("capnobase", "csl", "mimic_abp", "uq PPG", "uq ABP", "brainz", "icg")
 """No network was fitted on these."""
-TRUST = ("F1", "IBI error, ms", "Vouched for", "Too fast", "Too slow", "Misled recordings")
-RATE_SECONDS, VOUCHING_SHARE, MISLEADING_SHARE = 8.0, 0.7, 0.05
+TRUST = ("F1", "IBI error, ms", "Usable windows", "Too fast", "Too slow", "Misled recordings")
+RATE_SECONDS, USABLE_SHARE, MISLEADING_SHARE = 8.0, 0.7, 0.05
 CLIP_LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch")
 Beats = dict[str, np.ndarray]
 
@@ -145,9 +145,9 @@ def score_clips(data: Path, detector: Detector) -> dict[str, tuple[float, float]
 
 
 def window_rates(record: Record, beats: Beats) -> np.ndarray:
-    """Three rows on windows of 8 s: the heart's rate, that of all beats, and the one vouched for.
+    """Three rows on windows of 8 s: the heart's rate, that of all beats, and the one usable.
 
-    A rate is vouched for if intervals between usable beats cover most of the window.
+    A rate is usable if intervals between usable beats cover most of the window.
     """
     times, windows = beats["time"], record.reference.get("bpm")
     if windows is None:
@@ -162,21 +162,21 @@ def window_rates(record: Record, beats: Beats) -> np.ndarray:
     for start, stop, true in windows:
         inside = (times[:-1] >= start) & (times[1:] < stop)
         rate, good = 60 / steps[inside].mean() if inside.sum() > 1 else rate, steps[inside & usable]
-        covered = good.sum() >= VOUCHING_SHARE * (stop - start)
+        covered = good.sum() >= USABLE_SHARE * (stop - start)
         rows.append((true, rate, 60 / good.mean() if covered else np.nan))
     return np.reshape(rows, (-1, 3)).T
 
 
 def score_rates(found: list[tuple[Record, Beats]]) -> dict[str, float]:
-    """How often a rate is vouched for, and how often such a rate is over a tenth off."""
+    """How often a rate is usable, and how often such a rate is over a tenth off."""
     each = [rates for pair in found if (rates := window_rates(*pair)).size]
-    true, _, vouched = np.hstack(each)
-    given = max(np.isfinite(vouched).sum(), 1)
+    true, _, usable_rate = np.hstack(each)
+    given = max(np.isfinite(usable_rate).sum(), 1)
     return {
         "error": np.mean([np.abs(rates[1] - rates[0]).mean() for rates in each]),
-        "vouched": np.isfinite(vouched).mean(),
-        "too_fast": (vouched > 1.1 * true).sum() / given,
-        "too_slow": (vouched < 0.9 * true).sum() / given,
+        "usable": np.isfinite(usable_rate).mean(),
+        "too_fast": (usable_rate > 1.1 * true).sum() / given,
+        "too_slow": (usable_rate < 0.9 * true).sum() / given,
         "misled": sum((rates[2] > 1.1 * rates[0]).mean() > MISLEADING_SHARE for rates in each),
     }
 
@@ -187,7 +187,7 @@ def trust(found: list[tuple[Record, Beats]]) -> list[str]:
     if "r_peaks" not in found[0][0].reference:
         return [f"{scores['f1']:.4f}", *[""] * (len(TRUST) - 1)]
     rates = score_rates(found)
-    shares = [f"{rates[name]:.2%}" for name in ("vouched", "too_fast", "too_slow")]
+    shares = [f"{rates[name]:.2%}" for name in ("usable", "too_fast", "too_slow")]
     return [
         f"{scores['f1']:.4f}",
         f"{scores['time']:.1f}",

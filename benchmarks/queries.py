@@ -41,11 +41,14 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
             for index in range(first, min(first + 25, recordings)):
                 jitter = random.normal(0, 1e-3, each)
                 beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
-                tally = TimeCounts(usable_intervals=each)
+                time_counts = TimeCounts(usable_intervals=each)
                 usable = round(1000 * seconds * random.uniform(0.8, 1))
-                tally.milliseconds |= {"usable": usable, "noise": round(1000 * seconds) - usable}
-                tally.rise_milliseconds = 180 * each
-                finished.append((Share(str(index), 0, 1, 1), beats, tally))
+                time_counts.milliseconds |= {
+                    "usable": usable,
+                    "noise": round(1000 * seconds) - usable,
+                }
+                time_counts.rise_milliseconds = 180 * each
+                finished.append((Share(str(index), 0, 1, 1), beats, time_counts))
             for index, piece in enumerate(stage(location, finished), first):
                 row = Row(f"r{index:05}", f"s{index:05}", "PLETH", "ppg", fs=64.0, duration=seconds)
                 row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)

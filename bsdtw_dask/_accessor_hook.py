@@ -25,20 +25,38 @@ class Accessor:
         compute: bool = True,
         **settings: Any,
     ) -> Any:
-        """Find the beats of every signal in the array, reading a stretch at a time.
+        """Find the beats of every signal in a DataArray, reading one stretch at a time.
 
-        Args:
-            fs: Sampling rate in Hz. By default from an attribute such as `fs`, or from a
-                coordinate of seconds or dates, whose gaps are kept.
-            signal: "ppg", "abp" or "ipg"; by default `attrs["signal"]`, or else "ppg".
-            dim: The dimension of time.
-            chunk_minutes: Signal for each Dask task. It never changes the beats.
-            compute: False gives a Dask `Delayed` of the result, for a larger graph.
-            **settings: As for `detect`.
+        Parameters
+        ----------
+        fs : float, optional
+            The sampling rate in Hz. By default it comes from an attribute such as ``fs``, or from
+            a coordinate of seconds or dates, whose gaps are kept.
+        signal : {"ppg", "abp", "ipg"}, optional
+            The kind of signal. By default it is ``attrs["signal"]``, or else "ppg".
+        dim : hashable, default "time"
+            The dimension of time.
+        chunk_minutes : float, default 240
+            The minutes of signal for each Dask task. This never changes the beats.
+        compute : bool, default True
+            If false, a Dask ``Delayed`` of the result is returned, for use in a larger graph.
+        **settings
+            As for `bsdtw_dask.detect`.
 
-        Returns:
-            All beats on the dimension `beat`, labelled by the array's other coordinates. Times are
-            seconds from the first sample.
+        Returns
+        -------
+        xarray.Dataset
+            All beats on the dimension ``beat``, labelled by the array's other coordinates. Times
+            are seconds from the first sample.
+
+        Examples
+        --------
+        >>> import bsdtw_dask, xarray as xr
+        >>> signals = [bsdtw_dask.simulate(60, 125, rate=rate).samples for rate in (60, 90)]
+        >>> array = xr.DataArray(signals, {"bed": ["a", "b"]}, ("bed", "time"))
+        >>> beats = array.bsdtw.detect(fs=125)
+        >>> (60 / beats.ibi.groupby("bed").mean()).round().values
+        array([60., 90.])
         """
         from bsdtw_dask.dataflow.accessor import detect_array
 

@@ -1,4 +1,4 @@
-"""The one exception that stands for a mistake a user can mend."""
+"""Errors for bad input, which a user can correct."""
 
 import difflib
 import importlib
@@ -7,11 +7,23 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or argument, the cause and the way out."""
+    """Bad input. The message names the file or argument, the cause and the remedy.
+
+    It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> try:
+    ...     bsdtw_dask.detect([0.0] * 1000)
+    ... except bsdtw_dask.InputError as error:
+    ...     print(error)
+    the sampling rate is unknown; pass fs=, or give the samples a time index
+    """
 
 
 def unknown_name_error(what: str, name: str, names: Sequence[str], where: str) -> InputError:
-    """An error that offers the closest names."""
+    """An error for a name that does not exist, which lists the closest names that do."""
     close = difflib.get_close_matches(name, names, 8, 0) if len(names) > 8 else names
     return InputError(f"{where}: there is no {what} {name!r}; there are: {', '.join(close)}")
 

@@ -34,7 +34,7 @@ STATES = ("usable", "missing", "flat", "clipped", "noise")
 """What each moment of a channel is counted as."""
 COUNTED_STATES = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
-"""One for each channel that a multi-channel method can take."""
+"""The columns of weights: one for each channel that a multi-channel method can take."""
 USABLE_QUALITY = 0.5
 LONGEST_INTERVAL = 5.4
 """Seconds: one dropped beat at the slowest rate. A longer pause counts as a gap."""
@@ -55,7 +55,7 @@ APPENDED_COLUMNS = (
         "ppv",
     ),
 )
-"""They follow all columns of release 0.1.0, metadata and features too, in this order."""
+"""These columns follow all those of release 0.1.0, metadata and features too, in this order."""
 
 
 def order_columns(columns: Iterable[str]) -> list[str]:

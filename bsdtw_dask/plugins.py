@@ -28,7 +28,10 @@ class Plugin:
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Plugin":
-        """Its version is its `__version__`, or else a fingerprint of its code and constants."""
+        """Wrap a function.
+
+        Its version is its `__version__`, or a hash of its code and constants.
+        """
         if not callable(function):
             raise InputError(f"{function!r:.40} is not a function; pass one")
         inner = function.func if isinstance(function, partial) else function
@@ -48,7 +51,7 @@ class Plugin:
 
 @cache
 def installed(group: str) -> dict[str, Plugin]:
-    """By name, in lower case. None of them is imported."""
+    """The installed plugins of a group, by name in lower case. None of them is imported."""
     return {name: Plugin(name, _version(entry), group) for name, entry in _entries(group).items()}
 
 
@@ -69,7 +72,7 @@ def _load(plugin: Plugin) -> Callable[..., Any]:
         return entry.load()
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"the plugin {plugin.name} cannot be loaded ({type(error).__name__}: {error}); mend "
+            f"the plugin {plugin.name} cannot be loaded ({type(error).__name__}: {error}); repair "
             f"or uninstall {plugin.version}"
         ) from error
 
@@ -116,7 +119,7 @@ def _state(value: Any) -> dict[str, Any]:
 
 
 def _referenced_values(function: Any) -> list[Any]:
-    """Its closure, and its module's constants and functions. A list that it appends to is a log."""
+    """A function's closure, and the globals that it uses. A list that it appends to is left out."""
     names = set(_names(function.__code__))
     values = [cell.cell_contents for cell in function.__closure__ or ()] + [
         value

@@ -22,7 +22,7 @@ KEPT = 0.875
 
 
 def labelled(data: Path, record: open_sets.Record) -> np.ndarray:
-    """A row for each labelled beat: its traits, and whether it is clean."""
+    """A row for each labelled beat: its inputs, and whether it is clean."""
     channels = open_sets.recording(data, "troika", record.name)
     kinds = {"PLETH_2": OTHER_PPG} | dict.fromkeys(("ACC_X", "ACC_Y", "ACC_Z"), ACCELERATION)
     companions = [Trace(channels[name].values, record.fs, kind) for name, kind in kinds.items()]

@@ -68,7 +68,7 @@ def inner(times: Signal) -> Signal:
 
 
 def excerpts(folders: tuple[Path, ...]) -> Iterator[tuple[Channels, int, float]]:
-    """One or two leads and the pulses that are sound throughout, how many leads, and the rate."""
+    """One or two leads and the pulses that are clean throughout, how many leads, and the rate."""
     for header in sorted(file for folder in folders for file in folder.glob("*.hea")):
         record = xr.open_dataset(header, engine="bsdtw").sel(time=slice(0, SECONDS - 1e-6))
         whole = {str(n): v for n, v in record.items() if v.dims == ("time",) and v.notnull().all()}

@@ -20,7 +20,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-os.environ["MPLBACKEND"] = "agg"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 

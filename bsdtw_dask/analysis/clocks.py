@@ -16,7 +16,7 @@ Clocks = NDArray[np.datetime64]
 
 
 def parse_clock(value: Any) -> np.datetime64:
-    """From ISO 8601, a `datetime` or NumPy's own; NaT from an empty text."""
+    """Parse ISO 8601, a `datetime` or a `datetime64`. An empty text gives NaT."""
     try:
         moment = (
             datetime.datetime.fromisoformat(value) if isinstance(value, str) and value else value
@@ -34,5 +34,5 @@ def start_clocks(results: Reviewed) -> Clocks:
 
 
 def clock(starts: Clocks, seconds: NDArray[np.float64]) -> Clocks:
-    """So many seconds later."""
+    """The clock times that lie `seconds` after `starts`."""
     return starts + np.rint(1e6 * seconds).astype("timedelta64[us]")

@@ -15,7 +15,7 @@ from bsdtw_dask.storage.reviewed import Reviewed
 
 
 def method_summary(results: Reviewed) -> dict[str, Any]:
-    """What can be said of a method without a reference."""
+    """The numbers that describe a method's results without a reference."""
     usable = results["usable_seconds"].sum()
     return {
         "channels": int((results["status"] == "ok").sum()),

@@ -39,17 +39,32 @@ def edit(
     *,
     undo: int | Iterable[int] = (),
 ) -> "pd.DataFrame":
-    """Exclude stretches, add or delete beats, or undo that. All take effect, or none.
+    """Exclude stretches, add or delete beats, or undo such edits. All take effect, or none.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        edits: A CSV or xlsx file, a data frame, or dictionaries, with `recording`, `channel`,
-            `start`, `stop`, `action` ("exclude", "add" or "delete") and `note`. Times are seconds
-            from the recording's start, or clock times.
-        undo: The numbers of edits to take back.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    edits : path, DataFrame or iterable of dict, optional
+        A CSV or xlsx file, a data frame or dictionaries, with ``recording``, ``channel``,
+        ``start``, ``stop``, ``action`` ("exclude", "add" or "delete") and ``note``. Times are
+        seconds from the recording's start, or clock times.
+    undo : int or iterable of int, optional
+        The numbers of edits to take back.
 
-    Returns:
-        The store's log, with the `number` of each edit.
+    Returns
+    -------
+    pandas.DataFrame
+        The store's log of edits, with the ``number`` of each.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> flush = {"recording": "subject04", "start": 10, "stop": 20, "action": "exclude"}
+    >>> bsdtw_dask.edit("results.zarr", [flush]).number.tolist()
+    [1]
+    >>> len(bsdtw_dask.edit("results.zarr", undo=1))
+    0
     """
     location = Reviewed.of(results).location
     numbers = set(undo) if isinstance(undo, Iterable) else {undo}
@@ -149,7 +164,7 @@ def _stretch(
 
 
 def _text(cell: Any) -> str:
-    """Empty for a missing value, however pandas spells it."""
+    """A cell as text. A missing value gives an empty text, however pandas writes it."""
     missing = cell is None or (not isinstance(cell, str) and str(cell) in ("nan", "NaT", "<NA>"))
     return "" if missing else str(cell).strip()
 
@@ -170,7 +185,7 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
 
 
 def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
-    """Those that the log lacks, so that a table can be applied again as it grows."""
+    """The given edits that are not yet in the log, so that a growing table can be applied again."""
     unmatched, new = Counter(one[:6] for one in log), []
     for one in given:
         if unmatched[one[:6]]:

@@ -67,19 +67,36 @@ def evaluate(
 ) -> "xr.Dataset":
     """Score the beats against reference annotations.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        reference: A CSV or xlsx table of marks, or a folder of CapnoBase files or WFDB annotation
-            files. By default these are looked for where the recordings came from.
-        annotator: The ending of WFDB annotation files.
-        mark: What those mark: "r_peak", or a landmark such as "systolic_peak".
-        channel: Score only the channels with these names.
-        tolerance_ms: How close a landmark must be. A pulse must follow an R peak within 150 ms,
-            after one fitted delay for each channel.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    reference : path, optional
+        A CSV or xlsx table of times in seconds, or a folder of CapnoBase files or WFDB annotation
+        files. By default these files are looked for where the recordings came from.
+    annotator : str, default "atr"
+        The ending of WFDB annotation files.
+    mark : str, default "r_peak"
+        What those files mark: "r_peak", "time", or a landmark such as "systolic_peak".
+    channel : str or iterable of str, optional
+        Score only the channels with these names.
+    tolerance_ms : float, default 50
+        How close in ms a landmark must be to its reference. A pulse must follow an R peak within
+        150 ms, after one fitted delay for each channel.
 
-    Returns:
-        Each measure on the dimensions (subject, landmark), and as `pooled_...` on `landmark`.
-        `error_ms`, `rr_ms` and `ibi_ms` hold a sample of the differences, for plots.
+    Returns
+    -------
+    xarray.Dataset
+        Each metric, such as ``f1`` and ``mae_ms``, on the dimensions ``(subject, landmark)``, and
+        as ``pooled_f1`` and so on for all subjects. ``error_ms``, ``rr_ms`` and ``ibi_ms`` hold a
+        sample of the differences and intervals, for plots.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> scores = bsdtw_dask.evaluate("results.zarr", "true_landmarks.csv")
+    >>> float(scores.pooled_f1.sel(landmark="systolic_peak")) > 0.99
+    True
     """
     if mark not in ANNOTATION_TYPES:
         raise unknown_name_error("mark", mark, ANNOTATION_TYPES, "evaluate")

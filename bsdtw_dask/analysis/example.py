@@ -15,7 +15,7 @@ SUBJECTS, SECONDS, FS = 12, 900, 125.0
 WARDS = {"cardiac": 84, "medical": 72, "surgical": 62}
 """The usual pulse rate of each."""
 START, ARRIVAL = datetime.datetime(2024, 3, 14, 10), 0.25
-"""Of the one recording that has a date and an ECG."""
+"""The start and the pulse arrival time of the one recording that has a date and an ECG."""
 
 
 class Example(NamedTuple):

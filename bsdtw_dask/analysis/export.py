@@ -24,17 +24,35 @@ def export(
     overwrite: bool = False,
     format: str | None = None,
 ) -> int:
-    """Write a table to a .csv or .parquet file, and return its number of rows.
+    """Write a table of a results store to a CSV or Parquet file.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        file: A path or an fsspec URL.
-        table: "beats", "recordings", "windows", "features", "edits", or a measure's name.
-        window_minutes: The length of a row of `windows`.
-        keep_ectopic: As for `windows`.
-        overwrite: Replace the file if there is one.
-        format: "wfdb" or "intervals" writes a file for each channel instead, into the folder
-            `file`.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    file : path
+        A path or an fsspec URL that ends in .csv or .parquet. With ``format``, it is a folder.
+    table : str, default "beats"
+        "beats", "recordings", "windows", "features", "edits", or a table that `map_beats` stored.
+    window_minutes : float, default 5
+        The length in minutes of a row of ``windows``.
+    keep_ectopic : bool, default False
+        As for `windows`.
+    overwrite : bool, default False
+        Replace the file if it exists.
+    format : {"wfdb", "intervals"}, optional
+        Write one file for each channel instead: WFDB annotations, or intervals in seconds.
+
+    Returns
+    -------
+    int
+        The number of rows written.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> bsdtw_dask.export("results.zarr", "windows.csv", table="windows")
+    36
     """
     if format is not None:
         if table != "beats":

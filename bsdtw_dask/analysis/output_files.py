@@ -16,7 +16,7 @@ _FORMULA = r"^([=+\-@\t\r])"
 
 
 def write_table(file: Location, schema: Any, batches: Iterable[Any], overwrite: bool) -> int:
-    """In the format that the file's name says."""
+    """Write CSV or Parquet, as the file's name says, and return the number of rows."""
     check_ending(file, (".csv", ".parquet"))
     with atomic_write(file, overwrite) as stream:
         if file.name.lower().endswith(".csv"):

@@ -16,12 +16,12 @@ _VOLATILE = ("random", "uuid", "gen_random_uuid", "nextval", "error")
 
 
 def syntax_tree(connection: Any, sql: str) -> Node:
-    """As DuckDB parses it."""
+    """The query as DuckDB parses it."""
     return json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
 
 
 def nodes_of(tree: Any) -> Iterator[Node]:
-    """Each, at any depth."""
+    """Every node of a syntax tree, at any depth."""
     waiting = [tree]
     while waiting:
         if isinstance(node := waiting.pop(), dict):
@@ -53,7 +53,7 @@ def referenced_names(tree: Node) -> tuple[set[str], set[str] | None]:
 def series_wanted(
     connection: Any, tree: Node, table: str, labels: dict[str, Any]
 ) -> NDArray[np.int64] | None:
-    """Those that pass the conditions on `labels`, wherever the table is used; None for all."""
+    """The series that meet the query's conditions on `labels`, or None if it may need all."""
     uses = [node for node in nodes_of(tree) if str(node.get("table_name")).lower() == table]
     found = []
     for select in (node for node in nodes_of(tree) if node.get("type") == "SELECT_NODE"):

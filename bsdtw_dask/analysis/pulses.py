@@ -41,16 +41,32 @@ def pulses(
     where: str | None = None,
     tables: Mapping[str, Any] | None = None,
 ) -> "xr.DataArray":
-    """Each beat's waveform from `onset` to `end`, as a lazy array on (beat, point).
+    """Resample each beat's waveform from ``onset`` to ``end``, as for a training set.
 
-    Values are in the signal's units, negated if it is `inverted`. A beat that lacks an end is NaN.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    points : int, default 128
+        The number of evenly spaced points for each beat, with both ends among them.
+    where : str, optional
+        A condition in SQL on the table ``beats``. The coordinate ``beat`` then gives the index of
+        each chosen beat in the store.
+    tables : mapping of str to DataFrame or path, optional
+        Your own tables for that condition, as for `query`.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        points: How many, evenly spaced, with both ends among them.
-        where: A condition on the table `beats`, in SQL. The coordinate `beat` then gives the place
-            of each chosen beat in the store.
-        tables: As for `query`.
+    Returns
+    -------
+    xarray.DataArray
+        A lazy array on ``(beat, point)``, in the signal's units, and negated if the signal is
+        inverted. A beat that has no end is NaN.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> where = "signal = 'abp' and quality >= 0.9"
+    >>> bsdtw_dask.pulses("results.zarr", points=64, where=where)[:100].values.shape
+    (100, 64)
     """
     import xarray as xr
 

@@ -1,4 +1,4 @@
-"""What a whole recording's figures give reason to doubt: the column `warnings`."""
+"""The column `warnings`: reasons to check a whole recording."""
 
 from collections import defaultdict
 from collections.abc import Iterator

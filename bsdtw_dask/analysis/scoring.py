@@ -8,10 +8,10 @@ from bsdtw_dask.methods.waveform.times import closest
 PLAUSIBLE_INTERVALS = (0.3, 1.5)
 """Seconds. The paper scores only these; detection is not limited to them."""
 LONGEST_DELAY = 1.5
-"""From an R peak to its pulse, with the monitor's own delay."""
+"""The longest time in seconds from an R peak to its pulse, with the monitor's own delay."""
 HEARTBEAT_TOLERANCE = 0.15
 STRICT_TOLERANCE = 0.008
-"""That of Pal et al. (2025)."""
+"""The tolerance of Pal et al. (2025), in seconds."""
 ScoreSums = dict[str, float]
 
 
@@ -99,7 +99,7 @@ def add(total: ScoreSums, more: ScoreSums) -> None:
 
 
 def metrics(sums: ScoreSums) -> dict[str, float]:
-    """The measures that follow from some sums; NaN for those that had no reference."""
+    """The metrics that follow from some sums; NaN for those that had no reference."""
 
     def s(name: str) -> np.float64:
         return np.float64(sums.get(name, np.nan))

@@ -33,15 +33,32 @@ def select_beats(
     start: Any = 0.0,
     stop: Any = np.inf,
 ) -> "xr.Dataset":
-    """Load the beats of some series, labelled with their recording, channel and clock time.
+    """Load some beats of a results store, without reading the rest.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        recording: One name or several; by default all. `subject` and `channel` are alike.
-        subject: See `recording`.
-        channel: See `recording`.
-        start: Seconds from each recording's start, or a clock time: ISO 8601 or a `datetime`.
-        stop: Beats at this time or later are left out.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    recording, subject, channel : str or iterable of str, optional
+        Keep only the series with one of these names. The default is all.
+    start : float, str or datetime, default 0
+        The earliest time: seconds from each recording's start, or a clock time such as
+        "2024-03-14 10:05".
+    stop : float, str or datetime, optional
+        Beats at this time or later are left out. It is given as ``start`` is.
+
+    Returns
+    -------
+    xarray.Dataset
+        The beats on the dimension ``beat``, each labelled with its ``recording``, ``subject``,
+        ``channel``, ``signal`` and ``clock`` time.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> beats = bsdtw_dask.select_beats("results.zarr", subject="subject03", start=60, stop=120)
+    >>> str(beats.clock.values[0])[:16]
+    '2024-03-14T10:01'
     """
     import xarray as xr
 
@@ -81,7 +98,7 @@ def landmark_channels(results: Reviewed, series: Any, beats: Columns) -> Any:
 
 
 def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
-    """A limit in each series' own seconds. No clock time lies in a series without a start."""
+    """A limit in each series' own seconds. A series without a start has no clock time."""
     if isinstance(limit, Real):
         return np.full(len(origins), float(limit))
     seconds = (parse_clock(limit) - origins) / np.timedelta64(1, "s")
@@ -99,7 +116,7 @@ def beats_between(results: Reviewed, series: int, start: float, stop: float) -> 
 
 
 def _beat_range(results: Reviewed, series: int, start: float, stop: float) -> tuple[int, int]:
-    """The series' beats, less whole chunks outside the times. Each probe reads one chunk."""
+    """The range of a series' beats without the chunks outside the times, found by bisection."""
     first, last = results.offsets[series : series + 2].tolist()
     if not (start < stop and start <= results["duration"][series] + 1 and stop > 0):
         return first, first

@@ -36,17 +36,38 @@ def query(
     keep_ectopic: bool = False,
     tables: Mapping[str, Any] | None = None,
 ) -> "pd.DataFrame":
-    """Answer one SELECT over the tables `beats`, `recordings`, `windows`, `features` and `edits`.
+    """Answer one SQL ``SELECT`` over the tables of a results store.
 
-    Each measure that `map_beats` stored is a table too. Only the columns that it names
-    are read, a chunk at a time.
+    The tables are ``beats``, ``recordings``, ``windows``, ``features``, ``edits``, and each one
+    that `map_beats` stored. Only the columns that the query names are read, a chunk at a time.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        sql: DuckDB's dialect. NaN is NULL, and every table carries the subject's metadata.
-        window_minutes: The length of a row of `windows`.
-        keep_ectopic: As for `windows`.
-        tables: Your own, by name: data frames, or paths of CSV, xlsx or Parquet files.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    sql : str
+        The query, in DuckDB's dialect. NaN is NULL, and the tables carry the subject's metadata.
+    window_minutes : float, default 5
+        The length in minutes of a row of ``windows``.
+    keep_ectopic : bool, default False
+        As for `windows`.
+    tables : mapping of str to DataFrame or path, optional
+        Your own tables by name, as data frames or as CSV, xlsx or Parquet files.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The answer.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> sql = "select ward, count(*) as windows from windows group by ward order by ward"
+    >>> bsdtw_dask.query("results.zarr", sql)
+           ward  windows
+    0   cardiac       12
+    1   medical       12
+    2  surgical       12
     """
     windowing = Windowing(window_minutes, keep_ectopic)
     with run_query(Reviewed.of(results), sql, windowing, tables or {}) as relation:

@@ -81,7 +81,7 @@ def recording_columns(results: Reviewed) -> Columns:
 
 
 def series_ranges(results: Reviewed, chosen: Any) -> list[SeriesRange]:
-    """Those of the chosen series that were analysed."""
+    """Where the beats lie of each chosen series that was analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
     return [SeriesRange(s, offsets[s], offsets[s + 1], durations[s]) for s in finished]
@@ -171,10 +171,26 @@ def _measures(
 
 
 def recordings(results: ResultsLike) -> "xr.Dataset":
-    """Status, duration, shares of time, beats and rate of each channel, with its metadata.
+    """Summarise each channel of each recording.
 
-    Args:
-        results: What `open_results` returned, or a path.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+
+    Returns
+    -------
+    xarray.Dataset
+        On the dimension ``series``: ``status``, ``duration`` in seconds, ``beats``, ``pulse_rate``
+        in beats a minute, the shares of time from 0 to 1 that are ``usable``, ``missing``,
+        ``flat``, ``clipped`` and ``noise``, ``warnings``, and the subject's metadata.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> table = bsdtw_dask.recordings("results.zarr")
+    >>> table.recording[table.missing > 0].values.tolist()
+    ['subject02', 'subject11']
     """
     table = recording_columns(Reviewed.of(results))
     table["warnings"][np.equal(table["warnings"], None)] = ""  # type: ignore[call-overload]
@@ -184,13 +200,33 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
 def windows(
     results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False, compute: bool = True
 ) -> "xr.Dataset":
-    """Rate, variability, pressures, rhythm and breathing in consecutive windows, by Dask.
+    """Compute rate, heart rate variability (HRV), pressures, rhythm and breathing in windows.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        minutes: The length of a window.
-        keep_ectopic: Count every interval between usable beats as normal, as for fibrillation.
-        compute: False leaves the measures as Dask arrays, for a larger graph.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    minutes : float, default 5
+        The length of a window in minutes, from 10 seconds to 24 hours.
+    keep_ectopic : bool, default False
+        Count every interval between usable beats as normal. Use this in fibrillation.
+    compute : bool, default True
+        If false, the measures are left as Dask arrays, for use in a larger graph.
+
+    Returns
+    -------
+    xarray.Dataset
+        Consecutive windows of each series on the dimension ``window``, with the subject's
+        metadata. Each measure has its unit as an attribute: ``pulse_rate`` is in beats a minute,
+        ``rmssd`` and ``sdnn`` in ms, and pressures in mmHg. A measure is NaN where too little of
+        its window is usable.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> table = bsdtw_dask.windows("results.zarr", minutes=5)
+    >>> table.sizes["window"], table.rmssd.attrs["units"]
+    (36, 'ms')
     """
     store, windowing = Reviewed.of(results), Windowing(minutes, keep_ectopic)
     eager = window_columns(store, windowing, [*MEASURES, "clock"])

@@ -26,7 +26,7 @@ def print_notice(message: str) -> None:
 
 
 def print_values(summary: dict[str, str]) -> None:
-    """Named figures, one on each line."""
+    """Print names and their values, one pair on each line."""
     width = max(map(len, summary))
     for name, figure in summary.items():
         click.echo(printable(f"{name:<{width}}  {figure}"))

@@ -1,4 +1,4 @@
-"""The commands that keep a store over the years: `edit`, `remove` and `upgrade`."""
+"""The commands that maintain a store: `edit`, `remove` and `upgrade`."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def remove(store: str, **given: Any) -> None:
 @click.argument("store", metavar="STORE")
 @options.cluster
 def upgrade(store: str, **given: Any) -> None:
-    """Bring a store to this version from its own signals, and mend any damage.
+    """Bring a store to this version from its own signals, and repair any damage.
 
     The old beats stand until the new ones are whole. Running it again resumes it.
     """

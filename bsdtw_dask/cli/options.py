@@ -23,12 +23,12 @@ def option_group(*options: Callable[[Any], Any]) -> Callable[[Command], Command]
 
 
 def choice(names: Any) -> Any:
-    """One of some names, in any case."""
+    """An option type that takes one of some names, in any letter case."""
     return click.Choice(list(names), case_sensitive=False)
 
 
 class _Method(click.Choice):  # type: ignore[type-arg]
-    """One of ours, or any other name, which may be an installed plugin's."""
+    """An option type that takes one of our methods, or any other name, which may be a plugin's."""
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         return str(value).lower()

@@ -67,7 +67,7 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
 
 
 def print_summary(location: "Location", more: dict[str, str]) -> None:
-    """A store's figures, and the recordings to doubt."""
+    """Print a store's totals, and the warnings about its recordings."""
     from bsdtw_dask.storage.reviewed import Reviewed
     from bsdtw_dask.ui.text.totals import series_warnings, totals
 
@@ -131,7 +131,7 @@ def is_small(source: "Cohort | Intake") -> bool:
 
 
 def report_problems(problems: Sequence["Problem"]) -> None:
-    """List what was left out, and set the exit status."""
+    """List the recordings that were skipped or failed, and set the exit status."""
     skipped = [problem for problem in problems if problem.status == "skipped"]
     for problem in skipped[:MAX_SKIPPED]:
         print_notice(f"skipped: {problem.reason}")

@@ -69,8 +69,8 @@ def detect_array(
         for epoch in range(0, total, size):
             start = max(epoch - warm_up_epochs(grid), 0)
             while waiting and waiting[0] < start:
-                probe = waiting.pop(0)
-                inverted = task(_PolarityTask, row, probe, range(probe, probe + 1), inverted)
+                tried = waiting.pop(0)
+                inverted = task(_PolarityTask, row, tried, range(tried, tried + 1), inverted)
             epochs = range(epoch, min(epoch + size, total))
             tasks.append(task(_EpochsTask, row, start, epochs, inverted))
     if not tasks:
@@ -107,7 +107,7 @@ def _gather(
 
 @dataclass(frozen=True)
 class _EpochsTask:
-    """Some epochs of one signal, given the stretch of it that begins at sample `first`."""
+    """A task that finds the beats of some epochs, given the signal from sample `first` on."""
 
     first: int
     about: tuple[float, str, str]
@@ -121,7 +121,7 @@ class _EpochsTask:
         return run_epochs(channels, self.settings, self.epochs, self.total)[0]
 
     def channel(self, stretch: Any, inverted: bool | None) -> Channel:
-        """What lies before the stretch reads as nothing: earlier probes have been made."""
+        """The stretch as a channel. Earlier samples read as empty, since `inverted` covers them."""
         samples, first = self.place.of(np.asarray(stretch)), self.first
         return Channel(
             lambda a, b: samples[a - first : b - first] if a >= first else samples[:0],
@@ -131,7 +131,7 @@ class _EpochsTask:
 
 
 class _PolarityTask(_EpochsTask):
-    """The polarity after one more probe."""
+    """A task that looks for the signal's polarity in one more epoch, unless it is known."""
 
     def __call__(self, stretch: Any, inverted: bool | None) -> Any:
         if inverted is not None:

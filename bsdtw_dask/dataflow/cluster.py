@@ -35,14 +35,20 @@ def connected(
     small: bool = False,
     detecting: bool = False,
 ) -> Iterator[None]:
-    """Make a client the active one.
+    """Make a Dask client the active one.
 
-    Args:
-        workers: How many processes to start; by default one for each core and GiB.
-        scheduler: The address of a running scheduler, to use instead.
-        dashboard: A port for the local cluster's dashboard.
-        small: There is too little work to repay starting processes, unless `workers` asks.
-        detecting: The work needs the engine.
+    Parameters
+    ----------
+    workers
+        How many processes to start; by default one for each core and GiB.
+    scheduler
+        The address of a running scheduler, to use instead.
+    dashboard
+        A port for the local cluster's dashboard.
+    small
+        There is too little work to be worth starting processes, unless `workers` asks for them.
+    detecting
+        The work needs the engine, so it is compiled before any local worker starts.
     """
     if workers is None and scheduler is None and active_client():
         yield

@@ -86,18 +86,40 @@ def detect_cohort(
 ) -> "xr.Dataset":
     """Find the beats of every pulse channel, on the active Dask client if there is one.
 
-    Calling it again does only what is missing. A recording that fails has its `status` and
-    `reason` in the results, and the others finish.
+    A second call does only what is missing. A recording that fails does not stop the others, and
+    has its ``status`` and ``reason`` in the results.
 
-    Args:
-        cohort: What `open_cohort` returned, or a path.
-        results: The store to create, resume or add to.
-        signal: Keep only "ppg", "abp" or "ipg", or say which an unrecognised channel is.
-        channel: Keep only the channels with these names.
-        chunk_minutes: Signal for each task. It changes the speed, and never the beats.
-        refresh: Replace the beats of recordings that changed in the cohort or left it.
-        overwrite: Replace what the store holds, once the new results are whole.
-        **settings: As for `detect`.
+    Parameters
+    ----------
+    cohort : Cohort or path
+        The cohort store.
+    results : path
+        The results store to create, resume or add to.
+    signal : {"ppg", "abp", "ipg"}, optional
+        Keep only channels of this kind, or say which kind an unrecognised channel is.
+    channel : str or iterable of str, optional
+        Keep only the channels with these names.
+    chunk_minutes : float, optional
+        The minutes of signal for each task. This changes the speed, and never the beats.
+    refresh : bool, default False
+        Replace the beats of recordings that changed in the cohort or left it.
+    overwrite : bool, default False
+        Replace what the store holds, once the new results are complete.
+    **settings
+        As for `detect`. With ``ecg=True``, R peaks and pulse arrival times are found too.
+
+    Returns
+    -------
+    xarray.Dataset
+        The results, as from `open_results`.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> cohort = bsdtw_dask.ingest("recordings", "cohort.zarr")
+    >>> results = bsdtw_dask.detect_cohort(cohort, "abp.zarr", signal="abp")
+    >>> int((results.status == "ok").sum())
+    3
     """
     chosen = parse_settings(settings)
     run = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)

@@ -44,7 +44,7 @@ def active_client() -> Any:
 
 
 def tasks_wanted() -> int:
-    """Into how many a stage is best cut. A cluster that is not our own may yet grow."""
+    """The best number of tasks for a stage. A cluster that we did not start may still grow."""
     if (client := active_client()) is None:
         return TASKS_PER_THREAD * CPU_COUNT
     with _scheduler_errors(client):
@@ -203,7 +203,7 @@ def _run_on(
 
 @contextmanager
 def _scheduler_errors(client: Any) -> Iterator[None]:
-    """A lost scheduler shows in many ways."""
+    """Turn the many errors that a lost scheduler causes into one message."""
     from distributed.comm import CommClosedError
 
     try:

@@ -18,14 +18,14 @@ MIN_MEMORY, ENOUGH_MEMORY = 400 * 2**20, 900 * 10**6
 """Bytes for a worker. Below the first it cannot hold its libraries."""
 CHECK_SECONDS = 1.0
 PAUSED_SECONDS, NO_WORKERS_SECONDS, REMINDER_SECONDS = 30.0, 300.0, 60.0
-"""For which all workers may be paused, or gone after some had come."""
+"""Limits on how long all workers may be paused or gone, and the time between reminders."""
 RESUME = "then run the same command again to resume"
 _VERSION = "bsdtw_dask.version:__version__"
 _checked: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
 class ClusterMonitor:
-    """Looks at a cluster now and then during one stage."""
+    """Checks a cluster now and then during one stage."""
 
     def __init__(self, client: Any, task: Any) -> None:
         self._client, self._by_value = client, _is_pickled_by_value(task)
@@ -36,7 +36,7 @@ class ClusterMonitor:
 
     @property
     def threads(self) -> int:
-        """At the last look."""
+        """The cluster's threads at the last check."""
         return sum(worker["nthreads"] for worker in self._workers.values())
 
     def check(self) -> None:
@@ -47,7 +47,7 @@ class ClusterMonitor:
             self._checked_at = time.monotonic()
 
     def note_work(self) -> None:
-        """Some worker is at work."""
+        """Record that some worker is working."""
         self._working = self._reminded = time.monotonic()
         self._had_workers = True
 
@@ -80,7 +80,7 @@ class ClusterMonitor:
         return self._smallest >= ENOUGH_MEMORY
 
     def memory_error(self, what: str) -> InputError:
-        """The error for it."""
+        """The error for workers with too little memory."""
         limit = f" in {self._smallest / 2**20:.0f} MiB" if self._smallest < float("inf") else ""
         return InputError(
             f"{what}{limit}; give each at least 1 GiB with `dask worker --memory-limit`, or use "
@@ -88,7 +88,7 @@ class ClusterMonitor:
         )
 
     def _check_versions(self) -> None:
-        """By a function of the standard library, since our own might be absent, or sent as code."""
+        """Ask by a function of the standard library, since our package might be absent there."""
         checked = _checked.setdefault(self._client, set())
         if "scheduler" not in checked:
             try:
@@ -112,7 +112,7 @@ class ClusterMonitor:
                 )
 
     def _ask(self, workers: Any, *call: Any) -> list[tuple[str, Any]]:
-        """One that does not answer is the scheduler's concern."""
+        """Call a function on some workers. One that does not answer is left to the scheduler."""
         answers = (
             self._client.run(*call, workers=list(workers), on_error="return") if workers else {}
         )

@@ -36,31 +36,53 @@ def detect(
     motion: ArrayLike | None = None,
     **settings: Any,
 ) -> xr.Dataset:
-    """Find the beats of one signal.
+    """Find the beats of one signal in memory.
 
-    Args:
-        samples: The waveform, in any units, with NaN where it is missing. A Series or a
-            DataArray keeps the gaps of its index. For `method="wtw"`, a mapping from each
-            channel's name to its waveform.
-        fs: Its sampling rate in Hz, unless a time index gives it; for several channels, one rate
-            or a mapping.
-        signal: "ppg", "abp" or "ipg"; or "ecg", for R peaks.
-        units: Those of the samples. A pressure's, such as "mmHg" or "kPa", let flushes and faulty
-            lines be recognised. "Ohm/s" says that an impedance was recorded as its slope.
-        motion: An accelerometer's (samples, axes) at the same rate, with gravity, for a wrist PPG.
-        **settings: `method` ("boosted", "paper-st", "paper-dt", "spring", "threshold", "iem",
-            "wtw", an installed plugin, or a function from samples and rate to the seconds of each
-            beat), `polarity` ("auto", "upright" or "inverted"), `template` (a `Template`),
-            `ensemble_size`, `live` and `accelerometer`.
+    Parameters
+    ----------
+    samples : array_like or mapping of str to array_like
+        The waveform, in any units, with NaN where it is missing. A Series or a DataArray keeps the
+        gaps of its index. For ``method="wtw"``, give a mapping from channel names to waveforms.
+    fs : float or mapping of str to float, optional
+        The sampling rate in Hz. It is needed unless a time index gives it. For several channels,
+        give one rate or a mapping.
+    signal : {"ppg", "abp", "ipg", "ecg"}, default "ppg"
+        The kind of signal. For "ecg", the result holds R peaks.
+    units : str, optional
+        The units of the samples. With a pressure's units, such as "mmHg" or "kPa", flushes and
+        faulty lines are recognised. "Ohm/s" says that an impedance was recorded as its slope.
+    motion : array_like of shape (samples, axes), optional
+        An accelerometer for a wrist PPG, at the same rate, in any units, with gravity included.
+    **settings
+        ``method``
+            "boosted" (the default), "paper-st", "paper-dt", "spring", "threshold", "iem", "wtw",
+            an installed plugin's name, or a function from ``(samples, fs)`` to beat times in s.
+        ``polarity``
+            "auto" (the default) recognises an inverted PPG or IPG. "upright" and "inverted" say so.
+        ``template``
+            A `Template` to use in place of the built-in one.
+        ``ensemble_size``
+            How many templates are kept, from 1 to 16. The default is 4, and 1 learns none.
+        ``live``
+            If true, each beat is decided within seconds, from a shorter past.
+        ``accelerometer``
+            If false, an accelerometer is ignored.
 
-    Returns:
-        Landmarks in seconds, `ibi`, `quality` and `artefact` on the dimension `beat`. The
-        attributes give the shares of time that are usable, missing, flat, clipped and noise, and
-        `inverted`. With dates in the index, `clock` is each beat's own.
+    Returns
+    -------
+    xarray.Dataset
+        The beats, on the dimension ``beat``: ``time``, the landmarks (fiducial points) and ``ibi``
+        in seconds, ``quality`` from 0 to 1, ``artefact``, and for ABP the pressures. With dates in
+        the index there is also ``clock``. The attributes give the shares of time that are usable,
+        missing, flat, clipped and noise, and whether the signal is ``inverted``.
 
-    >>> from bsdtw_dask import simulate
-    >>> beats = detect(simulate(60, 125, rate=60).samples, 125)
-    >>> round(float(beats.ibi.mean()), 1)
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples = bsdtw_dask.simulate(seconds=60, fs=125, rate=60).samples
+    >>> beats = bsdtw_dask.detect(samples, fs=125)
+    >>> usable = beats.isel(beat=beats.quality >= 0.5)
+    >>> round(float(usable.ibi.mean()), 1)
     1.0
     """
     chosen, given = parse_settings(settings), list[tuple[Any, Any, str, str]]()
@@ -104,15 +126,30 @@ def detect(
 
 
 class Stream:
-    """Finds beats in samples as they arrive, in bounded memory. They equal those of `detect`.
+    """Find beats in samples as they arrive, in bounded memory.
 
-    Beats become final every ten minutes of signal or, with `live=True`, within about three seconds.
+    The beats equal those of `detect`. They become final after every ten minutes of signal or, with
+    ``live=True``, within about three seconds.
 
-    Args:
-        fs: Sampling rate in Hz.
-        signal: "ppg", "abp" or "ipg".
-        units: As for `detect`.
-        **settings: As for `detect`.
+    Parameters
+    ----------
+    fs : float
+        The sampling rate in Hz.
+    signal : {"ppg", "abp", "ipg"}, default "ppg"
+        The kind of signal.
+    units : str, optional
+        The units of the samples, as for `detect`.
+    **settings
+        As for `detect`.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples = bsdtw_dask.simulate(seconds=60, fs=125, rate=60).samples
+    >>> stream = bsdtw_dask.Stream(fs=125, live=True)
+    >>> parts = [stream.push(second) for second in samples.reshape(60, 125)]
+    >>> sum(part.sizes["beat"] for part in [*parts, stream.flush()])
+    60
     """
 
     def __init__(
@@ -133,9 +170,26 @@ class Stream:
         self._start(0)
 
     def push(self, samples: ArrayLike, motion: ArrayLike | None = None) -> xr.Dataset:
-        """Add one sample or many, and return the beats that became final.
+        """Add samples to the end of the signal.
 
-        `motion` is as for `detect`, and comes with every push or with none.
+        Parameters
+        ----------
+        samples : float or array_like
+            One sample or many, in the stream's units, with NaN where they are missing.
+        motion : array_like of shape (samples, axes), optional
+            An accelerometer, as for `detect`. Give it with every push or with none.
+
+        Returns
+        -------
+        xarray.Dataset
+            The beats that became final, as from `detect`. Times are seconds from the first push.
+
+        Examples
+        --------
+        >>> import bsdtw_dask
+        >>> samples = bsdtw_dask.simulate(seconds=10, fs=125, rate=60).samples
+        >>> bsdtw_dask.Stream(fs=125, live=True).push(samples).sizes["beat"]
+        7
         """
         if self._buffer is None:
             raise InputError("this stream has been flushed; start a new Stream")
@@ -151,7 +205,22 @@ class Stream:
         return self._dataset(self._buffer.push(rows))
 
     def flush(self) -> xr.Dataset:
-        """End the signal, and return the remaining beats."""
+        """End the signal.
+
+        Returns
+        -------
+        xarray.Dataset
+            The beats that no `push` has returned.
+
+        Examples
+        --------
+        >>> import bsdtw_dask
+        >>> stream = bsdtw_dask.Stream(fs=125)
+        >>> stream.push(bsdtw_dask.simulate(seconds=10, fs=125, rate=60).samples).sizes["beat"]
+        0
+        >>> stream.flush().sizes["beat"]
+        10
+        """
         buffer, self._buffer = self._buffer, None
         return self._dataset(buffer.flush()) if buffer else self._empty.copy()
 

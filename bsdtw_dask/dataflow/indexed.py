@@ -23,7 +23,7 @@ class TimeGrid(NamedTuple):
     start: np.datetime64 | None = None
 
     def of(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Some values, on the grid."""
+        """Put a value for each row on the grid."""
         return values if self.rows is None else np.interp(self.rows, np.arange(len(values)), values)
 
     def part(self, first: int, stop: int) -> tuple[slice, "TimeGrid"]:
@@ -43,7 +43,7 @@ class TimeGrid(NamedTuple):
 
 
 def index_of(samples: Any) -> Any:
-    """That of a Series, a frame or a DataArray of one signal; None for anything else."""
+    """The index of a Series, a frame or a DataArray of one signal; None for anything else."""
     if hasattr(samples, "dims"):
         return samples.indexes.get(samples.dims[0]) if samples.ndim == 1 else None
     return samples.index if hasattr(samples, "iloc") else None
@@ -76,7 +76,7 @@ def _required_rate(fs: Any) -> float:
 
 
 def _from_sample_numbers(counts: NDArray[np.int64], fs: float) -> TimeGrid:
-    """As `dropna` leaves them."""
+    """The grid for an index of sample numbers with gaps, such as `dropna` leaves."""
     steps = np.diff(counts)
     if steps.min() != 1 or steps.max() == 1 or np.median(steps) != 1:
         return TimeGrid(fs)
@@ -84,7 +84,7 @@ def _from_sample_numbers(counts: NDArray[np.int64], fs: float) -> TimeGrid:
 
 
 def _regridded(times: NDArray[Any], fs: float | None) -> tuple[float, NDArray[np.float64] | None]:
-    """By the rules for a file's time column."""
+    """The rate and the rows of an even grid, by the same rules as for a file's time column."""
     from bsdtw_dask.readers.tables.columns import recordings
     from bsdtw_dask.readers.tables.named_arrays import Vector, table_of
 

@@ -103,19 +103,41 @@ def ingest(
 ) -> Cohort:
     """Copy recordings into a cohort store, on the active Dask client if there is one.
 
-    What the store already holds is left alone. A source that cannot be read is listed in the
-    cohort's `failures`.
+    What the store already holds is left alone. A source that cannot be read does not stop the
+    others, and is listed in the cohort's ``failures``.
 
-    Args:
-        sources: Files, folders, globs or fsspec URLs.
-        cohort: The store to create or add to.
-        fs: The sampling rate, in Hz, of files that state none.
-        channel: Keep only the channels with these names.
-        signal: Keep only "ppg", "abp" or "ipg", or say which an unrecognised channel is.
-        metadata: A CSV or xlsx table with a row for each subject or recording.
-        refresh: Replace recordings whose source has changed, instead of reporting them.
-        overwrite: Replace what the store holds, once the new cohort is whole.
-        key: The column of `metadata` that the files are named by, if it has an unusual name.
+    Parameters
+    ----------
+    sources : path or iterable of paths
+        Files, folders, globs or fsspec URLs.
+    cohort : path
+        The store to create or add to.
+    fs : float, optional
+        The sampling rate in Hz of files that state none.
+    channel : str or iterable of str, optional
+        Keep only the channels with these names.
+    signal : {"ppg", "abp", "ipg"}, optional
+        Keep only channels of this kind, or say which kind an unrecognised channel is.
+    metadata : path, optional
+        A CSV or xlsx table with a row for each subject or recording.
+    refresh : bool, default False
+        Replace a recording whose source has changed, instead of reporting it.
+    overwrite : bool, default False
+        Replace what the store holds, once the new cohort is complete.
+    key : str, optional
+        The column of ``metadata`` that the files are named by, if its name is unusual.
+
+    Returns
+    -------
+    Cohort
+        The recordings that the store now holds.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> cohort = bsdtw_dask.ingest("recordings", "cohort.zarr", metadata="subjects.csv")
+    >>> len(cohort), cohort.failures
+    (12, {})
     """
     inputs = (
         list(sources)

@@ -55,17 +55,33 @@ def map_beats(
 ) -> "xr.Dataset":
     """Measure every beat with your own function, on the active Dask client if there is one.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        function: From `(samples, fs, beats)` to a mapping with one number a beat under each name.
-            It gets ten minutes at a time, with 30 s of samples and 15 s of beats either side.
-            `beats` is as `detect` gives it, with times counted from the first sample given.
-        name: Store the values as a table of this name. Calling again measures what is missing.
-        overwrite: Discard what is stored under that name first.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    function : callable
+        It takes ``(samples, fs, beats)``, with ``fs`` in Hz, and returns a mapping with one number
+        for each beat under each name. It is given ten minutes at a time, with 30 s of samples and
+        15 s of beats on either side. ``beats`` is as from `detect`, with times in seconds from the
+        first sample given.
+    name : str, optional
+        Store the values as a table of this name. A second call measures only what is missing.
+    overwrite : bool, default False
+        First discard what is stored under that name.
 
-    Returns:
-        Its values on the store's dimension `beat`; lazy if they are stored. Where the function
-        raised they are NaN, and `attrs["failures"]` has the reason for each recording.
+    Returns
+    -------
+    xarray.Dataset
+        The values on the store's dimension ``beat``, which are lazy if they are stored. They are
+        NaN where the function raised, and ``attrs["failures"]`` has the reason for each recording.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> def rise(samples, fs, beats):
+    ...     return {"rise_time": beats.systolic_peak - beats.onset}
+    >>> round(float(bsdtw_dask.map_beats("results.zarr", rise).rise_time.median()), 1)
+    0.2
     """
     import xarray as xr
 

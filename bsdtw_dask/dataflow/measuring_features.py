@@ -46,16 +46,33 @@ def features(
     *,
     families: str | Iterable[str] | None = None,
 ) -> "xr.Dataset":
-    """Measure the features of each beat of one signal.
+    """Measure the features of each beat of one signal in memory.
 
-    Args:
-        samples: The waveform that was given to `detect`.
-        fs: Its sampling rate in Hz.
-        beats: What `detect` returned, or some of those beats.
-        families: Names of families, or "paper" for the 852 of Pal et al. By default all.
+    Parameters
+    ----------
+    samples : array_like
+        The waveform that was given to `detect`.
+    fs : float
+        Its sampling rate in Hz.
+    beats : xarray.Dataset
+        What `detect` returned, or some of those beats.
+    families : str or iterable of str, optional
+        Names of families, or "paper" for the 852 features of Pal et al. The default is all.
 
-    Returns:
-        A variable for each feature on the dimension `beat`; NaN where a landmark is missing.
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each feature on the dimension ``beat``, with its unit and formula as
+        attributes. A value is NaN where a landmark that it needs is missing.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples = bsdtw_dask.simulate(seconds=60, fs=125).samples
+    >>> beats = bsdtw_dask.detect(samples, fs=125)
+    >>> durations = bsdtw_dask.features(samples, 125, beats, families="duration")
+    >>> round(float(durations["D_SPO_wrtSPP"].median()), 1)  # onset to systolic peak, in s
+    0.2
     """
     import xarray as xr
 
@@ -77,15 +94,28 @@ def features(
 def add_features(
     results: ResultsLike, *, families: str | Iterable[str] | None = None, overwrite: bool = False
 ) -> "xr.Dataset":
-    """Compute features into a results store with Dask, as far as they are missing.
+    """Compute the features that a results store lacks, with Dask, and store them.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        families: As for `features`.
-        overwrite: Discard the stored features first.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    families : str or iterable of str, optional
+        Names of families, or "paper" for the 852 features of Pal et al. The default is all.
+    overwrite : bool, default False
+        Discard the stored features first.
 
-    Returns:
-        A lazy variable for each of their features, on the store's dimension `beat`.
+    Returns
+    -------
+    xarray.Dataset
+        A lazy variable for each feature of these families, on the store's dimension ``beat``.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> indices = bsdtw_dask.add_features("results.zarr", families="indices")
+    >>> indices["reflection_index"].dims
+    ('beat',)
     """
     import xarray as xr
 

@@ -29,17 +29,29 @@ Names = str | Iterable[str]
 
 
 def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> list[str]:
-    """Erase recordings from a cohort or results store: signals, beats, features, metadata, name.
+    """Erase recordings from a store: their signals, beats, features, metadata and names.
 
-    Sources are left alone, and a notice says which would bring a recording back.
+    Source files are left alone, and a notice says which of them would bring a recording back.
 
-    Args:
-        store: The path of either kind of store.
-        recording: One name or several.
-        subject: Likewise; all their recordings go.
+    Parameters
+    ----------
+    store : path
+        A cohort store or a results store.
+    recording : str or iterable of str, optional
+        The recordings to erase.
+    subject : str or iterable of str, optional
+        The subjects whose recordings are all erased.
 
-    Returns:
-        The names of the recordings that were removed.
+    Returns
+    -------
+    list of str
+        The names of the recordings that were erased.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> bsdtw_dask.remove("results.zarr", subject="subject05")
+    ['subject05']
     """
     wanted = {
         what: {names} if isinstance(names, str) else set(map(str, names))

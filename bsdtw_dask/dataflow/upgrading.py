@@ -39,13 +39,26 @@ logger = logging.getLogger(__name__)
 
 
 def upgrade(store: PathLike) -> dict[str, str]:
-    """Bring a cohort or results store to this version, and mend any damaged chunk.
+    """Bring a store to this version of the package, and repair any damaged chunk.
 
-    Beats and features are computed again from the store's own signals. The old ones stand until
-    the new are whole, and calling it again resumes.
+    Beats and features are computed again from the store's own signals. The old ones stay until the
+    new ones are complete, and a second call resumes.
 
-    Returns:
-        Why each recording that could not be brought up to date was left as it is.
+    Parameters
+    ----------
+    store : path
+        A cohort store or a results store.
+
+    Returns
+    -------
+    dict of str to str
+        For each recording that could not be brought up to date, the reason.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> bsdtw_dask.upgrade("results.zarr")
+    {}
     """
     return {one.recording: one.reason for one in upgrade_store(Location.of(store)).problems}
 

@@ -24,7 +24,7 @@ LANES = 32
 """Two AVX-512 registers, so that one's latency hides behind the other."""
 
 MANY_REGISTERS = "+avx512f" in CPU_FEATURES
-"""It decides how sums are grouped, and never their order."""
+"""Whether the processor has AVX-512. It changes how sums are grouped, but never their order."""
 intrinsic: Any = extending.intrinsic  # callers do not pass its first argument
 _VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 

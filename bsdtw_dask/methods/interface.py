@@ -8,7 +8,7 @@ from bsdtw_dask.methods.waveform.screening import ScreenedSignal
 Beats = dict[str, Doubles]
 """Columns of equal length, in order of `time`."""
 BeatTable = Doubles
-"""The same as compiled code takes them: a row for each column, beginning with these."""
+"""`Beats` as kernels take them: one array with a row for each column, starting with these."""
 TIME, ONSET, MAX_SLOPE, SYSTOLIC_PEAK, NOTCH, DIASTOLIC_PEAK, END, IBI, QUALITY = range(9)
 
 
@@ -20,7 +20,7 @@ class Trace(NamedTuple):
     signal: str
     units: str = ""
     inverted: bool | None = None
-    """What the channel's earlier signal has settled, if anything."""
+    """The channel's polarity, if an earlier epoch has decided that."""
 
 
 class Detections(NamedTuple):

@@ -15,17 +15,10 @@ LARGEST_ENSEMBLE = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How beats are found.
+    """How beats are found. `bsdtw_dask.detect` describes each setting.
 
-    Attributes:
-        method: "boosted", "paper-st", "paper-dt", "spring", "threshold", "iem" or "wtw".
-        polarity: "auto" recognises an inverted PPG or IPG; "upright" and "inverted" force it.
-        template: A prime template to use in place of the built-in one.
-        ensemble_size: How many templates are kept, the prime included. 1 learns none.
-        live: Decide each beat within seconds, from a shorter past, instead of every ten minutes.
-        accelerometer: Let "boosted" use a recording's accelerometer, if it has one.
-        ecg: Also find the R peaks of a recording's ECG, and time each pulse against them.
-        plugin: The user's detector, if `method` names one.
+    With `ecg`, a recording's R peaks are found too. `plugin` is the user's detector, if `method`
+    names one.
     """
 
     method: str = "boosted"
@@ -56,7 +49,7 @@ class Settings:
         return self.accelerometer and self.method == "boosted"
 
     def stated(self) -> dict[str, Any]:
-        """As plain values, for a store."""
+        """The settings as plain values, for a store."""
         values = dataclasses.asdict(dataclasses.replace(self, method="boosted", plugin=None))
         del values["plugin"]
         version = {"method_version": self.plugin.version} if self.plugin else {}

@@ -34,21 +34,40 @@ def simulate(
     noise: float = 0.01,
     seed: int = 0,
 ) -> Simulation:
-    """Simulate a pulse waveform with breathing and sensor noise.
+    """Simulate a pulse waveform with breathing and sensor noise, whose landmarks are known.
 
-    Args:
-        seconds: Length of the waveform.
-        fs: Sampling rate in Hz.
-        signal: "ppg", "abp" (in mmHg) or "ipg".
-        rate: Beats a minute; several values each hold for an equal share of the time.
-        rhythm: "sinus", "bigeminy" or "fibrillation".
-        shapes: Pulse shapes to drift through. Each is the times of the systolic peak, notch and
-            diastolic peak in a 0.85 s cycle, then the heights of the last two, from 0 to 1.
-        noise: Standard deviation of white noise, as a share of the pulse height.
-        seed: The same seed gives the same waveform.
+    Parameters
+    ----------
+    seconds : float
+        The length of the waveform in seconds.
+    fs : float
+        The sampling rate in Hz.
+    signal : {"ppg", "abp", "ipg"}, default "ppg"
+        The kind of signal. ABP is in mmHg, and the other pulses have a height of about 1.
+    rate : float or array_like, default 70
+        Beats a minute. If there are several values, each holds for an equal share of the time.
+    rhythm : {"sinus", "bigeminy", "fibrillation"}, default "sinus"
+        The heart's rhythm.
+    shapes : sequence of sequences of 5 floats, optional
+        Pulse shapes to drift through. Each gives the times in seconds of the systolic peak, notch
+        and diastolic peak in a cycle of 0.85 s, then the heights of the last two, from 0 to 1.
+    noise : float, default 0.01
+        The standard deviation of white noise, as a share of the pulse's height.
+    seed : int, default 0
+        The same seed gives the same waveform.
 
-    >>> len(simulate(10, 100).samples)
-    1000
+    Returns
+    -------
+    Simulation
+        A named tuple of ``samples``, ``fs``, and ``landmarks``, which maps each landmark's name to
+        its times in seconds.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples, fs, landmarks = bsdtw_dask.simulate(seconds=10, fs=100, rate=60)
+    >>> len(samples), len(landmarks["systolic_peak"])
+    (1000, 10)
     """
     if signal not in SHAPES or rhythm not in RHYTHMS:
         raise InputError(f"choose a signal from {', '.join(SHAPES)}, a rhythm from {RHYTHMS}")

@@ -16,7 +16,7 @@ LARGEST_OFFSET = 3600.0
 
 
 def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
-    """Its recordings. An accelerometer that cannot be used costs a notice, and no more."""
+    """A source's recordings. If its accelerometer cannot be used, they only get a notice."""
     for recording in registry.read(source.file, source.reader, fs):
         if source.accelerometer is None or recording.part:
             yield recording

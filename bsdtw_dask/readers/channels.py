@@ -38,7 +38,7 @@ def kind_of(name: str, units: str = "") -> str:
 
 
 def is_blood_pressure(units: str) -> bool:
-    """Airways and weather have other units."""
+    """Whether the units are mmHg or kPa. Airway pressures and weather have other units."""
     return mmhg_per_unit(units) in (1, mmhg_per_unit("kPa"))
 
 
@@ -68,7 +68,7 @@ def units_of(name: str, units: str) -> str:
 
 
 class ChannelInfo(NamedTuple):
-    """A channel to choose from."""
+    """A channel that can be selected."""
 
     name: str
     fs: float
@@ -77,12 +77,12 @@ class ChannelInfo(NamedTuple):
 
     @property
     def assumed_kind(self) -> str:
-        """What it is if it is a pulse, and its name does not say."""
+        """Its kind if it is a pulse and its name does not say which."""
         return "abp" if is_blood_pressure(self.units) else "ppg"
 
 
 class NothingSelected(InputError):  # noqa: N818 - it is no error of the file's
-    """The recording is sound, but holds nothing that was asked for."""
+    """The recording can be read, but holds no channel that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Selection:
         pulses_only: bool,
         ecg: bool = False,
     ) -> "Selection":
-        """From what a user wrote."""
+        """Check and normalise the options as a user gave them."""
         if signal is not None and signal.lower() not in PULSE_SIGNALS:
             raise InputError(
                 f"there is no signal {signal!r}; choose from {', '.join(PULSE_SIGNALS)}"
@@ -143,7 +143,7 @@ class Selection:
         return kinds
 
     def after_intake(self) -> "Selection":
-        """For channels to which it was applied on their way into a cohort."""
+        """The selection for a cohort whose channels this one has already chosen."""
         return Selection(pulses_only=False, ecg=self.ecg)
 
     def lead(self, available: Sequence[ChannelInfo]) -> int | None:

@@ -43,7 +43,8 @@ class Source:
     accelerometer: Location | None = None
     """The accelerometer's file that belongs to it."""
     optional: bool = False
-    """Its name says that it is another sensor's, beside a pulse's, so it cannot fail the run."""
+    """By its name it is another sensor's file, beside a pulse's. Its failure does not fail a
+    run."""
     known: tuple[tuple[str, int | bytes], ...] = ()
     """The size, or else the content, of each of its remote files."""
 
@@ -112,7 +113,7 @@ def discover(inputs: Sequence[PathLike], leave_out: Iterable[Location] = ()) -> 
 
 
 def _is_web_file(location: Location) -> bool:
-    """To see whether it is a folder, fsspec would fetch it and look for links."""
+    """Whether a URL names a file of a known format. To ask, fsspec would fetch all of it."""
     return location.url.startswith("http") and split_name(location.name)[1] not in (
         None,
         "zarr_netcdf",

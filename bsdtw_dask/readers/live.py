@@ -65,7 +65,7 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
 
 
 def _last_change(status: os.stat_result) -> float:
-    """On the monotonic clock."""
+    """When the file last changed, on the monotonic clock."""
     return time.monotonic() - max(time.time() - status.st_mtime, 0)
 
 

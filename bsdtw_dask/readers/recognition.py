@@ -12,12 +12,12 @@ from bsdtw_dask.readers.channels import ChannelInfo, Selection, is_blood_pressur
 from bsdtw_dask.readers.recording import Recording, Samples
 
 EXCERPT_SECONDS, MAX_EXCERPTS = 180.0, 10
-"""So much of a channel is looked at, until one piece is a pulse."""
+"""The length and the number of the excerpts of a channel that are searched for a pulse."""
 MAX_CHANNELS = 64
 
 
 def classify_channels(recording: Recording, selection: Selection) -> list[ChannelInfo]:
-    """Its channels, each with its kind."""
+    """A recording's channels, each with its kind."""
     available = [
         ChannelInfo(w.name, w.fs, kind_of(w.name, w.units), w.units) for w in recording.waveforms
     ]

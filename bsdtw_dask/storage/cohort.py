@@ -36,9 +36,12 @@ _LISTED = ("signal", "fs", "samples", "missing", "units")
 class Cohort:
     """The recordings in a cohort store. `open_cohort` and `ingest` return one.
 
-    Attributes:
-        path: Where the store is.
-        failures: After `ingest`, why each recording that was left out was left out.
+    Attributes
+    ----------
+    path : str
+        Where the store is.
+    failures : dict of str to str
+        After `ingest`, the reason for each recording that was left out.
     """
 
     def __init__(self, path: str, catalogue: "Catalogue", problems: Sequence[Problem] = ()) -> None:
@@ -67,7 +70,21 @@ class Cohort:
         return list(self._entries)
 
     def channels(self) -> list[dict[str, Any]]:
-        """One row for each channel, as `bsdtw info --json` prints them."""
+        """List the channels of all recordings, as ``bsdtw info --json`` does.
+
+        Returns
+        -------
+        list of dict
+            For each channel: ``recording``, ``subject``, ``channel``, ``signal``, ``fs`` in Hz,
+            the counts ``samples`` and ``missing``, ``units``, ``start`` and ``metadata``.
+
+        Examples
+        --------
+        >>> import bsdtw_dask
+        >>> first = bsdtw_dask.open_cohort("results.zarr").channels()[0]
+        >>> first["recording"], first["channel"], first["fs"]
+        ('subject01', 'PLETH', 125.0)
+        """
         return [
             {"recording": entry.name, "subject": entry.subject, "channel": channel.name}
             | {name: getattr(channel, name) for name in _LISTED}
@@ -77,7 +94,28 @@ class Cohort:
         ]
 
     def signal(self, recording: str, channel: str) -> "xr.DataArray":
-        """One channel as a lazy array on the dimension `time`, with its rate in `attrs["fs"]`."""
+        """Open the samples of one channel lazily.
+
+        Parameters
+        ----------
+        recording : str
+            The recording's name.
+        channel : str
+            The channel's name.
+
+        Returns
+        -------
+        xarray.DataArray
+            The samples on the dimension ``time``, with the attributes ``fs`` in Hz, ``units`` and
+            ``signal``.
+
+        Examples
+        --------
+        >>> import bsdtw_dask
+        >>> samples = bsdtw_dask.open_cohort("results.zarr").signal("subject04", "ABP")
+        >>> samples.size / samples.attrs["fs"]
+        900.0
+        """
         import xarray as xr
 
         entry = find_channel(self, recording, channel)
@@ -87,7 +125,24 @@ class Cohort:
 
 
 def open_cohort(path: "PathLike | xr.Dataset") -> Cohort:
-    """Open a cohort store, or the signals of a results store, reading the catalogue alone."""
+    """Open a cohort store, or the signals of a results store. No samples are read.
+
+    Parameters
+    ----------
+    path : path or xarray.Dataset
+        Either kind of store, or what `open_results` returned.
+
+    Returns
+    -------
+    Cohort
+        Its recordings.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> bsdtw_dask.open_cohort("results.zarr").recordings[:2]
+    ['subject01', 'subject02']
+    """
     if not isinstance(path, str | os.PathLike):  # what `open_results` returned
         path = str(path.encoding.get("source", ""))
     if format_of(location := Location.of(path)) == RESULTS:

@@ -54,9 +54,29 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
 def open_results(path: PathLike) -> xr.Dataset:
     """Open a results store lazily.
 
-    Beats lie end to end on the dimension `beat`. The dimension `series` has one entry for each
-    channel of each recording, with the subject's metadata; `series_index` links the two. The
-    dataset keeps its values when the store grows or is edited, and raises once beats were removed.
+    The dataset keeps its values when the store grows or is edited. Reading it raises an error once
+    beats have been removed from the store.
+
+    Parameters
+    ----------
+    path : path
+        The results store, as a path or an fsspec URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        All beats, end to end on the dimension ``beat``, with times in seconds from the start of
+        their recording. The dimension ``series`` has an entry for each channel of each recording,
+        with the subject's metadata. ``series_index`` gives the series of each beat.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> results = bsdtw_dask.open_results("results.zarr")
+    >>> results.sizes["series"]
+    12
+    >>> round(float(results.ibi.where(results.quality >= 0.5).mean()), 1)
+    0.8
     """
     dataset = _dataset(results := Reviewed(Location.of(path)))
     opened = Opened(results, dict(_dataset(results).variables))

@@ -26,8 +26,8 @@ def altered(case: Case, seconds: float, random: Generator) -> Case:
     case = _with_early_beats(case, random) if retimed else _at_another_pace(case, random, moving)
     samples, fs = case.samples - case.samples.mean(), case.fs
     cycle = float(np.median(np.diff(case.heartbeats)))
-    for chance, change in SHAPES:
-        samples = change(samples, fs, cycle, random) if random.random() < chance else samples
+    for probability, change in SHAPES:
+        samples = change(samples, fs, cycle, random) if random.random() < probability else samples
     samples = samples / (_height(samples, fs * cycle) or 1)
     rate = float(random.choice([r for r in RATES if r * cycle > 5] or [250]))
     ratio = Fraction(rate / fs).limit_denominator(64)
@@ -35,8 +35,8 @@ def altered(case: Case, seconds: float, random: Generator) -> Case:
     fs *= float(ratio)
     if moving:
         samples = samples + between(random, 0.1, 3) * motion(len(samples), fs, random)
-    for chance, change in FAULTS:
-        samples = change(samples, fs, random) if random.random() < chance else samples
+    for probability, change in FAULTS:
+        samples = change(samples, fs, random) if random.random() < probability else samples
     return case._replace(samples=samples, fs=fs)
 
 
@@ -44,8 +44,8 @@ def no_pulse(seconds: float, random: Generator) -> Case:
     """Noise of any colour, and nothing else."""
     fs = float(random.choice(RATES))
     samples = _coloured(round(seconds * fs), fs, random)
-    for chance, change in FAULTS:
-        samples = change(samples, fs, random) if random.random() < chance / 2 else samples
+    for probability, change in FAULTS:
+        samples = change(samples, fs, random) if random.random() < probability / 2 else samples
     kind = "ppg" if random.random() < 0.7 else "abp"
     return Case(samples, fs, kind, np.empty(0), np.empty((0, 2)))
 

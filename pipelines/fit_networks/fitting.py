@@ -142,7 +142,7 @@ def network_of(
     seed: int,
     decay: float = 0.02,
 ) -> Network:
-    """From pairs of traits and labels."""
+    """From pairs of inputs and labels."""
     known = [(rows.T[~np.isnan(said)], said[~np.isnan(said)]) for rows, said in parts]
     inputs, targets = (np.concatenate(column) for column in zip(*known, strict=True))
     mean, spread = inputs.mean(axis=0, dtype=np.float64), inputs[::7].std(axis=0) + 1e-3

@@ -11,9 +11,9 @@ TOLERANCE = 0.15
 IN_STEP, STEPPING_RADIUS = 0.04, 8
 """Where few heartbeats have a steep upstroke this close, any is there by chance."""
 TRUE_SHARE, CORRECT_SHARE = 0.05, 0.3
-"""The share of heartbeats in step that a true beat needs around it, and a sound one."""
+"""The share of heartbeats in step that a true beat needs around it, and a correct one."""
 WELL_TIMED = 0.06
-"""How far a sound beat's delay is from its neighbours'. For an early beat, twice that."""
+"""How far a correct beat's delay is from its neighbours'. For an early beat, twice that."""
 EARLY = 0.88
 FASTEST = 260 / 60
 
@@ -49,7 +49,7 @@ def of_candidates(case: Case, times: np.ndarray, steepness: np.ndarray) -> np.nd
 
 
 def of_beats(case: Case, times: np.ndarray, shares: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """A sound beat is true and well timed, and no false or lost beat lies next to it.
+    """A correct beat is true and well timed, and no false or lost beat lies next to it.
 
     `shares` are from `of_candidates`. An early heartbeat may rightly raise no pulse.
     """

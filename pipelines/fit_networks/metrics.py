@@ -23,7 +23,7 @@ def print_all(found: dict[str, list[tuple[Record, Beats]]]) -> None:
     quality, correct = np.concatenate(graded, axis=1)
     bins = EDGES[1:-1].searchsorted(quality, "right")
     print_table(
-        ["Quality", "Beats", "Mean quality", "Share that is sound"],
+        ["Quality", "Beats", "Mean quality", "Share that is correct"],
         (
             [
                 f"{low:g} to {high:g}",
@@ -37,7 +37,7 @@ def print_all(found: dict[str, list[tuple[Record, Beats]]]) -> None:
 
 
 def correctness(record: Record, beats: Beats) -> np.ndarray:
-    """Two rows: the quality of the beats that no rule has spoilt, and whether each is sound."""
+    """Two rows: the quality of the beats without a named artefact, and whether each is correct."""
     times = beats["max_slope"]
     if len(times) < 2:
         return np.empty((2, 0))

@@ -31,7 +31,7 @@ class NormalEquations:
 
     @classmethod
     def of(cls, terms: Doubles, changes: Doubles) -> "NormalEquations":
-        """From rows of terms, and the changes in pressure since calibration."""
+        """Build them from rows of terms, and the changes in pressure since calibration."""
         return cls(terms.T @ terms, terms.T @ changes)
 
     def __add__(self, other: "NormalEquations") -> "NormalEquations":

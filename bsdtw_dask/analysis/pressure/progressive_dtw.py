@@ -32,14 +32,10 @@ def cut_pulses(
 
 
 def warp_paths(pulses: Doubles, reference: Doubles, cycle: float, fs: float, warp: str) -> Doubles:
-    """For each point of the reference pulse, the matching point of each pulse.
+    """For each point of the `reference` pulse, the matching point of each of `pulses`.
 
-    Args:
-        pulses: As `cut_pulses` gives them.
-        reference: One such pulse.
-        cycle: Its length in seconds.
-        fs: The signal's rate. Bands above half of it are left out.
-        warp: "pdtw", or plain "dtw", or "ddtw" on the derivative.
+    Both are as `cut_pulses` gives them, and the reference lasts `cycle` seconds. Bands above half
+    of `fs` are left out. `warp` is "pdtw", or plain "dtw", or "ddtw" on the derivative.
     """
     if warp == "dtw":
         return _path(pulses, reference, POINTS)
@@ -72,7 +68,7 @@ def _standardised(rows: Doubles) -> Doubles:
 
 
 def _up_to(pulses: Doubles, highest: float, cycle: float) -> Doubles:
-    """All bands up to `highest` Hz. The edge is soft, so that some pulse is left below 1 Hz."""
+    """Low-pass the pulses at `highest` Hz. The edge is soft, so some pulse is left below 1 Hz."""
     spectrum = np.fft.rfft(pulses[:, :-1])
     gain = 1 / (1 + (np.arange(spectrum.shape[1]) / cycle / highest) ** 4)
     periods = np.fft.irfft(spectrum * gain, POINTS - 1)
@@ -80,7 +76,7 @@ def _up_to(pulses: Doubles, highest: float, cycle: float) -> Doubles:
 
 
 def _with_slope(pulses: Doubles) -> Doubles:
-    """By level alone, a change of height on a plateau would pass for a long shift."""
+    """Mix the slope into each pulse. On a plateau, a change of height would look like a shift."""
     slopes = _standardised(np.gradient(pulses, axis=1))
     return (1 - SLOPE_SHARE) * _standardised(pulses) + SLOPE_SHARE * slopes
 

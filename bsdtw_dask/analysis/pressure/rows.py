@@ -41,7 +41,7 @@ BEAT_FEATURES = (
     "F_centroid",
     "kurtosis",
 )
-"""All above zero, so that each enters as the log of its ratio to the calibration's."""
+"""These features are all positive, so each enters as the log of its ratio to the calibration's."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def model_rows(
     beat_features: bool,
     arrival_time: bool,
 ) -> ModelRows | None:
-    """None if no ten usable beats have a reference to calibrate on."""
+    """The model's rows for one channel, or None if no ten usable beats have a reference."""
     names = [*definitions.NEEDED_COLUMNS, "quality", *(["arrival_time"] if arrival_time else [])]
     beats = reader.read(names, case.span.first, case.span.stop)
     usable = (beats["quality"] >= USABLE_QUALITY) & (beats["end"] > beats["onset"])

@@ -48,19 +48,38 @@ def fit_pressure(
     beat_features: bool = False,
     arrival_time: bool = False,
 ) -> dict[str, Any]:
-    """Fit a model of pressure against pulse shape. For research only.
+    """Fit a model of blood pressure against pulse shape. For research only.
 
-    Args:
-        results: The beats of a cohort with PPG or IPG, as a path or from `open_results`.
-        cuff: A table with the columns recording, time (s), sbp, dbp and optionally map. A
-            recording without readings takes its pressures from its arterial line.
-        warp: "pdtw", or the baselines "dtw" and "ddtw".
-        regularise: Choose the strength of the ridge on subjects left out in turn.
-        beat_features: Add the pulse's size, durations and widths to the terms.
-        arrival_time: Add the time from the R peak, and the cycle length. It needs a run with `ecg`.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        A results store with PPG or IPG channels, or what `open_results` returned.
+    cuff : path, optional
+        A table of cuff readings with the columns ``recording``, ``time`` in seconds, and ``sbp``,
+        ``dbp`` and optionally ``map`` in mmHg. A recording without readings takes its pressures
+        from its arterial line.
+    warp : {"pdtw", "dtw", "ddtw"}, default "pdtw"
+        Progressive DTW, or one of the baselines: plain or derivative DTW.
+    regularise : bool, default False
+        Choose the strength of the ridge by cross-validation over subjects.
+    beat_features : bool, default False
+        Add the pulse's size, durations and widths to the model's terms.
+    arrival_time : bool, default False
+        Add the time from the R peak, and the cycle length. This needs a run with ``ecg=True``.
 
-    Returns:
-        The model, ready for `json.dump`.
+    Returns
+    -------
+    dict
+        The model, ready for ``json.dump``.
+
+    Examples
+    --------
+    >>> import bsdtw_dask, pandas as pd
+    >>> readings = {"time": [60, 600] * 2, "sbp": [120, 125, 110, 105], "dbp": [80, 82, 70, 68]}
+    >>> recording = ["subject03", "subject03", "subject06", "subject06"]
+    >>> pd.DataFrame({"recording": recording, **readings}).to_csv("cuff.csv", index=False)
+    >>> bsdtw_dask.fit_pressure("results.zarr", cuff="cuff.csv")["subjects"]
+    2
     """
     if warp not in WARPS:
         raise unknown_name_error("warp", warp, WARPS, "pressure")
@@ -75,12 +94,33 @@ def fit_pressure(
 def predict_pressure(
     results: ResultsLike, model: dict[str, Any] | PathLike, *, cuff: PathLike | None = None
 ) -> "xr.Dataset":
-    """Estimate pressures for every second beat after a calibration. For research only.
+    """Estimate the pressures at every second beat after a calibration. For research only.
 
-    Args:
-        results: As for `fit_pressure`.
-        model: What that returned, or its JSON file.
-        cuff: As for `fit_pressure`. Only each recording's first reference is used.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    model : dict or path
+        What `fit_pressure` returned, or a JSON file of it.
+    cuff : path, optional
+        Cuff readings, as for `fit_pressure`. Only the first of each recording is used.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``sbp``, ``map`` and ``dbp`` in mmHg on the dimension ``estimate``, each labelled with its
+        recording, subject, channel and ``time`` in seconds.
+
+    Examples
+    --------
+    >>> import bsdtw_dask, pandas as pd
+    >>> readings = {"time": [60, 600] * 2, "sbp": [120, 125, 110, 105], "dbp": [80, 82, 70, 68]}
+    >>> recording = ["subject03", "subject03", "subject06", "subject06"]
+    >>> pd.DataFrame({"recording": recording, **readings}).to_csv("cuff.csv", index=False)
+    >>> model = bsdtw_dask.fit_pressure("results.zarr", cuff="cuff.csv")
+    >>> estimates = bsdtw_dask.predict_pressure("results.zarr", model, cuff="cuff.csv")
+    >>> float(estimates.sbp[0])  # the calibration
+    120.0
     """
     import xarray as xr
 
@@ -116,14 +156,35 @@ def evaluate_pressure(
     beat_features: bool = False,
     arrival_time: bool = False,
 ) -> "xr.Dataset":
-    """Leave each subject out in turn, and score every warp beside holding the calibration value.
+    """Leave each subject out in turn, and score every kind of warp. For research only.
 
-    The arguments are those of `fit_pressure`. For research only.
+    The baseline is to hold the pressure at its calibration value.
 
-    Returns:
-        `me`, `mae`, `sd` in mmHg and the count `n`, on the dimensions (estimator, target, rows),
-        where `rows` is "all", or "moved" for those over 10 mmHg from the calibration. `reference`
-        and `estimate` hold a sample of rows, for plots.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    cuff : path, optional
+        Cuff readings, as for `fit_pressure`.
+    regularise, beat_features, arrival_time : bool, default False
+        As for `fit_pressure`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The errors ``me``, ``mae`` and ``sd`` in mmHg and their count ``n``, on the dimensions
+        ``(estimator, target, rows)``. ``rows`` is "all", or "moved" for those over 10 mmHg from
+        the calibration. ``reference`` and ``estimate`` hold a sample of pressures, for plots.
+
+    Examples
+    --------
+    >>> import bsdtw_dask, pandas as pd
+    >>> readings = {"time": [60, 600] * 2, "sbp": [120, 125, 110, 105], "dbp": [80, 82, 70, 68]}
+    >>> recording = ["subject03", "subject03", "subject06", "subject06"]
+    >>> pd.DataFrame({"recording": recording, **readings}).to_csv("cuff.csv", index=False)
+    >>> scores = bsdtw_dask.evaluate_pressure("results.zarr", cuff="cuff.csv")
+    >>> float(scores.mae.sel(estimator="hold_calibration", target="sbp", rows="all"))
+    5.0
     """
     import xarray as xr
 
@@ -180,7 +241,7 @@ class _Study:
         arrival_time: bool,
         signal: str | None = None,
     ) -> "_Study":
-        """PPG is taken if there is any, and otherwise IPG: one model is for one kind."""
+        """Find the channels to study: the PPGs if there are any, and otherwise the IPGs."""
         store = Reviewed.of(results)
         if arrival_time and not store.attributes["settings"].get("ecg"):
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
@@ -252,7 +313,7 @@ class _Study:
             logger.warning("%d channels have no calibration, and are left out", bare)
 
     def sums(self) -> dict[str, dict[str, NormalEquations]]:
-        """By subject and warp."""
+        """The normal equations of each subject, for each warp."""
         subjects: dict[str, dict[str, NormalEquations]] = defaultdict(dict)
         for case, sums in self.map("Fitting pressure", _sums, lambda _: None):
             for warp, more in sums.items():

@@ -9,7 +9,7 @@ from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.storage.results import Columns
 
 SEGMENT_SECONDS, SHORTEST_SEGMENT = 60.0, 30.0
-"""A longer window is judged in pieces, and gets their median."""
+"""A longer window is cut into segments, and gets the median of their values."""
 RATES = np.arange(4.0, 45.0, 0.25)
 """Breaths a minute."""
 MIN_COVERAGE = 0.6
@@ -18,10 +18,10 @@ TREND_SECONDS = 5.0
 PEAK_WIDTH = 2.0
 """Breaths a minute, either side, that belong to one spectral line."""
 SHARPNESS, OUTLIER = 3, 1.5
-"""A spectrum weighs as its strongest line's share to this power; and swings are cut down to this
-many times their median."""
+"""A spectrum's weight is the share of its strongest peak to this power. Modulations are clipped at
+this many times their median."""
 MIN_SHARE = 0.28
-"""Of the joint spectrum in its strongest line, for a rate to be given."""
+"""A rate is given only if the strongest peak holds this share of the joint spectrum."""
 MIN_BEATS_PER_BREATH, MIN_BREATHS = 3.0, 3
 MAX_IRREGULAR, IRREGULAR = 0.1, 0.15
 """PPV needs all but this share of intervals to lie within 15% of their neighbours'."""
@@ -51,7 +51,7 @@ def breathing(beats: Columns, count: int, seconds: float) -> Columns:
 
 
 def _medians(rows: Doubles) -> Doubles:
-    """NaN unless half of a row is known."""
+    """The median of each row, or NaN if less than half of the row is known."""
     known, ranked = (~np.isnan(rows)).sum(axis=1), np.sort(rows, axis=1)
     low = ranked[np.arange(len(rows)), (known - 1) // 2]
     high = ranked[np.arange(len(rows)), known // 2 % rows.shape[1]]
@@ -59,7 +59,7 @@ def _medians(rows: Doubles) -> Doubles:
 
 
 def _rate(times: Doubles, modulations: Doubles) -> float:
-    """From the spectra of height, foot, peak and interval, each weighed by its sharpness."""
+    """The breathing rate, from the spectra of amplitude, foot, peak and interval."""
     cycle = float(np.median(np.diff(times)))
     rates, joint = RATES[30 / cycle > RATES], 0.0
     step, width = (RATES[1] - RATES[0]) / 60, round(PEAK_WIDTH / (RATES[1] - RATES[0]))
@@ -84,7 +84,7 @@ def _rate(times: Doubles, modulations: Doubles) -> float:
 
 
 def _detrended(values: Doubles, radius: int) -> Doubles:
-    """Without its trend, and with outliers cut down."""
+    """Remove the trend, and clip the outliers."""
     taper = np.hanning(2 * min(radius, len(values) // 2 - 1) + 3)[1:-1]
     weights = np.convolve(np.ones(len(values)), taper, "same")
     values = values - np.convolve(values, taper, "same") / weights

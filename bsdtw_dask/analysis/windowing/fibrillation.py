@@ -1,4 +1,4 @@
-"""The chance of atrial fibrillation, by a network that `pipelines/fit_fibrillation.py` fits."""
+"""The probability of atrial fibrillation, by a network that `pipelines.fit_fibrillation` fits."""
 
 from functools import cache
 from pathlib import Path
@@ -15,12 +15,12 @@ from bsdtw_dask.storage.results import Columns
 
 FILE = Path(__file__).with_name("fibrillation.npz")
 SEGMENT_SECONDS = 30.0
-"""A longer window is judged in pieces, and gets their mean."""
+"""A longer window is cut into segments, and gets the mean of their values."""
 MIN_INTERVALS, MIN_COVERAGE = 6, 0.3
 
 
 def fibrillation_inputs(beats: Columns, starts: Doubles, seconds: float) -> tuple[Floats, Flags]:
-    """The traits of pieces of `seconds`, and whether each has enough intervals to be judged."""
+    """The network's inputs for segments of `seconds`, and whether each has enough intervals."""
     # Fibrillation itself lowers a pulse's quality, so doubtful beats count, if enough are usable.
     accepted = beats.get("artefact", np.zeros(len(beats["time"]))) <= ARTEFACTS.index("noise")
     intervals = np.where(accepted & np.roll(accepted, 1), beats["ibi"], np.nan)
@@ -36,7 +36,7 @@ def fibrillation_inputs(beats: Columns, starts: Doubles, seconds: float) -> tupl
 
 
 def fibrillation(beats: Columns, count: int, seconds: float) -> Doubles:
-    """For `count` windows of `seconds`; NaN unless half of a window can be judged."""
+    """The probability for `count` windows of `seconds`; NaN if under half of one can be scored."""
     segments = max(round(seconds / SEGMENT_SECONDS), 1)
     inputs, enough = fibrillation_inputs(
         beats, np.arange(count * segments) * seconds / segments, seconds / segments

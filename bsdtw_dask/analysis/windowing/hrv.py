@@ -1,4 +1,7 @@
-"""Pulse rate and its variability in consecutive windows of one series."""
+"""Pulse rate and heart rate variability (HRV) in consecutive windows of one series.
+
+From a pulse signal this is strictly pulse rate variability (PRV).
+"""
 
 from dataclasses import dataclass
 from numbers import Real

@@ -9,7 +9,7 @@ from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel
 
 @kernel
 def find_upstrokes(slope: Floats) -> Doubles:
-    """Three rows on each positive peak of `slope`: its place, its height, and its foot."""
+    """Three rows for the positive peaks of `slope`: their places, heights and feet."""
     earlier, middle, later = slope, slope[1:], slope[2:]
     tops, peaks, count = np.empty(len(later), np.uint8), np.empty(len(slope), np.int32), 0
     for i in range(len(later)):  # apart from the counting, so that it vectorises
@@ -52,7 +52,7 @@ def nearby_maximum(times: Doubles, values: Doubles, radius: float, length: float
 
 @kernel
 def block_extremes(slope: Floats, block: int, max_count: int) -> tuple[Doubles, Doubles]:
-    """The place and value of the maximum of up to `max_count` blocks, and then of their minimum."""
+    """The places and values of the maxima of up to `max_count` blocks, and then of their minima."""
     blocks = (len(slope) + block - 1) // block
     count = min(blocks, max_count)
     places, values = np.empty(2 * count), np.empty(2 * count)
@@ -81,7 +81,7 @@ class PathCosts(NamedTuple):
     echo_delay: float = 0.2
     """Where that cost has fallen to half."""
     early_echo: float = 0.0
-    """On top, for one that is clearly weaker and comes far too early for the rhythm."""
+    """A further cost for an upstroke that is clearly weaker and far too early for the rhythm."""
     shortest: float = 0.2
 
 
@@ -148,7 +148,7 @@ def typical_cycles(
     batches: Indices,
     max_count: int,
 ) -> tuple[Indices, Indices]:
-    """For each batch, a row of the `max_count` places in `path` whose cycles are the least odd.
+    """For each batch, a row of the `max_count` places in `path` with the most typical cycles.
 
     Also returns how many each row has. A cycle is odd if it is cut short, or weak.
     """
@@ -175,7 +175,7 @@ def typical_cycles(
 def confident_intervals(
     beats: Doubles, log_odds: Doubles, threshold: float, min_count: int
 ) -> Doubles:
-    """Three rows on each beat that is `threshold` with both neighbours, or on all if those are too few.
+    """Three rows for the beats above `threshold` with both neighbours, or all if those are few.
 
     They are its time, its interval, and the mean of that and the next: a premature beat and the
     pause after it make two ordinary cycles.

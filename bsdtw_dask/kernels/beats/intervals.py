@@ -1,4 +1,4 @@
-"""Sums over consecutive windows of one series, whose beats begin at `borders`."""
+"""Kernels on inter-beat intervals: premature beats, and HRV in windows that begin at `borders`."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from bsdtw_dask.kernels.signal.series import running_median
 PREMATURE_RATIO = 0.86
 """A premature beat's interval is below this share of both the last one and the next."""
 REPEAT_TOLERANCE, REGULAR_SHARE, REGULAR_RADIUS = 0.04, 0.55, 9
-"""In an orderly rhythm, most intervals nearby lie within 4% of one of the three before them."""
+"""In a regular rhythm, most intervals nearby lie within 4% of one of the three before them."""
 
 
 @kernel
@@ -37,7 +37,7 @@ def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
 
 @kernel
 def normal_intervals(intervals: Doubles, usable_ibi: Flags, radius: int, share: float) -> Flags:
-    """The `usable_ibi` ones within `share` of the median of themselves and `radius` such either side."""
+    """The usable intervals within `share` of the running median of the usable ones."""
     values, count = np.empty(len(intervals) + 1), 0
     for k in range(len(intervals)):
         values[np.uint64(count)] = intervals[k]

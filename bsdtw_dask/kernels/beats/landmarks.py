@@ -18,7 +18,7 @@ MIN_NOTCH_DEPTH = 0.02
 
 @inlined
 def _at(values: Floats, i: int) -> np.float32:
-    """Without the test for a negative index, which costs as much as the rest of a tight loop."""
+    """`values[i]` without the test for a negative index, which doubles the time of a tight loop."""
     return values[np.uint64(i)]
 
 

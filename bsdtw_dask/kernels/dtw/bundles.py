@@ -1,4 +1,4 @@
-"""Cutting stretches of a signal into the bundles that the DTW kernels take."""
+"""Cutting cycles out of a signal into bundles: arrays with one sequence in each vector lane."""
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def bundle_templates(templates: Floats, choices: Indices) -> Floats:
 
 @kernel
 def warp_points(paths: Floats, points: Doubles) -> Doubles:
-    """Where warping path `k` takes the template point `marks[k]`."""
+    """Where warping path `k` takes the template point `points[k]`."""
     places = np.empty(len(points))
     for k in range(len(points)):
         point = min(int(points[k]), paths.shape[1] - 2)

@@ -24,7 +24,7 @@ UNIT_GROUP = 4
 """Units that are summed side by side. Each layer's width is a multiple of this."""
 MAX_WIDTH = 128
 MAX_LOG_ODDS = 10.0
-"""Log-odds are bounded, since they are traits for the next network."""
+"""The output is bounded, because it is an input of the next network."""
 
 
 class Network(NamedTuple):
@@ -86,7 +86,7 @@ def _unit_group(
     outputs: Floats,
     unit: int,
 ) -> None:
-    """Each sum waits on its own last step, so as many go side by side as fit in the registers."""
+    """Compute a group of units. Their sums are independent, so the processor can overlap them."""
     for first in range(0, UNIT_GROUP, 4 if MANY_REGISTERS else 2):
         a, b = broadcast(weights[start + first]), broadcast(weights[start + first + 1])
         c, d = broadcast(weights[start + 2]), broadcast(weights[start + 3])

@@ -12,7 +12,7 @@ from bsdtw_dask.kernels.jit import Doubles, kernel
 def decode(
     stored: NDArray[Any], baseline: float, scale: float, gain: float, missing: int, samples: Doubles
 ) -> None:
-    """Into `samples`."""
+    """Turn stored integers into `samples`."""
     for i in range(len(stored)):
         sample = (stored[i] - baseline) * scale / gain
         samples[i] = np.nan if stored[i] == missing else sample
@@ -22,7 +22,7 @@ def decode(
 def encode(
     samples: Doubles, baseline: float, scale: float, gain: float, missing: int, stored: NDArray[Any]
 ) -> int:
-    """Into `stored`. Returns how many samples would not come back as they are."""
+    """Turn samples into `stored` integers. Returns how many would not decode exactly."""
     lost, factor = 0, gain / scale
     for i in range(len(samples)):
         count = np.rint(samples[i] * factor + baseline)

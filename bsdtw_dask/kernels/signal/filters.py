@@ -45,7 +45,7 @@ def decimate(signal: Floats, stride: int) -> Floats:
 
 @kernel
 def _copy_strided(source: Floats, target: Floats, stride: int) -> None:
-    """The usual strides are spelt out, so that their loops vectorise."""
+    """`target[:] = source[::stride]`. The common strides have their own loops, which vectorise."""
     count = (len(source) + stride - 1) // stride
     if stride == 1:
         for i in range(count):
@@ -114,7 +114,7 @@ def autocorrelations(signal: Floats, width: int, hop: int, lags: int) -> Floats:
 
 @kernel
 def noise_shares(signal: Floats, smooth: Floats, band: Floats, block: int) -> Doubles:
-    """For each block with its neighbours: the size of what `smooth` lacks, against `band`'s."""
+    """For each block and its neighbours, the noise's share: `signal - smooth` against `band`."""
     count = (len(band) + block - 1) // block
     above_band, in_band = np.zeros(count), np.zeros(count)
     for index in range(count):

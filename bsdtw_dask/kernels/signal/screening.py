@@ -1,4 +1,4 @@
-"""Finding the stretches of raw signal that hold no pulse, from its sample-to-sample steps."""
+"""Finding the stretches of raw signal that hold no pulse, from the samples' differences."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _MAGNITUDE = 0x7FFFFFFF
 
 @kernel
 def differences(samples: Doubles) -> Floats:
-    """The step from each sample to the next. Without the offset, float32 is precise enough."""
+    """`np.diff` as float32, which is precise enough once the offset is gone."""
     diffs = np.empty(len(samples) - 1, np.float32)
     for i in range(len(diffs)):
         diffs[i] = samples[i + 1] - samples[i]
@@ -18,7 +18,7 @@ def differences(samples: Doubles) -> Floats:
 
 @kernel
 def diff_extremes(diffs: Floats, block: int) -> tuple[Doubles, Doubles]:
-    """The largest and the smallest non-zero step of each block.
+    """The largest and the smallest non-zero absolute difference in each block.
 
     They are compared by their bits: those sort alike, with NaN highest, and integer extremes
     vectorise without fastmath.
@@ -64,7 +64,7 @@ def constant_runs(samples: Doubles, shortest: int) -> Indices:
 def mark_spikes(
     diffs: Floats, first: int, stop: int, usual: float, limit: float, widest: int, flags: Codes
 ) -> None:
-    """Set bit 0 of `flags` on each brief run of steps above `usual` with one above `limit`."""
+    """Flag each brief run of differences above `usual` that holds one above `limit`, in bit 0."""
     i = first
     while i < stop:
         if abs(diffs[i]) > limit:
@@ -86,7 +86,7 @@ def _run_end(diffs: Floats, i: int, direction: int, usual: float) -> int:
 
 @kernel
 def bridge_gaps(diffs: Floats, spans: Indices, longest: int) -> None:
-    """Replace the steps in `spans`: a brief span keeps the slope around it, a long one is level."""
+    """Replace the differences in `spans` by the slope around them, or by zero in a long span."""
     for index in range(len(spans)):
         first, stop = spans[index, 0], spans[index, 1]
         brief = stop - first <= longest and first > 0 and stop < len(diffs)
@@ -97,7 +97,7 @@ def bridge_gaps(diffs: Floats, spans: Indices, longest: int) -> None:
 
 @kernel
 def flagged_runs(flags: Codes, lowest: int, highest: int) -> Indices:
-    """(first, stop) of each run of marks from `lowest` to `highest`. Most marks are zero."""
+    """(first, stop) of each run of flags from `lowest` to `highest`. Most flags are zero."""
     runs, count, inside = np.empty((len(flags) // 2 + 1, 2), np.int64), 0, False
     for first in range(0, len(flags), 256):
         part, marked = flags[first : first + 256], np.uint8(inside)

@@ -1,4 +1,4 @@
-"""Running statistics and peaks of short series."""
+"""Running medians, peaks and interpolation of short series."""
 
 import numpy as np
 

@@ -95,7 +95,10 @@ def add_arrival_times(pulses: Beats, heart: Beats) -> None:
 
 
 def _pulse_delay(rises: Doubles, peaks: Doubles) -> float | None:
-    """In a steady rhythm every cycle's delay fits, but only the true one follows its changes."""
+    """The usual delay from R peak to pulse.
+
+    Of those that fit, the true one follows the intervals.
+    """
     shifted = rises[:: len(rises) // 150 + 1] - DELAYS[:, None]
     in_step = (np.abs(peaks[closest(shifted, peaks)] - shifted) < SAME_BEAT / 2).mean(axis=1)
     best, least, last = None, np.inf, -1.0

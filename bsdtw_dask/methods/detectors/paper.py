@@ -54,7 +54,7 @@ class BatchCandidates(NamedTuple):
 
 
 class BatchSegmentation(NamedTuple):
-    """What one template makes of a batch."""
+    """The cycles that one template finds in a batch."""
 
     cycles: Indices
     resume: int

@@ -81,7 +81,10 @@ def _beats_at(pulse: PulseSignal, times: Doubles, settings: Settings) -> Beats:
 
 
 def _upstrokes(pulse: PulseSignal, points: Doubles) -> Doubles:
-    """A detector may mark feet, slopes or peaks, but it marks all beats alike."""
+    """The upstroke of each point.
+
+    A detector may mark feet, slopes or peaks, but all beats alike.
+    """
     rate = pulse.slope.rate
     cycle = np.median(np.diff(points)) if len(points) > 1 else np.inf
     radius = max(round(min(WIDEST_OFFSET * rate, 0.45 * cycle)), 1)

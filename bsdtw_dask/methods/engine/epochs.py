@@ -48,7 +48,7 @@ class EpochGrid(NamedTuple):
     before: float
     after: float
     lag: float = 0.0
-    """Its last seconds, which the next epoch sees better: that one tallies and revises them."""
+    """Its last seconds, which the next epoch sees better, and so counts and revises."""
 
     def count(self, seconds: float) -> int:
         """How many epochs a recording has."""
@@ -74,7 +74,7 @@ class Channel(NamedTuple):
     signal: str
     units: str = ""
     inverted: bool | None = None
-    """What its signal so far has settled."""
+    """Its polarity, if an earlier epoch has decided that."""
 
     def trace(self, grid: EpochGrid, epoch: int) -> Trace:
         """An epoch with its margins."""
@@ -84,7 +84,7 @@ class Channel(NamedTuple):
 
 
 def polarity_epochs(stop: int) -> list[int]:
-    """The epochs before `stop` that may settle a channel's polarity: 0, 1, 2, 4, 8...
+    """The epochs before `stop` that may decide a channel's polarity: 0, 1, 2, 4, 8...
 
     The first with enough pulses does so for good. They are few, so any task can look them up.
     """
@@ -92,7 +92,7 @@ def polarity_epochs(stop: int) -> list[int]:
 
 
 def with_polarity(channel: Channel, settings: Settings, epochs: Sequence[int]) -> Channel:
-    """The channel, with the polarity that one of these probes shows, unless it has one."""
+    """The channel with the first polarity that one of `epochs` shows, unless it has one."""
     for epoch in epochs:
         if channel.inverted is None and may_be_inverted(channel.signal, settings):
             trace = channel.trace(epoch_grid(settings), epoch)
@@ -102,7 +102,7 @@ def with_polarity(channel: Channel, settings: Settings, epochs: Sequence[int]) -
 
 @dataclass
 class TimeCounts:
-    """How a channel's time was spent, in whole milliseconds, so that sums have no order."""
+    """The time that a channel spent in each state, in whole milliseconds so that sums are exact."""
 
     milliseconds: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTED_STATES, 0))
     usable_intervals: int = 0
@@ -115,7 +115,7 @@ class TimeCounts:
     template_milliseconds: int = 0
 
     def add(self, later: "TimeCounts") -> None:
-        """Count a later stretch in."""
+        """Add the counts of a later stretch."""
         for state, time in later.milliseconds.items():
             self.milliseconds[state] += time
         self.usable_intervals += later.usable_intervals
@@ -146,7 +146,7 @@ def is_fused(signal: str, settings: Settings, channels: int) -> bool:
 
 
 def concatenate_beats(parts: Sequence[Beats]) -> Beats:
-    """One table from at least one."""
+    """Join one or more tables of beats."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -203,7 +203,7 @@ class Engine:
         return held
 
     def as_columns(self, tables: Sequence[BeatTable]) -> Beats:
-        """Consecutive tables as one."""
+        """Join consecutive tables, and name their columns."""
         if not tables:
             return self.no_beats
         return dict(zip(self.no_beats, np.concatenate(tables, axis=1), strict=True))
@@ -215,7 +215,7 @@ class Engine:
         return stitching.EpochBounds(offset, self._seam, stop, (first, last))
 
     def _analyse(self) -> tuple[Detections, float, float]:
-        """The findings in this epoch's window, the window's start, and its length in seconds."""
+        """The detections in this epoch's window, the window's start, and its length in seconds."""
         traces = [channel.trace(self.grid, self.epoch) for channel in self._channels]
         analysed = traces if self._fused else traces[:1]
         seconds = max(len(trace.samples) / trace.fs for trace in analysed)
@@ -262,7 +262,7 @@ def run_epochs(
 def _count_time(
     detections: Detections, totals: tuple[int, ...], usable: Flags, start: float, stop: float
 ) -> TimeCounts:
-    """How `start` to `stop` was spent."""
+    """The counts from `start` to `stop`."""
     *times, count, rises = totals
     times.append(times[0] if detections.inverted else 0)
     time_counts = TimeCounts(dict(zip(COUNTED_STATES, times, strict=True)), count, rises)

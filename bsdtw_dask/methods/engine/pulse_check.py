@@ -17,7 +17,7 @@ Breathing and sines rise as they fall, and an ECG or a runner's accelerometer is
 
 
 def is_pulse(samples: Doubles, fs: float) -> bool:
-    """Of up to ten minutes."""
+    """Whether up to ten minutes of samples look like a pulse."""
     diffs = np.diff(samples := np.ascontiguousarray(samples))
     diffs = diffs[np.isfinite(diffs) & (diffs != 0)]
     if len(samples) < SHORTEST_SECONDS * fs or not len(diffs) or _is_counter(diffs):
@@ -43,5 +43,5 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
 
 
 def _is_counter(diffs: Doubles) -> bool:
-    """A counter that wraps is a sawtooth, and a trigger has one size of step."""
+    """Whether nearly all differences have one size, as those of a counter or a trigger do."""
     return bool(np.isclose(np.abs(diffs), np.median(np.abs(diffs))).mean() > 0.9)

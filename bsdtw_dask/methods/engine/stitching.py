@@ -46,10 +46,10 @@ def finish_epoch(
     bounds: EpochBounds,
     revise: bool,
 ) -> tuple[BeatTable, int, float, tuple[int, ...], Flags]:
-    """What `_stitch`, `_count_time` and `_flag_beats` return.
+    """Flag an epoch's beats, count its time, and stitch the beats to the one that was `held` back.
 
     `derived` are the rows of `artefact` and `premature`, and `spans` what is missing, flat and
-    clipped.
+    clipped. Returns the results of `_stitch`, `_count_time` and `_flag_beats`.
     """
     usable = _flag_beats(table, table[derived[0]], table[derived[1]])
     (missing, flat, clipped), (start, stop) = spans, bounds.counted
@@ -64,7 +64,7 @@ def finish_epoch(
 
 @stage
 def _flag_beats(table: BeatTable, artefacts: Doubles, premature: Doubles) -> Flags:
-    """Fill in those two of its rows. Returns which beats end a usable interval."""
+    """Fill in `artefacts` and `premature`. Returns which beats end a usable interval."""
     usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
     for k in range(len(usable)):
         artefacts[k] = artefacts[k] if artefacts[k] > 0 else 0.0
@@ -98,11 +98,13 @@ def _count_time(
             if start <= time < stop:
                 count, rises = count + 1, rises + (rise if rise > 0 else 0.0)
     left = round(1000 * max(stop - start, 0.0))
-    lost = min(round(1000 * length_within(missing, start, stop)), left)
-    level = min(round(1000 * length_within(flat, start, stop)), left - lost)
-    sound = min(round(1000 * seconds), left - lost - level)
-    cut = min(round(1000 * length_within(clipped, start, stop)), left - lost - level - sound)
-    return sound, lost, level, cut, left - lost - level - sound - cut, count, round(1000 * rises)
+    missing_ms = min(round(1000 * length_within(missing, start, stop)), left)
+    flat_ms = min(round(1000 * length_within(flat, start, stop)), left - missing_ms)
+    left -= missing_ms + flat_ms
+    usable_ms = min(round(1000 * seconds), left)
+    clipped_ms = min(round(1000 * length_within(clipped, start, stop)), left - usable_ms)
+    noise_ms = left - usable_ms - clipped_ms
+    return usable_ms, missing_ms, flat_ms, clipped_ms, noise_ms, count, round(1000 * rises)
 
 
 @stage
@@ -154,7 +156,7 @@ def _link(beats: BeatTable, first: int) -> None:
         beats[IBI, 0] = np.nan
         return
     interval, seen = beats[TIME, 1] - beats[TIME, 0], beats[IBI, 1]
-    # Each epoch vouches for its own side, unless this one saw the whole interval.
+    # Each epoch knows if its own side is free of gaps, unless this one saw the whole interval.
     clear = seen > interval - CLEARANCE or (seen > 0 and beats[END, 0] > 0)
     linked = clear and interval <= LONGEST_INTERVAL
     beats[IBI, 1] = interval if linked else np.nan

@@ -29,7 +29,7 @@ FeatureFunction = Callable[[Contours], Doubles]
 
 
 class Feature(NamedTuple):
-    """In units, `x` stands for those of the signal."""
+    """A feature of a beat. In its unit, `x` stands for the unit of the signal."""
 
     name: str
     unit: str
@@ -294,7 +294,7 @@ NEEDED_COLUMNS = ("time", *COLUMNS.values())
 
 
 def choose_families(names: str | Iterable[str] | None) -> list[str]:
-    """In their fixed order. By default all; "paper" stands for the paper's 852 features."""
+    """The families named, in their fixed order. The default is all; "paper" means the paper's."""
     wanted = set()
     for name in [names] if isinstance(names, str) else names or ["all"]:
         groups = {"all": FAMILIES, "paper": PAPER_FAMILIES} | {one: [one] for one in FAMILIES}

@@ -1,4 +1,4 @@
-"""Beats under the tracked rate, wherever motion has spoilt the detector's own."""
+"""Beats placed by the tracked rate, wherever motion artefact hides the pulse."""
 
 from collections.abc import Sequence
 
@@ -30,13 +30,13 @@ WEIGHTS = {
 }
 """They give the log-odds that a beat is free of motion. `pipelines.fit_motion` fits them."""
 MIN_CONFIDENCE = 0.35
-"""The clarity from which the tracked rate is sure."""
+"""The confidence from which a tracked rate is reported."""
 TIME_AFTER_RISE = 0.07
 """Seconds from the steepest rise to `time`, as the detector places it."""
 
 
 def beats_in_motion(pulse: PulseSignal, beats: Beats, companions: Sequence[Trace]) -> Beats:
-    """The detector's beats where motion has spared them, and tracked ones between."""
+    """The detector's beats where they are free of motion, and tracked beats in between."""
     if (tracked := rate_in_motion(pulse, companions)) is None or not (tracked.moving >= 0.5).any():
         return beats
     kept = _clean_beats(pulse, beats, tracked) if beats and len(beats["time"]) else {}
@@ -60,7 +60,7 @@ def beats_in_motion(pulse: PulseSignal, beats: Beats, companions: Sequence[Trace
 
 
 def rate_in_motion(pulse: PulseSignal, companions: Sequence[Trace]) -> TrackedRate | None:
-    """None without enough of the pulse and of an accelerometer."""
+    """Track the pulse rate. Returns None without enough of the pulse and of an accelerometer."""
     axes = [one for one in companions if one.signal == ACCELERATION and len(one.samples) > one.fs]
     slope, points = pulse.slope, int(len(pulse.smooth_slope) / pulse.slope.rate * RATE)
     if not axes or points < SHORTEST_SECONDS * RATE:
@@ -71,7 +71,7 @@ def rate_in_motion(pulse: PulseSignal, companions: Sequence[Trace]) -> TrackedRa
 
 
 def motion_inputs(pulse: PulseSignal, beats: Beats, tracked: TrackedRate) -> Doubles:
-    """Rows: one, spectral purity, the feet's wander, the intervals' error, and quality."""
+    """A row for each member of `Motion`, with a column for each beat."""
     rates, purity = (
         np.interp(beats["time"], tracked.seconds, v) for v in (tracked.rates, tracked.purity)
     )
@@ -114,7 +114,7 @@ def _tracked_times(tracked: TrackedRate, seconds: float) -> Doubles:
 
 
 def _without_kept(times: Doubles, kept: Doubles, tracked: TrackedRate) -> Doubles:
-    """Those of `times` that no kept beat stands for."""
+    """The `times` that are not within half a cycle of a kept beat."""
     if not len(kept):
         return times
     cycles = 60 / np.interp(times, tracked.seconds, tracked.rates)

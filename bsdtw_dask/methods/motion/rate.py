@@ -41,16 +41,16 @@ TAPER = np.sqrt(np.hanning(WINDOW + 2)[1:-1]).astype(np.float32)
 
 
 class TrackedRate(NamedTuple):
-    """One entry for each window."""
+    """The pulse rate through motion, with one entry for each window."""
 
     seconds: Doubles
-    """Of its middle."""
+    """The time of the window's middle."""
     rates: Doubles
     """Beats a minute."""
     confidence: Doubles
     """The share of the discounted spectrum that lies at that rate, here and nearby."""
     moving: Doubles
-    """From 0 at rest to 1."""
+    """How much the wrist moves, from 0 at rest to 1."""
     purity: Doubles
     """The share of the first PPG's own spectrum that lies at that rate."""
     phases: Doubles

@@ -1,1 +1,1 @@
-"""The steps from a screened signal to graded beats, which the detectors share."""
+"""The steps from raw samples to rated beats, which the detectors share."""

@@ -1,4 +1,4 @@
-"""From upstrokes to the landmarks of each beat."""
+"""Placing the landmarks (fiducial points) of each beat, given its upstroke."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ LONGEST_RISE = 0.45
 LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
 MANY_BEATS, WARPED_EVERY = 128, 7
-"""An odd step, so that both beats of a bigeminy are warped."""
+"""With many beats, only every seventh is warped. That is odd, to meet both beats of a bigeminy."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15

@@ -32,7 +32,7 @@ class PulseSignal(NamedTuple):
     flipped: bool
     """This stretch is plainly the other way up than its channel was found to be."""
     votes: polarity.PolarityVotes
-    """On the signal as it was recorded. There are none if its polarity is given."""
+    """The polarity votes on the signal as recorded. There are none if its polarity was given."""
     prime: SlopeTemplate
 
 
@@ -67,7 +67,7 @@ def may_be_inverted(signal: str, settings: Settings) -> bool:
 
 
 def is_inverted(trace: Trace) -> bool | None:
-    """None unless this stretch has enough pulses to settle it."""
+    """Whether the channel is inverted, or None if this stretch has too few pulses to decide."""
     if len(trace.samples) < trace.fs:
         return None
     return polarity.channel_polarity(preprocess(trace._replace(inverted=None), Settings()).votes)

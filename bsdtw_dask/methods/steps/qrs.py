@@ -1,4 +1,4 @@
-"""QRS complexes of one lead, and how far they resemble each other."""
+"""QRS complexes of one ECG lead, and how similar they are."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class Complexes(NamedTuple):
 
 
 def remove_spikes(diffs: Floats, fs: float, seconds: float) -> Floats:
-    """A signal's steps with the narrowest spikes taken out, if the rate can resolve them."""
+    """Take the narrowest spikes out of a signal's differences, if the rate can resolve them."""
     width = int(seconds * fs) | 1
     if width < 5:
         return diffs
@@ -102,7 +102,7 @@ def unit_rows(rows: Floats) -> Floats:
 
 
 def correlations(band: Floats, times: Doubles, template: Floats, shifts: int) -> Floats:
-    """Each complex against `template`, at each shift."""
+    """The correlation of each complex with `template`, at each shift."""
     wide = windows_around(band, times, HALF_WIDTH + shifts, HALF_WIDTH + shifts)
     shifted = np.lib.stride_tricks.sliding_window_view(wide, len(template), axis=1)
     return (unit_rows(shifted) * unit_rows(template)).sum(axis=2)

@@ -50,7 +50,7 @@ class ScoredCandidates(NamedTuple):
     shapes: Floats
     """A row for each candidate: the slope around it."""
     log_odds: Doubles
-    """That it is a beat."""
+    """The log-odds that it is a beat."""
     dtw_costs: Doubles
     cycles: Doubles
     """The cycle length, from the confident beats around it."""

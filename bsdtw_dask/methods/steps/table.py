@@ -1,4 +1,4 @@
-"""From landmarks to the table of beats: seconds, intervals, pressures, and what spoils a beat."""
+"""From landmarks to the table of beats: seconds, intervals, pressures and artefacts."""
 
 import numpy as np
 

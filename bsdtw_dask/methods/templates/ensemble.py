@@ -11,9 +11,9 @@ from bsdtw_dask.kernels.jit import Doubles, Floats, Indices, kernel, stage
 from bsdtw_dask.methods.templates.template import POINTS, RADIUS, SlopeTemplate
 
 BATCH_SECONDS = 60.0
-"""Each batch is served by one template."""
+"""An epoch is cut into batches of this length, and each batch uses one template."""
 MIN_CYCLES = 5
-"""An average of fewer would be mostly one odd beat."""
+"""A template is learned from at least this many cycles, so that one odd beat cannot shape it."""
 
 
 class Ensemble(NamedTuple):
@@ -27,7 +27,7 @@ class Ensemble(NamedTuple):
 
 @kernel
 def new_ensemble(prime: SlopeTemplate, size: int) -> Ensemble:
-    """With nothing learned yet."""
+    """An ensemble that holds only the prime template."""
     slopes = np.empty((size, POINTS), np.float32)
     landmark_points, uses = np.empty((size, len(prime.landmark_points))), np.full(size, -1)
     copy_into(slopes[0], prime.slope)
@@ -70,7 +70,7 @@ def learn_template(ensemble: Ensemble, cycles: Floats, count: int) -> bool:
 
 @stage
 def _evict(ensemble: Ensemble) -> None:
-    """The least used goes, and the later ones move up."""
+    """Remove the least used template that was learned, and move the later ones up."""
     slopes, landmark_points, uses = ensemble
     least = 1 + int(uses[1:].argmin())
     for member in range(least, len(uses) - 1):

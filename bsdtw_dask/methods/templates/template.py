@@ -23,12 +23,27 @@ _MODEL_FS = 250.0
 
 @dataclass(frozen=True)
 class Template:
-    """One pulse, from its onset to the next onset, with its landmarks.
+    """One pulse with its landmarks, for use in place of the built-in prime template.
 
-    Attributes:
-        samples: The waveform, in any units.
-        fs: Its sampling rate in Hz.
-        max_slope: Seconds from the first sample, as are the other landmarks.
+    Parameters
+    ----------
+    samples : sequence of float
+        The waveform from one onset to the next, in any units. It lasts 0.2 to 3 s.
+    fs : float
+        Its sampling rate in Hz.
+    max_slope, systolic_peak, dicrotic_notch, diastolic_peak : float
+        The time of each landmark, in seconds from the first sample.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples, fs, landmarks = bsdtw_dask.simulate(seconds=60, fs=125, rate=60)
+    >>> start, stop = landmarks.pop("onset")[:2]
+    >>> pulse = samples[round(start * fs) : round(stop * fs)]
+    >>> times = {name: values[0] - start for name, values in landmarks.items()}
+    >>> template = bsdtw_dask.Template(pulse, fs, **times)
+    >>> bsdtw_dask.detect(samples, fs, template=template).sizes["beat"]
+    60
     """
 
     samples: Sequence[float]
@@ -70,14 +85,14 @@ class SlopeTemplate(NamedTuple):
 
 
 class SlopeTemplates(NamedTuple):
-    """Several, with a row for each."""
+    """Several slope templates, with a row for each."""
 
     slopes: Floats
     landmark_points: Doubles
 
     @classmethod
     def of(cls, templates: Sequence[SlopeTemplate]) -> "SlopeTemplates":
-        """From at least one."""
+        """Stack one or more templates."""
         return cls(*map(np.array, zip(*templates, strict=True)))
 
 
@@ -106,7 +121,7 @@ def slope_template(template: Template, cutoff: float, order: int) -> SlopeTempla
 
 
 def standardised(values: Doubles | Floats) -> Floats:
-    """With zero mean and unit variance."""
+    """The values with zero mean and unit variance."""
     centred = values - values.sum() / len(values)
     spread = np.sqrt((centred * centred).sum() / len(values))
     return np.asarray(centred / (spread or 1), np.float32)

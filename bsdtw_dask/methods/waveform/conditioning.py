@@ -27,11 +27,11 @@ class Slope(NamedTuple):
     origin: float
 
     def low_pass(self, cutoff: float, order: int) -> Floats:
-        """As a Butterworth filter run forwards and backwards would leave it."""
+        """Filter it as a Butterworth low-pass would, run forwards and backwards."""
         return convolve(self.values, butterworth(self.rate, cutoff, order), 1)
 
     def band_pass(self, low: float, high: float, order: int) -> Floats:
-        """Likewise for a band."""
+        """Filter it as a Butterworth band-pass would, run forwards and backwards."""
         return convolve(self.values, butterworth(self.rate, high, order, low), 1)
 
     def seconds(self, points: Doubles) -> Doubles:
@@ -44,7 +44,7 @@ class Slope(NamedTuple):
 
 
 class ResamplingFilters(NamedTuple):
-    """From a signal's rate to the working rate: spread out, filter, thin out; and then smooth."""
+    """The filters that bring a signal to the working rate, and the low-pass that follows them."""
 
     spacing: int
     taps: Floats
@@ -56,7 +56,7 @@ class ResamplingFilters(NamedTuple):
 
 @lru_cache(maxsize=64)
 def filters_for(fs: float, cutoff: float, order: int) -> ResamplingFilters:
-    """With a Butterworth low-pass."""
+    """The filters for a signal at `fs`, with a Butterworth low-pass at `cutoff` Hz."""
     if fs < LOWEST_WORKING_RATE:
         spacing, stride = int(np.ceil(LOWEST_WORKING_RATE / fs)), 1
         rate, taps = fs * spacing, _windowed_sinc(0.45 / spacing, spacing)
@@ -70,7 +70,7 @@ def filters_for(fs: float, cutoff: float, order: int) -> ResamplingFilters:
 
 @kernel
 def working_slope(diffs: Floats, filters: ResamplingFilters) -> tuple[Slope, Floats]:
-    """A signal's steps at the working rate, scaled to at most one; and the same low-passed."""
+    """A signal's differences at the working rate, scaled to at most one; and the same smoothed."""
     spaced = diffs
     if filters.spacing > 1:
         spaced = np.zeros(len(diffs) * filters.spacing, np.float32)

@@ -20,7 +20,7 @@ FUNDAMENTAL_SHARE = 0.7
 
 
 class CycleLengths(NamedTuple):
-    """One entry for each stretch of signal, in working points."""
+    """The cycle length of each stretch of a signal, in working points."""
 
     middles: Doubles
     lengths: Doubles

@@ -26,11 +26,11 @@ BRIDGE_SECONDS = 0.05
 DROPOUT_SECONDS = 0.02
 """So few missing samples hide no beat, and are no gap. Some recorders lose one in each packet."""
 _FLAT, _MISSING = 2, 4
-"""Bits of a step's mark. The lowest is a spike."""
+"""Bits of a difference's flag. The lowest bit means a spike."""
 
 
 class ScreenedSignal(NamedTuple):
-    """A signal's steps with the bad ones replaced, and where those were, in seconds."""
+    """A signal's differences with the bad ones replaced, and where those were, in seconds."""
 
     diffs: Floats
     missing: Doubles
@@ -69,7 +69,7 @@ def screen(samples: Doubles, fs: float) -> ScreenedSignal:
 
 @stage
 def _mark_missing(diffs: Floats, largest: Doubles, flags: Codes) -> bool:
-    """Whether there are any. They become level."""
+    """Flag the missing differences and set them to zero. Returns whether there were any."""
     lacking = False
     for size in largest:
         lacking |= not size < np.inf
@@ -83,7 +83,7 @@ def _mark_missing(diffs: Floats, largest: Doubles, flags: Codes) -> bool:
 def _mark_plateaus(
     samples: Doubles, plateaus: Indices, quantum: Doubles, fs: float, flags: Codes
 ) -> Indices:
-    """A long one is flat, with the jumps into and out of it. Returns the clipped ones."""
+    """Flag each long plateau as flat, with the jumps at its ends. Returns the clipped plateaus."""
     block, count = round(BLOCK_SECONDS * fs), 0
     for index in range(len(plateaus)):
         first, stop = plateaus[index, 0], plateaus[index, 1]
@@ -128,7 +128,7 @@ def _mark_dead_blocks(
 
 @stage
 def _mark_spikes(diffs: Floats, largest: Doubles, block: int, widest: int, flags: Codes) -> None:
-    """Steps far above the median of the three live blocks before, and of the three after."""
+    """Flag differences far above those of the three live blocks before, and of the three after."""
     live, lowest = np.flatnonzero(largest > 0), np.inf
     sizes = np.zeros(len(live) + 6)
     for k in range(len(live)):
@@ -158,7 +158,7 @@ def _without_dropouts(gaps: Indices, flags: Codes, fs: float) -> Indices:
 
 @kernel
 def _seconds(runs: Indices, fs: float, shortest: float) -> Doubles:
-    """Those that last longer than `shortest`."""
+    """The runs that last longer than `shortest`, in seconds."""
     spans, count = np.empty((len(runs), 2)), 0
     for index in range(len(runs)):
         spans[count, 0], spans[count, 1] = runs[index, 0] / fs, runs[index, 1] / fs

@@ -1,4 +1,4 @@
-"""Finding one's place among sorted times."""
+"""Searching and splitting sorted times."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a channel's units say, however they are spelt."""
+"""What a channel's units say, however they are written."""
 
 import re
 from collections.abc import Callable

@@ -29,7 +29,7 @@ from bsdtw_dask.storage.location import Location
 BLOCK_CHARACTERS = 2**21
 """Also the longest line, but for a signal written across."""
 BLANKS_IN_A_GAP = 3
-"""Without a time column, this many blank rows together are missing samples, and fewer layout."""
+"""Without a time column, this many blank rows in a row are missing samples. Fewer are ignored."""
 
 
 def read(file: Location, fs: float | None) -> Iterator[Recording]:

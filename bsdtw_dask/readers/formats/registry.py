@@ -40,7 +40,7 @@ _NAME = re.compile(r"(.*?)(?:(\.[a-z]+5?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNOREC
 
 
 class SourceUnreachableError(InputError):
-    """Nothing need be wrong with the file."""
+    """The network failed. The file itself may be fine."""
 
 
 @cache
@@ -89,7 +89,7 @@ def errors_naming(file: Location) -> Iterator[None]:
 
 
 def read(file: Location, reader: str | None, fs: float | None) -> Generator[Recording, None, None]:
-    """The recordings of a file, with checked rates and tidy, unique channel names."""
+    """The recordings of a file, with checked rates and clean, unique channel names."""
     if reader != "zarr_netcdf" and not file.size():
         raise InputError("the file is empty; copy or export it again")
     for recording in _open_with(file, reader or _by_content(file), fs):
@@ -107,7 +107,7 @@ def read(file: Location, reader: str | None, fs: float | None) -> Generator[Reco
 
 
 def _open_with(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
-    if reader == "archive":  # a sound one was taken for a folder
+    if reader == "archive":  # a valid one would have been listed as a folder
         members_of(file)
         raise InputError("an archive within an archive is not read; unpack the outer one")
     if "." not in reader:

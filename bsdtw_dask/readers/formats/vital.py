@@ -54,7 +54,7 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
 
 
 def _largest_packet(path: Path) -> int:
-    """The library would also pass over a cut or damaged end."""
+    """The size of the largest packet. A cut end is refused, which the library would ignore."""
     with gzip.open(path) as stream:
         if (start := stream.read(10))[:4] != b"VITA":
             raise InputError("it is not a Vital Recorder file; check the file and its name")

@@ -58,7 +58,7 @@ class HeaderReferences(NamedTuple):
     numerics: bool = False
     """It holds only slow readings, such as a heart rate each second."""
     content: bytes = b""
-    """All of a short header."""
+    """The header's bytes, if it is short."""
 
 
 def header_fields(header: Location) -> list[list[str]]:
@@ -84,7 +84,7 @@ def _decoded(content: bytes) -> str:
 
 
 def header_references(header: Location) -> HeaderReferences:
-    """Empty for a header that makes no sense; its reader will say why."""
+    """What a header refers to; nothing if it cannot be parsed, which its reader will report."""
     try:
         record, *lines = _fields(_decoded(content := header.read(0, LARGEST_HEADER)))
         frame_rate = float(re.split("[/(]", record[2])[0]) if len(record) > 2 else 250.0
@@ -102,7 +102,7 @@ def header_references(header: Location) -> HeaderReferences:
 
 
 def read_header(file: Location) -> Header:
-    """Or an error that quotes what makes no sense."""
+    """Parse a header, or raise an error that quotes the bad field."""
     text = text_of(file)
     record, *lines = _fields(text) or [[]]
     if len(record) < 2 or not record[1].isdigit():
@@ -158,7 +158,7 @@ def _check_file_name(name: str) -> str:
 
 
 def _start(time: str, date: str) -> str:
-    """Empty without a date, which `0/0/0` also says."""
+    """The start in ISO 8601. It is empty if there is no date, or the date is `0/0/0`."""
     if not date.strip("0/"):
         return ""
     day, month, year = map(int, date.split("/"))

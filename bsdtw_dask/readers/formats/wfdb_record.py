@@ -65,13 +65,13 @@ def _stored_signals(header: Header | None) -> dict[tuple[str, int], int]:
 
 
 def _numbered(signals: Sequence[SignalLine]) -> list[tuple[str, int]]:
-    """Two channels may share a name."""
+    """Each signal's name and its count so far, since two channels may share a name."""
     names = [signal.name for signal in signals]
     return [(name, names[:index].count(name)) for index, name in enumerate(names)]
 
 
 def _coding(layout: Header, index: int, segments: list[Segment]) -> Coding | None:
-    """That of the first segment which has the channel."""
+    """The coding of a channel in the first segment that has it."""
     wanted = _numbered(layout.signals)[index]
     for header, frames in segments:
         if header and frames and wanted in (held := _stored_signals(header)):
@@ -198,7 +198,7 @@ def _read_format_16(
 def _read_with_wfdb(
     file: Location, signals: list[SignalLine], frames: int, wanted: list[int]
 ) -> Blocks:
-    """By the library, under a header of our own, in which nothing can upset it."""
+    """Read with the wfdb package, under a header of our own that it cannot misparse."""
     import wfdb
 
     lines = [f"record {len(signals)} 1 {frames}"] + [

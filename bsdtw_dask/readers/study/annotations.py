@@ -26,11 +26,11 @@ class Annotations:
     excluded: Samples = field(default_factory=lambda: np.empty((0, 2)))
     """Rows of (start, stop) in which nothing is scored."""
     excluded_ecg: Samples = field(default_factory=lambda: np.empty((0, 2)))
-    """Likewise, for the R peaks alone."""
+    """More such rows, which apply to the R peaks alone."""
 
 
 def from_table(file: Location) -> dict[str, Annotations]:
-    """By recording, from a table with a column for each kind of mark. Cells may be empty."""
+    """Read each recording's annotations from a table with a column for each type."""
     rows = read_sheet(file, ["recording"])
     if not rows or not set(ANNOTATION_TYPES) & set().union(*rows):
         raise InputError(

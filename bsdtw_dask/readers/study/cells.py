@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 SheetRow = dict[str, str]
 NUMERIC_SHARE = 0.7
-"""Of a column's cells, for the words among them to be taken as missing numbers."""
+"""If this share of a column's cells are numbers, its words are taken as missing numbers."""
 _ABSENT = MISSING - {"none", "-", "--", "?", "."}
 """Among text, a dash or a question mark may mean something."""
 _SPACES = "'’ \xa0\u202f"
@@ -79,7 +79,7 @@ def _plain_number(cell: str, decimal: str) -> str:
 
 
 def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separator: str) -> str:
-    """By the marks that other cells have shown; or else by the size of the whole numbers."""
+    """A column's decimal mark: the one that other cells show, or else the likelier by size."""
     bare = map(_without_bound, cells)
     unsure = [cell for cell in bare if _decimals(cell) and re.search("[.,]", cell)]
     if len(shown) == 1 or not unsure:
@@ -119,7 +119,7 @@ def _convert_numbers(file: Location, rows: list[SheetRow], name: str, decimal: s
 
 
 def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) -> list[SheetRow]:
-    """A column of dates is respelt if only one order of day and month fits all of it."""
+    """Write a column of dates in ISO 8601, if only one order of day and month fits all of it."""
     for name in set().union(*rows) - set(keys):
         cells = {row.get(name, "") for row in rows} - {""}
         if not cells or not all(map(DATE.fullmatch, cells)):

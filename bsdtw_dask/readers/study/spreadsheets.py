@@ -23,7 +23,7 @@ LARGEST_SHEET = 2**26
 """Characters."""
 TITLE_ROWS = 20
 MAX_CELLS, LARGEST_WORKBOOK = 2**24, 2**30
-"""Of a workbook; and its bytes, unpacked."""
+"""Limits on a workbook: its cells, and its bytes when unpacked."""
 _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|", re.IGNORECASE)
 
 

@@ -49,7 +49,7 @@ class SubjectTable:
 
     @classmethod
     def read(cls, file: Location, column: str | None = None) -> "SubjectTable":
-        """From a CSV or xlsx file. The files are named by `column`, if one is given."""
+        """Read a CSV or xlsx file. If `column` is given, the recordings' files are named by it."""
         from bsdtw_dask.readers.study.spreadsheets import read_sheet
 
         rows: dict[str, SubjectRow] = {}
@@ -68,7 +68,7 @@ class SubjectTable:
 
     @property
     def rows(self) -> list[Any]:
-        """As a store keeps them."""
+        """The rows as plain lists, as a store keeps them."""
         return [list(row) for row in self._rows.values()]
 
     def without(self, gone: list[RecordingEntry], kept: list[RecordingEntry]) -> "SubjectTable":
@@ -82,7 +82,7 @@ class SubjectTable:
         )
 
     def join(self, entries: Sequence[RecordingEntry], quiet: bool = False) -> list[RecordingEntry]:
-        """The recordings with this table's subject and facts in place of any other's."""
+        """The recordings, with this table's subject and metadata in place of any other table's."""
         matches = [self._matches(entry) for entry in entries]
         numbered = {
             level: key for found in matches for level, key in found.items() if key.isdigit()
@@ -136,7 +136,7 @@ class SubjectTable:
         return dict(list(named.items())[:1]) or found
 
     def _only(self, entry: RecordingEntry, found: dict[int, str], numbered: dict[int, str]) -> str:
-        """Its one row. A number is in doubt too if subjects are known by another that it has."""
+        """The key of a recording's row. Raises if its path could mean another subject too."""
         (level, key), *others = found.items()
         rivals = [other for _, other in others if other != key]
         if key.isdigit() and level >= 0:
@@ -161,7 +161,7 @@ class SubjectTable:
 
 
 def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
-    """That of the subject and that of the recording; empty where there is none."""
+    """The names of the subject's column and the recording's column; empty if there is none."""
     known = {match_key(name): name for name in reversed(names)}
 
     def first(wanted: Iterable[str]) -> str:
@@ -178,7 +178,7 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
 
 
 def _without_decimal(key: str) -> str:
-    """A spreadsheet writes 12 as 12.0."""
+    """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
     return re.sub(r"^(\d+)[.,]0$", r"\1", key)
 
 

@@ -32,7 +32,7 @@ from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, rou
 
 HIGHEST_INFERRED_FS = 5000.0
 UNIX_SECONDS = (3e8, 3e10)
-"""From 1979 to 2920, so that no stamp fits two units."""
+"""The range of Unix times, from 1979 to 2920. No stamp is in it in two different units."""
 SERIAL_DAYS = (2e4, 3e6)
 """Dates as spreadsheets, MATLAB or astronomers count them: each from another day, so no start."""
 BACKWARDS_STEPS = 20
@@ -166,7 +166,7 @@ def _columns(blocks: Iterable[Samples], chosen: Sequence[int]) -> Blocks:
 
 
 def _spool(table: SampleTable, stamps: Spool, values: Spool) -> float:
-    """Returns the first stamp. A row without one shares the last."""
+    """Copy the rows to spools, and return the first stamp. A row without one shares the last."""
     origin = last = math.nan
     for block in table.rows():
         if not stamps.rows and len(block) and not np.isfinite(block[0, 0]):

@@ -30,7 +30,7 @@ RATE_NAME = re.compile(r"(fs|sr|srate|sfreq|sampl(e|ing)[ _]?(rate|freq(uency)?)
 
 
 def words_of(name: str) -> set[str]:
-    """In lower case, parted at humps too."""
+    """The words of a name in lower case. CamelCase is split too."""
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
@@ -57,5 +57,5 @@ def is_counter(name: str) -> bool:
 
 
 def match_key(name: str) -> str:
-    """Equal for `Subject ID`, `subject-id` and `subjectid`."""
+    """A name without case and punctuation, so that `Subject ID` equals `subjectid`."""
     return re.sub(r"[\W_]", "", name.lower())

@@ -29,7 +29,7 @@ EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 
 @dataclass
 class Preamble:
-    """Names and units are those of the last columns."""
+    """What a preamble states. Its names and units belong to the last columns."""
 
     fs: float | None = None
     names: list[str] = field(default_factory=list)
@@ -40,7 +40,7 @@ class Preamble:
 
 
 def parse_preamble(lines: Sequence[str], separator: str, sidecar: Any = None) -> Preamble:
-    """The lines win over the `sidecar`, which is parsed JSON."""
+    """Parse the lines above a table. They win over the `sidecar`, which is parsed JSON."""
     found = Preamble()
     _from_json(found, sidecar)
     for index, line in enumerate(lines):

@@ -17,7 +17,7 @@ _COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
 
 
 def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] | None:
-    """Each one's part and a temporary copy, in turn; None if a text with this start is all one."""
+    """The name and a temporary copy of each section in turn; None if the text has only one."""
     if has_a_signal_on_each_line(sample):
         return _copied(file, _lines)
     if key := re.match(r"[A-Za-z]\w*=[\t;,]", sample):
@@ -26,7 +26,7 @@ def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] |
 
 
 def _chunks(stream: IO[str]) -> Iterator[tuple[bool, str]]:
-    """The text, and whether each piece begins a line."""
+    """The text in chunks, and whether each chunk begins a line."""
     begins = True
     while chunk := stream.readline(CHUNK_CHARACTERS):
         yield begins, chunk
@@ -38,7 +38,7 @@ def _blocks(stream: IO[str], key: str) -> Iterator[tuple[bool, str]]:
 
 
 def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
-    """Each under the lines that precede the first. A row of column numbers is left out."""
+    """Make each long line a section, below the preamble. A row of column numbers is left out."""
     preamble, started, heading = "", False, False
     for begins, chunk in _chunks(stream):
         heading = bool(not started and _COUNTING.match(chunk)) if begins else heading
@@ -59,7 +59,7 @@ def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
 def _copied(
     file: Location, split: Callable[[IO[str]], Iterator[tuple[bool, str]]]
 ) -> Iterator[tuple[str, Location]]:
-    """`split` gives pieces of text, and whether each begins a section."""
+    """Copy each section to a file. `split` gives chunks, and whether each begins a section."""
     with open_text(file) as stream, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
         copy, number, chunks = Path(folder) / "section", 0, split(stream)
         chunk = next(chunks, None)

@@ -36,7 +36,7 @@ _RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
 
 
 def flatten(tree: Any, path: str = "") -> FlatTree:
-    """From mappings, lists and arrays."""
+    """Turn nested mappings, lists and arrays into one mapping from paths to arrays."""
     if path.count("/") > DEEPEST:
         raise InputError(f"its entries lie over {DEEPEST} deep; save the signals by themselves")
     if isinstance(tree, np.ndarray) and tree.dtype == object:

@@ -1,4 +1,4 @@
-"""Dates and clock times, however they are spelt, as seconds."""
+"""Parsing dates and clock times into seconds, however they are written."""
 
 import datetime
 import re
@@ -33,7 +33,7 @@ class ClockParser:
         self._last = 0.0
 
     def seconds(self, cells: Any) -> Samples:
-        """NaN for an empty cell."""
+        """Convert the next block of cells. An empty cell gives NaN."""
         parts = pc.extract_regex(cells, _PATTERN)
         if parts.null_count > cells.null_count:
             bad = pc.filter(cells, pc.and_(parts.is_null(), cells.is_valid()))[0].as_py()
@@ -86,7 +86,7 @@ class ClockParser:
         return times
 
     def _day(self, spelling: str) -> int:
-        """Days since the first date. A second date settles the order: the nearer reading wins."""
+        """Days since the first date. Of day first and month first, the nearer date is taken."""
         readings = possible_dates(spelling)
         origins = self._origins or readings
         days = {
@@ -105,7 +105,7 @@ def _numbers(cells: Any) -> Samples:
 
 
 def possible_dates(spelling: str) -> dict[bool, datetime.date]:
-    """The date with the day first, and with the month first, where each is possible."""
+    """The date with the day first (key True) and with the month first, where each is possible."""
     fields = re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)
     readings = {}
     for day_first in (True, False):

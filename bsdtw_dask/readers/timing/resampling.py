@@ -29,7 +29,7 @@ class StampedRows(NamedTuple):
     unit: float
 
     def times(self, first: int, stop: int) -> Samples:
-        """Of some rows, in seconds."""
+        """The stamps of some rows, in seconds."""
         return self.stamps.read(first, stop)[:, 0] * self.unit
 
     def are_true(self) -> bool:

@@ -49,7 +49,7 @@ class Spool:
 
 
 class Timebase(NamedTuple):
-    """In the stamps' own unit."""
+    """The step and the gaps of a column of time stamps, in the stamps' own unit."""
 
     step: float
     precision: float
@@ -127,6 +127,6 @@ def _first_guess(stamps: Spool) -> tuple[float, int]:
 
 
 def round_rate(rate: float, precision: float) -> float:
-    """The rate with the fewest decimals that the stamps cannot tell from it."""
+    """The rate with the fewest decimals that is within `precision` of `rate`."""
     candidates = (round(rate, decimals) for decimals in range(3))
     return float(next((c for c in candidates if abs(c - rate) <= precision * rate), rate))

@@ -24,7 +24,7 @@ MAX_POINTS = 4000
 
 
 class Excerpt(NamedTuple):
-    """`samples` begin at `start`, and `beats` reach a little beyond both ends."""
+    """A stretch to draw. `samples` begin at `start`, and `beats` go a little beyond both ends."""
 
     samples: Doubles
     fs: float

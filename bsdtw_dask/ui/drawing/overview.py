@@ -1,4 +1,4 @@
-"""The course of a whole series, kept small, from which any wide view is drawn at once."""
+"""A small summary of a whole series, from which any wide view is drawn at once."""
 
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from bsdtw_dask.ui.drawing.excerpt import unusable_spans
 
 COLUMNS = ("time", "onset", "systolic_peak", "ibi", "quality", "sbp", "dbp")
 EDGE_SECONDS, SHORTEST_REVIEWED = 2.5, 0.3
-"""A recording's ends cut a beat short, which is no reason for doubt."""
+"""An unusable stretch is reviewed only if it is this far from the ends, and lasts this long."""
 
 
 class Overview:
@@ -64,7 +64,7 @@ class Overview:
 
 
 def read_overview(results: Results, series: int) -> Overview:
-    """That of a stored series."""
+    """The overview of a stored series."""
     names = COLUMNS if results["signal"][series] == "abp" else COLUMNS[:-2]
     beats = results.beats(names, *results.offsets[series : series + 2])
     return Overview(beats, float(results["duration"][series]))

@@ -29,15 +29,33 @@ def plot(
     seconds: float = 10.0,
     ax: Any = None,
 ) -> Any:
-    """Plot a stretch of a recording with its landmarks, and return the matplotlib axes.
+    """Plot a stretch of a stored recording with its landmarks. This needs matplotlib.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        recording: Its name.
-        channel: By default its first.
-        start: Seconds from the recording's start.
-        seconds: The length of the stretch.
-        ax: Axes to draw on; by default a new figure's.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    recording : str
+        The recording's name.
+    channel : str, optional
+        The channel's name. The default is the recording's first channel.
+    start : float, default 0
+        The start of the stretch, in seconds from the first sample.
+    seconds : float, default 10
+        The length of the stretch in seconds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> ax = bsdtw_dask.plot("results.zarr", "subject04", start=60, seconds=5)
+    >>> ax.figure.savefig("subject04.png")
     """
     store = Reviewed.of(results)
     series = int(store.find(recording=recording, channel=channel)[0])
@@ -58,7 +76,35 @@ def plot_beats(
     seconds: float = 10.0,
     ax: Any = None,
 ) -> Any:
-    """As `plot`, for a signal in memory and what `detect` found in it."""
+    """Plot a stretch of a signal in memory with its landmarks. This needs matplotlib.
+
+    Parameters
+    ----------
+    samples : array_like
+        The waveform that was given to `detect`.
+    fs : float
+        Its sampling rate in Hz.
+    beats : xarray.Dataset
+        What `detect` returned.
+    start : float, default 0
+        The start of the stretch, in seconds from the first sample.
+    seconds : float, default 10
+        The length of the stretch in seconds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> samples = bsdtw_dask.simulate(seconds=60, fs=125).samples
+    >>> ax = bsdtw_dask.plot_beats(samples, 125, bsdtw_dask.detect(samples, 125), seconds=5)
+    >>> ax.figure.savefig("beats.png")
+    """
     from bsdtw_dask.dataflow.in_memory import on_even_grid
 
     values, rate = on_even_grid(samples, fs)
@@ -150,7 +196,7 @@ def pressure_plots(scores: "xr.Dataset") -> Any:
 
 
 def save(figure: Any, file: Location, overwrite: bool) -> None:
-    """In the format that the file's name says."""
+    """Save a figure in the format that the file's name says."""
     check_ending(file, PICTURES)
     picture = io.BytesIO()
     figure.savefig(picture, format=file.name.rpartition(".")[2].lower(), dpi=110)

@@ -26,7 +26,7 @@ class _Chart:
         return np.asarray(np.interp(values, self._y, (self._size[1] - BOTTOM, TOP)))
 
     def line(self, x: Doubles, y: Doubles) -> None:
-        """It breaks at missing values."""
+        """Draw a line, which breaks at missing values."""
         known = np.isfinite(y)
         commands = np.where(np.append(False, known[:-1]), "L", "M")[: len(y)][known]
         points = zip(commands, self.x(x[known]), self.y(y[known]), strict=True)

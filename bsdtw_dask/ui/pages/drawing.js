@@ -33,17 +33,17 @@ function fit(range, lists, least) {
 
 function drawOverview({ lanes, step, duration, excluded }) {
   model("overview", "times").setv({ start: toAxis(0), end: toAxis(duration) });
-  lanes.forEach((course, index) => {
+  lanes.forEach((overview, index) => {
     model("lanes", `lane${index}.excluded`).data = strips(excluded[index]);
-    if (!course) return;
-    const x = course.rate.map((_, bin) => toAxis((bin + 0.5) * step));
+    if (!overview) return;
+    const x = overview.rate.map((_, bin) => toAxis((bin + 0.5) * step));
     const nothing = x.map(() => NaN);
-    const usable = course.usable.map((share) => 0.85 * (share || 0));
-    model("overview", `course${index}`).data = { sbp: nothing, dbp: nothing, ...course, usable, x, width: x.map(() => 1000 * step) };
+    const usable = overview.usable.map((share) => 0.85 * (share || 0));
+    model("overview", `course${index}`).data = { sbp: nothing, dbp: nothing, ...overview, usable, x, width: x.map(() => 1000 * step) };
   });
-  const courses = lanes.filter(Boolean);
-  fit(model("overview", "rate.range"), courses.map((course) => course.rate), 20);
-  fit(model("overview", "pressure.range"), courses.flatMap((course) => [course.sbp ?? [], course.dbp ?? []]), 20);
+  const overviews = lanes.filter(Boolean);
+  fit(model("overview", "rate.range"), overviews.map((overview) => overview.rate), 20);
+  fit(model("overview", "pressure.range"), overviews.flatMap((overview) => [overview.sbp ?? [], overview.dbp ?? []]), 20);
 }
 
 function drawLanes(lanes) {

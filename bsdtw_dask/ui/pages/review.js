@@ -46,7 +46,7 @@ async function nextDoubt(backwards) {
 async function edit(change) {
   await ask("edit", change, { method: "POST" });
   byId("note").value = "";
-  await survey();
+  await loadOverview();
   await Promise.all([redraw(), list(), choose(place.chosen.lane, place.chosen.time, place.chosen.stop)]);
 }
 

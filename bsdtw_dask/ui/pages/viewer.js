@@ -35,7 +35,7 @@ function open(number, start = 0, seconds = place.seconds) {
     });
     document.body.classList.remove("empty");
     await embed(figures);
-    await survey();
+    await loadOverview();
     const times = model("lanes", "times");
     times.change.connect(() => place.about && moved(fromAxis(times.start), (times.end - times.start) / 1000));
     go(start, seconds);
@@ -44,7 +44,7 @@ function open(number, start = 0, seconds = place.seconds) {
   return (opening = opening.catch(() => {}).then(show));
 }
 
-async function survey() {
+async function loadOverview() {
   const number = place.number;
   const about = await ask("overview");
   if (number !== place.number) return;
@@ -60,13 +60,13 @@ async function survey() {
   model("lanes", "times").bounds = [toAxis(0), toAxis(Math.max(about.duration, SHORTEST_VIEW))];
   drawOverview(about);
   listEdits(about);
-  clearTimeout(survey.timer);
-  if (about.growing || about.pending) survey.timer = setTimeout(keepUp, POLL_MS);
+  clearTimeout(loadOverview.timer);
+  if (about.growing || about.pending) loadOverview.timer = setTimeout(keepUp, POLL_MS);
 }
 
 const keepUp = reporting(async () => {
   if (!place.about) return;
-  await survey();
+  await loadOverview();
   if (place.about) go(place.start);
 });
 

@@ -39,7 +39,7 @@ class Outlier(NamedTuple):
 
 
 def groups_of(subject_metadata: Columns, chosen: Flags) -> dict[str, Flags]:
-    """All chosen series, and each value of each fact that has only a few."""
+    """The group of all chosen series, and one for each value of metadata with few values."""
     groups = {"all": chosen}
     for name, column in subject_metadata.items():
         values = {value for value in column[chosen].tolist() if value == value} - {None}
@@ -76,7 +76,7 @@ def outliers(table: Columns, groups: dict[str, Flags]) -> list[Outlier]:
 def _outliers_in(
     values: Doubles, measure: ReportColumn, groups: dict[str, Flags]
 ) -> Iterator[Outlier]:
-    """From each of its groups; from all, only for a series that has no other."""
+    """The outliers of each group. The group "all" counts only for a series that has no other."""
     placed = np.zeros(len(values), bool)
     for group, members in reversed(groups.items()):
         peers = members & np.isfinite(values)

@@ -30,12 +30,21 @@ MAX_METADATA_COLUMNS = 8
 
 
 def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> None:
-    """Write an HTML page that works offline: what to distrust, then each kind of signal.
+    """Write an HTML report that works offline: what to check first, then each kind of signal.
 
-    Args:
-        results: What `open_results` returned, or a path.
-        file: A path or an fsspec URL that ends in .html.
-        overwrite: Replace the file if there is one.
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    file : path
+        A path or an fsspec URL that ends in .html.
+    overwrite : bool, default False
+        Replace the file if it exists.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> bsdtw_dask.report("results.zarr", "cohort.html")
     """
     store, target = Reviewed.of(results), Location.of(file)
     check_ending(target, (".html", ".htm"))

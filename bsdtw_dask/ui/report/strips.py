@@ -50,7 +50,7 @@ def disagreeing(table: Columns, timelines: dict[int, Timeline]) -> list[Strip]:
 
 
 def uncertain(timelines: dict[int, Timeline]) -> list[Strip]:
-    """A dead line leaves no doubt, so it is not among them."""
+    """The strips with the most uncertain beats. A dead line is not uncertain, so it is left out."""
     alive = [
         s
         for s, one in timelines.items()
@@ -90,11 +90,11 @@ def draw_strips(store: Reviewed, table: Columns, strips: Iterable[Strip]) -> lis
 
 
 def evenly_spaced(series: Any, most: int) -> list[int]:
-    """Some at even steps."""
+    """Up to `most` of the series, evenly spaced."""
     count = min(most, len(series))
     return [int(series[(2 * i + 1) * len(series) // (2 * count)]) for i in range(count)]
 
 
 def title(table: Columns, series: int) -> str:
-    """Its recording and channel."""
+    """The names of a series' recording and channel."""
     return f"{table['recording'][series]}, {table['channel'][series]}"

@@ -19,21 +19,21 @@ TYPICAL = ("rmssd", "sdnn", "sbp", "dbp")
 
 
 class Timeline(NamedTuple):
-    """Of one series."""
+    """What the report shows of one series."""
 
     usable: Doubles
     rate: Doubles
-    """Both for each of `PARTS` equal parts of its time."""
+    """The usable share and the rate, for each of `PARTS` equal parts of its time."""
     typical: tuple[float, ...]
     """The medians of `TYPICAL` over its windows."""
     uncertainty: float
-    """The share of its time in beats that the engine could call neither sound nor false."""
+    """The share of its time in beats whose quality is near neither 0 nor 1."""
     uncertain_at: float
     """The start of the strip with most of them."""
 
 
 def read_timelines(results: Reviewed) -> dict[int, Timeline]:
-    """For each series that was analysed."""
+    """The timeline of each series that was analysed."""
     batches = range_batches(series_ranges(results, results.find()))
     parts = execution.run("Timelines", partial(_timelines, results.reader), batches)
     return {series: timeline for part in parts for series, timeline in part.items()}

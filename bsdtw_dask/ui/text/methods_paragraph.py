@@ -17,7 +17,7 @@ _METHODS = {
 
 
 def methods_paragraph(results: Reviewed) -> str:
-    """With the settings, versions and references."""
+    """Describe the method, with its settings, versions and references."""
     settings, analysed = dict(results.attributes["settings"]), results["status"] == "ok"
     versions = " and ".join(sorted(set(results["found_by"][analysed].tolist())))
     libraries = ", ".join(f"{n} {v}" for n, v in results.attributes.get("libraries", {}).items())

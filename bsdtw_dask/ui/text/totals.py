@@ -1,4 +1,4 @@
-"""A results store in a few figures, for the terminal and the report."""
+"""The totals of a results store, for the terminal and the report."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from bsdtw_dask.storage.reviewed import Reviewed
 
 
 def totals(results: Reviewed) -> dict[str, str]:
-    """The headline figures of a store, as text."""
+    """The headline numbers of a store, as text."""
     status, seconds = results["status"], np.nansum(results["duration"])
     usable, intervals = results["usable_seconds"].sum(), results["usable_intervals"].sum()
     summary = {

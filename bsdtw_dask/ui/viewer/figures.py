@@ -28,7 +28,7 @@ class Label(NamedTuple):
 
 @lru_cache(8)
 def figures(labels: tuple[Label, ...], dated: bool) -> dict[str, Any]:
-    """As Bokeh embeds them, by the element of the page that takes each."""
+    """The figures as Bokeh embeds them, by the id of the page's element for each."""
     roots = {
         "overview": _overview(labels, dated),
         "lanes": _channel_panels(labels, dated),

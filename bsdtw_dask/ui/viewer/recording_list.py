@@ -1,4 +1,4 @@
-"""The recordings that a viewer offers: of a store, of files, of a live source, or uploaded."""
+"""The recordings that a viewer lists: from a store, from files, live, or uploaded."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -88,7 +88,7 @@ class RecordingList:
         self._lock = threading.Lock()
 
     def add(self, path: str) -> None:
-        """Offer a store, a file or a folder."""
+        """List the recordings of a store, a file or a folder."""
         location = Location.of(path)
         if (kind := format_of(location)) == RESULTS:
             store = WatchedStore(location)
@@ -111,7 +111,7 @@ class RecordingList:
             ]
 
     def add_upload(self, file: Path) -> int:
-        """Offer an uploaded file under its own name."""
+        """List an uploaded file under its own name."""
         (source,) = discover([file])
         self.recordings.append(ListedRecording(file.name, partial(_of_file, source)))
         return len(self.recordings) - 1
@@ -149,7 +149,10 @@ class RecordingList:
         return tracks
 
     def _followed(self, tracks: Sequence[Track], then: Reviewed, now: Reviewed) -> Sequence[Track]:
-        """After an edit they stay open; after any other change, none does."""
+        """The tracks, following a store that changed.
+
+        After any change but an edit, they are closed.
+        """
         if (now.arrays, now.reader.lineage) != (then.arrays, then.reader.lineage):
             self._close(tracks)
             return ()
@@ -189,7 +192,7 @@ def _of_cohort(cohort: Location, entry: RecordingEntry, _: float | None) -> list
 def _of_file(
     source: Source, fs: float | None, part: str = "", stored: Sequence[Track] = ()
 ) -> list[SpooledTrack]:
-    """Its waveforms but for the `stored` ones, of which the first must still begin as it did."""
+    """A file's waveforms except the `stored` ones. The first of those shows if the file changed."""
 
     def opening(announce: Announce) -> Iterator[tuple[int, Doubles]]:
         with registry.errors_naming(source.file):

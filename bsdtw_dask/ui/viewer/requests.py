@@ -1,4 +1,4 @@
-"""What the viewer's page may ask about the recordings of a library."""
+"""The viewer's routes: each public method of `Request` answers the route of its name."""
 
 import math
 from collections.abc import Iterator
@@ -23,14 +23,14 @@ Answer = dict[str, Any]
 
 
 class Request:
-    """One query string. `recording` is a number in the library's list."""
+    """One query string. Its `recording` is a number in the `RecordingList`."""
 
     def __init__(self, recording_list: RecordingList, query: dict[str, str]) -> None:
         self._recording_list, self._query = recording_list, query
         self._recording = int(self._number("recording"))
 
     def recordings(self) -> Answer:
-        """Those whose name or subject holds `search`; or the one with `name`."""
+        """The recordings whose name or subject holds `search`; or the one with `name`."""
         text, name = self._query.get("search", "").casefold(), self._query.get("name")
         matches = [
             (number, listed)
@@ -69,7 +69,7 @@ class Request:
         return responses.beat(panel, min(max(self._number("time"), 0), panel.track.seconds))
 
     def doubt(self) -> Answer:
-        """The doubtful stretch after `time`, or before it; or a recording that has warnings."""
+        """The next unusable stretch after or before `time`; or a recording that has warnings."""
         backwards, time = "backwards" in self._query, self._number("time")
         end, step = (-1, -1) if backwards else (len(self._recording_list.recordings), 1)
         for number in range(self._recording, end, step):
@@ -138,7 +138,10 @@ class Request:
         return tracks, track, track.signal if known else "ppg"
 
     def _panels(self, number: int) -> list[Panel]:
-        """Of a results store only its own beats are shown, unless another channel is asked for."""
+        """A recording's panels.
+
+        A results store shows only its own beats, unless others are asked for.
+        """
         tracks, chosen, signal = self._chosen(number)
         stored = self._recording_list.recordings[number].store is not None
         return [

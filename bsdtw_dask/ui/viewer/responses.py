@@ -1,4 +1,4 @@
-"""What the viewer's page draws of one recording. Times are seconds from its start."""
+"""What the viewer's page is sent about one recording. Times are seconds from its start."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from bsdtw_dask.ui.drawing.excerpt import COLOURS, unusable_spans
 from bsdtw_dask.ui.viewer.tracks import Track
 
 POINTS, BINS = 6000, 600
-"""Of a curve, which reaches a view's width beyond either side; and of the overview."""
+"""The points of a curve, which goes a view's width beyond either side; the overview's bins."""
 MARKED_SECONDS = 400.0
 """In a longer stretch, single beats cannot be told apart."""
 NEAR = 0.4
@@ -155,7 +155,7 @@ def _shapes(track: Track, one: dict[str, float], slope: Doubles) -> dict[str, An
 
 
 def _suggest_beat_time(track: Track, beats: Columns, time: float) -> float:
-    """Near `time`, where the signal is most like the usable beats around at their own times."""
+    """The time near `time` at which the signal looks most like the usable beats around it."""
     radius = round(0.25 * track.fs)
 
     def slope(centre: float, margin: int) -> Doubles:
@@ -174,7 +174,7 @@ def _suggest_beat_time(track: Track, beats: Columns, time: float) -> float:
 def next_to_review(
     panels: Sequence[Panel], excluded: Sequence[Doubles], time: float, backwards: bool
 ) -> tuple[int, float, float] | None:
-    """The lane, start and stop of the next unusable stretch that no reviewer has dealt with."""
+    """The panel, start and stop of the next unusable stretch that has not been excluded."""
     found = []
     for index, (track, signal) in enumerate(panels):
         while signal and not track.overview(signal).whole:

@@ -124,7 +124,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(render("viewer", ("place", "drawing", "review"), start=start).encode())
 
     def _bokeh(self, _: Query) -> None:
-        """From the installed package."""
+        """Serve Bokeh's script from the installed package."""
         (file,) = Resources("absolute", components=["bokeh"]).js_files
         self._begin("text/javascript")
         self.wfile.write(Path(file).read_bytes())

@@ -29,7 +29,7 @@ class SpooledTrack(Track):
                 self.samples = self._spool.rows
 
     def read(self, first: int, stop: int) -> Doubles:
-        """Some samples, as far as there are any."""
+        """Samples `first` to `stop`, as far as they exist."""
         first, stop = max(first, 0), min(stop, self.samples)
         with self._lock:
             if first >= stop or self.closed:

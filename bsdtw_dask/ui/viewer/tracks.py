@@ -1,4 +1,4 @@
-"""Channels that the viewer can show any stretch of at once, however long they are."""
+"""Tracks: the viewer's channels, of which any stretch can be shown at once."""
 
 import math
 import threading
@@ -31,7 +31,7 @@ from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview, read_overview
 
 _GRID = epoch_grid(Settings())
 WAIT_SECONDS = 0.5
-"""For which one request works on a recording's course, or waits for a file."""
+"""The longest that one request works on an overview, or waits for a file."""
 
 
 class Track:
@@ -40,7 +40,7 @@ class Track:
     growing = False
     failure = units = start = ""
     series: int | None = None
-    """That of its stored beats."""
+    """The index of its series in the results store, if it has stored beats."""
 
     def __init__(self, name: str, signal: str, fs: float, samples: int) -> None:
         self.name, self.signal, self.fs, self.samples = name, signal, fs, samples
@@ -56,7 +56,7 @@ class Track:
         return self.samples / self.fs
 
     def read(self, first: int, stop: int) -> Doubles:
-        """Some samples, as far as there are any."""
+        """Samples `first` to `stop`, as far as they exist."""
         raise NotImplementedError
 
     def curve(self, start: float, stop: float, points: int) -> tuple[float, float, Doubles]:
@@ -100,7 +100,7 @@ class Track:
         return np.array(self._found(signal, self._epoch_at(time))[1].template)
 
     def overview(self, signal: str) -> Overview:
-        """As far as it is known. Each call takes it further."""
+        """The overview as far as it is known. Each call takes it further."""
         deadline, total = time.monotonic() + WAIT_SECONDS, self._epoch_at(np.inf) + 1
         with self._summary_lock:
             known, parts = self._overviews.get(signal), self._epochs[signal]
@@ -149,7 +149,7 @@ class StoredTrack(Track):
         self._reader, self._lock = SignalReader(cohort, entry), threading.Lock()
 
     def read(self, first: int, stop: int) -> Doubles:
-        """Some samples, as far as there are any."""
+        """Samples `first` to `stop`, as far as they exist."""
         with self._lock:
             return self._reader(first, stop)
 
@@ -179,7 +179,7 @@ class AnalysedTrack(StoredTrack):
         return signal == self.signal and signal in ("multi", ECG)
 
     def beats(self, signal: str, start: float, stop: float) -> Columns:
-        """Only their chunks are read."""
+        """The stored beats from `start` to `stop`. Only their chunks are read."""
         if signal != self.signal:
             return super().beats(signal, start, stop)
         first, last = self._overview().times.searchsorted([start, stop])
@@ -194,7 +194,7 @@ class AnalysedTrack(StoredTrack):
         return slope[~np.isnan(slope)]
 
     def overview(self, signal: str) -> Overview:
-        """It is whole at once."""
+        """The overview of the stored beats, which is complete at once."""
         return self._overview() if signal == self.signal else super().overview(signal)
 
     def _stored_overview(self) -> Overview:

@@ -58,7 +58,7 @@ def test_landmarks_of_short_clips(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "vouched", "too_fast"),
+    ("name", "usable", "too_fast"),
     [
         ("icu_alarms PPG", 0.75, 0.005),
         ("icu_alarms ABP", 0.68, 0.005),
@@ -68,10 +68,10 @@ def test_landmarks_of_short_clips(data):
         ("brainz", 0.97, 0.001),
     ],
 )
-def test_what_is_vouched_for_is_seldom_too_fast(data, name, vouched, too_fast):
+def test_what_is_usable_is_seldom_too_fast(data, name, usable, too_fast):
     records = open_sets.records(data, *open_sets.SETS[name])
     rates = open_sets.score_rates([(one, open_sets.ours()(one)) for one in records])
-    assert rates["vouched"] >= vouched
+    assert rates["usable"] >= usable
     assert rates["too_fast"] <= too_fast
 
 

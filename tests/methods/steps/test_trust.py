@@ -1,4 +1,4 @@
-"""Usable must mean true: what is no pulse is not vouched for, and what is one stays."""
+"""Usable must mean true: what is no pulse is not usable, and what is one stays."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Each channel as a witness to the heartbeat, judged by its signal more than by its name."""
+"""The beats of each channel by itself, with a signal quality index (SQI) for each beat."""
 
 from dataclasses import dataclass, field
 
@@ -25,14 +25,14 @@ SHARP_SHARE_OF_A_PULSE = 0.6
 """A beat is electrical if this share of its slope's energy lies above `SHARP_HZ`. The name
 only moves the line."""
 SIMILARITY_TO_SQI = (0.78, 0.93, 1.0), (0.0, 0.9, 1.0)
-"""Likeness of a run of complexes, and the trust that it earns."""
+"""The similarity of a run of QRS complexes, and the SQI that it gives."""
 SILENCE = 2.5
-"""Seconds without a beat of its own after which a channel has no say."""
+"""A channel has no vote where it has no beat within these seconds."""
 
 
 @dataclass
 class ChannelBeats:
-    """A channel's own view of the beats. Times are in points at `RATE`."""
+    """The beats that one channel shows by itself. Times are in points at `RATE`."""
 
     signal: str
     """What its name says it is."""
@@ -42,13 +42,13 @@ class ChannelBeats:
     """Near one at each of its beats, and near zero between."""
     times: Doubles
     sqi: Doubles
-    """From 0 to 1, for each of `times`."""
+    """The signal quality index of each beat, from 0 to 1."""
     band: Floats
     """For an ECG, the QRS band."""
     pulses: Beats = field(default_factory=dict)
     """For a pulse signal, its landmarks in seconds."""
     delays: Doubles = field(default_factory=lambda: np.empty(0))
-    """From the heartbeat to each of `times`."""
+    """The delay from the heartbeat to each of `times`."""
 
     @property
     def is_lead(self) -> bool:
@@ -57,11 +57,11 @@ class ChannelBeats:
 
     @property
     def heartbeats(self) -> Doubles:
-        """Its beats, less their delays."""
+        """The times of its beats, less their delays."""
         return self.times - self.delays
 
     def sqi_at(self, heartbeats: Doubles) -> Doubles:
-        """Its trust around any instants; none in its gaps and silences."""
+        """Its SQI at any times. That is zero in its gaps, and where it has no beat nearby."""
         own = self.heartbeats
         nearest = closest(heartbeats, own)
         seconds = (heartbeats + self.delays[nearest]) / RATE
@@ -75,7 +75,7 @@ class ChannelBeats:
 def find_channel_beats(
     trace: Trace, screened: ScreenedSignal, points: int, settings: Settings, onsets: Doubles
 ) -> ChannelBeats | None:
-    """None if the channel shows no beats at all. `onsets` are the arterial ones, in seconds."""
+    """One channel's beats, or None if it has none. `onsets` are the arterial ones, in seconds."""
     if trace.signal == "ecg":
         slope, complexes = pacing.detect_qrs_despite_pacing(
             screened.diffs, trace.fs, points, onsets
@@ -109,7 +109,7 @@ def find_channel_beats(
 
 
 def _sharp_share(slope: Floats, *detections: Doubles) -> float:
-    """Of the stronger average beat, which noise does not reach."""
+    """The share of energy above `SHARP_HZ` in the stronger median beat, which has little noise."""
     beats = [np.median(qrs.windows_around(slope, t, 32, 31), axis=0) for t in detections if len(t)]
     powers = [np.abs(np.fft.rfft(beat * np.hanning(64))) ** 2 for beat in beats]
     power = max(powers, key=np.sum, default=np.zeros(33))

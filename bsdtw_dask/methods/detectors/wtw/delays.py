@@ -1,4 +1,4 @@
-"""Tying every channel's beats to one instant: the QRS complex, or else the pulse's onset."""
+"""Aligning every channel's beats to one instant: the QRS complex, or else the pulse's onset."""
 
 import itertools
 
@@ -13,22 +13,22 @@ from bsdtw_dask.methods.waveform.times import closest
 
 GOOD_SQI = 0.5
 MIN_ARRIVAL = 0.08 * RATE
-"""From QRS to pulse onset, where it cannot be measured: about the pre-ejection period."""
+"""The time from QRS to pulse onset where it cannot be measured: the pre-ejection period."""
 LAGS = np.arange(-0.3 * RATE, 1.5 * RATE, 2.0)
 DELAY_BEATS = 120
 """Beats either side that set a delay. A monitor's own PPG delay saws to and fro within minutes."""
 TOLERANCE = 0.08 * RATE
 AGREEMENT = (0.45, 0.8)
-"""Shares of a channel's beats that keep step with the anchor's, from not cardiac to cardiac."""
+"""Shares of a channel's beats in step with the reference's, from not cardiac to cardiac."""
 IN_STEP_BEATS = 8
 IN_STEP_SQI = 0.4
-"""The trust that keeping step earns: enough to count a beat, and too little to call it usable."""
+"""The SQI for keeping in step: enough to count a beat, and too little to call it usable."""
 LEAD_SHARE = 0.2
-"""An ECG with this share of the best channel's trusted beats can anchor the others."""
+"""An ECG lead can be the reference if its summed SQI is this share of the best lead's."""
 
 
 def align_channels(channels: list[ChannelBeats]) -> ChannelBeats:
-    """Set each witness' `delays`, withdraw trust from those out of step, and return the anchor."""
+    """Set each channel's `delays`, lower its SQI if it is out of step, and return the reference."""
     most = max(channel.sqi.sum() for channel in channels)
     leads = [w for w in channels if w.is_lead and (w.sqi >= GOOD_SQI).sum() >= 2 * MIN_BEATS]
     for lead in leads:
@@ -98,7 +98,7 @@ def _delays(own: Doubles, heartbeats: Doubles, lags: Doubles) -> tuple[Doubles, 
 
 
 def _raise_sqi_where_in_step(channels: list[ChannelBeats]) -> None:
-    """A lead and a pulse share no noise, so while they keep step, both deserve some trust."""
+    """A lead and a pulse share no noise, so while they are in step, both are probably right."""
     for one, other in itertools.permutations(channels, 2):
         if (one.is_lead and not other.electrical) or (other.is_lead and not one.electrical):
             theirs = other.heartbeats[closest(one.heartbeats, other.heartbeats)]

@@ -26,8 +26,8 @@ DECIMATION = round(RATE / warping.RATE)
 SAME_BEAT = 0.11 * RATE
 """Half the shortest interval, so that no beat of a channel can vote twice."""
 LEAD_VOTE, PULSE_VOTE, PULSE_ABSENCE = 4.0, 3.2, 0.5
-"""Log-odds of a heartbeat from a trusted channel. One that is early may raise no pulse, so the
-lack of a pulse counts for less than a pulse does."""
+"""Log-odds of a heartbeat from a clean channel. An early heartbeat may raise no pulse, so the lack
+of a pulse counts for less than a pulse does."""
 BOUNDARY_VOTE, BEAT_PENALTY = 0.5, 0.5
 PATH_COSTS = PathCosts(early=3.0, early_cap=0.7, late=3.0, late_cap=0.5, shortest=0.22)
 TIMING_WEIGHT = 0.15
@@ -95,7 +95,7 @@ def _segment(channels: list[ChannelBeats], grid: Doubles, sqi: Doubles) -> tuple
 def _weights(
     channels: list[ChannelBeats], times: Doubles, boundaries: Doubles, matches: Doubles
 ) -> Doubles:
-    """A row for each channel. An ectopic beat spoils the match of all alike, so it is relative."""
+    """Each channel's weight at `times`. Its match is relative, since an ectopic beat lowers all."""
     weights = np.array([channel.sqi_at(times) for channel in channels])
     if len(boundaries):
         sqi = np.stack([channel.sqi_at(boundaries) for channel in channels], axis=1)
@@ -155,7 +155,7 @@ def _refine(
 
 
 def _landmarks(by_index: dict[int, ChannelBeats], times: Doubles) -> Beats:
-    """Those of the best pulse channel, for the beats that it sees."""
+    """The landmarks of the best pulse channel, for the beats that it has."""
     pulses = [one for one in by_index.values() if not one.electrical and one.sqi.any()]
     if not pulses:
         return {name: np.full(len(times), np.nan) for name in LANDMARKS}

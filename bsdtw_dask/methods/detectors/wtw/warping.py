@@ -16,7 +16,7 @@ RATE = 31.25
 MARGIN = 3
 """Points of template before its first boundary and after its last, so each is a whole bump."""
 BUFFER = 0.3
-"""By this share the window is longer than the template, at first."""
+"""The window is at first longer than the template by this share."""
 HALF_WEIGHT_DISTANCE = 0.06
 """Warped distance per point at which a channel's weight is halved."""
 CLEAN, LOST = 0.5, 0.05
@@ -60,7 +60,10 @@ def first_template(signals: Floats, sqi: Doubles, beats: Doubles) -> TwoCycleTem
 
 
 def segment(signals: Floats, sqi: Doubles, first: TwoCycleTemplate) -> Segmentation:
-    """Segment the signals. `sqi` is each channel's state at each point, from 0 to 1."""
+    """Segment the signals into beats.
+
+    `sqi` is each channel's quality at each point, from 0 to 1.
+    """
     template, position, locked = first, float(MARGIN), False
     boundaries, matches = [], []
     while (start := round(position) - MARGIN) + len(template.values) // 2 < len(signals):
