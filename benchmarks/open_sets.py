@@ -145,7 +145,7 @@ def score_clips(data: Path, detector: Detector) -> dict[str, tuple[float, float]
 
 
 def window_rates(record: Record, beats: Beats) -> np.ndarray:
-    """Three rows on windows of 8 s: the heart's rate, that of all beats, and the one usable.
+    """Three rows on windows of 8 s: the heart's rate, that of all beats, and the usable rate.
 
     A rate is usable if intervals between usable beats cover most of the window.
     """

@@ -1,12 +1,17 @@
 import doctest
+import inspect
+import pkgutil
 import re
 import runpy
 import shutil
 from pathlib import Path
 
 import pytest
+from numpydoc.docscrape import NumpyDocString
 
 import bsdtw_dask
+from bsdtw_dask._accessor_hook import Accessor
+from bsdtw_dask.storage.cohort import Cohort
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "storage_schemas" / "README.md"]
@@ -37,8 +42,37 @@ def test_links_lead_somewhere(page):
         assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', '.')}$", target.read_text())
 
 
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "results.md").read_text()
-    for name in set(bsdtw_dask.__all__) - {"__version__"}:
-        assert f"`{name}`" in page
-        assert getattr(bsdtw_dask, name).__doc__
+def public_objects():
+    found = {name: getattr(bsdtw_dask, name) for name in set(bsdtw_dask.__all__) - {"__version__"}}
+    for owner in (bsdtw_dask.Stream, Cohort, Accessor):
+        methods = inspect.getmembers(owner, inspect.isfunction)
+        found |= {f"{owner.__name__}.{n}": method for n, method in methods if n[0] != "_"}
+    return dict(sorted(found.items()))
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_a_public_docstring_has_each_parameter_the_result_and_an_example(name):
+    thing = public_objects()[name]
+    sections = NumpyDocString(inspect.getdoc(thing))
+    assert any(line.startswith(">>>") for line in sections["Examples"])
+    if thing is not bsdtw_dask.InputError:
+        signature = inspect.signature(thing)
+        described = [n.strip(" *") for p in sections["Parameters"] for n in p.name.split(",")]
+        assert described == [name for name in signature.parameters if name != "self"]
+        assert all(parameter.desc for parameter in sections["Parameters"])
+        assert bool(sections["Returns"]) == (signature.return_annotation is not None)
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"(?m)^   (\w+)$", (ROOT / "docs" / "api.rst").read_text())
+    assert sorted([*listed, "__version__"]) == sorted(bsdtw_dask.__all__)
+
+
+def test_what_the_architecture_page_names_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    names = re.findall(r"`(\w+(?:\.\w+){2,})`", page)
+    assert len(names) > 15
+    for name in names:
+        pkgutil.resolve_name(f"bsdtw_dask.{name}")
+    for file in re.findall(r"`(tests/.*?)`", page):
+        assert (ROOT / file).exists()

@@ -48,10 +48,10 @@ def kernel(function: _Function) -> _Function:
 
 
 def stage(function: _Function) -> _Function:
-    """Mark a kernel that mostly calls other kernels, and whose body is copied into its caller.
+    """Mark one step of a kernel. Numba copies its body into the kernel that calls it.
 
-    Numba optimises a kernel again at every level that calls it, so fewer levels compile faster.
-    Python can call it too, but then it is not cached.
+    Numba optimises a nested kernel again at every level, so this shortens the first compile.
+    Python can call a stage too, as fitting does, but it is not cached.
     """
     return cast(_Function, numba.njit(inline="always", **OPTIONS)(function))
 
