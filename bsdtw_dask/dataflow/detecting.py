@@ -69,7 +69,7 @@ class Outcome:
 def selection_for(
     settings: Settings, channel: str | Iterable[str] | None, signal: str | None
 ) -> Selection:
-    """A multi-channel method judges channels by their signal, so it is given all."""
+    """A multi-channel method tells channels apart by their signal, so it is given all."""
     return Selection.of(channel, signal, settings.method not in MULTI_CHANNEL_METHODS, settings.ecg)
 
 

@@ -83,18 +83,18 @@ def _upgrade_cohort(cohort: Location, lock: Lock) -> list[Problem]:
     batches = list(
         execution.batched(old.entries, lambda e: 1e6 + sum(c.samples for c in e.channels), 1e8)
     )
-    for mended in execution.run_in_order("Checking signals", partial(_mend, cohort), batches):
-        entries += [entry for entry, _ in mended]
-        problems += [Problem(entry.name, "failed", reason) for entry, reason in mended if reason]
+    for repaired in execution.run_in_order("Checking signals", partial(_repair, cohort), batches):
+        entries += [entry for entry, _ in repaired]
+        problems += [Problem(entry.name, "failed", reason) for entry, reason in repaired if reason]
     lock.confirm()
     if old.complete:
         sweep_cohort(cohort, commit_catalogue(cohort, old, Catalogue(entries, old.subjects)))
     return problems
 
 
-def _mend(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[RecordingEntry, str]]:
+def _repair(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[RecordingEntry, str]]:
     """Each recording with its damaged channels read again, and why one could not be."""
-    mended = []
+    repaired = []
     for entry in entries:
         channels, reason = list(entry.channels), ""
         for index, channel in enumerate(entry.channels):
@@ -105,8 +105,8 @@ def _mend(cohort: Location, entries: list[RecordingEntry]) -> list[tuple[Recordi
                     channels[index] = _read_again(cohort, entry, channel)
                 except InputError as error:
                     reason = f"{entry.name}, {channel.name}: its signal is damaged, and {error}"
-        mended.append((dataclasses.replace(entry, channels=tuple(channels)), reason))
-    return mended
+        repaired.append((dataclasses.replace(entry, channels=tuple(channels)), reason))
+    return repaired
 
 
 def _read_again(cohort: Location, entry: RecordingEntry, channel: ChannelEntry) -> ChannelEntry:

@@ -1,4 +1,4 @@
-"""The root of a store: what it is, in which version, and whether it is finished."""
+"""The root, or manifest, of a store: what it is, in which version, and whether it is finished."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,4 +1,4 @@
-"""Finished work that waits to be committed, so that a run can resume.
+"""Checkpoints: finished work that waits to be committed, so that a run can resume.
 
 Each task writes one file of beats and then a receipt. Names follow from the work, so a task that
 runs twice writes the same bytes twice.

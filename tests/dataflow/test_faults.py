@@ -104,7 +104,9 @@ def test_a_recording_that_kills_its_worker_is_set_aside(tmp_path, cohort, sabota
     assert "r003, PLETH: it killed its worker" in results.reason.values[3]
 
 
-def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_mended(tmp_path, cohort, client):
+def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_repaired(
+    tmp_path, cohort, client
+):
     shutil.copytree(tmp_path / "cohort.zarr", tmp_path / "backup")
     corrupt, missing = (
         tmp_path / "cohort.zarr/signals" / find_channel(cohort, n, "PLETH").array / "c/0"

@@ -216,7 +216,7 @@ def test_a_name_that_is_not_utf8(bsdtw, files, tmp_path):
 
 @pytest.mark.parametrize("content", [b"", b"rubbish" * 40, None])
 @pytest.mark.parametrize("chunk", ["features/duration/c/1/0", "ibi/c/2"])
-def test_damage_is_named_in_every_path_and_mended_alone(bsdtw, store, computed, chunk, content):
+def test_damage_is_named_in_every_path_and_repaired_alone(bsdtw, store, computed, chunk, content):
     whole, lazy = contents(store), bsdtw_dask.add_features(store, families="duration")
     (store / chunk).unlink() if content is None else (store / chunk).write_bytes(content)
     name = "features" if "features" in chunk else "beats"

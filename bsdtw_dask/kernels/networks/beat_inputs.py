@@ -177,18 +177,18 @@ def fill_beat_changes(
         last = k - 1 if k else min(1, count - 1)
         before, own = k - 2 if k > 1 else min(k + 2, count - 1), path[k]
         interval = abs(times[own] - times[path[last]]) if last != k else FAR * rate
-        rows[BeatChange.INTERVAL, k] = min(interval / rate, FAR)
-        rows[BeatChange.RATE, k] = min(rate / interval, 6.0)
-        rows[BeatChange.CONTRAST, k] = _contrast(heights[own], heights[path[last]])
+        rows[BeatChange.INTERVAL.value, k] = min(interval / rate, FAR)
+        rows[BeatChange.RATE.value, k] = min(rate / interval, 6.0)
+        rows[BeatChange.CONTRAST.value, k] = _contrast(heights[own], heights[path[last]])
         for place, interval_row, steepness_row, shape_row in (
             (last, BeatChange.INTERVAL_1, BeatChange.STEEPNESS_1, BeatChange.SHAPE_1),
             (before, BeatChange.INTERVAL_2, BeatChange.STEEPNESS_2, BeatChange.SHAPE_2),
         ):
             other, earlier = path[place], path[place - 1 if place else min(1, count - 1)]
             its_interval = abs(times[other] - times[earlier])
-            rows[interval_row, k] = np.sqrt(abs(_contrast(interval, its_interval)))
-            rows[steepness_row, k] = np.sqrt(abs(_contrast(heights[own], heights[other])))
-            rows[shape_row, k] = _dissimilarity(shapes, own, other) if other != own else 1.0
+            rows[interval_row.value, k] = np.sqrt(abs(_contrast(interval, its_interval)))
+            rows[steepness_row.value, k] = np.sqrt(abs(_contrast(heights[own], heights[other])))
+            rows[shape_row.value, k] = _dissimilarity(shapes, own, other) if other != own else 1.0
 
 
 @kernel
@@ -217,9 +217,9 @@ def fill_second_pass(
         for other in range(last + 1, i):
             skipped += probabilities[other]
         error = abs((times[i] - times[last]) / cycles[i] - 1) if k else 0.0
-        rows[SecondPass.LOG_ODDS, k] = log_odds[i]
-        rows[SecondPass.PROBABILITY, k] = probabilities[i]
-        rows[SecondPass.DTW_COST, k] = dtw_costs[i]
-        rows[SecondPass.SKIPPED, k] = min(skipped, 2.0)
-        rows[SecondPass.INTERVAL_ERROR, k] = min(error, 1.0)
+        rows[SecondPass.LOG_ODDS.value, k] = log_odds[i]
+        rows[SecondPass.PROBABILITY.value, k] = probabilities[i]
+        rows[SecondPass.DTW_COST.value, k] = dtw_costs[i]
+        rows[SecondPass.SKIPPED.value, k] = min(skipped, 2.0)
+        rows[SecondPass.INTERVAL_ERROR.value, k] = min(error, 1.0)
         last = i

@@ -3,6 +3,7 @@
 A network reads a matrix with one row for each input and one column for each case. `INPUTS` lists
 the rows in order. Fitting saves these names with the weights, and loading refuses weights whose
 names differ. Each enum is a group of consecutive rows, and `row_of` says where a group starts.
+A kernel indexes with a member's `value`, since older releases of numba take no enum as an index.
 
 All inputs are bounded, and none depends on the signal's units.
 """

@@ -22,10 +22,10 @@ def rhythm_inputs(intervals: Doubles, amplitudes: Doubles, segments: Indices) ->
         lists, counts = np.empty((_LISTS, len(own))), np.zeros(_LISTS, np.int64)
         for value in own:
             _insert(lists, counts, Rhythm.INTERVAL, value)
-        count = counts[Rhythm.INTERVAL]
+        count = counts[Rhythm.INTERVAL.value]
         if count < 2:
             continue
-        median = lists[Rhythm.INTERVAL, count // 2]
+        median = lists[Rhythm.INTERVAL.value, count // 2]
         for k in range(len(own)):
             smallest = np.inf
             for lag, name in ((1, Rhythm.CHANGE_1), (2, Rhythm.CHANGE_2), (3, Rhythm.CHANGE_3)):
@@ -48,14 +48,16 @@ def rhythm_inputs(intervals: Doubles, amplitudes: Doubles, segments: Indices) ->
         inputs[_SEGMENT + Segment.MEDIAN_INTERVAL, column] = min(median, 2.0)
         inputs[_SEGMENT + Segment.UNCERTAINTY, column] = 1 / np.sqrt(count)
         inputs[_SEGMENT + Segment.VALID_SHARE, column] = count / len(own)
-        inputs[_SEGMENT + Segment.HAS_AMPLITUDES, column] = counts[Rhythm.AMPLITUDE_CHANGE] > 0
+        amplitude_count = counts[Rhythm.AMPLITUDE_CHANGE.value]
+        inputs[_SEGMENT + Segment.HAS_AMPLITUDES, column] = amplitude_count > 0
     return inputs
 
 
 @inlined
-def _insert(lists: Doubles, counts: Indices, row: Rhythm, value: float) -> None:
+def _insert(lists: Doubles, counts: Indices, name: Rhythm, value: float) -> None:
     """Insert a value into one of the sorted lists, unless it is NaN or infinite."""
     if value < np.inf:
+        row = name.value
         place = counts[row]
         while place and lists[row, place - 1] > value:
             lists[row, place] = lists[row, place - 1]

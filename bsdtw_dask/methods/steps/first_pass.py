@@ -113,19 +113,19 @@ def _fill_inputs(candidates: Candidates, signal: EpochSignal, band: Floats, rows
     usual = running_median(interpolate(blocks, times, nearby), USUAL_BLOCKS)
     usual, unfiltered = interpolate(times, blocks, usual), linear_at(smooth_slope, times)
     for k in range(len(times)):
-        rows[Upstroke.STEEPNESS, k] = heights[k] / nearby[k]
-        rows[Upstroke.STRENGTH, k] = min(math.sqrt(math.sqrt(heights[k] / usual[k])), 2.0)
-        rows[Upstroke.RINGING, k] = min(max(unfiltered[k] / heights[k], -1.0), 2.0)
-        rows[Upstroke.RISE_TIME, k] = min((times[k] - feet[k]) / rate, 0.5)
-        rows[Upstroke.CYCLE_LENGTH, k] = cycles[k] / rate
-        rows[Upstroke.EDGE_DISTANCE, k] = min(min(times[k], len(band) - times[k]) / rate, 2.0)
-        rows[Upstroke.IS_PRESSURE, k] = signal.is_pressure
+        rows[Upstroke.STEEPNESS.value, k] = heights[k] / nearby[k]
+        rows[Upstroke.STRENGTH.value, k] = min(math.sqrt(math.sqrt(heights[k] / usual[k])), 2.0)
+        rows[Upstroke.RINGING.value, k] = min(max(unfiltered[k] / heights[k], -1.0), 2.0)
+        rows[Upstroke.RISE_TIME.value, k] = min((times[k] - feet[k]) / rate, 0.5)
+        rows[Upstroke.CYCLE_LENGTH.value, k] = cycles[k] / rate
+        rows[Upstroke.EDGE_DISTANCE.value, k] = min(min(times[k], len(band) - times[k]) / rate, 2.0)
+        rows[Upstroke.IS_PRESSURE.value, k] = signal.is_pressure
     denoised = convolve(slope, signal.noise_filter, 1) if signal.is_pressure else smooth_slope
     noise = noise_shares(slope, denoised, band, round(rate))
     middles = round(rate) * (0.5 + np.arange(len(noise)))
     periodicity = interpolate(times, spectrum.middles, spectrum.periodicity)
-    copy_into(rows[Upstroke.NOISE_SHARE], interpolate(times, middles, noise))
-    copy_into(rows[Upstroke.PERIODICITY], periodicity)
+    copy_into(rows[Upstroke.NOISE_SHARE.value], interpolate(times, middles, noise))
+    copy_into(rows[Upstroke.PERIODICITY.value], periodicity)
 
     second = np.full(len(times), rate)
     fill_neighbours(times, heights, rate, rows[_NEIGHBOURS:])

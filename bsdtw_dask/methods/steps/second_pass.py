@@ -98,7 +98,7 @@ def second_pass_inputs(
     """The `kept` candidates as the first pass scored them, and the second network's inputs."""
     candidates, log_odds = select(candidates, kept), log_odds[kept]
     times, inputs = candidates.times, np.ascontiguousarray(inputs[:_FIRST_PASS, kept])
-    cycles = rate * inputs[Upstroke.CYCLE_LENGTH].astype(np.float64)
+    cycles = rate * inputs[Upstroke.CYCLE_LENGTH.value].astype(np.float64)
     path = choose_beats(times, log_odds, cycles, rate)
     if not len(path):
         path = np.full(1, log_odds.argmax())
