@@ -15,4 +15,7 @@ ENV NUMBA_CACHE_DIR=/home/bsdtw/.cache NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES=""
 USER 1000
 WORKDIR /home/bsdtw
 RUN bsdtw demo -o demo --workers 1 && rm -r demo
+# The demo has no pressure in mmHg and no clipping, and those have kernels of their own.
+RUN python -c "from bsdtw_dask import detect, simulate; \
+detect(simulate(60, 125, signal='abp').samples.clip(max=100), 125, 'abp', units='mmHg')"
 CMD ["bsdtw", "--help"]
