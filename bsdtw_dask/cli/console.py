@@ -28,8 +28,8 @@ def print_notice(message: str) -> None:
 def print_values(summary: dict[str, str]) -> None:
     """Print names and their values, one pair on each line."""
     width = max(map(len, summary))
-    for name, figure in summary.items():
-        click.echo(printable(f"{name:<{width}}  {figure}"))
+    for name, value in summary.items():
+        click.echo(printable(f"{name:<{width}}  {value}"))
 
 
 def print_table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

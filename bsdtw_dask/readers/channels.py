@@ -113,7 +113,7 @@ class Selection:
 
     def apply(self, available: Sequence[ChannelInfo], notices: list[str]) -> dict[int, str]:
         """The index and the kind of each channel to take."""
-        kinds = {index: o.kind for index, o in enumerate(available) if o.fs >= LOWEST_FS}
+        kinds = {index: one.kind for index, one in enumerate(available) if one.fs >= LOWEST_FS}
         lead = self.lead(available)
         if self.channels:
             kinds = {i: kind for i, kind in kinds.items() if i != lead}
@@ -169,7 +169,7 @@ class Selection:
     def explain_no_match(self, available: Sequence[ChannelInfo]) -> str:
         """Say what was looked for, and what there is."""
         wanted = " or ".join(map(repr, self.channels)) or (self.signal or "pulse").upper()
-        held = ", ".join(f"{o.name} ({o.fs:g} Hz)" for o in available[:24]) or "no waveform"
+        held = ", ".join(f"{one.name} ({one.fs:g} Hz)" for one in available[:24]) or "no waveform"
         return (
             f"it has no {wanted.replace('PULSE', 'pulse')} channel of {LOWEST_FS:g} Hz or more, "
             f"but {held}; choose one with --channel and --signal"

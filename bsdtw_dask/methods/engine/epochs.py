@@ -192,7 +192,7 @@ class Engine:
         beats, final, self._seam, totals, usable = stitching.finish_epoch(
             self._held, table, self._derived, spans, bounds, self.grid.lag > 0
         )
-        self.time_counts.add(_count_time(detections, totals, usable, *bounds.counted))
+        self.time_counts.add(_as_time_counts(detections, totals, usable, *bounds.counted))
         self._held, self.epoch = beats[:, final:].copy(), self.epoch + 1
         return beats[:, :final]
 
@@ -254,15 +254,15 @@ def run_epochs(
         engine.advance()
     engine.time_counts = TimeCounts()
     parts = [engine.advance() for _ in epochs]
-    return engine.as_columns(
-        [*parts, engine.release()] if epochs.stop >= total else parts
-    ), engine.time_counts
+    if epochs.stop >= total:
+        parts.append(engine.release())
+    return engine.as_columns(parts), engine.time_counts
 
 
-def _count_time(
+def _as_time_counts(
     detections: Detections, totals: tuple[int, ...], usable: Flags, start: float, stop: float
 ) -> TimeCounts:
-    """The counts from `start` to `stop`."""
+    """The `totals` of `finish_epoch`, with what Python counts from `start` to `stop`."""
     *times, count, rises = totals
     times.append(times[0] if detections.inverted else 0)
     time_counts = TimeCounts(dict(zip(COUNTED_STATES, times, strict=True)), count, rises)

@@ -89,11 +89,11 @@ def _capnobase(arrays: dict[str, Any]) -> Recording:
             for first in range(0, vectors[index].length, BLOCK):
                 yield index, np.asarray(vectors[index].read(first, first + BLOCK), np.float64)
 
-    metadata_fields = {
+    metadata = {
         key: _as_text(arrays[name]) for key, name in _CAPNOBASE_METADATA.items() if name in arrays
     }
     return Recording(
-        waveforms, blocks, metadata={key: fact for key, fact in metadata_fields.items() if fact}
+        waveforms, blocks, metadata={key: text for key, text in metadata.items() if text}
     )
 
 

@@ -151,7 +151,7 @@ def _segments(folder: Location, record: Header, notices: list[str]) -> tuple[Hea
 
 
 def _blocks(folder: Location, segment: Segment, layout: Header, chosen: Sequence[int]) -> Blocks:
-    (header, frames) = segment
+    header, frames = segment
     held = _stored_signals(segment.header)
     names = _numbered(layout.signals)
     present = {held[names[index]]: index for index in chosen if names[index] in held}

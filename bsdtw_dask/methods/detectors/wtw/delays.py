@@ -30,14 +30,16 @@ LEAD_SHARE = 0.2
 def align_channels(channels: list[ChannelBeats]) -> ChannelBeats:
     """Set each channel's `delays`, lower its SQI if it is out of step, and return the reference."""
     most = max(channel.sqi.sum() for channel in channels)
-    leads = [w for w in channels if w.is_lead and (w.sqi >= GOOD_SQI).sum() >= 2 * MIN_BEATS]
+    leads = [
+        one for one in channels if one.is_lead and (one.sqi >= GOOD_SQI).sum() >= 2 * MIN_BEATS
+    ]
     for lead in leads:
         _refine(lead)
     if leads:
         enough = LEAD_SHARE * max(lead.sqi.sum() for lead in leads)
         reference = next(lead for lead in leads if lead.sqi.sum() >= enough)
     else:
-        reference = next(w for w in channels if w.sqi.sum() == most)
+        reference = next(one for one in channels if one.sqi.sum() == most)
         if reference.electrical:
             _refine(reference)
         else:

@@ -143,9 +143,9 @@ def _refine(
     channels: list[ChannelBeats], reference: ChannelBeats, times: Doubles, weights: Doubles
 ) -> Doubles:
     """The weighted mean of what the leads say or, without them, of what the pulses say."""
-    own = np.array([w.heartbeats[closest(times, w.heartbeats)] for w in channels])
+    own = np.array([one.heartbeats[closest(times, one.heartbeats)] for one in channels])
     votes = np.where(np.abs(own - times) < SAME_BEAT, weights, 0)
-    leads = np.array([w.is_lead or (w is reference and not w.electrical) for w in channels])
+    leads = np.array([one.is_lead or (one is reference and not one.electrical) for one in channels])
     votes[~leads] = np.where((votes[leads] < TIMING_WEIGHT).all(axis=0), votes[~leads], 0)
     votes = votes**4
     refined = times + (votes * (own - times)).sum(axis=0) / (votes.sum(axis=0) + 1e-30)
@@ -159,7 +159,7 @@ def _landmarks(by_index: dict[int, ChannelBeats], times: Doubles) -> Beats:
     pulses = [one for one in by_index.values() if not one.electrical and one.sqi.any()]
     if not pulses:
         return {name: np.full(len(times), np.nan) for name in LANDMARKS}
-    best = max(pulses, key=lambda w: w.sqi.sum() * (2 if w.signal in PULSE_SIGNALS else 1))
+    best = max(pulses, key=lambda one: one.sqi.sum() * (2 if one.signal in PULSE_SIGNALS else 1))
     nearest, seen = closest(times, best.heartbeats), _has_beat_at(best, times)
     number = next(index + 1 for index, channel in by_index.items() if channel is best)
     marks = {name: best.pulses[name][nearest] for name in LANDMARKS} | {"landmark_index": number}
