@@ -7,20 +7,20 @@ import click
 import duckdb
 import numpy as np
 import pyarrow as pa
+from bsdtw_dask.dataflow.committing import Change
+from bsdtw_dask.storage.rows import Row, figures_of
+from bsdtw_dask.storage.staging import Share, stage
 
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
 from bsdtw_dask.analysis.windowing.hrv import Windowing
-from bsdtw_dask.dataflow.committing import Change
 from bsdtw_dask.dataflow.ingesting import writing
 from bsdtw_dask.methods.engine.epochs import TimeCounts
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import RESULTS, write_root
-from bsdtw_dask.storage.rows import Row, figures_of
-from bsdtw_dask.storage.staging import Share, stage
 
 BEATS_EACH = 10_000
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
@@ -135,7 +135,7 @@ def _study(store: Path, recordings: int) -> list[str]:
 
 def _write_parquet(store: Path, file: Path) -> None:
     """DuckDB's own Parquet, with its defaults."""
-    table = open_table(Reviewed.of(store), "beats", Windowing())
+    table = open_table(Results.of(store), "beats", Windowing())
     names = ["recording", "ibi", "quality"]
     duckdb.from_arrow(
         pa.RecordBatchReader.from_batches(table.schema(names), table.batches(names))

@@ -41,7 +41,7 @@ LONGEST_INTERVAL = 5.4
 ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
 """Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
 TABLES = ("beats", "recordings", "windows", "features", "edits")
-FILE_FORMATS = ("wfdb", "intervals")
+FILE_FORMATS = ("wfdb", "intervals", "parquet")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
 APPENDED_COLUMNS = (

@@ -1,3 +1,8 @@
-"""The version of the package."""
+"""The version of the package, and of what it computes."""
 
 __version__ = "0.2.0"
+
+ALGORITHM_VERSION = 1
+"""Raised by any change of code that alters a beat. Stores then need `bsdtw upgrade`."""
+FEATURES_VERSION = 1
+"""Likewise for a feature."""

@@ -13,12 +13,11 @@ from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.output_files import check_overwrite, write_table
 from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.errors import unknown_name_error
 from bsdtw_dask.methods.waveform.times import usable_intervals
-from bsdtw_dask.names import ARTEFACTS, FILE_FORMATS, USABLE_QUALITY
+from bsdtw_dask.names import ARTEFACTS, USABLE_QUALITY
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import BeatReader, Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 
 INDEX = "index.csv"
 LONGEST_NAME = 80
@@ -26,10 +25,8 @@ Job = tuple[SeriesRange, str, float]
 """A series, the name of its file, and its sampling rate."""
 
 
-def export_files(results: Reviewed, folder: Location, kind: str, overwrite: bool) -> int:
+def export_files(results: Results, folder: Location, kind: str, overwrite: bool) -> int:
     """Write the files and their index, and return how many beats or intervals they hold."""
-    if kind not in FILE_FORMATS:
-        raise unknown_name_error("format", kind, FILE_FORMATS, "export")
     spans = [s for s in summaries.series_ranges(results, results.find()) if s.stop > s.first]
     names = _file_names(results, spans, kind)
     for name in set(folder.children()) & {INDEX, *names.values()}:
@@ -38,14 +35,14 @@ def export_files(results: Reviewed, folder: Location, kind: str, overwrite: bool
         [(span, names[span.series], float(results["fs"][span.series])) for span in batch]
         for batch in summaries.range_batches(spans, 2**16)
     ]
-    rows = sum(execution.run("Exporting", partial(_write, results.reader, folder, kind), batches))
+    rows = sum(execution.run("Exporting", partial(_write, results.columns, folder, kind), batches))
     labels = {n: results[n][list(names)].tolist() for n in ("recording", "subject", "channel")}
     index = pa.table({"file": list(names.values())} | labels)
     write_table(folder / INDEX, index.schema, index.to_batches(), overwrite)
     return rows
 
 
-def _file_names(results: Reviewed, spans: list[SeriesRange], kind: str) -> dict[int, str]:
+def _file_names(results: Results, spans: list[SeriesRange], kind: str) -> dict[int, str]:
     """WFDB allows few characters, and only letters in an annotator's name."""
     names, records, taken = {}, dict[str, str](), set[str]()
 
@@ -69,9 +66,9 @@ def _file_names(results: Reviewed, spans: list[SeriesRange], kind: str) -> dict[
     return names
 
 
-def _write(reader: BeatReader, folder: Location, kind: str, jobs: list[Job]) -> int:
-    names = [n for n in ("time", "ibi", "quality", "artefact", "premature") if n in reader.arrays]
-    tables, rows = summaries.read_ranges(reader, names, [span for span, _, _ in jobs]), 0
+def _write(columns: list[str], folder: Location, kind: str, jobs: list[Job]) -> int:
+    names = [n for n in ("time", "ibi", "quality", "artefact", "premature") if n in columns]
+    tables, rows = summaries.read_ranges(names, [span for span, _, _ in jobs]), 0
     for (_, name, fs), beats in zip(jobs, tables, strict=True):
         content, count = _annotations(beats, fs) if kind == "wfdb" else _intervals(beats)
         (folder / name).write(content)

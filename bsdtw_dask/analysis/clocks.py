@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results
 
 Clocks = NDArray[np.datetime64]
 
@@ -28,7 +28,7 @@ def parse_clock(value: Any) -> np.datetime64:
         raise InputError(f"{value!r:.40} is not a time; write it as 2024-03-14 10:00:00") from None
 
 
-def start_clocks(results: Reviewed) -> Clocks:
+def start_clocks(results: Results) -> Clocks:
     """The clock at each series' first sample; NaT if its file did not say."""
     return np.array([parse_clock(start) for start in results["start"].tolist()], "datetime64[us]")
 

@@ -1,7 +1,6 @@
 """Several methods' results on one cohort, side by side."""
 
 from collections import Counter
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.summaries import SeriesRange, range_batches, read_ranges, series_ranges
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.methods.waveform.times import closest
-from bsdtw_dask.storage.results import BeatReader
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results
 
 
-def method_summary(results: Reviewed) -> dict[str, Any]:
+def method_summary(results: Results) -> dict[str, Any]:
     """The numbers that describe a method's results without a reference."""
     usable = results["usable_seconds"].sum()
     return {
@@ -26,10 +24,10 @@ def method_summary(results: Reviewed) -> dict[str, Any]:
     }
 
 
-def agreement(results: Reviewed, other: Reviewed) -> float:
+def agreement(results: Results, other: Results) -> float:
     """The F1 of one's beats against the other's, after one delay for each channel of both."""
 
-    def key(store: Reviewed, span: SeriesRange) -> tuple[str, str]:
+    def key(store: Results, span: SeriesRange) -> tuple[str, str]:
         return store["recording"][span.series], store["channel"][span.series]
 
     theirs = {key(other, span): span for span in series_ranges(other, other.find())}
@@ -37,20 +35,17 @@ def agreement(results: Reviewed, other: Reviewed) -> float:
     shared = [span for span in spans if key(results, span) in theirs]
     batches = [[(s, theirs[key(results, s)]) for s in batch] for batch in range_batches(shared)]
     sums = sum(
-        execution.run("Comparing", partial(_matches, results.reader, other.reader), batches),
+        execution.run("Comparing", _matches, batches),
         Counter(),
     )
     return 2 * sums["matched"] / sums["beats"] if sums["beats"] else np.nan
 
 
-def _matches(
-    one: BeatReader, other: BeatReader, batch: list[tuple[SeriesRange, SeriesRange]]
-) -> Counter[str]:
+def _matches(batch: list[tuple[SeriesRange, SeriesRange]]) -> Counter[str]:
     sums = Counter[str]()
-    for (_, span), beats in zip(
-        batch, read_ranges(one, ["time"], [s for s, _ in batch]), strict=True
-    ):
-        own, theirs = beats["time"], other.read(["time"], span.first, span.stop)["time"]
+    ours, others = (read_ranges(["time"], list(spans)) for spans in zip(*batch, strict=True))
+    for one, other in zip(ours, others, strict=True):
+        own, theirs = one["time"], other["time"]
         sums["beats"] += len(own) + len(theirs)
         if len(own) and len(theirs):
             moved = own - np.median(own - theirs[closest(own, theirs)])

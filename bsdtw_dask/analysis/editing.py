@@ -1,10 +1,11 @@
 """Correcting beats: checking a reviewer's edits, and adding them to a store's log."""
 
+import bisect
 import logging
 import math
 import os
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +13,16 @@ import numpy as np
 
 from bsdtw_dask.analysis.clocks import parse_clock
 from bsdtw_dask.analysis.tables import edits_table
-from bsdtw_dask.dataflow.committing import in_present_format
-from bsdtw_dask.dataflow.ingesting import writing
+from bsdtw_dask.dataflow.changes import changing
+from bsdtw_dask.dataflow.reviewing import with_edits_applied
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
-from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit, read_log
-from bsdtw_dask.storage.editions import commit_edits
+from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.overlay import SAME_BEAT, apply_in_turn
-from bsdtw_dask.storage.results import Results, ResultsLike, own_digest
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results, ResultsLike, writable
+from bsdtw_dask.storage.revisions import SAME_BEAT, apply_in_turn
 from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.series import own_digest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def edit(
     >>> len(bsdtw_dask.edit("results.zarr", undo=1))
     0
     """
-    location = Reviewed.of(results).location
+    location = writable(results)
     numbers = set(undo) if isinstance(undo, Iterable) else {undo}
     return edits_table(change_log(location, *_edit_rows(edits), numbers), numbered=True).to_pandas()
 
@@ -76,9 +76,10 @@ def change_log(
 ) -> list[Edit]:
     """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
     if not lines and not undo:
-        return read_log(Results(location))
-    with writing(location, RESULTS) as lock:
-        log = read_log(results := Results(location))
+        return Results.of(location).edits
+    with changing(location, RESULTS, "edit") as change:
+        log = (results := Results(snapshot := change.snapshot)).edits
+        undone = {one.recording for one in log if one.number in undo}
         if unknown := undo - {one.number for one in log}:
             raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
         following = max((one.number for one in log), default=0) + 1
@@ -91,8 +92,9 @@ def change_log(
         if len(new) < len(given):
             logger.warning("%d of these edits were made before", len(given) - len(new))
         log += [one._replace(number=number) for number, one in enumerate(new, following)]
-        lock.confirm()
-        commit_edits(in_present_format(location, lock), log)
+        names = undone | {one.recording for one in new}
+        edits = snapshot.edits.changed((one for one in log if one.recording in names), names)
+        change.commit(with_edits_applied(change.work, snapshot.replace(edits=edits), names))
     return log
 
 
@@ -185,21 +187,48 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
 
 
 def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
-    """The given edits that are not yet in the log, so that a growing table can be applied again."""
-    unmatched, new = Counter(one[:6] for one in log), []
-    for one in given:
-        if unmatched[one[:6]]:
-            unmatched[one[:6]] -= 1
-        else:
-            new.append(one)
+    """The given edits that are to be made, so that a growing table can be applied again."""
+    made, beats = _made_before(log, given), defaultdict(list)
+    new = [one for place, one in enumerate(given) if place not in made]
+    for one in (*log, *new):
+        beats[one[:2]].append(one)
+    known, detected = {one[:6] for one in log}, results.detected()
+    starts = detected.starts[
+        results.segments["series"].to_numpy().searchsorted(range(len(results) + 1))
+    ]
     for recording, channel in {one[:2] for one in new if one.action == DELETE}:
         (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
-        times = results.beats(["time"], *results.offsets[series : series + 2])["time"]
-        own = [one for one in (*log, *new) if one[:2] == (recording, channel)]
-        for one in apply_in_turn(times, own).in_vain:
-            if not one.number:
+        times = detected.read(["time"], *starts[series : series + 2])["time"]
+        for one in apply_in_turn(times, beats[recording, channel]).in_vain:
+            if not one.number and one[:6] not in known:
                 raise InputError(
                     f"{where}: {recording}, {channel} has no beat to delete at {one.start:.10g} s; "
                     f"give its `time`, to within {SAME_BEAT} s"
                 )
     return new
+
+
+def _made_before(log: list[Edit], given: Sequence[Edit]) -> set[int]:
+    """The places of the given edits that the log has, and that it has not since reversed.
+
+    Deleting a beat that was deleted, and then added again, is a new edit.
+    """
+    lines, opposing = defaultdict(list), defaultdict(list)
+    for one in log:
+        lines[one[:6]].append(one)
+    pairs = reversed(list(enumerate(given)))
+    matches = {place: lines[one[:6]].pop() for place, one in pairs if lines[one[:6]]}
+    for one in sorted((one for rest in lines.values() for one in rest), key=lambda one: one.start):
+        opposing[one.recording, one.channel, one.action, one.stop is None].append(one)
+
+    def is_reversed(one: Edit) -> bool:
+        other = {ADD: DELETE, DELETE: ADD}.get(one.action, "")
+        beats, first = opposing[*one[:2], other, True], one.start - SAME_BEAT
+        last = (one.stop or one.start) + SAME_BEAT
+        near = slice(*(bisect.bisect(beats, t, key=lambda edit: edit.start) for t in (first, last)))
+        stretches = [
+            e for e in opposing[*one[:2], other, False] if e.start <= one.start < (e.stop or 0)
+        ]
+        return any(later.number > one.number for later in (*beats[near], *stretches))
+
+    return {place for place, one in matches.items() if not is_reversed(one)}

@@ -19,8 +19,8 @@ from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import BeatReader, Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results, ResultsLike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,7 @@ def evaluate(
         raise unknown_name_error("mark", mark, ANNOTATION_TYPES, "evaluate")
     if not tolerance_ms > 0:
         raise InputError("the tolerance must be above zero")
-    store = Reviewed.of(results)
+    store = Results.of(results)
     spans = summaries.series_ranges(store, store.find(channel=channel))
     references = _references(store, reference, spans)
     delayed = bool((store["signal"] != "multi").all())
@@ -114,7 +114,7 @@ def evaluate(
         for batch in summaries.range_batches([s for s in spans if s.series in references], 2**14)
     ]
     scores: dict[int, Score] = {}
-    for scored in execution.run_in_order("Scoring", partial(_score, store.reader, rules), batches):
+    for scored in execution.run_in_order("Scoring", partial(_score, rules), batches):
         scores |= scored
     if not scores:
         raise NoAnnotations(
@@ -129,7 +129,7 @@ def evaluate(
 
 
 def _references(
-    store: Reviewed, reference: PathLike | None, spans: list[SeriesRange]
+    store: Results, reference: PathLike | None, spans: list[SeriesRange]
 ) -> dict[int, Annotations | Location]:
     """For each series its annotations, or the source beside which a task will find them."""
     names = {span.series: str(store["recording"][span.series]) for span in spans}
@@ -142,12 +142,11 @@ def _references(
 
 
 def _score(
-    reader: BeatReader,
     rules: _ScoringOptions,
     batch: list[tuple[SeriesRange, Annotations | Location]],
 ) -> dict[int, Score]:
     scores = {}
-    tables = summaries.read_ranges(reader, SCORED, [span for span, _ in batch])
+    tables = summaries.read_ranges(SCORED, [span for span, _ in batch])
     for (span, given), beats in zip(batch, tables, strict=True):
         truth = (
             annotations.from_source(given, rules.annotator, rules.mark)
@@ -193,7 +192,7 @@ def score_series(
     return score
 
 
-def _dataset(store: Reviewed, scores: dict[int, Score]) -> "xr.Dataset":
+def _dataset(store: Results, scores: dict[int, Score]) -> "xr.Dataset":
     import xarray as xr
 
     landmarks = [name for name in SCORED if any(name in score.sums for score in scores.values())]

@@ -1,17 +1,20 @@
 """Exporting a table of a results store, a batch at a time."""
 
-from collections.abc import Iterator
+import json
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from bsdtw_dask.analysis.beat_files import export_files
 from bsdtw_dask.analysis.output_files import write_table
-from bsdtw_dask.analysis.tables import open_table, table_names
+from bsdtw_dask.analysis.tables import LazyTable, open_table, table_names
 from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.names import FILE_FORMATS
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results, ResultsLike
+from bsdtw_dask.version import __version__
 
 
 def export(
@@ -23,6 +26,7 @@ def export(
     keep_ectopic: bool = False,
     overwrite: bool = False,
     format: str | None = None,
+    partition_by: str | Iterable[str] = (),
 ) -> int:
     """Write a table of a results store to a CSV or Parquet file.
 
@@ -40,8 +44,12 @@ def export(
         As for `windows`.
     overwrite : bool, default False
         Replace the file if it exists.
-    format : {"wfdb", "intervals"}, optional
-        Write one file for each channel instead: WFDB annotations, or intervals in seconds.
+    format : {"wfdb", "intervals", "parquet"}, optional
+        Write a folder instead. It holds WFDB annotations, or intervals in seconds, in a file for
+        each channel; or the table as Parquet files, for Spark, DuckDB or Athena.
+    partition_by : str or iterable of str, optional
+        With the format "parquet", columns such as ``subject``, or of its metadata. Each value gets
+        a folder, as Hive names them.
 
     Returns
     -------
@@ -54,14 +62,23 @@ def export(
     >>> bsdtw_dask.export("results.zarr", "windows.csv", table="windows")
     36
     """
-    if format is not None:
+    columns = [partition_by] if isinstance(partition_by, str) else list(dict.fromkeys(partition_by))
+    if format not in (None, *FILE_FORMATS):
+        raise unknown_name_error("format", str(format), FILE_FORMATS, "export")
+    if columns and format != "parquet":
+        raise InputError("partitions are folders of Parquet files; add --format parquet")
+    if format is not None and format != "parquet":
         if table != "beats":
             raise InputError(f"the format {format} holds beats; leave out the table")
-        return export_files(Reviewed.of(results), Location.of(file), format, overwrite)
-    if table not in (names := table_names(store := Reviewed.of(results))):
+        return export_files(Results.of(results), Location.of(file), format, overwrite)
+    if table not in (names := table_names(store := Results.of(results))):
         raise unknown_name_error("table", table, names, "export")
-    opened = open_table(store, table, Windowing(window_minutes, keep_ectopic), metadata=False)
-    names = list(opened.types)
+    windowing = Windowing(window_minutes, keep_ectopic)
+    opened = open_table(store, table, windowing, metadata=False)
+    names = list(dict.fromkeys([*opened.types, *columns]))
+    if names != list(opened.types):
+        opened = open_table(store, table, windowing)
+    _check_partitions(opened, columns)
 
     def batches() -> Iterator[Any]:
         done = 0
@@ -70,4 +87,32 @@ def export(
             if table in ("beats", "features"):
                 listener.get()("Exporting", done := done + len(batch), store.count)
 
-    return write_table(Location.of(file), opened.schema(names), batches(), overwrite)
+    schema = opened.schema(names).with_metadata({"bsdtw": _provenance(store, table, windowing)})
+    if format is None:
+        return write_table(Location.of(file), schema, batches(), overwrite)
+    from bsdtw_dask.analysis.partitions import write_partitions
+
+    return write_partitions(Location.of(file), schema, batches(), columns, overwrite)
+
+
+def _check_partitions(table: LazyTable, columns: list[str]) -> None:
+    choices = [name for name in table.labels if re.fullmatch(r"[^\W_][\w -]*", name)]
+    for name in (name for name in columns if name not in choices):
+        raise unknown_name_error("column to partition by called", name, choices, "export")
+
+
+def _provenance(store: Results, table: str, windowing: Windowing) -> str:
+    """How the rows were made, as JSON. It holds no path."""
+    about = {
+        name: store.attributes[name] for name in ("version", "algorithm", "settings", "libraries")
+    }
+    about |= {
+        "exported_by": __version__,
+        "table": table,
+        "tag": store.at,
+        "edits": len(store.edits),
+    }
+    about |= {"series": len(store), "beats": store.count, "fingerprint": store.token}
+    if table == "windows":
+        about |= {"window_minutes": windowing.minutes, "keep_ectopic": windowing.keep_ectopic}
+    return json.dumps(about)

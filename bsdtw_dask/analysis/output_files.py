@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.location import Location, flush
 
 _FORMULA = r"^([=+\-@\t\r])"
 
@@ -23,6 +23,7 @@ def write_table(file: Location, schema: Any, batches: Iterable[Any], overwrite: 
             return write_csv(stream, schema, batches)
         rows = 0
         with pq.ParquetWriter(stream, schema, store_schema=False) as writer:
+            writer.add_key_value_metadata(schema.metadata or {})
             for batch in batches:
                 writer.write_batch(batch)
                 rows += len(batch)
@@ -74,7 +75,7 @@ def check_overwrite(file: Location, overwrite: bool) -> None:
 def atomic_write(file: Location, overwrite: bool) -> Iterator[IO[bytes]]:
     """A file that appears only once it is whole."""
     check_overwrite(file, overwrite)
-    if not file.is_local:
+    if file.is_in_bucket:
         remote = file.fs.open(file.url, "wb", autocommit=False)
         try:
             with remote:
@@ -83,6 +84,16 @@ def atomic_write(file: Location, overwrite: bool) -> Iterator[IO[bytes]]:
             remote.discard()
             raise
         remote.commit()
-        return
-    with file.replacing() as partial, partial.open("wb") as stream:
-        yield stream
+    elif file.is_local:
+        with file.replacing(flush=True) as partial, partial.open("wb") as stream:
+            yield stream
+        flush([file.parent])
+    else:
+        hidden = file.hidden_twin()
+        try:
+            with file.fs.open(hidden.url, "wb") as stream:
+                yield stream
+            file.remove()
+            hidden.move_to(file)
+        finally:
+            hidden.remove()

@@ -12,16 +12,18 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.windowing.hrv import Windowing
-from bsdtw_dask.dataflow.stretches import Signals
+from bsdtw_dask.dataflow.stretches import channel_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.results import Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.reading import TableReader
+from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.variables import BEAT
 
@@ -72,13 +74,15 @@ def pulses(
 
     if not isinstance(points, Integral) or not 2 <= points <= MAX_POINTS:
         raise InputError(f"points must be a whole number from 2 to {MAX_POINTS}")
-    store = Reviewed.of(results)
+    store = Results.of(results)
     rows = None if where is None else _chosen(store, where, tables or {})
     inverted = 2 * store["inverted_seconds"] > store["usable_seconds"]
-    source = _PulseReader(Signals.of(store, stored=False), rows, store.offsets, inverted)
+    channels = {s: channel_of(store, s) for s in np.flatnonzero(store["beat_count"]).tolist()}
+    cohort = Location(store.cohort.path) if channels else store.location
+    source = _PulseReader(store.reader, cohort, channels, rows, store.offsets, inverted)
     count, chunk = store.count if rows is None else len(rows), CHUNK_VALUES // points
     chosen = None if rows is None else hashlib.sha256(rows).hexdigest()
-    token = fingerprint(store.edition, points, chosen)
+    token = fingerprint(store.token, points, chosen)
 
     def lazily(name: str, read: Any, dtype: Any, *more: int) -> Any:
         return lazy_rows(read, (count, *more), dtype, chunk, f"pulses-{name}-{token}")
@@ -98,7 +102,7 @@ def pulses(
     return xr.DataArray(values, labels, ("beat", "point"), "pulse")
 
 
-def _chosen(results: Reviewed, where: str, tables: Mapping[str, Any]) -> NDArray[np.int64]:
+def _chosen(results: Results, where: str, tables: Mapping[str, Any]) -> NDArray[np.int64]:
     from bsdtw_dask.analysis.sql import run_query
 
     sql = f"select beat from beats where ({where}\n)"
@@ -110,7 +114,9 @@ def _chosen(results: Reviewed, where: str, tables: Mapping[str, Any]) -> NDArray
 class _PulseReader:
     """Reads the chosen beats, or all, from a first to a stop."""
 
-    signals: Signals
+    beats: TableReader
+    cohort: Location
+    channels: dict[int, ChannelEntry]
     rows: NDArray[np.int64] | None
     offsets: NDArray[np.int64]
     inverted: NDArray[np.bool_]
@@ -124,15 +130,16 @@ class _PulseReader:
     def waveforms(self, points: int, first: int, stop: int) -> Doubles:
         rows, values = self._rows(first, stop), np.full((stop - first, points), np.nan)
         beats = self._read(["time", "onset", "end"], rows)
-        for stretch in self.signals.between(*rows[[0, -1]] + [0, 1]).series if len(rows) else ():
-            channel, own = stretch.channel, slice(*rows.searchsorted(stretch[:2]))
+        for series in np.unique(self.offsets.searchsorted(rows, "right") - 1).tolist():
+            channel = self.channels[series]
+            own = slice(*rows.searchsorted(self.offsets[series : series + 2]))
             units = units_of(channel.name, channel.units)
-            reader = SignalReader(self.signals.cohort, channel)
+            reader = SignalReader(self.cohort, channel)
             read = as_level(reader, channel.fs, channel.signal, units)
             for part in split_by_time(beats["time"][own], SECONDS):
                 some = {name: column[own][part] for name, column in beats.items()}
                 values[own][part] = _resampled(read, channel.fs, some, points)
-            if self.inverted[self.offsets.searchsorted(stretch.first, "right") - 1]:
+            if self.inverted[series]:
                 values[own] *= -1
         return values
 
@@ -142,7 +149,7 @@ class _PulseReader:
     def _read(self, names: list[str], rows: NDArray[np.int64]) -> Columns:
         parts = {name: [np.empty(0)] for name in names}
         for some in (rows[part] for part in split_by_time(rows.astype(float), READ_TOGETHER)):
-            for name, column in self.signals.reader.read(names, some[0], some[-1] + 1).items():
+            for name, column in self.beats.read(names, some[0], some[-1] + 1).items():
                 parts[name].append(column[some - some[0]])
         return {name: np.concatenate(columns) for name, columns in parts.items()}
 

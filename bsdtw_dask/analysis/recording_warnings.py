@@ -1,12 +1,13 @@
 """The column `warnings`: reasons to check a whole recording."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.storage.results import Columns, own_digest
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.series import own_digest
 
 ENOUGH_SECONDS = 15.0
 """Less usable time than this says too little about a rate."""
@@ -18,18 +19,20 @@ MIN_USABLE_SHARE = 0.05
 _CHECK = "check the sampling rate (--fs)"
 
 
-def recording_warnings(results: Reviewed, table: Columns) -> Columns:
+def recording_warnings(results: Results, table: Columns) -> Columns:
     """For each series of `table`, its warnings as one text, or None."""
     with np.errstate(all="ignore"):
         rises = results["rise_seconds"] / results["usable_intervals"]
     rated = results["usable_seconds"] >= ENOUGH_SECONDS
     found: dict[int, list[str]] = defaultdict(list)
-    channels = defaultdict(list)
-    for series in np.flatnonzero(rated).tolist():
-        channels[table["recording"][series]].append(series)
-        found[series] += _rate_warnings(
-            table["signal"][series], table["pulse_rate"][series], rises[series]
+    recordings, channels = table["recording"], defaultdict(list)
+    for series in np.flatnonzero(rated & _is_unusual(table, rises)).tolist():
+        found[series].append(
+            _rate_warning(table["signal"][series], table["pulse_rate"][series], rises[series])
         )
+    shared = np.append(recordings[1:] == recordings[:-1], False)[: len(recordings)]
+    for series in np.flatnonzero(rated & (shared | np.roll(shared, 1))).tolist():
+        channels[recordings[series]].append(series)
     for group in channels.values():
         rates = table["pulse_rate"][group]
         if rates.max() > DISAGREEMENT * rates.min():
@@ -41,26 +44,33 @@ def recording_warnings(results: Reviewed, table: Columns) -> Columns:
             lively = table["noise"][series] > 0.5 and series not in results.applying
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
-    for series in np.flatnonzero(results["found_by"] != results.attributes["version"]).tolist():
+    for series in np.flatnonzero(results["algorithm"] != results.attributes["algorithm"]).tolist():
         if table["status"][series] == "ok":
             found[series].append(f"its beats are still those of {results['found_by'][series]}")
     for series, edits in results.applying.items():
         digests = {own_digest(results["digest"][s]) for s in results.series_of(edits[0].recording)}
         if any(edit.digest not in digests for edit in edits):
             found[series].append("its signal has changed since it was edited: check those edits")
-    first: dict[str, int] = {}
-    for series in np.flatnonzero(rated).tolist():
-        twin = first.setdefault(str(results["digest"][series]), series)
-        if table["recording"][twin] != table["recording"][series]:
-            found[series].append(f"it has the same samples as {table['recording'][twin]}")
-    texts = ["; ".join(found.get(series, ())) or None for series in range(len(results))]
-    return {"warnings": np.array(texts, object)}
+    first: dict[str, str] = {}
+    for series, digest, name in zip(
+        np.flatnonzero(rated).tolist(), results["digest"][rated], recordings[rated], strict=True
+    ):
+        if (twin := first.setdefault(digest, name)) != name:
+            found[series].append(f"it has the same samples as {twin}")
+    texts = np.full(len(results), None, object)
+    texts[list(found)] = ["; ".join(warnings) for warnings in found.values()]
+    return {"warnings": texts}
 
 
-def _rate_warnings(signal: str, rate: float, rise: float) -> Iterator[str]:
-    shortest, longest = USUAL_RISES.get(signal, (0, np.inf))
+def _is_unusual(table: Columns, rises: Any) -> Any:
+    unusual = ~((table["pulse_rate"] >= USUAL_RATES[0]) & (table["pulse_rate"] <= USUAL_RATES[1]))
+    for signal, (shortest, longest) in USUAL_RISES.items():
+        unusual |= (table["signal"] == signal) & ((rises < shortest) | (rises > longest))
+    return unusual
+
+
+def _rate_warning(signal: str, rate: float, rise: float) -> str:
     if not USUAL_RATES[0] <= rate <= USUAL_RATES[1]:
-        yield f"a mean rate of {rate:.0f} a minute is unusual: {_CHECK}"
-    elif rise < shortest or rise > longest:
-        what = "narrow" if rise < shortest else "wide"
-        yield f"pulses that rise in {1000 * rise:.0f} ms are unusually {what}: {_CHECK}"
+        return f"a mean rate of {rate:.0f} a minute is unusual: {_CHECK}"
+    what = "narrow" if rise < USUAL_RISES[signal][0] else "wide"
+    return f"pulses that rise in {1000 * rise:.0f} ms are unusually {what}: {_CHECK}"

@@ -12,8 +12,8 @@ from bsdtw_dask.analysis.clocks import Clocks, clock, parse_clock, start_clocks
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import CHANNEL_JOINER
-from bsdtw_dask.storage.results import Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def select_beats(
     """
     import xarray as xr
 
-    store = Reviewed.of(results)
+    store = Results.of(results)
     chosen = store.find(recording=recording, subject=subject, channel=channel)
     origins = start_clocks(store)[chosen]
     starts, stops = (_seconds(limit, origins, store) for limit in (start, stop))
@@ -88,7 +88,7 @@ def select_beats(
     return xr.Dataset({n: (BEAT | WEIGHT)[n].shown(column) for n, column in beats.items()}, labels)
 
 
-def landmark_channels(results: Reviewed, series: Any, beats: Columns) -> Any:
+def landmark_channels(results: Results, series: Any, beats: Columns) -> Any:
     """The name of the channel that gave each beat's landmarks; empty if none did."""
     names, numbers = np.full(len(series), "", object), np.nan_to_num(beats["landmark_index"])
     for one in np.unique(series[numbers > 0]).tolist():
@@ -97,7 +97,7 @@ def landmark_channels(results: Reviewed, series: Any, beats: Columns) -> Any:
     return names
 
 
-def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
+def _seconds(limit: Any, origins: Clocks, results: Results) -> Any:
     """A limit in each series' own seconds. A series without a start has no clock time."""
     if isinstance(limit, Real):
         return np.full(len(origins), float(limit))
@@ -109,18 +109,18 @@ def _seconds(limit: Any, origins: Clocks, results: Reviewed) -> Any:
     return seconds
 
 
-def beats_between(results: Reviewed, series: int, start: float, stop: float) -> Columns:
+def beats_between(results: Results, series: int, start: float, stop: float) -> Columns:
     """The beats of one series from `start` to `stop` seconds."""
     beats = results.beats(results.columns, *_beat_range(results, series, start, stop))
     return beats_during(beats, start, stop)
 
 
-def _beat_range(results: Reviewed, series: int, start: float, stop: float) -> tuple[int, int]:
-    """The range of a series' beats without the chunks outside the times, found by bisection."""
+def _beat_range(results: Results, series: int, start: float, stop: float) -> tuple[int, int]:
+    """The range of a series' beats without the segments outside the times, found by bisection."""
     first, last = results.offsets[series : series + 2].tolist()
     if not (start < stop and start <= results["duration"][series] + 1 and stop > 0):
         return first, first
-    borders = range(first + -first % results.chunk, last, results.chunk)
+    borders = results.reader.between(first, last).starts[1:-1].tolist()
 
     def time_at(index: int) -> float:
         return float(results.beats(["time"], index, index + 1)["time"][0])

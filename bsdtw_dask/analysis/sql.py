@@ -14,8 +14,7 @@ from bsdtw_dask.analysis.tables import ROW, LazyTable, open_table, table_names
 from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.study.user_tables import read_user_table
-from bsdtw_dask.storage.results import ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results, ResultsLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,13 +69,13 @@ def query(
     2  surgical       12
     """
     windowing = Windowing(window_minutes, keep_ectopic)
-    with run_query(Reviewed.of(results), sql, windowing, tables or {}) as relation:
+    with run_query(Results.of(results), sql, windowing, tables or {}) as relation:
         return relation.df()
 
 
 @contextmanager
 def run_query(
-    results: Reviewed,
+    results: Results,
     sql: str,
     windowing: Windowing,
     own: Mapping[str, Any],

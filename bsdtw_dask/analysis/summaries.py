@@ -1,6 +1,6 @@
 """The tables `recordings` and `windows`."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,9 +14,9 @@ from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
 from bsdtw_dask.analysis.windowing.hrv import AVERAGED, MEASURES, SPECTRAL, Windowing, hrv_measures
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.names import STATES
-from bsdtw_dask.storage.reasons import discreet
-from bsdtw_dask.storage.results import BeatReader, Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.reading import TableReader, read_slices
+from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.storage.variables import SERIES
 
 if TYPE_CHECKING:
@@ -50,17 +50,22 @@ class SeriesRange(NamedTuple):
     first: int
     stop: int
     duration: float
+    reader: TableReader
+    """Of these beats alone, so that it is small enough for a task."""
+
+    def read(self, names: Iterable[str]) -> Columns:
+        """Some columns of its beats."""
+        return self.reader.read(names, self.first, self.stop)
 
 
-def metadata_of(results: Reviewed) -> Columns:
+def metadata_of(results: Results) -> Columns:
     """Subject metadata for each series, named so as to fit into every table."""
     return results.metadata([*RECORDING_MEASURES, *MEASURES, "window"])
 
 
-def recording_columns(results: Reviewed) -> Columns:
+def recording_columns(results: Results) -> Columns:
     """A row for each channel that was analysed, and for each recording that was not."""
     text = {n: results[n].astype(object) for n in (*WINDOW_LABELS, "status", "reason", "start")}
-    text["reason"] = discreet(text["reason"])
     seconds = {state: results[f"{state}_seconds"] for state in STATES}
     with np.errstate(all="ignore"):
         rate = 60 * results["usable_intervals"] / seconds["usable"]
@@ -75,28 +80,30 @@ def recording_columns(results: Reviewed) -> Columns:
         "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
         **metadata_of(results),
     }
-    edits = np.array([len(results.applying.get(s, ())) for s in range(len(results))], np.int64)
+    edits = np.zeros(len(results), np.int64)
+    edits[list(results.applying)] = list(map(len, results.applying.values()))
     later = {"pulseless": results["pulseless_beats"], "edits": edits}
     return table | recording_warnings(results, table) | later
 
 
-def series_ranges(results: Reviewed, chosen: Any) -> list[SeriesRange]:
+def series_ranges(results: Results, chosen: Any) -> list[SeriesRange]:
     """Where the beats lie of each chosen series that was analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
-    return [SeriesRange(s, offsets[s], offsets[s + 1], durations[s]) for s in finished]
+    return [
+        SeriesRange(s, *limits, durations[s], results.reader.between(*limits))
+        for s in finished
+        for limits in [(offsets[s], offsets[s + 1])]
+    ]
 
 
-def read_ranges(
-    reader: BeatReader, names: Collection[str], spans: list[SeriesRange]
-) -> Iterator[Columns]:
-    """The beats of each series, from one read of the chunks that they share."""
-    start = spans[0].first
-    beats = reader.read(names, start, spans[-1].stop)
+def read_ranges(names: Collection[str], spans: list[SeriesRange]) -> Iterator[Columns]:
+    """The beats of each series, from one read of the parts that they share."""
+    slices, first = [one for span in spans for one in span.reader.listed()], 0
+    beats = read_slices(spans[0].reader.parts, slices, names)
     for span in spans:
-        yield {
-            name: column[span.first - start : span.stop - start] for name, column in beats.items()
-        }
+        yield {name: column[first:][: span.stop - span.first] for name, column in beats.items()}
+        first += span.stop - span.first
 
 
 def range_batches(spans: list[SeriesRange], beats: int = TASK_BEATS) -> list[list[SeriesRange]]:
@@ -108,7 +115,7 @@ def range_batches(spans: list[SeriesRange], beats: int = TASK_BEATS) -> list[lis
 
 
 def window_columns(
-    results: Reviewed, windowing: Windowing, wanted: Collection[str], series: Any = None
+    results: Results, windowing: Windowing, wanted: Collection[str], series: Any = None
 ) -> Iterator[Columns]:
     """The measures and `series` of consecutive windows, a task's worth at a time."""
     task = _window_task(results, windowing, wanted)
@@ -120,13 +127,13 @@ def window_columns(
         yield part
 
 
-def _window_task(results: Reviewed, windowing: Windowing, wanted: Collection[str]) -> Any:
+def _window_task(results: Results, windowing: Windowing, wanted: Collection[str]) -> Any:
     needed = {name for measure in wanted for name in NEEDED_COLUMNS.get(measure, ())}
     names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
-    return partial(_summarise, results.reader, names, windowing, frozenset(wanted))
+    return partial(_summarise, names, windowing, frozenset(wanted))
 
 
-def _lazy_windows(results: Reviewed, windowing: Windowing) -> Iterator[Columns]:
+def _lazy_windows(results: Results, windowing: Windowing) -> Iterator[Columns]:
     """As `window_columns`, with the measures as Dask arrays. Durations give their lengths."""
     import dask.array
 
@@ -143,7 +150,6 @@ def _lazy_windows(results: Reviewed, windowing: Windowing) -> Iterator[Columns]:
 
 
 def _summarise(
-    reader: BeatReader,
     names: list[str],
     windowing: Windowing,
     wanted: frozenset[str],
@@ -151,7 +157,7 @@ def _summarise(
 ) -> Columns:
     parts = [
         _measures(beats, span.duration, windowing, wanted)
-        for span, beats in zip(spans, read_ranges(reader, names, spans), strict=True)
+        for span, beats in zip(spans, read_ranges(names, spans), strict=True)
     ]
     series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
     measures = {n: np.concatenate([part[n] for part in parts]) for n in MEASURES if n in parts[0]}
@@ -192,7 +198,7 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
     >>> table.recording[table.missing > 0].values.tolist()
     ['subject02', 'subject11']
     """
-    table = recording_columns(Reviewed.of(results))
+    table = recording_columns(Results.of(results))
     table["warnings"][np.equal(table["warnings"], None)] = ""  # type: ignore[call-overload]
     return _dataset("series", table, RECORDING_MEASURES)
 
@@ -228,7 +234,7 @@ def windows(
     >>> table.sizes["window"], table.rmssd.attrs["units"]
     (36, 'ms')
     """
-    store, windowing = Reviewed.of(results), Windowing(minutes, keep_ectopic)
+    store, windowing = Results.of(results), Windowing(minutes, keep_ectopic)
     eager = window_columns(store, windowing, [*MEASURES, "clock"])
     parts = list(eager if compute else _lazy_windows(store, windowing)) or [
         dict.fromkeys([*MEASURES, "clock"], np.empty(0)) | {"series": np.empty(0, int)}

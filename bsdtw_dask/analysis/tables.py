@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,14 @@ from bsdtw_dask.analysis.windowing.hrv import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import TABLES, order_columns
 from bsdtw_dask.storage.edit_log import COLUMNS, Edit
-from bsdtw_dask.storage.feature_arrays import SHARD, FeatureReader, measures
-from bsdtw_dask.storage.results import Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.variables import BEAT
 
 logger = logging.getLogger(__name__)
 Blocks = Callable[[Sequence[str], Any], Iterator[Columns]]
-READ_AHEAD, BATCH = 3, 2**18
+READ_AHEAD, BATCH = 3, 2**17
 ROW = "beat"
 """A column that `beats` can give, but does not list: the place of each on that dimension."""
 
@@ -63,7 +64,7 @@ class LazyTable:
 
 
 def open_table(
-    results: Reviewed, name: str, windowing: Windowing, metadata: bool = True
+    results: Results, name: str, windowing: Windowing, metadata: bool = True
 ) -> LazyTable:
     """Without `metadata`, only `recordings` and `windows` carry the subject's.
 
@@ -97,21 +98,28 @@ def open_table(
             types["landmark_channel"] = pa.string()
         subject_metadata["signal"] = results["signal"].astype(object)
         beats = partial(_beats, results, cache(lambda: start_clocks(results)))
-        return _table(results, LABELS, types, subject_metadata, _chunks(results, BATCH, beats))
+        return _table(
+            results,
+            LABELS,
+            types,
+            subject_metadata,
+            _chunks(results, results.reader.borders(BATCH), beats),
+        )
     return _features(
         results, FeatureReader(results, None if name == "features" else name), subject_metadata
     )
 
 
-def table_names(results: Reviewed) -> list[str]:
+def table_names(results: Results) -> list[str]:
     """Ours, and then one for each stored measure."""
-    return [*TABLES, *measures(results)]
+    return [*TABLES, *measures(results.snapshot)]
 
 
-def _features(results: Reviewed, reader: FeatureReader, subject_metadata: Columns) -> LazyTable:
+def _features(results: Results, reader: FeatureReader, subject_metadata: Columns) -> LazyTable:
     """A channel that lacks any of the features asked for is left out, with a notice."""
-    stops = results.stored["beat_count"].cumsum()[results.order]
-    if not reader.places or (results.count and not reader.extent([])):
+    if not reader.places or (
+        results.count and not results["beat_count"][reader.measured([])].any()
+    ):
         raise InputError(f"{results.location}: it has no features yet; run `bsdtw features` first")
 
     def read(measured: Any, names: Sequence[str], first: int, stop: int) -> Columns:
@@ -122,7 +130,7 @@ def _features(results: Reviewed, reader: FeatureReader, subject_metadata: Column
         return beats if kept.all() else {n: column[kept] for n, column in beats.items()}
 
     def blocks(names: Sequence[str], wanted: Any) -> Iterator[Columns]:
-        measured = stops <= reader.extent(name for name in names if name in reader.places)
+        measured = reader.measured(name for name in names if name in reader.places)
         if waiting := (~measured & (results["beat_count"] > 0)).sum():
             logger.warning(
                 "%s: %d channels have no features yet and are left out; `bsdtw features` measures "
@@ -130,7 +138,9 @@ def _features(results: Reviewed, reader: FeatureReader, subject_metadata: Column
                 results.location,
                 waiting,
             )
-        return _chunks(results, SHARD, partial(read, measured))(names, wanted)
+        return _chunks(
+            results, range(0, results.count + FEATURE_BEATS, FEATURE_BEATS), partial(read, measured)
+        )(names, wanted)
 
     types = dict.fromkeys(("time", "quality"), pa.float64())
     types |= {name: pa.type_for_alias(reader.dtype(name)) for name in reader.places}
@@ -150,7 +160,7 @@ def edits_table(edits: Sequence[Edit], numbered: bool) -> Any:
 
 
 def _beats(
-    results: Reviewed, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
+    results: Results, starts: Callable[[], Clocks], names: Sequence[str], first: int, stop: int
 ) -> Columns:
     sources = {"clock": "time", "landmark_channel": "landmark_index"}
     beats = results.beats({sources.get(name, name) for name in names} - {ROW}, first, stop)
@@ -166,7 +176,7 @@ def _beats(
 
 
 def _table(
-    results: Reviewed,
+    results: Results,
     label_names: Sequence[str],
     types: dict[str, Any],
     subject_metadata: Columns,
@@ -211,18 +221,18 @@ def _arrow(column: NDArray[Any]) -> Any:
     )
 
 
-def _ranges(results: Reviewed, size: int, wanted: Any) -> Iterator[tuple[int, int]]:
-    """Within each `size` beats, from the first that is wanted to the last."""
+def _ranges(results: Results, borders: Sequence[int], wanted: Any) -> Iterator[tuple[int, int]]:
+    """Between each two borders, from the first that is wanted to the last."""
     wanted = np.arange(len(results)) if wanted is None else wanted
     starts, stops = results.offsets[wanted], results.offsets[wanted + 1]
-    for first in range(0, results.count, size):
-        left, right = stops.searchsorted(first, "right"), starts.searchsorted(first + size)
+    for first, stop in pairwise(borders):
+        left, right = stops.searchsorted(first, "right"), starts.searchsorted(stop)
         if left < right:
-            yield max(int(starts[left]), first), min(int(stops[right - 1]), first + size)
+            yield max(int(starts[left]), first), min(int(stops[right - 1]), stop)
 
 
 def _chunks(
-    results: Reviewed, size: int, read: Callable[[Sequence[str], int, int], Columns]
+    results: Results, borders: Sequence[int], read: Callable[[Sequence[str], int, int], Columns]
 ) -> Blocks:
     def block(names: Sequence[str], first: int, stop: int) -> Columns:
         return {"series": results.owners(first, stop)} | read(names, first, stop)
@@ -231,7 +241,7 @@ def _chunks(
         ahead = READ_AHEAD if len(names) < 32 else 1
         waiting: deque[Future[Columns]] = deque()
         with ThreadPoolExecutor(ahead) as pool:
-            for first, stop in _ranges(results, size, wanted):
+            for first, stop in _ranges(results, borders, wanted):
                 waiting.append(pool.submit(block, names, first, stop))
                 if len(waiting) > ahead:
                     yield waiting.popleft().result()

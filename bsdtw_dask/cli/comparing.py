@@ -49,13 +49,13 @@ def compare(
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.catalogue import Problem
     from bsdtw_dask.storage.location import Location
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.results import Results
 
     cluster = ClusterOptions.take(given)
     scoring = {n: given.pop(n) for n in ("reference", "annotator", "mark")}
     runs = {method: prepare_run(inputs, method=method, **given) for method in methods}
     rows: dict[str, dict[str, Any]] = {}
-    problems, stores = [], list[Reviewed]()
+    problems, stores = [], list[Results]()
     with ExitStack() as stack:
         if output is None and cluster.scheduler:
             raise InputError("give --output, a folder that every worker can reach")
@@ -69,7 +69,7 @@ def compare(
                 problems.append(Problem(method, "failed", f"{method}: {error}"))
                 continue
             seconds = time.perf_counter() - began
-            stores.append(store := Reviewed(location))
+            stores.append(store := Results.of(location))
             rows[method] = method_summary(store) | {"agreement": agreement(store, stores[0])}
             rows[method] |= _scores(location, scoring) | {"seconds": round(seconds, 1)}
     if not rows:

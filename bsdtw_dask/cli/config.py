@@ -15,6 +15,7 @@ _ONLY_IN_FILES = ("template", "ensemble_size", "live")
 _KEYS = (
     *("method", "polarity", "accelerometer", "ecg", *_ONLY_IN_FILES),
     *("signal", "channel", "fs", "metadata", "key", "chunk_minutes", "workers", "scheduler"),
+    "zarr_view",
 )
 
 

@@ -31,7 +31,7 @@ def demo(output: Path, **given: Any) -> None:
     from bsdtw_dask.cli.writing_stores import prepare_run
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.report.page import report
     from bsdtw_dask.ui.text.totals import totals
 
@@ -52,7 +52,7 @@ def demo(output: Path, **given: Any) -> None:
         scores = evaluate(results, example.truth)
     report(results, output / "report.html", overwrite=True)
 
-    print_values(totals(Reviewed.of(results)))
+    print_values(totals(Results.of(results)))
     click.echo("\nAgainst the simulator's own landmarks:")
     columns = (
         scores.landmark.values,

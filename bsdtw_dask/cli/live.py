@@ -105,8 +105,11 @@ def stream(
 @click.option(
     "--port", type=click.IntRange(0, 65535), default=0, help="Port on loopback.  [default: any]"
 )
+@options.at
 @click.option("--browser/--no-browser", default=True, show_default=True, help="Open a browser.")
-def view(inputs: tuple[str, ...], live: bool, port: int, browser: bool, **defaults: Any) -> None:
+def view(
+    inputs: tuple[str, ...], live: bool, port: int, at: str | None, browser: bool, **defaults: Any
+) -> None:
     """Look at waveforms and their landmarks in the browser.
 
     INPUT is a results store, a cohort store, a file or a folder. Files can also be uploaded.
@@ -125,7 +128,7 @@ def view(inputs: tuple[str, ...], live: bool, port: int, browser: bool, **defaul
             selection = Selection.of(defaults["channel"], defaults["signal"], True)
             recording_list.add_live(None if path == "-" else Path(path), defaults["fs"], selection)
         else:
-            recording_list.add(path)
+            recording_list.add(path, at)
     with (
         Viewer(recording_list, port, defaults | {"live": live}) as server,
         suppress(KeyboardInterrupt),

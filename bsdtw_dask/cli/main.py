@@ -15,6 +15,7 @@ import click
 from bsdtw_dask.cli import (
     comparing,
     demo,
+    history,
     live,
     maintenance,
     pressure,
@@ -72,6 +73,10 @@ for command in (
     maintenance.edit,
     maintenance.remove,
     maintenance.upgrade,
+    maintenance.merge,
+    maintenance.check,
+    history.tag,
+    history.log,
     reading_stores.info,
     reading_stores.export,
     reading_stores.query,

@@ -37,6 +37,12 @@ class _Method(click.Choice):  # type: ignore[type-arg]
 method_type = _Method(list(METHODS))
 results = click.argument("results", metavar="RESULTS.zarr")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+at = click.option("--at", metavar="TAG", help="Read the store as it was when this tag was made.")
+zarr_view = click.option(
+    "--zarr-view/--no-zarr-view",
+    default=None,
+    help="Write the arrays that plain xarray reads. The store remembers it.  [default: on]",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 fs = click.option("--fs", type=float, metavar="HZ", help="Sampling rate of files that state none.")
 signal = click.option(

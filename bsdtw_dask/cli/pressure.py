@@ -25,6 +25,7 @@ _input = options.option_group(
     click.option(
         "--metadata", metavar="TABLE", help="CSV or xlsx that says whose each recording is."
     ),
+    options.at,
     options.cluster,
 )
 _model = options.option_group(
@@ -45,15 +46,17 @@ def pressure() -> None:
 
 
 @contextmanager
-def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
+def _results(given: dict[str, Any], ecg: bool) -> Iterator[Any]:
     """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
     from bsdtw_dask.analysis.pressure.linear_model import NOTICE
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.storage.results import Results
     from bsdtw_dask.storage.root import RESULTS, format_of
 
     print_notice(NOTICE)
     cluster, inputs = ClusterOptions.take(given), given.pop("inputs")
+    at = given.pop("at")
     reading = {name: given.pop(name) for name in ("fs", "metadata")}
     if len(inputs) == 1 and format_of(Location.of(inputs[0])) == RESULTS:
         if reading["metadata"]:
@@ -61,8 +64,10 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[str]:
                 f"{inputs[0]}: it has its subjects already; give --metadata to `bsdtw run`"
             )
         with cluster.if_asked():
-            yield inputs[0]
+            yield Results.of(inputs[0], at)
         return
+    if at is not None:
+        raise InputError("--at needs a results store as the input")
     source, job = writing_stores.prepare_run(inputs, channel=(), signal=None, ecg=ecg, **reading)
     # A cluster's workers can see the working folder more often than this machine's temporary one.
     with (

@@ -17,24 +17,25 @@ MAX_ROWS = 200
 
 @click.command()
 @click.argument("store", metavar="STORE")
+@options.at
 @options.as_json
-def info(store: str, as_json: bool) -> None:
+def info(store: str, at: str | None, as_json: bool) -> None:
     """List the channels of a cohort store or a results store."""
     from bsdtw_dask.storage.cohort import open_cohort
     from bsdtw_dask.storage.location import Location
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.results import Results
     from bsdtw_dask.storage.root import RESULTS, format_of
     from bsdtw_dask.ui.text.methods_paragraph import methods_paragraph
     from bsdtw_dask.ui.text.totals import channel_rows, totals
 
     names = ["recording", "channel", "signal", "fs", "samples", "missing", "units"]
     if format_of(Location.of(store)) == RESULTS:
-        results = Reviewed.of(store)
+        results = Results.of(store, at)
         rows, summary = channel_rows(results), totals(results)
         summary["method"] = results.attributes["settings"]["method"]
         names += ["status", "beats", "usable"]
     else:
-        cohort = open_cohort(store)
+        cohort = open_cohort(store, at=at)
         rows = cohort.channels()
         summary = {"recordings": f"{len(cohort):,}", "channels": f"{len(rows):,}"}
     if as_json:
@@ -63,7 +64,13 @@ def info(store: str, as_json: bool) -> None:
 @click.option(
     "--format",
     type=options.choice(FILE_FORMATS),
-    help="A file for each channel: WFDB annotations, or intervals for Kubios and NeuroKit2.",
+    help="A folder: WFDB annotations or intervals for each channel, or the table as Parquet.",
+)
+@click.option(
+    "--partition-by",
+    multiple=True,
+    metavar="COLUMN",
+    help="With --format parquet, a folder for each value, such as each subject. Repeatable.",
 )
 @click.option(
     "--table",
@@ -72,15 +79,17 @@ def info(store: str, as_json: bool) -> None:
     show_default=True,
     help="What to write.",
 )
+@options.at
 @options.windowing
 @options.cluster
 @options.overwrite
-def export(results: str, output: str, **given: Any) -> None:
+def export(results: str, output: str, at: str | None, **given: Any) -> None:
     """Write a table as CSV or Parquet, or the beats as files for other tools."""
     from bsdtw_dask.analysis.export import export
+    from bsdtw_dask.storage.results import Results
 
     with ClusterOptions.take(given).if_asked():
-        rows = export(results, output, **given)
+        rows = export(Results.of(results, at), output, **given)
     if given["format"]:
         print_values({"format": given["format"], "rows": f"{rows:,}", "folder": output})
     else:
@@ -100,6 +109,7 @@ def export(results: str, output: str, **given: Any) -> None:
     metavar="NAME=FILE",
     help="Your own CSV, xlsx or Parquet table, to join. Repeatable.",
 )
+@options.at
 @options.windowing
 @options.cluster
 def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: Any) -> None:
@@ -112,7 +122,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     from bsdtw_dask.analysis.output_files import write_csv
     from bsdtw_dask.analysis.sql import run_query
     from bsdtw_dask.analysis.windowing.hrv import Windowing
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.results import Results
 
     if not all("=" in pair for pair in own):
         raise click.BadParameter("write it as events=events.csv", param_hint="--with")
@@ -120,7 +130,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
     with (
         ClusterOptions.take(given).if_asked(),
-        run_query(Reviewed.of(results), sql, windowing, tables) as relation,
+        run_query(Results.of(results, given["at"]), sql, windowing, tables) as relation,
     ):
         if as_csv:
             import pyarrow as pa
@@ -137,10 +147,12 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
 @click.command()
 @options.results
 @click.option("-o", "--output", required=True, metavar="FILE.html", help="The page to write.")
+@options.at
 @options.overwrite
-def report(results: str, output: str, overwrite: bool) -> None:
+def report(results: str, output: str, at: str | None, overwrite: bool) -> None:
     """Write one offline page: what to distrust, each recording, and each kind of signal."""
+    from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.report.page import report
 
-    report(results, output, overwrite=overwrite)
+    report(Results.of(results, at), output, overwrite=overwrite)
     print_values({"report": output})

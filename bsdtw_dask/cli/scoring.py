@@ -31,6 +31,7 @@ _GROUPS = {
 )
 @click.option("--per-subject", is_flag=True, help="Also print each subject's figures.")
 @click.option("--plot", metavar="FILE.png", help="Write difference plots.")
+@options.at
 @options.as_json
 @options.cluster
 @options.overwrite
@@ -45,9 +46,10 @@ def evaluate(
 ) -> None:
     """Score the beats against reference annotations."""
     from bsdtw_dask.analysis.evaluation import evaluate
+    from bsdtw_dask.storage.results import Results
 
     with ClusterOptions.take(given).if_asked():
-        scores = evaluate(results, channel=channel or None, **given)
+        scores = evaluate(Results.of(results, given.pop("at")), channel=channel or None, **given)
     if plot:
         from bsdtw_dask.storage.location import Location
         from bsdtw_dask.ui.drawing import plots

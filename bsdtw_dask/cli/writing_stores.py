@@ -41,6 +41,7 @@ MAX_SKIPPED = 10
 @click.option(
     "--chunk-minutes", type=float, metavar="M", help="Signal a task. Never changes the beats."
 )
+@options.zarr_view
 @options.refresh
 @options.overwrite
 def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) -> None:
@@ -68,12 +69,12 @@ def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) 
 
 def print_summary(location: "Location", more: dict[str, str]) -> None:
     """Print a store's totals, and the warnings about its recordings."""
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.text.totals import series_warnings, totals
 
-    results = Reviewed(location)
-    print_values(totals(results) | more)
+    results = Results.of(location)
     warned = series_warnings(results)
+    print_values(totals(results, warned) | more)
     for recording, channel, warnings in warned[:MAX_SKIPPED]:
         print_notice(f"warning: {recording}, {channel}: {warnings}")
     if len(warned) > MAX_SKIPPED:
@@ -93,6 +94,7 @@ def prepare_run(
     refresh: bool = False,
     overwrite: bool = False,
     key: str | None = None,
+    zarr_view: bool | None = None,
     **settings: Any,
 ) -> tuple["Cohort | Intake", "Run"]:
     """Check all that can be checked before a cluster is started."""
@@ -105,7 +107,8 @@ def prepare_run(
     from bsdtw_dask.storage.root import format_of
 
     chosen = parse_settings(settings)
-    job = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
+    selection = selection_for(chosen, channel, signal)
+    job = Run(chosen, selection, chunk_minutes, overwrite, refresh, zarr_view=zarr_view)
     stores = [path for path in inputs if format_of(Location.of(path))]
     if not stores:
         return Intake.of(inputs, fs, job.selection, metadata, refresh, key), job
@@ -168,7 +171,7 @@ def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
     )
     with cluster.started(is_small(intake)):
         ingested = ingest_store(location, intake, given["overwrite"])
-    entries = [entry for entry in ingested.present.entries if entry.status == "ok"]
+    entries = ingested.snapshot.catalogue.rows(status=["ok"])
     channels = [channel for entry in entries for channel in entry.channels]
     print_values(
         {
@@ -198,13 +201,15 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
 
     They go into the results store, where `export --table features` and `query` reach them.
     """
-    from bsdtw_dask.dataflow.measuring_features import compute_features
+    from bsdtw_dask.dataflow.measuring_features import compute_features, warn_of_widening
     from bsdtw_dask.methods.features.definitions import choose_families, features_in
-    from bsdtw_dask.storage.feature_arrays import SHARD
-    from bsdtw_dask.storage.reviewed import Reviewed
+    from bsdtw_dask.storage.features import FEATURE_BEATS
+    from bsdtw_dask.storage.results import Results
 
-    store, chosen = Reviewed.of(results), choose_families(families)
-    with ClusterOptions.take(given).started(small=store.count <= 2 * SHARD):
+    store, chosen = Results.of(results), choose_families(families)
+    if not families and not overwrite:
+        warn_of_widening(store)
+    with ClusterOptions.take(given).started(small=store.count <= 2 * FEATURE_BEATS):
         compute_features(store.location, chosen, overwrite)
     count = len(features_in(chosen))
     print_values(

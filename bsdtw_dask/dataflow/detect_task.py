@@ -1,60 +1,80 @@
 """The task that finds beats."""
 
+import dataclasses
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes
 from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_epochs
+from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_stretches
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.parts import Parts
 from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.storage.signals import CHUNK, SignalReader
-from bsdtw_dask.storage.staging import Piece, Share, stage
 
 
 class Work(NamedTuple):
-    """Some epochs of a series."""
+    """The epochs of one segment, out of a series' `total`."""
 
-    share: Share
+    epochs: range
+    total: int
     inputs: Inputs
 
 
-class Done(NamedTuple):
-    """A task's receipt. Neither samples nor beats go back to the client."""
-
-    pieces: list[Piece]
-    failures: dict[str, str]
-    """The reason for each series, by key."""
-
-
-def find_beats(cohort: Location, results: Location, settings: Settings, batch: list[Work]) -> Done:
-    """A series that fails is reported in the receipt. Only a store out of reach raises."""
-    finished, failures = [], {}
-    for first in range(0, len(batch), AT_ONCE):
-        works = batch[first : first + AT_ONCE]
-        opened = at_once(partial(_open, cohort, epoch_grid(settings)), works, cohort.is_remote)
-        for share, _ in works:
+def find_beats(
+    cohort: Location,
+    settings: Settings,
+    parts: Parts,
+    generation: int,
+    size: int,
+    jobs: dict[str, Work],
+) -> Outcomes:
+    """A series that fails is reported in its outcome. Only a store out of reach raises."""
+    runs, beats, outcomes = _consecutive(jobs), {}, Outcomes()
+    for first in range(0, len(runs), AT_ONCE):
+        some = runs[first : first + AT_ONCE]
+        lasts = [jobs[keys[-1]] for keys in some]
+        opened = at_once(partial(_open, cohort, epoch_grid(settings)), lasts, cohort.is_remote)
+        for keys, last in zip(some, lasts, strict=True):
             try:
-                epochs = range(share.first, share.stop)
-                finished.append((share, *run_epochs(opened.pop(0), settings, epochs, share.total)))
+                found = run_stretches(
+                    opened.pop(0), settings, [jobs[k].epochs for k in keys], last.total
+                )
+                for key, (beats[key], counts) in zip(keys, found, strict=True):
+                    outcomes[key] = {"counts": dataclasses.asdict(counts), "slice": None}
             except UnreachableError:
                 raise
-            except InputError as error:
-                failures[share.key] = str(error)
             except (Exception, SystemExit) as error:  # one recording must not stop the cohort
                 remedy = f"check {settings.method}, and " if settings.plugin else ""
-                failures[share.key] = f"{type(error).__name__}: {error}; {remedy}run it again"
-    return Done(stage(results, finished), failures)
+                reason = f"{type(error).__name__}: {error}; {remedy}run it again"
+                reason = str(error) if isinstance(error, InputError) else reason
+                outcomes |= {key: {FAILURE: reason} for key in keys if key not in outcomes}
+    for one in parts.write(generation, beats.items(), size):
+        outcomes[one.key]["slice"] = one
+    return outcomes
+
+
+def _consecutive(jobs: dict[str, Work]) -> list[list[str]]:
+    """The keys of segments that follow one another in a series, which one engine can run."""
+    runs: list[list[str]] = []
+    for key, work in jobs.items():
+        last = jobs[runs[-1][-1]] if runs else None
+        if last and (last.inputs, last.epochs.stop) == (work.inputs, work.epochs.start):
+            runs[-1].append(key)
+        else:
+            runs.append([key])
+    return runs
 
 
 def _open(cohort: Location, grid: EpochGrid, work: Work) -> list[Channel]:
     """From a bucket, a short signal is fetched now, beside the others."""
     channels = []
     for entry, kind in work.inputs:
-        read = SignalReader(cohort, entry, grid.window(work.share.stop - 1, entry.fs)[1])
+        read = SignalReader(cohort, entry, grid.window(work.epochs[-1], entry.fs)[1])
         if cohort.is_remote and entry.samples <= CHUNK:
             with suppress(InputError):  # it will be met again
                 read(0, 1)

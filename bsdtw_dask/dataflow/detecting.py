@@ -1,6 +1,7 @@
 """A run: from a cohort, or from files, to a results store."""
 
 import json
+import logging
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,35 +9,31 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.dataflow import ingesting
-from bsdtw_dask.dataflow.committing import Change, libraries
+from bsdtw_dask.dataflow.changes import Change, changing
+from bsdtw_dask.dataflow.finding import algorithm, find_beats
 from bsdtw_dask.dataflow.ingesting import Intake
-from bsdtw_dask.dataflow.merging import Merger
 from bsdtw_dask.dataflow.naming import Orphan
-from bsdtw_dask.dataflow.planning import plan_series
+from bsdtw_dask.dataflow.planning import plan_series, selection_of
+from bsdtw_dask.dataflow.reconciling import Reconciler, as_entry
+from bsdtw_dask.dataflow.reviewing import with_series
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import Settings, parse_settings
-from bsdtw_dask.names import MULTI_CHANNEL_METHODS
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage import staging
-from bsdtw_dask.storage.catalogue import Problem
-from bsdtw_dask.storage.cohort import (
-    Cohort,
-    entries_of,
-    has_subject_table,
-    open_cohort,
-    read_catalogue,
-    subject_pages,
-)
+from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
+from bsdtw_dask.storage.cohort import Cohort, open_cohort, snapshot_behind
+from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.pages import read_pages
-from bsdtw_dask.storage.results import INNER_COHORT, Results, own_digest
-from bsdtw_dask.storage.root import RESULTS, discard, format_of, read_root, write_root
-from bsdtw_dask.storage.rows import Row, rows_of
+from bsdtw_dask.storage.pages import Pages
+from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.series import Series, own_digest
+from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,8 @@ class Run:
     refresh: bool = False
     subjects: SubjectTable | None = None
     """For a cohort store; it stands in for the cohort's own."""
+    zarr_view: bool | None = None
+    """None is as the store has it; a new store has the view."""
 
     def __post_init__(self) -> None:
         minutes = self.chunk_minutes
@@ -69,8 +68,8 @@ class Outcome:
 def selection_for(
     settings: Settings, channel: str | Iterable[str] | None, signal: str | None
 ) -> Selection:
-    """A multi-channel method tells channels apart by their signal, so it is given all."""
-    return Selection.of(channel, signal, settings.method not in MULTI_CHANNEL_METHODS, settings.ecg)
+    """The channels that a run takes."""
+    return selection_of(settings.stated() | {"channel": channel, "signal": signal})
 
 
 def detect_cohort(
@@ -82,6 +81,7 @@ def detect_cohort(
     chunk_minutes: float | None = None,
     refresh: bool = False,
     overwrite: bool = False,
+    zarr_view: bool | None = None,
     **settings: Any,
 ) -> "xr.Dataset":
     """Find the beats of every pulse channel, on the active Dask client if there is one.
@@ -105,6 +105,9 @@ def detect_cohort(
         Replace the beats of recordings that changed in the cohort or left it.
     overwrite : bool, default False
         Replace what the store holds, once the new results are complete.
+    zarr_view : bool, optional
+        Whether to write the arrays that plain ``xarray.open_zarr`` reads. The store remembers it,
+        and a new store has them.
     **settings
         As for `detect`. With ``ecg=True``, R peaks and pulse arrival times are found too.
 
@@ -122,7 +125,8 @@ def detect_cohort(
     3
     """
     chosen = parse_settings(settings)
-    run = Run(chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh)
+    selection = selection_for(chosen, channel, signal)
+    run = Run(chosen, selection, chunk_minutes, overwrite, refresh, zarr_view=zarr_view)
     execute(
         cohort if isinstance(cohort, Cohort) else open_cohort(cohort), Location.of(results), run
     )
@@ -134,102 +138,134 @@ def detect_cohort(
 def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     """Bring a results store up to date. Files are first copied into a cohort inside it."""
     cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
-    attributes = _attributes(location, cohort, run)
-    with ingesting.writing(location, RESULTS) as lock:
-        change = Change(location, _claim(location, attributes, run), lock)
-        old = [] if run.overwrite else rows_of(change.earlier)
-        ingested, table, stored_table = None, run.subjects, None
+    with changing(location, RESULTS, "run") as change:
+        snapshot = _start(change, _attributes(location, cohort, run), run)
+        stored, problems = {*snapshot.series.column("recording")}, []
         if isinstance(source, Intake):
-            ingested = ingesting.update(cohort, source, run.overwrite, _orphans(cohort, old))
-            entries, table = ingested.next.entries, source.subjects
-            selection = run.selection.after_intake()  # it was applied on the way in
-            tabled = ingested.next.subjects is not None
-            dropped = {e.name for e in ingested.present.entries} - {e.name for e in entries}
-            old = [row for row in old if row.recording not in dropped]
+            held = {*snapshot.catalogue.column("name")}
+            ingested = ingesting.update(change, snapshot, source, _orphans(snapshot, stored - held))
+            snapshot, problems, table = ingested.snapshot, ingested.problems, source.subjects
+            entries = _unsettled(snapshot, snapshot.catalogue, every=bool(table))
+            gone = held - {*snapshot.catalogue.column("name")}
+            lone = snapshot.series.rows(
+                recording=stored - held - {e.name for e in entries} if table else ()
+            )
+            selection, tabled = run.selection.after_intake(), bool(snapshot.subjects.names)
         else:
-            stored_table = table or (None if run.overwrite else _kept_table(change.earlier))
-            entries = stored_table.join(entries_of(source)) if stored_table else entries_of(source)
-            selection, tabled = run.selection, bool(stored_table) or has_subject_table(source)
+            signals, table, lone = snapshot_behind(source), run.subjects, []
+            if snapshot.has_inner_cohort:
+                snapshot = snapshot.replace(catalogue=signals.catalogue, subjects=signals.subjects)
+            if table:
+                snapshot = snapshot.replace(subjects=snapshot.subjects.replaced(table.rows))
+            entries = [
+                e for e in _unsettled(snapshot, signals.catalogue, bool(table)) if e.channels
+            ]
+            usable = zip(*map(signals.catalogue.column, ("name", "status")), strict=True)
+            gone = stored - {name for name, status in usable if status == "ok"}
+            selection, tabled = (
+                run.selection,
+                bool(snapshot.subjects.names or signals.subjects.names),
+            )
+
+        planned_from = {entry.name: entry.fingerprint for entry in entries}
+        if isinstance(source, Cohort):
+            kept = ingesting.with_kept_table
+            entries = table.join(entries) if table else kept(snapshot, signals.catalogue, entries)
         plan = plan_series(entries, selection, run.settings)
-        merger = Merger(old, plan, tabled, run.refresh)
-        if not ingested:
-            merger.follow_cohort(location)
-        computed = change.find_beats(cohort, run.settings, merger.waiting, run.chunk_minutes)
-        rows, problems = merger.rows(table)
-        problems = list(dict.fromkeys([*(ingested.problems if ingested else ()), *problems]))
-        if not any(row.status == "ok" for row in rows):
-            if change.earlier is None and not staging.staged(location):
-                discard(location)
-            elif ingested and change.earlier:
-                ingested.sweep()
-            raise ingesting.nothing_done(problems)
+        for one in plan:
+            one.row.entry = planned_from[one.row.recording]
+        old = snapshot.series.rows(recording=planned_from)
+        reconciler = Reconciler(old, plan, tabled, run.refresh)
+        if isinstance(source, Cohort) and not run.refresh:
+            lost = snapshot.series.rows(recording=gone, status=["ok"])
+            _refuse_to_lose(location, {*reconciler.outdated, *(row.recording for row in lost)})
 
-        attributes["libraries"] = libraries(rows, change.earlier)
-        known = change.earlier and change.earlier.attributes.get("subjects")
-        attributes["subjects"] = subject_pages(
-            location, stored_table.rows if stored_table else None, known or ()
+        waiting = reconciler.waiting
+        snapshot = find_beats(
+            change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
         )
-        edition = change.write(rows, erase=run.overwrite)
-        if ingested:
-            ingested.commit(lock)
-        edition.commit(attributes, erase=table is not None)
-        if ingested:
-            ingested.sweep()
-        elif run.overwrite and cohort.parent != location:
-            (location / INNER_COHORT).remove()
-    return Outcome(problems, computed)
+        rows, more = reconciler.rows()
+        problems = list(dict.fromkeys([*problems, *more]))
+        snapshot = with_series(change.work, snapshot, rows + _relabelled(lone, table), gone)
+        if "ok" not in snapshot.series.column("status"):
+            change.abandon()
+            raise ingesting.nothing_done(problems)
+        change.commit(snapshot, erase=run.overwrite or bool(gone))
+    return Outcome(problems, len(waiting))
 
 
-def _orphans(cohort: Location, rows: list[Row]) -> list[Orphan]:
-    held = {e.name for e in read_catalogue(cohort).entries} if rows and format_of(cohort) else ()
-    lone = [row for row in rows if row.recording not in held and row.status == "ok"]
-    return [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in lone]
+def _unsettled(
+    snapshot: Snapshot, catalogue: Pages[RecordingEntry], every: bool
+) -> list[RecordingEntry]:
+    """The entries that are new, or changed, or gave no beats. The others are not even decoded."""
+    if every:
+        return catalogue.rows()
+    present, series = {*catalogue.column("fingerprint")}, snapshot.series
+    rows = list(zip(*map(series.column, ("recording", "entry", "status")), strict=True))
+    doubtful = {name for name, entry, status in rows if status != "ok" or entry not in present}
+    new = present - {entry for name, entry, _ in rows if name not in doubtful}
+    return catalogue.rows(fingerprint=new)
 
 
-def _kept_table(results: Results | None) -> SubjectTable | None:
-    if results is None or (pages := results.attributes.get("subjects")) is None:
-        return None
-    return SubjectTable(read_pages(results.location, pages))
+def _orphans(snapshot: Snapshot, names: set[str]) -> list[Orphan]:
+    rows = snapshot.series.rows(recording=names, status=["ok"])
+    return [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in rows]
+
+
+def _relabelled(rows: list[Series], table: SubjectTable | None) -> list[Series]:
+    joined = table.join([as_entry(row) for row in rows], quiet=True) if table else []
+    for row, entry in zip(rows, joined, strict=True):
+        row.subject, row.metadata = entry.subject, entry.metadata
+    return rows
+
+
+def _refuse_to_lose(location: Location, names: set[str]) -> None:
+    """A cohort store is the whole input, so what it lacks must go, or the run is refused."""
+    if names:
+        raise InputError(
+            f"{location}: {len(names)} of its recordings changed in this cohort or are not in it "
+            f"({', '.join(sorted(names)[:5])}); choose another output, or, if this cohort is "
+            "right, pass --refresh to follow it"
+        )
 
 
 def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:
-    """What the root records, as JSON gives it back."""
-    if cohort.parent == results:
-        paths = [cohort.name]
+    """What a snapshot records of this run, as JSON gives it back."""
+    if cohort == results / INNER_COHORT:
+        paths = [INNER_COHORT]
     elif cohort.is_local and results.is_local:
         paths = [cohort.url, os.path.relpath(cohort.url, results.url)]
     else:
         paths = [cohort.url]
     choices = {"channel": run.selection.channels, "signal": run.selection.signal}
-    settings = run.settings.stated() | choices
-    return dict(
-        json.loads(json.dumps({"version": __version__, "settings": settings, "cohort": paths}))
-    )
+    settings = json.loads(json.dumps(run.settings.stated() | choices))
+    return {"algorithm": algorithm(), "settings": settings, "cohort": paths}
 
 
-def _claim(location: Location, attributes: dict[str, Any], run: Run) -> Results | None:
-    """Start a store, or check that this run may add to it. Returns its edition, if it has one."""
-    stored = read_root(location, RESULTS)["attributes"] if format_of(location) else {}
-    if stored.get("status") != "complete":
-        write_root(location, RESULTS, attributes | {"status": "incomplete"}, {})
-        return None
-    if run.overwrite:
-        return Results(location)
-    if stored["version"] != __version__:
+def _start(change: Change, attributes: dict[str, Any], run: Run) -> Snapshot:
+    """The snapshot to add to, if this run may; or an empty one, which keeps only the edits."""
+    before, location = change.before, change.location
+    stored: Any = before.attributes if before else {"zarr_view": True}
+    attributes["zarr_view"] = stored["zarr_view"] if run.zarr_view is None else run.zarr_view
+    if before is None or run.overwrite:
+        empty = change.begin(attributes | {"version": __version__, "libraries": {}})
+        return empty.replace(edits=before.edits) if before else empty
+    if stored["algorithm"] != attributes["algorithm"]:
         raise InputError(
-            f"{location}: its beats are from bsdtw-dask {stored['version']}, and this is "
-            f"{__version__}; `bsdtw upgrade {location}` brings them up to date"
+            f"{location}: its beats are from bsdtw-dask {stored['version']}, and {__version__} "
+            f"finds them in another way; `bsdtw upgrade {location}` brings them up to date"
         )
-    differences = [
-        f"{name} {value!r:.100}"
-        for name, value in stored["settings"].items()
-        if value != attributes["settings"].get(name)
-    ]
-    if (stored["cohort"] == [INNER_COHORT]) != (attributes["cohort"] == [INNER_COHORT]):
-        differences.append("files" if stored["cohort"] == [INNER_COHORT] else stored["cohort"][0])
+    settings = attributes["settings"]
+    differences = [f"{n} {v!r:.100}" for n, v in stored["settings"].items() if v != settings.get(n)]
+    if before.has_inner_cohort != (attributes["cohort"] == [INNER_COHORT]):
+        differences.append("files" if before.has_inner_cohort else stored["cohort"][0])
+    if differences == ["ecg False"]:
+        raise InputError(f"{location}: it has no ECG yet; `bsdtw upgrade {location} --ecg` adds it")
     if differences:
         raise InputError(
             f"{location}: it was made with other settings or input ({', '.join(differences)}); "
             "use those, or choose another output"
         )
-    return Results(location)
+    if (plugin := run.settings.plugin) and plugin.unseen:
+        logger.warning("%s; give the function a `__version__`", plugin.unseen)
+    return before.replace(attributes=stored | attributes)

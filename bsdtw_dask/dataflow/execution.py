@@ -19,7 +19,6 @@ from dask.system import CPU_COUNT
 from bsdtw_dask.dataflow import health
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.lock import check_locks
 from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.version import __version__
 
@@ -90,7 +89,6 @@ def run(
     else:
         results = _run_isolating_crashes(client, name, function, batches, on_killed)
     for done, result in enumerate(results, 1):
-        check_locks()
         report(stage, min(done, len(batches)), len(batches))
         yield result
 

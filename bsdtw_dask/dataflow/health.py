@@ -9,7 +9,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.lock import check_locks
 from bsdtw_dask.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -42,7 +41,6 @@ class ClusterMonitor:
     def check(self) -> None:
         """Raise if it would compute something else, or has stopped for good. Call it often."""
         if time.monotonic() - self._checked_at >= CHECK_SECONDS:
-            check_locks()
             self._check()
             self._checked_at = time.monotonic()
 

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.accelerometer import read_source
 from bsdtw_dask.readers.channels import NothingSelected, Selection
@@ -17,10 +18,9 @@ from bsdtw_dask.storage import location
 from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import at_once
-from bsdtw_dask.storage.signals import SignalWriter
+from bsdtw_dask.storage.signals import SignalWriter, flush_signals
 
-JOURNAL = "journal"
-"""Receipts of an ingest in progress, so that it can resume."""
+Sources = dict[str, Source]
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,6 @@ class Reading:
 
     fs: float | None
     selection: Selection
-    salt: str = ""
-    """Keeps new arrays apart from those of the same sources that they are to replace."""
 
     def stamp(self, source: Source) -> str:
         """Changes if reading `source` again might give something else."""
@@ -49,6 +47,22 @@ class Receipt:
     reason: str = ""
     out_of_reach: bool = False
 
+    def to_json(self) -> dict[str, Any]:
+        """As a job's outcome."""
+        entries = [entry.to_json() for entry in self.entries]
+        outcome = {"entries": entries, "notices": self.notices, "status": self.status}
+        return outcome | {FAILURE: self.reason}
+
+    @classmethod
+    def from_json(cls, source: Source, outcome: dict[str, Any]) -> "Receipt":
+        """The reverse. Of a source that killed its worker, the outcome says only that."""
+        if "status" not in outcome:
+            return cls(source.file.url, [], [], "failed", f"{source.file}: {outcome[FAILURE]}")
+        entries = list(map(RecordingEntry.from_json, outcome["entries"]))
+        return cls(
+            source.file.url, entries, outcome["notices"], outcome["status"], outcome[FAILURE]
+        )
+
 
 class _Opened(NamedTuple):
     recording: Recording
@@ -60,61 +74,44 @@ def crosses_network(cohort: Location, sources: list[Source]) -> bool:
     return cohort.is_remote or any(source.file.is_remote for source in sources)
 
 
-def copy_sources(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
-    """A source that cannot be read is reported in its receipt. Only a failed write raises."""
-    copy = partial(_copy_patiently, cohort, reading)
-    receipts = at_once(copy, sources, crosses_network(cohort, sources))
-    if entries := [entry.to_json() for receipt in receipts for entry in receipt.entries]:
-        name = fingerprint([(source.file.url, reading.stamp(source)) for source in sources])
-        (cohort / JOURNAL / f"{name}.json").write_json(entries)
-    return receipts
+def copy_sources(work: Workplace, cohort: Location, reading: Reading, jobs: Sources) -> Outcomes:
+    """A source that cannot be read is reported in its outcome. Only a failed write raises."""
+    copy = partial(_copy_patiently, work, cohort, reading)
+    receipts = at_once(copy, jobs.values(), crosses_network(cohort, list(jobs.values())))
+    flush_signals(cohort, (c for one in receipts for entry in one.entries for c in entry.channels))
+    return {key: receipt.to_json() for key, receipt in zip(jobs, receipts, strict=True)}
 
 
-def journalled(cohort: Location) -> dict[tuple[str, str], dict[str, RecordingEntry]]:
-    """The recordings that an interrupted ingest had copied, by source and stamp, then by part."""
-    found: dict[tuple[str, str], dict[str, RecordingEntry]] = {}
-    for name in (cohort / JOURNAL).children():
-        try:
-            entries = (cohort / JOURNAL / name).read_json() if name.endswith(".json") else []
-        except ValueError:  # cut short by a power failure; the work is done again
-            continue
-        for entry in map(RecordingEntry.from_json, entries):
-            found.setdefault((entry.source, entry.stamp), {})[entry.part] = entry
-    return found
-
-
-def _copy_patiently(cohort: Location, reading: Reading, source: Source) -> Receipt:
+def _copy_patiently(work: Workplace, cohort: Location, reading: Reading, source: Source) -> Receipt:
     """A source that is out of reach fails, unless the store is too: that is the network's fault."""
     token = location.known.set(dict(source.known))
     try:
-        if (receipt := _copy(cohort, reading, source)).out_of_reach and cohort.is_remote:
-            (cohort / "zarr.json").read()
-            return _copy(cohort, reading, source)
+        receipt = _copy(cohort, work.generation, reading, source)
+        if receipt.out_of_reach and cohort.is_remote:
+            (work.store / "zarr.json").exists()
+            return _copy(cohort, work.generation, reading, source)
         return receipt
     finally:
         location.known.reset(token)
 
 
-def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
+def _copy(cohort: Location, generation: int, reading: Reading, source: Source) -> Receipt:
     url, stamp = source.file.url, reading.stamp(source)
-    receipt, writers = Receipt(url), dict[int, SignalWriter]()
+    receipt, writers, every = Receipt(url), dict[int, SignalWriter](), list[SignalWriter]()
     try:
-        for opened, block in _read(source, reading, receipt.notices):
-            recording, kinds = opened
-            writers = writers or {
-                i: SignalWriter(
-                    cohort,
-                    fingerprint(url, stamp, recording.part, i, reading.salt),
-                    recording.waveforms[i].fs,
-                    recording.waveforms[i].coding,
-                )
-                for i in kinds
-            }
+        for (recording, kinds), block in _read(source, reading, receipt.notices):
+            waveforms = recording.waveforms
+            if not writers:
+                writers = {
+                    i: SignalWriter(cohort, generation, waveforms[i].fs, waveforms[i].coding)
+                    for i in kinds
+                }
+                every += writers.values()
             if block is not None:
                 writers[block[0]].append(block[1])
                 continue
             channels = tuple(
-                writer.close(recording.waveforms[i].name, kinds[i], recording.waveforms[i].units)
+                writer.close(waveforms[i].name, kinds[i], waveforms[i].units)
                 for i, writer in writers.items()
             )
             about = recording.part, stamp, recording.start, recording.metadata
@@ -124,6 +121,8 @@ def _copy(cohort: Location, reading: Reading, source: Source) -> Receipt:
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             writers = {}
     except InputError as error:
+        for writer in every:
+            writer.discard()
         status = "skipped" if isinstance(error, NothingSelected) or source.optional else "failed"
         return Receipt(
             url, [], [], status, str(error), isinstance(error, registry.SourceUnreachableError)

@@ -1,21 +1,15 @@
 """Bringing a cohort store up to date with some files."""
 
-import dataclasses
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.ingest_task import (
-    Reading,
-    Receipt,
-    copy_sources,
-    crosses_network,
-    journalled,
-)
+from bsdtw_dask.dataflow.changes import Change, changing
+from bsdtw_dask.dataflow.ingest_task import Reading, Receipt, copy_sources, crosses_network
+from bsdtw_dask.dataflow.jobs import Workplace
 from bsdtw_dask.dataflow.naming import Orphan, merge
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate
@@ -23,18 +17,13 @@ from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.discovery import Source, discover
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint
-from bsdtw_dask.storage.cohort import (
-    Catalogue,
-    Cohort,
-    begin_cohort,
-    commit_catalogue,
-    read_catalogue,
-    sweep_cohort,
-)
+from bsdtw_dask.storage.cohort import Cohort
+from bsdtw_dask.storage.files import CHECKPOINTS, INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError
-from bsdtw_dask.storage.root import COHORT, check_writable, discard, format_of
+from bsdtw_dask.storage.pages import Pages
+from bsdtw_dask.storage.remote import AT_ONCE
+from bsdtw_dask.storage.root import COHORT
+from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 BATCH_BYTES = 2**25
@@ -71,22 +60,11 @@ class Intake:
 
 @dataclass
 class Ingested:
-    """A cohort's next edition, whose signals are in place."""
+    """A store's next snapshot, whose signals are in place."""
 
-    location: Location
-    present: Catalogue
-    next: Catalogue
-    problems: list[Problem] = field(default_factory=list)
-    added: int = 0
-
-    def commit(self, lock: Lock) -> None:
-        """Make it the present edition."""
-        lock.confirm()
-        self.present = commit_catalogue(self.location, self.present, self.next)
-
-    def sweep(self) -> None:
-        """Delete what the present edition does not use."""
-        sweep_cohort(self.location, self.present)
+    snapshot: Snapshot
+    problems: list[Problem]
+    added: int
 
 
 def ingest(
@@ -145,39 +123,20 @@ def ingest(
         else [sources]
     )
     intake = Intake.of(inputs, fs, Selection.of(channel, signal, False), metadata, refresh, key)
-    location = Location.of(cohort)
-    ingested = ingest_store(location, intake, overwrite)
-    return Cohort(location.url, ingested.present, ingested.problems)
+    ingested = ingest_store(Location.of(cohort), intake, overwrite)
+    return Cohort(ingested.snapshot, ingested.problems)
 
 
 def ingest_store(cohort: Location, intake: Intake, overwrite: bool) -> Ingested:
     """`update`, on a store of its own."""
-    with writing(cohort, COHORT) as lock:
-        ingested = update(cohort, intake, overwrite)
-        if not any(entry.status == "ok" for entry in ingested.next.entries):
-            ingested.sweep()
-            if not ingested.present.complete and not ingested.present.entries:
-                discard(cohort)
+    with changing(cohort, COHORT, "ingest") as change:
+        snapshot = change.before if change.before and not overwrite else change.begin({})
+        ingested = update(change, snapshot, intake)
+        if "ok" not in ingested.snapshot.catalogue.column("status"):
+            change.abandon()
             raise nothing_done(ingested.problems)
-        ingested.commit(lock)
-        ingested.sweep()
+        ingested.snapshot = change.commit(ingested.snapshot)
     return ingested
-
-
-@contextmanager
-def writing(store: Location, kind: str) -> Iterator[Lock]:
-    """Lock a store, and explain a failed write."""
-    try:
-        check_writable(store, kind)
-        with Lock(store) as lock:
-            yield lock
-    except UnreachableError as error:
-        raise InputError(f"{error}; the same command resumes once it is back") from None
-    except OSError as error:
-        raise InputError(
-            f"{store}: cannot write ({error}); check space and permissions, then run the same "
-            "command again to resume"
-        ) from error
 
 
 def nothing_done(problems: Sequence[Problem]) -> InputError:
@@ -189,34 +148,51 @@ def nothing_done(problems: Sequence[Problem]) -> InputError:
     return InputError("\n".join([*heading, *reasons]))
 
 
+def signals_workplace(change: Change) -> Workplace:
+    """Checkpoints of signals name their sources, so they lie with the signals."""
+    inner = "" if change.manifest.format == COHORT else f"{INNER_COHORT}/"
+    return Workplace(change.location, change.generation, inner + CHECKPOINTS)
+
+
 def update(
-    cohort: Location, intake: Intake, overwrite: bool = False, orphans: Collection[Orphan] = ()
+    change: Change, snapshot: Snapshot, intake: Intake, orphans: Collection[Orphan] = ()
 ) -> Ingested:
-    """Copy what is new or changed. Until `Ingested.commit`, the cohort shows none of it."""
-    if not format_of(cohort):
-        begin_cohort(cohort)
-    present = read_catalogue(cohort)
-    old = Catalogue() if overwrite else present
-    reading = dataclasses.replace(intake.reading, salt=fingerprint(present.pages) * overwrite)
-    current = {(entry.source, entry.stamp) for entry in old.entries}
-    recovered, receipts, unread = journalled(cohort), [], []
-    for source in intake.sources:
-        key = source.file.url, reading.stamp(source)
-        if key in recovered and key not in current:
-            receipts.append(Receipt(key[0], list(recovered[key].values())))
-        elif key not in current:
-            unread.append(source)
-    receipts = sorted([*receipts, *_copy(cohort, reading, unread)], key=lambda r: r.source)
+    """Copy the sources that are new or changed, and enter them in the catalogue."""
+    catalogue, reading = snapshot.catalogue, intake.reading
+    current = set(zip(catalogue.column("origin"), catalogue.column("stamp"), strict=True))
+    unread = [
+        s for s in intake.sources if (fingerprint(s.file.url), reading.stamp(s)) not in current
+    ]
+    receipts = _copy(signals_workplace(change), snapshot.cohort, reading, unread)
+
+    twins = catalogue.rows(content=[entry.content for one in receipts for entry in one.entries])
+    read = {receipt.source for receipt in receipts}
+    old = catalogue.rows(origin=[fingerprint(url) for url in read | {e.source for e in twins}])
     offered = {source.file.url for source in intake.sources}
-    entries, problems, added = merge(old.entries, receipts, offered, intake.refresh, orphans)
-    table = intake.subjects or (None if old.subjects is None else SubjectTable(old.subjects))
-    if table and (intake.subjects or receipts):
-        entries = table.join(entries)
+    taken = {*catalogue.column("stem")} - {entry.stem for entry in old}
+    entries, problems, added = merge(old, receipts, offered, intake.refresh, orphans, taken)
     if added:
-        _report_twins(entries, {receipt.source for receipt in receipts})
+        _report_twins(entries, read)
+    replaced = {entry.name for entry in old}
+    if intake.subjects:
+        snapshot = snapshot.replace(subjects=snapshot.subjects.replaced(intake.subjects.rows))
+        entries += catalogue.rows(name={*catalogue.column("name")} - replaced)
+        entries = intake.subjects.join(sorted(entries, key=lambda entry: entry.name))
+    else:
+        entries = with_kept_table(snapshot, catalogue, entries)
     return Ingested(
-        cohort, present, Catalogue(entries, table.rows if table else None), problems, added
+        snapshot.replace(catalogue=catalogue.changed(entries, replaced)), problems, added
     )
+
+
+def with_kept_table(
+    snapshot: Snapshot, catalogue: Pages[RecordingEntry], entries: list[RecordingEntry]
+) -> list[RecordingEntry]:
+    """Label some entries by the store's subject table, if it has one."""
+    if not (entries and snapshot.subjects.names):
+        return entries
+    table = SubjectTable(snapshot.subjects.rows())
+    return table.join(entries, beside=catalogue.rows() if table.has_numbers else ())
 
 
 def _report_twins(entries: list[RecordingEntry], new: Collection[str]) -> None:
@@ -229,23 +205,21 @@ def _report_twins(entries: list[RecordingEntry], new: Collection[str]) -> None:
         logger.warning("%s have the same samples; `bsdtw remove` takes one out", listed)
 
 
-def _copy(cohort: Location, reading: Reading, sources: list[Source]) -> list[Receipt]:
+def _copy(
+    work: Workplace, cohort: Location, reading: Reading, sources: list[Source]
+) -> list[Receipt]:
     def cost(source: Source) -> float:
         return source.size + FILE_BYTES
 
-    def killed(source: Source) -> list[Receipt]:
-        return [
-            Receipt(source.file.url, status="failed", reason=f"{source.file}: {execution.KILLED}")
-        ]
-
+    if not sources:
+        return []
     share = min(sum(map(cost, sources)) / execution.tasks_wanted(), BATCH_BYTES)
     if crosses_network(cohort, sources):  # a task waits for several files at once
         share = max(3 * share, 2 * AT_ONCE * FILE_BYTES)
-    batches = list(execution.batched(sources, cost, share))
-    results = execution.run(
-        "Reading files", partial(copy_sources, cohort, reading), batches, killed
-    )
-    receipts = sorted((r for result in results for r in result), key=lambda r: r.source)
+    jobs = {fingerprint(source.file.url, reading.stamp(source)): source for source in sources}
+    task = partial(copy_sources, work, cohort, reading)
+    outcomes = work.compute("Reading files", task, jobs, cost, share, isolate=True)
+    receipts = [Receipt.from_json(jobs[key], outcome) for key, outcome in outcomes.items()]
     notices = [(receipt.source, notice) for receipt in receipts for notice in receipt.notices]
     for source, notice in notices[:MAX_NOTICES]:
         logger.warning("%s: %s", source, notice)

@@ -1,7 +1,9 @@
 """A user's own measure of every beat, on the cluster."""
 
+import dataclasses
 import logging
 import re
+import secrets
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,10 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.committing import in_present_format
-from bsdtw_dask.dataflow.ingesting import writing
-from bsdtw_dask.dataflow.measuring_features import growing, shards
-from bsdtw_dask.dataflow.stretches import Signals, Stretch
+from bsdtw_dask.dataflow.changes import Change, changing
+from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes
+from bsdtw_dask.dataflow.stretches import Stretch, read_around, stretches_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.features.definitions import FAMILIES
@@ -20,15 +21,14 @@ from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.names import TABLES, TIMES
 from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage import editions, feature_arrays
-from bsdtw_dask.storage.arrays import Metadata, in_slot, slot_of, write_chunk
-from bsdtw_dask.storage.feature_arrays import GROUP, FeatureReader
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.results import Columns, Results, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns, Parts, Slice, part_rows
+from bsdtw_dask.storage.results import Results, ResultsLike, writable
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.snapshot import Snapshot, Table
 from bsdtw_dask.storage.variables import BEAT
 
 if TYPE_CHECKING:
@@ -38,8 +38,6 @@ logger = logging.getLogger(__name__)
 
 SECONDS, NEIGHBOURS, MARGIN = 600.0, 15.0, 30.0
 """A stretch of a fixed grid, and the seconds beyond it of the beats and of the samples given."""
-MAX_BEATS = 2**13
-"""In a stretch with its neighbours."""
 TRIALS, FAILED = 20, "failed"
 """Channels on which a function may fail before it has named its values; the column that says so."""
 _LABELS = ("recording", "subject", "channel", "time", "quality", FAILED)
@@ -52,6 +50,7 @@ def map_beats(
     *,
     name: str | None = None,
     overwrite: bool = False,
+    version: str | None = None,
 ) -> "xr.Dataset":
     """Measure every beat with your own function, on the active Dask client if there is one.
 
@@ -68,6 +67,9 @@ def map_beats(
         Store the values as a table of this name. A second call measures only what is missing.
     overwrite : bool, default False
         First discard what is stored under that name.
+    version : str, optional
+        Says when stored values still hold: change it whenever the function or its model changes.
+        By default it is a hash of the function's code, and of the values that the code refers to.
 
     Returns
     -------
@@ -85,24 +87,29 @@ def map_beats(
     """
     import xarray as xr
 
-    store, plugin, failures = Reviewed.of(results), Plugin.of(function), dict[str, str]()
+    plugin, failures = Plugin.of(function), dict[str, str]()
+    if version is not None:
+        plugin = dataclasses.replace(plugin, version=str(version), unseen="")
     if name is None:
-        signals = Signals.of(store, stored=False)
-        measure = _tried(plugin, signals, store)
-        jobs = [[signals.between(at, at + feature_arrays.SHARD)] for at in shards(0, store.count)]
+        store = Results.of(results)
+        stretches = stretches_of(store, store.reader)
+        measure = _tried(_Measure.of(plugin, store, stretches), stretches)
+        batches = list(execution.batched(stretches, lambda one: one.own.rows, FEATURE_BEATS))
         parts = [np.empty((0, len(measure.names) + 1))]
-        for values, failed in execution.run_in_order(_STAGE, measure.of_job, jobs):
-            parts.append(values)
-            failures |= failed
+        for measured in execution.run_in_order(_STAGE, measure.of_each, batches):
+            parts += [values for values, _ in measured]
+            failures |= {
+                recording: why for _, failed in measured for recording, why in failed.items()
+            }
         names, table = measure.names, np.concatenate(parts)
     else:
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name := str(name).lower()):
             raise InputError(f"{name!r} cannot name a table; use letters, digits and _")
         if name in TABLES or name in FAMILIES:
             raise InputError(f"the name {name} is taken by this package; choose another")
-        with writing(store.location, RESULTS) as lock:
-            failures = _store(store.location, lock, plugin, name, overwrite)
-        reader = FeatureReader(Reviewed(store.location), name)
+        with changing(location := writable(results), RESULTS, "map_beats") as change:
+            failures = _store(change, plugin, name, overwrite)
+        reader = FeatureReader(Results.of(location), name)
         names, table = list(reader.places)[:-1], reader.lazily(name)
     for recording, reason in list(failures.items())[:TRIALS]:
         logger.warning("%s failed on %s: %s", plugin.name, recording, reason)
@@ -111,17 +118,25 @@ def map_beats(
 
 
 class _Measure(NamedTuple):
-    """A function, the columns of the beats that it is given, and the names of its values."""
+    """A function, where its inputs are, and the names of its values."""
 
     plugin: Plugin
+    cohort: Location
+    beats: Parts
     columns: list[str]
     names: list[str]
 
-    def of_job(self, job: list[Signals]) -> tuple[Doubles, dict[str, str]]:
+    @classmethod
+    def of(cls, plugin: Plugin, results: Results, stretches: list[Stretch]) -> "_Measure":
+        cohort = Location(results.cohort.path) if stretches else results.location
+        return cls(plugin, cohort, results.reader.parts, results.columns, [])
+
+    def of_each(self, stretches: list[Stretch]) -> list[tuple[Doubles, dict[str, str]]]:
         """A row for each beat, whose last value says whether it failed; and why, by recording."""
-        (signals,), parts, failures = job, [], {}
-        for stretch in signals.series:
-            for count, call in self._calls(signals, stretch):
+        measured = []
+        for stretch, calls in zip(stretches, self._calls(stretches), strict=True):
+            parts, failures = [], {}
+            for count, call in calls:
                 try:
                     if (found := call()).keys() != set(self.names):
                         raise InputError(f"it returned {list(found)}, but before {self.names}")
@@ -129,24 +144,24 @@ class _Measure(NamedTuple):
                 except Exception as error:
                     failures[stretch.recording] = _reason(error)
                     parts.append(np.tile([*[np.nan] * len(self.names), 1], (count, 1)))
-        return np.concatenate(parts), failures
+            measured.append((np.concatenate(parts), failures))
+        return measured
 
-    def trial(self, job: list[Signals]) -> list[str] | str:
+    def trial(self, stretches: list[Stretch]) -> list[str] | str:
         """The names of its values, or else why it failed."""
+        _, call = next(self._calls(stretches))[0]
         try:
-            return list(next(self._calls(job[0], job[0].series[0]))[1]())
+            return list(call())
         except Exception as error:
             return _reason(error)
 
-    def _calls(self, signals: Signals, stretch: Stretch) -> Iterator[tuple[int, Any]]:
-        """What the function sees of a stretch does not depend on which of its beats are wanted."""
-        first = max(stretch.first - MAX_BEATS, stretch.series.start)
-        stop = min(stretch.stop + MAX_BEATS, stretch.series.stop)
-        beats = signals.reader.read(self.columns, first, stop)
-        wanted, read = stretch.first - first, SignalReader(signals.cohort, stretch.channel)
-        for part in split_by_time(beats["time"][wanted : stretch.stop - first], SECONDS):
-            own = range(wanted + part.start, wanted + part.stop)
-            yield len(own), partial(self._call, stretch, read, beats, own)
+    def _calls(self, stretches: list[Stretch]) -> Iterator[list[tuple[int, Any]]]:
+        """What the function sees of ten minutes does not depend on where segments end."""
+        tables = read_around(self.beats, stretches, self.columns)
+        for stretch, (beats, own) in zip(stretches, tables, strict=True):
+            call = partial(self._call, stretch, SignalReader(self.cohort, stretch.channel), beats)
+            parts = split_by_time(beats["time"][own.start : own.stop], SECONDS)
+            yield [(len(own[part]), partial(call, own[part])) for part in parts]
 
     def _call(self, stretch: Stretch, read: SignalReader, beats: Columns, own: range) -> Columns:
         import xarray as xr
@@ -183,69 +198,67 @@ def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def _tried(plugin: Plugin, signals: Signals, results: Results) -> _Measure:
+def _tried(measure: _Measure, stretches: list[Stretch]) -> _Measure:
     """A function that fails on every one of the first channels is at fault itself."""
-    measure, outcome = _Measure(plugin, results.columns, []), "the store has no beats"
-    for stretch in signals.series[:TRIALS]:
-        job = [signals.between(stretch.first, stretch.first + 1)]
-        (names,) = execution.run("Trying the function", measure.trial, [job])
+    outcome, firsts = "the store has no beats", [s for s in stretches if s.own == s.around[0]]
+    for stretch in firsts[:TRIALS]:
+        (names,) = execution.run("Trying the function", measure.trial, [[stretch]])
         if isinstance(names, list):
             return measure._replace(names=names)
         outcome = f"on {stretch.recording}, {names}"
-    raise InputError(f"{plugin.name} measured nothing: {outcome}")
+    raise InputError(f"{measure.plugin.name} measured nothing: {outcome}")
 
 
-def _store(
-    location: Location, lock: Lock, plugin: Plugin, name: str, overwrite: bool
-) -> dict[str, str]:
-    """Measure the beats that are new, and again any shard in which the function failed."""
-    results = in_present_format(location, lock)
-    signals, others = Signals.of(results, stored=True), feature_arrays.stored_families(results)
-    old = others.pop(name, None)
-    if old and not overwrite:
-        about, extent = old["attributes"], old["shape"][0]
-        if (about["function"], about["version"]) != (plugin.name, plugin.version):
-            raise InputError(
-                f"{location}: {name} was measured by another function, or another version of "
-                f"{about['function']}; pass overwrite=True, or choose another name"
-            )
-        measure = _Measure(plugin, results.columns, about["given"][:-1])
+def _store(change: Change, plugin: Plugin, name: str, overwrite: bool) -> dict[str, str]:
+    """Measure the segments that are new, and again any in which the function failed."""
+    results, snapshot = Results(change.snapshot), change.snapshot
+    if (table := snapshot.tables.get(name)) and not overwrite:
+        _check_same(change.location, name, table.parts.definition, plugin)
+        stored = results.detected(name)
+        stretches = stretches_of(
+            results, results.detected(), stored.absent | stored.slices["failed"]
+        )
+        measure = _Measure.of(plugin, results, stretches)
+        measure = measure._replace(names=table.parts.definition["given"][:-1])
     else:
-        measure, extent = _tried(plugin, signals, results), 0
-        about = _attributes(name, measure, others)
-        if old:  # its shards are written over, so it must go first
-            editions.commit_features(results, others)
+        stretches = stretches_of(results, results.detected())
+        measure = _tried(_Measure.of(plugin, results, stretches), stretches)
+        table = Table.of(change.location, name, _definition(name, measure, snapshot))
+        if plugin.unseen:
+            logger.warning("%s; pass version= to add to this table later", plugin.unseen)
+    # What a function that cannot be told apart has left in a checkpoint may be another's.
+    own = [table.parts.definition, secrets.token_hex() if plugin.unseen else ""]
+    jobs = {fingerprint(name, own, one.own.key): one for one in stretches}
+    task = partial(_write, measure, table.parts, change.generation, part_rows(results.count))
+    outcomes = change.work.compute(_STAGE, task, jobs, lambda one: one.own.rows, FEATURE_BEATS)
+    change.commit(
+        snapshot.with_tables(table.changed(Slice(*o["slice"]) for o in outcomes.values()))
+    )
+    return {recording: why for one in outcomes.values() for recording, why in one[FAILURE].items()}
 
-    def array(_: str, beats: int) -> Metadata:
-        return in_slot(
-            feature_arrays.family_array(name, about, beats), slot_of(results.arrays["time"])
+
+def _check_same(location: Location, name: str, definition: dict[str, Any], plugin: Plugin) -> None:
+    if plugin.unseen:
+        raise InputError(
+            f"{location}: {plugin.unseen}, so {name} may be stale; if it is not, pass "
+            f"version={definition['version']!r}, and otherwise overwrite=True with a new version"
+        )
+    if (definition["function"], definition["version"]) != (plugin.name, plugin.version):
+        raise InputError(
+            f"{location}: {name} was measured by another function, or another version of "
+            f"{definition['function']}; pass overwrite=True, or choose another name, or pass "
+            f"version={definition['version']!r} if it gives the same values"
         )
 
-    def failed_in(start: int) -> bool:
-        rows = [(start, min(start + feature_arrays.SHARD, extent))]
-        flags = feature_arrays.read_family(
-            location, name, array(name, extent), rows, slice(-1, None)
-        )
-        return bool(flags.any())
 
-    starts = sorted({*filter(failed_in, shards(0, extent)), *shards(extent, results.count)})
-    jobs = [[signals.between(start, start + feature_arrays.SHARD)] for start in starts]
-    task = partial(_write_shard, measure, location / GROUP / name, array(name, results.count))
-    failures: dict[str, str] = {}
-    with growing(results, lock, {name: extent}, array, [name]) as reached:
-        for stop, failed in execution.run_in_order(_STAGE, task, jobs):
-            reached(stop)
-            failures |= failed
-    return failures
-
-
-def _attributes(name: str, measure: _Measure, others: dict[str, Metadata]) -> Metadata:
+def _definition(name: str, measure: _Measure, snapshot: Snapshot) -> dict[str, Any]:
     """In the table `features`, a column whose name is taken gets the measure's in front."""
     lowered = [one.lower() for one in measure.names]
     if clashes := [one for one in lowered if one in _LABELS or lowered.count(one) > 1]:
         raise InputError(f"{measure.plugin.name} returned {clashes[0]}, which is taken; rename it")
     taken = {feature.name.lower() for family in FAMILIES.values() for feature in family}
-    taken |= {one.lower() for m in others.values() for one in m["attributes"]["names"]} | {FAILED}
+    others = [snapshot.tables[other].parts for other in measures(snapshot) if other != name]
+    taken |= {one.lower() for parts in others for one in parts.types} | {FAILED}
     given = [*measure.names, FAILED]
     return {
         "function": measure.plugin.name,
@@ -255,9 +268,16 @@ def _attributes(name: str, measure: _Measure, others: dict[str, Metadata]) -> Me
     }
 
 
-def _write_shard(
-    measure: _Measure, array: Location, metadata: Metadata, job: list[Signals]
-) -> tuple[int, dict[str, str]]:
-    values, failures = measure.of_job(job)
-    write_chunk(array, metadata, first := job[0].series[0].first, values)
-    return first + len(values), failures
+def _write(
+    measure: _Measure, parts: Parts, generation: int, size: int, jobs: dict[str, Stretch]
+) -> Outcomes:
+    measured = measure.of_each(stretches := list(jobs.values()))
+    segments = [
+        (stretch.own.key, dict(zip(parts.types, values.T, strict=True)))
+        for stretch, (values, _) in zip(stretches, measured, strict=True)
+    ]
+    written = zip(jobs, parts.write(generation, segments, size), measured, strict=True)
+    return {
+        key: {"slice": one._replace(failed=bool(why)), FAILURE: why}
+        for key, one, (_, why) in written
+    }

@@ -1,18 +1,18 @@
 """Features for one signal in memory, and for every beat of a results store."""
 
-import time
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+import dataclasses
+import logging
+from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.committing import in_present_format
-from bsdtw_dask.dataflow.ingesting import writing
-from bsdtw_dask.dataflow.stretches import Signals
+from bsdtw_dask import version
+from bsdtw_dask.dataflow.changes import changing
+from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.dataflow.stretches import Stretch, stretches_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.features.definitions import (
     FAMILIES,
@@ -23,20 +23,21 @@ from bsdtw_dask.methods.features.definitions import (
 )
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage import editions, feature_arrays
-from bsdtw_dask.storage.arrays import Metadata, in_slot, slot_of, write_chunk
-from bsdtw_dask.storage.feature_arrays import GROUP, FeatureReader
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader
+from bsdtw_dask.storage.features import families as stored_families
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.lock import Lock
-from bsdtw_dask.storage.results import Results, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import BEATS, Columns, Parts, Slice, part_rows
+from bsdtw_dask.storage.reading import read_each
+from bsdtw_dask.storage.results import Results, ResultsLike, writable
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.snapshot import Snapshot, Table
 
 if TYPE_CHECKING:
     import xarray as xr
 
-COMMIT_SECONDS = 10.0
+logger = logging.getLogger(__name__)
 
 
 def features(
@@ -119,9 +120,11 @@ def add_features(
     """
     import xarray as xr
 
-    location, chosen = Reviewed.of(results).location, choose_families(families)
+    location, chosen = writable(results), choose_families(families)
+    if not families and not overwrite:
+        warn_of_widening(Results.of(location))
     compute_features(location, chosen, overwrite)
-    reader = FeatureReader(Reviewed(location))
+    reader = FeatureReader(Results.of(location))
     return xr.Dataset(
         {
             feature.name: ("beat", column, {"units": feature.unit, "long_name": feature.formula})
@@ -131,128 +134,96 @@ def add_features(
     )
 
 
+def warn_of_widening(results: Results) -> None:
+    """No family means all of them, which a store that was given a few may not have room for."""
+    if (stored := stored_families(results.snapshot)) and len(stored) < len(FAMILIES):
+        now, every = len(features_in(stored)), len(features_in(FAMILIES))
+        logger.warning(
+            "%s holds %d features, and with no family named all %d are measured, which adds about "
+            "%s MB; to measure only its own on new beats, stop this and give --family %s",
+            results.location,
+            now,
+            every,
+            f"{4e-6 * (every - now) * results.count:,.0f}",
+            " --family ".join(stored),
+        )
+
+
 def compute_features(location: Location, families: list[str], overwrite: bool) -> None:
     """Measure what is missing of these families and of the stored ones."""
-    stored = built_in(results := Results(location))
-    whole = all(metadata["shape"][0] == results.count for metadata in stored.values())
-    if overwrite or not (whole and set(families) <= stored.keys()):
-        with writing(location, RESULTS) as lock:
-            extend_features(location, lock, families, overwrite)
+    results = Results.of(location)
+    wanted = {*families, *stored_families(results.snapshot)}
+    if overwrite or any(_missing(results, family).any() for family in wanted) or not results.count:
+        with changing(location, RESULTS, "features") as change:
+            snapshot = change.snapshot
+            if overwrite:
+                kept = {n: table for n, table in snapshot.tables.items() if n not in FAMILIES}
+                snapshot = snapshot.replace(tables=kept)
+            change.commit(with_features(change.work, snapshot, families))
 
 
-def built_in(results: Results) -> dict[str, Metadata]:
-    """The stored families that are ours, and not a user's measure."""
-    return {n: m for n, m in feature_arrays.stored_families(results).items() if n in FAMILIES}
-
-
-def extend_features(location: Location, lock: Lock, families: list[str], overwrite: bool) -> None:
-    """Shards are committed as they come, so an interrupted run resumes."""
-    results = in_present_format(location, lock)
-    stored = {} if overwrite else built_in(results)
-    extents = {
-        n: stored[n]["shape"][0] if n in stored else 0
-        for n in FAMILIES
-        if n in stored or n in families
-    }
-    signals = Signals.of(results, True, first := min(extents.values(), default=results.count))
-    jobs = [_job(results, signals, start, extents) for start in shards(first, results.count)]
-    with growing(results, lock, extents, partial(_array, results), FAMILIES) as reached:
-        for stop in execution.run_in_order("Measuring features", _measure, [[j] for j in jobs]):
-            reached(stop)
-
-
-def shards(first: int, count: int) -> range:
-    """The first beat of each shard that holds any from `first` on."""
-    shard = feature_arrays.SHARD
-    return range(first // shard * shard if first < count else count, count, shard)
-
-
-@contextmanager
-def growing(
-    results: Results,
-    lock: Lock,
-    extents: dict[str, int],
-    array: Callable[[str, int], Metadata],
-    replaced: Collection[str],
-) -> Iterator[Callable[[int], None]]:
-    """Tell it how many beats are measured, and it commits that now and then, and at the end."""
-    others = {n: m for n, m in feature_arrays.stored_families(results).items() if n not in replaced}
-    done, committed = 0, time.monotonic()
-
-    def reached(stop: int, last: bool = False) -> None:
-        nonlocal done, committed
-        done = stop
-        if last or time.monotonic() - committed > COMMIT_SECONDS:
-            lock.confirm()
-            own = {name: array(name, max(extent, stop)) for name, extent in extents.items()}
-            ordered = sorted((own | others).items(), key=lambda one: one[0] not in FAMILIES)
-            editions.commit_features(results, dict(ordered))
-            committed = time.monotonic()
-
-    try:
-        yield reached
-    except KeyboardInterrupt:
-        reached(done, last=bool(done))
-        raise
-    reached(results.count, last=True)
-    editions.collect_garbage(results.location)
-
-
-def repair_features(results: Results, damaged: list[tuple[str, int]]) -> None:
-    """Measure some shards again, each given by its family and first beat."""
-    stored, signals = built_in(results), Signals.of(results, True)
-    jobs = [[_job(results, signals, at, {n: 0}, stored[n]["shape"][0])] for n, at in damaged]
-    for _ in execution.run("Measuring features", _measure, jobs):
-        pass
-
-
-class Job(NamedTuple):
-    """One shard of some families."""
-
-    start: int
-    signals: Signals
-    arrays: dict[str, Metadata]
-    """Each as far as it is measured already."""
-
-
-def _array(results: Results, family: str, beats: int) -> Metadata:
+def _definition(family: str) -> dict[str, Any]:
     names, units = zip(*((feature.name, feature.unit) for feature in FAMILIES[family]), strict=True)
-    metadata = feature_arrays.family_array(
-        family, {"names": list(names), "feature_units": list(units)}, beats
+    return {"version": version.FEATURES_VERSION, "names": list(names), "feature_units": list(units)}
+
+
+def _missing(results: Results, family: str) -> Any:
+    """The segments that lack a family, or have it from another version."""
+    table = results.snapshot.tables.get(family)
+    if table and table.parts.definition == _definition(family):
+        return results.detected(family).absent
+    return results.segments["beats"].to_numpy() > 0
+
+
+def with_features(
+    work: Workplace, snapshot: Snapshot, families: Iterable[str] = (), among: Any = True
+) -> Snapshot:
+    """With these families and the stored ones measured, for all segments or `among` some."""
+    results, wanted = Results(snapshot), {*families, *stored_families(snapshot)}
+    missing = {name: _missing(results, name) & among for name in FAMILIES if name in wanted}
+    beats, lacking = results.detected(), np.any(list(missing.values()), axis=0)
+    jobs, tables = {}, {name: Table.of(work.store, name, _definition(name)) for name in missing}
+    for index, stretch in zip(
+        np.flatnonzero(lacking), stretches_of(results, beats, lacking), strict=True
+    ):
+        names = [name for name in missing if missing[name][index]]
+        jobs[fingerprint(stretch.own.key, names, version.FEATURES_VERSION)] = stretch, names
+    cohort = Location(results.cohort.path) if jobs else work.store
+    parts = {name: table.parts for name, table in tables.items()} | {BEATS: beats.parts}
+    task = partial(_measure, cohort, parts, work.generation, part_rows(results.count))
+    outcomes = work.compute(
+        "Measuring features", task, jobs, lambda j: j[0].own.rows, FEATURE_BEATS
     )
-    return in_slot(metadata, slot_of(results.arrays["time"]))
+    for name, table in tables.items():
+        if old := snapshot.tables.get(name):
+            table = Table(
+                dataclasses.replace(old.parts, definition=table.parts.definition), old.slices
+            )
+        tables[name] = table.changed(Slice(*one[name]) for one in outcomes.values() if name in one)
+    return snapshot.replace(
+        tables={BEATS: snapshot.tables[BEATS]}
+        | tables
+        | {name: table for name, table in snapshot.tables.items() if name not in tables}
+    )
 
 
-def _job(
-    results: Results,
-    signals: Signals,
-    start: int,
-    extents: dict[str, int],
-    limit: int | None = None,
-) -> Job:
-    stop = min(start + feature_arrays.SHARD, limit or results.count)
-    arrays = {name: _array(results, name, done) for name, done in extents.items() if done < stop}
-    return Job(start, signals.between(max(start, min(extents.values())), stop), arrays)
-
-
-def _measure(jobs: list[Job]) -> int:
-    """Returns the beat at which it stops."""
-    ((start, signals, arrays),) = jobs
-    reader, cohort, stretches = signals.reader, signals.cohort, signals.series
-    first, stop, chosen = stretches[0].first, stretches[-1].stop, features_in(arrays)
-    beats = reader.read(NEEDED_COLUMNS, first, stop)
-    values = np.empty((len(chosen), stop - start), np.float32)
-    for left, right, channel, *_ in stretches:
-        columns = {name: column[left - first : right - first] for name, column in beats.items()}
+def _measure(
+    cohort: Location,
+    parts: dict[str, Parts],
+    generation: int,
+    size: int,
+    jobs: dict[str, tuple[Stretch, list[str]]],
+) -> Outcomes:
+    measured: dict[str, dict[str, Columns]] = {name: {} for name in parts}
+    tables = read_each(parts[BEATS], [stretch.own for stretch, _ in jobs.values()], NEEDED_COLUMNS)
+    for ((_, channel, own, _), names), beats in zip(jobs.values(), tables, strict=True):
         units = units_of(channel.name, channel.units)
         read = as_level(SignalReader(cohort, channel), channel.fs, channel.signal, units)
-        values[:, left - start : right - start] = measure_features(
-            read, channel.fs, columns, chosen
-        )
-    for name, metadata in arrays.items():
-        family, values = np.split(values, [len(FAMILIES[name])])
-        if (done := metadata["shape"][0]) > start:
-            kept = feature_arrays.read_family(reader.location, name, metadata, [(start, done)])
-            family[:, : done - start] = kept.T
-        write_chunk(reader.location / GROUP / name, metadata, start, family.T)
-    return stop
+        rows = iter(measure_features(read, channel.fs, beats, features_in(names)))
+        for name in names:
+            measured[name][own.key] = {feature.name: next(rows) for feature in FAMILIES[name]}
+    slices: Outcomes = {stretch.own.key: {} for stretch, _ in jobs.values()}
+    for name, segments in measured.items():
+        for one in parts[name].write(generation, segments.items(), size):
+            slices[one.key][name] = one
+    return {key: slices[stretch.own.key] for key, (stretch, _) in jobs.items()}

@@ -11,7 +11,7 @@ from bsdtw_dask.readers.discovery import name_sources
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint, with_facts_of
 from bsdtw_dask.storage.location import Location, safe_name
-from bsdtw_dask.storage.results import digest_of
+from bsdtw_dask.storage.series import digest_of
 
 logger = logging.getLogger(__name__)
 Entries = list[RecordingEntry]
@@ -26,7 +26,7 @@ class Orphan(NamedTuple):
 
 
 class Merged(NamedTuple):
-    """The new catalogue."""
+    """The entries that take the place of the old ones."""
 
     entries: Entries
     problems: list[Problem]
@@ -39,13 +39,18 @@ def merge(
     offered: Collection[str],
     refresh: bool,
     orphans: Collection[Orphan],
+    taken: Collection[str],
 ) -> Merged:
-    """A source that was only touched or moved keeps its recordings, and none counts twice."""
+    """A source that was only touched or moved keeps its recordings, and none counts twice.
+
+    `old` holds at least the sources that were read, and those with the same samples. All others
+    have their names among `taken`.
+    """
     by_source = defaultdict(list)
     for entry in old:
         by_source[entry.source].append(entry)
     problems, receipts = _follow_moves(by_source, receipts, offered, refresh)
-    names, added = _names(by_source, receipts, orphans), 0
+    names, added = _names(by_source, receipts, orphans, taken), 0
     for receipt in receipts:
         url, name = receipt.source, names[Location(receipt.source)]
         before = [entry for entry in by_source[url] if entry.status == "ok"]
@@ -104,13 +109,16 @@ def _follow_moves(
 
 
 def _names(
-    by_source: dict[str, Entries], receipts: list[Receipt], orphans: Collection[Orphan]
+    by_source: dict[str, Entries],
+    receipts: list[Receipt],
+    orphans: Collection[Orphan],
+    others: Collection[str],
 ) -> dict[Location, str]:
     """Known sources keep their names, and so does one whose beats outlived its signals."""
-    names = {Location(url): _base_name(es[0].name, es[0].part) for url, es in by_source.items()}
+    names = {Location(url): es[0].stem for url, es in by_source.items()}
     by_origin = {orphan.origin: orphan.recording for orphan in orphans}
     by_digest = {(orphan.digest, orphan.recording.rpartition("/")[2]): orphan for orphan in orphans}
-    taken = set(names.values())
+    taken = {*names.values(), *others}
     for receipt in receipts if orphans else ():
         file, name = Location(receipt.source), by_origin.get(fingerprint(receipt.source))
         part = receipt.entries[-1].part if receipt.entries else ""
@@ -143,10 +151,6 @@ def _same_labels(before: Entries, now: Entries) -> bool:
         and [c.units for c in old.channels] == [c.units for c in entry.channels]
         for entry in now
     )
-
-
-def _base_name(name: str, part: str) -> str:
-    return name[: -len(part) - 1] if part else name
 
 
 def _named(base: str, entries: Entries, before: Entries) -> Entries:

@@ -1,63 +1,58 @@
-"""Stored beats together with the samples around them."""
+"""Segments of stored beats together with their signal, as jobs for features and measures."""
 
-import bisect
 import dataclasses
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import BeatReader, Results
+from bsdtw_dask.storage.parts import Columns, Parts, Slice
+from bsdtw_dask.storage.reading import TableReader, read_each
+from bsdtw_dask.storage.results import Results
 
 
 class Stretch(NamedTuple):
-    """Beats `first` to `stop`, all from one channel."""
+    """One segment."""
 
-    first: int
-    stop: int
-    channel: ChannelEntry
     recording: str
-    series: range
-    """All of that channel's beats."""
+    channel: ChannelEntry
+    own: Slice
+    around: tuple[Slice, ...]
+    """It, and the segments next to it in its series."""
 
 
-@dataclass(frozen=True)
-class Signals:
-    """The channel of every beat, in the order of `reader`."""
+def channel_of(results: Results, series: int) -> ChannelEntry:
+    """The signal of a series, as the kind that it was taken for."""
+    if results["signal"][series] == "multi":
+        raise InputError(
+            f"{results.location}: this needs the beats of one pulse channel; use another method"
+        )
+    return dataclasses.replace(results.channels(series)[0], signal=results["signal"][series])
 
-    reader: BeatReader
-    cohort: Location
-    series: Sequence[Stretch]
 
-    @classmethod
-    def of(cls, results: Results, stored: bool, first: int = 0) -> "Signals":
-        """From beat `first` on, as they are `stored`, or else as they are presented."""
-        if (results["signal"] == "multi").any():
-            raise InputError(
-                f"{results.location}: this needs the beats of one pulse channel; use another method"
-            )
-        starts = (results.places if stored else results.offsets[:-1]).tolist()
-        counts, stretches = results["beat_count"].tolist(), []
-        for series in sorted(range(len(results)), key=starts.__getitem__):
-            if (
-                beats := range(starts[series], starts[series] + counts[series])
-            ) and beats.stop > first:
-                signal, name = (str(results[n][series]) for n in ("signal", "recording"))
-                channel = dataclasses.replace(results.channels(series)[0], signal=signal)
-                stretches.append(Stretch(beats.start, beats.stop, channel, name, beats))
-        cohort = Location(results.cohort.path) if stretches else results.location
-        return cls(results.stored_reader if stored else results.reader, cohort, stretches)
+def stretches_of(results: Results, beats: TableReader, chosen: Any = True) -> list[Stretch]:
+    """The segments that have beats, of all or of those that a mask has `chosen`."""
+    owners, has_beats = results.segments["series"].to_numpy(), beats.slices["rows"] > 0
+    indices = np.flatnonzero(has_beats & chosen).tolist()
+    channels = {series: channel_of(results, series) for series in set(owners[indices].tolist())}
+    stretches = []
+    for index in indices:
+        near = range(max(index - 1, 0), min(index + 2, len(owners)))
+        slices = {k: Slice(*beats.slices[k].tolist()) for k in near if owners[k] == owners[index]}
+        name, channel = results["recording"][owners[index]], channels[owners[index]]
+        stretches.append(Stretch(name, channel, slices[index], tuple(slices.values())))
+    return stretches
 
-    def between(self, first: int, stop: int) -> "Signals":
-        """Only these beats. It is small enough for a task."""
-        return dataclasses.replace(self, series=list(self._cut(first, stop)))
 
-    def _cut(self, first: int, stop: int) -> Iterator[Stretch]:
-        for index in range(
-            bisect.bisect(self.series, first, key=lambda s: s.stop), len(self.series)
-        ):
-            if (one := self.series[index]).first >= stop:
-                return
-            yield one._replace(first=max(one.first, first), stop=min(one.stop, stop))
+def read_around(
+    parts: Parts, stretches: Sequence[Stretch], names: Iterable[str]
+) -> Iterator[tuple[Columns, range]]:
+    """The beats of each segment and of its neighbours, and which of them are its own."""
+    slices = list(dict.fromkeys(one for stretch in stretches for one in stretch.around))
+    beats = dict(zip(slices, read_each(parts, slices, names), strict=True))
+    for _, _, own, around in stretches:
+        first = sum(one.rows for one in around[: around.index(own)])
+        joined = {name: np.concatenate([beats[one][name] for one in around]) for name in beats[own]}
+        yield joined, range(first, first + own.rows)

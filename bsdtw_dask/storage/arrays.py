@@ -2,9 +2,8 @@
 
 import json
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
-from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
@@ -24,9 +22,6 @@ from bsdtw_dask.storage.variables import Variable
 
 Metadata = dict[str, Any]
 Shape = tuple[int, ...]
-Ranges = Sequence[tuple[int, int]]
-SLOTS = ("/", ".")
-"""Zarr's two separators, as in `c/0` and `c.0`. With them two editions of an array share a path."""
 _CHUNK_KEY = re.compile(r"(^|/)c[./]\d")
 
 
@@ -101,67 +96,24 @@ def chunk_rows(metadata: Metadata) -> int:
     return int(metadata["chunk_grid"]["configuration"]["chunk_shape"][0])
 
 
-def slot_of(metadata: Metadata) -> str:
-    """Which of `SLOTS` its chunks are in."""
-    return str(metadata["chunk_key_encoding"]["configuration"]["separator"])
-
-
-def in_slot(metadata: Metadata, slot: str) -> Metadata:
-    """The same array, with its chunks in `slot`."""
-    encoding = {"name": "default", "configuration": {"separator": slot}}
-    return metadata | {"chunk_key_encoding": encoding}
-
-
 def read_chunk(location: Location, metadata: Metadata, index: int) -> NDArray[Any]:
     """One chunk of a numeric array of one dimension, padding included.
 
     Zarr's own reader copies each chunk twice more, which would bound every run and query.
     """
-    stored = _stored(location, metadata, index)
+    try:
+        stored = (location / _key(metadata, index)).read()
+    except FileNotFoundError:
+        stored = b""
+    if not stored:
+        raise InputError(f"chunk {index} is missing or empty, so the store is damaged")
     values = np.empty(chunk_rows(metadata), np.dtype(metadata["data_type"]).newbyteorder("<"))
     numcodecs.Blosc().decode(numcodecs.CRC32C(location="end").decode(stored), values)
     return values
 
 
-def _stored(location: Location, metadata: Metadata, index: int) -> bytes:
-    with suppress(FileNotFoundError):
-        if stored := (location / _key(metadata, index)).read():
-            return stored
-    raise InputError(f"chunk {index} is missing or empty, so the store is damaged")
-
-
 def _key(metadata: Metadata, index: int) -> str:
-    return slot_of(metadata).join(["c", str(index), *["0"] * (len(metadata["shape"]) - 1)])
-
-
-def read_all(location: Location, metadata: Metadata) -> NDArray[Any]:
-    """An array of any type, whose chunks hold whole rows. Zarr only decodes them."""
-    rows = metadata["shape"][0] * all(metadata["shape"])
-    if len(metadata["shape"]) == 1 and metadata["data_type"] != "string":
-        return read_rows(location, metadata, [(0, rows)])
-    objects: dict[str, Any] = {
-        _key(metadata, index): cpu.Buffer.from_bytes(_stored(location, metadata, index))
-        for index in range(-(-rows // chunk_rows(metadata)))
-    }
-    return np.asarray(_array(StrictStore(MemoryStore(objects)), metadata)[:])
-
-
-def read_rows(location: Location, metadata: Metadata, ranges: Ranges) -> NDArray[Any]:
-    """Some ranges of rows of such an array, end to end. Each chunk is decoded once."""
-    size, count, wanted = chunk_rows(metadata), 0, defaultdict(list)
-    for first, stop in ranges:
-        for index in range(first // size, -(-stop // size) if first < stop else 0):
-            part = slice(max(first - index * size, 0), min(stop - index * size, size))
-            wanted[index].append((count, part))
-            count += part.stop - part.start
-    values = np.empty(count, metadata["data_type"])
-    for index, parts in wanted.items():
-        chunk = read_chunk(location, metadata, index)
-        if len(wanted) == len(parts) == 1:
-            return chunk[parts[0][1]]
-        for place, part in parts:
-            values[place : place + part.stop - part.start] = chunk[part]
-    return values
+    return f"c{metadata['chunk_key_encoding']['configuration']['separator']}{index}"
 
 
 def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> None:
@@ -186,14 +138,6 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
     for index, part in enumerate(values.reshape(-1, chunk[0]), first // chunk[0]):
         encoded = numcodecs.CRC32C(location="end").encode(codec.encode(np.ascontiguousarray(part)))
         (location / _key(metadata, index)).write(bytes(encoded))
-
-
-def keep_slot(location: Location, metadata: Metadata) -> None:
-    """Delete the chunks in the array's other slot."""
-    for name in location.children():
-        slot = {"c": "/", "c.": "."}.get(name[:2])
-        if name != "zarr.json" and slot != slot_of(metadata):
-            (location / name).remove()
 
 
 def group(attributes: Metadata, arrays: dict[str, Metadata] | None = None) -> Metadata:

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -55,9 +56,26 @@ class RecordingEntry:
         return "" if self.part.startswith("#") else self.part
 
     @property
-    def content(self) -> tuple[tuple[str, str, str], ...]:
-        """Equal for two readings that gave the same signals."""
-        return tuple((channel.name, channel.signal, channel.digest) for channel in self.channels)
+    def stem(self) -> str:
+        """Its name without its part, which all recordings of one source share."""
+        return self.name.removesuffix(f"/{self.part}") if self.part else self.name
+
+    @property
+    def content(self) -> str:
+        """Equal for two readings that gave the same signals; empty if there are none."""
+        channels = sorted((one.name, one.signal, one.digest) for one in self.channels)
+        return fingerprint(channels) if channels else ""
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal only for equal entries."""
+        return fingerprint(self.to_json())
+
+    def with_arrays(self, copies: Iterable[ChannelEntry]) -> "RecordingEntry":
+        """The same channels, whose samples now lie where those of their copies do."""
+        pairs = zip(self.channels, copies, strict=True)
+        channels = (replace(new, name=c.name, signal=c.signal, units=c.units) for c, new in pairs)
+        return replace(self, channels=tuple(channels))
 
     def to_json(self) -> dict[str, Any]:
         """As the catalogue holds it."""

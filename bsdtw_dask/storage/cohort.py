@@ -1,30 +1,21 @@
-"""The cohort store: one array for each channel, and a catalogue that the root refers to."""
+"""The signals of a store: one array for each channel, and a catalogue of the recordings."""
 
-import dataclasses
 import html
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.errors import InputError, unknown_name_error
-from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
+from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.pages import FOLDER, keep_pages, read_pages, write_pages
-from bsdtw_dask.storage.root import (
-    COHORT,
-    FORMAT_VERSIONS,
-    RESULTS,
-    empty,
-    format_of,
-    read_root,
-    read_whole,
-    write_root,
-)
+from bsdtw_dask.storage.opening import UnfinishedError, open_store, owner_of
+from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,11 +35,16 @@ class Cohort:
         After `ingest`, the reason for each recording that was left out.
     """
 
-    def __init__(self, path: str, catalogue: "Catalogue", problems: Sequence[Problem] = ()) -> None:
-        self.path = path
+    def __init__(self, snapshot: Snapshot, problems: Sequence[Problem] = ()) -> None:
+        self.path = snapshot.cohort.url
         self.failures = {problem.recording: problem.reason for problem in problems}
-        self._entries = {entry.name: entry for entry in catalogue.entries if entry.status == "ok"}
-        self._catalogue = catalogue
+        self._snapshot = snapshot
+        len(snapshot.catalogue), len(snapshot.subjects)  # read now: a commit may replace them
+
+    @cached_property
+    def _entries(self) -> dict[str, RecordingEntry]:
+        entries = self._snapshot.catalogue.rows(status=["ok"])
+        return {entry.name: entry for entry in sorted(entries, key=lambda entry: entry.name)}
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -124,13 +120,15 @@ class Cohort:
         return xr.DataArray(samples, dims="time", name=entry.name, attrs=attributes)
 
 
-def open_cohort(path: "PathLike | xr.Dataset") -> Cohort:
+def open_cohort(path: "PathLike | xr.Dataset", *, at: str | None = None) -> Cohort:
     """Open a cohort store, or the signals of a results store. No samples are read.
 
     Parameters
     ----------
     path : path or xarray.Dataset
         Either kind of store, or what `open_results` returned.
+    at : str, optional
+        The name of a tag. The store is opened as it was when ``bsdtw tag`` made that.
 
     Returns
     -------
@@ -144,29 +142,39 @@ def open_cohort(path: "PathLike | xr.Dataset") -> Cohort:
     ['subject01', 'subject02']
     """
     if not isinstance(path, str | os.PathLike):  # what `open_results` returned
-        path = str(path.encoding.get("source", ""))
-    if format_of(location := Location.of(path)) == RESULTS:
-        return cohort_of(location, read_root(location, RESULTS)["attributes"]["cohort"])
-    if not (catalogue := read_catalogue(location)).complete:
+        at, path = at or path.encoding.get("at"), str(path.encoding.get("source", ""))
+    location = owner_of(Location.of(path)) or Location.of(path)
+    if format_of(location) == RESULTS:
+        return open_store(location, RESULTS, cohort_of, at)
+    try:
+        return open_store(location, COHORT, Cohort, at)
+    except UnfinishedError:
         logger.warning("%s: an ingest has not finished; run it again to add the rest", location)
-    return Cohort(location.url, catalogue)
+        return Cohort(Snapshot.of(location, COHORT, {}))
 
 
-def cohort_of(results: Location, paths: Sequence[str]) -> Cohort:
+def cohort_of(results: Snapshot) -> Cohort:
     """The signals of some results. A cohort that was moved or copied with them comes first."""
 
     def is_whole(path: str) -> bool:
         return "://" in path or Path(path).is_absolute()
 
-    for path in sorted(paths, key=is_whole):
-        if (
-            format_of(location := Location.of(path if is_whole(path) else (results / path).url))
-            == COHORT
-        ):
-            return Cohort(location.url, read_catalogue(location))
+    paths = results.attributes["cohort"]
+    if paths == [INNER_COHORT] and (results.catalogue.names or not len(results.series)):
+        return Cohort(results)
+    for path in sorted(set(paths) - {INNER_COHORT}, key=is_whole):
+        location = Location.of(path if is_whole(path) else (results.location / path).url)
+        if format_of(location) == COHORT:
+            return open_cohort(location.url)
     raise InputError(
-        f"{results}: its signals were in {paths[0]}, which is gone; put that cohort store back"
+        f"{results.location}: its signals were in {paths[0]}, which is gone; put that cohort store "
+        "back"
     )
+
+
+def snapshot_behind(cohort: Cohort) -> Snapshot:
+    """The snapshot that holds its catalogue."""
+    return cohort._snapshot
 
 
 def entries_of(cohort: Cohort) -> list[RecordingEntry]:
@@ -177,11 +185,6 @@ def entries_of(cohort: Cohort) -> list[RecordingEntry]:
 def has_recording(cohort: Cohort, recording: str) -> bool:
     """Whether it holds that recording's signals."""
     return recording in cohort._entries
-
-
-def has_subject_table(cohort: Cohort) -> bool:
-    """Whether its metadata comes from a table that it keeps."""
-    return cohort._catalogue.subjects is not None
 
 
 def entry_of(cohort: Cohort, recording: str) -> RecordingEntry:
@@ -197,69 +200,3 @@ def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
     if channel not in channels:
         raise unknown_name_error("channel", channel, list(channels), f"{cohort.path}: {recording}")
     return channels[channel]
-
-
-@dataclass(frozen=True)
-class Catalogue:
-    """One edition of a cohort."""
-
-    entries: list[RecordingEntry] = field(default_factory=list)
-    """Sorted by name, with the sources that gave nothing among them."""
-    subjects: list[Any] | None = None
-    """The rows of the subject table in force."""
-    pages: tuple[str, ...] = ()
-    complete: bool = False
-    version: int = FORMAT_VERSIONS[COHORT]
-
-
-def read_catalogue(location: Location) -> Catalogue:
-    """The present edition. Format 1 has its recordings in the root."""
-
-    def read(root: Metadata) -> Catalogue:
-        about = root["attributes"]
-        pages, table = about.get("catalogue", []), about.get("subjects")
-        return Catalogue(
-            [
-                RecordingEntry.from_json(e)
-                for e in about.get("recordings") or read_pages(location, pages)
-            ],
-            None if table is None else read_pages(location, table),
-            (*pages, *(table or ())),
-            about["status"] == "complete",
-            about["format_version"],
-        )
-
-    return read_whole(location, COHORT, read)
-
-
-def begin_cohort(location: Location) -> None:
-    """Mark a folder as a cohort whose first ingest is under way."""
-    write_root(location, COHORT, {"status": "incomplete", "catalogue": [], "subjects": None})
-
-
-def commit_catalogue(location: Location, old: Catalogue, new: Catalogue) -> Catalogue:
-    """Make `new` the present edition, unless it is that already."""
-    unchanged = (old.entries, old.subjects) == (new.entries, new.subjects)
-    if unchanged and old.complete and old.version == new.version:
-        return old
-    pages = write_pages(location, ((e.name, e.to_json()) for e in new.entries), old.pages)
-    table = subject_pages(location, new.subjects, old.pages)
-    (location / "signals" / "zarr.json").write_json(group({}))
-    write_root(location, COHORT, {"status": "complete", "catalogue": pages, "subjects": table})
-    return dataclasses.replace(new, pages=(*pages, *(table or ())), complete=True)
-
-
-def subject_pages(
-    store: Location, rows: list[Any] | None, known: Sequence[str]
-) -> list[str] | None:
-    """Store the rows of a subject table, each of which begins with its key."""
-    return None if rows is None else write_pages(store, ((row[0], row) for row in rows), known)
-
-
-def sweep_cohort(location: Location, present: Catalogue) -> None:
-    """Delete whatever the present edition does not use."""
-    empty(location, ("signals", FOLDER))
-    keep_pages(location, set(present.pages))
-    wanted = {channel.array for entry in present.entries for channel in entry.channels}
-    for name in set((location / "signals").children()) - wanted - {"zarr.json"}:
-        (location / "signals" / name).remove()

@@ -1,5 +1,6 @@
 """A results store as a lazy xarray Dataset."""
 
+import copy
 import json
 from functools import partial
 from typing import Any
@@ -9,13 +10,12 @@ import xarray as xr
 
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.reasons import discreet
-from bsdtw_dask.storage.results import HIDDEN, BeatReader
-from bsdtw_dask.storage.reviewed import Opened, Reviewed
+from bsdtw_dask.storage.reading import TableReader
+from bsdtw_dask.storage.results import HIDDEN, Opened, Results
+from bsdtw_dask.storage.root import FORMAT_VERSION, RESULTS
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 LAZY_BEATS = 2**18
-_INTERNAL = ("features", "subjects", "lineage", "edits")
 
 
 class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
@@ -51,16 +51,18 @@ class Beats(xr.Dataset):  # type: ignore[no-untyped-call, unused-ignore]
         return flat.to_netcdf(*arguments, **options)
 
 
-def open_results(path: PathLike) -> xr.Dataset:
+def open_results(path: PathLike, *, at: str | None = None) -> xr.Dataset:
     """Open a results store lazily.
 
-    The dataset keeps its values when the store grows or is edited. Reading it raises an error once
-    beats have been removed from the store.
+    The dataset keeps its values when the store changes. It raises an error for beats that have
+    since been erased.
 
     Parameters
     ----------
     path : path
         The results store, as a path or an fsspec URL.
+    at : str, optional
+        The name of a tag. The store is opened as it was when ``bsdtw tag`` made that.
 
     Returns
     -------
@@ -78,34 +80,34 @@ def open_results(path: PathLike) -> xr.Dataset:
     >>> round(float(results.ibi.where(results.quality >= 0.5).mean()), 1)
     0.8
     """
-    dataset = _dataset(results := Reviewed(Location.of(path)))
+    dataset = _dataset(results := Results.of(Location.of(path), at))
     opened = Opened(results, dict(_dataset(results).variables))
-    dataset.encoding |= {"source": results.location.url, "opened": opened}
+    dataset.encoding |= {"source": results.location.url, "opened": opened, "at": at}
     return dataset
 
 
-def _dataset(results: Reviewed) -> xr.Dataset:
-    edition = results.edition
+def _dataset(results: Results) -> xr.Dataset:
+    token = results.token
     variables: dict[str, Any] = {}
     for name in results.columns:
         read = partial(_column, results.reader, name)
         dims, nothing, attributes = (BEAT | WEIGHT)[name].shown(np.empty(0))
-        values = lazy_rows(read, (results.count,), nothing.dtype, LAZY_BEATS, f"{name}-{edition}")
+        values = lazy_rows(read, (results.count,), nothing.dtype, LAZY_BEATS, f"{name}-{token}")
         variables[name] = dims, values, attributes
     owners = partial(_owners, results.offsets)
-    values = lazy_rows(owners, (results.count,), np.int32, LAZY_BEATS, f"owner-{edition}")
+    values = lazy_rows(owners, (results.count,), np.int32, LAZY_BEATS, f"owner-{token}")
     variables[OWNER.name] = OWNER.dims, values, OWNER.attributes
     variables |= {name: ("series", cells) for name, cells in results.metadata().items()}
     for name, variable in SERIES.items():
         if "field" not in variable.dims and name not in HIDDEN:
-            values = results[name].astype(object if variable.dtype == "string" else variable.dtype)
-            values = discreet(values) if name == "reason" else values
-            variables[name] = (variable.dims, values, variable.attributes)
-    attributes = {name: v for name, v in results.attributes.items() if name not in _INTERNAL}
+            variables[name] = (variable.dims, results[name].copy(), variable.attributes)
+    attributes = {"format": RESULTS, "format_version": FORMAT_VERSION, "status": "complete"}
+    attributes |= copy.deepcopy(results.attributes) | ({"tag": results.at} if results.at else {})
+    attributes.pop("zarr_view", None)
     return Beats(variables, attrs=attributes).set_coords(["recording", "subject", "channel"])
 
 
-def _column(reader: BeatReader, name: str, first: int, stop: int) -> Any:
+def _column(reader: TableReader, name: str, first: int, stop: int) -> Any:
     return reader.read([name], first, stop)[name]
 
 

@@ -1,12 +1,13 @@
 """A file or folder, on this machine or at any fsspec URL."""
 
+import errno
 import json
 import os
 import re
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -101,6 +102,11 @@ class Location:
         """Whether it lies across a network."""
         return split_protocol(self.url)[0] is not None
 
+    @property
+    def is_in_bucket(self) -> bool:
+        """Whether it is an object, which has no folder and appears only once it is whole."""
+        return split_protocol(self.url)[0] in ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")
+
     def below(self, path: str) -> "Location":
         """A path that its file system listed under it. That may lack the host, or respell it."""
         inner = path[len(self.fs._strip_protocol(self.url).rstrip("/")) :].strip("/")
@@ -140,34 +146,69 @@ class Location:
             return content[start:stop]
         return bytes(self.fs.cat_file(self.url, start=start, end=stop))
 
-    def write(self, content: bytes) -> None:
-        """Write a file whole or not at all."""
+    def write(self, content: bytes, flush: bool = False) -> None:
+        """Write a file whole or not at all. With `flush`, that holds if the power fails too."""
         if not self.is_local:
             self.fs.pipe_file(self.url, content)
             return
-        with self.replacing() as partial:
+        with self.replacing(flush) as partial:
             partial.write_bytes(content)
 
     @contextmanager
-    def replacing(self) -> Iterator[Path]:
+    def replacing(
+        self, flush: bool = False, place: Callable[[Path, Path], object] = Path.replace
+    ) -> Iterator[Path]:
         """A local path to write, which takes this file's place if all goes well."""
-        path = Path(self.url)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+        partial = Path(self.hidden_twin().url)
+        partial.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
-            partial.replace(path)
+            if flush:
+                _flush(partial)
+            place(partial, Path(self.url))
         finally:
             partial.unlink(missing_ok=True)
 
-    def create(self, content: bytes) -> None:
-        """Write a file, or raise `FileExistsError` if there is one."""
-        if self.is_local:
-            Path(self.url).parent.mkdir(parents=True, exist_ok=True)
-            with Path(self.url).open("xb") as file:
-                file.write(content)
+    def hidden_twin(self) -> "Location":
+        """A new name beside it, which no tool takes for a finished file."""
+        return self.parent / f".{self.name[:48]}.{secrets.token_hex(8)}.partial"
+
+    def is_hidden_twin(self, name: str) -> bool:
+        """Whether `hidden_twin` could have given that name, to this file and no other."""
+        return bool(re.fullmatch(rf"\.{re.escape(self.name)}\.[0-9a-f]{{16}}\.partial", name))
+
+    def move_to(self, other: "Location") -> None:
+        """Give a file that is not on this machine another name. An object store copies it."""
+        if other.is_in_bucket:
+            self.fs.cp_file(self.url, other.url)
+            self.fs.rm_file(self.url)
         else:
-            self.fs.pipe_file(self.url, content, mode="create")
+            self.fs.makedirs(other.parent.url, exist_ok=True)
+            self.fs.mv(self.url, other.url)
+
+    def create(self, content: bytes) -> None:
+        """Write a file, or raise `FileExistsError` if there is one with other content.
+
+        A request that succeeded may be sent again, since its answer was lost.
+        """
+        try:
+            if self.is_local:
+                with self.replacing(flush=True, place=_link) as partial:
+                    partial.write_bytes(content)
+            else:
+                self.fs.pipe_file(self.url, content, mode="create")
+        except OSError:  # servers differ in how they say that it exists
+            if not self.exists():
+                raise
+            if self.read() != content:
+                raise FileExistsError(self.url) from None
+
+    def walk(self) -> list["Location"]:
+        """All files below a folder."""
+        if self.is_local:
+            found = os.walk(self.url)
+            return [Location(f"{folder}/{name}") for folder, _, names in found for name in names]
+        return [self.below(path) for path in self.fs.find(self.url)]
 
     def remove(self) -> None:
         """Delete a file or a whole folder, if there is one."""
@@ -179,13 +220,50 @@ class Location:
             else:
                 path.unlink()
 
+    def prune(self) -> None:
+        """Delete a folder, and the folders in it, as far as they are empty."""
+        for folder, _, _ in os.walk(self.url, topdown=False) if self.is_local else ():
+            with suppress(OSError):
+                Path(folder).rmdir()
+
     def read_json(self) -> Any:
         """A JSON file's content."""
         return json.loads(self.read())
 
-    def write_json(self, content: Any) -> None:
+    def write_json(self, content: Any, flush: bool = False) -> None:
         """Write JSON whole or not at all; equal content gives equal bytes."""
-        self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())
+        self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode(), flush)
+
+
+def flush(locations: Iterable[Location]) -> None:
+    """Have the disk keep these files' content, and the names in these folders, if they exist."""
+    paths = [one.url for one in locations if one.is_local and Path(one.url).exists()]
+    remote.at_once(_flush, paths, remote=len(paths) > 16)  # the disk takes many in one go
+
+
+def _flush(path: PathLike) -> None:
+    """Some file systems cannot flush a folder, and one that we may not list cannot be opened."""
+    with suppress(FileNotFoundError, PermissionError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def _link(partial: Path, path: Path) -> None:
+    """Give a file a name that is free. Without hard links, it can be seen before it is whole."""
+    try:
+        path.hardlink_to(partial)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            raise
+        with path.open("xb") as file:
+            file.write(partial.read_bytes())
+        _flush(path)
 
 
 def safe_name(name: str) -> str:

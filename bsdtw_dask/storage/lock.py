@@ -1,8 +1,8 @@
-"""One writer at a time, on a disk or in an object store.
+"""A lock that tells a second writer to wait, before it has done work in vain.
 
-A writer creates the next numbered file in the lock folder, which only one can do, and keeps
-renewing it. A lock lapses when its process is gone or, seen from another machine, has been silent
-for `LEASE_SECONDS`. A writer that was silent for so long goes on only if nobody came in between.
+It is a courtesy: no store's safety rests on it, but on the manifest's conditional create. A writer
+creates the next numbered file in the lock folder, and keeps renewing it. A lock lapses when its
+process is gone or, seen from another machine, has been silent for `LEASE_SECONDS`.
 """
 
 import json
@@ -12,7 +12,6 @@ import socket
 import threading
 import time
 from contextlib import suppress
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,14 +23,6 @@ from bsdtw_dask.storage.root import LOCK_FOLDER
 
 LEASE_SECONDS = 60.0
 RENEWAL_SECONDS = 10.0
-_held: ContextVar[tuple["Lock", ...]] = ContextVar("held", default=())
-
-
-def check_locks() -> None:
-    """Between the steps of long work. It costs nothing while they are being renewed."""
-    for lock in _held.get():
-        if time.time() - lock.renewed > LEASE_SECONDS - RENEWAL_SECONDS:
-            lock.confirm()
 
 
 class Lock:
@@ -40,7 +31,6 @@ class Lock:
     def __init__(self, store: Location) -> None:
         self._store, self._folder = store, store / LOCK_FOLDER
         self._number, self._identity = 0, _identity()
-        self.renewed, self._renewing = time.time(), threading.Lock()
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
 
@@ -54,11 +44,9 @@ class Lock:
         except FileExistsError:
             raise self._busy("one that has just started") from None
         self._renewer.start()
-        self._context = _held.set((*_held.get(), self))
         return self
 
     def __exit__(self, *_: object) -> None:
-        _held.reset(self._context)
         self._released.set()
         self._renewer.join()
         with suppress(OSError):  # a lock that cannot be removed lapses
@@ -66,14 +54,6 @@ class Lock:
                 self._folder.remove()
             if self._store.is_local:
                 Path(self._store.url).rmdir()  # only if nothing was written
-
-    def confirm(self) -> None:
-        """Before a step that cannot be repeated safely: stop if the lock lapsed and was taken."""
-        with self._renewing:
-            if time.time() - self.renewed > RENEWAL_SECONDS and self._is_ours():
-                self._write_claim()
-            if not self._is_ours():
-                raise self._busy("one that took over while this one was silent")
 
     def _is_ours(self) -> bool:
         """A run that came and went has removed this one's file, or made another of that number."""
@@ -85,11 +65,6 @@ class Lock:
 
     def _claim(self) -> bytes:
         return json.dumps(self._identity | {"renewed": time.time()}).encode()
-
-    def _write_claim(self) -> None:
-        began = time.time()
-        (self._folder / str(self._number)).write(self._claim())
-        self.renewed = began
 
     def _busy(self, holder: str) -> InputError:
         return InputError(
@@ -118,15 +93,20 @@ class Lock:
 
     def _renew(self) -> None:
         while not self._released.wait(RENEWAL_SECONDS):
-            with suppress(Exception), self._renewing:  # whatever fails, the next time may work
+            with suppress(Exception):  # whatever fails, the next time may work
                 if self._is_ours():
-                    self._write_claim()
+                    (self._folder / str(self._number)).write(self._claim())
 
 
 def _machine() -> dict[str, str]:
-    """Containers may share a host's name, and yet not see each other's processes."""
-    processes = Path("/proc/self/ns/pid")
-    return {"host": socket.gethostname(), "space": str(processes.exists() and processes.readlink())}
+    """Containers and machines may share a name, and yet not see each other's processes."""
+    processes, boot = Path("/proc/self/ns/pid"), Path("/proc/sys/kernel/random/boot_id")
+    space = str(processes.exists() and processes.readlink())
+    return {
+        "host": socket.gethostname(),
+        "space": space,
+        "boot": str(boot.exists() and boot.read_text()),
+    }
 
 
 def _identity() -> dict[str, Any]:

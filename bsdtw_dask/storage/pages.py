@@ -1,52 +1,116 @@
-"""Long lists that a root refers to: JSON files named by their content, and so never changed."""
+"""The long lists of a snapshot, as pages of Parquet. A change writes only the pages it touches."""
 
-import zlib
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
-from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.catalogue import fingerprint
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from bsdtw_dask.storage import files
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import at_once
 
-FOLDER = "catalogue"
-PAGE = 128
-"""Items on a page, on average. Their keys decide where pages end, so a change touches one page."""
+Row = TypeVar("Row")
+PAGES, SHORTEST_PAGE, LONGEST_PAGE = 16, 64, 4096
+"""A list is cut into about so many pages, of so many rows."""
 
 
-def write_pages(
-    store: Location, items: Iterable[tuple[str, Any]], known: Collection[str]
-) -> list[str]:
-    """Store keyed items in order, and return the names of their pages."""
-    pages: list[list[Any]] = [[]]
-    for key, item in items:
-        pages[-1].append(item)
-        if zlib.crc32(key.encode()) % PAGE == 0:
-            pages.append([])
-    named = {fingerprint(page): page for page in pages if page}
-    new = named.keys() - set(known)
-    at_once(
-        lambda name: (store / FOLDER / f"{name}.json").write_json(named[name]), new, store.is_remote
-    )
-    return list(named)
+@dataclass(frozen=True)
+class RowType(Generic[Row]):
+    """How the rows of a list are stored. The first column is the key, which rows may share."""
+
+    schema: Any
+    encode: Callable[[Row], dict[str, Any]]
+    decode: Callable[[dict[str, Any]], Row]
 
 
-def read_pages(store: Location, names: Sequence[str]) -> list[Any]:
-    """The items of some pages."""
-    files = [store / FOLDER / f"{name}.json" for name in names]
-    try:
-        return [
-            item for page in at_once(Location.read_json, files, store.is_remote) for item in page
-        ]
-    except (FileNotFoundError, ValueError):
-        raise InputError(
-            f"{store / FOLDER}: a page is missing or corrupt, so the store is damaged; restore it "
-            "from a backup"
-        ) from None
+class Pages(Generic[Row]):
+    """An immutable list. It is searched as Arrow columns, and only the rows found are decoded."""
+
+    def __init__(self, folder: Location, row_type: RowType[Row], names: Sequence[str] = ()) -> None:
+        self.folder, self._type, self.names = folder, row_type, list(names)
+        """The file of each page; empty for one that is not yet saved."""
+
+    @cached_property
+    def _pages(self) -> list[Any]:
+        pages = [self.folder / name for name in self.names]
+        return at_once(read_page, pages, self.folder.is_remote)
+
+    @cached_property
+    def table(self) -> Any:
+        """All rows, as an Arrow table."""
+        return pa.concat_tables([self._type.schema.empty_table(), *self._pages])
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def column(self, name: str) -> list[Any]:
+        """The cells of one column."""
+        return self.table[name].to_pylist()
+
+    def rows(self, **among: Collection[Any]) -> list[Row]:
+        """All rows, or those whose cell in each named column is among the given values."""
+        table = self.table
+        for name, values in among.items():
+            table = table.filter(is_in(table[name], values))
+        return [self._type.decode(row) for row in table.to_pylist()]
+
+    def changed(self, put: Iterable[Row] = (), drop: Iterable[str] = ()) -> "Pages[Row]":
+        """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""
+        schema, key = self._type.schema, self._type.schema.names[0]
+        old, new = defaultdict(list), {name: list[Any]() for name in drop}
+        for row in map(self._type.encode, put):
+            new.setdefault(row[key], []).append(row)
+        for row in self.table.filter(is_in(self.table[key], new)).to_pylist():
+            old[row[key]].append(row)
+        if not (new := {name: rows for name, rows in new.items() if rows != old[name]}):
+            return self
+
+        pages, gone = [], pa.array(list(new), pa.string())
+        for name, page in zip(self.names, self._pages, strict=True):
+            kept = page.filter(pc.invert(pc.is_in(page[key], gone)))
+            pages += [(name if len(kept) == len(page) else "", kept)] if len(kept) else []
+        added = pa.Table.from_pylist([row for rows in new.values() for row in rows], schema)
+        size = min(max((len(self) + len(added)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
+        if len(added) and pages and len(pages[-1][1]) < size:
+            added = pa.concat_tables([pages.pop()[1], added])
+        pages += [("", added[first : first + size]) for first in range(0, len(added), size)]
+        return self._with([name for name, _ in pages], [page for _, page in pages])
+
+    def replaced(self, rows: Iterable[Row]) -> "Pages[Row]":
+        """With these rows alone."""
+        return self.changed(rows, self.column(self._type.schema.names[0]))
+
+    def saved(self, generation: int) -> "Pages[Row]":
+        """With every page in a file."""
+
+        def save(index: int) -> str:
+            pq.write_table(self._pages[index], content := pa.BufferOutputStream(), **_FORMAT)
+            return files.put(self.folder, generation, content.getvalue().to_pybytes(), "parquet")
+
+        unsaved = [index for index, name in enumerate(self.names) if not name]
+        names = dict(zip(unsaved, at_once(save, unsaved, self.folder.is_remote), strict=True))
+        every = [name or names[index] for index, name in enumerate(self.names)]
+        return self._with(every, self._pages) if unsaved else self
+
+    def _with(self, names: list[str], pages: list[Any]) -> "Pages[Row]":
+        other = Pages(self.folder, self._type, names)
+        other._pages = pages
+        return other
 
 
-def keep_pages(store: Location, names: Collection[str]) -> None:
-    """Delete all others."""
-    for file in (store / FOLDER).children():
-        if file.removesuffix(".json") not in names:
-            (store / FOLDER / file).remove()
+_FORMAT = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}
+
+
+def read_page(file: Location, columns: list[str] | None = None) -> Any:
+    """One page, as an Arrow table."""
+    return pq.ParquetFile(pa.BufferReader(files.get(file))).read(columns, use_threads=False)
+
+
+def is_in(column: Any, values: Collection[Any]) -> Any:
+    """For each cell of an Arrow column, whether it is among the values."""
+    return pc.is_in(column, pa.array(list(values), column.type))

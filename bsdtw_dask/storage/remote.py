@@ -1,5 +1,6 @@
 """File systems across a network, whose passing faults are retried and never taken for absence."""
 
+import errno
 import json
 import os
 import time
@@ -123,6 +124,10 @@ class RetryingFileSystem:
             return self._attempt(self.plain.open, url, mode, **options)
         return AbstractBufferedFile(self, url, block_size=READ_AHEAD, size=size)
 
+    def open_unbuffered(self, url: str, size: int) -> Any:
+        """A file of which each read is one request."""
+        return AbstractBufferedFile(self, url, cache_type="none", size=size)
+
     def _attempt(self, call: Callable[..., Result], *given: Any, **options: Any) -> Result:
         pauses = iter(PAUSES)
         while True:
@@ -143,7 +148,8 @@ class RetryingFileSystem:
         status = getattr(cause, "status", None)
         if status in (401, 403) or "Credential" in type(cause).__name__:
             raise PermissionError(f"{self._url}: access is denied; check the credentials") from None
-        if status in (404, 410) or isinstance(cause, (FileNotFoundError, *_FINAL)):
+        refused = getattr(cause, "errno", None) == errno.EINVAL  # as for a condition that failed
+        if status in (404, 410) or refused or isinstance(cause, (FileNotFoundError, *_FINAL)):
             return None
         networked = type(cause).__module__.partition(".")[0] in _NETWORKED
         return cause if networked or isinstance(cause, OSError | EOFError) else None

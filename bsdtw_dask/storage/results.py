@@ -1,11 +1,13 @@
 """Reading a results store: a table of series, and their beats end to end."""
 
 import bisect
+import dataclasses
+import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -13,36 +15,23 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.names import APPENDED_COLUMNS, CHANNEL_JOINER, COUNTED_STATES
-from bsdtw_dask.storage.arrays import (
-    Metadata,
-    Ranges,
-    chunk_rows,
-    read_all,
-    read_rows,
-    reading,
-)
 from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
-from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording
+from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording, open_cohort
+from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.remote import at_once
-from bsdtw_dask.storage.root import RESULTS, read_root, read_whole
+from bsdtw_dask.storage.opening import open_store
+from bsdtw_dask.storage.parts import BEATS, Columns
+from bsdtw_dask.storage.reading import TableReader
+from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.series import digest_of, metadata_of, own_digest, segments_of, variable_of
+from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, OWNER, SERIES, WEIGHT
 
 if TYPE_CHECKING:
     import xarray as xr
 
-ResultsLike: TypeAlias = "xr.Dataset | PathLike"
-Columns = dict[str, NDArray[Any]]
+ResultsLike: TypeAlias = "xr.Dataset | PathLike | Results"
 
-INNER_COHORT = "cohort"
-"""Where a run on files keeps the signals that it read, inside its results."""
-DIGEST_JOINER = "+"
-"""Between the fingerprint of a series' own samples and that of its companions'."""
-ADDED = -1
-"""The place of a beat that a reviewer added, and that is stored nowhere."""
-RESHAPED = "features"
-"""Among patches: the beats whose cycle has another end now, so that no measure of it holds."""
-REPAIR = "`bsdtw upgrade` on the store computes that part again"
 _NUMBER = re.compile(r"([-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*([eE][-+]?\d+)?)?)?")
 HIDDEN = ("found_by", "origin", "header")
 """Variables of the series that only writers need. Metadata may use their names."""
@@ -50,125 +39,44 @@ _RESERVED = {*SERIES, *BEAT, *WEIGHT, *COUNTED_STATES, *APPENDED_COLUMNS, OWNER.
 _RESERVED |= {"series", "beat", "point"}
 
 
-@dataclass(frozen=True)
-class BeatReader:
-    """Reads one edition's beats. It is small, so tasks take it and never the table of series."""
-
-    location: Location
-    arrays: dict[str, Metadata]
-    lineage: str | None
-    starts: NDArray[np.int64]
-    """Where each run of beats that are stored together begins, as presented; and the total."""
-    places: NDArray[np.int64]
-    """Where each of those runs is stored, or `ADDED`."""
-    patches: dict[str, NDArray[np.float64]] = field(default_factory=dict)
-    """For a column, rows of (first, stop, value) by which edits override it."""
-
-    def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
-        """Some columns of beats `first` to `stop`."""
-        ranges = self.ranges(first, stop)
-        columns = self.gather(names, [one for one in ranges if one[0] != ADDED])
-        added = self.starts[:-1][self.places == ADDED]
-        added = added[(added >= first) & (added < stop)] - first
-        for name, column in columns.items() if self.patches else ():
-            blank = np.nan if column.dtype.kind == "f" else 0
-            column = np.insert(column, added - np.arange(len(added)), blank)
-            columns[name] = self.patched(name, column, first)
-        return columns
-
-    def patched(self, name: str, values: NDArray[Any], first: int) -> NDArray[Any]:
-        """Rows from `first` on, with the edits' values written into them."""
-        rows = self.patches.get(name, np.empty((0, 3))) - [first, first, 0]
-        for start, stop, value in rows[(rows[:, 1] > 0) & (rows[:, 0] < len(values))].tolist():
-            values[max(int(start), 0) : int(stop)] = value
-        return values
-
-    def gather(self, names: Iterable[str], ranges: Ranges) -> Columns:
-        """Some columns of some ranges of stored rows, end to end."""
-        columns = {}
-        with self.unchanged():
-            for name in names:
-                with reading(self.location / name, REPAIR):
-                    columns[name] = read_rows(self.location / name, self.arrays[name], ranges)
-        return columns
-
-    def ranges(self, first: int, stop: int) -> list[tuple[int, int]]:
-        """Where those beats are stored."""
-        borders = self.starts.clip(first, max(first, stop))
-        runs = np.flatnonzero(np.diff(borders))
-        shifts = self.places[runs] - self.starts[runs]
-        return list(
-            zip(
-                (borders[runs] + shifts).tolist(),
-                (borders[runs + 1] + shifts).tolist(),
-                strict=True,
-            )
-        )
-
-    @contextmanager
-    def unchanged(self) -> Iterator[None]:
-        """What is read within belongs to this edition: additions leave its rows where they are."""
-        try:
-            yield
-        finally:
-            if read_root(self.location, RESULTS)["attributes"].get("lineage") != self.lineage:
-                raise InputError(
-                    f"{self.location}: beats were removed or replaced since it was opened; open "
-                    "it again"
-                ) from None
-
-
 class Results:
-    """One edition of a results store, as the detector wrote it. Series are sorted by recording."""
+    """One snapshot of a results store, with its edits. Series are sorted by recording."""
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        read_whole(location, RESULTS, self._load)
-        self.order = np.argsort(self.stored["recording"], kind="stable")
-        """The stored row of each series."""
-        self._series: Columns = {"field": self.stored["field"]}
-        counts = self.stored["beat_count"]
-        self.places = (counts.cumsum() - counts)[self.order]
-        """Where each series' beats are stored."""
+    def __init__(self, snapshot: Snapshot, at: str | None = None) -> None:
+        self.snapshot, self.location, self.at = snapshot, snapshot.location, at
+        self.attributes = snapshot.attributes
+        len(snapshot.edits)  # read now: a commit may replace them
+        self._table = snapshot.series.table.sort_by("recording")
+        self._series: Columns = {}
+        self.segments = segments = segments_of(self._table)
+        """An Arrow table of all segments in order, with the `series` of each."""
         self.offsets = np.append(0, self["beat_count"].cumsum())
         """The index of each series' first beat, and the total."""
-        starts, count = self.offsets[:-1], self.count
-        runs = np.flatnonzero(np.diff(self.places - starts, prepend=-count - 1))
-        about = location, self.arrays, self.attributes.get("lineage")
-        self.reader = BeatReader(*about, np.append(starts[runs], count), self.places[runs])
-        self.stored_reader = BeatReader(*about, np.array([0, count]), np.array([0]))
-
-    def _load(self, root: Metadata) -> None:
-        self.attributes = root["attributes"]
-        if self.attributes["status"] != "complete":
+        self.reader = TableReader.of(
+            snapshot.tables[BEATS], segments["reviewed_key"], segments["reviewed_beats"]
+        )
+        if self.reader.absent.any():
             raise InputError(
-                f"{self.location}: the run that writes it has not finished; "
-                "run the same command again to resume"
+                f"{self.location}: some beats are in no part; restore it from a backup"
             )
-        self.arrays: dict[str, Metadata] = root["consolidated_metadata"]["metadata"]
-        absent = {"rise_seconds": np.nan, "pulseless_beats": np.nan, "origin": "", "header": "{}"}
-        absent["found_by"] = self.attributes["version"]  # format 1 has none of these
-        self.stored: Columns = {name: np.full(len(self), value) for name, value in absent.items()}
-        """The table of series, in the order in which they were added."""
-        names = [name for name in SERIES if name in self.arrays]
-        columns = at_once(self._column, names, self.location.is_remote)
-        self.stored.update(zip(names, columns, strict=True))
 
-    def _column(self, name: str) -> NDArray[Any]:
-        place, metadata = self.location / name, self.arrays[name]
-        with reading(place, "restore it, or run its cohort into another output"):
-            return read_all(place, metadata)
+    @classmethod
+    def of(cls, results: "ResultsLike | Location", at: str | None = None) -> "Results":
+        """From a path, or from what `open_results` returned, which must be as it was."""
+        if isinstance(results, str | os.PathLike | Location):
+            return open_store(Location.of(results), RESULTS, partial(cls, at=at), at)
+        return results if isinstance(results, Results) else _behind(results)
 
     def __bool__(self) -> bool:
         return True
 
     def __len__(self) -> int:
-        return int(self.arrays["recording"]["shape"][0])
+        return len(self._table)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
         if name not in self._series:
-            self._series[name] = self.stored[name][self.order]
+            self._series[name] = variable_of(self._table, name, "reviewed")
         return self._series[name]
 
     @property
@@ -176,15 +84,51 @@ class Results:
         """How many beats there are."""
         return int(self.offsets[-1])
 
-    @property
-    def chunk(self) -> int:
-        """How many beats are best read together."""
-        return chunk_rows(self.arrays["time"])
-
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The variables that each beat has."""
-        return [name for name in (*BEAT, *WEIGHT) if name in self.arrays]
+        fused = self["channel"][self["signal"] == "multi"].tolist()
+        weights = max((channel.count(CHANNEL_JOINER) + 1 for channel in fused), default=0)
+        return list(filter(self.reader.parts.has, (*BEAT, *list(WEIGHT)[:weights])))
+
+    @property
+    def token(self) -> str:
+        """A name that is equal only where the beats are."""
+        return fingerprint(
+            self.location.url, self["recording"].tolist(), self._keys("reviewed_key")
+        )
+
+    def has_series_of(self, other: "Results") -> bool:
+        """Whether the two differ at most in their edits and features."""
+        labels = ["recording", "subject", "channel", "status", "start", "metadata"]
+        same_labels = self._table.select(labels).equals(other._table.select(labels))
+        return same_labels and self._keys("key") == other._keys("key")
+
+    def _keys(self, name: str) -> list[str]:
+        return self.segments[name].to_pylist()
+
+    def detected(self, table: str = BEATS) -> TableReader:
+        """Reads a table's rows for the detector's own beats, as they were before any edit."""
+        segments = self.segments
+        return TableReader.of(self.snapshot.tables[table], segments["key"], segments["beats"])
+
+    @cached_property
+    def edits(self) -> list[Edit]:
+        """The log, in the order in which the edits were made."""
+        return sorted(self.snapshot.edits.rows(), key=lambda edit: edit.number)
+
+    @cached_property
+    def applying(self) -> dict[int, list[Edit]]:
+        """The edits of each series that has any."""
+        by_recording = defaultdict(list)
+        for edit in self.edits:
+            by_recording[edit.recording].append(edit)
+        return {
+            series: own
+            for name, edits in by_recording.items()
+            for series in self.series_of(name)
+            if (own := edits_of(edits, self["channel"][series], ())[0])
+        }
 
     def series_of(self, recording: str) -> range:
         """The series of one recording; none if there is no such recording."""
@@ -197,7 +141,9 @@ class Results:
 
     def owners(self, first: int, stop: int) -> NDArray[np.int32]:
         """The series of beats `first` to `stop`."""
-        return np.arange(len(self), dtype=np.int32).repeat(np.diff(self.offsets.clip(first, stop)))
+        left, right = self.offsets.searchsorted(first, "right") - 1, self.offsets.searchsorted(stop)
+        counts = np.diff(self.offsets[left : right + 1].clip(first, stop))
+        return np.arange(left, left + len(counts), dtype=np.int32).repeat(counts)
 
     def find(self, **wanted: str | Iterable[str] | None) -> NDArray[np.int64]:
         """The series with the given `recording`, `subject` or `channel`."""
@@ -219,7 +165,7 @@ class Results:
         One that has the name of a variable, or one of `taken`, gets the prefix `metadata_`.
         """
         used, columns = {*_RESERVED, *taken}, {}
-        for name, cells in zip(self["field"].tolist(), self["metadata"].T.tolist(), strict=True):
+        for name, cells in sorted((n, c.tolist()) for n, c in metadata_of(self._table).items()):
             while name.lower() in used:
                 name = f"metadata_{name}"
             used.add(name.lower())
@@ -232,7 +178,9 @@ class Results:
     @cached_property
     def cohort(self) -> Cohort:
         """The signals."""
-        return cohort_of(self.location, self.attributes["cohort"])
+        with suppress(InputError):  # a later commit may have replaced the catalogue
+            return cohort_of(self.snapshot)
+        return open_cohort(self.location.url, at=self.at)
 
     def channels(self, series: int) -> list[ChannelEntry]:
         """The signals that a series' beats came from."""
@@ -252,11 +200,41 @@ class Results:
         return channels
 
 
-def digest_of(channels: Iterable[ChannelEntry]) -> str:
-    """One fingerprint for the samples of a series."""
-    return fingerprint([channel.digest for channel in channels])
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """What a dataset was when it was opened. Copies of the dataset share it."""
+
+    results: Results
+    variables: dict[Any, Any]
+
+    def __deepcopy__(self, memo: Any) -> "Opened":
+        return self
 
 
-def own_digest(digest: str) -> str:
-    """A series' fingerprint without its companions'."""
-    return digest.partition(DIGEST_JOINER)[0]
+def _behind(dataset: Any) -> Results:
+    """The store behind a dataset. One that was changed in memory is refused, not ignored."""
+    opened = getattr(dataset, "encoding", {}).get("opened")
+    if opened is None or any(
+        dataset.sizes.get(dimension) != size
+        for dimension, size in (("beat", opened.results.count), ("series", len(opened.results)))
+    ):
+        raise InputError("give the path of a results store, or all of what open_results returned")
+    for name, variable in opened.variables.items():
+        if name not in dataset.variables or not variable.equals(dataset.variables[name]):
+            raise InputError(
+                f"{name} was changed in this dataset, but this function reads the store; give the "
+                "dataset as it was opened, and put your condition in the query"
+            )
+    then = opened.results
+    now = Results.of(then.location, then.at)
+    if then.at or now.has_series_of(then) or now.edits != then.edits:
+        return now
+    features = now.snapshot.tables | {BEATS: then.snapshot.tables[BEATS]}
+    return Results(then.snapshot.replace(tables=features))  # the store has grown, but not this
+
+
+def writable(results: ResultsLike) -> Location:
+    """The store that a function is to change."""
+    if (store := Results.of(results)).at is not None:
+        raise InputError(f"{store.location}: the tag {store.at} cannot be changed; leave out `at`")
+    return store.location

@@ -1,36 +1,44 @@
-"""The root, or manifest, of a store: what it is, in which version, and whether it is finished."""
+"""The root `zarr.json` of a store. It tells other tools what lies there; the manifests decide."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.arrays import Metadata, group
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.files import MANIFESTS
+from bsdtw_dask.storage.location import Location, flush
 
-Result = TypeVar("Result")
 COHORT, RESULTS = "bsdtw-cohort", "bsdtw-results"
-FORMAT_VERSIONS = {COHORT: 2, RESULTS: 2}
+FORMAT_VERSION = 3
 LOCK_FOLDER = ".lock"
-_WHAT = {COHORT: "a cohort store", RESULTS: "a results store"}
-_MADE_BY = {COHORT: "bsdtw ingest", RESULTS: "bsdtw run"}
+WHAT = {COHORT: "a cohort store", RESULTS: "a results store"}
 
 
-def _document(location: Location) -> Metadata:
+def read_root(location: Location) -> Metadata:
+    """The root, with `attributes` that are empty if it is absent or is no Zarr document."""
     try:
-        document = (location / "zarr.json").read_json()
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return {}
-    except ValueError:
-        raise InputError(
-            f"{location}: its zarr.json is damaged; restore it from a backup"
-        ) from None
-    return document if isinstance(document, dict) else {}
+        return {"attributes": {}} | (location / "zarr.json").read_json()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, TypeError):
+        return {"attributes": {}}
+
+
+def write_root(
+    location: Location, kind: str, attributes: Metadata, arrays: Metadata | None = None
+) -> None:
+    """Replace the root, durably."""
+    identity = {"format": kind, "format_version": FORMAT_VERSION}
+    (location / "zarr.json").write_json(group(attributes | identity, arrays), flush=True)
+    flush([location])
 
 
 def format_of(location: Location) -> str | None:
-    """`COHORT` or `RESULTS`, or None for anything else."""
-    name = _document(location).get("attributes", {}).get("format")
-    return name if name in (COHORT, RESULTS) else None
+    """`COHORT` or `RESULTS`, or None for anything else. Another tool may have replaced the root."""
+    kind: Any = read_root(location)["attributes"].get("format")
+    if kind not in (COHORT, RESULTS):
+        try:
+            kind = (location / MANIFESTS / f"{1:010}.json").read_json().get("format")
+        except (FileNotFoundError, NotADirectoryError, ValueError, AttributeError):
+            return None
+    return kind if kind in (COHORT, RESULTS) else None
 
 
 def kind_of_store(location: Location) -> str:
@@ -40,69 +48,21 @@ def kind_of_store(location: Location) -> str:
     return kind
 
 
-def read_root(location: Location, expected: str) -> Metadata:
-    """The root `zarr.json` of a store of the expected format."""
-    document = _document(location)
-    attributes = document.get("attributes", {})
-    if (found := attributes.get("format")) != expected:
-        what = _WHAT.get(str(found), "something else" if location.exists() else "nothing")
+def check_version(location: Location, version: int) -> None:
+    """Refuse a format that this release does not know."""
+    if version > FORMAT_VERSION:
         raise InputError(
-            f"{location}: expected {_WHAT[expected]} but found {what}; "
-            f"`{_MADE_BY[expected]}` makes one"
+            f"{location}: format version {version} is from a later release; upgrade bsdtw-dask"
         )
-    if attributes["format_version"] > FORMAT_VERSIONS[expected]:
-        raise InputError(
-            f"{location}: format version {attributes['format_version']} is from a later release; "
-            "upgrade bsdtw-dask"
-        )
-    return document
 
 
-def read_whole(location: Location, expected: str, read: Callable[[Metadata], Result]) -> Result:
-    """What `read` makes of one root. If a commit comes between, it starts again."""
-    root = read_root(location, expected)
-    while True:
-        try:
-            result = read(root)
-        except InputError:
-            if (latest := read_root(location, expected)) == root:
-                raise
-        else:
-            if (latest := read_root(location, expected)) == root:
-                return result
-        root = latest
-
-
-def write_root(
-    location: Location,
-    name: str,
-    attributes: dict[str, Any],
-    arrays: dict[str, Metadata] | None = None,
-) -> None:
-    """Replace the root in one step. Every change to a store takes effect this way."""
-    identity = {"format": name, "format_version": FORMAT_VERSIONS[name]}
-    (location / "zarr.json").write_json(group(attributes | identity, arrays))
-
-
-def check_writable(location: Location, name: str) -> None:
-    """Refuse a place that holds anything but a store of this format, whatever the options."""
-    if format_of(location) == name:
+def check_writable(location: Location, kind: str) -> None:
+    """Refuse a place that holds anything but a store of this kind, whatever the options."""
+    if format_of(location) == kind:
         return
     others = [n for n in location.children() if n != LOCK_FOLDER and not n.endswith(".partial")]
     if others or location.fs.isfile(location.url):
         raise InputError(
-            f"{location}: it exists and is not {_WHAT[name]}, so it is left alone; "
+            f"{location}: it exists and is not {WHAT[kind]}, so it is left alone; "
             "choose another output"
         )
-
-
-def empty(location: Location, keep: tuple[str, ...] = ()) -> None:
-    """Delete what a store holds, but for its root, its lock and `keep`."""
-    for name in set(location.children()) - {"zarr.json", LOCK_FOLDER, *keep}:
-        (location / name).remove()
-
-
-def discard(location: Location) -> None:
-    """Take back a store that never had an edition."""
-    empty(location)
-    (location / "zarr.json").remove()

@@ -12,58 +12,53 @@ from typing import Any
 
 from bsdtw_dask.storage import variables
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
-from bsdtw_dask.storage.root import COHORT, FORMAT_VERSIONS, RESULTS
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.parts import BEATS
+from bsdtw_dask.storage.root import COHORT, FORMAT_VERSION, RESULTS
+from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import Variable
 
 _JSON_TYPES: dict[Any, dict[str, Any]] = {
     str: {"type": "string"},
     int: {"type": "integer"},
     float: {"type": "number"},
+    list[str]: {"type": "array", "items": {"type": "string"}},
     dict[str, str]: {"type": "object", "additionalProperties": {"type": "string"}},
 }
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    """By file name. `root_attributes` is a JSON Schema; the other entries list arrays."""
-    pages = {"type": "array", "items": {"type": "string"}}
-    subjects = pages | {"type": ["array", "null"], "description": "pages of the subject table"}
+    """By file name. `manifest` and `entry` are JSON Schemas; the rest list columns and arrays."""
+    empty = Snapshot.of(Location(""), RESULTS, {})
+    lists = empty.lists | {"tables": empty.tables[BEATS].slices}
+    pages = {n: {f.name: str(f.type) for f in one.table.schema} for n, one in lists.items()}
     cohort = {
-        "root_attributes": _root(COHORT, catalogue=pages, subjects=subjects),
-        "catalogue/{page}.json": {"type": "array", "items": _entry(RecordingEntry)},
+        "pages": {name: pages[name] for name in ("catalogue", "subjects")},
+        "entry": _entry(RecordingEntry),
         "arrays": {
             "signals/{array}": [_arrays([v])["samples"] for v in variables.SAMPLES.values()]
         },
     }
     results = {
-        "root_attributes": _root(
-            RESULTS,
-            version={"type": "string", "description": "of the package that found the beats"},
-            settings={"type": "object", "description": "the settings and the choice of channels"},
-            cohort={
-                "type": "array",
-                "items": {"type": "string"},
-                "description": "where the signals may be; a relative path starts at this store",
-            },
-            libraries={"type": "object", "description": "the versions that shaped the beats"},
-            lineage={"type": "string", "description": "changes whenever stored beats move"},
-            edits=pages | {"description": "pages of the log of edits"},
-            features={"type": "array", "description": "each family's name and array metadata"},
-            subjects=subjects,
-        ),
+        "pages": pages,
+        "parts": _arrays([*(variables.BEAT | variables.WEIGHT).values(), variables.DETECTED_ROW]),
         "arrays": _arrays([*variables.BEAT.values(), variables.OWNER, *variables.SERIES.values()]),
         "optional_arrays": _arrays(variables.WEIGHT.values())
         | {"features/{family}": _arrays([variables.FEATURES])["values"]}
         | {"features/{measure}": _arrays([variables.MEASURES])["values"]},
     }
     return {
-        f"{name.removeprefix('bsdtw-')}-v{FORMAT_VERSIONS[name]}.json": {"zarr_format": 3} | schema
-        for name, schema in ((COHORT, cohort), (RESULTS, results))
+        f"{kind.removeprefix('bsdtw-')}-v{FORMAT_VERSION}.json": {"manifest": _manifest(kind)}
+        | schema
+        for kind, schema in ((COHORT, cohort), (RESULTS, results))
     }
 
 
-def _root(name: str, **more: dict[str, Any]) -> dict[str, Any]:
-    identity = {"format": {"const": name}, "format_version": {"const": FORMAT_VERSIONS[name]}}
-    properties = identity | {"status": {"enum": ["complete", "incomplete"]}} | more
+def _manifest(kind: str) -> dict[str, Any]:
+    properties = {field.name: _JSON_TYPES[field.type] for field in dataclasses.fields(Manifest)}
+    properties |= {"format": {"const": kind}, "format_version": {"const": FORMAT_VERSION}}
+    properties["checksum"] = _JSON_TYPES[str]
     return {"type": "object", "required": list(properties), "properties": properties}
 
 

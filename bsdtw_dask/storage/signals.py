@@ -3,11 +3,12 @@
 They are kept as integers where that loses nothing, and as floats otherwise.
 """
 
+import dataclasses
 import hashlib
 import importlib
 import struct
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,10 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.files import SIGNALS, new_array
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.storage.variables import SAMPLES
 
@@ -28,6 +31,7 @@ MOST_DECIMALS, IN_FLIGHT = 6, 4
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
+_REPAIR = "`bsdtw upgrade` on its store reads it again from its source"
 
 
 class Coding(NamedTuple):
@@ -100,9 +104,10 @@ class SignalWriter:
     """Appends samples to a new array, whose length need not be known."""
 
     def __init__(
-        self, cohort: Location, array: str, fs: float, stated: Coding | None = None
+        self, cohort: Location, generation: int, fs: float, stated: Coding | None = None
     ) -> None:
-        self._location, self._array, self._fs = cohort / "signals" / array, array, fs
+        self._array, self._fs = new_array(generation), fs
+        self._location = cohort / SIGNALS / self._array
         self._waiting: list[Samples] = []
         self._outline: list[NDArray[Any]] = []
         self._written = self._missing = self.samples = 0
@@ -137,6 +142,11 @@ class SignalWriter:
         about = self._fs, units, self.samples, self._missing, self._array
         digest = self._digest.hexdigest()[:20]
         return ChannelEntry(name, signal, *about, digest, **self._coding._asdict())
+
+    def discard(self) -> None:
+        """Delete what was written."""
+        self._wait(0)
+        self._location.remove()
 
     def _write(self, samples: Samples) -> None:
         """If these need a wider coding, the earlier chunks are written again in that."""
@@ -176,7 +186,7 @@ class SignalReader:
 
     def __init__(self, cohort: Location, channel: ChannelEntry, until: int = 0) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
-        self._cohort, self._channel = cohort, channel
+        self._location, self._channel = cohort / SIGNALS / channel.array, channel
         self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
         self._fetching: dict[int, Future[NDArray[Any]]] = {}
         self._coding = Coding(channel.baseline, channel.scale, channel.gain, channel.dtype)
@@ -201,16 +211,22 @@ class SignalReader:
     def outline(self) -> NDArray[Any]:
         """`extremes` of each `OUTLINE` samples; no rows if they were not stored."""
         try:
-            stored = (self._cohort / "signals" / self._channel.array / OUTLINE_FILE).read()
+            stored = (self._location / OUTLINE_FILE).read()
         except FileNotFoundError:
             stored = b""
         whole = len(stored) == 8 * -(-self._channel.samples // OUTLINE)
         return np.frombuffer(stored if whole else b"", "<f4").reshape(-1, 2)
 
     def check(self) -> None:
-        """Raise if any chunk is damaged."""
-        for index in range(-(-self._channel.samples // CHUNK)):
-            self._chunk(index)
+        """Raise if any chunk, or the outline, is damaged."""
+        outline = self.outline()
+        for first in range(0, self._channel.samples, CHUNK):
+            samples = self(first, first + CHUNK)
+            rows = outline[first // OUTLINE : (first + CHUNK) // OUTLINE]
+            if len(rows) and not np.array_equal(
+                rows, extremes(samples, OUTLINE).astype("<f4"), True
+            ):
+                raise InputError(f"{self._location}: its outline is corrupt; {_REPAIR}")
 
     def _chunk(self, index: int) -> NDArray[Any]:
         if (chunk := self._chunks.get(index)) is not None:
@@ -222,6 +238,26 @@ class SignalReader:
         return self._fetching.pop(index).result() if index in self._fetching else self._read(index)
 
     def _read(self, index: int) -> NDArray[Any]:
-        location = self._cohort / "signals" / self._channel.array
-        with reading(location, "`bsdtw upgrade` on its store reads it again from its source"):
-            return read_chunk(location, self._metadata, index)
+        with reading(self._location, _REPAIR):
+            return read_chunk(self._location, self._metadata, index)
+
+
+def copy_signal(
+    source: Location, channel: ChannelEntry, target: Location, generation: int
+) -> ChannelEntry:
+    """Copy an array from one cohort to another, and read it there."""
+    copy = dataclasses.replace(channel, array=new_array(generation))
+    old, new = source / SIGNALS / channel.array, target / SIGNALS / copy.array
+    for file in old.walk():
+        Location(new.url + file.url.removeprefix(old.url)).write(file.read())
+    try:
+        SignalReader(target, copy).check()
+    except InputError:
+        raise InputError(f"{old}: it is damaged; {_REPAIR}") from None
+    return copy
+
+
+def flush_signals(cohort: Location, channels: Iterable[ChannelEntry]) -> None:
+    """Make new arrays durable. A task does so for all of its own at once, which is quicker."""
+    arrays = [cohort / SIGNALS / channel.array for channel in channels] * cohort.is_local
+    flush(one for array in arrays for one in (*array.walk(), array / "c", array))

@@ -90,6 +90,9 @@ WEIGHT = _by_name(
     )
 )
 """Stored only by multi-channel methods, as many as the widest series needs."""
+DETECTED_ROW = _beat(
+    "detected_row", "", "in an edited segment, the row whose features hold for this beat, or -1"
+)
 OWNER = Variable("series_index", ("beat",), "int32", "", "the series that the beat belongs to")
 
 SERIES = _by_name(

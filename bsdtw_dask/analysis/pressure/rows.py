@@ -15,7 +15,7 @@ from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import BeatReader, Columns
+from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.signals import SignalReader
 
 TARGETS = ("sbp", "map", "dbp")
@@ -78,7 +78,6 @@ def term_count(beat_features: bool, arrival_time: bool) -> int:
 
 
 def model_rows(
-    reader: BeatReader,
     cohort: Location,
     case: PressureChannel,
     warps: tuple[str, ...],
@@ -87,7 +86,7 @@ def model_rows(
 ) -> ModelRows | None:
     """The model's rows for one channel, or None if no ten usable beats have a reference."""
     names = [*definitions.NEEDED_COLUMNS, "quality", *(["arrival_time"] if arrival_time else [])]
-    beats = reader.read(names, case.span.first, case.span.stop)
+    beats = case.span.read(names)
     usable = (beats["quality"] >= USABLE_QUALITY) & (beats["end"] > beats["onset"])
     if arrival_time:
         usable &= ~np.isnan(beats["arrival_time"])
@@ -98,9 +97,7 @@ def model_rows(
     groups = groups[np.ptp(beats["time"][groups], axis=1) <= LONGEST_ROW]
     times = beats["time"][groups].mean(axis=1)
     pressures = (
-        _from_cuff(case.cuff, times)
-        if case.cuff is not None
-        else _from_line(reader, case, beats, groups)
+        _from_cuff(case.cuff, times) if case.cuff is not None else _from_line(case, beats, groups)
     )
     if not (known := ~np.isnan(pressures[:, 0])).any():
         return None
@@ -146,12 +143,10 @@ def _from_cuff(cuff: Doubles, times: Doubles) -> Doubles:
     return pressures
 
 
-def _from_line(
-    reader: BeatReader, case: PressureChannel, beats: Columns, groups: Indices
-) -> Doubles:
+def _from_line(case: PressureChannel, beats: Columns, groups: Indices) -> Doubles:
     """Each pulse takes the pressures of the arterial beat that the same heartbeat raised."""
     assert case.arterial
-    line = reader.read(["time", "quality", *TARGETS], case.arterial.first, case.arterial.stop)
+    line = case.arterial.read(["time", "quality", *TARGETS])
     valid = (line["quality"] >= USABLE_QUALITY) & ~np.isnan(line["map"])
     valid &= line["sbp"] - line["dbp"] >= MIN_PULSE_PRESSURE
     for name, (lowest, highest) in PLAUSIBLE.items():

@@ -20,8 +20,8 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import WARPS
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results, ResultsLike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -224,7 +224,7 @@ def evaluate_pressure(
 
 @dataclass
 class _Study:
-    store: Reviewed
+    store: Results
     cases: list[PressureChannel]
     signal: str
     warps: tuple[str, ...]
@@ -242,7 +242,7 @@ class _Study:
         signal: str | None = None,
     ) -> "_Study":
         """Find the channels to study: the PPGs if there are any, and otherwise the IPGs."""
-        store = Reviewed.of(results)
+        store = Results.of(results)
         if arrival_time and not store.attributes["settings"].get("ecg"):
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
         readings = {} if cuff is None else _cuff_readings(Location.of(cuff))
@@ -286,7 +286,6 @@ class _Study:
         cohort = Location(self.store.cohort.path)
         rows = partial(
             model_rows,
-            self.store.reader,
             cohort,
             warps=self.warps,
             beat_features=self.beat_features,

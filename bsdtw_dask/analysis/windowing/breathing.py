@@ -6,7 +6,7 @@ from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.kernels.signal.series import running_median
 from bsdtw_dask.kernels.signal.spectrum import periodogram
 from bsdtw_dask.methods.waveform.times import usable_intervals
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 
 SEGMENT_SECONDS, SHORTEST_SEGMENT = 60.0, 30.0
 """A longer window is cut into segments, and gets the median of their values."""

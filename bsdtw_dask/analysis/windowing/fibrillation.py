@@ -11,7 +11,7 @@ from bsdtw_dask.kernels.networks.rhythm_inputs import rhythm_inputs
 from bsdtw_dask.methods.waveform import networks
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 
 FILE = Path(__file__).with_name("fibrillation.npz")
 SEGMENT_SECONDS = 30.0

@@ -14,7 +14,7 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.kernels.signal.spectrum import periodogram
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import PRESSURES, USABLE_QUALITY
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 
 MEASURES = {
     "start": ("s", "start of the window, from the recording's start"),

@@ -8,7 +8,7 @@ meet there. So any run of epochs can be computed anywhere, in any order.
 import importlib
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
@@ -246,17 +246,25 @@ def run_epochs(
     channels: Sequence[Channel], settings: Settings, epochs: range, total: int
 ) -> tuple[Beats, TimeCounts]:
     """The beats that become final during `epochs`, out of a recording's `total`."""
-    first = max(epochs.start - warm_up_epochs(epoch_grid(settings)), 0)
+    return next(run_stretches(channels, settings, [epochs], total))
+
+
+def run_stretches(
+    channels: Sequence[Channel], settings: Settings, stretches: Sequence[range], total: int
+) -> Iterator[tuple[Beats, TimeCounts]]:
+    """As `run_epochs` for each of some consecutive stretches, with one warm-up for all."""
+    first = max(stretches[0].start - warm_up_epochs(epoch_grid(settings)), 0)
     engine = Engine(
         [with_polarity(one, settings, polarity_epochs(first)) for one in channels], settings, first
     )
-    while engine.epoch < epochs.start:
+    while engine.epoch < stretches[0].start:
         engine.advance()
-    engine.time_counts = TimeCounts()
-    parts = [engine.advance() for _ in epochs]
-    if epochs.stop >= total:
-        parts.append(engine.release())
-    return engine.as_columns(parts), engine.time_counts
+    for epochs in stretches:
+        engine.time_counts = TimeCounts()
+        parts = [engine.advance() for _ in epochs]
+        if epochs.stop >= total:
+            parts.append(engine.release())
+        yield engine.as_columns(parts), engine.time_counts
 
 
 def _as_time_counts(

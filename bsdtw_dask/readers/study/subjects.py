@@ -81,12 +81,24 @@ class SubjectTable:
             if key not in keys - needed and row.subject.casefold() not in subjects
         )
 
-    def join(self, entries: Sequence[RecordingEntry], quiet: bool = False) -> list[RecordingEntry]:
-        """The recordings, with this table's subject and metadata in place of any other table's."""
+    @property
+    def has_numbers(self) -> bool:
+        """Whether any key is a number, which a visit's or a day's in a path could be taken for."""
+        return any(map(str.isdigit, self._rows))
+
+    def join(
+        self,
+        entries: Sequence[RecordingEntry],
+        quiet: bool = False,
+        beside: Iterable[RecordingEntry] = (),
+    ) -> list[RecordingEntry]:
+        """The recordings, with this table's subject and metadata in place of any other table's.
+
+        The recordings `beside` them show at which levels of a path numbers can mean a subject.
+        """
         matches = [self._matches(entry) for entry in entries]
-        numbered = {
-            level: key for found in matches for level, key in found.items() if key.isdigit()
-        }
+        every = [*matches, *map(self._matches, beside)]
+        numbered = {level: key for found in every for level, key in found.items() if key.isdigit()}
         joined, matched, bare = [], set(), []
         for entry, found in zip(entries, matches, strict=True):
             subject, metadata_fields = entry.label or entry.name, {}

@@ -8,8 +8,8 @@ from bsdtw_dask.analysis.selection import beats_between
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals import SignalReader, extremes
 
 COLOURS = {
@@ -68,7 +68,7 @@ def unusable_spans(beats: Columns, start: float, stop: float) -> Doubles:
     return spans[spans[:, 1] > spans[:, 0]]
 
 
-def read_excerpt(results: Reviewed, series: int, start: float, stop: float) -> Excerpt:
+def read_excerpt(results: Results, series: int, start: float, stop: float) -> Excerpt:
     """A stretch of a series, on its first channel."""
     channel = results.channels(series)[0]
     first = round(start * channel.fs)

@@ -6,7 +6,8 @@ import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.waveform.times import usable_intervals
-from bsdtw_dask.storage.results import Columns, Results
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.ui.drawing.excerpt import unusable_spans
 
 COLUMNS = ("time", "onset", "systolic_peak", "ibi", "quality", "sbp", "dbp")

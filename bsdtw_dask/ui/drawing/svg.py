@@ -5,7 +5,7 @@ from markupsafe import Markup
 
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import USABLE_QUALITY
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.ui.drawing.excerpt import COLOURS, Excerpt
 
 LEFT, RIGHT, TOP, BOTTOM = 48, 14, 8, 22

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Flags
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 
 MAX_GROUPS, MIN_PEERS = 12, 5
 OUTLIER_DEVIATIONS = 3.5

@@ -12,8 +12,8 @@ from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE
 from bsdtw_dask.analysis.summaries import metadata_of, recording_columns
 from bsdtw_dask.names import STATES
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.results import Columns, ResultsLike
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.rendering import render
 from bsdtw_dask.ui.report import groups, strips
@@ -46,7 +46,7 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
     >>> import bsdtw_dask
     >>> bsdtw_dask.report("results.zarr", "cohort.html")
     """
-    store, target = Reviewed.of(results), Location.of(file)
+    store, target = Results.of(results), Location.of(file)
     check_ending(target, (".html", ".htm"))
     check_overwrite(target, overwrite)
     table, timelines = recording_columns(store), read_timelines(store)

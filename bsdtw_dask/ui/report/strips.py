@@ -9,8 +9,8 @@ import numpy as np
 
 from bsdtw_dask.analysis.recording_warnings import DISAGREEMENT, MIN_USABLE_SHARE
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.results import Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.drawing.excerpt import read_excerpt
 from bsdtw_dask.ui.report.timelines import PARTS, STRIP_SECONDS, Timeline
@@ -69,7 +69,7 @@ def typical(table: Columns, ranked: Any) -> Iterator[Strip]:
         yield Strip(series, (table["duration"][series] - STRIP_SECONDS) // 2, "its middle")
 
 
-def draw_strips(store: Reviewed, table: Columns, strips: Iterable[Strip]) -> list[dict[str, Any]]:
+def draw_strips(store: Results, table: Columns, strips: Iterable[Strip]) -> list[dict[str, Any]]:
     """A title, a caption and a chart for each whose signal can be read."""
     charts, failures = [], set()
     for series, start, why in strips:

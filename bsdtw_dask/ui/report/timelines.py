@@ -1,6 +1,5 @@
 """What the report needs from the beats of each series: a timeline, and typical measures."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,8 @@ from bsdtw_dask.analysis.summaries import SeriesRange, range_batches, read_range
 from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.storage.results import BeatReader, Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview
 
 PARTS = 40
@@ -32,15 +31,15 @@ class Timeline(NamedTuple):
     """The start of the strip with most of them."""
 
 
-def read_timelines(results: Reviewed) -> dict[int, Timeline]:
+def read_timelines(results: Results) -> dict[int, Timeline]:
     """The timeline of each series that was analysed."""
     batches = range_batches(series_ranges(results, results.find()))
-    parts = execution.run("Timelines", partial(_timelines, results.reader), batches)
+    parts = execution.run("Timelines", _timelines, batches)
     return {series: timeline for part in parts for series, timeline in part.items()}
 
 
-def _timelines(reader: BeatReader, spans: list[SeriesRange]) -> dict[int, Timeline]:
-    pairs = zip(spans, read_ranges(reader, COLUMNS, spans), strict=True)
+def _timelines(spans: list[SeriesRange]) -> dict[int, Timeline]:
+    pairs = zip(spans, read_ranges(COLUMNS, spans), strict=True)
     return {span.series: _timeline(beats, max(span.duration, 1.0)) for span, beats in pairs}
 
 

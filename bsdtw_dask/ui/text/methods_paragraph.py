@@ -2,7 +2,7 @@
 
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.storage.edit_log import ACTIONS
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results
 
 _BOOSTED = "Boosted-SpringDTW (Martinez et al. 2022)"
 _METHODS = {
@@ -16,7 +16,7 @@ _METHODS = {
 }
 
 
-def methods_paragraph(results: Reviewed) -> str:
+def methods_paragraph(results: Results) -> str:
     """Describe the method, with its settings, versions and references."""
     settings, analysed = dict(results.attributes["settings"]), results["status"] == "ok"
     versions = " and ".join(sorted(set(results["found_by"][analysed].tolist())))
@@ -39,7 +39,7 @@ def methods_paragraph(results: Reviewed) -> str:
     )
 
 
-def _review(results: Reviewed) -> str:
+def _review(results: Results) -> str:
     counts = [sum(edit.action == action for edit in results.edits) for action in ACTIONS]
     told = " On review, {:,} stretches were excluded, {:,} beats added and {:,} deletions made."
     return told.format(*counts) if results.edits else ""

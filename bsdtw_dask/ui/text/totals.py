@@ -6,11 +6,12 @@ import numpy as np
 
 from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.results import Results
 
 
-def totals(results: Reviewed) -> dict[str, str]:
-    """The headline numbers of a store, as text."""
+def totals(results: Results, warned: list[tuple[str, str, str]] | None = None) -> dict[str, str]:
+    """The headline numbers of a store, as text. `warned` saves calling `series_warnings`."""
+    warned = series_warnings(results) if warned is None else warned
     status, seconds = results["status"], np.nansum(results["duration"])
     usable, intervals = results["usable_seconds"].sum(), results["usable_intervals"].sum()
     summary = {
@@ -23,18 +24,18 @@ def totals(results: Reviewed) -> dict[str, str]:
         "mean pulse rate": f"{60 * intervals / usable:.0f}/min" if usable else "none",
     }
     counts = {name: (status == name).sum() for name in ("failed", "skipped")}
-    counts["with warnings"] = len({recording for recording, _, _ in series_warnings(results)})
+    counts["with warnings"] = len({recording for recording, _, _ in warned})
     return summary | {name: f"{count:,}" for name, count in counts.items() if count}
 
 
-def series_warnings(results: Reviewed) -> list[tuple[str, str, str]]:
+def series_warnings(results: Results) -> list[tuple[str, str, str]]:
     """The recording, channel and warnings of each series that has any."""
     table = recording_columns(results)
     rows = zip(table["recording"], table["channel"], table["warnings"], strict=True)
     return [row for row in rows if row[2]]
 
 
-def channel_rows(results: Reviewed) -> list[dict[str, Any]]:
+def channel_rows(results: Results) -> list[dict[str, Any]]:
     """A row for each series. What only the cohort knows is None if that is gone."""
     names = ("recording", "subject", "channel", "signal", "fs", "status", "reason", "duration")
     columns = {name: results[name].tolist() for name in names} | {

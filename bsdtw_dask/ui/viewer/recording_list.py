@@ -20,9 +20,9 @@ from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import INNER_COHORT
-from bsdtw_dask.storage.reviewed import Reviewed
-from bsdtw_dask.storage.root import COHORT, RESULTS, format_of, read_root
+from bsdtw_dask.storage.opening import state_of
+from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.ui.viewer.spooling import SpooledTrack, spool
 from bsdtw_dask.ui.viewer.tracks import AnalysedTrack, StoredTrack, Track
 
@@ -34,17 +34,22 @@ Announce = Callable[[list[SpooledTrack]], None]
 class WatchedStore:
     """A results store, which is opened again whenever it has changed."""
 
-    def __init__(self, location: Location) -> None:
-        self._adopt(Reviewed(location))
+    def __init__(self, location: Location, at: str | None = None) -> None:
+        self._state = state_of(location)
+        self._adopt(Results.of(location, at))
         self.results.cohort  # noqa: B018 - without its signals there is nothing to show
 
     def refresh(self) -> None:
         """Follow any edit, addition or removal."""
         old = self.results
-        if read_root(old.location, RESULTS)["attributes"] != old.attributes:
-            new = Reviewed(old.location, old)
-            if new.arrays == old.arrays:
+        if (state := state_of(old.location)) != self._state:
+            new = Results.of(old.location, old.at)
+            if (
+                new.has_series_of(old)
+                and new.snapshot.catalogue.names == old.snapshot.catalogue.names
+            ):
                 new.cohort = old.cohort
+            self._state = state
             self._adopt(new)
 
     def summary(self, name: str) -> dict[str, Any]:
@@ -59,7 +64,7 @@ class WatchedStore:
             ],
         }
 
-    def _adopt(self, results: Reviewed) -> None:
+    def _adopt(self, results: Results) -> None:
         self.results, self._table = results, recording_columns(results)
 
 
@@ -83,15 +88,15 @@ class RecordingList:
 
     def __init__(self) -> None:
         self.recordings: list[ListedRecording] = []
-        self._open: dict[tuple[int, float | None], tuple[Sequence[Track], Reviewed | None]] = {}
+        self._open: dict[tuple[int, float | None], tuple[Sequence[Track], Results | None]] = {}
         self._live: list[SpooledTrack] = []
         self._lock = threading.Lock()
 
-    def add(self, path: str) -> None:
-        """List the recordings of a store, a file or a folder."""
+    def add(self, path: str, at: str | None = None) -> None:
+        """List the recordings of a store, or of one of its tags; or of a file or a folder."""
         location = Location.of(path)
         if (kind := format_of(location)) == RESULTS:
-            store = WatchedStore(location)
+            store = WatchedStore(location, at)
             analysed = store.results["status"] == "ok"
             labels = (store.results[n][analysed].tolist() for n in ("recording", "subject"))
             for name, subject in dict(zip(*labels, strict=True)).items():
@@ -99,9 +104,11 @@ class RecordingList:
                     ListedRecording(name, partial(_of_results, store, name), store, subject)
                 )
         elif kind == COHORT:
-            for entry in entries_of(open_cohort(path)):
+            for entry in entries_of(open_cohort(path, at=at)):
                 opener = partial(_of_cohort, location, entry)
                 self.recordings.append(ListedRecording(entry.name, opener, subject=entry.subject))
+        elif at is not None:
+            raise InputError(f"{path}: only a store has tags; leave out --at")
         else:
             sources = discover([path])
             taken = {listed.name for listed in self.recordings}
@@ -148,12 +155,12 @@ class RecordingList:
                 self._close(self._open.pop(next(iter(self._open)))[0])
         return tracks
 
-    def _followed(self, tracks: Sequence[Track], then: Reviewed, now: Reviewed) -> Sequence[Track]:
+    def _followed(self, tracks: Sequence[Track], then: Results, now: Results) -> Sequence[Track]:
         """The tracks, following a store that changed.
 
         After any change but an edit, they are closed.
         """
-        if (now.arrays, now.reader.lineage) != (then.arrays, then.reader.lineage):
+        if not now.has_series_of(then):
             self._close(tracks)
             return ()
         for track in tracks:
@@ -179,7 +186,7 @@ def _of_results(store: WatchedStore, name: str, _: float | None) -> list[Track]:
     entry, analysed = entry_of(results.cohort, name), {track.name for track in tracks}
     others = _of_cohort(Location(results.cohort.path), entry, None)
     tracks += [track for track in others if track.name not in analysed]
-    if results.attributes["cohort"] == [INNER_COHORT]:  # a run on files keeps only what it needs
+    if results.snapshot.has_inner_cohort:  # a run on files keeps only what it needs
         with suppress(InputError, OSError):
             tracks += _of_file(discover([entry.source])[0], tracks[0].fs, entry.part, tracks)
     return tracks

@@ -11,6 +11,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate, check_signal
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.storage.edit_log import EXCLUDE, Edit
+from bsdtw_dask.storage.results import writable
 from bsdtw_dask.ui.viewer import responses
 from bsdtw_dask.ui.viewer.figures import Label, figures
 from bsdtw_dask.ui.viewer.frames import feature_batches, frame
@@ -102,7 +103,7 @@ class Request:
             line["channel"] = str(store.results["channel"][series])
         undo = {int(self._number("undo"))} if "undo" in self._query else set()
         lines = [] if undo else [line | {"recording": listed.name}]
-        return {"edits": len(change_log(store.results.location, listed.name, lines, undo))}
+        return {"edits": len(change_log(writable(store.results), listed.name, lines, undo))}
 
     def frame(self) -> Answer:
         """One channel's stretch, drawn."""

@@ -11,7 +11,7 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.steps.landmarks import LONGEST_SHAPE
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, LANDMARKS, LONGEST_INTERVAL, USABLE_QUALITY
-from bsdtw_dask.storage.results import Columns
+from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.signals import extremes
 from bsdtw_dask.storage.variables import BEAT
 from bsdtw_dask.ui.drawing.excerpt import COLOURS, unusable_spans

@@ -24,8 +24,8 @@ from bsdtw_dask.names import ECG, LONGEST_INTERVAL
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.results import Columns
-from bsdtw_dask.storage.reviewed import Reviewed
+from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals import CHUNK, OUTLINE, SignalReader, extremes
 from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview, read_overview
 
@@ -165,12 +165,12 @@ class AnalysedTrack(StoredTrack):
 
     series: int
 
-    def __init__(self, results: Reviewed, series: int, entry: ChannelEntry) -> None:
+    def __init__(self, results: Results, series: int, entry: ChannelEntry) -> None:
         super().__init__(Location(results.cohort.path), entry, str(results["start"][series]))
         self.signal, self.series = str(results["signal"][series]), series
         self.follow(results)
 
-    def follow(self, results: Reviewed) -> None:
+    def follow(self, results: Results) -> None:
         """Show the same series with other edits."""
         self._results, self._overview = results, cache(self._stored_overview)
 

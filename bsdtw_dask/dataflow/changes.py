@@ -1,0 +1,178 @@
+"""A change to a store: from its present snapshot, through new files, to one commit."""
+
+import datetime
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import pyarrow.compute as pc
+
+from bsdtw_dask.dataflow.jobs import Workplace
+from bsdtw_dask.dataflow.packing import packed
+from bsdtw_dask.dataflow.progress import listener
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage import files, garbage, legacy, manifests, view
+from bsdtw_dask.storage.arrays import group
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.lock import Lock
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, owner_of, snapshot_of
+from bsdtw_dask.storage.remote import UnreachableError
+from bsdtw_dask.storage.root import (
+    COHORT,
+    RESULTS,
+    check_writable,
+    format_of,
+    read_root,
+    write_root,
+)
+from bsdtw_dask.storage.series import variable_of
+from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.version import __version__
+
+RECENT = 10
+"""For so many commits, the parts that were replaced stay for readers who still have them open."""
+
+
+class Change:
+    """Until `commit`, the store shows none of it."""
+
+    def __init__(self, location: Location, kind: str, command: str) -> None:
+        self.location, self._kind, self._command = location, kind, command
+        shown = read_root(location)
+        latest = manifests.latest(location)
+        self.manifest = latest or Manifest(kind)
+        self.generation = self.manifest.number + 1
+        self.work = Workplace(location, self.generation)
+        self.before: Snapshot | None = None
+        """None in a store that has no commit yet."""
+        if latest or format_of(location):
+            with suppress(UnfinishedError):
+                self.before = snapshot_of(location, kind, latest)
+            check_is_latest(location, self.manifest, shown)
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """What the store holds; an error if it is unfinished."""
+        return self.before or snapshot_of(self.location, self._kind, None)
+
+    def begin(self, attributes: dict[str, object]) -> Snapshot:
+        """An empty snapshot. A new store is marked as ours, and as unfinished."""
+        if self.before is None:
+            self._remove_leftovers()
+            write_root(self.location, self._kind, {"status": "incomplete"}, {})
+        return Snapshot.of(self.location, self._kind, {"attributes": attributes})
+
+    def abandon(self) -> None:
+        """Take back a new store, unless it holds work to resume."""
+        if self.before is None:
+            for folder in (*files.FOLDERS, files.INNER_COHORT):
+                (self.location / folder).prune()
+            if not {*files.FOLDERS, files.INNER_COHORT} & {*self.location.children()}:
+                (self.location / "zarr.json").remove()
+
+    def save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
+        """Write what a snapshot lacks, and its own file, unless it is the present one."""
+        snapshot = packed(self.work, snapshot).saved(self.generation)
+        if self.manifest.number and snapshot.document == self.snapshot.document:
+            return snapshot, self.manifest.snapshot
+        folder = self.location / files.SNAPSHOTS
+        return snapshot, files.put_json(folder, self.generation, snapshot.document)
+
+    def commit(
+        self,
+        snapshot: Snapshot,
+        tags: dict[str, str] | None = None,
+        erase: bool = False,
+        new_view: bool = False,
+    ) -> Snapshot:
+        """Make it the present one, unless it is. An empty name among `tags` stands for it.
+
+        With `erase`, nothing that it leaves out is kept for readers.
+        """
+        old, (snapshot, name) = self.manifest, self.save(snapshot)
+        tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
+        if (name, tags) != (old.snapshot, old.tags):
+            recent = [
+                one for one in dict.fromkeys([old.snapshot, *old.recent]) if one and one != name
+            ]
+            series = snapshot.series.table
+            names = (
+                series["recording"] if self._kind == RESULTS else snapshot.catalogue.table["name"]
+            )
+            self.manifest = Manifest(
+                self._kind,
+                self.generation,
+                name,
+                tags,
+                [] if erase else recent[:RECENT],
+                time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+                command=self._command,
+                version=__version__,
+                recordings=len(pc.unique(names)),
+                beats=int(variable_of(series, "beat_count", "reviewed").sum()),
+                writer=secrets.token_hex(8),
+            )
+            self.manifest.create(self.location)
+        try:
+            self._describe(snapshot, None if new_view else old)
+            garbage.collect(snapshot, self.manifest)
+        except InputError:
+            if self.is_latest():  # or else the run that has come after this one does the same
+                raise
+        return snapshot
+
+    def is_latest(self) -> bool:
+        """Whether no other run has committed since."""
+        return max(manifests.numbers(self.location), default=0) == self.manifest.number
+
+    def _describe(self, snapshot: Snapshot, old: Manifest | None) -> None:
+        """Bring what other tools see up to date. `old` is the commit that they may see now."""
+        root, manifest = read_root(self.location)["attributes"], self.manifest
+        identity = {"manifest": manifest.number, "lineage": manifest.snapshot}
+        shown = root.get("lineage") if old and root.get("status") != "incomplete" else None
+        if shown and identity.items() <= root.items():
+            return
+        self._remove_leftovers()
+        if snapshot.catalogue.names:
+            (snapshot.cohort / files.SIGNALS / "zarr.json").write_json(group({}), flush=True)
+            write_root(snapshot.cohort, COHORT, {"status": "complete"} | identity)
+        if self._kind == RESULTS:
+            attributes = {n: value for n, value in snapshot.attributes.items() if n != "zarr_view"}
+            attributes |= {
+                "edits": snapshot.edits.names,
+                "subjects": snapshot.subjects.names or None,
+            }
+            before = self.before if old and shown == old.snapshot else None
+            view.update(snapshot, attributes | identity, before, self._go_on)
+
+    def _go_on(self, done: int, total: int) -> bool:
+        listener.get()("Writing the Zarr view", done, total)
+        return self.is_latest()
+
+    def _remove_leftovers(self) -> None:
+        if legacy.is_legacy(read_root(self.location)) or self.manifest.number == 1:
+            legacy.remove_leftovers(self.location)
+
+
+@contextmanager
+def changing(location: Location, kind: str, command: str) -> Iterator[Change]:
+    """Begin a change, and explain a failed write."""
+    if kind == COHORT and (owner := owner_of(location, any_format=True)):
+        raise InputError(f"{location}: these signals belong to results; give {owner} instead")
+    change = None
+    try:
+        check_writable(location, kind)
+        with Lock(location):
+            yield (change := Change(location, kind, command))
+    except UnreachableError as error:
+        raise InputError(f"{error}; the same command resumes once it is back") from None
+    except (OSError, InputError) as error:
+        if change and change.manifest.number < change.generation and not change.is_latest():
+            raise manifests.overtaken(location) from None  # its files may have been collected
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{location}: cannot write ({error}); check space and permissions, then run the same "
+            "command again to resume"
+        ) from error

@@ -1,0 +1,77 @@
+"""The one planner: of the jobs that a change needs, it runs those that are not yet done.
+
+A job's key follows from its inputs. Its task writes new files, and then a checkpoint that names
+them. So a task may run twice, or late, and a change that was stopped resumes where it was.
+"""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage import files
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.remote import at_once
+
+Job = TypeVar("Job")
+Outcomes = dict[str, dict[str, Any]]
+"""JSON by key. An outcome with a `FAILURE` is not kept, so its job is tried again."""
+FAILURE = "failure"
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """Where the tasks of one commit leave their checkpoints."""
+
+    store: Location
+    generation: int
+    folder: str = files.CHECKPOINTS
+
+    def compute(
+        self,
+        stage: str,
+        task: Callable[[dict[str, Job]], Outcomes],
+        jobs: dict[str, Job],
+        cost: Callable[[Job], float],
+        budget: float,
+        isolate: bool = False,
+    ) -> Outcomes:
+        """The outcome of each job. With `isolate`, one that keeps killing workers fails alone."""
+
+        def killed(item: tuple[str, Job]) -> Outcomes:
+            return {item[0]: {FAILURE: execution.KILLED}}
+
+        done = self.finished() if jobs else {}
+        waiting = [item for item in jobs.items() if item[0] not in done]
+        batches = list(execution.batched(waiting, lambda item: cost(item[1]), budget))
+        run = partial(self._run, task)
+        for outcomes in execution.run(stage, run, batches, killed if isolate else None):
+            done |= outcomes
+        return {key: done[key] for key in jobs}
+
+    def finished(self) -> Outcomes:
+        """What the checkpoints hold. The work of one that is damaged is done again."""
+        folder = self.store / self.folder
+
+        def read(name: str) -> Outcomes:
+            with suppress(InputError):
+                return json.loads(files.get(folder / name))
+            return {}
+
+        names = [n for n in folder.children() if files.generation_of(n) == self.generation]
+        found = at_once(read, [name for name in names if name.endswith(".json")], folder.is_remote)
+        return {key: outcome for outcomes in found for key, outcome in outcomes.items()}
+
+    def keep(self, outcomes: Outcomes) -> None:
+        """Write a checkpoint, once the files that it names are durable."""
+        if kept := {key: one for key, one in outcomes.items() if not one.get(FAILURE)}:
+            files.flush_folders(self.store)
+            files.put_json(self.store / self.folder, self.generation, kept)
+
+    def _run(self, task: Callable[[dict[str, Job]], Outcomes], batch: list[Any]) -> Outcomes:
+        self.keep(outcomes := task(dict(batch)))
+        return outcomes

@@ -1,0 +1,99 @@
+"""Reading the tables of features and of users' measures, beside the beats as edits left them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.lazy import lazy_rows
+from bsdtw_dask.storage.parts import BEATS, Columns
+from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.revisions import ADDED
+from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.variables import DETECTED_ROW
+
+FEATURE_BEATS = 2**14
+"""How many beats' features are measured together, and read together."""
+
+
+def families(snapshot: Snapshot) -> list[str]:
+    """The names of the stored families of our own features."""
+    return [name for name in snapshot.tables if name not in (BEATS, *measures(snapshot))]
+
+
+def measures(snapshot: Snapshot) -> list[str]:
+    """The names of the tables that a user's functions made."""
+    return [name for name, table in snapshot.tables.items() if "function" in table.parts.definition]
+
+
+class FeatureReader:
+    """Reads features by name. They are stored for the detector's beats, and follow the edits."""
+
+    def __init__(self, results: Results, only: str | None = None) -> None:
+        """With `only`, of one user's measure, under the names that its function gave."""
+        names = [only] if only else [*families(results.snapshot), *measures(results.snapshot)]
+        self._beats, self._token = results.reader, results.token
+        self._tables = {name: results.detected(name) for name in names}
+        self._owners, self._count = results.segments["series"].to_numpy(), len(results)
+        self._edited = results.segments["key"].to_numpy() != self._beats.slices["key"]
+        self.places = {
+            name: (table, column)
+            for table, reader in self._tables.items()
+            for about in [reader.parts.definition]
+            for name, column in zip(
+                about["given" if only else "names"], about["names"], strict=True
+            )
+        }
+        """The table and the column of each feature."""
+
+    def dtype(self, name: str) -> str:
+        """That of a feature."""
+        return self._tables[self.places[name][0]].parts.dtype
+
+    def measured(self, names: Iterable[str]) -> NDArray[np.bool_]:
+        """Whether each series has all of these features; with none named, any."""
+        named, whole = {self.places[name][0] for name in names}, []
+        for table in named or self._tables:
+            owners = self._owners[self._tables[table].absent]
+            whole.append(np.bincount(owners, minlength=self._count) == 0)
+        return np.all(whole, axis=0) if named else np.any(whole, axis=0)
+
+    def lazily(self, table: str) -> Any:
+        """A table as a Dask array of (beat, feature)."""
+        reader = self._tables[table]
+        names = reader.parts.definition["names"]
+        name = f"{table}-{fingerprint(self._token, reader.slices['file'].tolist())}"
+        shape, read = (int(self._beats.starts[-1]), len(names)), partial(self._block, table, names)
+        return lazy_rows(read, shape, reader.parts.dtype, FEATURE_BEATS, name)
+
+    def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
+        """Some features of beats `first` to `stop`; NaN for those that are not measured."""
+        wanted: dict[str, dict[str, str]] = defaultdict(dict)
+        for name in names:
+            wanted[self.places[name][0]][self.places[name][1]] = name
+        return {
+            given[column]: values
+            for table, given in wanted.items()
+            for column, values in self._read(table, list(given), first, stop).items()
+        }
+
+    def _block(self, table: str, names: Sequence[str], first: int, stop: int) -> NDArray[Any]:
+        return np.column_stack(list(self._read(table, names, first, stop).values()))
+
+    def _read(self, table: str, names: Sequence[str], first: int, stop: int) -> Columns:
+        reader, shown = self._tables[table], np.arange(first, stop)
+        if not self._edited.any() or first >= stop:
+            return reader.read(names, first, stop)
+        segments = self._beats.starts.searchsorted(shown, "right") - 1
+        rows = shown - self._beats.starts[segments]
+        if (edited := self._edited[segments]).any():
+            (stated,) = self._beats.read([DETECTED_ROW.name], first, stop).values()
+            rows[edited] = stated[edited]
+        left, right = reader.starts[[segments[0], segments[-1] + 1]]
+        rows = np.where(rows == ADDED, ADDED, rows + reader.starts[segments] - left)
+        stored = reader.read(names, left, right)
+        return {name: np.append(c, c.dtype.type(np.nan))[rows] for name, c in stored.items()}

@@ -1,0 +1,49 @@
+"""Garbage collection: deleting the files of our own naming that no kept snapshot needs."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow.compute as pc
+
+from bsdtw_dask.storage import files, legacy
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.pages import Pages, read_page
+from bsdtw_dask.storage.remote import at_once
+from bsdtw_dask.storage.snapshot import Snapshot
+
+
+def collect(snapshot: Snapshot, manifest: Manifest) -> None:
+    """Files of a later generation stay, since the next commit may need them."""
+    store, cohort, tagged = snapshot.location, snapshot.cohort, set(manifest.tags.values())
+    whole = [snapshot, *(manifest.open(store, name) for name in tagged)]
+    kept = whole + [manifest.open(store, name) for name in set(manifest.recent) - tagged]
+    slices = [table.slices for one in kept for table in one.tables.values()]
+    lists = [*slices, *(pages for one in whole for pages in one.lists.values())]
+    needed = {manifest.snapshot, *tagged, *manifest.recent}
+    needed |= {name for pages in lists for name in pages.names}
+    needed |= _cells(slices, "file") | _cells([one.catalogue for one in whole], "arrays")
+
+    def is_garbage(folder: Location, name: str) -> bool:
+        generation = files.generation_of(name)
+        if generation is None:
+            return folder.name == files.SIGNALS and legacy.is_array(name)
+        return generation <= manifest.number
+
+    folders = [cohort / name for name in (files.SIGNALS, files.CATALOGUE)]
+    folders += [store / name for name in (files.TABLES, files.SNAPSHOTS, files.MANIFESTS)]
+    checkpoints = [cohort / files.CHECKPOINTS, store / files.CHECKPOINTS]
+    for some in (folders, checkpoints):  # a checkpoint may say that an erasure is under way
+        garbage = [f / n for f in some for n in {*f.children()} - needed if is_garbage(f, n)]
+        at_once(Location.remove, garbage, store.is_remote)
+        if garbage:
+            files.flush_folders(store)
+
+
+def _cells(lists: Iterable[Pages[Any]], column: str) -> set[str]:
+    """The names in one column. Snapshots share most of their pages, and each is read once."""
+    pages = {one.folder / name for one in lists for name in one.names}
+    remote = any(page.is_remote for page in pages)
+    cells = at_once(lambda page: read_page(page, [column])[column], pages, remote)
+    flat = map(pc.list_flatten, cells) if column == "arrays" else map(pc.unique, cells)
+    return {name for names in flat for name in names.to_pylist()}

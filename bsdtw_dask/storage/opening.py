@@ -1,0 +1,80 @@
+"""Finding a store's snapshot, in any format. A reader takes no lock."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.storage import legacy, manifests
+from bsdtw_dask.storage.arrays import Metadata
+from bsdtw_dask.storage.files import INNER_COHORT
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.root import COHORT, RESULTS, WHAT, check_version, format_of, read_root
+from bsdtw_dask.storage.snapshot import Snapshot
+
+Result = TypeVar("Result")
+_MADE_BY = {COHORT: "bsdtw ingest", RESULTS: "bsdtw run"}
+
+
+class UnfinishedError(InputError):
+    """The store's first commit is still to come."""
+
+
+def open_store(
+    location: Location, kind: str, read: Callable[[Snapshot], Result], at: str | None = None
+) -> Result:
+    """What `read` makes of the present snapshot, or of a tag's. A commit meanwhile restarts it."""
+    while True:
+        manifest = manifests.latest(location)
+        try:
+            return read(snapshot_of(location, kind, manifest, at))
+        except (InputError, FileNotFoundError):
+            if manifests.latest(location) == manifest:
+                raise
+
+
+def snapshot_of(
+    location: Location, kind: str, manifest: Manifest | None, at: str | None = None
+) -> Snapshot:
+    """The snapshot that the latest `manifest` names. A store of an earlier format has none."""
+    root: Any = {"attributes": {"format": manifest.format}} if manifest else read_root(location)
+    if (found := root["attributes"].get("format")) != kind:
+        what = WHAT.get(str(found), "something else" if location.exists() else "nothing")
+        raise InputError(
+            f"{location}: expected {WHAT[kind]} but found {what}; `{_MADE_BY[kind]}` makes one"
+        )
+    tags = manifest.tags if manifest else {}
+    if at is not None and at not in tags:
+        raise unknown_name_error("tag", at, list(tags) or ["none yet"], location.url)
+    if manifest:
+        return manifest.open(location, tags.get(at or "", ""))
+    check_version(location, root["attributes"]["format_version"])
+    if legacy.is_legacy(root) and (kind == COHORT or root["attributes"]["status"] == "complete"):
+        return legacy.read_snapshot(location, root)
+    if "manifest" in root["attributes"]:
+        raise InputError(f"{location}: its folder manifests is lost; restore it from a backup")
+    raise UnfinishedError(
+        f"{location}: the run that writes it has not finished; run the same command again to resume"
+    )
+
+
+def state_of(location: Location) -> object:
+    """Something quick to read, which is different after every commit."""
+    return manifests.numbers(location)[-1:] or read_root(location)
+
+
+def check_is_latest(location: Location, manifest: Manifest, root: Metadata) -> None:
+    """A root, read before the manifests were listed, tells if the last of them have been lost."""
+    if (shown := root["attributes"].get("manifest", 0)) > manifest.number:
+        raise InputError(f"{location}: its manifest {shown} is lost; restore it from a backup")
+
+
+def owner_of(cohort: Location, any_format: bool = False) -> Location | None:
+    """The results store that commits these signals. In earlier formats they were a store too."""
+    if (
+        cohort.name != INNER_COHORT
+        or manifests.numbers(cohort)
+        or format_of(cohort.parent) != RESULTS
+    ):
+        return None
+    return cohort.parent if any_format or manifests.numbers(cohort.parent) else None

@@ -1,0 +1,230 @@
+"""The Zarr view: the detector's beats as flat arrays, so that plain xarray can open a store.
+
+It is derived from a snapshot, and this package never reads beats from it. Series lie in the order
+of their arrival, and only the chunks from the first change onwards are written.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage import arrays
+from bsdtw_dask.storage.arrays import Metadata, chunk_rows, describe
+from bsdtw_dask.storage.features import families, measures
+from bsdtw_dask.storage.location import Location, flush
+from bsdtw_dask.storage.parts import BEATS, Columns
+from bsdtw_dask.storage.reading import TableReader
+from bsdtw_dask.storage.remote import at_once
+from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.root import read_root, write_root
+from bsdtw_dask.storage.series import metadata_of, segments_of, variable_of
+from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.variables import BEAT, FEATURES, MEASURES, OWNER, SERIES, WEIGHT
+
+CHUNK, SERIES_CHUNK, SHARD, WIDTH = 2**16, 2**12, 2**14, 8
+"""Beats; series; and the beats in one object of features, of which `WIDTH` can be read alone."""
+GROUP, NO_VIEW, THREADS = "features", "no view", 4
+_WRITTEN = re.compile(r"/(c([./]\d+)+|(c[/\d]*/)?\.[^/]*\.partial)")
+
+
+class Source(NamedTuple):
+    """Arrays whose rows come from the same place."""
+
+    arrays: dict[str, Metadata]
+    read: Callable[[int, int], Columns]
+    inputs: list[NDArray[Any]]
+    """What each run of rows depends on. While that is unchanged, so are the rows."""
+    starts: NDArray[np.int64]
+    """The first row of each run, and the total."""
+
+    def unchanged_rows(self, old: "Source | None") -> int | None:
+        """How many rows at the start are as they were; None if nothing has changed."""
+        if old is None or old.arrays.keys() != self.arrays.keys():
+            return 0
+        same = np.ones(min(len(self.starts), len(old.starts)) - 1, bool)
+        for ours, theirs in zip(self.inputs, old.inputs, strict=True):
+            if ours.shape[1:] != theirs.shape[1:]:
+                return 0
+            ours, theirs = ours[: len(same)], theirs[: len(same)]
+            equal = (ours == theirs) | ((ours != ours) & (theirs != theirs))
+            same &= equal.all(axis=tuple(range(1, equal.ndim)))
+        if same.all() and self.arrays == old.arrays:
+            return None
+        return int(self.starts[np.append(same, False).argmin()])
+
+    def batches(self, first: int) -> list[tuple[int, int]]:
+        """Whole chunks, from the one that holds row `first` on."""
+        size, total = chunk_rows(next(iter(self.arrays.values()))), int(self.starts[-1])
+        step = size * max(4 * size // CHUNK, 1)
+        return [(row, min(row + step, total)) for row in range(first // size * size, total, step)]
+
+
+def sources(snapshot: Snapshot) -> dict[str, Source]:
+    """All arrays of a snapshot's view; none if the store does without."""
+    if not snapshot.attributes.get("zarr_view"):
+        return {}
+    series = snapshot.series.table.sort_by("arrival")
+    segments, found = segments_of(series), {}
+    keys, owners = segments["key"].to_numpy(), segments["series"].to_numpy()
+    for name in (BEATS, *families(snapshot), *measures(snapshot)):
+        reader = TableReader.of(snapshot.tables[name], segments["key"], segments["beats"])
+        if name == BEATS:
+            names = Results(snapshot).columns
+            variables = [*((BEAT | WEIGHT)[name] for name in names), OWNER]
+            described = {
+                v.name: describe(v, (int(reader.starts[-1]),), (CHUNK,)) for v in variables
+            }
+            read = partial(_beats, reader, names, owners)
+            found[name] = Source(described, read, [keys, owners], reader.starts)
+        else:
+            found[f"{GROUP}/{name}"] = _features(f"{GROUP}/{name}", reader)
+    fields = metadata_of(series)
+    given = {"field": np.array(list(fields), object)}
+    given["metadata"] = np.array(list(fields.values()), object).reshape(len(fields), len(series)).T
+    for name, variable in SERIES.items():
+        values = given[name] if name in given else variable_of(series, name, "detected")
+        width = (1,) if name == "metadata" else values.shape[1:]  # a new field leaves the others
+        described = {name: describe(variable, values.shape, (SERIES_CHUNK, *width))}
+        read = partial(_rows, name, values)
+        found[name] = Source(described, read, [values], np.arange(len(values) + 1))
+    return found
+
+
+def _beats(reader: TableReader, names: list[str], owners: Any, first: int, stop: int) -> Columns:
+    owner = owners.astype(OWNER.dtype).repeat(np.diff(reader.starts.clip(first, stop)))
+    return reader.read(names, first, stop) | {OWNER.name: owner}
+
+
+def _rows(name: str, values: NDArray[Any], first: int, stop: int) -> Columns:
+    rows = values[first:stop]
+    return {name: rows.astype(np.dtypes.StringDType()) if rows.dtype == object else rows}
+
+
+def _features(path: str, reader: TableReader) -> Source:
+    """An array of (beat, feature), which ends with the last beat that is measured."""
+    count = np.flatnonzero(reader.slices["file"] != "").max(initial=-1) + 1
+    definition, starts = reader.parts.definition, reader.starts[: count + 1]
+    names, variable = definition["names"], MEASURES if "function" in definition else FEATURES
+    width, shape = min(WIDTH, len(names)), (int(starts[-1]), len(names))
+    metadata = describe(variable, shape, (SHARD, shape[1] + -shape[1] % width), (SHARD, width))
+    metadata["attributes"] |= definition
+    metadata["dimension_names"] = ["beat", f"{reader.parts.table}_feature"]
+
+    def read(first: int, stop: int) -> Columns:
+        return {path: np.column_stack(list(reader.read(names, first, stop).values()))}
+
+    inputs = [reader.slices[name][:count] for name in ("key", "file")]
+    return Source({path: metadata}, read, inputs, starts)
+
+
+def update(
+    snapshot: Snapshot,
+    attributes: Metadata,
+    shown: Snapshot | None,
+    go_on: Callable[[int, int], bool],
+) -> None:
+    """Make the view that of `snapshot`, from that of `shown`, or from whatever is there.
+
+    `go_on` is told the steps done and in all, and says whether this is still the latest commit.
+    """
+    store, new, old = snapshot.location, sources(snapshot), sources(shown) if shown else {}
+    firsts = {name: source.unchanged_rows(old.get(name)) for name, source in new.items()}
+    changed = {name: first for name, first in firsts.items() if first is not None}
+    described = {path: one for source in new.values() for path, one in source.arrays.items()}
+    inner = {p.removeprefix(f"{GROUP}/"): one for p, one in described.items() if "/" in p}
+    unwanted = shown is None or any(s.arrays.keys() - described.keys() for s in old.values())
+    if read_root(store)["attributes"].get("status") != NO_VIEW or new:
+        incomplete = partial(
+            write_root, store, snapshot.kind, attributes | {"status": "incomplete"}
+        )
+        if changed or unwanted:
+            incomplete({})
+        paths = {path: described[path] for name in changed for path in new[name].arrays}
+        at_once(lambda p: (store / p / "zarr.json").write_json(paths[p]), paths, store.is_remote)
+        batches = [(new[n], rows) for n, first in changed.items() for rows in new[n].batches(first)]
+        with ThreadPoolExecutor(THREADS) as pool:
+            for done in range(0, len(batches), step := 8 * THREADS):
+                list(pool.map(partial(_write, store), batches[done : done + step]))
+                if not go_on(min(done + step, len(batches)), len(batches)):
+                    return incomplete({})
+        at_once(lambda path: _tidy(store / path, paths[path]), paths, store.is_remote)
+        if inner:
+            group = arrays.group({"families": list(inner)}, inner)
+            (store / GROUP / "zarr.json").write_json(group, flush=True)
+        if unwanted:
+            _remove_others(store, described)
+        flush([store / GROUP, store])
+    attributes = attributes | {"status": "complete" if new else NO_VIEW}
+    attributes[GROUP] = [list(pair) for pair in inner.items()]
+    outer = {path: metadata for path, metadata in described.items() if "/" not in path}
+    return write_root(store, snapshot.kind, attributes, outer) if go_on(1, 1) else None
+
+
+def _write(store: Location, batch: tuple[Source, tuple[int, int]]) -> None:
+    source, (first, stop) = batch
+    columns = source.read(first, stop)
+
+    def write(path: str) -> None:
+        arrays.write_chunk(store / path, source.arrays[path], first, columns[path])
+
+    at_once(write, columns, store.is_remote)
+
+
+def _tidy(array: Location, metadata: Metadata | None) -> None:
+    """Delete the chunks that an array no longer has, or all, and make the rest durable."""
+    grid = metadata["chunk_grid"]["configuration"]["chunk_shape"] if metadata else ()
+    counts = (
+        [-(-n // size) for n, size in zip(metadata["shape"], grid, strict=True)]
+        if metadata
+        else [0]
+    )
+    wanted, found = (
+        {"/".join(["/c", *map(str, index)]) for index in np.ndindex(*counts)},
+        array.walk(),
+    )
+    for file in found:
+        if (key := file.url.removeprefix(array.url)) not in wanted and _WRITTEN.fullmatch(key):
+            file.remove()
+    flush([*found, *{file.parent for file in found}, array / "c", array])
+
+
+def _remove_others(store: Location, kept: dict[str, Metadata]) -> None:
+    """Delete our arrays but for those `kept`. What users have put beside them stays."""
+    paths = {*store.children()} & {*BEAT, *WEIGHT, *SERIES, OWNER.name}
+    paths |= {f"{GROUP}/{name}" for name in (store / GROUP).children()}
+    for path in paths - kept.keys():
+        about = read_root(store / path)
+        checked = "crc32c" in str(about.get("codecs"))  # other writers do not add a checksum
+        if checked and ("/" not in path or "names" in about["attributes"]):
+            _tidy(store / path, None)
+            (store / path / "zarr.json").remove()
+            (store / path).prune()
+    if (
+        not any("/" in path for path in kept)
+        and "families" in read_root(store / GROUP)["attributes"]
+    ):
+        (store / GROUP / "zarr.json").remove()
+        (store / GROUP).prune()
+
+
+def differences(snapshot: Snapshot) -> Iterator[str]:
+    """Name each array of the view that does not hold what it should."""
+    remedy = "`bsdtw upgrade` writes the Zarr view again"
+    for source in sources(snapshot).values():
+        wrong = set()
+        for first, stop in source.batches(0):
+            for path, values in source.read(first, stop).items():
+                try:
+                    with arrays.reading(array := snapshot.location / path, remedy):
+                        stored = arrays.array_at(array, source.arrays[path])[first:stop]
+                    if not np.array_equal(stored, values, equal_nan=values.dtype.kind == "f"):
+                        wrong.add(f"{array}: it differs from the store's tables; {remedy}")
+                except InputError as error:
+                    wrong.add(str(error))
+        yield from sorted(wrong)
