@@ -1,28 +1,31 @@
 """A group-by over 100 million beats beside DuckDB on Parquet, one recording, and a report."""
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 import duckdb
 import numpy as np
 import pyarrow as pa
-from bsdtw_dask.dataflow.committing import Change
-from bsdtw_dask.storage.rows import Row, figures_of
-from bsdtw_dask.storage.staging import Share, stage
 
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
 from bsdtw_dask.analysis.tables import open_table
 from bsdtw_dask.analysis.windowing.hrv import Windowing
-from bsdtw_dask.dataflow.ingesting import writing
-from bsdtw_dask.methods.engine.epochs import TimeCounts
+from bsdtw_dask.dataflow.changes import changing
+from bsdtw_dask.dataflow.finding import algorithm
+from bsdtw_dask.dataflow.reviewing import with_series
 from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.parts import BEATS, part_rows
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.root import RESULTS, write_root
+from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.series import Segment, Series
 
-BEATS_EACH = 10_000
+BEATS_EACH, SEGMENT_BEATS, TASK_BEATS = 10_000, 4_500, 100_000
+"""The last two are what a run makes of them: an hour's beats, and a day's."""
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
 BY_WARD = "select ward, median(rmssd) from windows group by ward"
 ONE = "select avg(ibi) from beats where subject = 's{:05}'"
@@ -31,38 +34,45 @@ STUDY = "select ward, avg(breathing_rate), avg(fibrillation), avg(ppv) from wind
 
 def write_store(path: Path, recordings: int, each: int | None = None) -> None:
     """The detected beats of one simulated recording for each, jittered so that none repeats."""
-    location, random, each = Location(str(path)), np.random.default_rng(0), each or BEATS_EACH
+    random, each = np.random.default_rng(0), each or BEATS_EACH
     one = bsdtw_dask.detect(bsdtw_dask.simulate(each, 64, noise=0.05).samples, 64).head(each)
-    seconds, rows = float(one.time[-1]), []
-    with writing(location, RESULTS) as lock:
-        write_root(location, RESULTS, {"status": "incomplete"}, {})
-        for first in range(0, recordings, 25):
-            finished = []
-            for index in range(first, min(first + 25, recordings)):
-                jitter = random.normal(0, 1e-3, each)
-                beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
-                time_counts = TimeCounts(usable_intervals=each)
-                usable = round(1000 * seconds * random.uniform(0.8, 1))
-                time_counts.milliseconds |= {
-                    "usable": usable,
-                    "noise": round(1000 * seconds) - usable,
+    seconds, rows, slices = float(one.time[-1]), [], []
+    settings = Settings().stated() | {"channel": [], "signal": None}
+    about = {"version": bsdtw_dask.__version__, "algorithm": algorithm(), "settings": settings}
+
+    def segments(first: int, stop: int) -> Iterator[tuple[str, dict]]:
+        for index in range(first, stop):
+            jitter, usable = random.normal(0, 1e-3, each), seconds * random.uniform(0.8, 1)
+            beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
+            row = Series(f"r{index:05}", f"s{index:05}", "PLETH", "ppg", fs=64.0, duration=seconds)
+            row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)
+            row.detected |= {
+                "beat_count": each,
+                "usable_intervals": each,
+                "rise_seconds": 0.18 * each,
+            }
+            row.detected |= {"usable_seconds": usable, "noise_seconds": seconds - usable}
+            row.reviewed, row.algorithm, row.found_by = row.detected, algorithm(), about["version"]
+            rows.append(row)
+            for start in range(0, each, SEGMENT_BEATS):
+                part = {
+                    name: column[start : start + SEGMENT_BEATS] for name, column in beats.items()
                 }
-                time_counts.rise_milliseconds = 180 * each
-                finished.append((Share(str(index), 0, 1, 1), beats, time_counts))
-            for index, piece in enumerate(stage(location, finished), first):
-                row = Row(f"r{index:05}", f"s{index:05}", "PLETH", "ppg", fs=64.0, duration=seconds)
-                row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)
-                row.pieces, row.figures = [piece], figures_of([piece])
-                rows.append(row)
-        settings = Settings().stated() | {"channel": [], "signal": None}
-        about = {"version": bsdtw_dask.__version__, "cohort": ["cohort"], "settings": settings}
-        Change(location, None, lock).write(rows).commit(about | {"subjects": None, "libraries": {}})
+                row.segments.append(Segment.unedited(fingerprint(index, start), len(part["time"])))
+                yield row.segments[-1].key, part
+
+    with changing(Location(str(path)), RESULTS, "run") as change:
+        snapshot = change.begin(about | {"cohort": ["cohort"], "libraries": {}, "zarr_view": False})
+        table, size, step = snapshot.tables[BEATS], part_rows(recordings * each), TASK_BEATS // each
+        for first in range(0, recordings, step):
+            slices += table.parts.write(1, segments(first, min(first + step, recordings)), size)
+        change.commit(with_series(change.work, snapshot.with_tables(table.changed(slices)), rows))
 
 
 @click.command(help=__doc__)
 @click.option("--recordings", default=10_000, show_default=True, help="Of 10,000 beats each.")
 def main(recordings: int) -> None:
-    """Needs 16 GB of temporary space."""
+    """Needs 8 GB of temporary space."""
     with tempfile.TemporaryDirectory() as folder:
         large, small, parquet = (
             Path(folder) / name for name in ("large.zarr", "small.zarr", "beats.parquet")

@@ -48,7 +48,7 @@ def against_peers(data: Path, folder: str) -> list[str]:
     samples, fs = open_sets.long_signal(data, folder)
     band = scipy.signal.butter(4, (0.5, 5), "bandpass", fs=fs, output="sos")
     with tempfile.TemporaryDirectory() as store:
-        writer = SignalWriter(Location(store), "signal", fs)
+        writer = SignalWriter(Location(store), 1, fs)
         writer.append(samples)
         entry = writer.close("signal", "ppg", "")
         seconds = side_by_side(

@@ -1,11 +1,20 @@
+import contextlib
 import hashlib
+import json
+import re
 import sys
 import time
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xarray as xr
+from numcodecs import Blosc
 
 import bsdtw_dask
 from bsdtw_dask.analysis.scoring import pair
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.results import Results
 
 COMMAND = [sys.executable, "-m", "bsdtw_dask"]
 
@@ -62,3 +71,40 @@ def ecg(heartbeats, seconds, fs):
         np.exp(-0.5 * (lag / 0.011) ** 2) + 0.25 * np.exp(-0.5 * ((lag - 0.26) / 0.05) ** 2)
         for lag in (times - heartbeats[after - 1], times - heartbeats[after])
     )
+
+
+def assert_same_store(left, right):
+    """The same to users, whatever the files are called."""
+    for table in ("beats", "recordings", "edits"):
+        assert bsdtw_dask.query(left, f"from {table}").equals(
+            bsdtw_dask.query(right, f"from {table}")
+        )
+    xr.testing.assert_equal(xr.open_zarr(left), xr.open_zarr(right))
+
+
+def text_in(store):
+    """All that a store's JSON files, pages and arrays of text say, with each name in quotes."""
+    found = []
+    for file in Location.of(store).walk():
+        content = file.read()
+        with contextlib.suppress(ValueError, RuntimeError, OSError):  # half written
+            if content.startswith(b"PAR1") and file.parent.name != "tables":
+                content = json.dumps(pq.read_table(pa.BufferReader(content)).to_pylist()).encode()
+            elif "/c/" in file.url and "/signals/" not in file.url and "/features/" not in file.url:
+                content = re.sub(rb"[^ -~]+", b'"', bytes(Blosc().decode(content[:-4])) + b"\0")
+        found.append(content.decode("latin-1"))
+    return "\n".join(found)
+
+
+def rewrite(file, change):
+    """Damage a file: `change` is its new content, None to delete it, or a byte's place to flip."""
+    if isinstance(change, int):
+        content = bytearray(file.read_bytes())
+        content[change] ^= 1
+        change = content
+    file.unlink() if change is None else file.write_bytes(change)
+
+
+def parts_of(store, table="beats"):
+    """The file of each segment, in the order of the recordings' names."""
+    return [store / "tables" / name for name in Results.of(store).detected(table).slices["file"]]

@@ -181,7 +181,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
             _refuse_to_lose(location, {*reconciler.outdated, *(row.recording for row in lost)})
 
         waiting = reconciler.waiting
-        snapshot = find_beats(
+        snapshot, computed = find_beats(
             change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
         )
         rows, more = reconciler.rows()
@@ -191,7 +191,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
             change.abandon()
             raise ingesting.nothing_done(problems)
         change.commit(snapshot, erase=run.overwrite or bool(gone))
-    return Outcome(problems, len(waiting))
+    return Outcome(problems, computed)
 
 
 def _unsettled(

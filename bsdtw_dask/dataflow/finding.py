@@ -44,10 +44,13 @@ def find_beats(
     settings: Settings,
     waiting: Sequence[Planned],
     minutes: float | None = None,
-) -> Snapshot:
-    """Give each series its beats, or mark it failed. The snapshot gains their slices."""
+) -> tuple[Snapshot, int]:
+    """Give each series its beats, or mark it failed.
+
+    Returns the snapshot with their slices, and how many of them no earlier run had finished.
+    """
     if not waiting:
-        return snapshot
+        return snapshot, 0
     grid, beats, how = epoch_grid(settings), snapshot.tables[BEATS], algorithm()
     total = sum(one.seconds + SERIES_SECONDS for one in waiting)
     seconds = min(total / execution.tasks_wanted(), LONGEST_TASK)
@@ -73,6 +76,7 @@ def find_beats(
     task = partial(detect_task.find_beats, cohort, settings, beats.parts, work.generation, rows)
     jobs = {key: job for share in shares for key, job in share.items()}
     budget = segments * size * grid.length + SERIES_SECONDS
+    finished = work.finished().keys()
     outcomes, slices = work.compute("Finding beats", task, jobs, cost, budget, isolate=True), []
     for one, share in zip(waiting, shares, strict=True):
         slices += _take_in(one.row, {key: outcomes[key] for key in share}, how)
@@ -81,7 +85,8 @@ def find_beats(
         libraries = joined_libraries([snapshot.attributes.get("libraries", {}), own])
         stated: dict[str, Any] = {"libraries": libraries, "version": version.__version__}
         snapshot = snapshot.replace(attributes=snapshot.attributes | stated)
-    return snapshot.with_tables(beats.changed(slices))
+    computed = sum(not share.keys() <= finished for share in shares)
+    return snapshot.with_tables(beats.changed(slices)), computed
 
 
 def _take_in(row: Series, outcomes: Outcomes, how: str) -> list[Slice]:

@@ -132,7 +132,7 @@ def _upgrade_beats(
     if ecg:
         problems += _without_lead(snapshot, rows, plan, {one.recording for one in problems})
     if waiting:
-        snapshot = find_beats(work, snapshot, cohort, _settings(snapshot), waiting)
+        snapshot, _ = find_beats(work, snapshot, cohort, _settings(snapshot), waiting)
     found = {_own(one.row): one.row for one in waiting if one.row.status == "ok"}
     failed = [one.row for one in waiting if one.row.status != "ok"]
     problems += [Problem(row.recording, "failed", row.reason) for row in failed]

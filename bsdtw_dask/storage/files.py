@@ -17,7 +17,9 @@ MANIFESTS, SNAPSHOTS, TABLES, CHECKPOINTS = "manifests", "snapshots", "tables", 
 CATALOGUE, SIGNALS = "catalogue", "signals"
 INNER_COHORT = "cohort"
 """Where a run on files keeps the signals that it read, inside its results."""
-FOLDERS = (MANIFESTS, SNAPSHOTS, TABLES, CHECKPOINTS, CATALOGUE, SIGNALS)
+ERASURE = f"{CHECKPOINTS}/erasure"
+"""Says that a removal is under way, until all else that it erases is gone."""
+FOLDERS = (MANIFESTS, SNAPSHOTS, TABLES, CHECKPOINTS, ERASURE, CATALOGUE, SIGNALS)
 _OURS = re.compile(r"(\d+)-[0-9a-f]{20}(\.json|\.parquet)?")
 _HALF_WRITTEN = re.compile(r"\.(\d+)(-[0-9a-f]{20})?\.(json|parquet)\.[0-9a-f]{16}\.partial")
 
@@ -62,7 +64,7 @@ def new_array(generation: int) -> str:
 def flush_folders(store: Location) -> None:
     """Make the names of all that was written to a store, or deleted from it, durable."""
     tops = [store / INNER_COHORT, store]
-    flush([*(top / folder for top in tops for folder in FOLDERS), *tops, store.parent])
+    flush([*(top / folder for top in tops for folder in FOLDERS), *tops])
 
 
 def _hash(content: Any) -> str:

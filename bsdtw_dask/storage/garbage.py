@@ -32,8 +32,8 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
 
     folders = [cohort / name for name in (files.SIGNALS, files.CATALOGUE)]
     folders += [store / name for name in (files.TABLES, files.SNAPSHOTS, files.MANIFESTS)]
-    checkpoints = [cohort / files.CHECKPOINTS, store / files.CHECKPOINTS]
-    for some in (folders, checkpoints):  # a checkpoint may say that an erasure is under way
+    folders += {cohort / files.CHECKPOINTS, store / files.CHECKPOINTS}
+    for some in (folders, [store / files.ERASURE]):
         garbage = [f / n for f in some for n in {*f.children()} - needed if is_garbage(f, n)]
         at_once(Location.remove, garbage, store.is_remote)
         if garbage:

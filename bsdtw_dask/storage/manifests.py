@@ -8,11 +8,12 @@ import dataclasses
 import json
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.root import FORMAT_VERSION, check_version
 from bsdtw_dask.storage.snapshot import Snapshot
 
@@ -41,6 +42,8 @@ class Manifest:
         """Commit. All that it names is flushed first, and then the manifest itself."""
         content = dataclasses.asdict(self)
         files.flush_folders(store)
+        if self.number == 1 and store.is_local:
+            flush(Location(str(folder)) for folder in Path(store.url).parents)
         try:
             _file(store, self.number).create(
                 json.dumps(content | {"checksum": fingerprint(content)}, indent=1).encode()

@@ -30,6 +30,7 @@ from bsdtw_dask.storage.variables import BEAT, FEATURES, MEASURES, OWNER, SERIES
 CHUNK, SERIES_CHUNK, SHARD, WIDTH = 2**16, 2**12, 2**14, 8
 """Beats; series; and the beats in one object of features, of which `WIDTH` can be read alone."""
 GROUP, NO_VIEW, THREADS = "features", "no view", 4
+_ESSENTIAL = ("shape", "data_type", "chunk_grid", "dimension_names")
 _WRITTEN = re.compile(r"/(c([./]\d+)+|(c[/\d]*/)?\.[^/]*\.partial)")
 
 
@@ -124,46 +125,43 @@ def _features(path: str, reader: TableReader) -> Source:
 
 
 def update(
-    snapshot: Snapshot,
-    attributes: Metadata,
-    shown: Snapshot | None,
-    go_on: Callable[[int, int], bool],
+    snapshot: Snapshot, attributes: Metadata, shown: Snapshot | None, go_on: Callable[..., bool]
 ) -> None:
     """Make the view that of `snapshot`, from that of `shown`, or from whatever is there.
 
     `go_on` is told the steps done and in all, and says whether this is still the latest commit.
+    If it is not, two runs may have written the view at once, so it is left to the next.
     """
     store, new, old = snapshot.location, sources(snapshot), sources(shown) if shown else {}
     firsts = {name: source.unchanged_rows(old.get(name)) for name, source in new.items()}
     changed = {name: first for name, first in firsts.items() if first is not None}
     described = {path: one for source in new.values() for path, one in source.arrays.items()}
     inner = {p.removeprefix(f"{GROUP}/"): one for p, one in described.items() if "/" in p}
-    unwanted = shown is None or any(s.arrays.keys() - described.keys() for s in old.values())
-    if read_root(store)["attributes"].get("status") != NO_VIEW or new:
-        incomplete = partial(
-            write_root, store, snapshot.kind, attributes | {"status": "incomplete"}
-        )
-        if changed or unwanted:
-            incomplete({})
-        paths = {path: described[path] for name in changed for path in new[name].arrays}
-        at_once(lambda p: (store / p / "zarr.json").write_json(paths[p]), paths, store.is_remote)
-        batches = [(new[n], rows) for n, first in changed.items() for rows in new[n].batches(first)]
-        with ThreadPoolExecutor(THREADS) as pool:
-            for done in range(0, len(batches), step := 8 * THREADS):
+    had = {path for source in old.values() for path in source.arrays}
+    has_others = shown is None or had - described.keys()
+    describe_as = partial(write_root, store, snapshot.kind)
+    if changed or has_others:
+        describe_as(attributes | {"status": "incomplete"}, {})
+
+    paths = {path: described[path] for name in changed for path in new[name].arrays}
+    at_once(lambda p: (store / p / "zarr.json").write_json(paths[p]), paths, store.is_remote)
+    batches = [(new[n], rows) for n, first in changed.items() for rows in new[n].batches(first)]
+    with ThreadPoolExecutor(THREADS) as pool:
+        for done in range(0, len(batches), step := 8 * THREADS):
+            if go_on(done, len(batches)):
                 list(pool.map(partial(_write, store), batches[done : done + step]))
-                if not go_on(min(done + step, len(batches)), len(batches)):
-                    return incomplete({})
-        at_once(lambda path: _tidy(store / path, paths[path]), paths, store.is_remote)
-        if inner:
-            group = arrays.group({"families": list(inner)}, inner)
-            (store / GROUP / "zarr.json").write_json(group, flush=True)
-        if unwanted:
-            _remove_others(store, described)
-        flush([store / GROUP, store])
-    attributes = attributes | {"status": "complete" if new else NO_VIEW}
-    attributes[GROUP] = [list(pair) for pair in inner.items()]
-    outer = {path: metadata for path, metadata in described.items() if "/" not in path}
-    return write_root(store, snapshot.kind, attributes, outer) if go_on(1, 1) else None
+    at_once(lambda path: _tidy(store / path, paths[path]), paths, store.is_remote)
+    if inner:
+        (store / GROUP / "zarr.json").write_json(arrays.group({"families": [*inner]}, inner), True)
+    if has_others:
+        _remove_others(store, described)
+    flush([store / GROUP, store])
+
+    if go_on(len(batches), len(batches)):
+        stated = {"status": "complete" if new else NO_VIEW, GROUP: list(inner.items())}
+        describe_as(attributes | stated, {p: one for p, one in described.items() if "/" not in p})
+    if not go_on(len(batches), len(batches)):
+        describe_as(attributes | {"status": "incomplete"}, {})
 
 
 def _write(store: Location, batch: tuple[Source, tuple[int, int]]) -> None:
@@ -217,7 +215,11 @@ def differences(snapshot: Snapshot) -> Iterator[str]:
     """Name each array of the view that does not hold what it should."""
     remedy = "`bsdtw upgrade` writes the Zarr view again"
     for source in sources(snapshot).values():
-        wrong = set()
+        wrong = {
+            f"{snapshot.location / path}: its zarr.json is missing or altered; {remedy}"
+            for path, metadata in source.arrays.items()
+            if any(read_root(snapshot.location / path).get(n) != metadata[n] for n in _ESSENTIAL)
+        }
         for first, stop in source.batches(0):
             for path, values in source.read(first, stop).items():
                 try:

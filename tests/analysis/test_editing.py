@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, edit, query, select_beats
-from tests.helpers import ecg, results_of, write_recordings
+from bsdtw_dask.storage.results import Results
+from tests.helpers import ecg, results_of, text_in, write_recordings
 
 
 def line(action, start, stop=None, recording="a", **more):
@@ -103,7 +104,7 @@ def test_the_log_is_listed_exported_and_undone(bsdtw, original, store, tmp_path)
     assert query(store, "select count(*) from edits").values == 2
     bsdtw("edit", store, "--undo", 1, "--undo", 2)
     assert query(store, "from beats").equals(query(original, "from beats"))
-    assert not list(store.glob("catalogue/*"))
+    assert "=1+1" not in text_in(store)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +127,51 @@ def test_a_bad_edit_changes_nothing(store, bad, message):
     with pytest.raises(InputError, match=message):
         edit(store, [line("exclude", 1, 2), bad])
     assert edit(store).empty
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+@pytest.mark.parametrize(
+    "actions", ["delete add delete", "delete add delete add", "add delete add"]
+)
+def test_the_last_edit_of_a_beat_wins(store, actions, at_once):
+    old = times_of(store)
+    time = old[9] + 0.5 * actions.startswith("add")
+    lines = [line(action, time) for action in actions.split()]
+    for some in [lines] if at_once else lines:
+        edit(store, some)
+    assert (time in times_of(store)) == actions.endswith("add")
+    assert len(edit(store, lines)) == len(lines), "the same table again changes nothing"
+
+
+def test_edits_across_segments_are_those_of_one_long_segment(tmp_path):
+    pulse = bsdtw_dask.simulate(2500, 50).samples
+    whole, cut = (
+        results_of(tmp_path / str(minutes), {"a": {"PLETH": pulse}}, fs=50, chunk_minutes=minutes)
+        for minutes in (60, 10)
+    )
+    first = Results.of(cut).reader.starts[1]
+    old = times_of(whole)
+    lines = [
+        line("delete", old[first]),
+        line("add", old[first - 1] + 0.4),
+        line("delete", 1190, 1810),
+    ]
+    lines += [line("exclude", 2390, 2410), line("add", 1500), line("delete", old[-1])]
+    for store in (whole, cut):
+        bsdtw_dask.add_features(store, families="duration")
+        for one in lines:
+            edit(store, one)
+    for table in ("beats", "recordings", "features"):
+        pd.testing.assert_frame_equal(query(cut, f"from {table}"), query(whole, f"from {table}"))
+
+
+def test_an_edit_writes_only_the_segments_that_it_touches(tmp_path):
+    pulse = bsdtw_dask.simulate(2500, 50).samples
+    store = results_of(tmp_path, {"a": {"PLETH": pulse}}, fs=50, chunk_minutes=10)
+    for start in (100, 1300):
+        before = Results.of(store).reader.slices["file"]
+        edit(store, line("exclude", start, start + 9))
+        assert np.flatnonzero(Results.of(store).reader.slices["file"] != before) == [start // 600]
 
 
 ACTIONS = st.tuples(st.sampled_from(["add", "delete", "exclude"]), st.integers(0, 239))
@@ -171,8 +217,7 @@ def test_edits_outlive_additions_and_upgrades_but_not_their_recording(
 
     write_recordings(files, 1)
     bsdtw("run", files, "-o", store)
-    for module in ("dataflow.upgrading", "dataflow.detecting", "storage.rows"):
-        monkeypatch.setattr(f"bsdtw_dask.{module}.__version__", "9.0")
+    monkeypatch.setattr("bsdtw_dask.version.ALGORITHM_VERSION", 99)
     assert "3 channels" in bsdtw("upgrade", store).output
     bsdtw("run", files, "-o", store, "--overwrite")
     (files / "r002.npz").rename(files / "renamed.npz")
@@ -181,10 +226,11 @@ def test_edits_outlive_additions_and_upgrades_but_not_their_recording(
 
     np.savez(files / "r001.npz", fs=50, PLETH=bsdtw_dask.simulate(70, 50).samples)
     assert "changed since it was edited" in bsdtw("run", files, "-o", store, "--refresh").output
+    assert "Smith" in text_in(store)
     with caplog.at_level(logging.WARNING):
         bsdtw_dask.remove(store, recording="r001")
     assert edit(store).recording.tolist() == ["renamed"]
-    assert not any(b"Smith" in file.read_bytes() for file in store.rglob("*.json"))
+    assert "Smith" not in text_in(store)
 
 
 def test_pulses_lose_their_timing_where_the_ecg_is_edited(tmp_path):

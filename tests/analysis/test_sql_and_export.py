@@ -9,24 +9,22 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask import InputError, query
 from bsdtw_dask.analysis import pruning
-from bsdtw_dask.dataflow import measuring_features
-from bsdtw_dask.storage import editions, feature_arrays
-from bsdtw_dask.storage import results as results_module
-from bsdtw_dask.storage.results import BeatReader
+from bsdtw_dask.dataflow import changes, measuring_features
+from bsdtw_dask.storage.parts import Parts
 from bsdtw_dask.storage.variables import BEAT
 from tests.helpers import contents, results_of
 
 
 @pytest.fixture
 def reads(monkeypatch):
-    """The array and the rows of each read of beats."""
-    made, read = [], results_module.read_rows
+    """The column and the rows of each read of beats."""
+    made, read = [], Parts.read
 
-    def noting(place, metadata, ranges):
-        made.append((place.name, sum(stop - first for first, stop in ranges)))
-        return read(place, metadata, ranges)
+    def noting(parts, where, names):
+        made.extend((name, where.file_rows) for name in names)
+        return read(parts, where, names)
 
-    monkeypatch.setattr(results_module, "read_rows", noting)
+    monkeypatch.setattr(Parts, "read", noting)
     return made
 
 
@@ -97,16 +95,19 @@ def test_a_query_touches_nothing(results, sql):
     assert contents(results) == before
 
 
-def test_selection_reads_only_the_chunks_that_it_needs(tmp_path, monkeypatch, reads):
-    monkeypatch.setattr(editions, "CHUNK", 100)
+def test_selection_reads_only_the_parts_that_it_needs(tmp_path, reads):
     samples = bsdtw_dask.simulate(3000, 50).samples
     store = results_of(
-        tmp_path, {"a": {"PLETH": samples[:9000]}, "b": {"PLETH": samples, "ABP": samples}}, fs=50
+        tmp_path,
+        {"a": {"PLETH": samples[:9000]}, "b": {"PLETH": samples, "ABP": samples}},
+        fs=50,
+        chunk_minutes=10,
     )
+    reads.clear()
     chosen = bsdtw_dask.select_beats(store, subject="b", channel="PLETH", start=1000, stop=1100)
     whole = bsdtw_dask.detect(samples, 50).time.values
     assert chosen.time.values.tolist() == whole[(whole >= 1000) & (whole < 1100)].tolist()
-    assert sum(rows for name, rows in reads if name == "onset") <= 300
+    assert sum(rows for name, rows in reads if name == "onset") <= 1024
     assert set(bsdtw_dask.select_beats(store, recording=["a", "b"], stop=9).channel.values) == {
         "PLETH",
         "ABP",
@@ -167,8 +168,7 @@ def test_a_store_without_beats_answers_every_question(tmp_path):
 def test_features_are_stored_resumed_and_reach_query_and_export(
     results, example, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(feature_arrays, "SHARD", 5000)
-    monkeypatch.setattr(measuring_features, "COMMIT_SECONDS", 0)
+    monkeypatch.setattr(measuring_features, "FEATURE_BEATS", 5000)
     store = shutil.copytree(results, tmp_path / "r.zarr")
     stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])
     samples = np.load(example.recordings / "subject01.npz")["PLETH"]
@@ -177,14 +177,15 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
         stored.W_decay_50[: direct.sizes["beat"]], direct.W_decay_50, rtol=1e-5
     )
 
-    again, commit = shutil.copytree(results, tmp_path / "again.zarr"), editions.commit_features
+    again = shutil.copytree(results, tmp_path / "again.zarr")
     with monkeypatch.context() as patch:
-        patch.setattr(editions, "commit_features", lambda *given: commit(*given) or sys.exit())
+        patch.setattr(changes.Change, "commit", lambda *_: sys.exit())
         with pytest.raises(SystemExit):
             bsdtw_dask.add_features(again, families=["width", "amplitude"])
-    assert 0 < query(again, "select count(*) from features").iloc[0, 0] <= 5000
-    bsdtw_dask.add_features(again, families=["width", "amplitude"])
-    assert contents(again) == contents(store)
+    with monkeypatch.context() as patch:
+        patch.setattr(measuring_features, "measure_features", None)
+        bsdtw_dask.add_features(again, families=["width", "amplitude"])
+    assert query(again, "from features").equals(query(store, "from features"))
 
     bsdtw_dask.add_features(store, families="duration")
     answer = query(
@@ -222,12 +223,8 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
         ("select sum(ibi) from (select ibi, 'a' as subject from beats) where subject = 'a'", False),
     ],
 )
-def test_a_query_reads_only_the_series_that_it_can_want(results, monkeypatch, sql, pruned):
-    rows, read = [], BeatReader.read
-    monkeypatch.setattr(
-        BeatReader, "read", lambda *given: rows.append(given[3] - given[2]) or read(*given)
-    )
-    answer, few = query(results, sql), sum(rows)
+def test_a_query_reads_only_the_series_that_it_can_want(results, monkeypatch, reads, sql, pruned):
+    answer, few = query(results, sql), len(reads)
     monkeypatch.setattr(pruning, "series_wanted", lambda *_: None)
     np.testing.assert_allclose(answer, query(results, sql))
-    assert (few < (sum(rows) - few) / 3) == pruned
+    assert (few < (len(reads) - few) / 3) == pruned

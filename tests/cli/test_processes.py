@@ -13,18 +13,18 @@ import pytest
 from distributed import Security
 
 import bsdtw_dask
-from tests.helpers import COMMAND, contents, wait_until, write_recordings
+from tests.helpers import COMMAND, assert_same_store, wait_until, write_recordings
 
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    """A cohort, and the contents of its results."""
+    """A cohort, and its results."""
     folder = tmp_path_factory.mktemp("job")
     cohort = bsdtw_dask.ingest(
         write_recordings(folder / "files", 6, seconds=4 * 3600, fs=25), folder / "c.zarr"
     )
     bsdtw_dask.detect_cohort(cohort, folder / "clean.zarr")
-    return folder, contents(folder / "clean.zarr")
+    return folder, folder / "clean.zarr"
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
         10,
     )
     process = start(*COMMAND, *arguments)
-    wait_until(lambda: list(output.glob("staging/*.json")))
+    wait_until(lambda: list(output.glob("checkpoints/*.json")))
     family = [process, *process.children(recursive=True)]
     process.suspend()
     listening = [
@@ -94,15 +94,15 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
     wait_until(lambda: gone(family), 30)
     assert "has not finished" in bsdtw("info", output, status=2).stderr
     bsdtw(*arguments)
-    assert contents(output) == clean
+    assert_same_store(output, clean)
 
 
 def test_a_client_killed_while_finalising(job, bsdtw):
     folder, clean = job
     script = """
 import os, sys, bsdtw_dask
-from bsdtw_dask.storage import editions
-editions.Edition.commit = lambda *_, **__: os._exit(9)
+from bsdtw_dask.storage import manifests
+manifests.Manifest.create = lambda *_, **__: os._exit(9)
 bsdtw_dask.detect_cohort(*sys.argv[1:])
 """
     assert (
@@ -111,10 +111,10 @@ bsdtw_dask.detect_cohort(*sys.argv[1:])
         ).returncode
         == 9
     )
-    assert (folder / "late.zarr" / "time" / "c" / "0").exists()
+    assert list(folder.glob("late.zarr/snapshots/*.json"))
     bsdtw("info", folder / "late.zarr", status=2)
     assert "0 channels in" in bsdtw("run", folder / "c.zarr", "-o", folder / "late.zarr").stdout
-    assert contents(folder / "late.zarr") == clean
+    assert_same_store(folder / "late.zarr", clean)
 
 
 def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
@@ -163,7 +163,7 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     )
     assert run.wait(120) == 0, run.stderr.read()
     assert address.startswith("tls://")
-    assert contents(folder / "tls.zarr") == clean
+    assert_same_store(folder / "tls.zarr", clean)
 
 
 def test_workers_import_nothing_from_the_current_folder(tmp_path):

@@ -1,13 +1,18 @@
-"""Random histories of one store, against a model that is two dictionaries."""
+"""Random histories of one store, with faults, against a model that is a few dictionaries."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
+import random
 import tempfile
+import threading
 from pathlib import Path
 from unittest import mock
 
+import dask.config
 import numpy as np
+import pytest
 import xarray as xr
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -23,16 +28,19 @@ from hypothesis.stateful import (
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.cli.writing_stores import prepare_run
+from bsdtw_dask.dataflow import changes, execution
+from bsdtw_dask.dataflow.checking import check
 from bsdtw_dask.dataflow.detecting import execute
-from bsdtw_dask.storage import editions, feature_arrays, lock
+from bsdtw_dask.dataflow.merging import merge
+from bsdtw_dask.dataflow.tagging import log, tag
+from bsdtw_dask.storage import pages, parts, view
 from bsdtw_dask.storage.location import Location
+from tests.faults import Disk, at_step, dying_after
+from tests.helpers import text_in
 
-NAMES = st.sampled_from(["ann", "bob", "cyd", "dan", "eve"])
-KILLS = st.none() | st.integers(0, 70)
-
-
-class Killed(BaseException):
-    pass
+NAMES = st.sampled_from(["anna", "bobby", "cyril", "daniel", "evelyn"])
+STEPS = st.integers(0, 14) | st.integers(0, 120)
+FAULTS = st.tuples(st.sampled_from(["none", "kill", "power", "power after", "race"]), STEPS)
 
 
 @functools.cache
@@ -41,171 +49,243 @@ def recording(seed):
     return samples, bsdtw_dask.detect(samples, 50)
 
 
-@contextlib.contextmanager
-def dying_after(steps):
-    """So many files are written or deleted, and then no more, as if the process were gone."""
-    left = [np.inf if steps is None else steps]
+@dataclasses.dataclass(frozen=True)
+class Model:
+    seeds: dict
+    ages: dict
+    deletions: dict
 
-    def counted(function):
-        def call(location, *arguments):
-            if lock.LOCK_FOLDER not in location.url:
-                left[0] -= 1
-                if left[0] < 0:
-                    raise Killed
-            return function(location, *arguments)
+    def replace(self, **changes):
+        return dataclasses.replace(self, **changes)
 
-        return call
+    def without(self, name):
+        return Model(
+            *({n: v for n, v in d.items() if n != name} for d in dataclasses.astuple(self))
+        )
 
-    with (
-        mock.patch.object(Location, "write", counted(Location.write)),
-        mock.patch.object(Location, "remove", counted(Location.remove)),
-        contextlib.suppress(Killed),
-    ):
-        yield
+    def times(self, name, edited=True):
+        times = recording(self.seeds[name])[1].time.values.tolist()
+        for time in self.deletions.get(name, ()) if edited else ():
+            if abs((nearest := min(times, key=lambda t: abs(t - time))) - time) <= 0.15:
+                times.remove(nearest)
+        return times
+
+    def rows(self, edited=True):
+        return [
+            (name, self.ages.get(name), self.times(name, edited)) for name in sorted(self.seeds)
+        ]
+
+
+def rows_of(dataset, ages):
+    times, owners = dataset.time.values, dataset.series_index.values
+    assert dataset.beat_count.values.tolist() == np.bincount(owners, minlength=len(ages)).tolist()
+    names = enumerate(zip(dataset.recording.values, ages, strict=True))
+    return [(str(name), age or None, times[owners == k].tolist()) for k, (name, age) in names]
 
 
 class History(RuleBasedStateMachine):
     place = None
-    """Where stores go, if not beside their sources."""
+    """Where stores go, if not on a disk of the test's own."""
 
     def __init__(self):
         super().__init__()
-        self.scratch = tempfile.TemporaryDirectory()
-        self.folder = Path(self.scratch.name)
-        self.store = f"{self.place or self.folder}/{self.folder.name}.zarr"
-        self.seeds, self.ages, self.measured, self.made, self.opened = {}, {}, set(), 0, None
+        self.stack = contextlib.ExitStack()
+        self.folder = Path(self.stack.enter_context(tempfile.TemporaryDirectory())).resolve()
+        self.disk = Disk(self.folder / "disk", self.folder / "inodes")
+        self.stack.callback(self.disk.close)
+        self.stack.enter_context(self.disk.recording())
+        self.store = f"{self.place or self.disk.folder}/{self.folder.name}.zarr"
+        self.location, self.model, self.tags = Location.of(self.store), Model({}, {}, {}), {}
+        self.measured, self.made, self.opened, self.tasks = {}, 0, None, []
+        call = execution._Call.__call__
+        remember = lambda task: self.tasks.append(task) or call(task)  # noqa: E731
+        self.stack.enter_context(mock.patch.object(execution._Call, "__call__", remember))
 
     def teardown(self):
-        self.scratch.cleanup()
+        self.stack.close()
 
-    def run(self, name, metadata=None, refresh=False):
+    def write(self, name):
+        self.made += 1
+        np.savez(self.folder / f"{name}.npz", fs=50, PLETH=recording(self.made)[0])
+        return {name: self.made}
+
+    def run(self, name, store=None, metadata=None, refresh=False):
         options = {"fs": None, "channel": (), "signal": None, "refresh": refresh}
         source, job = prepare_run([str(self.folder / f"{name}.npz")], metadata=metadata, **options)
-        assert not execute(source, Location.of(self.store), job).problems
+        assert not execute(source, Location.of(store or self.store), job).problems
 
-    def change(self, action, seeds, ages, kill):
-        """After a kill the store shows the old edition or the new, and doing it again ends it."""
-        if kill is not None:
-            with dying_after(kill):
+    def change(self, action, model, fault):
+        """After a fault the store is the old one or the new, and doing it again ends it."""
+        (kind, step), old = fault, self.model
+        self.model = model
+        if kind in ("kill", "power"):
+            finished = False
+            with dying_after(step):
                 action()
-            assert self.state() in (self.model(self.seeds, self.ages), self.model(seeds, ages))
+                finished = True
+            if kind == "power":
+                self.disk.cut_power(random.Random(step))
+            assert self.state() in ([model.rows()] if finished else [old.rows(), model.rows()])
+            assert self.plain_state() in (None, old.rows(False), model.rows(False))
+            if finished:
+                return
+        elif kind == "race" and self.race(action, step):
+            return
+        action()
+        if kind == "power after":
+            self.disk.cut_power(random.Random(step))
+
+    def race(self, action, step):
+        """At one step, a run that has misjudged the lock adds a recording. Whether both won."""
+        rival, once = self.write(f"rival{self.made}"), threading.Lock()
+
+        def come_between():
+            if once.acquire(blocking=False):
+                with mock.patch.object(changes, "Lock", contextlib.nullcontext):
+                    self.run(*rival)
+
+        self.model = self.model.replace(seeds=self.model.seeds | rival)
         try:
-            action()
+            with at_step(step, come_between):
+                action()
         except InputError as error:
-            if kill is None or "there is no subject" not in str(error):
+            if "another run changed it meanwhile" not in str(error):
                 raise
-        self.measured = {name for name in self.measured if seeds.get(name) == self.seeds[name]}
-        self.seeds, self.ages = seeds, ages
+            return False
+        assert self.plain_state() in (None, self.model.rows(False)) or not once.locked()
+        self.run(*rival)
+        return True
 
-    def model(self, seeds, ages):
-        return [
-            (n, ages.get(n), recording(seeds[n])[1].time.values.tolist()) for n in sorted(seeds)
-        ]
+    def state(self, at=None):
+        ours = bsdtw_dask.open_results(self.store, at=at)
+        return rows_of(ours, np.nan_to_num(ours.get("age", 0 * ours.fs)).tolist())
 
-    def state(self):
-        def rows(dataset, ages):
-            times, owners = dataset.time.values, dataset.series_index.values
-            assert (
-                dataset.beat_count.values.tolist()
-                == np.bincount(owners, minlength=len(ages)).tolist()
-            )
-            return [
-                (str(name), age or None, times[owners == index].tolist())
-                for index, (name, age) in enumerate(
-                    zip(dataset.recording.values, ages, strict=True)
-                )
-            ]
-
-        ours, plain = bsdtw_dask.open_results(self.store), xr.open_zarr(self.store)
-        found = rows(ours, np.nan_to_num(ours.get("age", 0 * ours.fs)).tolist())
-        cells = plain.metadata.values.tolist() if plain.sizes["field"] else [[]] * len(found)
-        assert sorted(rows(plain, [int("".join(row) or 0) for row in cells])) == found
-        return found
+    def plain_state(self):
+        if (plain := xr.open_zarr(self.store)).attrs["status"] == "incomplete":
+            return None
+        cells = (
+            plain.metadata.values.tolist() if plain.sizes["field"] else [[]] * plain.sizes["series"]
+        )
+        return sorted(rows_of(plain, [int("".join(row) or 0) for row in cells]))
 
     @initialize()
     def begin(self):
-        self.add_or_refresh("cyd", None)
+        self.add_or_refresh("cyril", ("none", 0))
 
-    @rule(name=NAMES, kill=KILLS)
-    def add_or_refresh(self, name, kill):
-        self.made += 1
-        np.savez(self.folder / f"{name}.npz", fs=50, PLETH=recording(self.made)[0])
-        refresh, seeds = name in self.seeds, self.seeds | {name: self.made}
-        self.change(lambda: self.run(name, refresh=refresh), seeds, self.ages, kill)
+    @rule(name=NAMES, fault=FAULTS)
+    def add_or_refresh(self, name, fault):
+        refresh, model = name in self.model.seeds, self.model
+        model = model.replace(seeds=model.seeds | self.write(name))
+        self.change(lambda: self.run(name, refresh=refresh), model, fault)
 
-    @precondition(lambda self: self.seeds)
-    @rule(data=st.data(), kill=KILLS)
-    def remove(self, data, kill):
-        name = data.draw(st.sampled_from(sorted(self.seeds)))
-        seeds, ages = ({n: v for n, v in d.items() if n != name} for d in (self.seeds, self.ages))
-        self.change(lambda: bsdtw_dask.remove(self.store, subject=name), seeds, ages, kill)
-        fs = Location.of(self.store).fs
-        assert not any(
-            f'"{name}'.encode() in fs.cat_file(f) for f in fs.find(self.store) if f.endswith("json")
-        )
-        assert len(fs.glob(f"{self.store}/cohort/signals/*/zarr.json")) == len(seeds)
-
-    @precondition(lambda self: self.seeds)
-    @rule(ages=st.dictionaries(NAMES, st.integers(1, 99), min_size=1), kill=KILLS)
-    def correct_the_table(self, ages, kill):
-        (table := self.folder / "t.csv").write_text(
-            "subject,age\n" + "".join(f"{n},{a}\n" for n, a in ages.items())
-        )
-        self.change(lambda: self.run(min(self.seeds), str(table)), self.seeds, ages, kill)
-
-    @precondition(lambda self: self.seeds)
-    @rule(kill=KILLS)
-    def measure(self, kill):
+    @precondition(lambda self: self.model.seeds)
+    @rule(data=st.data(), fault=FAULTS)
+    def remove(self, data, fault):
+        name = data.draw(st.sampled_from(sorted(self.model.seeds)))
+        self.tags = {label: model.without(name) for label, model in self.tags.items()}
         self.change(
-            lambda: bsdtw_dask.add_features(self.store, families="duration"),
-            self.seeds,
-            self.ages,
-            kill,
+            lambda: bsdtw_dask.remove(self.store, subject=name), self.model.without(name), fault
         )
-        self.measured = set(self.seeds)
+        if fault[0] != "race":
+            assert f'"{name}"' not in text_in(self.location)
+            models = [self.model, *self.tags.values()]
+            arrays = set((self.location / "cohort" / "signals").children()) - {"zarr.json"}
+            assert len(arrays) == len({seed for model in models for seed in model.seeds.values()})
+
+    @precondition(lambda self: self.model.seeds)
+    @rule(ages=st.dictionaries(NAMES, st.integers(1, 99), min_size=1), fault=FAULTS)
+    def correct_the_table(self, ages, fault):
+        lines = "".join(f"{name},{age}\n" for name, age in ages.items())
+        (table := self.folder / "t.csv").write_text("subject,age\n" + lines)
+        name = min(self.model.seeds)
+        self.change(
+            lambda: self.run(name, metadata=str(table)), self.model.replace(ages=ages), fault
+        )
+
+    @precondition(lambda self: self.model.seeds)
+    @rule(fault=FAULTS)
+    def measure(self, fault):
+        seeds = self.model.seeds
+        self.change(
+            lambda: bsdtw_dask.add_features(self.store, families="duration"), self.model, fault
+        )
+        self.measured = seeds
+
+    @precondition(lambda self: self.model.seeds)
+    @rule(data=st.data(), fault=FAULTS)
+    def delete_a_beat(self, data, fault):
+        name, deletions = data.draw(st.sampled_from(sorted(self.model.seeds))), self.model.deletions
+        line = {"recording": name, "action": "delete", "start": self.model.times(name)[2]}
+        model = self.model.replace(
+            deletions=deletions | {name: (*deletions.get(name, ()), line["start"])}
+        )
+        self.change(lambda: bsdtw_dask.edit(self.store, line), model, fault)
+
+    @rule(fault=FAULTS.filter(lambda fault: fault[0] != "race"))
+    def make_a_tag(self, fault):
+        name = f"tag{len(self.tags)}"
+        self.change(lambda: tag(self.location, name), self.model, fault)
+        self.tags[name] = self.model
+        assert log(self.location)[0]["tags"] == [name]
+
+    @rule(fault=FAULTS)
+    def merge_a_site(self, fault):
+        seeds = self.write(name := f"site{self.made}")
+        self.run(name, site := str(self.folder / f"{name}.zarr"))
+        model = self.model.replace(seeds=self.model.seeds | seeds)
+        self.change(lambda: merge([Location.of(site)], self.location), model, fault)
+
+    @rule(fault=FAULTS)
+    def upgrade_and_check(self, fault):
+        self.change(lambda: bsdtw_dask.upgrade(self.store), self.model, fault)
+        assert check(self.location) == []
+
+    @rule(seed=st.integers(0, 9))
+    def let_old_tasks_finish_late(self, seed):
+        for task in random.Random(seed).sample(self.tasks, min(len(self.tasks), 8)):
+            with contextlib.suppress(InputError, OSError):
+                task()
 
     @rule()
     def open_and_keep(self):
-        self.opened = (
-            bsdtw_dask.open_results(self.store),
-            dict(self.seeds),
-            self.model(self.seeds, {}),
-        )
+        self.opened = bsdtw_dask.open_results(self.store), self.model, len(log(self.location))
 
     @invariant()
     def it_is_the_model(self):
-        assert self.state() == self.model(self.seeds, self.ages)
-        if self.measured:
-            table = bsdtw_dask.query(self.store, "select recording, D_SPO_wrtDPE from features")
-            assert set(table.recording) == self.measured
-            for name, rows in table.groupby("recording", observed=True):
-                beats = recording(self.seeds[name])[1]
-                np.testing.assert_allclose(rows.D_SPO_wrtDPE, beats.end - beats.onset, atol=1e-5)
+        assert self.state() == self.model.rows()
+        assert self.plain_state() == self.model.rows(edited=False)
+        for name, model in self.tags.items():
+            assert self.state(name) == model.rows()
+        if measured := dict(self.measured.items() & self.model.seeds.items()):
+            table = bsdtw_dask.query(
+                self.store, "select recording, time, D_SPO_wrtDPE from features"
+            )
+            for name, seed in measured.items():
+                rows, beats = table[table.recording == name], recording(seed)[1]
+                assert rows.time.tolist() == self.model.times(name)
+                kept = np.isin(beats.time, rows.time)
+                cycles = (beats.end - beats.onset).where(np.append(kept[1:], True))
+                np.testing.assert_allclose(rows.D_SPO_wrtDPE, cycles[kept], atol=1e-5)
         if self.opened:
-            dataset, seeds, model = self.opened
-            self.opened = self.opened if self.seeds.items() >= seeds.items() else None
-            with contextlib.suppress(*[InputError] * self.may_have_moved(dataset)):
-                assert dataset.time.values.tolist() == [t for _, _, times in model for t in times]
-
-    def may_have_moved(self, dataset):
-        root = (Location.of(self.store) / "zarr.json").read_json()
-        return root["attributes"]["lineage"] != dataset.encoding["opened"].results.reader.lineage
+            dataset, model, commits = self.opened
+            since = [commit["command"] for commit in log(self.location)][:-commits]
+            may_be_gone = {"remove", "upgrade"} & {*since} or len(since) > changes.RECENT
+            with contextlib.suppress(*[InputError] * bool(may_be_gone)):
+                assert dataset.time.values.tolist() == [t for *_, ts in model.rows() for t in ts]
 
 
 def explore(machine, examples, steps):
     with (
-        mock.patch.object(editions, "CHUNK", 40),
-        mock.patch.object(editions, "SERIES_CHUNK", 2),
-        mock.patch.object(feature_arrays, "SHARD", 32),
+        mock.patch.multiple(view, CHUNK=40, SERIES_CHUNK=2, SHARD=32),
+        mock.patch.object(pages, "SHORTEST_PAGE", 2),
+        mock.patch.object(parts, "SMALLEST_PART", 60),
         mock.patch.object(logging.getLogger("bsdtw_dask"), "level", logging.ERROR),
+        dask.config.set(scheduler="synchronous"),
     ):
-        run_state_machine_as_test(
-            machine,
-            settings=settings(
-                max_examples=examples, stateful_step_count=steps, phases=["generate"]
-            ),
-        )
+        chosen = settings(max_examples=examples, stateful_step_count=steps, phases=["generate"])
+        run_state_machine_as_test(machine, settings=chosen)
 
 
-def test_on_disk():
-    explore(History, 6, 10)
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="the test's disk needs Linux")
+def test_on_a_disk_that_loses_power():
+    explore(History, 6, 14)

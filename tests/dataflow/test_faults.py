@@ -11,12 +11,15 @@ from distributed import WorkerPlugin, get_task_stream
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.dataflow import detect_task, health
+from bsdtw_dask.storage import files
 from bsdtw_dask.storage.cohort import find_channel
-from tests.helpers import contents, wait_until, write_recordings
+from tests.helpers import assert_same_store, wait_until, write_recordings
+
+OWNERS = {"SignalReader": detect_task, "put": files}
 
 
 class Sabotage(WorkerPlugin):
-    """Wraps a function of `tasks` on every worker, also on those that replace dead ones."""
+    """Wraps a function that tasks call, on every worker, also on those that replace dead ones."""
 
     name = "sabotage"
 
@@ -24,13 +27,12 @@ class Sabotage(WorkerPlugin):
         self.function, self.wrapper, self.argument = function, wrapper, argument
 
     def setup(self, worker):
-        self.original = original = getattr(detect_task, self.function)
-        setattr(
-            detect_task, self.function, lambda *given: self.wrapper(self.argument, original, *given)
-        )
+        owner = OWNERS[self.function]
+        self.original = original = getattr(owner, self.function)
+        setattr(owner, self.function, lambda *given: self.wrapper(self.argument, original, *given))
 
     def teardown(self, worker):
-        setattr(detect_task, self.function, self.original)
+        setattr(OWNERS[self.function], self.function, self.original)
 
 
 def die_once(marker, original, *given):
@@ -79,18 +81,18 @@ def cohort(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("function", "fault"), [("stage", die_once), ("stage", twice), ("stage", fail_to_write)]
+    ("function", "fault"), [("put", die_once), ("put", twice), ("put", fail_to_write)]
 )
 def test_a_passing_fault_leaves_no_trace(tmp_path, cohort, sabotage, function, fault):
     bsdtw_dask.detect_cohort(cohort, tmp_path / "clean.zarr")
     sabotage(function, fault, str(tmp_path / "struck"))
     bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr", chunk_minutes=16)
     assert (tmp_path / "struck").exists() or fault is twice
-    assert contents(tmp_path / "r.zarr") == contents(tmp_path / "clean.zarr")
+    assert_same_store(tmp_path / "r.zarr", tmp_path / "clean.zarr")
 
 
 def test_writes_that_keep_failing_leave_an_unfinished_store(tmp_path, cohort, sabotage):
-    sabotage("stage", fail_to_write, None)
+    sabotage("put", fail_to_write, None)
     with pytest.raises(InputError, match=r"cannot write .*Input/output"):
         bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr")
     with pytest.raises(InputError, match="has not finished"):

@@ -1,27 +1,31 @@
-"""A store over the years: additions, corrections, withdrawals, upgrades and damage."""
+"""A store over the years: additions, corrections, withdrawals and damage."""
 
 import json
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import wfdb
 import xarray as xr
+import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
-from bsdtw_dask.dataflow import detect_task
-from bsdtw_dask.storage import editions, feature_arrays
-from tests.helpers import assert_same_beats, contents, write_recordings
+from bsdtw_dask.dataflow import detect_task, execution
+from bsdtw_dask.storage import parts, view
+from tests.faults import at_step, dying_after
+from tests.helpers import contents, parts_of, rewrite, text_in, write_recordings
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(editions, "CHUNK", 100)
-    monkeypatch.setattr(feature_arrays, "SHARD", 100)
+    monkeypatch.setattr(view, "CHUNK", 100)
+    monkeypatch.setattr(view, "SHARD", 100)
+    monkeypatch.setattr(parts, "SMALLEST_PART", 150)
+    monkeypatch.setattr(execution, "tasks_wanted", lambda: 1)
 
 
 @pytest.fixture
@@ -47,8 +51,8 @@ def store(bsdtw, files, table, tmp_path):
 
 @pytest.fixture
 def computed(monkeypatch):
-    calls, run = [], detect_task.run_epochs
-    monkeypatch.setattr(detect_task, "run_epochs", lambda *a: calls.append(a) or run(*a))
+    calls, run = [], detect_task.run_stretches
+    monkeypatch.setattr(detect_task, "run_stretches", lambda *a: calls.append(a) or run(*a))
     return calls
 
 
@@ -64,7 +68,7 @@ def test_an_addition_leaves_old_chunks_features_and_open_datasets_alone(
     bsdtw("run", write_recordings(tmp_path / "later", 1, first=1), "-o", store)
 
     kept = [
-        n for n in files if n.startswith(("features/", "cohort/signals/", "time/c/0", "time/c/1"))
+        n for n in files if n.startswith(("tables/", "features/", "cohort/signals/", "time/c/1"))
     ]
     assert [contents(store)[name] for name in kept] == [files[name] for name in kept]
     for dataset in (ours, plain):
@@ -115,11 +119,13 @@ def test_a_failed_overwrite_leaves_the_old_store(bsdtw, files, tmp_path, command
 
 def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     opened, features = bsdtw_dask.open_results(store), everything(store, "features")
+    assert all(word in text_in(store) for word in ("r006", "southwing"))
     assert "r006.npz still exists" in bsdtw("remove", store, "--subject", "r006").stderr
-    for file in (file for file in store.rglob("*") if file.is_file()):
-        assert not any(word in file.read_bytes() for word in (b"r006", b"southwing")), file
+    assert not any(word in text_in(store) for word in ("r006", "southwing"))
     assert len(list(store.glob("cohort/signals/*/zarr.json"))) == 3
-    assert not list(store.glob("*/c/*")) + list(store.glob("features/*/c/*"))
+    rows = sum(pq.read_metadata(file).num_rows for file in store.glob("tables/*"))
+    assert rows == 2 * len(everything(store)), "its beats and features are in no part"
+    assert len(list(store.glob("time/c/*"))) == -(-len(everything(store)) // 100)
     kept = features[features.recording != "r006"].reset_index(drop=True)
     pd.testing.assert_frame_equal(everything(store, "features"), kept, check_categorical=False)
     np.testing.assert_array_equal(xr.open_zarr(store).time, kept.time)
@@ -130,6 +136,94 @@ def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     bsdtw_dask.remove(store, recording=["r005", "r007", "r008"])
     assert everything(store).empty
     assert everything(store, "windows").empty
+
+
+@pytest.mark.parametrize("change", ["remove", "replace"])
+def test_one_recording_changes_only_its_own_parts_and_readers_go_on(
+    bsdtw, store, files, change, monkeypatch
+):
+    monkeypatch.setattr("bsdtw_dask.storage.dataset.LAZY_BEATS", 1)
+    opened, before, held = bsdtw_dask.open_results(store), everything(store), parts_of(store)
+    assert held[0] == held[1] != held[2] == held[3]
+    if change == "remove":
+        bsdtw("remove", store, "--recording", "r006")
+    else:
+        np.savez(files / "r006.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
+        bsdtw("run", files, "-o", store, "--refresh")
+        np.testing.assert_array_equal(opened.time, before.time)
+    assert parts_of(store)[-2:] == held[-2:]
+    assert parts_of(store)[0] != held[0]
+    for name in ("r005", "r008"):
+        own = np.flatnonzero(before.recording == name)
+        np.testing.assert_array_equal(opened.time[own[0] : own[-1] + 1], before.time[own])
+
+
+def test_a_removal_that_is_killed_at_any_step_is_finished_by_the_next(bsdtw, store, tmp_path):
+    bsdtw("tag", store, "paper")
+    with at_step(np.inf, None) as steps:
+        bsdtw_dask.remove(shutil.copytree(store, tmp_path / "whole.zarr"), subject="r006")
+    for step in {*range(0, 15, 3), *range(15, steps[0], 40), steps[0] - 5, steps[0] - 1}:
+        with dying_after(step):
+            bsdtw_dask.remove(
+                copy := shutil.copytree(store, tmp_path / f"{step}.zarr"), subject="r006"
+            )
+        assert "r006" in bsdtw("remove", copy, "--subject", "r006").stdout
+        assert "r006" not in text_in(copy)
+        assert len(contents(copy)) == len(contents(tmp_path / "whole.zarr"))
+    bsdtw("remove", copy, "--subject", "r006", status=2)
+
+
+def test_a_renamed_recording_counts_once_whenever_the_run_is_killed(bsdtw, store, files, tmp_path):
+    (files / "r007.npz").rename(files / "new.npz")
+    for step in range(0, 20, 2):
+        with dying_after(step):
+            bsdtw(
+                "run",
+                files,
+                "-o",
+                copy := shutil.copytree(store, tmp_path / f"{step}.zarr"),
+                "--refresh",
+            )
+        assert len(everything(copy, "recordings")) == len(bsdtw_dask.open_cohort(copy)) == 4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_users_keep_in_a_store_stays(bsdtw, store, files, tmp_path):
+    before = everything(store)
+    for name in ("notes.txt", "tables/mine.parquet", "cohort/signals/README", "time/about.txt"):
+        (store / name).write_text("mine")
+    (own := xr.Dataset({"weights": ("x", [1.0, 2.0])})).to_zarr(
+        store, group="features/own", mode="a"
+    )
+    own.to_zarr(store, mode="a")
+    assert everything(store).equals(before)
+    bsdtw("run", write_recordings(files, 1), "-o", store)
+    assert xr.open_zarr(store).recording.size == 5
+    bsdtw("remove", store, "--recording", "r006")
+    bsdtw("run", files, "-o", store, "--overwrite", "--no-zarr-view")
+    assert [file.read_bytes() for file in store.rglob("*") if file.is_file()].count(b"mine") == 4
+    for path in ("weights", "features/own/weights"):
+        assert zarr.open_array(store / path)[:].tolist() == [1, 2]
+
+
+def test_the_store_remembers_to_do_without_the_view(bsdtw, store, files):
+    before = bsdtw_dask.open_results(store).load()
+    bsdtw("run", files, "-o", store, "--no-zarr-view")
+    xr.testing.assert_identical(bsdtw_dask.open_results(store).load(), before)
+    bsdtw("run", write_recordings(files, 1), "-o", store)
+    assert not {"time", "recording", "features"} & {file.name for file in store.iterdir()}
+    assert xr.open_zarr(store).status == "no view"
+    bsdtw("run", files, "-o", store, "--zarr-view")
+    assert xr.open_zarr(store).recording.values.tolist() == ["r005", "r006", "r007", "r008", "r000"]
+    assert xr.open_zarr(store).ibi.units == "s"
+
+
+def test_features_say_so_before_they_widen(bsdtw, store, monkeypatch):
+    assert "holds 10 features" not in bsdtw("features", store, "--family", "duration").stderr
+    with monkeypatch.context() as patch:
+        patch.setattr(execution, "run", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        notice = bsdtw("features", store, status=130).stderr
+    assert all(words in notice for words in ("holds 10 features", "all 865", "--family duration"))
 
 
 def test_a_corrected_table_replaces_the_last_and_changes_nothing_else(bsdtw, store, files, table):
@@ -195,6 +289,15 @@ def test_refresh_takes_a_corrected_date(bsdtw, tmp_path, computed):
     assert (everything(store, "recordings").start[0], computed) == ("2021-04-03T10:00:00", [])
 
 
+def test_refresh_takes_corrected_units(bsdtw, tmp_path):
+    digital = np.round(10 * bsdtw_dask.simulate(60, 125, signal="abp").samples).astype(int)[:, None]
+    about = {"fmt": ["16"], "adc_gain": [75], "baseline": [0], "write_dir": tmp_path}
+    for units in ("mmHg", "kPa"):
+        wfdb.wrsamp("a", 125, [units], ["ABP"], d_signal=digital, **about)
+        bsdtw("run", tmp_path / "a.hea", "-o", tmp_path / "r.zarr", "--refresh")
+    assert everything(tmp_path / "r.zarr").sbp.median() == pytest.approx(120, abs=5)
+
+
 def test_signals_are_kept_as_their_integers(tmp_path):
     file = write_wfdb(tmp_path, None)
     stored = bsdtw_dask.ingest(file, tmp_path / "c.zarr").signal("a", "PLETH").values
@@ -214,23 +317,30 @@ def test_a_name_that_is_not_utf8(bsdtw, files, tmp_path):
     ]
 
 
-@pytest.mark.parametrize("content", [b"", b"rubbish" * 40, None])
-@pytest.mark.parametrize("chunk", ["features/duration/c/1/0", "ibi/c/2"])
-def test_damage_is_named_in_every_path_and_repaired_alone(bsdtw, store, computed, chunk, content):
-    whole, lazy = contents(store), bsdtw_dask.add_features(store, families="duration")
-    (store / chunk).unlink() if content is None else (store / chunk).write_bytes(content)
-    name = "features" if "features" in chunk else "beats"
+@pytest.mark.parametrize("change", [b"", b"rubbish" * 40, None, 60])
+@pytest.mark.parametrize("kind", ["duration", "beats"])
+def test_damage_is_named_in_every_path_and_repaired_alone(bsdtw, store, computed, kind, change):
+    bsdtw("tag", store, "paper")
+    name, lazy = (
+        "beats" if kind == "beats" else "features",
+        bsdtw_dask.add_features(store, families="duration"),
+    )
+    whole, part = everything(store, name), parts_of(store, kind)[-1]
+    rewrite(part, change)
     for read in (
         lambda: everything(store, name),
         lambda: bsdtw_dask.export(store, store.parent / "t.csv", table=name),
         lazy.load if name == "features" else bsdtw_dask.open_results(store).load,
     ):
-        with pytest.raises(InputError, match=rf"{chunk.split('/c/')[0]}: .*bsdtw upgrade"):
+        with pytest.raises(InputError, match=rf"{part.name}: .*bsdtw upgrade"):
             read()
+    assert f"{kind} of r007, r008: {part}" in bsdtw("check", store, status=1).stderr
     computed.clear()
     bsdtw("upgrade", store)
-    assert len(computed) == (name == "beats")
-    assert contents(store) == whole
+    assert len(computed) == 2 * (name == "beats")
+    for at in (None, "paper"):
+        assert everything(bsdtw_dask.open_results(store, at=at), name).equals(whole)
+    bsdtw("check", store)
 
 
 def test_a_damaged_signal_is_read_again_from_its_source(bsdtw, store, files):
@@ -282,35 +392,3 @@ def test_a_dataset_that_was_changed_in_memory_is_refused(store):
     for changed in (opened, bsdtw_dask.open_results(store).assign(age=opened.age + 1)):
         with pytest.raises(InputError, match="was changed in this dataset"):
             bsdtw_dask.windows(changed)
-
-
-@pytest.fixture
-def released(tmp_path):
-    archive = Path(__file__).parents[1] / "storage" / "format-v1.tar.gz"
-    shutil.unpack_archive(archive, tmp_path / "v1", filter="data")
-    return tmp_path / "v1" / "results.zarr"
-
-
-def test_format_1_is_unchanged_by_reading_and_grows_after_an_upgrade(bsdtw, released, files):
-    before, features = contents(released), everything(released, "features")
-    refusal = bsdtw("run", files, "-o", released, status=2).stderr
-    assert "bsdtw upgrade" in refusal
-    assert "overwrite" not in refusal
-    assert contents(released) == before
-    bsdtw("upgrade", released)
-    signal = bsdtw_dask.open_cohort(released / "cohort").signal("a", "ABP")
-    assert_same_beats(
-        bsdtw_dask.detect(signal, signal.fs, "abp"), bsdtw_dask.select_beats(released)
-    )
-    assert list(everything(released, "features")) == list(features)
-    assert "0 channels" in bsdtw("upgrade", released).stdout
-    bsdtw("run", files, "-o", released)
-    assert everything(released, "recordings").ward.fillna("").tolist() == ["icu", "", "", "", ""]
-
-
-def test_format_1_without_its_signals_keeps_its_beats(bsdtw, released, files):
-    before = everything(released, "features")
-    shutil.rmtree(released / "cohort")
-    assert "still those of 0.1.0" in bsdtw("upgrade", released).stderr
-    bsdtw("run", files, "-o", released)
-    pd.testing.assert_frame_equal(everything(released, "features"), before)

@@ -17,6 +17,7 @@ import dask.config
 import fsspec
 import numpy as np
 import pytest
+import s3fs
 from distributed import Client, LocalCluster, get_worker
 
 import bsdtw_dask
@@ -80,27 +81,24 @@ def test_an_outage_ends_with_status_2_and_the_same_command_resumes(
     assert ours.equals(theirs)
 
 
-@pytest.mark.parametrize("intruder", [False, True])
-def test_a_lock_outlives_an_outage_unless_another_run_came_between(bucket, monkeypatch, intruder):
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.6)
-    monkeypatch.setattr(lock, "RENEWAL_SECONDS", 0.1)
-    store = Location("s3://ward/r.zarr")
-    with lock.Lock(store) as held:
-        bucket("down=1")
-        time.sleep(0.7)
-        with pytest.raises(remote.UnreachableError):
-            lock.check_locks()
-        with held._renewing:
-            bucket("down=0")
-            if intruder:
-                (store / ".lock").remove()
-        if intruder:
-            with pytest.raises(InputError, match="took over"):
-                lock.check_locks()
-            assert not bucket()["keys"]
-        else:
-            wait_until(lambda: time.time() - held.renewed < 0.2)
-            held.confirm()
+def test_a_create_whose_answer_is_lost_is_known_by_its_content(
+    bucket, bsdtw, tmp_path, monkeypatch
+):
+    send, lost = s3fs.S3FileSystem._pipe_file, []
+
+    async def losing(self, path, content, **options):
+        await send(self, path, content, **options)
+        if options.get("mode") == "create":
+            lost.append(path)
+            raise ConnectionResetError
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_pipe_file", losing)
+    s3fs.S3FileSystem.clear_instance_cache()
+    bsdtw("run", write_recordings(tmp_path / "files", 1), "-o", "s3://ward/r.zarr")
+    s3fs.S3FileSystem.clear_instance_cache()
+    assert [path.split("/")[-2] for path in lost] == [".lock", "manifests"]
+    with pytest.raises(FileExistsError):
+        Location("s3://ward/r.zarr/manifests/0000000001.json").create(b"another's")
 
 
 @pytest.mark.parametrize(("errors", "missing"), [(2, 0), (99, None), (404, 3000)])

@@ -1,6 +1,8 @@
 """A user's own measures, training sets, Dask graphs and pandas objects."""
 
+import hashlib
 import shutil
+import threading
 from types import SimpleNamespace
 
 import dask
@@ -8,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from sklearn.ensemble import RandomForestRegressor
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.storage import feature_arrays
+from bsdtw_dask.plugins import Plugin
 from tests.helpers import assert_same_beats, results_of, write_recordings
 
 
@@ -32,12 +35,12 @@ def signals():
 @pytest.fixture(scope="module")
 def untouched(tmp_path_factory, signals):
     recordings = {"a": {"PLETH": signals["a"]}, "b": {"PLETH": -signals["b"]}}
-    return results_of(tmp_path_factory.mktemp("own"), recordings, fs=50)
+    return results_of(tmp_path_factory.mktemp("own"), recordings, fs=50, chunk_minutes=10)
 
 
 @pytest.fixture
 def store(untouched, tmp_path, monkeypatch):
-    monkeypatch.setattr(feature_arrays, "SHARD", 1024)
+    monkeypatch.setattr("bsdtw_dask.dataflow.mapping.FEATURE_BEATS", 1024)
     return shutil.copytree(untouched.parent, tmp_path / "copy") / untouched.name
 
 
@@ -89,6 +92,80 @@ def test_a_stored_measure_resumes_grows_and_is_reached_from_sql(store, tmp_path)
     assert table.two_height.sum() == ones.sizes["beat"] != table.height.sum()
     again = bsdtw_dask.map_beats(store, lambda x, fs, b: {"q": b.ibi}, name="mine", overwrite=True)
     np.testing.assert_array_equal(again.q, bsdtw_dask.open_results(store).ibi)
+
+
+class Model:
+    def __init__(self, gain):
+        self._gain = gain
+
+    def predict(self, values):
+        return self._gain * values
+
+    def __call__(self, samples, fs, beats):
+        return {"y": self.predict(beats.ibi)}
+
+
+def trained(gain):
+    rows = np.linspace(0, 2, 50)[:, None]
+    return RandomForestRegressor(2, random_state=0).fit(rows, gain * rows[:, 0])
+
+
+def in_a_closure(model):
+    return lambda x, fs, beats: {"y": model.predict(beats.quality.values[:, None]).ravel()}
+
+
+def in_a_list(weights):
+    def measure(samples, fs, beats):
+        (terms := []).append(weights[0] * beats.ibi)
+        return {"y": terms[0]}
+
+    return measure
+
+
+def as_a_global(model):
+    scope = {"model": model, "__name__": "notebook"}
+    exec("def measure(x, fs, beats): return {'y': model(x, fs, beats)['y']}", scope)
+    return scope["measure"]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Model,
+        lambda gain: in_a_closure(Model(gain)),
+        lambda gain: in_a_closure(trained(gain)),
+        lambda gain: in_a_list([gain]),
+        lambda gain: as_a_global(Model(gain)),
+    ],
+)
+def test_a_retrained_model_is_noticed(store, make):
+    for _ in range(2):
+        bsdtw_dask.map_beats(store, make(1), name="mine")
+    with pytest.raises(InputError, match="another version"):
+        bsdtw_dask.map_beats(store, make(2), name="mine")
+
+
+def test_a_model_that_cannot_be_seen_into_needs_a_version(store, caplog):
+    (model := Model(1)).session = threading.Lock()
+    bsdtw_dask.map_beats(store, model, name="mine")
+    assert "pass version=" in caplog.text
+    with pytest.raises(InputError, match="uses a lock, whose changes cannot be seen"):
+        bsdtw_dask.map_beats(store, model, name="mine")
+    bsdtw_dask.map_beats(store, model, name="mine", version="1", overwrite=True)
+    bsdtw_dask.map_beats(store, model, name="mine", version="1")
+    with pytest.raises(InputError, match="another version"):
+        bsdtw_dask.map_beats(store, model, name="mine", version="2")
+
+
+def test_a_plain_function_keeps_the_version_that_release_2_gave_it():
+    """Or else the tables and the detectors' beats in its stores could not be added to."""
+    scope = {"__name__": "notebook", "np": np, "LIMITS": (1, [2.5, "a"])}
+    exec("def measure(x, fs, beats, k=3): return {'y': np.clip(beats.ibi, *LIMITS)}", scope)
+    code = scope["measure"].__code__
+    seen = ["", code.co_code, *code.co_names, *code.co_consts, 3, None, 1, 2.5, "a"]
+    assert (
+        Plugin.of(scope["measure"]).version == hashlib.sha256(repr(seen).encode()).hexdigest()[:12]
+    )
 
 
 @pytest.mark.parametrize(
@@ -194,5 +271,5 @@ def test_a_notebook_shows_progress(store, monkeypatch):
     monkeypatch.setattr(IPython, "get_ipython", lambda: SimpleNamespace(kernel=None))
     monkeypatch.setattr(IPython.display, "display", display)
     bsdtw_dask.map_beats(store, heights)
-    assert 'value="0" max="5"' in shown[0]
-    assert 'value="5" max="5"' in shown[-1]
+    assert 'value="0" max="6"' in shown[0]
+    assert 'value="6" max="6"' in shown[-1]

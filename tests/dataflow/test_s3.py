@@ -1,7 +1,11 @@
-"""End to end against a real S3 server on loopback, which fails every so often."""
+"""End to end in a bucket on loopback: a stand-in that fails every so often, and a real server."""
 
+import contextlib
+import io
 import itertools
 import os
+import shutil
+import socket
 import subprocess
 import threading
 
@@ -13,15 +17,50 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 import bsdtw_dask
+from bsdtw_dask import InputError
+from bsdtw_dask.storage import manifests, parts
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.remote import at_once
+from bsdtw_dask.storage.root import RESULTS
 from tests.dataflow.test_any_history import History, explore
-from tests.helpers import COMMAND, write_recordings
+from tests.helpers import COMMAND, wait_until, write_recordings
 from tests.readers.formats.test_binary_formats import WRITERS
 
-SECRET = "not-a-real-secret"
+KEY, SECRET = "not-a-real-key", "not-a-real-secret"
+
+
+@pytest.fixture(params=["stand_in", "seaweed"])
+def server(request):
+    """Its address, and the errors that it has made up, if it does so."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="module")
+def seaweed(tmp_path_factory):
+    if not (weed := shutil.which("weed")):
+        pytest.skip(
+            "needs SeaweedFS, a real S3 server: put `weed` on the PATH (see docs/development.md)"
+        )
+    folder, services = tmp_path_factory.mktemp("seaweed"), ("master", "volume", "filer", "s3")
+    with contextlib.ExitStack() as stack:
+        names = [f"{service}.port{kind}" for service in services for kind in ("", ".grpc")]
+        free = {n: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for n in names}
+        ports = {name: one.getsockname()[1] for name, one in free.items()}
+    command = [weed, "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-s3"]
+    command += ["-master.telemetry=false", "-volume.max=100", "-master.volumeSizeLimitMB=64"]
+    command += ["-s3.port.iceberg=0", *(f"-{name}={port}" for name, port in ports.items())]
+    keys = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
+    with subprocess.Popen(command, env=keys, cwd=folder, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_until(lambda: not socket.socket().connect_ex(("127.0.0.1", ports["s3.port"])))
+            yield f"http://127.0.0.1:{ports['s3.port']}", None
+        finally:
+            process.kill()
 
 
 @pytest.fixture
-def server():
+def stand_in():
     application, requests, errors = (
         DomainDispatcherApplication(create_backend_app),
         itertools.count(1),
@@ -44,7 +83,7 @@ def server():
 
 def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
     endpoint, errors = server
-    keys = {"aws_access_key_id": "not-a-real-key", "aws_secret_access_key": SECRET}
+    keys = {"aws_access_key_id": KEY, "aws_secret_access_key": SECRET}
     environment = {
         n: v for n, v in os.environ.items() if not n.startswith("AWS_") and "proxy" not in n.lower()
     }
@@ -88,22 +127,54 @@ def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
         == (tmp_path / "beats.csv").read_bytes()
     )
     assert pd.read_csv(tmp_path / "beats.csv").recording.nunique() == 8
-    assert len(errors) > 5
+    assert errors is None or len(errors) > 5
     for item in s3.list_objects_v2(Bucket="ward")["Contents"]:
-        assert not any(part in item["Key"] for part in (".lock", "staging", "journal"))
+        assert not any(part in item["Key"] for part in (".lock", "checkpoints/", ".partial"))
         if item["Key"].endswith(".json"):
             assert b"not-a-real" not in s3.get_object(Bucket="ward", Key=item["Key"])["Body"].read()
 
 
-def test_a_short_history_in_a_bucket(server, monkeypatch):
-    options = {"key": "not-a-real-key", "secret": SECRET, "endpoint_url": server[0]}
+@pytest.fixture
+def bucket(server, monkeypatch, request):
+    options = {"key": KEY, "secret": SECRET, "endpoint_url": server[0]}
     options["client_kwargs"] = {"region_name": "eu-west-1"}
     monkeypatch.setitem(fsspec.config.conf, "s3", options)
     for name in [n for n in os.environ if n.startswith("AWS_C") or "proxy" in n.lower()]:
         monkeypatch.delenv(name)
-    fsspec.filesystem("s3").mkdir("history")
+    fsspec.filesystem("s3").mkdir(
+        name := request.node.originalname.replace("_", "-")[:40].strip("-")
+    )
+    return Location(f"s3://{name}")
 
+
+def test_a_short_history_in_a_bucket(bucket):
     class InBucket(History):
-        place = "s3://history"
+        place = bucket.url
 
     explore(InBucket, 2, 3)
+
+
+@pytest.mark.parametrize("server", ["seaweed"], indirect=True)
+def test_of_eight_who_create_a_manifest_one_wins(bucket):
+    def wins(writer):
+        with contextlib.suppress(InputError):
+            Manifest(RESULTS, number, writer=str(writer)).create(bucket)
+            return True
+
+    for number in range(1, 4):
+        winners = [k for k, won in enumerate(at_once(wins, range(8), remote=True)) if won]
+        assert winners == [int(manifests.read(bucket, number).writer)]
+
+
+def test_large_parts_and_partitions_in_a_bucket(bucket, bsdtw, results, monkeypatch):
+    monkeypatch.setattr(parts, "FETCHED_WHOLE", 0)
+    bsdtw("merge", results, "-o", store := (bucket / "r.zarr").url, "--no-zarr-view")
+    bsdtw("check", store)
+    sql = "select ibi, quality from beats"
+    assert bsdtw_dask.query(store, sql).equals(bsdtw_dask.query(results, sql))
+    for column in ("subject", "ward"):
+        options = {"format": "parquet", "partition_by": column, "overwrite": True}
+        rows = bsdtw_dask.export(store, (bucket / "out [1]").url, **options)
+    files = (bucket / "out [1]").walk()
+    assert [file.name for file in files] == ["_SUCCESS", *["part-0.parquet"] * 3]
+    assert sum(len(pd.read_parquet(io.BytesIO(file.read()))) for file in files[1:]) == rows

@@ -1,20 +1,23 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import duckdb
 import jsonschema
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
-import xarray as xr
 import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.storage import signals
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.schemas import schemas
-from tests.helpers import results_of
+from tests.helpers import parts_of, results_of
 
 SCHEMAS = Path(__file__).parents[2] / "storage_schemas"
 
@@ -31,21 +34,30 @@ def test_the_published_schemas_are_those_of_the_code():
 
 
 def test_real_stores_keep_to_the_schemas(results):
-    schema, store = published("results-v2.json"), zarr.open_group(results, mode="r")
-    jsonschema.validate(dict(store.attrs), schema["root_attributes"])
+    schema, store = published("results-v3.json"), zarr.open_group(results, mode="r")
+    manifest = json.loads((results / "manifests" / "0000000001.json").read_text())
+    jsonschema.validate(manifest, schema["manifest"])
+    snapshot = json.loads((results / "snapshots" / manifest["snapshot"]).read_text())
+    series = pq.read_table(results / "snapshots" / snapshot["series"][0])
+    assert series.column_names == list(schema["pages"]["series"])
+    parts = duckdb.read_parquet(f"{results}/tables/*.parquet", union_by_name=True).df()
+    assert set(parts) <= set(schema["parts"])
+    assert sorted(parts.time) == sorted(store["time"][:])
     assert set(store.array_keys()) == set(schema["arrays"])
     for name, declared in schema["arrays"].items():
         metadata = json.loads((results / name / "zarr.json").read_text())
         assert metadata["dimension_names"] == declared["dimensions"]
         assert metadata["data_type"] == declared["data_type"]
         assert metadata["attributes"].get("units", "") == declared["units"]
-    cohort = zarr.open_group(results.parent / "cohort.zarr", mode="r")
-    jsonschema.validate(dict(cohort.attrs), published("cohort-v2.json")["root_attributes"])
-    page = results.parent / "cohort.zarr" / "catalogue" / f"{cohort.attrs['catalogue'][0]}.json"
-    entries = json.loads(page.read_text())
-    jsonschema.validate(entries, published("cohort-v2.json")["catalogue/{page}.json"])
-    channel = entries[0]["channels"][0]
-    assert cohort[f"signals/{channel['array']}"].shape == (channel["samples"],)
+    cohort, schema = results.parent / "cohort.zarr", published("cohort-v3.json")
+    entry = json.loads(
+        pq.read_table(sorted(cohort.glob("catalogue/*"), key=os.path.getsize)[-1])["entry"][
+            0
+        ].as_py()
+    )
+    jsonschema.validate(entry, schema["entry"])
+    channel = entry["channels"][0]
+    assert zarr.open_group(cohort)[f"signals/{channel['array']}"].shape == (channel["samples"],)
 
 
 def test_plain_xarray_opens_results_without_the_package(results):
@@ -96,15 +108,19 @@ def test_results_find_a_cohort_that_moved_with_them(results, tmp_path):
         bsdtw_dask.plot(tmp_path / "after" / "results.zarr", "a")
 
 
-def test_a_missing_chunk_of_results_is_never_read_as_nan(results, tmp_path):
-    copy = shutil.copytree(results, tmp_path / "r.zarr")
-    (copy / "ibi" / "c" / "0").unlink()
-    for read in (
-        lambda: bsdtw_dask.open_results(copy).ibi.values,
-        lambda: bsdtw_dask.query(copy, "select avg(ibi) from beats"),
-    ):
-        with pytest.raises(InputError, match="missing"):
-            read()
+def test_no_flipped_bit_in_a_part_gives_other_beats(tmp_path):
+    store = results_of(tmp_path, {"a": {"PLETH": bsdtw_dask.simulate(20, 125).samples}})
+    (part,), results = parts_of(store), Results.of(store)
+    whole, content, refused = results.beats(results.columns, 0, 99), part.read_bytes(), 0
+    for place in range(len(content)):
+        part.write_bytes(
+            content[:place] + bytes([content[place] ^ 1 << place % 8]) + content[place + 1 :]
+        )
+        try:
+            np.testing.assert_equal(results.beats(results.columns, 0, 99), whole)
+        except InputError:
+            refused += 1
+    assert refused > len(content) / 2
 
 
 def test_the_wrong_store_and_a_later_format_are_named(results, tmp_path):
@@ -117,22 +133,3 @@ def test_the_wrong_store_and_a_later_format_are_named(results, tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(InputError, match="upgrade"):
         bsdtw_dask.open_results(tmp_path)
-
-
-def test_a_store_of_format_version_1_opens_whole(tmp_path):
-    """The archive holds a simulated recording as release 0.1.0 wrote it. Never write it anew."""
-    shutil.unpack_archive(Path(__file__).with_name("format-v1.tar.gz"), tmp_path, filter="data")
-    results = bsdtw_dask.open_results(tmp_path / "results.zarr").load()
-    assert (results.recording.values.tolist(), results.ward.values.tolist()) == (["a"], ["icu"])
-    assert float(results.ibi.mean()) == pytest.approx(1, abs=0.02)
-    assert float(results.sbp.mean()) == pytest.approx(120, abs=3)
-    assert bsdtw_dask.open_cohort(tmp_path / "results.zarr" / "cohort").signal(
-        "a", "ABP"
-    ).values.shape == (600,)
-    assert bsdtw_dask.query(results, "select avg(D_SPO_wrtDPE) from features").iloc[
-        0, 0
-    ] == pytest.approx(1, abs=0.02)
-    assert xr.open_zarr(tmp_path / "results.zarr" / "features").duration.shape == (
-        results.sizes["beat"],
-        10,
-    )
