@@ -92,7 +92,7 @@ class Change:
         """
         old, (snapshot, name) = self.manifest, self.save(snapshot)
         tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
-        if (name, tags) != (old.snapshot, old.tags):
+        if (name, tags) != (old.snapshot, old.tags) or (erase and old.recent):
             recent = [
                 one for one in dict.fromkeys([old.snapshot, *old.recent]) if one and one != name
             ]

@@ -10,6 +10,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import manifests, view
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, owner_of, snapshot_of
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import RESULTS, kind_of_store, read_root
@@ -33,30 +34,35 @@ def check(location: Location) -> list[str]:
 
 
 def _damage(location: Location, kind: str, shown: Any, numbers: list[int]) -> Iterator[str]:
-    def failure(call: Callable[..., object], *given: Any) -> list[str]:
-        return list(_failures(lambda _: call(*given), [None]).values())
-
-    for number in range(1, max(numbers, default=0) + 1):
-        yield from failure(manifests.read, location, number)
+    every = list(range(1, max(numbers, default=0) + 1))
+    yield from _failures(partial(manifests.read, location), every).values()
+    checked: set[str] = set()
     try:
-        manifest = manifests.read(location, numbers[-1]) if numbers else None
-        snapshot = snapshot_of(location, kind, manifest)
-        yield from failure(check_is_latest, location, manifest, shown) if manifest else ()
-        checked: set[str] = set()
+        manifest = manifests.read(location, numbers[-1]) if numbers else Manifest(kind)
+        snapshot = snapshot_of(location, kind, manifest if numbers else None)
+        check_is_latest(location, manifest, shown)
         yield from (found := list(_damage_of(snapshot, checked)))
-        for tag, name in manifest.tags.items() if manifest else ():
-            damage = _damage_of(manifest.open(location, name), checked) if manifest else ()
+        for tag, name in manifest.tags.items():
+            damage = _damage_of(manifest.open(location, name), checked)
             yield from (f"in the tag {tag}, {one}" for one in damage)
     except UnfinishedError:
         raise
     except InputError as error:
         yield str(error)
         return
+
+    def check_recent(name: str) -> None:
+        for parts, slices in manifest.open(location, name).tables.values():
+            for reason in damaged_parts(parts, slices.rows(), checked).values():
+                raise InputError(reason)
+
+    for reason in _failures(check_recent, manifest.recent).values():
+        yield f"{reason.partition('; ')[0]}; no table needs it now, and `bsdtw upgrade` lets it go"
     if kind == RESULTS and not snapshot.has_inner_cohort:
         logger.warning("the signals are in %s; check that too", snapshot.attributes["cohort"][0])
     elif kind == RESULTS and not snapshot.catalogue.names and len(snapshot.series):
         logger.warning("its folder of signals has been deleted")
-    if manifest and snapshot.attributes.get("zarr_view") and not found:
+    if numbers and snapshot.attributes.get("zarr_view") and not found:
         about = shown["attributes"]
         if (about.get("status"), about.get("lineage")) == ("complete", manifest.snapshot):
             yield from view.differences(snapshot)

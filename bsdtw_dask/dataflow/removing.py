@@ -65,7 +65,9 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
         for name, snapshot in tagged.items():
             erased |= (own := _in_tag(snapshot, present, names, wanted))
             saved[name] = change.save(_without(snapshot, own))[1] if own else name
-        Workplace(location, change.generation, files.ERASURE).keep({request: {"names": sorted(erased)}})
+        Workplace(location, change.generation, files.ERASURE).keep(
+            {request: {"names": sorted(erased)}}
+        )
         sources = {entry.source for entry in present.catalogue.rows(name=names)}
         tags = {tag: saved[name] for tag, name in manifest.tags.items()}
         change.commit(_without(present, names), tags, erase=True)
@@ -75,7 +77,9 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
 
 def _finish(change: Change, request: str, unknown: InputError) -> list[str]:
     """The names may be unknown because this removal was committed, and then stopped."""
-    stopped = Workplace(change.location, change.manifest.number, files.ERASURE).finished().get(request)
+    stopped = (
+        Workplace(change.location, change.manifest.number, files.ERASURE).finished().get(request)
+    )
     if change.manifest.number:
         change.commit(change.snapshot)
     if stopped:

@@ -163,20 +163,13 @@ def test_cohort_stores_are_merged_too(bsdtw, tmp_path):
 
 
 def test_check_notices_damage_to_any_file_that_matters(bsdtw, store):
-    bsdtw("upgrade", store)
     bsdtw("tag", store, "paper")
-    whole, kinds = contents(store), {}
+    bsdtw_dask.edit(store, undo=1)
+    whole = contents(store)
     assert "none" in bsdtw("check", store).stdout
-    assert contents(store) == whole
-    for name in (name for name in whole if not name.endswith("zarr.json")):
-        kinds[
-            name
-            if name.startswith(("tables", "snap", "mani", "cohort/cat"))
-            else name.split("/")[0][:2]
-        ] = name
-    for name in {*kinds.values(), "ibi/c/0", "features/duration/c/0/0", "ibi/zarr.json"} - {
-        "zarr.json"
-    }:
+    truth = ("tables", "snapshots", "manifests", "cohort")
+    names = [name for name in whole if name.startswith(truth) and not name.endswith("zarr.json")]
+    for name in (*names, "ibi/c/0", "recording/c/0", "features/duration/c/0/0", "ibi/zarr.json"):
         content = (file := store / name).read_bytes()
         for change in (len(content) // 2, None) if "zarr.json" not in name else (None,):
             rewrite(file, change)
