@@ -26,8 +26,8 @@ from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.variables import BEAT
 
 logger = logging.getLogger(__name__)
-Blocks = Callable[[Sequence[str], Any], Iterator[Columns]]
-READ_AHEAD, BATCH = 3, 2**17
+Blocks = Callable[[Sequence[str], Any], Iterator[Callable[[], Columns]]]
+READERS, READ_AHEAD, BATCH = 2, 6, 2**16
 ROW = "beat"
 """A column that `beats` can give, but does not list: the place of each on that dimension."""
 
@@ -38,7 +38,7 @@ class LazyTable:
 
     types: dict[str, Any]
     blocks: Blocks
-    """The asked columns of its own, and the `series` of each row, for at least the given series."""
+    """Each reads some rows: the asked columns of its own, and `series`, of at least those given."""
     labels: dict[str, Any]
     """The columns that follow from the series, with an entry for each."""
 
@@ -48,19 +48,28 @@ class LazyTable:
 
     def batches(self, names: Sequence[str], wanted: Any = None) -> Iterator[Any]:
         """Some columns: all rows, or at least those of the `wanted` series."""
-        for block in self.blocks([name for name in names if name not in self.labels], wanted):
-            if not len(block["series"]):
-                continue
-            # DuckDB groups by a dictionary's codes only if it is small, so each batch has its own.
-            first, last = int(block["series"][0]), int(block["series"][-1])
-            series = pa.array(block["series"] - first)
-            labels = {
-                n: _coded(self.labels[n][first : last + 1]) for n in names if n in self.labels
-            }
-            arrays = [
-                labels[n].take(series) if n in labels else as_arrow(n, block[n]) for n in names
-            ]
-            yield pa.record_batch(arrays, self.schema(names))
+        ahead, waiting = READ_AHEAD if len(names) < 32 else 1, deque[Future[Any]]()
+        with ThreadPoolExecutor(min(ahead, READERS)) as pool:
+            for read in self.blocks([name for name in names if name not in self.labels], wanted):
+                waiting.append(pool.submit(self._batches_of, names, read))
+                if len(waiting) > ahead:
+                    yield from waiting.popleft().result()
+            yield from (batch for future in waiting for batch in future.result())
+
+    def _batches_of(self, names: Sequence[str], read: Callable[[], Columns]) -> list[Any]:
+        """One batch, or none if the block is empty."""
+        if not len((block := read())["series"]):
+            return []
+        # DuckDB groups by a dictionary's codes only if it is small, so each batch has its own.
+        first, last = int(block["series"][0]), int(block["series"][-1])
+        series = block["series"] - first
+        arrays = [
+            _repeated(self.labels[n][first : last + 1], series)
+            if n in self.labels
+            else as_arrow(n, block[n])
+            for n in names
+        ]
+        return [pa.record_batch(arrays, self.schema(names))]
 
 
 def open_table(
@@ -74,11 +83,13 @@ def open_table(
     if name == "recordings":
         labels = _labels(summaries.recording_columns(results))
         series = {"series": np.arange(len(results))}
-        return LazyTable(_types(labels), lambda *_: iter([series]), labels)
+        return LazyTable(_types(labels), lambda *_: iter([series.copy]), labels)
     if name == "edits":
         log = edits_table(results.edits, numbered=metadata)
         labels = {name: log[name].combine_chunks() for name in log.column_names}
-        return LazyTable(_types(labels), lambda *_: iter([{"series": np.arange(len(log))}]), labels)
+        return LazyTable(
+            _types(labels), lambda *_: iter([{"series": np.arange(len(log))}.copy]), labels
+        )
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {
             "beats": pa.int64(),
@@ -89,7 +100,9 @@ def open_table(
             summaries.WINDOW_LABELS,
             types,
             subject_metadata,
-            partial(summaries.window_columns, results, windowing),
+            lambda *asked: (
+                one.copy for one in summaries.window_columns(results, windowing, *asked)
+            ),
         )
     if name == "beats":
         types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
@@ -129,7 +142,7 @@ def _features(results: Results, reader: FeatureReader, subject_metadata: Columns
         kept = measured[beats["series"]]
         return beats if kept.all() else {n: column[kept] for n, column in beats.items()}
 
-    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Columns]:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Callable[[], Columns]]:
         measured = reader.measured(name for name in names if name in reader.places)
         if waiting := (~measured & (results["beat_count"] > 0)).sum():
             logger.warning(
@@ -199,6 +212,14 @@ def _coded(labels: Any) -> Any:
     return labels.dictionary_encode() if labels.type == pa.string() else labels
 
 
+def _repeated(labels: Any, rows: NDArray[Any]) -> Any:
+    """The label of each row. Where the labels all differ, the rows are their codes already."""
+    coded = _coded(labels)
+    if labels.type == pa.string() and len(coded.dictionary) == len(labels):
+        return pa.DictionaryArray.from_arrays(pa.array(rows, pa.int32()), labels, safe=False)
+    return coded.take(rows)
+
+
 def _types(labels: dict[str, Any]) -> dict[str, Any]:
     return {name: _coded(array[:0]).type for name, array in labels.items()}
 
@@ -237,14 +258,6 @@ def _chunks(
     def block(names: Sequence[str], first: int, stop: int) -> Columns:
         return {"series": results.owners(first, stop)} | read(names, first, stop)
 
-    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Columns]:
-        ahead = READ_AHEAD if len(names) < 32 else 1
-        waiting: deque[Future[Columns]] = deque()
-        with ThreadPoolExecutor(ahead) as pool:
-            for first, stop in _ranges(results, borders, wanted):
-                waiting.append(pool.submit(block, names, first, stop))
-                if len(waiting) > ahead:
-                    yield waiting.popleft().result()
-            yield from (future.result() for future in waiting)
-
-    return blocks
+    return lambda names, wanted: (
+        partial(block, names, *limits) for limits in _ranges(results, borders, wanted)
+    )

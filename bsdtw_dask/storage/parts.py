@@ -129,9 +129,11 @@ class Parts:
         """Those of some columns that a slice's part has, whole, with their checksums verified."""
         file = self.store / files.TABLES / where.file
         try:
-            with pq.ParquetFile(
-                self._source(file, where.file_bytes, len(names)), page_checksum_verification=True
-            ) as part:
+            source = self._source(file, where.file_bytes, len(names))
+            with (
+                source,
+                pq.ParquetFile(source, pre_buffer=False, page_checksum_verification=True) as part,
+            ):
                 held = set(part.schema_arrow.names)
                 table = part.read([name for name in names if name in held], use_threads=False)
             if not held <= self.types.keys() or len(table) != where.file_rows:
