@@ -12,6 +12,7 @@ from bsdtw_dask.analysis.windowing.hrv import Windowing
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.names import FILE_FORMATS
+from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.version import __version__
@@ -112,7 +113,11 @@ def _provenance(store: Results, table: str, windowing: Windowing) -> str:
         "tag": store.at,
         "edits": len(store.edits),
     }
-    about |= {"series": len(store), "beats": store.count, "fingerprint": store.token}
+    about |= {
+        "series": len(store),
+        "beats": store.count,
+        "fingerprint": fingerprint(store.reader.slices["key"].tolist()),
+    }
     if table == "windows":
         about |= {"window_minutes": windowing.minutes, "keep_ectopic": windowing.keep_ectopic}
     return json.dumps(about)

@@ -5,8 +5,6 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import pyarrow.compute as pc
-
 from bsdtw_dask.dataflow.jobs import Workplace
 from bsdtw_dask.dataflow.packing import packed
 from bsdtw_dask.dataflow.progress import listener
@@ -93,24 +91,20 @@ class Change:
         old, (snapshot, name) = self.manifest, self.save(snapshot)
         tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
         if (name, tags) != (old.snapshot, old.tags) or (erase and old.recent):
-            recent = [
-                one for one in dict.fromkeys([old.snapshot, *old.recent]) if one and one != name
-            ]
-            series = snapshot.series.table
-            names = (
-                series["recording"] if self._kind == RESULTS else snapshot.catalogue.table["name"]
+            recent = dict.fromkeys(
+                one for one in (old.snapshot, *old.recent) if one not in ("", name)
             )
             self.manifest = Manifest(
                 self._kind,
                 self.generation,
                 name,
                 tags,
-                [] if erase else recent[:RECENT],
+                [] if erase else [*recent][:RECENT],
                 time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
                 command=self._command,
                 version=__version__,
-                recordings=len(pc.unique(names)),
-                beats=int(variable_of(series, "beat_count", "reviewed").sum()),
+                recordings=len(snapshot.recordings),
+                beats=int(variable_of(snapshot.series.table, "beat_count", "reviewed").sum()),
                 writer=secrets.token_hex(8),
             )
             self.manifest.create(self.location)
@@ -131,18 +125,16 @@ class Change:
         root, manifest = read_root(self.location)["attributes"], self.manifest
         identity = {"manifest": manifest.number, "lineage": manifest.snapshot}
         shown = root.get("lineage") if old and root.get("status") != "incomplete" else None
-        if shown and identity.items() <= root.items():
+        if (shown and identity.items() <= root.items()) or not self.is_latest():
             return
         self._remove_leftovers()
-        if snapshot.catalogue.names:
+        if snapshot.catalogue.names or format_of(snapshot.cohort):
             (snapshot.cohort / files.SIGNALS / "zarr.json").write_json(group({}), flush=True)
             write_root(snapshot.cohort, COHORT, {"status": "complete"} | identity)
         if self._kind == RESULTS:
             attributes = {n: value for n, value in snapshot.attributes.items() if n != "zarr_view"}
-            attributes |= {
-                "edits": snapshot.edits.names,
-                "subjects": snapshot.subjects.names or None,
-            }
+            attributes["edits"] = snapshot.edits.names
+            attributes["subjects"] = snapshot.subjects.names or None
             before = self.before if old and shown == old.snapshot else None
             view.update(snapshot, attributes | identity, before, self._go_on)
 

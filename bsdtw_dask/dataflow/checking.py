@@ -1,7 +1,7 @@
 """Reading every byte of a store, and writing none."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, owner_o
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import RESULTS, kind_of_store, read_root
 from bsdtw_dask.storage.signals import SignalReader
-from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.snapshot import Snapshot, Table
 
 logger = logging.getLogger(__name__)
 Item = TypeVar("Item")
@@ -52,8 +52,8 @@ def _damage(location: Location, kind: str, shown: Any, numbers: list[int]) -> It
         return
 
     def check_recent(name: str) -> None:
-        for parts, slices in manifest.open(location, name).tables.values():
-            for reason in damaged_parts(parts, slices.rows(), checked).values():
+        for table in manifest.open(location, name).tables.values():
+            for reason in damaged_parts(table, checked).values():
                 raise InputError(reason)
 
     for reason in _failures(check_recent, manifest.recent).values():
@@ -80,7 +80,7 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
         for key in (segment.key, segment.reviewed_key)
     }
     for table in snapshot.tables.values():
-        for file, reason in damaged_parts(table.parts, table.slices.rows(), checked).items():
+        for file, reason in damaged_parts(table, checked).items():
             names = sorted({owners[one.key] for one in table.slices.rows(file=[file])})
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             yield f"{table.parts.table} of {listed}: {reason}"
@@ -90,11 +90,13 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
             yield f"the signal {channel.name} of {entry.name}: {damaged[channel.array]}"
 
 
-def damaged_parts(parts: Parts, slices: Sequence[Slice], checked: set[str]) -> dict[str, str]:
+def damaged_parts(table: Table, checked: set[str]) -> dict[str, str]:
     """What is wrong with each file, of those that are not yet `checked`."""
-    examples = {one.file: one for one in slices if one.file not in checked}
+    examples = {one.file: one for one in table.slices.rows() if one.file not in checked}
     checked.update(one.file for one in examples.values() if one.file_bytes)
-    found = _run("Checking tables", partial(_check_part, parts), examples, lambda s: s.file_bytes)
+    found = _run(
+        "Checking tables", partial(_check_part, table.parts), examples, lambda s: s.file_bytes
+    )
     return {one.file: reason for one, reason in found.items()}
 
 

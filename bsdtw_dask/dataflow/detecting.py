@@ -26,7 +26,7 @@ from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.series import Series, own_digest
+from bsdtw_dask.storage.series import own_digest
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.version import __version__
 
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
+_Plan = tuple[Snapshot, Reconciler, set[str], list[Problem]]
+"""The snapshot so far, what to compute, the recordings that leave it, and sources that failed."""
 
 
 @dataclass(frozen=True)
@@ -140,58 +142,68 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
     with changing(location, RESULTS, "run") as change:
         snapshot = _start(change, _attributes(location, cohort, run), run)
-        stored, problems = {*snapshot.series.column("recording")}, []
         if isinstance(source, Intake):
-            held = {*snapshot.catalogue.column("name")}
-            ingested = ingesting.update(change, snapshot, source, _orphans(snapshot, stored - held))
-            snapshot, problems, table = ingested.snapshot, ingested.problems, source.subjects
-            entries = _unsettled(snapshot, snapshot.catalogue, every=bool(table))
-            gone = held - {*snapshot.catalogue.column("name")}
-            lone = snapshot.series.rows(
-                recording=stored - held - {e.name for e in entries} if table else ()
-            )
-            selection, tabled = run.selection.after_intake(), bool(snapshot.subjects.names)
+            snapshot, reconciler, gone, problems = _from_files(change, snapshot, source, run)
         else:
-            signals, table, lone = snapshot_behind(source), run.subjects, []
-            if snapshot.has_inner_cohort:
-                snapshot = snapshot.replace(catalogue=signals.catalogue, subjects=signals.subjects)
-            if table:
-                snapshot = snapshot.replace(subjects=snapshot.subjects.replaced(table.rows))
-            entries = [
-                e for e in _unsettled(snapshot, signals.catalogue, bool(table)) if e.channels
-            ]
-            usable = zip(*map(signals.catalogue.column, ("name", "status")), strict=True)
-            gone = stored - {name for name, status in usable if status == "ok"}
-            selection, tabled = (
-                run.selection,
-                bool(snapshot.subjects.names or signals.subjects.names),
-            )
-
-        planned_from = {entry.name: entry.fingerprint for entry in entries}
-        if isinstance(source, Cohort):
-            kept = ingesting.with_kept_table
-            entries = table.join(entries) if table else kept(snapshot, signals.catalogue, entries)
-        plan = plan_series(entries, selection, run.settings)
-        for one in plan:
-            one.row.entry = planned_from[one.row.recording]
-        old = snapshot.series.rows(recording=planned_from)
-        reconciler = Reconciler(old, plan, tabled, run.refresh)
-        if isinstance(source, Cohort) and not run.refresh:
-            lost = snapshot.series.rows(recording=gone, status=["ok"])
-            _refuse_to_lose(location, {*reconciler.outdated, *(row.recording for row in lost)})
-
-        waiting = reconciler.waiting
+            snapshot, reconciler, gone, problems = _from_cohort(snapshot, source, run)
         snapshot, computed = find_beats(
-            change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
+            change.work, snapshot, cohort, run.settings, reconciler.waiting, run.chunk_minutes
         )
         rows, more = reconciler.rows()
         problems = list(dict.fromkeys([*problems, *more]))
-        snapshot = with_series(change.work, snapshot, rows + _relabelled(lone, table), gone)
+        snapshot = with_series(change.work, snapshot, rows, gone)
         if "ok" not in snapshot.series.column("status"):
             change.abandon()
             raise ingesting.nothing_done(problems)
         change.commit(snapshot, erase=run.overwrite or bool(gone))
     return Outcome(problems, computed)
+
+
+def _from_files(change: Change, snapshot: Snapshot, intake: Intake, run: Run) -> _Plan:
+    """Series whose signals are gone stay, and a new subject table labels them too."""
+    held = {*snapshot.catalogue.column("name")}
+    lone = {*snapshot.series.column("recording")} - held
+    rows = snapshot.series.rows(recording=lone, status=["ok"])
+    orphans = [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in rows]
+    snapshot, problems, _ = ingesting.update(change, snapshot, intake, orphans)
+    if intake.subjects:
+        rows = snapshot.series.rows(recording=lone)
+        for row, entry in zip(
+            rows, intake.subjects.join([*map(as_entry, rows)], True), strict=True
+        ):
+            row.subject, row.metadata = entry.subject, entry.metadata
+        snapshot = snapshot.replace(series=snapshot.series.changed(rows))
+    entries = _unsettled(snapshot, snapshot.catalogue, every=bool(intake.subjects))
+    plan = plan_series(entries, run.selection.after_intake(), run.settings)
+    reconciler = Reconciler(snapshot, entries, plan, bool(snapshot.subjects.names), run.refresh)
+    return snapshot, reconciler, held - {*snapshot.catalogue.column("name")}, problems
+
+
+def _from_cohort(snapshot: Snapshot, cohort: Cohort, run: Run) -> _Plan:
+    """A cohort store is the whole input, so what it lacks must go, or the run is refused."""
+    catalogue, subjects = (signals := snapshot_behind(cohort)).catalogue, signals.subjects
+    if snapshot.has_inner_cohort:
+        snapshot = snapshot.replace(catalogue=catalogue, subjects=subjects)
+    entries = [e for e in _unsettled(snapshot, catalogue, bool(run.subjects)) if e.status == "ok"]
+    if run.subjects:
+        snapshot = snapshot.replace(subjects=snapshot.subjects.replaced(run.subjects.rows))
+        labelled = run.subjects.join(entries)
+    else:
+        labelled = ingesting.with_kept_table(snapshot, catalogue, entries)
+    plan, tabled = plan_series(labelled, run.selection, run.settings), snapshot.subjects.names
+    reconciler = Reconciler(snapshot, entries, plan, bool(tabled or subjects.names), run.refresh)
+    pairs = zip(catalogue.column("name"), catalogue.column("status"), strict=True)
+    gone = {*snapshot.series.column("recording")} - {
+        name for name, status in pairs if status == "ok"
+    }
+    rows = snapshot.series.rows(recording=gone, status=["ok"])
+    if (lost := {*reconciler.outdated, *(row.recording for row in rows)}) and not run.refresh:
+        raise InputError(
+            f"{snapshot.location}: {len(lost)} of its recordings changed in this cohort or are not "
+            f"in it ({', '.join(sorted(lost)[:5])}); choose another output, or, if this cohort is "
+            "right, pass --refresh to follow it"
+        )
+    return snapshot, reconciler, gone, []
 
 
 def _unsettled(
@@ -205,28 +217,6 @@ def _unsettled(
     doubtful = {name for name, entry, status in rows if status != "ok" or entry not in present}
     new = present - {entry for name, entry, _ in rows if name not in doubtful}
     return catalogue.rows(fingerprint=new)
-
-
-def _orphans(snapshot: Snapshot, names: set[str]) -> list[Orphan]:
-    rows = snapshot.series.rows(recording=names, status=["ok"])
-    return [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in rows]
-
-
-def _relabelled(rows: list[Series], table: SubjectTable | None) -> list[Series]:
-    joined = table.join([as_entry(row) for row in rows], quiet=True) if table else []
-    for row, entry in zip(rows, joined, strict=True):
-        row.subject, row.metadata = entry.subject, entry.metadata
-    return rows
-
-
-def _refuse_to_lose(location: Location, names: set[str]) -> None:
-    """A cohort store is the whole input, so what it lacks must go, or the run is refused."""
-    if names:
-        raise InputError(
-            f"{location}: {len(names)} of its recordings changed in this cohort or are not in it "
-            f"({', '.join(sorted(names)[:5])}); choose another output, or, if this cohort is "
-            "right, pass --refresh to follow it"
-        )
 
 
 def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.changes import Change, changing
@@ -58,8 +59,7 @@ class Intake:
         return cls(discover(inputs, tables), reading, subjects, refresh)
 
 
-@dataclass
-class Ingested:
+class Ingested(NamedTuple):
     """A store's next snapshot, whose signals are in place."""
 
     snapshot: Snapshot
@@ -135,8 +135,7 @@ def ingest_store(cohort: Location, intake: Intake, overwrite: bool) -> Ingested:
         if "ok" not in ingested.snapshot.catalogue.column("status"):
             change.abandon()
             raise nothing_done(ingested.problems)
-        ingested.snapshot = change.commit(ingested.snapshot)
-    return ingested
+        return ingested._replace(snapshot=change.commit(ingested.snapshot))
 
 
 def nothing_done(problems: Sequence[Problem]) -> InputError:

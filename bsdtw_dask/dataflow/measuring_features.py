@@ -27,6 +27,7 @@ from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader
 from bsdtw_dask.storage.features import families as stored_families
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.opening import is_settled
 from bsdtw_dask.storage.parts import BEATS, Columns, Parts, Slice, part_rows
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.results import Results, ResultsLike, writable
@@ -153,7 +154,8 @@ def compute_features(location: Location, families: list[str], overwrite: bool) -
     """Measure what is missing of these families and of the stored ones."""
     results = Results.of(location)
     wanted = {*families, *stored_families(results.snapshot)}
-    if overwrite or any(_missing(results, family).any() for family in wanted) or not results.count:
+    lacks = any(_missing(results, family).any() for family in wanted) or not results.count
+    if overwrite or lacks or not is_settled(location):  # or else it need not be writable
         with changing(location, RESULTS, "features") as change:
             snapshot = change.snapshot
             if overwrite:

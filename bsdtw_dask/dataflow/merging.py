@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -50,9 +50,7 @@ def merge(stores: Sequence[Location], output: Location, zarr_view: bool | None =
         change.commit(snapshot)
 
 
-def _attributes(
-    every: list[Snapshot], before: Snapshot | None, view: bool | None
-) -> dict[str, Any]:
+def _attributes(every: list[Snapshot], before: Snapshot | None, view: bool | None) -> Any:
     view = (before.attributes["zarr_view"] if before else True) if view is None else view
     libraries = joined_libraries(one.attributes["libraries"] for one in every)
     own = {"cohort": [files.INNER_COHORT], "libraries": libraries, "zarr_view": view}
@@ -63,18 +61,24 @@ def _check_alike(every: list[Snapshot]) -> None:
     """Beats, features and measures must mean the same in all."""
     first: dict[str, tuple[Any, Location]] = {}
     for one in every:
-        facts = {"algorithm": one.attributes.get("algorithm")}
-        facts |= {f"setting {n}": value for n, value in one.attributes.get("settings", {}).items()}
-        facts |= {f"table {name}": table.parts.definition for name, table in one.tables.items()}
-        for what, value in facts.items():
+        for what, value, remedy in _meanings(one):
             known, store = first.setdefault(what, (value, one.location))
             if value != known:
-                values = f" ({known!r:.60} and {value!r:.60})" * what.startswith("setting")
-                remedy = {"a": "`bsdtw upgrade` both", "s": "run one again with the other's"}
-                raise InputError(
-                    f"{store} and {one.location} differ in their {what}{values}; "
-                    + remedy.get(what[0], "measure it again in one, as it was in the other")
-                )
+                raise InputError(f"{store} and {one.location} differ in their {what}; {remedy}")
+
+
+def _meanings(snapshot: Snapshot) -> Iterator[tuple[str, Any, str]]:
+    yield "algorithm", snapshot.attributes.get("algorithm"), "`bsdtw upgrade` both"
+    for name, value in snapshot.attributes.get("settings", {}).items():
+        yield (
+            f"setting {name}",
+            value,
+            f"run the first again with {value!r:.60}, or the second as the first",
+        )
+    for name, (parts, _) in snapshot.tables.items():
+        yield f"table {name}", parts.definition, "measure it again in one, as it was in the other"
+        for column in parts.definition.get("names", ()):
+            yield f"measure called {column}", name, "measure it again in one, under another name"
 
 
 def _chosen(every: list[Snapshot]) -> list[set[str]]:
@@ -110,9 +114,7 @@ def _identities(snapshot: Snapshot) -> dict[str, set[Any]]:
     for row in snapshot.series.rows():
         found[row.recording] |= {(row.subject, row.start, row.identity)} if row.segments else set()
     for entry in snapshot.catalogue.rows() if snapshot.kind != RESULTS else ():
-        found[entry.name] |= (
-            {(entry.subject, entry.start, entry.content)} if entry.content else set()
-        )
+        found[entry.name] |= {(entry.subject, entry.start, c.digest) for c in entry.channels}
     return found
 
 

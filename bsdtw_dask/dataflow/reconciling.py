@@ -5,6 +5,7 @@ from collections import defaultdict
 from bsdtw_dask.dataflow.planning import Planned
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, with_facts_of
 from bsdtw_dask.storage.series import Series
+from bsdtw_dask.storage.snapshot import Snapshot
 
 
 class Reconciler:
@@ -13,12 +14,22 @@ class Reconciler:
     Beats leave a store only with `refresh`.
     """
 
-    def __init__(self, old: list[Series], plan: list[Planned], tabled: bool, refresh: bool) -> None:
-        """`tabled` says that the plan's metadata comes from a subject table."""
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        entries: list[RecordingEntry],
+        plan: list[Planned],
+        tabled: bool,
+        refresh: bool,
+    ) -> None:
+        """`plan` is that of `entries`, and `tabled` says that a subject table has labelled it."""
         self._plan, self._refresh = plan, refresh
+        planned_from = {entry.name: entry.fingerprint for entry in entries}
+        old = snapshot.series.rows(recording=planned_from)
         unclaimed = {row.identity: row for row in old if row.status == "ok"}
         labelled = {} if tabled else {row.recording: row for row in old}
         for row in (one.row for one in plan):
+            row.entry = planned_from[row.recording]
             if earlier := labelled.get(row.recording):
                 row.subject, row.metadata = earlier.subject, with_facts_of(earlier, row.metadata)
             if (same := unclaimed.get(row.identity)) and same.units in (None, row.units):

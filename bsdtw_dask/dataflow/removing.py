@@ -9,7 +9,7 @@ from bsdtw_dask.dataflow.reconciling import as_entry
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import fingerprint
+from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.root import COHORT, kind_of_store
 from bsdtw_dask.storage.series import own_digest
@@ -17,6 +17,8 @@ from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 Names = str | Iterable[str]
+Wanted = dict[str, set[str]]
+"""The names that were given, under "recording" and "subject"."""
 
 
 def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> list[str]:
@@ -55,35 +57,28 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
     with changing(location, kind_of_store(location), "remove") as change:
         manifest, present = change.manifest, change.snapshot
         tagged = {name: manifest.open(location, name) for name in set(manifest.tags.values())}
-        request = fingerprint({what: sorted(names) for what, names in wanted.items()})
-        try:
-            _check_known(location, [present, *tagged.values()], wanted)
-        except InputError as error:
+        every, request = [present, *tagged.values()], fingerprint(*map(sorted, wanted.values()))
+        if error := _unknown(location, every, wanted):
             return _finish(change, request, error)
         names = _matching(present, wanted)
-        erased, saved = set(names), {}
-        for name, snapshot in tagged.items():
-            erased |= (own := _in_tag(snapshot, present, names, wanted))
-            saved[name] = change.save(_without(snapshot, own))[1] if own else name
-        Workplace(location, change.generation, files.ERASURE).keep(
-            {request: {"names": sorted(erased)}}
-        )
-        sources = {entry.source for entry in present.catalogue.rows(name=names)}
-        tags = {tag: saved[name] for tag, name in manifest.tags.items()}
-        change.commit(_without(present, names), tags, erase=True)
-    _say_what_remains(present, sources)
-    return sorted(erased)
+        chosen = [names, *(_in_tag(tag, present, names, wanted) for tag in tagged.values())]
+        gone = [entry for pair in zip(every, chosen, strict=True) for entry in _entries(*pair)]
+        rest, *others = (_without(*pair, gone) for pair in zip(every, chosen, strict=True))
+        saved = {name: change.save(one)[1] for name, one in zip(tagged, others, strict=True)}
+        erased = sorted({entry.name for entry in gone})
+        Workplace(location, change.generation, files.ERASURE).keep({request: {"names": erased}})
+        change.commit(rest, {tag: saved[name] for tag, name in manifest.tags.items()}, erase=True)
+    _say_what_remains(present, {entry.source for entry in present.catalogue.rows(name=names)})
+    return erased
 
 
 def _finish(change: Change, request: str, unknown: InputError) -> list[str]:
     """The names may be unknown because this removal was committed, and then stopped."""
-    stopped = (
-        Workplace(change.location, change.manifest.number, files.ERASURE).finished().get(request)
-    )
+    stopped = Workplace(change.location, change.manifest.number, files.ERASURE).finished()
     if change.manifest.number:
         change.commit(change.snapshot)
-    if stopped:
-        return list(stopped["names"])
+    if request in stopped:
+        return list(stopped[request]["names"])
     if any(map(files.generation_of, (change.snapshot.cohort / files.CHECKPOINTS).children())):
         logger.warning("a run has read files that are not yet in the store; finish it, then remove")
     raise unknown
@@ -98,44 +93,40 @@ def _labels(snapshot: Snapshot) -> dict[str, list[str]]:
     }
 
 
-def _check_known(store: Location, snapshots: list[Snapshot], wanted: dict[str, set[str]]) -> None:
+def _unknown(store: Location, snapshots: list[Snapshot], wanted: Wanted) -> InputError | None:
     every = list(map(_labels, snapshots))
     for what, names in wanted.items():
         known = {label for labels in every for label in labels[what]}
         if unknown := sorted(names - known):
-            raise unknown_name_error(what, unknown[0], sorted(known), store.url)
+            return unknown_name_error(what, unknown[0], sorted(known), store.url)
+    return None
 
 
-def _matching(snapshot: Snapshot, wanted: dict[str, set[str]]) -> set[str]:
+def _matching(snapshot: Snapshot, wanted: Wanted) -> set[str]:
     pairs = zip(*_labels(snapshot).values(), strict=True)
     return {name for name, who in pairs if name in wanted["recording"] or who in wanted["subject"]}
 
 
-def _in_tag(
-    tag: Snapshot, present: Snapshot, names: set[str], wanted: dict[str, set[str]]
-) -> set[str]:
+def _in_tag(tag: Snapshot, present: Snapshot, names: set[str], wanted: Wanted) -> set[str]:
     """A tag may hold them under another subject, or under a name that they have since lost."""
     samples = {own_digest(row.digest) for row in present.series.rows(recording=names)}
     samples |= {entry.content for entry in present.catalogue.rows(name=names)}
     held = [*map(own_digest, tag.series.column("digest")), *tag.catalogue.column("content")]
     pairs = list(zip(_labels(tag)["recording"], held, strict=True))
-    renamed = {name for name, one in pairs if one and one in samples} - {
-        *_labels(present)["recording"]
-    }
-    return _matching(tag, wanted) | renamed | (names & {name for name, _ in pairs})
+    renamed = {name for name, one in pairs if one and one in samples} - present.recordings
+    return _matching(tag, wanted) | renamed | names
 
 
-def _without(snapshot: Snapshot, names: set[str]) -> Snapshot:
-    """Their parts are rewritten, and their signals deleted, by the commit."""
-    rest = snapshot.replace(
-        **{n: getattr(snapshot, n).changed(drop=names) for n in ("catalogue", "series", "edits")}
-    )
-    if not snapshot.subjects.names:
+def _entries(snapshot: Snapshot, names: set[str]) -> list[RecordingEntry]:
+    rows = snapshot.series.rows(recording=names)
+    return [*snapshot.catalogue.rows(name=names), *map(as_entry, rows)]
+
+
+def _without(snapshot: Snapshot, names: set[str], gone: list[RecordingEntry]) -> Snapshot:
+    """A tag's subject table may have a row for a recording that came only later."""
+    lists = {n: snapshot.lists[n].changed(drop=names) for n in ("catalogue", "series", "edits")}
+    if not (rest := snapshot.replace(**lists)).subjects.names:
         return rest
-    gone = [
-        *snapshot.catalogue.rows(name=names),
-        *map(as_entry, snapshot.series.rows(recording=names)),
-    ]
     table = SubjectTable(snapshot.subjects.rows())
     unnamed = any(not subject for _, subject, *_ in table.rows)  # such a row may serve anyone
     among = {} if unnamed else {"subject": {entry.subject for entry in gone}}

@@ -32,10 +32,10 @@ def log(store: Location) -> list[dict[str, Any]]:
     """A row for each commit, the latest first. Each tag stands at the commit that made it."""
     kind_of_store(store)
     commits = at_once(partial(manifests.read, store), manifests.numbers(store), store.is_remote)
-    made = {commit.command.removeprefix("tag "): commit.number for commit in commits}
+    made = {commit.command: commit.number for commit in commits}
     facts = ("number", "time", "command", "version", "recordings", "beats")
     return [
         {name: getattr(commit, name) for name in facts}
-        | {"tags": [name for name in commits[-1].tags if made.get(name) == commit.number]}
+        | {"tags": [name for name in commits[-1].tags if made.get(f"tag {name}") == commit.number]}
         for commit in reversed(commits)
     ]

@@ -63,6 +63,12 @@ def state_of(location: Location) -> object:
     return manifests.numbers(location)[-1:] or read_root(location)
 
 
+def is_settled(location: Location) -> bool:
+    """Whether the latest commit got as far as describing itself in the root."""
+    about, numbers = read_root(location)["attributes"], manifests.numbers(location)
+    return not numbers or (about.get("manifest") == numbers[-1] and about["status"] != "incomplete")
+
+
 def check_is_latest(location: Location, manifest: Manifest, root: Metadata) -> None:
     """A root, read before the manifests were listed, tells if the last of them have been lost."""
     if (shown := root["attributes"].get("manifest", 0)) > manifest.number:

@@ -71,6 +71,8 @@ class Snapshot:
     series: Pages[Series]
     edits: Pages[Edit]
     tables: dict[str, Table]
+    away: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """The pages of a folder of signals that is gone. It may be put back until there is another."""
 
     @classmethod
     def of(cls, location: Location, kind: str, document: dict[str, Any]) -> "Snapshot":
@@ -97,12 +99,18 @@ class Snapshot:
         """The content of its file."""
         tables = [[name, t.parts.definition, t.slices.names] for name, t in self.tables.items()]
         lists = {name: pages.names for name, pages in self.lists.items()}
+        lists |= {} if self.catalogue.names else self.away
         return {"attributes": self.attributes, **lists, "tables": tables}
 
     @property
     def lists(self) -> dict[str, Pages[Any]]:
         """All but those of the tables."""
         return {name: getattr(self, name) for name in ("catalogue", "subjects", "series", "edits")}
+
+    @property
+    def recordings(self) -> set[str]:
+        """The names of all, with those that failed."""
+        return {*self.series.column("recording"), *self.catalogue.column("name")}
 
     @property
     def cohort(self) -> Location:
@@ -135,7 +143,7 @@ class Snapshot:
         )
 
     def without_deleted_cohort(self) -> "Snapshot":
-        """Users may delete the folder of signals. If any of it is left, a loss is damage."""
+        """Users may move or delete the folder of signals. If some is left, a loss is damage."""
         names = self.catalogue.names
         if not self.has_inner_cohort or not names or (self.catalogue.folder / names[0]).exists():
             return self
@@ -145,9 +153,9 @@ class Snapshot:
         ]
         if any((files.generation_of(name) or newest + 1) <= newest for name in left):
             return self
-        return Snapshot.of(
-            self.location, self.kind, self.document | {"catalogue": [], "subjects": []}
-        )
+        empty, away = Snapshot.of(self.location, self.kind, {}), {"catalogue": names}
+        away["subjects"] = self.subjects.names
+        return self.replace(catalogue=empty.catalogue, subjects=empty.subjects, away=away)
 
 
 def _cohort(location: Location, kind: str) -> Location:

@@ -104,6 +104,17 @@ def test_beats_outlive_their_cohort_and_keep_their_names(bsdtw, store, files, tm
     )
 
 
+def test_signals_that_were_moved_away_can_be_put_back_after_a_change(bsdtw, store, tmp_path):
+    (store / "cohort").rename(tmp_path / "away")
+    bsdtw_dask.edit(store, {"recording": "r005", "action": "exclude"})
+    bsdtw("check", store)
+    (tmp_path / "away").rename(store / "cohort")
+    bsdtw("tag", store, "back")
+    assert bsdtw_dask.open_cohort(store).signal("r008", "PLETH").values.size == 3000
+    next(store.glob("cohort/catalogue/*")).unlink()
+    assert "is missing" in bsdtw("check", store, status=1).stderr
+
+
 @pytest.mark.parametrize("command", ["run", "ingest"])
 def test_a_failed_overwrite_leaves_the_old_store(bsdtw, files, tmp_path, command):
     bsdtw(command, files, "-o", store := tmp_path / "s.zarr")

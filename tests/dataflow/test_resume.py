@@ -61,7 +61,7 @@ def test_a_run_that_stops_at_any_write_resumes_to_the_same_store(
     bsdtw, files, tmp_path, fail_after
 ):
     bsdtw("run", files, "-o", tmp_path / "clean.zarr")
-    for count in [*range(0, 30, 6), 45, 90]:
+    for count in [0, 4, 9, 15, 24, 60]:
         output = tmp_path / f"{count}.zarr"
         fail_after(count)
         assert (

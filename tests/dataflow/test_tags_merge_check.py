@@ -97,6 +97,20 @@ def test_a_removal_reaches_tags_under_earlier_names_and_subjects(bsdtw, store, t
     bsdtw("check", store)
 
 
+def test_a_removal_reaches_the_subject_table_of_a_tag_from_before_they_came(bsdtw, site, tmp_path):
+    store = site("a", 0, table="subject,ward\nr000,north\nr007,southwing\n")
+    bsdtw("tag", store, "run")
+    bsdtw("run", write_recordings(tmp_path / "a", 1, first=7), "-o", store)
+    bsdtw("remove", store, "--subject", "r007")
+    assert ("north" in text_in(store), "southwing" in text_in(store)) == (True, False)
+    assert [c["tags"] for c in json.loads(bsdtw("log", store, "--json").stdout)] == [
+        [],
+        [],
+        ["run"],
+        [],
+    ]
+
+
 def test_a_merge_is_the_store_of_one_run(bsdtw, site, store, tmp_path):
     cohort = bsdtw_dask.ingest(write_recordings(tmp_path / "b", 2, first=2), tmp_path / "c.zarr")
     bsdtw_dask.detect_cohort(cohort, other := tmp_path / "b.zarr")

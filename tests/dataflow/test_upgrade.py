@@ -87,7 +87,7 @@ def test_the_ecg_is_added_from_the_sources_as_far_as_they_allow(bsdtw, store, fi
     listed = bsdtw("upgrade", store, "--ecg", status=1).stderr
     assert "failed: gone: no ECG was added" in listed
     assert "failed: changed: no ECG was added" in listed
-    assert "skipped: r000: its source has no ECG lead" in listed
+    assert "skipped: r000: it has no ECG lead" in listed
 
     bsdtw("run", files / "lead.npz", "-o", fresh := tmp_path / "fresh.zarr", "--ecg")
     bsdtw_dask.edit(fresh, bsdtw_dask.edit(store))

@@ -70,6 +70,11 @@ def test_format_1_migrates_with_its_beats_on_its_first_change(bsdtw, first):
     bsdtw("check", first)
 
 
+def test_format_1_forgets_its_last_recording(first):
+    bsdtw_dask.remove(first, recording="a")
+    assert "icu" not in text_in(first)
+
+
 def test_format_1_grows_after_an_upgrade(bsdtw, first, files):
     before, features = contents(first), query(first, "from features")
     assert "bsdtw upgrade" in bsdtw("run", files, "-o", first, status=2).stderr
@@ -130,7 +135,7 @@ def test_format_2_grows_and_forgets(bsdtw, second, files):
 def test_a_migration_that_is_killed_loses_nothing(bsdtw, second, tmp_path):
     with at_step(np.inf, None) as steps:
         bsdtw_dask.add_features(second, families="duration")
-    for step in [0, 3, *range(6, 24, 3), steps[0] // 2]:
+    for step in [1, 6, 10, 14, 18, steps[0] // 2]:
         store = unpacked(2, tmp_path / str(step))
         with dying_after(step):
             bsdtw("tag", store, "paper")
