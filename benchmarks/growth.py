@@ -15,7 +15,7 @@ from benchmarks.measuring import BSDTW, cost_of, print_table
 
 SECONDS, FS = 430, 25
 """About 500 beats a recording."""
-ROUNDS = 5
+ROUNDS = 9
 
 
 def write(folder: Path, first: int, count: int) -> None:

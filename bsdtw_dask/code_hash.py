@@ -8,13 +8,14 @@ import logging
 import sys
 import sysconfig
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from types import CodeType, ModuleType
+from types import CodeType, MemberDescriptorType, ModuleType
 from typing import Any
 
 _SCALARS = (bool, int, float, complex, str, bytes, type(None))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_STATELESS = (ModuleType, MemberDescriptorType, logging.Logger, io.TextIOBase)
 _LONG_BYTES = 2**20
 
 
@@ -27,23 +28,23 @@ class CodeHash:
     def __init__(self, function: Any, module: str) -> None:
         self._module, self.unseen = module, ""
         package = getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")
-        self.digest = hashlib.sha256(repr([package, *self._values(function)]).encode()).hexdigest()[
-            :12
-        ]
+        values = repr([package, *self._values(function)])
+        self.digest = hashlib.sha256(values.encode()).hexdigest()[:12]
 
     def _values(self, function: Any) -> Iterator[Any]:
         waiting, seen = [function], dict[int, Any]()
         while waiting:
             value = waiting.pop()
-            if _is_plain_array(value) and not isinstance(value, _SCALARS):
-                value = value.tobytes()
             if isinstance(value, bytes) and len(value) > _LONG_BYTES:
                 yield hashlib.sha256(value).digest()
             elif isinstance(value, _SCALARS):
                 yield value
             elif id(value) not in seen:
                 seen[id(value)] = value
-                waiting += reversed(self._children(value))
+                try:
+                    waiting += reversed(self._children(value))
+                except Exception:  # it cannot be pickled, or it objects to being looked at
+                    self.unseen = self.unseen or type(value).__name__
 
     def _children(self, value: Any) -> list[Any]:
         if isinstance(value, tuple | list):
@@ -62,16 +63,12 @@ class CodeHash:
             defaults = value.__defaults__, value.__kwdefaults__
             return [value.__code__, *defaults, *self._referenced(value)]
         if inspect.isclass(value):
-            own = [base for base in value.__mro__ if self._is_own(base.__module__)]
-            return [
-                v
-                for base in own
-                for n, v in vars(base).items()
-                if not n.startswith("_") or inspect.isfunction(v)
-            ]
-        if isinstance(value, property):
-            return [value.fget]
-        if isinstance(value, ModuleType | logging.Logger | io.TextIOBase):
+            own = [vars(base) for base in value.__mro__ if self._is_own(base.__module__)]
+            pairs = [pair for attributes in own for pair in attributes.items()]
+            return [one for name, one in pairs if name[0] != "_" or inspect.isfunction(one)]
+        if isinstance(value, property | cached_property):
+            return [value.fget if isinstance(value, property) else value.func]
+        if isinstance(value, _STATELESS):
             return []
         if wrapped := inspect.getattr_static(value, "__wrapped__", None):
             return [getattr(value, "__wrapped__", wrapped)]
@@ -81,12 +78,9 @@ class CodeHash:
         """What pickle would store of an object. A table of records may have bytes of padding."""
         if names := getattr(getattr(value, "dtype", None), "names", None):
             return [value[name] for name in names]
-        try:
-            reduced = value.__reduce_ex__(4)
-        except Exception:
-            self.unseen = self.unseen or type(value).__name__
-            return [getattr(value, "__dict__", None)]
-        if isinstance(reduced, str):
+        if hasattr(value, "tobytes") and getattr(value, "dtype", object) not in (object, "T"):
+            return [value.tobytes()]
+        if isinstance(reduced := value.__reduce_ex__(4), str):
             return []
         return [*reduced[1:3], *(list(items or ()) for items in reduced[3:5])]
 
@@ -118,15 +112,8 @@ class CodeHash:
         """Whether it is the function's module, or another that the user has not installed."""
         file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
         ours = (module or "").partition(".")[0] == __name__.partition(".")[0]
-        return module in (self._module, "__main__") or not (
-            not file or ours or file.startswith(_INSTALLED)
-        )
-
-
-def _is_plain_array(value: Any) -> bool:
-    if inspect.isclass(value) or not (hasattr(value, "tobytes") and hasattr(value, "dtype")):
-        return False
-    return value.dtype.kind not in "OVT"
+        is_local = bool(file) and not ours and not file.startswith(_INSTALLED)
+        return is_local or module in (self._module, "__main__")
 
 
 def _is_filled(cell: Any) -> bool:

@@ -1,11 +1,11 @@
 """Correcting beats: checking a reviewer's edits, and adding them to a store's log."""
 
-import bisect
 import logging
 import math
 import os
 import re
-from collections import defaultdict
+import sys
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -187,20 +187,16 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
 
 
 def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
-    """The given edits that are to be made, so that a growing table can be applied again."""
-    made, beats = _made_before(log, given), defaultdict(list)
-    new = [one for place, one in enumerate(given) if place not in made]
+    """The given edits that are to be made. A new deletion must meet a beat."""
+    new, known, edits = _still_to_make(log, given), {one[:6] for one in log}, defaultdict(list)
     for one in (*log, *new):
-        beats[one[:2]].append(one)
-    known, detected = {one[:6] for one in log}, results.detected()
-    starts = detected.starts[
-        results.segments["series"].to_numpy().searchsorted(range(len(results) + 1))
-    ]
+        edits[one[:2]].append(one)
+    detected, owners = results.detected(), results.segments["series"].to_numpy()
     for recording, channel in {one[:2] for one in new if one.action == DELETE}:
         (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
-        times = detected.read(["time"], *starts[series : series + 2])["time"]
-        for one in apply_in_turn(times, beats[recording, channel]).in_vain:
-            if not one.number and one[:6] not in known:
+        times = detected.read(["time"], *detected.starts[owners.searchsorted([series, series + 1])])
+        for one in apply_in_turn(times["time"], edits[recording, channel]).in_vain:
+            if one[:6] not in known:
                 raise InputError(
                     f"{where}: {recording}, {channel} has no beat to delete at {one.start:.10g} s; "
                     f"give its `time`, to within {SAME_BEAT} s"
@@ -208,27 +204,42 @@ def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: 
     return new
 
 
-def _made_before(log: list[Edit], given: Sequence[Edit]) -> set[int]:
-    """The places of the given edits that the log has, and that it has not since reversed.
+def _still_to_make(log: list[Edit], given: Sequence[Edit]) -> list[Edit]:
+    """All but those that the log has, so that a growing table can be applied again.
 
-    Deleting a beat that was deleted, and then added again, is a new edit.
+    One that another edit has since reversed is made again, unless that other comes later in the
+    table too. So the last edit of a beat wins.
     """
-    lines, opposing = defaultdict(list), defaultdict(list)
+    numbers, times_given = defaultdict(list), Counter(one[:6] for one in given)
     for one in log:
-        lines[one[:6]].append(one)
-    pairs = reversed(list(enumerate(given)))
-    matches = {place: lines[one[:6]].pop() for place, one in pairs if lines[one[:6]]}
-    for one in sorted((one for rest in lines.values() for one in rest), key=lambda one: one.start):
-        opposing[one.recording, one.channel, one.action, one.stop is None].append(one)
+        numbers[one[:6]].append(one.number)
+    latest = {line: iter(numbers[line][-count:]) for line, count in times_given.items()}
+    made = [next(latest[one[:6]], None) for one in given]
+    places = {number: place for place, number in enumerate(made)}
+    nearby, new = defaultdict[Any, list[tuple[int, Edit]]](list), []
 
-    def is_reversed(one: Edit) -> bool:
-        other = {ADD: DELETE, DELETE: ADD}.get(one.action, "")
-        beats, first = opposing[*one[:2], other, True], one.start - SAME_BEAT
-        last = (one.stop or one.start) + SAME_BEAT
-        near = slice(*(bisect.bisect(beats, t, key=lambda edit: edit.start) for t in (first, last)))
-        stretches = [
-            e for e in opposing[*one[:2], other, False] if e.start <= one.start < (e.stop or 0)
-        ]
-        return any(later.number > one.number for later in (*beats[near], *stretches))
+    def minutes(one: Edit, action: str) -> list[tuple[str, str, str, int]]:
+        first, last = one.start - SAME_BEAT, (one.stop or one.start) + SAME_BEAT
+        reach = range(int(first // 60), int(last // 60) + 1) if action != EXCLUDE else ()
+        return [(one.recording, one.channel, action, minute) for minute in reach]
 
-    return {place for place, one in matches.items() if not is_reversed(one)}
+    def is_reversed(one: Edit, number: int, place: int) -> bool:
+        opposite = {ADD: DELETE, DELETE: ADD}.get(one.action, EXCLUDE)
+        return any(
+            later > number
+            and places.get(later, -1) < place
+            and other.start - SAME_BEAT <= (one.stop or one.start)
+            and one.start - SAME_BEAT <= (other.stop or other.start)
+            for key in minutes(one, opposite)
+            for later, other in nearby[key]
+        )
+
+    for one in log:
+        for key in minutes(one, one.action):
+            nearby[key].append((one.number, one))
+    for place, (one, number) in enumerate(zip(given, made, strict=True)):
+        if number is None or is_reversed(one, number, place):
+            new.append(one)
+            for key in minutes(one, one.action):
+                nearby[key].append((sys.maxsize, one))
+    return new

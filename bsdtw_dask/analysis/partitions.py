@@ -63,12 +63,9 @@ def write_partitions(
 def _earlier_export(folder: Location, overwrite: bool) -> list[Location]:
     """The files of the export that is there. A folder with anything else in it is left alone."""
     files = folder.walk() if folder.exists() else []
-    if folder.fs.isfile(folder.url) or any(
-        not _OURS.fullmatch(f.url[len(folder.url) :]) for f in files
-    ):
-        raise InputError(
-            f"{folder}: it holds something other than an export; choose another folder"
-        )
+    others = [file for file in files if not _OURS.fullmatch(file.url.removeprefix(folder.url))]
+    if others or folder.fs.isfile(folder.url):
+        raise InputError(f"{folder}: it holds something other than an export; choose another")
     if files and not overwrite:
         raise InputError(f"{folder}: it already exists; choose another name, or pass --overwrite")
     return files

@@ -82,7 +82,7 @@ def pulses(
     source = _PulseReader(store.reader, cohort, channels, rows, store.offsets, inverted)
     count, chunk = store.count if rows is None else len(rows), CHUNK_VALUES // points
     chosen = None if rows is None else hashlib.sha256(rows).hexdigest()
-    token = fingerprint(store.token, points, chosen)
+    token = fingerprint(store.token, store["subject"].tolist(), points, chosen)
 
     def lazily(name: str, read: Any, dtype: Any, *more: int) -> Any:
         return lazy_rows(read, (count, *more), dtype, chunk, f"pulses-{name}-{token}")

@@ -64,7 +64,7 @@ def find_beats(
         count, name = max(grid.count(one.seconds), 1), (recipe, one.row.identity, one.row.units)
         stretches = [range(first, min(first + size, count)) for first in range(0, count, size)]
         shares.append(
-            {fingerprint(name, e.start, e.stop): Work(e, count, one.inputs) for e in stretches}
+            {fingerprint(name, e[0], e[-1]): Work(e, count, one.inputs) for e in stretches}
         )
 
     def cost(job: Work) -> float:
@@ -102,8 +102,7 @@ def _take_in(row: Series, outcomes: Outcomes, how: str) -> list[Slice]:
     row.segments = [Segment.unedited(one.key, one.rows) for one in slices]
     row.segments = row.segments or [Segment.unedited(next(iter(outcomes)), 0)]
     row.detected = row.reviewed = {
-        f"{n}_seconds": t / 1000 for n, t in counts.milliseconds.items()
-    } | {
+        **{f"{state}_seconds": time / 1000 for state, time in counts.milliseconds.items()},
         "beat_count": sum(one.rows for one in slices),
         "usable_intervals": counts.usable_intervals,
         "rise_seconds": counts.rise_milliseconds / 1000,

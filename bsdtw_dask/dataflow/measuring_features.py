@@ -185,28 +185,20 @@ def with_features(
     missing = {name: _missing(results, name) & among for name in FAMILIES if name in wanted}
     beats, lacking = results.detected(), np.any(list(missing.values()), axis=0)
     jobs, tables = {}, {name: Table.of(work.store, name, _definition(name)) for name in missing}
-    for index, stretch in zip(
-        np.flatnonzero(lacking), stretches_of(results, beats, lacking), strict=True
-    ):
+    stretches = stretches_of(results, beats, lacking)
+    for index, stretch in zip(np.flatnonzero(lacking), stretches, strict=True):
         names = [name for name in missing if missing[name][index]]
         jobs[fingerprint(stretch.own.key, names, version.FEATURES_VERSION)] = stretch, names
     cohort = Location(results.cohort.path) if jobs else work.store
     parts = {name: table.parts for name, table in tables.items()} | {BEATS: beats.parts}
     task = partial(_measure, cohort, parts, work.generation, part_rows(results.count))
-    outcomes = work.compute(
-        "Measuring features", task, jobs, lambda j: j[0].own.rows, FEATURE_BEATS
-    )
-    for name, table in tables.items():
-        if old := snapshot.tables.get(name):
-            table = Table(
-                dataclasses.replace(old.parts, definition=table.parts.definition), old.slices
-            )
-        tables[name] = table.changed(Slice(*one[name]) for one in outcomes.values() if name in one)
-    return snapshot.replace(
-        tables={BEATS: snapshot.tables[BEATS]}
-        | tables
-        | {name: table for name, table in snapshot.tables.items() if name not in tables}
-    )
+    done = work.compute("Measuring features", task, jobs, lambda j: j[0].own.rows, FEATURE_BEATS)
+    for name in tables:
+        old = snapshot.tables.get(name, tables[name])
+        table = old._replace(parts=dataclasses.replace(old.parts, definition=_definition(name)))
+        tables[name] = table.changed(Slice(*one[name]) for one in done.values() if name in one)
+    others = {name: table for name, table in snapshot.tables.items() if name not in tables}
+    return snapshot.replace(tables=tables | others)  # ours come first, in their own order
 
 
 def _measure(

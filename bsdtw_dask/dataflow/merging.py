@@ -64,21 +64,18 @@ def _check_alike(every: list[Snapshot]) -> None:
         for what, value, remedy in _meanings(one):
             known, store = first.setdefault(what, (value, one.location))
             if value != known:
-                raise InputError(f"{store} and {one.location} differ in their {what}; {remedy}")
+                both = "" if isinstance(value, dict) else f" ({known!r:.60} and {value!r:.60})"
+                raise InputError(f"{store} and {one.location} differ in {what}{both}; {remedy}")
 
 
 def _meanings(snapshot: Snapshot) -> Iterator[tuple[str, Any, str]]:
-    yield "algorithm", snapshot.attributes.get("algorithm"), "`bsdtw upgrade` both"
+    yield "their algorithm", snapshot.attributes.get("algorithm"), "`bsdtw upgrade` both"
     for name, value in snapshot.attributes.get("settings", {}).items():
-        yield (
-            f"setting {name}",
-            value,
-            f"run the first again with {value!r:.60}, or the second as the first",
-        )
+        yield f"the setting {name}", value, "run one of them again, with the other's settings"
     for name, (parts, _) in snapshot.tables.items():
-        yield f"table {name}", parts.definition, "measure it again in one, as it was in the other"
+        yield f"the table {name}", parts.definition, "measure it in one as it was in the other"
         for column in parts.definition.get("names", ()):
-            yield f"measure called {column}", name, "measure it again in one, under another name"
+            yield f"which table holds {column}", name, "measure it in one under another name"
 
 
 def _chosen(every: list[Snapshot]) -> list[set[str]]:

@@ -36,9 +36,11 @@ def packed(work: Workplace, snapshot: Snapshot) -> Snapshot:
 
 def _files_to_rewrite(table: Table) -> list[str]:
     slices = table.slices.table
-    names, first, numbers = np.unique(slices["file"].to_numpy(), True, True)
-    sparse = np.bincount(numbers, slices["rows"].to_numpy()) < slices["file_rows"].to_numpy()[first]
-    return [n for n, s in zip(names, sparse, strict=True) if s or files.generation_of(n) is None]
+    coded = slices["file"].combine_chunks().dictionary_encode()
+    used = np.bincount(numbers := coded.indices.to_numpy(), slices["rows"].to_numpy())
+    sparse = slices["file"].filter(used[numbers] < slices["file_rows"].to_numpy())
+    earlier = [name for name in coded.dictionary.to_pylist() if files.generation_of(name) is None]
+    return [*pc.unique(sparse).to_pylist(), *earlier]
 
 
 def copied(work: Workplace, source: Parts, slices: Iterable[Slice]) -> list[Slice]:

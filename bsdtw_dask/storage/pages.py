@@ -1,7 +1,7 @@
 """The long lists of a snapshot, as pages of Parquet. A change writes only the pages it touches."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -38,7 +38,7 @@ class Pages(Generic[Row]):
     @cached_property
     def _pages(self) -> list[Any]:
         pages = [self.folder / name for name in self.names]
-        return at_once(read_page, pages, self.folder.is_remote)
+        return at_once(read_page, pages, self.folder.is_remote or len(pages) >= PAGES)
 
     @cached_property
     def table(self) -> Any:
@@ -54,10 +54,15 @@ class Pages(Generic[Row]):
 
     def rows(self, **among: Collection[Any]) -> list[Row]:
         """All rows, or those whose cell in each named column is among the given values."""
-        table = self.table
+        return list(map(self._type.decode, self._where(among)))
+
+    def _where(self, among: Mapping[str, Collection[Any]]) -> list[dict[str, Any]]:
+        pages = self._pages if all(among.values()) else []
         for name, values in among.items():
-            table = table.filter(is_in(table[name], values))
-        return [self._type.decode(row) for row in table.to_pylist()]
+            wanted = pa.array(list(values), self._type.schema.field(name).type)
+            masks = [(page, pc.is_in(page[name], wanted)) for page in pages]
+            pages = [page.filter(mask) for page, mask in masks if pc.any(mask).as_py()]
+        return [row for page in pages for row in page.to_pylist()]
 
     def changed(self, put: Iterable[Row] = (), drop: Iterable[str] = ()) -> "Pages[Row]":
         """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""
@@ -65,15 +70,16 @@ class Pages(Generic[Row]):
         old, new = defaultdict(list), {name: list[Any]() for name in drop}
         for row in map(self._type.encode, put):
             new.setdefault(row[key], []).append(row)
-        for row in self.table.filter(is_in(self.table[key], new)).to_pylist():
+        for row in self._where({key: new}):
             old[row[key]].append(row)
         if not (new := {name: rows for name, rows in new.items() if rows != old[name]}):
             return self
 
         pages, gone = [], pa.array(list(new), pa.string())
         for name, page in zip(self.names, self._pages, strict=True):
-            kept = page.filter(pc.invert(pc.is_in(page[key], gone)))
-            pages += [(name if len(kept) == len(page) else "", kept)] if len(kept) else []
+            if pc.any(leaving := pc.is_in(page[key], gone)).as_py():
+                name, page = "", page.filter(pc.invert(leaving))
+            pages += [(name, page)] if len(page) else []
         added = pa.Table.from_pylist([row for rows in new.values() for row in rows], schema)
         size = min(max((len(self) + len(added)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
         if len(added) and pages and len(pages[-1][1]) < size:
@@ -109,8 +115,3 @@ _FORMAT = {"compression": "zstd", "use_dictionary": False, "write_statistics": F
 def read_page(file: Location, columns: list[str] | None = None) -> Any:
     """One page, as an Arrow table."""
     return pq.ParquetFile(pa.BufferReader(files.get(file))).read(columns, use_threads=False)
-
-
-def is_in(column: Any, values: Collection[Any]) -> Any:
-    """For each cell of an Arrow column, whether it is among the values."""
-    return pc.is_in(column, pa.array(list(values), column.type))

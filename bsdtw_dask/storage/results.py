@@ -94,18 +94,14 @@ class Results:
     @property
     def token(self) -> str:
         """A name that is equal only where the beats are."""
-        return fingerprint(
-            self.location.url, self["recording"].tolist(), self._keys("reviewed_key")
-        )
+        places = self.reader.slices[["key", "file"]].tolist()
+        return fingerprint(self.location.url, self["beat_count"].tolist(), places)
 
     def has_series_of(self, other: "Results") -> bool:
         """Whether the two differ at most in their edits and features."""
         labels = ["recording", "subject", "channel", "status", "start", "metadata"]
         same_labels = self._table.select(labels).equals(other._table.select(labels))
-        return same_labels and self._keys("key") == other._keys("key")
-
-    def _keys(self, name: str) -> list[str]:
-        return self.segments[name].to_pylist()
+        return same_labels and self.segments["key"].equals(other.segments["key"])
 
     def detected(self, table: str = BEATS) -> TableReader:
         """Reads a table's rows for the detector's own beats, as they were before any edit."""

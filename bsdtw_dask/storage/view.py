@@ -72,17 +72,10 @@ def sources(snapshot: Snapshot) -> dict[str, Source]:
         return {}
     series = snapshot.series.table.sort_by("arrival")
     segments, found = segments_of(series), {}
-    keys, owners = segments["key"].to_numpy(), segments["series"].to_numpy()
     for name in (BEATS, *families(snapshot), *measures(snapshot)):
         reader = TableReader.of(snapshot.tables[name], segments["key"], segments["beats"])
         if name == BEATS:
-            names = Results(snapshot).columns
-            variables = [*((BEAT | WEIGHT)[name] for name in names), OWNER]
-            described = {
-                v.name: describe(v, (int(reader.starts[-1]),), (CHUNK,)) for v in variables
-            }
-            read = partial(_beats, reader, names, owners)
-            found[name] = Source(described, read, [keys, owners], reader.starts)
+            found[name] = _beats(reader, Results(snapshot).columns, segments["series"].to_numpy())
         else:
             found[f"{GROUP}/{name}"] = _features(f"{GROUP}/{name}", reader)
     fields = metadata_of(series)
@@ -97,9 +90,17 @@ def sources(snapshot: Snapshot) -> dict[str, Source]:
     return found
 
 
-def _beats(reader: TableReader, names: list[str], owners: Any, first: int, stop: int) -> Columns:
-    owner = owners.astype(OWNER.dtype).repeat(np.diff(reader.starts.clip(first, stop)))
-    return reader.read(names, first, stop) | {OWNER.name: owner}
+def _beats(reader: TableReader, names: list[str], owners: NDArray[Any]) -> Source:
+    variables, shape = [*((BEAT | WEIGHT)[name] for name in names), OWNER], int(reader.starts[-1])
+
+    def read(first: int, stop: int) -> Columns:
+        owner = owners.astype(OWNER.dtype).repeat(np.diff(reader.starts.clip(first, stop)))
+        return reader.read(names, first, stop) | {OWNER.name: owner}
+
+    described = {one.name: describe(one, (shape,), (CHUNK,)) for one in variables}
+    return Source(
+        described, read, [reader.slices["key"], reader.slices["file"], owners], reader.starts
+    )
 
 
 def _rows(name: str, values: NDArray[Any], first: int, stop: int) -> Columns:
@@ -160,7 +161,7 @@ def update(
     if go_on(len(batches), len(batches)):
         stated = {"status": "complete" if new else NO_VIEW, GROUP: list(inner.items())}
         describe_as(attributes | stated, {p: one for p, one in described.items() if "/" not in p})
-    if not go_on(len(batches), len(batches)):
+    if not go_on(0, 0):
         describe_as(attributes | {"status": "incomplete"}, {})
 
 
@@ -176,16 +177,11 @@ def _write(store: Location, batch: tuple[Source, tuple[int, int]]) -> None:
 
 def _tidy(array: Location, metadata: Metadata | None) -> None:
     """Delete the chunks that an array no longer has, or all, and make the rest durable."""
-    grid = metadata["chunk_grid"]["configuration"]["chunk_shape"] if metadata else ()
-    counts = (
-        [-(-n // size) for n, size in zip(metadata["shape"], grid, strict=True)]
-        if metadata
-        else [0]
-    )
-    wanted, found = (
-        {"/".join(["/c", *map(str, index)]) for index in np.ndindex(*counts)},
-        array.walk(),
-    )
+    wanted, found = set(), array.walk()
+    if metadata:
+        grid = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        counts = [-(-n // size) for n, size in zip(metadata["shape"], grid, strict=True)]
+        wanted = {"/".join(["/c", *map(str, index)]) for index in np.ndindex(*counts)}
     for file in found:
         if (key := file.url.removeprefix(array.url)) not in wanted and _WRITTEN.fullmatch(key):
             file.remove()
@@ -203,10 +199,8 @@ def _remove_others(store: Location, kept: dict[str, Metadata]) -> None:
             _tidy(store / path, None)
             (store / path / "zarr.json").remove()
             (store / path).prune()
-    if (
-        not any("/" in path for path in kept)
-        and "families" in read_root(store / GROUP)["attributes"]
-    ):
+    is_ours = "families" in read_root(store / GROUP)["attributes"]
+    if is_ours and not any("/" in path for path in kept):
         (store / GROUP / "zarr.json").remove()
         (store / GROUP).prune()
 

@@ -10,7 +10,10 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, edit, query, select_beats
+from bsdtw_dask.analysis.editing import _still_to_make
+from bsdtw_dask.storage.edit_log import Edit
 from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.revisions import apply_in_turn
 from tests.helpers import ecg, results_of, text_in, write_recordings
 
 
@@ -129,18 +132,36 @@ def test_a_bad_edit_changes_nothing(store, bad, message):
     assert edit(store).empty
 
 
-@pytest.mark.parametrize("at_once", [False, True])
+@pytest.mark.parametrize("how", ["at once", "one by one", "as the table grows"])
 @pytest.mark.parametrize(
     "actions", ["delete add delete", "delete add delete add", "add delete add"]
 )
-def test_the_last_edit_of_a_beat_wins(store, actions, at_once):
-    old = times_of(store)
-    time = old[9] + 0.5 * actions.startswith("add")
+def test_the_last_edit_of_a_beat_wins(store, actions, how):
+    time = times_of(store)[9] + 0.5 * actions.startswith("add")
     lines = [line(action, time) for action in actions.split()]
-    for some in [lines] if at_once else lines:
-        edit(store, some)
+    for count in range(len(lines) if how == "at once" else 1, len(lines) + 1):
+        edit(store, lines[count - 1 if how == "one by one" else 0 : count])
     assert (time in times_of(store)) == actions.endswith("add")
     assert len(edit(store, lines)) == len(lines), "the same table again changes nothing"
+
+
+TURNS = st.lists(
+    st.tuples(st.sampled_from(["add", "delete"]), st.sampled_from([1.0, 60.0])), max_size=5
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(TURNS, max_size=4))
+def test_whatever_the_log_holds_a_table_has_its_effect_once(tables):
+    log, beats, detected = [], {1.0}, np.array([1.0])
+    for table in tables:
+        lines = [Edit("a", "", time, None, action, "") for action, time in table]
+        new = _still_to_make(log, lines)
+        log += [one._replace(number=number) for number, one in enumerate(new, len(log) + 1)]
+        for action, time in table:
+            (beats.add if action == "add" else beats.discard)(time)
+        assert set(apply_in_turn(detected, log).times) == beats
+        assert _still_to_make(log, lines) == []
 
 
 def test_edits_across_segments_are_those_of_one_long_segment(tmp_path):

@@ -173,3 +173,17 @@ def test_an_interrupted_ingest_lists_no_half_recording(files, tmp_path, fail_aft
     )
     assert resumed.channels() == clean.channels()
     assert len(contents(tmp_path / "c.zarr")) == len(contents(tmp_path / "clean.zarr"))
+
+
+def test_an_overwrite_by_a_detector_that_changed_unseen_reaches_the_view(files, tmp_path):
+    cohort, shift = bsdtw_dask.ingest(files, tmp_path / "c.zarr"), tmp_path / "shift.txt"
+
+    def detector(samples, fs):
+        return np.arange(1, len(samples) / fs - 1) + float(shift.read_text())
+
+    for text in ("0.1", "0.2"):
+        shift.write_text(text)
+        ours = bsdtw_dask.detect_cohort(
+            cohort, tmp_path / "r.zarr", method=detector, overwrite=True
+        )
+        assert ours.time[0] == xr.open_zarr(tmp_path / "r.zarr").time[0] == 1 + float(text)
