@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import re
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -207,39 +206,35 @@ def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: 
 def _still_to_make(log: list[Edit], given: Sequence[Edit]) -> list[Edit]:
     """All but those that the log has, so that a growing table can be applied again.
 
-    One that another edit has since reversed is made again, unless that other comes later in the
-    table too. So the last edit of a beat wins.
+    Where beats are both added and deleted, the order matters. There the log must end with the
+    table's edits, so that the last one wins.
     """
-    numbers, times_given = defaultdict(list), Counter(one[:6] for one in given)
-    for one in log:
-        numbers[one[:6]].append(one.number)
-    latest = {line: iter(numbers[line][-count:]) for line, count in times_given.items()}
-    made = [next(latest[one[:6]], None) for one in given]
-    places = {number: place for place, number in enumerate(made)}
-    nearby, new = defaultdict[Any, list[tuple[int, Edit]]](list), []
+    every, new = [*log, *given], list[int]()
+    for group in _overlapping(every):
+        made = [every[place][:6] for place in group if place < len(log)]
+        places = group[len(made) :]
+        lines = [every[place][:6] for place in places]
+        if {ADD, DELETE} <= {every[place].action for place in group}:
+            starts = (k for k, line in enumerate(made) if [line] == lines[:1])
+            first = next((k for k in starts if made[k:] == lines[: len(made) - k]), len(made))
+            new += places[len(made) - first :]
+        else:
+            unmatched = Counter(made)
+            for place, line in zip(places, lines, strict=True):
+                unmatched[line] -= 1
+                new += [place] * (unmatched[line] < 0)
+    return [every[place] for place in sorted(new)]
 
-    def minutes(one: Edit, action: str) -> list[tuple[str, str, str, int]]:
-        first, last = one.start - SAME_BEAT, (one.stop or one.start) + SAME_BEAT
-        reach = range(int(first // 60), int(last // 60) + 1) if action != EXCLUDE else ()
-        return [(one.recording, one.channel, action, minute) for minute in reach]
 
-    def is_reversed(one: Edit, number: int, place: int) -> bool:
-        opposite = {ADD: DELETE, DELETE: ADD}.get(one.action, EXCLUDE)
-        return any(
-            later > number
-            and places.get(later, -1) < place
-            and other.start - SAME_BEAT <= (one.stop or one.start)
-            and one.start - SAME_BEAT <= (other.stop or other.start)
-            for key in minutes(one, opposite)
-            for later, other in nearby[key]
-        )
-
-    for one in log:
-        for key in minutes(one, one.action):
-            nearby[key].append((one.number, one))
-    for place, (one, number) in enumerate(zip(given, made, strict=True)):
-        if number is None or is_reversed(one, number, place):
-            new.append(one)
-            for key in minutes(one, one.action):
-                nearby[key].append((sys.maxsize, one))
-    return new
+def _overlapping(edits: Sequence[Edit]) -> list[list[int]]:
+    """The places of edits that may mean the same beats, in groups. Exclusions are kept apart."""
+    kinds = [(one.recording, one.channel, one.action == EXCLUDE) for one in edits]
+    groups, reach = list[list[int]](), -math.inf
+    for place in sorted(range(len(edits)), key=lambda place: (kinds[place], edits[place].start)):
+        one = edits[place]
+        if not groups or kinds[place] != kinds[groups[-1][0]] or one.start > reach:
+            groups.append([])
+            reach = -math.inf
+        groups[-1].append(place)
+        reach = max(reach, (one.stop or one.start) + 2 * SAME_BEAT)
+    return list(map(sorted, groups))
