@@ -52,7 +52,11 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
                 "rise_seconds": 0.18 * each,
             }
             row.detected |= {"usable_seconds": usable, "noise_seconds": seconds - usable}
-            row.reviewed, row.algorithm, row.found_by = row.detected, algorithm(), about["version"]
+            row.reviewed, row.algorithm, row.found_by = (
+                row.detected,
+                about["algorithm"],
+                about["version"],
+            )
             rows.append(row)
             for start in range(0, each, SEGMENT_BEATS):
                 part = {

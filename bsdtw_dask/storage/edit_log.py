@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from bsdtw_dask.storage.pages import RowType
+from bsdtw_dask.storage.pages import named_tuples
 
 ACTIONS = EXCLUDE, ADD, DELETE = "exclude", "add", "delete"
 COLUMNS = ("recording", "channel", "start", "stop", "action", "note")
@@ -28,11 +28,7 @@ class Edit(NamedTuple):
 
 
 _TYPES = {"start": pa.float64(), "stop": pa.float64(), "number": pa.int64()}
-EDIT_ROWS = RowType(
-    pa.schema({name: _TYPES.get(name, pa.string()) for name in Edit._fields}),
-    Edit._asdict,
-    lambda row: Edit(**row),
-)
+EDIT_ROWS = named_tuples(Edit, pa.schema({n: _TYPES.get(n, pa.string()) for n in Edit._fields}))
 
 
 def edits_of(

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
@@ -26,6 +27,16 @@ class RowType(Generic[Row]):
     schema: Any
     encode: Callable[[Row], dict[str, Any]]
     decode: Callable[[dict[str, Any]], Row]
+    """Neither is a lambda, since an open dataset holds them and may be pickled."""
+
+
+def named_tuples(kind: type[Row], schema: Any) -> RowType[Row]:
+    """Rows that are a named tuple, with a column for each field."""
+    return RowType(schema, methodcaller("_asdict"), partial(_named_tuple, kind))
+
+
+def _named_tuple(kind: type[Row], row: dict[str, Any]) -> Row:
+    return kind(**row)
 
 
 class Pages(Generic[Row]):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.pages import RowType
+from bsdtw_dask.storage.pages import named_tuples
 from bsdtw_dask.storage.remote import UnreachableError, at_once
 from bsdtw_dask.storage.variables import BEAT, DETECTED_ROW, WEIGHT
 
@@ -41,9 +41,7 @@ class Slice(NamedTuple):
 
 
 _TYPES = (pa.string(), pa.string(), *[pa.int64()] * 4, pa.bool_())
-SLICE_ROWS = RowType(
-    pa.schema(zip(Slice._fields, _TYPES, strict=True)), Slice._asdict, lambda row: Slice(**row)
-)
+SLICE_ROWS = named_tuples(Slice, pa.schema(zip(Slice._fields, _TYPES, strict=True)))
 
 
 def part_rows(total: float) -> int:

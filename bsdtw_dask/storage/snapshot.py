@@ -26,19 +26,23 @@ def _encode_entry(entry: RecordingEntry) -> dict[str, Any]:
     return row | {"fingerprint": entry.fingerprint, "entry": json.dumps(entry.to_json())}
 
 
-_LOOKED_UP = ("name", "stem", "subject", "stamp", "status", "origin", "content", "fingerprint")
-ENTRY_ROWS = RowType(
-    pa.schema(
-        dict.fromkeys((*_LOOKED_UP, "entry"), pa.string()) | {"arrays": pa.list_(pa.string())}
-    ),
-    _encode_entry,
-    lambda row: RecordingEntry.from_json(json.loads(row["entry"])),
-)
-SUBJECT_ROWS = RowType[Any](
-    pa.schema({"key": pa.string(), "row": pa.string()}),
-    lambda row: {"key": row[0], "row": json.dumps(row)},
-    lambda row: json.loads(row["row"]),
-)
+def _decode_entry(row: dict[str, Any]) -> RecordingEntry:
+    return RecordingEntry.from_json(json.loads(row["entry"]))
+
+
+def _encode_subject(row: list[Any]) -> dict[str, Any]:
+    return {"key": row[0], "row": json.dumps(row)}
+
+
+def _decode_subject(row: dict[str, Any]) -> Any:
+    return json.loads(row["row"])
+
+
+_TEXTS = ("name", "stem", "subject", "stamp", "status", "origin", "content", "fingerprint", "entry")
+_ENTRY = pa.schema(dict.fromkeys(_TEXTS, pa.string()) | {"arrays": pa.list_(pa.string())})
+ENTRY_ROWS = RowType(_ENTRY, _encode_entry, _decode_entry)
+_SUBJECT = pa.schema({"key": pa.string(), "row": pa.string()})
+SUBJECT_ROWS = RowType(_SUBJECT, _encode_subject, _decode_subject)
 
 
 class Table(NamedTuple):

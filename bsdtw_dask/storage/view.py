@@ -29,7 +29,7 @@ from bsdtw_dask.storage.variables import BEAT, FEATURES, MEASURES, OWNER, SERIES
 
 CHUNK, SERIES_CHUNK, SHARD, WIDTH = 2**16, 2**12, 2**14, 8
 """Beats; series; and the beats in one object of features, of which `WIDTH` can be read alone."""
-GROUP, NO_VIEW, THREADS = "features", "no view", 4
+GROUP, NO_VIEW, THREADS = "features", "no view", 2
 _ESSENTIAL = ("shape", "data_type", "chunk_grid", "dimension_names")
 _WRITTEN = re.compile(r"/(c([./]\d+)+|(c[/\d]*/)?\.[^/]*\.partial)")
 
@@ -62,7 +62,7 @@ class Source(NamedTuple):
     def batches(self, first: int) -> list[tuple[int, int]]:
         """Whole chunks, from the one that holds row `first` on."""
         size, total = chunk_rows(next(iter(self.arrays.values()))), int(self.starts[-1])
-        step = size * max(4 * size // CHUNK, 1)
+        step = size * max(2 * size // CHUNK, 1)
         return [(row, min(row + step, total)) for row in range(first // size * size, total, step)]
 
 
@@ -148,7 +148,7 @@ def update(
     at_once(lambda p: (store / p / "zarr.json").write_json(paths[p]), paths, store.is_remote)
     batches = [(new[n], rows) for n, first in changed.items() for rows in new[n].batches(first)]
     with ThreadPoolExecutor(THREADS) as pool:
-        for done in range(0, len(batches), step := 8 * THREADS):
+        for done in range(0, len(batches), step := 16 * THREADS):
             if go_on(done, len(batches)):
                 list(pool.map(partial(_write, store), batches[done : done + step]))
     at_once(lambda path: _tidy(store / path, paths[path]), paths, store.is_remote)

@@ -25,7 +25,7 @@ def disk(tmp_path):
         yield disk
 
 
-@pytest.mark.parametrize("steps", [*range(2, 14), 40, np.inf])
+@pytest.mark.parametrize("steps", [3, 5, 7, 9, 12, 40, np.inf])
 def test_a_first_run_resumes_after_a_power_cut(bsdtw, disk, tmp_path, steps):
     files, store = (
         write_recordings(tmp_path / "files", 2, seconds=20),

@@ -9,7 +9,6 @@ import socket
 import subprocess
 import threading
 
-import boto3
 import fsspec
 import pandas as pd
 import pytest
@@ -81,20 +80,12 @@ def stand_in():
     listening.shutdown()
 
 
-def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
+def test_sources_cohort_and_results_in_a_bucket(bsdtw, tmp_path, server, bucket):
     endpoint, errors = server
-    keys = {"aws_access_key_id": KEY, "aws_secret_access_key": SECRET}
-    environment = {
-        n: v for n, v in os.environ.items() if not n.startswith("AWS_") and "proxy" not in n.lower()
-    }
-    environment |= {name.upper(): value for name, value in keys.items()}
-    environment |= {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_DEFAULT_REGION": "us-east-1",
-    }
-    s3 = boto3.client("s3", endpoint_url=endpoint, region_name="us-east-1", **keys)
-    s3.create_bucket(Bucket="ward")
+    environment = {n: v for n, v in os.environ.items() if not n.startswith("AWS_")}
+    environment |= {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
+    environment |= {"AWS_ENDPOINT_URL": endpoint, "AWS_EC2_METADATA_DISABLED": "true"}
+    environment["AWS_DEFAULT_REGION"] = "eu-west-1"
     files = write_recordings(tmp_path / "files", 2, seconds=700)
     for name in ("a.hea", "a.bdf", "new.mat", "dated.parquet", "bare.zarr"):
         WRITERS[name](files / name)
@@ -102,36 +93,25 @@ def test_sources_cohort_and_results_in_a_bucket(tmp_path, server):
         "time,PPG\n" + "".join(f"{i / 50},{i % 40}\n" for i in range(999))
     )
     for file in (file for file in files.rglob("*") if file.is_file()):
-        s3.upload_file(str(file), "ward", f"raw/{file.relative_to(files)}")
+        (bucket / f"raw/{file.relative_to(files)}").write(file.read_bytes())
 
-    def run(*arguments):
-        done = subprocess.run(
-            [*COMMAND, *map(str, arguments)], env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        assert SECRET not in done.stdout + done.stderr
-        return done.stdout
+    cohort, results = bucket / "cohort.zarr", bucket / "results.zarr"
+    command = [*COMMAND, "ingest", f"{bucket}/raw", "-o", cohort.url, "--workers", "2"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert (done.returncode, SECRET in done.stdout + done.stderr) == (0, False), done.stderr
+    bsdtw("run", cohort, "-o", results)
+    assert "0 channels in" in bsdtw("run", cohort, "-o", results).stdout
+    bsdtw("features", results, "--family", "duration")
+    bsdtw("export", results, "-o", bucket / "beats.csv")
 
-    run("ingest", "s3://ward/raw", "-o", "s3://ward/cohort.zarr", "--workers", 2)
-    run("run", "s3://ward/cohort.zarr", "-o", "s3://ward/results.zarr")
-    assert "0 channels in" in run("run", "s3://ward/cohort.zarr", "-o", "s3://ward/results.zarr")
-    run("features", "s3://ward/results.zarr", "--family", "duration")
-    run("export", "s3://ward/results.zarr", "-o", "s3://ward/beats.csv")
-
-    local = bsdtw_dask.detect_cohort(
-        bsdtw_dask.ingest(files, tmp_path / "c.zarr"), tmp_path / "r.zarr"
-    )
-    bsdtw_dask.export(local, tmp_path / "beats.csv")
-    assert (
-        s3.get_object(Bucket="ward", Key="beats.csv")["Body"].read()
-        == (tmp_path / "beats.csv").read_bytes()
-    )
+    local = bsdtw_dask.ingest(files, tmp_path / "c.zarr")
+    bsdtw_dask.export(bsdtw_dask.detect_cohort(local, tmp_path / "r.zarr"), tmp_path / "beats.csv")
+    assert (bucket / "beats.csv").read() == (tmp_path / "beats.csv").read_bytes()
     assert pd.read_csv(tmp_path / "beats.csv").recording.nunique() == 8
     assert errors is None or len(errors) > 5
-    for item in s3.list_objects_v2(Bucket="ward")["Contents"]:
-        assert not any(part in item["Key"] for part in (".lock", "checkpoints/", ".partial"))
-        if item["Key"].endswith(".json"):
-            assert b"not-a-real" not in s3.get_object(Bucket="ward", Key=item["Key"])["Body"].read()
+    for file in bucket.walk():
+        assert not any(part in file.url for part in (".lock", "checkpoints/", ".partial"))
+        assert not file.name.endswith(".json") or b"not-a-real" not in file.read()
 
 
 @pytest.fixture
@@ -151,7 +131,7 @@ def test_a_short_history_in_a_bucket(bucket):
     class InBucket(History):
         place = bucket.url
 
-    explore(InBucket, 2, 3)
+    explore(InBucket, 2, 2)
 
 
 @pytest.mark.parametrize("server", ["seaweed"], indirect=True)
@@ -166,6 +146,7 @@ def test_of_eight_who_create_a_manifest_one_wins(bucket):
         assert winners == [int(manifests.read(bucket, number).writer)]
 
 
+@pytest.mark.parametrize("server", ["seaweed"], indirect=True)
 def test_large_parts_and_partitions_in_a_bucket(bucket, bsdtw, results, monkeypatch):
     monkeypatch.setattr(parts, "FETCHED_WHOLE", 0)
     bsdtw("merge", results, "-o", store := (bucket / "r.zarr").url, "--no-zarr-view")

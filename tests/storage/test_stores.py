@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -74,6 +75,13 @@ print(beats.ibi.units, beats.settings["method"], beats.version, beats.recording.
         text=True,
     )
     assert done.stdout.split() == ["s", "boosted", bsdtw_dask.__version__, "subject01"], done.stderr
+
+
+def test_what_was_opened_can_be_pickled(results):
+    opened = bsdtw_dask.open_results(results), bsdtw_dask.open_cohort(results)
+    dataset, cohort = pickle.loads(pickle.dumps(opened))
+    xr.testing.assert_identical(dataset, opened[0])
+    assert bsdtw_dask.recordings(dataset).recording.values.tolist() == cohort.recordings
 
 
 def test_open_results_is_lazy_and_carries_metadata(results):
