@@ -11,6 +11,7 @@ import jsonschema
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import xarray as xr
 import zarr
 
 import bsdtw_dask
