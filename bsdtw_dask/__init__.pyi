@@ -19,6 +19,7 @@ from .dataflow.mapping import map_beats as map_beats
 from .dataflow.measuring_features import add_features as add_features
 from .dataflow.measuring_features import features as features
 from .dataflow.removing import remove as remove
+from .dataflow.removing import withdraw as withdraw
 from .dataflow.upgrading import upgrade as upgrade
 from .errors import InputError as InputError
 from .methods.simulator import simulate as simulate

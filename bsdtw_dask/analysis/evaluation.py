@@ -137,8 +137,9 @@ def _references(
     if given and not given.fs.isdir(given.url):
         table = annotations.from_table(given)
         return {series: table[name] for series, name in names.items() if name in table}
-    sources = {entry.name: Location(entry.source) for entry in entries_of(store.cohort)}
-    return {s: given / sources[name].name if given else sources[name] for s, name in names.items()}
+    sources = {e.name: Location(e.source) for e in entries_of(store.cohort) if e.source}
+    beside = {series: sources[name] for series, name in names.items() if name in sources}
+    return {series: given / file.name if given else file for series, file in beside.items()}
 
 
 def _score(

@@ -22,9 +22,9 @@ from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import TableReader
 from bsdtw_dask.storage.results import Results, ResultsLike
-from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.variables import BEAT
 
 if TYPE_CHECKING:

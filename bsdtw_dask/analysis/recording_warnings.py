@@ -51,6 +51,8 @@ def recording_warnings(results: Results, table: Columns) -> Columns:
         digests = {own_digest(results["digest"][s]) for s in results.series_of(edits[0].recording)}
         if any(edit.digest not in digests for edit in edits):
             found[series].append("its signal has changed since it was edited: check those edits")
+    for series in np.flatnonzero(results["warning"] != "").tolist():
+        found[series].append(results["warning"][series])
     first: dict[str, str] = {}
     for series, digest, name in zip(
         np.flatnonzero(rated).tolist(), results["digest"][rated], recordings[rated], strict=True

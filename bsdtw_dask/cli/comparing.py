@@ -11,7 +11,8 @@ import click
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
 from bsdtw_dask.cli.options import ClusterOptions
-from bsdtw_dask.cli.writing_stores import is_small, prepare_run, report_problems
+from bsdtw_dask.cli.outcomes import report_problems
+from bsdtw_dask.cli.writing_stores import is_small, prepare_run
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:

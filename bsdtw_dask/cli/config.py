@@ -15,7 +15,7 @@ _ONLY_IN_FILES = ("template", "ensemble_size", "live")
 _KEYS = (
     *("method", "polarity", "accelerometer", "ecg", *_ONLY_IN_FILES),
     *("signal", "channel", "fs", "metadata", "key", "chunk_minutes", "workers", "scheduler"),
-    "zarr_view",
+    *("zarr_view", "layout", "join", "admissions"),
 )
 
 
@@ -37,7 +37,7 @@ def with_config(options: dict[str, Any], path: str) -> dict[str, Any]:
                 values = [value] if key == "channel" and isinstance(value, str) else value
                 merged[key] = parameters[key].type_cast_value(context, values)
                 if (
-                    key == "metadata"
+                    key in ("metadata", "admissions")
                     and "://" not in merged[key]
                     and not merged[key].startswith(("/", "~"))
                 ):

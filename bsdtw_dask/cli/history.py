@@ -15,7 +15,7 @@ from bsdtw_dask.cli.console import print_notice, print_table, print_values
 def tag(store: str, name: str, delete: bool) -> None:
     """Keep the store as it is now under NAME, which --at reads later. Nothing is copied.
 
-    Only `bsdtw remove` changes what a tag holds.
+    Only `bsdtw remove` and `bsdtw withdraw` change what a tag holds.
     """
     from bsdtw_dask.dataflow.tagging import tag
     from bsdtw_dask.storage.location import Location

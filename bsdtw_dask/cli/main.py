@@ -72,6 +72,7 @@ for command in (
     writing_stores.features,
     maintenance.edit,
     maintenance.remove,
+    maintenance.withdraw,
     maintenance.upgrade,
     maintenance.merge,
     maintenance.check,

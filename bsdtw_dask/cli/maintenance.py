@@ -1,4 +1,4 @@
-"""The commands that maintain a store: `edit`, `remove`, `upgrade`, `merge` and `check`."""
+"""The commands that maintain a store, such as `edit`, `withdraw`, `upgrade` and `merge`."""
 
 from typing import Any
 
@@ -7,7 +7,14 @@ import click
 from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import print_notice, print_table, print_values
 from bsdtw_dask.cli.options import ClusterOptions
-from bsdtw_dask.cli.writing_stores import SOME_FAILED, print_summary, report_problems
+from bsdtw_dask.cli.outcomes import (
+    SOME_FAILED,
+    errors_as_json,
+    listed,
+    print_json,
+    print_summary,
+    report_problems,
+)
 from bsdtw_dask.version import __version__
 
 
@@ -35,16 +42,60 @@ def edit(results: str, edits: str | None, undo: tuple[int, ...]) -> None:
 @click.option("--recording", multiple=True, metavar="NAME", help="Erase this one. Repeatable.")
 @click.option("--subject", multiple=True, metavar="NAME", help="Erase all of theirs. Repeatable.")
 @options.cluster
-def remove(store: str, **given: Any) -> None:
+@options.for_schedulers
+def remove(store: str, dry_run: bool, as_json: bool, **given: Any) -> None:
     """Erase recordings for good: signals, beats, features, metadata and name.
 
-    STORE is a cohort store or a results store. Source files are left alone.
+    STORE is a cohort store or a results store. Source files are left alone, and a run on them
+    brings the recordings back, which `bsdtw withdraw` prevents.
     """
-    from bsdtw_dask.dataflow.removing import remove
+    from bsdtw_dask.dataflow.removing import remove_from
+    from bsdtw_dask.storage.location import Location
 
-    with ClusterOptions.take(given).if_asked():
-        names = remove(store, **given)
-    print_values({"removed": ", ".join(names), "store": store})
+    with errors_as_json(as_json), ClusterOptions.take(given).if_asked():
+        done = remove_from(Location.of(store), {*given["recording"]}, {*given["subject"]}, dry_run)
+    if as_json:
+        print_json({"removed": done.recordings, "sources": done.sources, "dry_run": dry_run})
+    else:
+        print_values(
+            {"to remove" if dry_run else "removed": ", ".join(done.recordings), "store": store}
+        )
+
+
+@click.command()
+@click.argument("store", metavar="STORE")
+@click.option(
+    "--subject", multiple=True, required=True, metavar="NAME", help="Who withdraws. Repeatable."
+)
+@click.option(
+    "--undo", is_flag=True, help="Take a withdrawal back. The next run reads their files."
+)
+@options.cluster
+@options.for_schedulers
+def withdraw(store: str, undo: bool, dry_run: bool, as_json: bool, **given: Any) -> None:
+    """Erase a subject, as `remove` does, and refuse their files in every later run and merge.
+
+    The store keeps a salted hash of the name, not the name. Whoever has the store can still guess
+    a short id, by trying each one. Exit status 1 means that the store did not know the subject:
+    the withdrawal holds, but check the name.
+    """
+    from bsdtw_dask.dataflow.removing import undo_withdrawal, withdraw_from
+    from bsdtw_dask.storage.location import Location
+
+    subjects, act = sorted(set(given["subject"])), undo_withdrawal if undo else withdraw_from
+    with errors_as_json(as_json), ClusterOptions.take(given).if_asked():
+        done = act(Location.of(store), set(subjects), dry_run)
+    what = "restored" if undo else "withdrawn"
+    if as_json:
+        lists = {"removed": done.recordings, "sources": done.sources, "unknown": done.unknown}
+        print_json({what: subjects} | lists | {"dry_run": dry_run})
+    else:
+        lists = {what: subjects} | ({} if undo else {"removed": done.recordings})
+        prefix = "to be " if dry_run else ""
+        print_values(
+            {prefix + name: listed(some) for name, some in lists.items()} | {"store": store}
+        )
+    click.get_current_context().exit(SOME_FAILED if done.unknown else 0)
 
 
 @click.command()

@@ -57,8 +57,31 @@ reading = option_group(
     click.option("--metadata", metavar="TABLE", help="CSV or xlsx with a row for each subject."),
     click.option("--key", metavar="COLUMN", help="Its column that the files are named by."),
 )
+arranging = option_group(
+    click.option(
+        "--layout",
+        metavar="PATTERN",
+        help="What each path means, such as '{date}/{subject}/*'. The store remembers it.",
+    ),
+    click.option(
+        "--join/--no-join",
+        default=None,
+        help="Make one recording of each subject's files, on their clock. The store remembers it.",
+    ),
+    click.option(
+        "--admissions",
+        metavar="TABLE",
+        help="CSV or xlsx with bed, subject, start and stop, by which each {bed}'s files are cut.",
+    ),
+)
 refresh = click.option(
-    "--refresh", is_flag=True, help="Replace recordings whose source has changed."
+    "--refresh",
+    is_flag=True,
+    help="Replace recordings whose source has changed, and not just grown.",
+)
+for_schedulers = option_group(
+    click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing."),
+    click.option("--json", "as_json", is_flag=True, help="Print the outcome as JSON."),
 )
 method = option_group(
     click.option(

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.cli import options, writing_stores
+from bsdtw_dask.cli import options, outcomes, writing_stores
 from bsdtw_dask.cli.console import json_ready, print_notice, print_table, print_values
 from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
@@ -83,7 +83,7 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[Any]:
 
 
 def _report_problems() -> None:
-    writing_stores.report_problems(click.get_current_context().obj or ())
+    outcomes.report_problems(click.get_current_context().obj or ())
 
 
 @pressure.command()

@@ -7,22 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bsdtw_dask.cli import options
+from bsdtw_dask.cli import options, outcomes
 from bsdtw_dask.cli.console import print_notice, print_values
 from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
     from bsdtw_dask.dataflow.detecting import Run
-    from bsdtw_dask.dataflow.ingesting import Intake
-    from bsdtw_dask.storage.catalogue import Problem
+    from bsdtw_dask.dataflow.intake import Intake
     from bsdtw_dask.storage.cohort import Cohort
     from bsdtw_dask.storage.location import Location
 
-SOME_FAILED = 1
 SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
 """One source, or a cohort, below this is done before worker processes could start."""
-MAX_SKIPPED = 10
+_ARRANGING = ("layout", "join", "admissions")
+_READING = ("fs", "metadata", "key", "refresh", *_ARRANGING)
 
 
 @click.command()
@@ -37,6 +36,7 @@ MAX_SKIPPED = 10
 @click.option("--ecg", is_flag=True, help="Also find R peaks, and time each pulse against them.")
 @click.option("--config", metavar="FILE", help="TOML settings. The command line wins over them.")
 @options.reading
+@options.arranging
 @options.cluster
 @click.option(
     "--chunk-minutes", type=float, metavar="M", help="Signal a task. Never changes the beats."
@@ -44,80 +44,79 @@ MAX_SKIPPED = 10
 @options.zarr_view
 @options.refresh
 @options.overwrite
-def run(inputs: tuple[str, ...], output: str, config: str | None, **given: Any) -> None:
+@options.for_schedulers
+def run(
+    inputs: tuple[str, ...], output: str, config: str | None, as_json: bool, **given: Any
+) -> None:
     """Find the beats of every pulse channel.
 
     INPUT is a cohort store, or files, folders, globs and fsspec URLs. Running the same command
-    again resumes it, and computes only what is new.
+    again resumes it, and computes only what is new or has grown.
     """
     from bsdtw_dask.dataflow.detecting import execute
     from bsdtw_dask.storage.location import Location
 
     began = time.perf_counter()
-    if config:
-        from bsdtw_dask.cli.config import with_config
+    with outcomes.errors_as_json(as_json):
+        if config:
+            from bsdtw_dask.cli.config import with_config
 
-        given = with_config(given, config)
-    cluster, location = ClusterOptions.take(given), Location.of(output)
-    source, job = prepare_run(inputs, **given)
-    with cluster.started(is_small(source), detecting=True):
-        outcome = execute(source, location, job)
-    elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
-    print_summary(location, {"computed now": elapsed, "results": output})
-    report_problems(outcome.problems)
-
-
-def print_summary(location: "Location", more: dict[str, str]) -> None:
-    """Print a store's totals, and the warnings about its recordings."""
-    from bsdtw_dask.storage.results import Results
-    from bsdtw_dask.ui.text.totals import series_warnings, totals
-
-    results = Results.of(location)
-    warned = series_warnings(results)
-    print_values(totals(results, warned) | more)
-    for recording, channel, warnings in warned[:MAX_SKIPPED]:
-        print_notice(f"warning: {recording}, {channel}: {warnings}")
-    if len(warned) > MAX_SKIPPED:
-        print_notice(
-            f"warning: {len(warned) - MAX_SKIPPED} more, in the column warnings of recordings"
-        )
+            given = with_config(given, config)
+        cluster, location = ClusterOptions.take(given), Location.of(output)
+        source, job = prepare_run(inputs, store=location, **given)
+        with cluster.started(job.dry_run or is_small(source), detecting=not job.dry_run):
+            outcome = execute(source, location, job)
+    report = outcome.report
+    if as_json:
+        more = {"recordings": outcome.recordings, "removed": outcome.removed}
+        about = {"computed": outcome.computed, "dry_run": job.dry_run, "store": location.url}
+        outcomes.print_json(outcomes.report_as_json(report) | more | about)
+    elif job.dry_run:
+        more = {"to compute": outcome.recordings, "to remove": outcome.removed}
+        outcomes.print_plan(report, {name: outcomes.listed(some) for name, some in more.items()})
+    else:
+        elapsed = f"{outcome.computed:,} channels in {time.perf_counter() - began:.1f} s"
+        done = {"inputs": outcomes.report_in_words(report), "computed now": elapsed}
+        outcomes.print_summary(location, done | {"results": output})
+    outcomes.report_problems(outcome.problems)
 
 
 def prepare_run(
     inputs: Sequence[str],
     *,
-    fs: float | None,
     channel: Sequence[str],
     signal: str | None,
-    metadata: str | None,
+    store: "Location | None" = None,
     chunk_minutes: float | None = None,
-    refresh: bool = False,
     overwrite: bool = False,
-    key: str | None = None,
     zarr_view: bool | None = None,
+    dry_run: bool = False,
     **settings: Any,
 ) -> tuple["Cohort | Intake", "Run"]:
     """Check all that can be checked before a cluster is started."""
     from bsdtw_dask.dataflow.detecting import Run, selection_for
-    from bsdtw_dask.dataflow.ingesting import Intake
+    from bsdtw_dask.dataflow.intake import Intake
     from bsdtw_dask.methods.settings import parse_settings
     from bsdtw_dask.readers.study.subjects import SubjectTable
     from bsdtw_dask.storage.cohort import open_cohort
     from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import format_of
 
-    chosen = parse_settings(settings)
+    reading = {name: settings.pop(name) for name in _READING if name in settings}
+    chosen, refresh = parse_settings(settings), reading.get("refresh", False)
     selection = selection_for(chosen, channel, signal)
-    job = Run(chosen, selection, chunk_minutes, overwrite, refresh, zarr_view=zarr_view)
+    job = Run(chosen, selection, chunk_minutes, overwrite, refresh, None, zarr_view, dry_run)
     stores = [path for path in inputs if format_of(Location.of(path))]
     if not stores:
-        return Intake.of(inputs, fs, job.selection, metadata, refresh, key), job
+        return Intake.of(inputs, job.selection, store, **reading), job
     if len(inputs) > 1:
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
-    cohort = open_cohort(inputs[0])
-    if fs is not None:
+    for name in (name for name in _ARRANGING if reading.get(name) is not None):
+        raise InputError(f"{stores[0]}: it is a store already; give --{name} to `bsdtw ingest`")
+    cohort, metadata = open_cohort(inputs[0]), reading.get("metadata")
+    if reading.get("fs") is not None:
         print_notice("note: --fs has no effect on a cohort store")
-    table = SubjectTable.read(Location.of(metadata), key) if metadata else None
+    table = SubjectTable.read(Location.of(metadata), reading.get("key")) if metadata else None
     return cohort, dataclasses.replace(job, subjects=table)
 
 
@@ -133,56 +132,53 @@ def is_small(source: "Cohort | Intake") -> bool:
     return len(source.sources) == 1 and source.sources[0].size < SMALL_BYTES
 
 
-def report_problems(problems: Sequence["Problem"]) -> None:
-    """List the recordings that were skipped or failed, and set the exit status."""
-    skipped = [problem for problem in problems if problem.status == "skipped"]
-    for problem in skipped[:MAX_SKIPPED]:
-        print_notice(f"skipped: {problem.reason}")
-    if len(skipped) > MAX_SKIPPED:
-        print_notice(f"skipped: {len(skipped) - MAX_SKIPPED} more")
-    for problem in problems:
-        if problem.status == "failed":
-            print_notice(f"failed: {problem.reason}")
-    if len(problems) > len(skipped):
-        click.get_current_context().exit(SOME_FAILED)
-
-
 @click.command()
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="COHORT.zarr", help="The cohort store.")
 @options.reading
+@options.arranging
 @options.cluster
 @options.refresh
 @options.overwrite
-def ingest(sources: tuple[str, ...], output: str, **given: Any) -> None:
+@options.for_schedulers
+def ingest(
+    sources: tuple[str, ...], output: str, dry_run: bool, as_json: bool, **given: Any
+) -> None:
     """Copy recordings into a cohort store, to analyse many times.
 
     SOURCE is a file, folder, glob or fsspec URL: WFDB, EDF, Vital, MAT, HDF5, NumPy, Parquet, Zarr,
     NetCDF, BIOPAC, Avro, zip or text. Ingesting again adds what is new, and leaves the rest.
     """
-    from bsdtw_dask.dataflow.ingesting import Intake, ingest_store
+    from bsdtw_dask.dataflow.ingesting import ingest_store
+    from bsdtw_dask.dataflow.intake import Intake
     from bsdtw_dask.readers.channels import Selection
     from bsdtw_dask.storage.location import Location
 
-    cluster, location = ClusterOptions.take(given), Location.of(output)
-    selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
-    intake = Intake.of(
-        sources, given["fs"], selection, given["metadata"], given["refresh"], given["key"]
-    )
-    with cluster.started(is_small(intake)):
-        ingested = ingest_store(location, intake, given["overwrite"])
-    entries = ingested.snapshot.catalogue.rows(status=["ok"])
-    channels = [channel for entry in entries for channel in entry.channels]
-    print_values(
-        {
-            "recordings": f"{len(entries):,}",
-            "added now": f"{ingested.added:,}",
-            "channels": f"{len(channels):,}",
-            "hours of signal": f"{sum(channel.seconds for channel in channels) / 3600:,.2f}",
-            "cohort": output,
-        }
-    )
-    report_problems(ingested.problems)
+    with outcomes.errors_as_json(as_json):
+        cluster, location = ClusterOptions.take(given), Location.of(output)
+        selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
+        intake = Intake.of(sources, selection, location, **{name: given[name] for name in _READING})
+        with cluster.started(dry_run or is_small(intake)):
+            snapshot, report, *_ = ingest_store(location, intake, given["overwrite"], dry_run)
+    if as_json:
+        about = {"dry_run": dry_run, "store": location.url}
+        outcomes.print_json(outcomes.report_as_json(report) | about)
+    elif dry_run:
+        outcomes.print_plan(report, {})
+    else:
+        entries = snapshot.catalogue.rows(status=["ok"])
+        channels = [channel for entry in entries for channel in entry.channels]
+        print_values(
+            {
+                "recordings": f"{len(entries):,}",
+                "added now": f"{len(report.added):,}",
+                "inputs": outcomes.report_in_words(report),
+                "channels": f"{len(channels):,}",
+                "hours of signal": f"{sum(one.seconds for one in channels) / 3600:,.2f}",
+                "cohort": output,
+            }
+        )
+    outcomes.report_problems(report.problems)
 
 
 @click.command()

@@ -3,7 +3,7 @@
 import datetime
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 from bsdtw_dask.dataflow.jobs import Workplace
 from bsdtw_dask.dataflow.packing import packed
@@ -25,7 +25,7 @@ from bsdtw_dask.storage.root import (
     write_root,
 )
 from bsdtw_dask.storage.series import variable_of
-from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.snapshot import OWN_ATTRIBUTES, Snapshot
 from bsdtw_dask.version import __version__
 
 RECENT = 10
@@ -33,15 +33,20 @@ RECENT = 10
 
 
 class Change:
-    """Until `commit`, the store shows none of it."""
+    """Until `commit`, the store shows none of it. In a dry run, nothing is written at all."""
 
-    def __init__(self, location: Location, kind: str, command: str) -> None:
+    def __init__(self, location: Location, kind: str, command: str, dry_run: bool = False) -> None:
         self.location, self._kind, self._command = location, kind, command
         shown = read_root(location)
         latest = manifests.latest(location)
         self.manifest = latest or Manifest(kind)
         self.generation = self.manifest.number + 1
-        self.work = Workplace(location, self.generation)
+        self.work = Workplace(location, self.generation, dry_run=dry_run)
+        folder = (
+            files.CHECKPOINTS if kind == COHORT else f"{files.INNER_COHORT}/{files.CHECKPOINTS}"
+        )
+        self.signals_work = Workplace(location, self.generation, folder, dry_run)
+        """Checkpoints of signals name their sources, so they lie with the signals."""
         self.before: Snapshot | None = None
         """None in a store that has no commit yet."""
         if latest or format_of(location):
@@ -55,15 +60,23 @@ class Change:
         return self.before or snapshot_of(self.location, self._kind, None)
 
     def begin(self, attributes: dict[str, object]) -> Snapshot:
-        """An empty snapshot. A new store is marked as ours, and as unfinished."""
-        if self.before is None:
+        """A snapshot without recordings. A new store is marked as ours, and as unfinished.
+
+        One that is overwritten keeps its edits, and what it knows of whose its files are.
+        """
+        empty = Snapshot.of(self.location, self._kind, {"attributes": attributes})
+        if before := self.before:
+            own = {n: before.attributes[n] for n in OWN_ATTRIBUTES if n in before.attributes}
+            lists = {name: before.lists[name] for name in ("edits", "withdrawn", "admissions")}
+            return empty.replace(attributes=own | attributes, **lists)
+        if not self.work.dry_run:
             self._remove_leftovers()
             write_root(self.location, self._kind, {"status": "incomplete"}, {})
-        return Snapshot.of(self.location, self._kind, {"attributes": attributes})
+        return empty
 
     def abandon(self) -> None:
         """Take back a new store, unless it holds work to resume."""
-        if self.before is None:
+        if self.before is None and not self.work.dry_run:
             for folder in (*files.FOLDERS, files.INNER_COHORT):
                 (self.location / folder).prune()
             if not {*files.FOLDERS, files.INNER_COHORT} & {*self.location.children()}:
@@ -71,6 +84,8 @@ class Change:
 
     def save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
         """Write what a snapshot lacks, and its own file, unless it is the present one."""
+        if self.work.dry_run:
+            return snapshot, ""
         snapshot = packed(self.work, snapshot).saved(self.generation)
         if self.manifest.number and snapshot.document == self.snapshot.document:
             return snapshot, self.manifest.snapshot
@@ -88,6 +103,8 @@ class Change:
 
         With `erase`, nothing that it leaves out is kept for readers.
         """
+        if self.work.dry_run:
+            return snapshot
         old, (snapshot, name) = self.manifest, self.save(snapshot)
         tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
         if (name, tags) != (old.snapshot, old.tags) or (erase and old.recent):
@@ -128,11 +145,11 @@ class Change:
         if (shown and identity.items() <= root.items()) or not self.is_latest():
             return
         self._remove_leftovers()
-        if snapshot.catalogue.names or format_of(snapshot.cohort):
+        if snapshot.has_signals or format_of(snapshot.cohort):
             (snapshot.cohort / files.SIGNALS / "zarr.json").write_json(group({}), flush=True)
             write_root(snapshot.cohort, COHORT, {"status": "complete"} | identity)
         if self._kind == RESULTS:
-            attributes = {n: value for n, value in snapshot.attributes.items() if n != "zarr_view"}
+            attributes = snapshot.shown_attributes
             attributes["edits"] = snapshot.edits.names
             attributes["subjects"] = snapshot.subjects.names or None
             before = self.before if old and shown == old.snapshot else None
@@ -148,15 +165,17 @@ class Change:
 
 
 @contextmanager
-def changing(location: Location, kind: str, command: str) -> Iterator[Change]:
+def changing(
+    location: Location, kind: str, command: str, dry_run: bool = False
+) -> Iterator[Change]:
     """Begin a change, and explain a failed write."""
     if kind == COHORT and (owner := owner_of(location, any_format=True)):
         raise InputError(f"{location}: these signals belong to results; give {owner} instead")
     change = None
     try:
         check_writable(location, kind)
-        with Lock(location):
-            yield (change := Change(location, kind, command))
+        with nullcontext() if dry_run else Lock(location):
+            yield (change := Change(location, kind, command, dry_run))
     except UnreachableError as error:
         raise InputError(f"{error}; the same command resumes once it is back") from None
     except (OSError, InputError) as error:

@@ -14,7 +14,7 @@ from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, owner_of, snapshot_of
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import RESULTS, kind_of_store, read_root
-from bsdtw_dask.storage.signals import SignalReader
+from bsdtw_dask.storage.signals import ArrayReader
 from bsdtw_dask.storage.snapshot import Snapshot, Table
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ def _damage(location: Location, kind: str, shown: Any, numbers: list[int]) -> It
         yield f"{reason.partition('; ')[0]}; no table needs it now, and `bsdtw upgrade` lets it go"
     if kind == RESULTS and not snapshot.has_inner_cohort:
         logger.warning("the signals are in %s; check that too", snapshot.attributes["cohort"][0])
-    elif kind == RESULTS and not snapshot.catalogue.names and len(snapshot.series):
+    elif kind == RESULTS and not snapshot.has_signals and len(snapshot.series):
         logger.warning("its folder of signals has been deleted")
     if numbers and snapshot.attributes.get("zarr_view") and not found:
         about = shown["attributes"]
@@ -85,9 +85,9 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             yield f"{table.parts.table} of {listed}: {reason}"
     damaged = damaged_signals(snapshot, checked)
-    for entry in snapshot.catalogue.rows() if damaged else ():
-        for channel in (channel for channel in entry.channels if channel.array in damaged):
-            yield f"the signal {channel.name} of {entry.name}: {damaged[channel.array]}"
+    for entry in snapshot.entries(arrays=damaged):
+        for stored in (stored for stored in entry.arrays if stored.array in damaged):
+            yield f"the signal {stored.name} of {entry.name}: {damaged[stored.array]}"
 
 
 def damaged_parts(table: Table, checked: set[str]) -> dict[str, str]:
@@ -102,8 +102,8 @@ def damaged_parts(table: Table, checked: set[str]) -> dict[str, str]:
 
 def damaged_signals(snapshot: Snapshot, checked: set[str]) -> dict[str, str]:
     """Likewise for each array of the store's own signals."""
-    entries = snapshot.catalogue.rows()
-    channels = {c.array: c for entry in entries for c in entry.channels if c.array not in checked}
+    entries = snapshot.entries()
+    channels = {c.array: c for entry in entries for c in entry.arrays if c.array not in checked}
     checked.update(channels)
     check = partial(_check_signal, snapshot.cohort)
     found = _run("Checking signals", check, channels, lambda channel: channel.samples)
@@ -118,7 +118,7 @@ def _check_part(parts: Parts, where: Slice) -> None:
 
 
 def _check_signal(cohort: Location, channel: ChannelEntry) -> None:
-    SignalReader(cohort, channel).check()
+    ArrayReader(cohort, channel).check()
 
 
 def _run(

@@ -13,8 +13,9 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Parts
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
-from bsdtw_dask.storage.signals import CHUNK, SignalReader
+from bsdtw_dask.storage.signals import CHUNK
 
 
 class Work(NamedTuple):

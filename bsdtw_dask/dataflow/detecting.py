@@ -3,16 +3,20 @@
 import json
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bsdtw_dask.dataflow import ingesting
+from bsdtw_dask.dataflow import cataloguing, ingesting
+from bsdtw_dask.dataflow.cataloguing import Report
 from bsdtw_dask.dataflow.changes import Change, changing
+from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
 from bsdtw_dask.dataflow.finding import algorithm, find_beats
-from bsdtw_dask.dataflow.ingesting import Intake
+from bsdtw_dask.dataflow.intake import Intake
+from bsdtw_dask.dataflow.moving_edits import with_edits_moved
 from bsdtw_dask.dataflow.naming import Orphan
+from bsdtw_dask.dataflow.ownership import kept_table, token_of, with_table
 from bsdtw_dask.dataflow.planning import plan_series, selection_of
 from bsdtw_dask.dataflow.reconciling import Reconciler, as_entry
 from bsdtw_dask.dataflow.reviewing import with_series
@@ -27,15 +31,24 @@ from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.series import own_digest
-from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.snapshot import WITH_SIGNALS, Snapshot
+from bsdtw_dask.storage.withdrawals import Withdrawals
 from bsdtw_dask.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
-_Plan = tuple[Snapshot, Reconciler, set[str], list[Problem]]
-"""The snapshot so far, what to compute, the recordings that leave it, and sources that failed."""
+
+
+class _Plan(NamedTuple):
+    snapshot: Snapshot
+    reconciler: Reconciler
+    gone: set[str]
+    """The recordings that leave the store."""
+    report: Report
+    tags: dict[str, str] | None
+    """The tags, if anything was erased."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,7 @@ class Run:
     """For a cohort store; it stands in for the cohort's own."""
     zarr_view: bool | None = None
     """None is as the store has it; a new store has the view."""
+    dry_run: bool = False
 
     def __post_init__(self) -> None:
         minutes = self.chunk_minutes
@@ -60,11 +74,19 @@ class Run:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a run did."""
+    """What a run did, or would do."""
 
-    problems: list[Problem]
+    report: Report
     computed: int
     """How many series needed work."""
+    recordings: Sequence[str] = ()
+    """Those that they belong to."""
+    removed: Sequence[str] = ()
+
+    @property
+    def problems(self) -> list[Problem]:
+        """The files and recordings that failed, or were skipped."""
+        return self.report.problems
 
 
 def selection_for(
@@ -104,7 +126,8 @@ def detect_cohort(
     chunk_minutes : float, optional
         The minutes of signal for each task. This changes the speed, and never the beats.
     refresh : bool, default False
-        Replace the beats of recordings that changed in the cohort or left it.
+        Replace the beats of recordings that changed in the cohort or left it. One that has only
+        grown is followed without it.
     overwrite : bool, default False
         Replace what the store holds, once the new results are complete.
     zarr_view : bool, optional
@@ -140,23 +163,32 @@ def detect_cohort(
 def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     """Bring a results store up to date. Files are first copied into a cohort inside it."""
     cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
-    with changing(location, RESULTS, "run") as change:
+    with changing(location, RESULTS, "run", run.dry_run) as change:
         snapshot = _start(change, _attributes(location, cohort, run), run)
         if isinstance(source, Intake):
-            snapshot, reconciler, gone, problems = _from_files(change, snapshot, source, run)
+            snapshot, reconciler, gone, report, tags = _from_files(change, snapshot, source, run)
         else:
-            snapshot, reconciler, gone, problems = _from_cohort(snapshot, source, run)
-        snapshot, computed = find_beats(
-            change.work, snapshot, cohort, run.settings, reconciler.waiting, run.chunk_minutes
-        )
+            snapshot, reconciler, gone, report, tags = _from_cohort(change, snapshot, source, run)
+        computed = len(waiting := reconciler.waiting)
+        if not run.dry_run:
+            snapshot, computed = find_beats(
+                change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
+            )
         rows, more = reconciler.rows()
-        problems = list(dict.fromkeys([*problems, *more]))
-        snapshot = with_series(change.work, snapshot, rows, gone)
-        if "ok" not in snapshot.series.column("status"):
+        report.problems = list(dict.fromkeys([*report.problems, *more]))
+        earlier = change.before.series if change.before else snapshot.series
+        leaving = earlier.column("recording") if run.overwrite else gone
+        snapshot = with_edits_moved(snapshot, earlier, rows, leaving, run.refresh or run.overwrite)
+        if not run.dry_run:
+            snapshot = with_series(change.work, snapshot, rows, gone)
+        has_beats = "ok" in snapshot.series.column("status") or (run.dry_run and waiting)
+        if not (
+            has_beats or report.withdrawn or snapshot.withdrawn.names or snapshot.sources.names
+        ):
             change.abandon()
-            raise ingesting.nothing_done(problems)
-        change.commit(snapshot, erase=run.overwrite or bool(gone))
-    return Outcome(problems, computed)
+            raise ingesting.nothing_done(report.problems)
+        change.commit(snapshot, tags, erase=run.overwrite or bool(gone) or tags is not None)
+    return Outcome(report, computed, sorted({one.row.recording for one in waiting}), sorted(gone))
 
 
 def _from_files(change: Change, snapshot: Snapshot, intake: Intake, run: Run) -> _Plan:
@@ -165,45 +197,70 @@ def _from_files(change: Change, snapshot: Snapshot, intake: Intake, run: Run) ->
     lone = {*snapshot.series.column("recording")} - held
     rows = snapshot.series.rows(recording=lone, status=["ok"])
     orphans = [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in rows]
-    snapshot, problems, _ = ingesting.update(change, snapshot, intake, orphans)
+    snapshot, report, followed, tags = cataloguing.update(change, snapshot, intake, orphans)
     if intake.subjects:
         rows = snapshot.series.rows(recording=lone)
-        for row, entry in zip(
-            rows, intake.subjects.join([*map(as_entry, rows)], True), strict=True
-        ):
+        for row, entry in zip(rows, intake.subjects.join([*map(as_entry, rows)]), strict=True):
             row.subject, row.metadata = entry.subject, entry.metadata
         snapshot = snapshot.replace(series=snapshot.series.changed(rows))
+        if rows and holds_withdrawn(snapshot):
+            snapshot, tags, *_ = erase(change, snapshot)
     entries = _unsettled(snapshot, snapshot.catalogue, every=bool(intake.subjects))
     plan = plan_series(entries, run.selection.after_intake(), run.settings)
-    reconciler = Reconciler(snapshot, entries, plan, bool(snapshot.subjects.names), run.refresh)
-    return snapshot, reconciler, held - {*snapshot.catalogue.column("name")}, problems
+    tabled, replaced = (
+        bool(snapshot.subjects.names),
+        snapshot.recordings if run.refresh else followed,
+    )
+    reconciler = Reconciler(snapshot, entries, plan, tabled, replaced)
+    return _Plan(snapshot, reconciler, held - {*snapshot.catalogue.column("name")}, report, tags)
 
 
-def _from_cohort(snapshot: Snapshot, cohort: Cohort, run: Run) -> _Plan:
+def _from_cohort(change: Change, snapshot: Snapshot, cohort: Cohort, run: Run) -> _Plan:
     """A cohort store is the whole input, so what it lacks must go, or the run is refused."""
     catalogue, subjects = (signals := snapshot_behind(cohort)).catalogue, signals.subjects
     if snapshot.has_inner_cohort:
-        snapshot = snapshot.replace(catalogue=catalogue, subjects=subjects)
+        snapshot = snapshot.replace(**{name: signals.lists[name] for name in WITH_SIGNALS})
+    withdrawn = sorted({*snapshot.withdrawn.rows(), *signals.withdrawn.rows()})
+    snapshot = snapshot.replace(withdrawn=snapshot.withdrawn.replaced(withdrawn))
+    snapshot = with_table(snapshot, run.subjects) if run.subjects else snapshot
     entries = [e for e in _unsettled(snapshot, catalogue, bool(run.subjects)) if e.status == "ok"]
-    if run.subjects:
-        snapshot = snapshot.replace(subjects=snapshot.subjects.replaced(run.subjects.rows))
-        labelled = run.subjects.join(entries)
-    else:
-        labelled = ingesting.with_kept_table(snapshot, catalogue, entries)
+    labelled, withdrawals = entries, Withdrawals(snapshot.withdrawn.rows())
+    if table := run.subjects or kept_table(snapshot):
+        labelled = table.join(entries, catalogue.rows() if table.has_numbers else ())
+        table.report(labelled)
+    refused, tags = {entry.name for entry in labelled if token_of(entry, withdrawals)}, None
+    if refused & snapshot.recordings or holds_withdrawn(snapshot):
+        snapshot, tags, *_ = erase(change, snapshot, recordings=refused)
+    entries, labelled = ([e for e in some if e.name not in refused] for some in (entries, labelled))
+
     plan, tabled = plan_series(labelled, run.selection, run.settings), snapshot.subjects.names
-    reconciler = Reconciler(snapshot, entries, plan, bool(tabled or subjects.names), run.refresh)
+    replaced = snapshot.recordings if run.refresh else set()
+    reconciler = Reconciler(snapshot, entries, plan, bool(tabled or subjects.names), replaced)
     pairs = zip(catalogue.column("name"), catalogue.column("status"), strict=True)
-    gone = {*snapshot.series.column("recording")} - {
-        name for name, status in pairs if status == "ok"
-    }
-    rows = snapshot.series.rows(recording=gone, status=["ok"])
-    if (lost := {*reconciler.outdated, *(row.recording for row in rows)}) and not run.refresh:
+    present = {name for name, status in pairs if status == "ok"}
+    known = {*snapshot.series.column("recording")}
+    rows = snapshot.series.rows(recording=known - present, status=["ok"])
+    if (lost := {*reconciler.refused, *(row.recording for row in rows)}) and not run.refresh:
         raise InputError(
             f"{snapshot.location}: {len(lost)} of its recordings changed in this cohort or are not "
             f"in it ({', '.join(sorted(lost)[:5])}); choose another output, or, if this cohort is "
             "right, pass --refresh to follow it"
         )
-    return snapshot, reconciler, gone, []
+    return _Plan(
+        snapshot, reconciler, known - present, _report(reconciler, known, present, refused), tags
+    )
+
+
+def _report(
+    reconciler: Reconciler, known: set[str], present: set[str], refused: set[str]
+) -> Report:
+    """Of a cohort store, it lists recordings in place of files."""
+    report = Report(withdrawn=sorted(refused))
+    for name in sorted(new := {one.row.recording for one in reconciler.waiting}):
+        kind = report.grown if name in reconciler.grown else report.changed
+        (kind if name in known else report.added).append(name)
+    report.unchanged = len(present - new - refused)
+    return report
 
 
 def _unsettled(
@@ -233,13 +290,12 @@ def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]
 
 
 def _start(change: Change, attributes: dict[str, Any], run: Run) -> Snapshot:
-    """The snapshot to add to, if this run may; or an empty one, which keeps only the edits."""
+    """The snapshot to add to, if this run may; or an empty one."""
     before, location = change.before, change.location
     stored: Any = before.attributes if before else {"zarr_view": True}
     attributes["zarr_view"] = stored["zarr_view"] if run.zarr_view is None else run.zarr_view
     if before is None or run.overwrite:
-        empty = change.begin(attributes | {"version": __version__, "libraries": {}})
-        return empty.replace(edits=before.edits) if before else empty
+        return change.begin(attributes | {"version": __version__, "libraries": {}})
     if stored["algorithm"] != attributes["algorithm"]:
         raise InputError(
             f"{location}: its beats are from bsdtw-dask {stored['version']}, and {__version__} "

@@ -1,8 +1,11 @@
 """Finding the beats of planned series: long ones are split among tasks, and short ones batched."""
 
+import dataclasses
 import hashlib
 import importlib.metadata
+import json
 import math
+from collections import deque
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -12,14 +15,15 @@ from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.dataflow.detect_task import Work
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
 from bsdtw_dask.dataflow.planning import Planned
-from bsdtw_dask.methods.engine.epochs import TimeCounts, epoch_grid
+from bsdtw_dask.methods.engine.epochs import EpochGrid, TimeCounts, epoch_grid
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.networks import shipped_networks
+from bsdtw_dask.names import COUNTED_STATES
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import BEATS, Slice, part_rows
 from bsdtw_dask.storage.series import Segment, Series
-from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.snapshot import Snapshot, Table
 
 SHORTEST_SEGMENT, SEGMENT, LONGEST_TASK = 600.0, 3600.0, 24 * 3600.0
 """Seconds of signal. Each task repeats one epoch of its neighbour's."""
@@ -27,6 +31,9 @@ REMOTE_FACTOR, SHORTEST_REMOTE_TASK = 3, 12 * 3600.0
 """Across a network tasks are longer, since each waits for a few requests."""
 SERIES_SECONDS = 400.0
 """Opening a series costs as much as analysing this much signal."""
+REACH = 1260.0
+"""Seconds after a segment on which its rows depend. A user's measure sees farthest: the beats just
+after the ten minutes that follow, and those depend on the whole of their own epoch."""
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
 """Those whose arithmetic shapes the beats."""
 
@@ -52,32 +59,28 @@ def find_beats(
     if not waiting:
         return snapshot, 0
     grid, beats, how = epoch_grid(settings), snapshot.tables[BEATS], algorithm()
-    total = sum(one.seconds + SERIES_SECONDS for one in waiting)
-    seconds = min(total / execution.tasks_wanted(), LONGEST_TASK)
-    if cohort.is_remote or work.store.is_remote:
-        seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
     segment = min(max(60 * minutes, SHORTEST_SEGMENT), SEGMENT) if minutes else SEGMENT
     size = round(segment / grid.length)
 
-    shares, recipe = [], fingerprint(how, repr(settings))
-    for one in waiting:
-        count, name = max(grid.count(one.seconds), 1), (recipe, one.row.identity, one.row.units)
-        stretches = [range(first, min(first + size, count)) for first in range(0, count, size)]
-        shares.append(
-            {fingerprint(name, e[0], e[-1]): Work(e, count, one.inputs) for e in stretches}
-        )
+    recipe = fingerprint(how, repr(settings))
+    shares = [_segments(one, recipe, grid, size) for one in waiting]
+    kept = _still_valid(beats, waiting, shares)
+    jobs = {key: job for share in shares for key, job in share.items() if key not in kept}
 
     def cost(job: Work) -> float:
         left = max(channel.seconds for channel, _ in job.inputs) - job.epochs.start * grid.length
         return min(len(job.epochs) * grid.length, left) + SERIES_SECONDS * (job.epochs.start == 0)
 
+    seconds = min(sum(map(cost, jobs.values())) / execution.tasks_wanted(), LONGEST_TASK)
+    if cohort.is_remote or work.store.is_remote:
+        seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
     segments = math.ceil((60 * minutes if minutes else seconds) / (size * grid.length))
     rows = part_rows(sum(beats.slices.column("rows")) + sum(one.seconds for one in waiting))
     task = partial(detect_task.find_beats, cohort, settings, beats.parts, work.generation, rows)
-    jobs = {key: job for share in shares for key, job in share.items()}
     budget = segments * size * grid.length + SERIES_SECONDS
-    finished = work.finished().keys()
-    outcomes, slices = work.compute("Finding beats", task, jobs, cost, budget, isolate=True), []
+    finished = work.finished().keys() | kept.keys()
+    outcomes = kept | work.compute("Finding beats", task, jobs, cost, budget, isolate=True)
+    slices = []
     for one, share in zip(waiting, shares, strict=True):
         slices += _take_in(one.row, {key: outcomes[key] for key in share}, how)
     if any(one.row.status == "ok" for one in waiting):
@@ -89,13 +92,67 @@ def find_beats(
     return snapshot.with_tables(beats.changed(slices)), computed
 
 
+def _segments(one: Planned, recipe: str, grid: EpochGrid, size: int) -> dict[str, Work]:
+    """Each has a key that follows from all samples up to `REACH` after it, and from no others."""
+    count, segments = max(grid.count(one.seconds), 1), {}
+    pieces = [
+        (piece.at / channel.fs, index, piece.key, piece.first, piece.at, piece.stop)
+        for index, (channel, _) in enumerate(one.inputs)
+        for piece in channel.all_pieces
+    ]
+    waiting, reaching = deque(sorted(enumerate(pieces), key=lambda pair: pair[1][0])), []
+    kinds = [(channel.fs, kind) for channel, kind in one.inputs]
+    key = fingerprint(recipe, one.row.identity[:-1], one.row.units, kinds)
+    for first in range(0, count, size):
+        epochs = range(first, min(first + size, count))
+        seconds = epochs.stop * grid.length + REACH
+        ends = [min(math.ceil(seconds * channel.fs), channel.samples) for channel, _ in one.inputs]
+        while waiting and waiting[0][1][0] < seconds:
+            reaching.append(waiting.popleft())
+        used = [(*piece[1:-1], min(piece[-1], ends[piece[1]])) for _, piece in sorted(reaching)]
+        reaching = [(k, piece) for k, piece in reaching if piece[-1] > ends[piece[1]]]
+        key = fingerprint(key, epochs.stop, ends, used)
+        segments[key] = Work(epochs, count, one.inputs)
+    return segments
+
+
+def _still_valid(
+    beats: Table, waiting: Sequence[Planned], shares: list[dict[str, Work]]
+) -> Outcomes:
+    """The outcomes of those segments that the series have kept while they grew."""
+    settled: dict[str, Any] = {}
+    for one, share in zip(waiting, shares, strict=True):
+        earlier = json.loads(one.earlier.settled or "{}") if one.earlier else {}
+        settled |= {key: earlier[key] for key in share if key in earlier}
+    keys = {key: fingerprint(key, rows) for key, (rows, *_) in settled.items()}
+    slices = {one.key: one for one in beats.slices.rows(key=keys.values())}
+    return {
+        key: {
+            "counts": dataclasses.asdict(
+                TimeCounts(dict(zip(COUNTED_STATES, times, strict=True)), *counts)
+            ),
+            "slice": slices[keys[key]]._replace(key=key) if rows else None,
+        }
+        for key, (rows, times, *counts) in settled.items()
+        if not rows or keys[key] in slices
+    }
+
+
 def _take_in(row: Series, outcomes: Outcomes, how: str) -> list[Slice]:
     if reasons := [one[FAILURE] for one in outcomes.values() if FAILURE in one]:
         row.status, row.reason = "failed", f"{row.recording}, {row.channel}: {reasons[0]}"
         return []
-    counts = TimeCounts()
-    for outcome in outcomes.values():
-        counts.add(TimeCounts(**outcome["counts"]))
+    counts, settled = TimeCounts(), {}
+    for key, outcome in outcomes.items():
+        own = TimeCounts(**outcome["counts"])
+        if own.template_milliseconds <= counts.template_milliseconds:  # it can never be chosen
+            own.template = []
+        counts.add(own)
+        times, *others = vars(own).values()
+        rows = Slice(*outcome["slice"]).rows if outcome["slice"] else 0
+        settled[key] = [rows, [times[state] for state in COUNTED_STATES], *others]
+    settled.popitem()
+    row.settled = json.dumps(settled, separators=(",", ":")) if settled else ""
     slices = [Slice(*one["slice"]) for one in outcomes.values() if one["slice"]]
     # Other libraries may find other beats, which the features under the same key would not fit.
     slices = [one._replace(key=fingerprint(one.key, one.rows)) for one in slices]

@@ -1,12 +1,13 @@
 """The task that copies sources into a cohort store."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
+from bsdtw_dask.dataflow.ownership import seconds_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.accelerometer import read_source
 from bsdtw_dask.readers.channels import NothingSelected, Selection
@@ -14,13 +15,15 @@ from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recognition import classify_channels
 from bsdtw_dask.readers.recording import Recording, Samples, check_size
-from bsdtw_dask.storage import location
-from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
+from bsdtw_dask.storage import location, spans
+from bsdtw_dask.storage.catalogue import RecordingEntry, Span, fingerprint
+from bsdtw_dask.storage.files import generation_of
+from bsdtw_dask.storage.lists import Admission
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.signals import SignalWriter, flush_signals
-
-Sources = dict[str, Source]
+from bsdtw_dask.storage.updating import UpdatingWriter
+from bsdtw_dask.version import __version__
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,16 @@ class Reading:
         return fingerprint(source.stamp, (self.fs, chosen if self.selection.ecg else chosen[:-1]))
 
 
+class Job(NamedTuple):
+    """A source to read."""
+
+    source: Source
+    earlier: list[RecordingEntry]
+    """What the store has of it."""
+    withdrawn: list[Admission]
+    """Those admissions to its bed whose samples must not be written."""
+
+
 @dataclass(slots=True)
 class Receipt:
     """What became of a source. Its recordings have no names yet."""
@@ -45,13 +58,16 @@ class Receipt:
     notices: list[str] = field(default_factory=list)
     status: str = "ok"
     reason: str = ""
+    has_grown: bool = False
+    """It holds all that it did, and more."""
+    stamp: str = ""
+    """Of one that holds nothing to take: while this stays the same, it need not be read again."""
     out_of_reach: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """As a job's outcome."""
-        entries = [entry.to_json() for entry in self.entries]
-        outcome = {"entries": entries, "notices": self.notices, "status": self.status}
-        return outcome | {FAILURE: self.reason}
+        outcome = {n: getattr(self, n) for n in ("notices", "status", "has_grown", "stamp")}
+        return outcome | {"entries": [one.to_json() for one in self.entries], FAILURE: self.reason}
 
     @classmethod
     def from_json(cls, source: Source, outcome: dict[str, Any]) -> "Receipt":
@@ -59,9 +75,8 @@ class Receipt:
         if "status" not in outcome:
             return cls(source.file.url, [], [], "failed", f"{source.file}: {outcome[FAILURE]}")
         entries = list(map(RecordingEntry.from_json, outcome["entries"]))
-        return cls(
-            source.file.url, entries, outcome["notices"], outcome["status"], outcome[FAILURE]
-        )
+        rest = (outcome[name] for name in ("notices", "status", FAILURE, "has_grown", "stamp"))
+        return cls(source.file.url, entries, *rest)
 
 
 class _Opened(NamedTuple):
@@ -69,65 +84,113 @@ class _Opened(NamedTuple):
     kinds: dict[int, str]
 
 
-def crosses_network(cohort: Location, sources: list[Source]) -> bool:
+Writer = SignalWriter | UpdatingWriter
+
+
+def crosses_network(cohort: Location, jobs: Iterable[Job]) -> bool:
     """Whether copying them will wait for requests."""
-    return cohort.is_remote or any(source.file.is_remote for source in sources)
+    return cohort.is_remote or any(job.source.file.is_remote for job in jobs)
 
 
-def copy_sources(work: Workplace, cohort: Location, reading: Reading, jobs: Sources) -> Outcomes:
+def copy_sources(
+    work: Workplace, cohort: Location, reading: Reading, jobs: dict[str, Job]
+) -> Outcomes:
     """A source that cannot be read is reported in its outcome. Only a failed write raises."""
     copy = partial(_copy_patiently, work, cohort, reading)
-    receipts = at_once(copy, jobs.values(), crosses_network(cohort, list(jobs.values())))
-    flush_signals(cohort, (c for one in receipts for entry in one.entries for c in entry.channels))
+    receipts = at_once(copy, jobs.values(), crosses_network(cohort, jobs.values()))
+    arrays = [stored for one in receipts for entry in one.entries for stored in entry.arrays]
+    flush_signals(cohort, (one for one in arrays if generation_of(one.array) == work.generation))
     return {key: receipt.to_json() for key, receipt in zip(jobs, receipts, strict=True)}
 
 
-def _copy_patiently(work: Workplace, cohort: Location, reading: Reading, source: Source) -> Receipt:
+def _copy_patiently(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Receipt:
     """A source that is out of reach fails, unless the store is too: that is the network's fault."""
-    token = location.known.set(dict(source.known))
+    token = location.known.set(dict(job.source.known))
     try:
-        receipt = _copy(cohort, work.generation, reading, source)
+        receipt = _copy(work, cohort, reading, job)
         if receipt.out_of_reach and cohort.is_remote:
             (work.store / "zarr.json").exists()
-            return _copy(cohort, work.generation, reading, source)
+            return _copy(work, cohort, reading, job)
         return receipt
     finally:
         location.known.reset(token)
 
 
-def _copy(cohort: Location, generation: int, reading: Reading, source: Source) -> Receipt:
-    url, stamp = source.file.url, reading.stamp(source)
-    receipt, writers, every = Receipt(url), dict[int, SignalWriter](), list[SignalWriter]()
+def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Receipt:
+    url, stamp = job.source.file.url, reading.stamp(job.source)
+    receipt, writers = Receipt(url), dict[int, Writer]()
+    every: dict[tuple[str, str], Writer] = {}
     try:
-        for (recording, kinds), block in _read(source, reading, receipt.notices):
-            waveforms = recording.waveforms
+        for (recording, kinds), block in _read(job.source, reading, receipt.notices):
             if not writers:
-                writers = {
-                    i: SignalWriter(cohort, generation, waveforms[i].fs, waveforms[i].coding)
-                    for i in kinds
-                }
-                every += writers.values()
+                writers = {i: _writer(work, cohort, job, recording, i) for i in kinds}
+                every |= {(recording.part, recording.waveforms[i].name): writers[i] for i in kinds}
             if block is not None:
                 writers[block[0]].append(block[1])
                 continue
             channels = tuple(
-                writer.close(waveforms[i].name, kinds[i], waveforms[i].units)
+                writer.close(recording.waveforms[i].name, kinds[i], recording.waveforms[i].units)
                 for i, writer in writers.items()
             )
             about = recording.part, stamp, recording.start, recording.metadata
-            receipt.entries.append(
-                RecordingEntry("", "", url, *about, channels, recording.metadata)
-            )
+            entry = RecordingEntry("", "", url, *about, channels, recording.metadata)
+            receipt.entries.append(dataclasses.replace(entry, erased=_erased(job, entry)))
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             writers = {}
     except InputError as error:
-        for writer in every:
+        for writer in every.values():
             writer.discard()
-        status = "skipped" if isinstance(error, NothingSelected) or source.optional else "failed"
-        return Receipt(
-            url, [], [], status, str(error), isinstance(error, registry.SourceUnreachableError)
-        )
+        is_skipped = isinstance(error, NothingSelected) or job.source.optional
+        receipt = Receipt(url, [], [], "skipped" if is_skipped else "failed", str(error))
+        receipt.stamp = skipped_stamp(stamp) if isinstance(error, NothingSelected) else ""
+        receipt.out_of_reach = isinstance(error, registry.SourceUnreachableError)
+        return receipt
+    receipt.has_grown = _has_grown(job.earlier, receipt.entries, every)
     return receipt
+
+
+def skipped_stamp(stamp: str) -> str:
+    """A later release may find a pulse where this one finds none."""
+    return fingerprint(stamp, __version__)
+
+
+def _earlier(job: Job, part: str, start: str) -> RecordingEntry | None:
+    return next((one for one in job.earlier if (one.part, one.start) == (part, start)), None)
+
+
+def _writer(
+    work: Workplace, cohort: Location, job: Job, recording: Recording, index: int
+) -> Writer:
+    name, fs, units, coding = recording.waveforms[index]
+    entry, blank = (
+        _earlier(job, recording.part, recording.start),
+        seconds_of(job.withdrawn, recording.start),
+    )
+    channels = entry.channels if entry else ()
+    earlier = next((one for one in channels if (one.name, one.units) == (name, units)), None)
+    if earlier or blank or work.dry_run:
+        return UpdatingWriter(
+            cohort, None if work.dry_run else work.generation, fs, coding, earlier, blank
+        )
+    return SignalWriter(cohort, work.generation, fs, coding)
+
+
+def _erased(job: Job, entry: RecordingEntry) -> tuple[Span, ...]:
+    """Samples that were stored before their subject withdrew may still be there."""
+    blank = spans.shared(seconds_of(job.withdrawn, entry.start), [(0.0, entry.seconds)])
+    if earlier := _earlier(job, entry.part, entry.start):
+        blank = spans.without(blank, spans.without([(0.0, earlier.seconds)], earlier.erased))
+    return tuple(blank)
+
+
+def _has_grown(
+    earlier: list[RecordingEntry], now: list[RecordingEntry], writers: dict[tuple[str, str], Writer]
+) -> bool:
+    """A new channel by itself is no growth, since other options may have chosen it."""
+    found = [writers.get((entry.part, one.name)) for entry in earlier for one in entry.channels]
+    verdicts = {one.verdict if isinstance(one, UpdatingWriter) else "changed" for one in found}
+    has_more = "grown" in verdicts or len(now) > len(earlier)
+    return bool(earlier) and has_more and "changed" not in verdicts
 
 
 def _read(
@@ -138,6 +201,8 @@ def _read(
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
     with registry.errors_naming(source.file):
+        if source.refusal:
+            raise InputError(source.refusal)
         lacks, taken = list[str](), False
         for recording in read_source(source, reading.fs):
             available = classify_channels(recording, reading.selection)

@@ -30,6 +30,8 @@ class Workplace:
     store: Location
     generation: int
     folder: str = files.CHECKPOINTS
+    dry_run: bool = False
+    """Nothing is written, so there is nothing to resume."""
 
     def compute(
         self,
@@ -45,7 +47,7 @@ class Workplace:
         def killed(item: tuple[str, Job]) -> Outcomes:
             return {item[0]: {FAILURE: execution.KILLED}}
 
-        done = self.finished() if jobs else {}
+        done = self.finished() if jobs and not self.dry_run else {}
         waiting = [item for item in jobs.items() if item[0] not in done]
         batches = list(execution.batched(waiting, lambda item: cost(item[1]), budget))
         run = partial(self._run, task)
@@ -68,7 +70,8 @@ class Workplace:
 
     def keep(self, outcomes: Outcomes) -> None:
         """Write a checkpoint, once the files that it names are durable."""
-        if kept := {key: one for key, one in outcomes.items() if not one.get(FAILURE)}:
+        kept = {key: one for key, one in outcomes.items() if not one.get(FAILURE)}
+        if kept and not self.dry_run:
             files.flush_folders(self.store)
             files.put_json(self.store / self.folder, self.generation, kept)
 

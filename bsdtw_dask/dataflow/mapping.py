@@ -25,9 +25,9 @@ from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns, Parts, Slice, part_rows
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results, ResultsLike, writable
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.snapshot import Snapshot, Table
 from bsdtw_dask.storage.variables import BEAT
 

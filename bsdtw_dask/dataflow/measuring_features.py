@@ -29,10 +29,10 @@ from bsdtw_dask.storage.features import families as stored_families
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.opening import is_settled
 from bsdtw_dask.storage.parts import BEATS, Columns, Parts, Slice, part_rows
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.results import Results, ResultsLike, writable
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.snapshot import Snapshot, Table
 
 if TYPE_CHECKING:

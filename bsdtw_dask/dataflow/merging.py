@@ -5,16 +5,20 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.changes import changing
+from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
 from bsdtw_dask.dataflow.finding import joined_libraries
-from bsdtw_dask.dataflow.ingesting import signals_workplace
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.dataflow.moving_edits import with_edits_moved
+from bsdtw_dask.dataflow.ownership import Arrangement, token_of, with_tokens
 from bsdtw_dask.dataflow.packing import copied
 from bsdtw_dask.dataflow.planning import available_channels, selection_of
+from bsdtw_dask.dataflow.reconciling import as_entry
 from bsdtw_dask.dataflow.reviewing import with_series
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.study.admissions import by_bed
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import snapshot_behind
@@ -25,6 +29,7 @@ from bsdtw_dask.storage.root import RESULTS, kind_of_store
 from bsdtw_dask.storage.series import Series
 from bsdtw_dask.storage.signals import copy_signal, flush_signals
 from bsdtw_dask.storage.snapshot import Snapshot, Table
+from bsdtw_dask.storage.withdrawals import Withdrawals
 
 logger = logging.getLogger(__name__)
 TASK_SAMPLES, ARRAY_SAMPLES = 10**8, 10**6
@@ -40,14 +45,57 @@ def merge(stores: Sequence[Location], output: Location, zarr_view: bool | None =
         _check_alike(every)
         if kind == RESULTS and change.before and not change.before.has_inner_cohort:
             raise InputError(f"{output}: its signals are in a cohort store; choose another output")
-        chosen = _chosen(every)[len(every) - len(sources) :]
+        withdrawals = Withdrawals(row for one in every for row in one.withdrawn.rows())
+        refused = [_withdrawn_in(one, withdrawals) for one in every]
+        chosen = _chosen(every, refused)[len(every) - len(sources) :]
         snapshot = change.before or change.begin({})
         if kind == RESULTS:
             snapshot = snapshot.replace(attributes=_attributes(every, change.before, zarr_view))
+        snapshot = snapshot.replace(withdrawn=snapshot.withdrawn.replaced(withdrawals.rows))
+        snapshot = _with_arrangement(snapshot, every, withdrawals)
+        for source, names in zip(sources, refused[len(every) - len(sources) :], strict=True):
+            snapshot = _with_edits(snapshot, source, names)
         for source, names in zip(sources, chosen, strict=True):
-            snapshot = _with_signals(signals_workplace(change), snapshot, source, names)
+            snapshot = _with_signals(change.signals_work, snapshot, source, names)
             snapshot = _with_beats(change.work, snapshot, source, names)
-        change.commit(snapshot)
+        if count := len(set().union(*refused)):
+            logger.warning("%d recordings are left out, since their subjects have withdrawn", count)
+        has_more = change.before and change.before.withdrawn.rows() != snapshot.withdrawn.rows()
+        if has_more or holds_withdrawn(snapshot):  # also from the output, and from beds' files
+            snapshot, tags, *_ = erase(
+                change, snapshot, recordings=refused[0] if change.before else ()
+            )
+            change.commit(snapshot, tags, erase=True)
+        else:
+            change.commit(snapshot)
+
+
+def _withdrawn_in(snapshot: Snapshot, withdrawals: Withdrawals) -> set[str]:
+    """Its recordings whose subjects have withdrawn, from this store or from another."""
+    if not withdrawals:
+        return set()
+    entries = [*snapshot.catalogue.rows(), *map(as_entry, snapshot.series.rows())]
+    return {entry.name for entry in entries if token_of(entry, withdrawals)}
+
+
+def _with_arrangement(
+    snapshot: Snapshot, every: list[Snapshot], withdrawals: Withdrawals
+) -> Snapshot:
+    """For later runs: a layout, and the admissions to each bed on which all stores agree."""
+    own = [Arrangement.of(one) for one in every]
+    arrangement = max(own, key=lambda one: (bool(one.admissions), bool(one.layout)))
+    arrangement = dataclasses.replace(arrangement, join=any(one.join for one in own))
+    accounts = defaultdict(set)
+    for one in every:
+        for bed, rows in by_bed(with_tokens(one.admissions.rows(), withdrawals)).items():
+            accounts[bed].add(tuple(rows))
+    if doubtful := sorted(bed for bed, some in accounts.items() if len(some) > 1):
+        logger.warning(
+            "the stores differ on who was in %s, so a run on the merged one needs --admissions",
+            ", ".join(doubtful[:10]),
+        )
+    rows = [row for some in accounts.values() if len(some) == 1 for row in min(some)]
+    return arrangement.kept_in(snapshot.replace(admissions=snapshot.admissions.replaced(rows)))
 
 
 def _attributes(every: list[Snapshot], before: Snapshot | None, view: bool | None) -> Any:
@@ -78,40 +126,60 @@ def _meanings(snapshot: Snapshot) -> Iterator[tuple[str, Any, str]]:
             yield f"which table holds {column}", name, "measure it in one under another name"
 
 
-def _chosen(every: list[Snapshot]) -> list[set[str]]:
-    """The recordings to take from each: those that no earlier one has analysed."""
-    holder: dict[str, tuple[int, set[Any]]] = {}
+class _Held(NamedTuple):
+    """A recording in one of the stores."""
+
+    store: int
+    identity: set[Any]
+    """Whose samples it holds; nothing if it failed."""
+    pieces: set[Any]
+
+    def extends(self, other: "_Held") -> bool:
+        """Whether it is the same recording, and has grown since."""
+        return other.pieces < self.pieces
+
+
+def _chosen(every: list[Snapshot], refused: list[set[str]]) -> list[set[str]]:
+    """The recordings to take from each: those that no earlier one has analysed, or not as far."""
+    holders: dict[str, _Held] = {}
     subjects = defaultdict(set)
     for index, snapshot in enumerate(every):
-        for name, identity in _identities(snapshot).items():
-            earlier, known = holder.setdefault(name, (index, identity))
-            if identity and known and identity != known:
+        for name, held in _recordings(snapshot, index).items():
+            if name in refused[index]:
+                continue
+            known = holders.setdefault(name, held)
+            if (held.identity and not known.identity) or held.extends(known):
+                holders[name] = held
+            elif held.identity and held.identity != known.identity and not known.extends(held):
                 raise InputError(
-                    f"{name} is one recording in {every[earlier].location} and another in "
+                    f"{name} is one recording in {every[known.store].location} and another in "
                     f"{snapshot.location}: their samples, starts or subjects differ; remove it "
                     "from one, or run it there under another name"
                 )
-            if not known and identity:
-                holder[name] = index, identity
-    for index, identity in holder.values():
-        for subject, *_ in identity:
-            subjects[subject].add(index)
+    for held in holders.values():
+        for subject, *_ in held.identity:
+            subjects[subject].add(held.store)
     if shared := sorted(subject for subject, stores in subjects.items() if len(stores) > 1):
         logger.warning(
             "%d subjects have recordings from several stores, and count as one person each: %s",
             len(shared),
             ", ".join(shared[:10]),
         )
-    return [{n for n, (at, _) in holder.items() if at == index} for index in range(len(every))]
+    return [{n for n, held in holders.items() if held.store == k} for k in range(len(every))]
 
 
-def _identities(snapshot: Snapshot) -> dict[str, set[Any]]:
-    """Whose samples each recording holds; nothing for one that failed."""
-    found: dict[str, set[Any]] = defaultdict(set)
+def _recordings(snapshot: Snapshot, index: int) -> dict[str, _Held]:
+    found: dict[str, _Held] = defaultdict(lambda: _Held(index, set(), set()))
     for row in snapshot.series.rows():
-        found[row.recording] |= {(row.subject, row.start, row.identity)} if row.segments else set()
+        held = found[row.recording]
+        if row.segments:
+            held.identity.add((row.subject, row.start, row.identity))
+            held.pieces.update((row.subject, row.start, one.key) for one in row.all_pieces)
     for entry in snapshot.catalogue.rows() if snapshot.kind != RESULTS else ():
-        found[entry.name] |= {(entry.subject, entry.start, c.digest) for c in entry.channels}
+        held = found[entry.name]
+        for channel in entry.channels:
+            held.identity.add((entry.subject, entry.start, channel.digest))
+            held.pieces.update((entry.subject, entry.start, one.key) for one in channel.all_pieces)
     return found
 
 
@@ -128,14 +196,21 @@ def _with_signals(
     if source.kind == RESULTS:
         rows = {row.recording: row for row in source.series.rows(recording=names)}
         entries = [_as_analysed(source, entry, rows[entry.name]) for entry in entries]
-    channels = {f"{signals.cohort}/{c.array}": c for entry in entries for c in entry.channels}
+    sources = signals.sources.rows(recordings={entry.stem for entry in entries if not entry.source})
+    arrays = {
+        f"{signals.cohort}/{stored.array}": stored
+        for entry in (*entries, *sources)
+        for stored in entry.arrays
+    }
     task = partial(_copy_signals, signals.cohort, snapshot.cohort, work.generation)
-    arrays = work.compute(
-        "Copying signals", task, channels, lambda c: c.samples + ARRAY_SAMPLES, TASK_SAMPLES
+    outcomes = work.compute(
+        "Copying signals", task, arrays, lambda c: c.samples + ARRAY_SAMPLES, TASK_SAMPLES
     )
-    copies = {c.array: dataclasses.replace(c, **arrays[key]) for key, c in channels.items()}
-    moved = (entry.with_arrays(copies[c.array] for c in entry.channels) for entry in entries)
-    return snapshot.replace(catalogue=snapshot.catalogue.changed(moved, names))
+    copies = {one.array: dataclasses.replace(one, **outcomes[key]) for key, one in arrays.items()}
+    return snapshot.replace(
+        catalogue=snapshot.catalogue.changed((one.with_arrays(copies) for one in entries), names),
+        sources=snapshot.sources.changed(one.with_arrays(copies) for one in sources),
+    )
 
 
 def _as_analysed(source: Snapshot, entry: RecordingEntry, row: Series) -> RecordingEntry:
@@ -160,7 +235,7 @@ def _copy_signals(source: Location, target: Location, generation: int, jobs: Any
 
 
 def _with_beats(work: Workplace, snapshot: Snapshot, source: Snapshot, names: set[str]) -> Snapshot:
-    """Their series, and any of its slices and edits that fit a series of ours."""
+    """Their series, and any of its slices that fit a series of ours."""
     rows = sorted(source.series.rows(recording=names), key=lambda row: row.recording)
     for row in rows:
         row.arrival = None
@@ -170,8 +245,15 @@ def _with_beats(work: Workplace, snapshot: Snapshot, source: Snapshot, names: se
         ours = snapshot.tables.get(name) or Table.of(work.store, name, table.parts.definition)
         slices = table.slices.rows(key=keys - {*ours.slices.column("key")})
         snapshot = snapshot.with_tables(ours.changed(copied(work, table.parts, slices)))
+    snapshot = with_edits_moved(snapshot, snapshot.series, rows, (), may_lose=True)
+    return with_series(work, snapshot, rows)
+
+
+def _with_edits(snapshot: Snapshot, source: Snapshot, refused: set[str]) -> Snapshot:
+    """Those of its edits that the log lacks."""
     edits = snapshot.edits.rows()
     known, latest = {edit[:6] for edit in edits}, max((e.number for e in edits), default=0)
-    new = sorted((e for e in source.edits.rows() if e[:6] not in known), key=lambda e: e.number)
+    theirs = source.edits.rows(recording=source.recordings - refused)
+    new = sorted((edit for edit in theirs if edit[:6] not in known), key=lambda edit: edit.number)
     edits += [edit._replace(number=number) for number, edit in enumerate(new, latest + 1)]
-    return with_series(work, snapshot.replace(edits=snapshot.edits.changed(edits)), rows)
+    return snapshot.replace(edits=snapshot.edits.changed(edits))

@@ -1,20 +1,27 @@
-"""Fitting what was just read into a catalogue: new, moved, renamed or changed."""
+"""Fitting what was just read among what was read before: new, moved, renamed, grown or changed."""
 
 import dataclasses
+import itertools
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bsdtw_dask.dataflow.ingest_task import Receipt
-from bsdtw_dask.readers.discovery import name_sources
 from bsdtw_dask.readers.formats.registry import split_name
+from bsdtw_dask.readers.source_names import name_sources
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint, with_facts_of
 from bsdtw_dask.storage.location import Location, safe_name
 from bsdtw_dask.storage.series import digest_of
 
 logger = logging.getLogger(__name__)
 Entries = list[RecordingEntry]
+LARGEST_OVERLAP = 0.1
+"""Two files that share less of the shorter one's time are of different times."""
+_REPLACED = ".replaced-"
 
 
 class Orphan(NamedTuple):
@@ -25,12 +32,16 @@ class Orphan(NamedTuple):
     digest: str
 
 
-class Merged(NamedTuple):
-    """The entries that take the place of the old ones."""
+@dataclass
+class Merged:
+    """The entries that take the place of the old ones, and the files of each kind."""
 
-    entries: Entries
-    problems: list[Problem]
-    added: int
+    entries: Entries = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    added: list[str] = field(default_factory=list)
+    grown: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    """They differ from what was read, whether or not they have replaced it."""
 
 
 def merge(
@@ -40,43 +51,83 @@ def merge(
     refresh: bool,
     orphans: Collection[Orphan],
     taken: Collection[str],
+    wanted: dict[str, str],
 ) -> Merged:
     """A source that was only touched or moved keeps its recordings, and none counts twice.
 
     `old` holds at least the sources that were read, and those with the same samples. All others
-    have their names among `taken`.
+    have their names among `taken`. A new source gets the name that is `wanted` for it, if any.
     """
-    by_source = defaultdict(list)
+    by_source, merged = defaultdict(list), Merged()
     for entry in old:
         by_source[entry.source].append(entry)
-    problems, receipts = _follow_moves(by_source, receipts, offered, refresh)
-    names, added = _names(by_source, receipts, orphans, taken), 0
+    wanted = _set_aside_replaced(by_source, receipts) | wanted
+    merged.problems, receipts = _follow_moves(by_source, receipts, offered, refresh)
+    names = _names(by_source, receipts, orphans, taken, wanted)
     for receipt in receipts:
         url, name = receipt.source, names[Location(receipt.source)]
         before = [entry for entry in by_source[url] if entry.status == "ok"]
+        by_source[url] = [dataclasses.replace(entry, source=url) for entry in before]
         if receipt.status != "ok":
-            problems.append(Problem(name, receipt.status, receipt.reason))
-            failed = RecordingEntry(
-                name, name, url, "", "", "", {}, (), {}, receipt.status, receipt.reason
-            )
-            by_source[url] = before or [failed]
-        elif _samples(before) == _samples(receipt.entries) and _same_labels(
-            before, receipt.entries
-        ):
+            merged.problems.append(Problem(name, receipt.status, receipt.reason, url))
+            failed = RecordingEntry(name, name, url, "", receipt.stamp, "", {}, ())
+            failed = dataclasses.replace(failed, status=receipt.status, reason=receipt.reason)
+            by_source[url] = by_source[url] or [failed]
+        elif not receipt.has_grown and _is_same(before, receipt.entries):
             stamp = receipt.entries[0].stamp
-            by_source[url] = [dataclasses.replace(e, source=url, stamp=stamp) for e in before]
-        elif before and not refresh:
-            reason = (
-                f"{url}: it has changed since it was read, or is now read with other options; the "
-                "old recording is kept, and --refresh replaces it"
-            )
-            problems.append(Problem(name, "failed", reason))
-            by_source[url] = [dataclasses.replace(entry, source=url) for entry in before]
+            by_source[url] = [dataclasses.replace(entry, stamp=stamp) for entry in by_source[url]]
+        elif before and not (receipt.has_grown or refresh):
+            merged.changed.append(url)
+            merged.problems.append(Problem(name, "failed", _why_kept(before, receipt), url))
         else:
+            kind = merged.grown if receipt.has_grown else merged.changed
+            (kind if before else merged.added).append(url)
             by_source[url] = _named(name, receipt.entries, before)
-            added += len(receipt.entries)
-    entries = sorted((e for es in by_source.values() for e in es), key=lambda entry: entry.name)
-    return Merged(entries, problems, added)
+    merged.entries = sorted((e for es in by_source.values() for e in es), key=lambda e: e.name)
+    return merged
+
+
+def _why_kept(before: Entries, receipt: Receipt) -> str:
+    then, now = (sum(entry.seconds for entry in some) for some in (before, receipt.entries))
+    if now < then:
+        return (
+            f"{receipt.source}: it has changed, and is shorter than it was ({now:.6g} s, not "
+            f"{then:.6g}), as while it is being copied; the old recording is kept, and if the file "
+            "is meant to be so, --refresh replaces it"
+        )
+    return (
+        f"{receipt.source}: it has changed since it was read, or is now read with other options; "
+        "the old recording is kept, and --refresh replaces it"
+    )
+
+
+def _set_aside_replaced(by_source: dict[str, Entries], receipts: list[Receipt]) -> dict[str, str]:
+    """Where another file has taken a source's path, the old recordings stay, under a hidden one.
+
+    It is another if it is of another time, or if the old one has turned up under a new name.
+    Returns the name that each such path had.
+    """
+    newcomers = {_samples(one.entries) for one in receipts if one.source not in by_source}
+    names = {}
+    for receipt in (one for one in receipts if one.status == "ok" and not one.has_grown):
+        before, now = by_source.get(receipt.source, []), receipt.entries
+        contents = [{entry.content for entry in some} for some in (before, now)]
+        if not before or before[0].status != "ok" or contents[0] == contents[1]:
+            continue
+        if _samples(before) in newcomers or all(_are_apart(a, b) for a in before for b in now):
+            file = Location(receipt.source)
+            url = (file.parent / f"{_REPLACED}{before[0].fingerprint}" / file.name).url
+            by_source[url] = [dataclasses.replace(entry, source=url) for entry in before]
+            names[receipt.source] = by_source.pop(receipt.source)[0].stem
+    return names
+
+
+def _are_apart(one: RecordingEntry, other: RecordingEntry) -> bool:
+    if not (one.start and other.start):
+        return False
+    later = spans.seconds_between(one.start, other.start)
+    overlap = min(one.seconds, later + other.seconds) - max(later, 0)
+    return overlap < LARGEST_OVERLAP * min(one.seconds, other.seconds)
 
 
 def _follow_moves(
@@ -90,7 +141,8 @@ def _follow_moves(
     for receipt in receipts:
         file, known = Location(receipt.source), by_source.get(receipt.source, [])
         twins = [] if known and known[0].status == "ok" else elsewhere[_samples(receipt.entries)]
-        if moved := next((url for url in twins if Location(url).name == file.name), None):
+        alike = (url for url in twins if Location(url).name == file.name or _REPLACED in url)
+        if moved := next(alike, None):
             twins.remove(moved)
             by_source[receipt.source] = by_source.pop(moved)
         elif twins and not Location(twins[0]).exists():
@@ -100,7 +152,8 @@ def _follow_moves(
                     f"{file}: it has the same samples as {name}, whose source is gone, so it is "
                     "not counted again; --refresh takes its new name"
                 )
-                problems.append(Problem(safe_name(split_name(file.name)[0]), "skipped", reason))
+                stem = safe_name(split_name(file.name)[0])
+                problems.append(Problem(stem, "skipped", reason, file.url))
                 continue
             logger.warning("%s has the same samples as %s, and takes its place", file, name)
             del by_source[twins.pop(0)]
@@ -113,6 +166,7 @@ def _names(
     receipts: list[Receipt],
     orphans: Collection[Orphan],
     others: Collection[str],
+    wanted: dict[str, str],
 ) -> dict[Location, str]:
     """Known sources keep their names, and so does one whose beats outlived its signals."""
     names = {Location(url): es[0].stem for url, es in by_source.items()}
@@ -135,20 +189,28 @@ def _names(
             taken.add(names.setdefault(file, base))
     taken |= {name for o in orphans for name in (o.recording, o.recording.rpartition("/")[0])}
     fresh = [file for receipt in receipts if (file := Location(receipt.source)) not in names]
-    return names | name_sources(fresh, taken)
+    for file in (file for file in fresh if file.url in wanted):
+        stem = re.sub(r" #\d+$", "", wanted[file.url])
+        numbered = (f"{stem} #{number}" for number in itertools.count(2))
+        names[file] = next(
+            n for n in itertools.chain([wanted[file.url]], numbered) if n not in taken
+        )
+        taken.add(names[file])
+    return names | name_sources([file for file in fresh if file not in names], taken)
 
 
 def _samples(entries: Entries) -> tuple[object, ...]:
-    return tuple(sorted((entry.part, entry.content) for entry in entries))
+    """Two dead lines have the same samples, so the start counts too."""
+    return tuple(sorted((entry.part, entry.start, entry.content) for entry in entries))
 
 
-def _same_labels(before: Entries, now: Entries) -> bool:
+def _is_same(before: Entries, now: Entries) -> bool:
     """Format 1 did not keep a header's facts apart, so none is as good as any."""
     earlier = {entry.part: entry for entry in before}
-    return all(
-        (old := earlier[entry.part]).start == entry.start
-        and old.header in ({}, entry.header)
+    return _samples(before) == _samples(now) and all(
+        (old := earlier[entry.part]).header in ({}, entry.header)
         and [c.units for c in old.channels] == [c.units for c in entry.channels]
+        and not spans.without(old.erased, entry.erased)
         for entry in now
     )
 
@@ -159,5 +221,6 @@ def _named(base: str, entries: Entries, before: Entries) -> Entries:
     for entry in entries:
         name, old = f"{base}/{entry.part}" if entry.part else base, earlier.get(entry.part, entry)
         subject, metadata = old.subject or entry.label or name, with_facts_of(old, entry.header)
+        entry = dataclasses.replace(entry, path=old.path, fields=old.fields)
         named.append(dataclasses.replace(entry, name=name, subject=subject, metadata=metadata))
     return named

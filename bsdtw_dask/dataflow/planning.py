@@ -17,7 +17,7 @@ from bsdtw_dask.names import (
 )
 from bsdtw_dask.readers.channels import ChannelInfo, NothingSelected, Selection, is_accelerometer
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
-from bsdtw_dask.storage.series import DIGEST_JOINER, Series, digest_of
+from bsdtw_dask.storage.series import DIGEST_JOINER, Series, digest_of, pieces_of
 
 logger = logging.getLogger(__name__)
 MAX_COMPANIONS = 6
@@ -33,6 +33,8 @@ class Planned:
     inputs: Inputs = ()
     passed_over: bool = False
     """It was read, but holds nothing that this run asks for."""
+    earlier: Series | None = None
+    """The series that it replaces. A segment of that with the same inputs is not computed again."""
 
     @property
     def seconds(self) -> float:
@@ -58,7 +60,8 @@ def plan_series(
     series, notices, fused = [], list[str](), settings.method in MULTI_CHANNEL_METHODS
     for entry in entries:
         about: dict[str, Any] = {"start": entry.start, "metadata": entry.metadata}
-        about |= {"header": entry.header, "origin": fingerprint(entry.source)}
+        about |= {"header": entry.facts, "origin": fingerprint(entry.source)}
+        about["warning"] = entry.warning
         if entry.status != "ok":
             about |= {"status": entry.status, "reason": entry.reason}
             series.append(Planned(Series(entry.name, entry.subject, **about)))
@@ -85,6 +88,7 @@ def plan_series(
             )
             row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
             row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)
+            row.pieces = pieces_of(channels)
             more = (
                 _in_motion(entry, channels[0])
                 if signal == "ppg" and settings.follows_motion

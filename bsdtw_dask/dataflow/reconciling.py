@@ -1,6 +1,7 @@
 """Which of a store's series stay, which are replaced, and which are still to be computed."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 from bsdtw_dask.dataflow.planning import Planned
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, with_facts_of
@@ -11,7 +12,7 @@ from bsdtw_dask.storage.snapshot import Snapshot
 class Reconciler:
     """The stored series of some recordings beside the planned ones.
 
-    Beats leave a store only with `refresh`.
+    Beats give way only to those of a series that has grown, or whose recording may be `replaced`.
     """
 
     def __init__(
@@ -20,31 +21,41 @@ class Reconciler:
         entries: list[RecordingEntry],
         plan: list[Planned],
         tabled: bool,
-        refresh: bool,
+        replaced: Collection[str],
     ) -> None:
         """`plan` is that of `entries`, and `tabled` says that a subject table has labelled it."""
-        self._plan, self._refresh = plan, refresh
+        self._plan = plan
         planned_from = {entry.name: entry.fingerprint for entry in entries}
         old = snapshot.series.rows(recording=planned_from)
         unclaimed = {row.identity: row for row in old if row.status == "ok"}
         labelled = {} if tabled else {row.recording: row for row in old}
+        by_path = {entry.name for entry in entries if entry.fields}
         for row in (one.row for one in plan):
             row.entry = planned_from[row.recording]
-            if earlier := labelled.get(row.recording):
+            if (earlier := labelled.get(row.recording)) and row.recording not in by_path:
                 row.subject, row.metadata = earlier.subject, with_facts_of(earlier, row.metadata)
             if (same := unclaimed.get(row.identity)) and same.units in (None, row.units):
                 row.take_beats_of(unclaimed.pop(row.identity))
         self._places = {(r.recording, r.channel): r.arrival for r in old if r.status != "ok"}
-        self.outdated = defaultdict(list)
+        self._outdated = defaultdict(list)
         """By recording, the series whose samples are not the cohort's any more."""
         for row in unclaimed.values():
-            self.outdated[row.recording].append(row)
+            self._outdated[row.recording].append(row)
+        succeeded = {row.identity[:-1]: row for row in unclaimed.values()}
+        for one in plan:
+            one.earlier = succeeded.get(one.row.identity[:-1])
+        extended = {id(o.earlier) for o in plan if o.earlier and o.row.extends(o.earlier)}
+        self.grown = {
+            n for n, rows in self._outdated.items() if all(id(r) in extended for r in rows)
+        }
+        self.refused = {n for n in self._outdated if n not in self.grown and n not in replaced}
+        """The recordings that have changed, and keep their old beats."""
         self.waiting = [
             one
             for one in plan
             if one.row.status == "ok"
             and not one.row.segments
-            and (refresh or one.row.recording not in self.outdated)
+            and one.row.recording not in self.refused
         ]
 
     def rows(self) -> tuple[list[Series], list[Problem]]:
@@ -54,10 +65,10 @@ class Reconciler:
         failed += [one.row for one in self._plan if one.passed_over]
         problems = [Problem(row.recording, row.status, row.reason) for row in failed]
         unreplaced = {row.recording for row in rows if row.status == "failed"}
-        kept = {name: 0 for name in self.outdated if not self._refresh or name in unreplaced}
+        kept = {name: 0 for name in self._outdated if name in self.refused or name in unreplaced}
         rows = [r for r in rows if r.arrival is not None or r.recording not in kept]
         for name in kept:
-            rows += self.outdated[name]
+            rows += self._outdated[name]
             if name not in unreplaced:
                 reason = "it has changed; its old beats are kept, and --refresh replaces them"
                 problems.append(Problem(name, "failed", f"{name}: {reason}"))

@@ -5,7 +5,9 @@ from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
+from bsdtw_dask.dataflow.arranging import arrange
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
+from bsdtw_dask.dataflow.ownership import Ownership
 from bsdtw_dask.dataflow.planning import available_channels
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import ECG
@@ -14,10 +16,12 @@ from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recognition import classify_channels
+from bsdtw_dask.readers.recording import MAX_SAMPLES
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.signals import SignalWriter, flush_signals
+from bsdtw_dask.storage.signals import flush_signals
 from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.updating import UpdatingWriter
 
 TASK_SAMPLES, FILE_SAMPLES = 2**24, 2**18
 
@@ -38,9 +42,10 @@ def reread(
     work: Workplace, snapshot: Snapshot, damaged: Collection[str], ecg: Selection | None
 ) -> tuple[Snapshot, list[Problem]]:
     """Read the `damaged` arrays again and, given a selection, add its lead where there is none."""
-    jobs, entries, problems = {}, [], []
-    for entry in snapshot.catalogue.rows(status=["ok"]) if damaged or ecg else ():
-        names = [channel.name for channel in entry.channels if channel.array in damaged]
+    jobs, problems, read = {}, [], {}
+    every = snapshot.entries(status=["ok"]) if ecg else snapshot.entries(arrays=damaged)
+    for entry in (entry for entry in every if entry.source):
+        names = [c.name for c in entry.channels if any(one.array in damaged for one in c.arrays)]
         lacking = ecg if ecg and ecg.lead(available_channels(entry)) is None else None
         if names or lacking:
             jobs[fingerprint(entry.fingerprint, names, bool(lacking))] = _Job(entry, names, lacking)
@@ -49,12 +54,13 @@ def reread(
     for (entry, names, _), outcome in zip(jobs.values(), outcomes.values(), strict=True):
         if FAILURE in outcome:
             what = f", {names[0]}: its signal is damaged" if names else ": no ECG was added"
-            problems.append(
-                Problem(entry.name, "failed", f"{entry.name}{what}, and {outcome[FAILURE]}")
-            )
+            reason = f"{entry.name}{what}, and {outcome[FAILURE]}"
+            problems.append(Problem(entry.name, "failed", reason, entry.source))
         else:
-            entries.append(RecordingEntry.from_json(outcome["entry"]))
-    return snapshot.replace(catalogue=snapshot.catalogue.changed(entries)), problems
+            read[entry.source, entry.part] = RecordingEntry.from_json(outcome["entry"])
+    old = snapshot.entries(origin=[fingerprint(url) for url, _ in read])
+    entries = [read.get((entry.source, entry.part), entry) for entry in old]
+    return arrange(work, snapshot, Ownership(snapshot), old, entries)[0], problems
 
 
 def _reread_all(cohort: Location, generation: int, jobs: dict[str, _Job]) -> Outcomes:
@@ -65,17 +71,23 @@ def _reread_all(cohort: Location, generation: int, jobs: dict[str, _Job]) -> Out
         except InputError as error:
             outcomes[key] = {FAILURE: str(error)}
             continue
-        flush_signals(cohort, read.values())
-        entry = job.entry.with_arrays([read.pop(c.name, c) for c in job.entry.channels])
-        entry = dataclasses.replace(entry, channels=(*entry.channels, *read.values()))
+        flush_signals(cohort, (stored for channel in read.values() for stored in channel.arrays))
+        channels = [
+            dataclasses.replace(read.pop(c.name, c), signal=c.signal, units=c.units)
+            for c in job.entry.channels
+        ]
+        entry = dataclasses.replace(job.entry, channels=(*channels, *read.values()))
         outcomes[key] = {"entry": entry.to_json()}
     return outcomes
 
 
 def _read(cohort: Location, generation: int, job: _Job) -> dict[str, ChannelEntry]:
-    """The channels by name. One that the store has shows whether the source is still the same."""
+    """The channels by name. One that the store has shows whether the source is still the same.
+
+    Of a file that has grown since, only as much is read as was read before.
+    """
     entry, damaged, ecg = job
-    source, known = discover([entry.source])[0], {c.name: c.digest for c in entry.channels}
+    source, known = discover([entry.source])[0], {c.name: c for c in entry.channels}
     with registry.errors_naming(source.file):
         for recording in read_source(source, entry.channels[0].fs):
             waves, names = recording.waveforms, [one.name for one in recording.waveforms]
@@ -85,13 +97,17 @@ def _read(cohort: Location, generation: int, job: _Job) -> dict[str, ChannelEntr
             if lead is None and not damaged:
                 return {}
             wanted = damaged or list(known)[:1]
-            chosen = [i for i, name in enumerate(names) if name in wanted or i == lead]
             writers = {
-                i: SignalWriter(cohort, generation, waves[i].fs, waves[i].coding) for i in chosen
+                i: UpdatingWriter(cohort, generation, wave.fs, wave.coding, None, entry.erased)
+                for i, wave in enumerate(waves)
+                if wave.name in wanted or i == lead
             }
-            for index, samples in recording.blocks(chosen):
-                writers[index].append(samples)
-            read = {names[i]: writers[i].close(names[i], ECG, waves[i].units) for i in chosen}
-            if all(known.get(name, one.digest) == one.digest for name, one in read.items()):
+            for index, samples in recording.blocks(list(writers)):
+                stop = known[names[index]].samples if names[index] in known else MAX_SAMPLES
+                writers[index].append(samples[: stop - writers[index].samples])
+            read = {
+                names[i]: one.close(names[i], ECG, waves[i].units) for i, one in writers.items()
+            }
+            if all(known.get(name, one).digest == one.digest for name, one in read.items()):
                 return {n: one for n, one in read.items() if n in damaged or n not in known}
         raise InputError("it no longer holds those samples; restore it, or run it with --refresh")

@@ -1,6 +1,5 @@
 """Writing the segments that edits touch, so that readers need know nothing of edits."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Collection
 from functools import partial
@@ -13,10 +12,9 @@ from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.parts import BEATS, Parts, Slice, part_rows
 from bsdtw_dask.storage.reading import read_each, read_slices
 from bsdtw_dask.storage.revisions import NEEDED, edits_key, revise
-from bsdtw_dask.storage.series import Segment, Series, own_digest
+from bsdtw_dask.storage.series import Segment, Series
 from bsdtw_dask.storage.snapshot import Snapshot
 
-logger = logging.getLogger(__name__)
 TASK_BEATS = 2**19
 
 
@@ -31,8 +29,7 @@ def with_series(
 ) -> Snapshot:
     """With `rows` in place of all series of their recordings, and none of those in `drop`.
 
-    New series take the last places in the view. Edits follow a recording that was renamed, and
-    are applied to its new beats.
+    New series take the last places in the view, and edits are applied to their beats.
     """
     arrivals = [row for row in rows if row.arrival is None]
     latest = max(snapshot.series.column("arrival"), default=-1) if arrivals else 0
@@ -41,16 +38,6 @@ def with_series(
     snapshot = snapshot.replace(series=snapshot.series.changed(rows, drop))
     if not len(snapshot.edits):
         return snapshot
-    gone = {*snapshot.edits.column("recording")} - {*snapshot.series.column("recording")}
-    names, left = (
-        {own_digest(r.digest): r.recording for r in arrivals},
-        snapshot.edits.rows(recording=gone),
-    )
-    moved = [edit._replace(recording=names[edit.digest]) for edit in left if edit.digest in names]
-    if len(moved) < len(left):
-        logger.warning("%d edits leave the store with their recordings", len(left) - len(moved))
-    moved += snapshot.edits.rows(recording={edit.recording for edit in moved})
-    snapshot = snapshot.replace(edits=snapshot.edits.changed(moved, gone))
     return with_edits_applied(work, snapshot, {row.recording for row in rows})
 
 

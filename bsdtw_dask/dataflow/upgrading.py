@@ -1,5 +1,6 @@
 """Bringing a store to this version from its own signals, and mending what is damaged."""
 
+import dataclasses
 import logging
 from contextlib import suppress
 from functools import partial
@@ -8,10 +9,10 @@ import numpy as np
 
 from bsdtw_dask import plugins
 from bsdtw_dask.dataflow import checking
+from bsdtw_dask.dataflow.cataloguing import Report
 from bsdtw_dask.dataflow.changes import changing
 from bsdtw_dask.dataflow.detecting import Outcome
 from bsdtw_dask.dataflow.finding import algorithm, find_beats
-from bsdtw_dask.dataflow.ingesting import signals_workplace
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
 from bsdtw_dask.dataflow.measuring_features import with_features
 from bsdtw_dask.dataflow.planning import Planned, plan_series, selection_of
@@ -20,7 +21,7 @@ from bsdtw_dask.dataflow.reviewing import TASK_BEATS, with_series
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import Settings, parse_settings
 from bsdtw_dask.names import ECG
-from bsdtw_dask.storage.catalogue import Problem, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, fingerprint
 from bsdtw_dask.storage.cohort import cohort_of, entries_of
 from bsdtw_dask.storage.features import families, measures
 from bsdtw_dask.storage.location import Location, PathLike
@@ -78,7 +79,7 @@ def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
             for table in before.tables.values()
             for file in checking.damaged_parts(table, set())
         }
-        snapshot, problems = reread(signals_workplace(change), before, arrays, leads)
+        snapshot, problems = reread(change.signals_work, before, arrays, leads)
         if kind != COHORT:
             snapshot, computed = _upgrade_beats(change.work, snapshot, parts, ecg, problems)
             snapshot = _upgrade_features(change.work, snapshot, parts, problems)
@@ -91,7 +92,7 @@ def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
         if len(snapshot.tables[name].slices) < len(before.tables[name].slices):
             notice = "the table %s has lost the rows of beats that changed, or were damaged"
             logger.warning(f"{notice}; run map_beats with name=%r again", name, name)
-    return Outcome(problems, computed)
+    return Outcome(Report(problems=problems), computed)
 
 
 def _upgrade_beats(
@@ -244,11 +245,17 @@ def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -
         same = ours and ours.parts.definition == table.parts.definition
         if ours and same and len(again := ours.slices.rows(key=keys)) == len(keys):
             tag = tag.with_tables(table.changed(again))
-    copies = {c.digest: c for entry in sound.catalogue.rows() for c in entry.channels}
-    entries = [
-        entry.with_arrays(
-            copies.get(c.digest, c) if c.array in arrays else c for c in entry.channels
+    copies = {c.digest: c for entry in sound.entries() for c in entry.channels}
+
+    def mended(channel: ChannelEntry) -> ChannelEntry:
+        is_damaged = any(stored.array in arrays for stored in channel.arrays)
+        copy = copies.get(channel.digest, channel) if is_damaged else channel
+        return dataclasses.replace(
+            copy, name=channel.name, signal=channel.signal, units=channel.units
         )
-        for entry in tag.catalogue.rows()
-    ]
-    return tag.replace(catalogue=tag.catalogue.changed(entries))
+
+    for name in ("catalogue", "sources"):
+        entries = tag.lists[name].rows(arrays=arrays)
+        entries = [dataclasses.replace(e, channels=tuple(map(mended, e.channels))) for e in entries]
+        tag = tag.replace(**{name: tag.lists[name].changed(entries)})
+    return tag

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+Span = tuple[float, float]
 
 
 def _about(meaning: str, **default: Any) -> Any:
@@ -21,26 +23,94 @@ class ChannelEntry:
     units: str = _about("physical units, or empty")
     samples: int = _about("length of the array")
     missing: int = _about("how many samples are NaN")
-    array: str = _about("name of its array, in the group `signals`")
+    array: str = _about("name of its array, in the group `signals`; empty if it has pieces")
     digest: str = _about("fingerprint of the rate and the samples")
     dtype: str = _about("float64, or int16 or int32 with their lowest for NaN", default="float64")
     baseline: float = _about("a sample is (integer - baseline) * scale / gain", default=0.0)
     scale: float = _about("see baseline", default=1.0)
     gain: float = _about("see baseline", default=1.0)
+    pieces: tuple["Piece", ...] = _about(
+        "in place of one array; the first with a value wins", default=()
+    )
 
     @property
     def seconds(self) -> float:
         """Its duration."""
         return self.samples / self.fs
 
+    @property
+    def all_pieces(self) -> tuple["Piece", ...]:
+        """Its pieces, or the one that its own array is."""
+        return (Piece(self, self.digest, 0, self.samples, 0),) if self.array else self.pieces
+
+    @property
+    def arrays(self) -> list["ChannelEntry"]:
+        """Each array that its samples lie in."""
+        return list(dict.fromkeys(piece.stored for piece in self.all_pieces))
+
+    def with_arrays(self, copies: Mapping[str, "ChannelEntry"]) -> "ChannelEntry":
+        """With other arrays in place of those that `copies` has, by their names."""
+        if self.array in copies:
+            return replace(copies[self.array], name=self.name, signal=self.signal, units=self.units)
+        pieces = (replace(p, stored=copies.get(p.stored.array, p.stored)) for p in self.pieces)
+        return replace(self, pieces=tuple(pieces))
+
+    def to_json(self) -> dict[str, Any]:
+        """As the catalogue holds it."""
+        pieces = [_fields(piece) | {"stored": piece.stored.to_json()} for piece in self.pieces]
+        return _fields(self) | {"pieces": pieces}
+
+    @classmethod
+    def from_json(cls, channel: dict[str, Any]) -> "ChannelEntry":
+        """The reverse of `to_json`."""
+        stated = channel.get("pieces", ())
+        pieces: Any = tuple(Piece(**p | {"stored": cls.from_json(p["stored"])}) for p in stated)
+        return cls(**channel | {"pieces": pieces})
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """A stretch of a stored array, and its place in a channel that has grown or was joined."""
+
+    stored: ChannelEntry = _about("the array")
+    key: str = _about("stands for the array's samples, and stays when some of them are erased")
+    first: int = _about("the first of its samples that is used")
+    samples: int = _about("how many are used")
+    at: int = _about("the place of that first sample in the channel")
+    filled: int = _about("once joined: for how many samples it gives the value", default=0)
+    differing: int = _about("once joined: for how many an earlier piece gives another", default=0)
+
+    @property
+    def stop(self) -> int:
+        """The place after its last sample."""
+        return self.at + self.samples
+
+    def between(self, first: int, stop: int) -> "Piece | None":
+        """What it has of the channel's samples from `first` to `stop`, if anything."""
+        first, stop = max(first, self.at), min(stop, self.stop)
+        if first >= stop:
+            return None
+        return Piece(self.stored, self.key, self.first + first - self.at, stop - first, first)
+
+
+class Claim(NamedTuple):
+    """Whose a stretch of a source is said to be. Times are seconds from the source's start."""
+
+    start: float
+    stop: float
+    subject: str
+    stay: str
+    recording: str
+    """The stem of the recording that it goes to."""
+
 
 @dataclass(frozen=True, slots=True)
 class RecordingEntry:
-    """One recording. All its channels start at the same instant."""
+    """One recording, or one source of joined ones. All its channels start at the same instant."""
 
     name: str = _about("unique within the cohort")
-    subject: str = _about("whose recording it is; its own name unless a subject table says")
-    source: str = _about("path or URL that it was read from")
+    subject: str = _about("whose recording it is; its own name unless a layout or a table says")
+    source: str = _about("path or URL that it was read from; empty if it was joined or cut")
     part: str = _about("which recording of that source, if it holds several")
     stamp: str = _about("fingerprint of the source's size and date, and of the reading options")
     start: str = _about("ISO 8601 date and time of the first sample, or empty")
@@ -49,11 +119,36 @@ class RecordingEntry:
     header: dict[str, str] = _about("the facts that its file gave", default_factory=dict)
     status: str = _about("ok; or failed or skipped, and then it has no channels", default="ok")
     reason: str = _about("why the status is not ok", default="")
+    warning: str = _about("what joining found that gives reason to doubt it", default="")
+    path: str = _about("of its source, below the input in which that was found", default="")
+    fields: dict[str, str] = _about("what the layout makes of that path", default_factory=dict)
+    claims: tuple[Claim, ...] = _about("of a source: whose its time is", default=())
+    erased: tuple[Span, ...] = _about("of a source: the seconds that are not kept", default=())
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The metadata that its file and its path gave."""
+        return self.header | {n: value for n, value in self.fields.items() if n != "subject"}
+
+    @property
+    def seconds(self) -> float:
+        """The duration of its longest channel."""
+        return max((channel.seconds for channel in self.channels), default=0.0)
+
+    @property
+    def arrays(self) -> list[ChannelEntry]:
+        """Each array that its samples lie in."""
+        return [array for channel in self.channels for array in channel.arrays]
 
     @property
     def label(self) -> str:
         """Its part, if that names a subject. One that begins with # is only a place in its file."""
         return "" if self.part.startswith("#") else self.part
+
+    @property
+    def own_subject(self) -> str:
+        """Its subject, but for a subject table."""
+        return self.fields.get("subject") or self.label or self.name
 
     @property
     def stem(self) -> str:
@@ -71,21 +166,23 @@ class RecordingEntry:
         """Equal only for equal entries."""
         return fingerprint(self.to_json())
 
-    def with_arrays(self, copies: Iterable[ChannelEntry]) -> "RecordingEntry":
-        """The same channels, whose samples now lie where those of their copies do."""
-        pairs = zip(self.channels, copies, strict=True)
-        channels = (replace(new, name=c.name, signal=c.signal, units=c.units) for c, new in pairs)
-        return replace(self, channels=tuple(channels))
+    def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "RecordingEntry":
+        """The same channels, with other arrays in place of those that `copies` has."""
+        return replace(self, channels=tuple(one.with_arrays(copies) for one in self.channels))
 
     def to_json(self) -> dict[str, Any]:
         """As the catalogue holds it."""
-        return _fields(self) | {"channels": [_fields(channel) for channel in self.channels]}
+        return _fields(self) | {"channels": [channel.to_json() for channel in self.channels]}
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
         """The reverse of `to_json`."""
-        channels: Any = tuple(ChannelEntry(**channel) for channel in entry["channels"])
-        return cls(**entry | {"channels": channels})
+        nested: dict[str, Any] = {
+            "channels": tuple(map(ChannelEntry.from_json, entry["channels"])),
+            "claims": tuple(map(Claim._make, entry.get("claims", ()))),
+            "erased": tuple(map(tuple, entry.get("erased", ()))),
+        }
+        return cls(**entry | nested)
 
 
 def _fields(entry: Any) -> dict[str, Any]:
@@ -107,6 +204,8 @@ class Problem:
     status: str
     """Either "failed", or "skipped" if it is sound but holds nothing that was asked for."""
     reason: str
+    source: str = ""
+    """The file, if the problem was in reading it."""
 
 
 def fingerprint(*parts: Any) -> str:

@@ -13,8 +13,8 @@ from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.opening import UnfinishedError, open_store, owner_of
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
-from bsdtw_dask.storage.signals import SignalReader
 from bsdtw_dask.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def cohort_of(results: Snapshot) -> Cohort:
         return "://" in path or Path(path).is_absolute()
 
     paths = results.attributes["cohort"]
-    if paths == [INNER_COHORT] and (results.catalogue.names or not len(results.series)):
+    if paths == [INNER_COHORT] and (results.has_signals or not len(results.series)):
         return Cohort(results)
     for path in sorted(set(paths) - {INNER_COHORT}, key=is_whole):
         location = Location.of(path if is_whole(path) else (results.location / path).url)

@@ -102,8 +102,9 @@ def _dataset(results: Results) -> xr.Dataset:
         if "field" not in variable.dims and name not in HIDDEN:
             variables[name] = (variable.dims, results[name].copy(), variable.attributes)
     attributes = {"format": RESULTS, "format_version": FORMAT_VERSION, "status": "complete"}
-    attributes |= copy.deepcopy(results.attributes) | ({"tag": results.at} if results.at else {})
-    attributes.pop("zarr_view", None)
+    attributes |= copy.deepcopy(results.snapshot.shown_attributes) | (
+        {"tag": results.at} if results.at else {}
+    )
     return Beats(variables, attrs=attributes).set_coords(["recording", "subject", "channel"])
 
 

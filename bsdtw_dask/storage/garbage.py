@@ -22,7 +22,8 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
     lists = [*slices, *(pages for one in whole for pages in one.lists.values())]
     needed = {manifest.snapshot, *tagged, *manifest.recent}
     needed |= {name for pages in lists for name in pages.names}
-    needed |= _cells(slices, "file") | _cells([one.catalogue for one in whole], "arrays")
+    entries = [pages for one in whole for pages in (one.catalogue, one.sources)]
+    needed |= _cells(slices, "file") | _cells(entries, "arrays")
 
     def is_garbage(folder: Location, name: str) -> bool:
         generation = files.generation_of(name)

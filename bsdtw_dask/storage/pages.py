@@ -64,14 +64,18 @@ class Pages(Generic[Row]):
         return self.table[name].to_pylist()
 
     def rows(self, **among: Collection[Any]) -> list[Row]:
-        """All rows, or those whose cell in each named column is among the given values."""
+        """All rows, or those whose cell in each named column is among the given values.
+
+        For a column of lists, one such item is enough, in any row with the same key.
+        """
         return list(map(self._type.decode, self._where(among)))
 
     def _where(self, among: Mapping[str, Collection[Any]]) -> list[dict[str, Any]]:
         pages = self._pages if all(among.values()) else []
         for name, values in among.items():
-            wanted = pa.array(list(values), self._type.schema.field(name).type)
-            masks = [(page, pc.is_in(page[name], wanted)) for page in pages]
+            kind = self._type.schema.field(name).type
+            wanted = pa.array(list(values), getattr(kind, "value_type", kind))
+            masks = [(page, _is_among(page, name, wanted)) for page in pages]
             pages = [page.filter(mask) for page, mask in masks if pc.any(mask).as_py()]
         return [row for page in pages for row in page.to_pylist()]
 
@@ -118,6 +122,13 @@ class Pages(Generic[Row]):
         other = Pages(self.folder, self._type, names)
         other._pages = pages
         return other
+
+
+def _is_among(page: Any, name: str, wanted: Any) -> Any:
+    if not pa.types.is_list((cells := page[name]).type):
+        return pc.is_in(cells, wanted)
+    keys = page[0].take(pc.list_parent_indices(cells))
+    return pc.is_in(page[0], keys.filter(pc.is_in(pc.list_flatten(cells), wanted)))
 
 
 _FORMAT = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.storage import variables
-from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
+from bsdtw_dask.storage.catalogue import ChannelEntry, Claim, Piece, RecordingEntry, Span
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.root import COHORT, FORMAT_VERSION, RESULTS
-from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.snapshot import WITH_SIGNALS, Snapshot
 from bsdtw_dask.storage.variables import Variable
 
 _JSON_TYPES: dict[Any, dict[str, Any]] = {
@@ -25,6 +25,11 @@ _JSON_TYPES: dict[Any, dict[str, Any]] = {
     float: {"type": "number"},
     list[str]: {"type": "array", "items": {"type": "string"}},
     dict[str, str]: {"type": "object", "additionalProperties": {"type": "string"}},
+    ChannelEntry: {"$ref": "#/$defs/ChannelEntry"},
+    tuple[ChannelEntry, ...]: {"type": "array", "items": {"$ref": "#/$defs/ChannelEntry"}},
+    tuple["Piece", ...]: {"type": "array", "items": {"$ref": "#/$defs/Piece"}},
+    tuple[Claim, ...]: {"type": "array", "items": {"type": "array", "title": str(Claim._fields)}},
+    tuple[Span, ...]: {"type": "array", "items": {"type": "array", "items": {"type": "number"}}},
 }
 
 
@@ -34,8 +39,9 @@ def schemas() -> dict[str, dict[str, Any]]:
     lists = empty.lists | {"tables": empty.tables[BEATS].slices}
     pages = {n: {f.name: str(f.type) for f in one.table.schema} for n, one in lists.items()}
     cohort = {
-        "pages": {name: pages[name] for name in ("catalogue", "subjects")},
-        "entry": _entry(RecordingEntry),
+        "pages": {name: pages[name] for name in (*WITH_SIGNALS, "withdrawn")},
+        "entry": _entry(RecordingEntry)
+        | {"$defs": {kind.__name__: _entry(kind) for kind in (ChannelEntry, Piece)}},
         "arrays": {
             "signals/{array}": [_arrays([v])["samples"] for v in variables.SAMPLES.values()]
         },
@@ -64,8 +70,7 @@ def _manifest(kind: str) -> dict[str, Any]:
 
 def _entry(kind: Any) -> dict[str, Any]:
     properties = {
-        field.name: {"description": field.metadata["meaning"]}
-        | (_JSON_TYPES.get(field.type) or {"type": "array", "items": _entry(ChannelEntry)})
+        field.name: {"description": field.metadata["meaning"]} | _JSON_TYPES[field.type]
         for field in dataclasses.fields(kind)
     }
     return {"type": "object", "required": list(properties), "properties": properties}

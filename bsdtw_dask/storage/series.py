@@ -1,7 +1,7 @@
 """A series: the beats of one channel, or a recording that gave none."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,6 +39,14 @@ class Segment(NamedTuple):
         return cls(key, beats, key, beats)
 
 
+class Placed(NamedTuple):
+    """The seconds of a series that come from one stored array."""
+
+    key: str
+    start: float
+    stop: float
+
+
 @dataclass(slots=True)
 class Series:
     """One row of the list of series. `variables.SERIES` says what most fields mean."""
@@ -60,6 +68,9 @@ class Series:
     """The fingerprint of the catalogue's entry from which it was planned."""
     header: dict[str, str] = field(default_factory=dict)
     metadata: dict[str, str] = field(default_factory=dict)
+    warning: str = ""
+    pieces: list[Placed] = field(default_factory=list)
+    """Where the pieces of its channels lie; none if it is of one whole array."""
     arrival: int | None = None
     """Its rank in the Zarr view; None until it has one."""
     found_by: str = ""
@@ -67,6 +78,8 @@ class Series:
     template: list[float] | None = None
     segments: list[Segment] = field(default_factory=list)
     """None of them is empty, unless it is the only one."""
+    settled: str = ""
+    """JSON: what was counted in each segment but the last, so that growth need not repeat it."""
     detected: Figures = field(default_factory=NO_FIGURES.copy)
     reviewed: Figures = field(default_factory=NO_FIGURES.copy)
     edits: str = ""
@@ -77,6 +90,16 @@ class Series:
         """Equal only for the same samples under the same name."""
         return self.recording, self.channel, self.signal, self.digest
 
+    @property
+    def all_pieces(self) -> list[Placed]:
+        """Its pieces, or the one that its whole array is."""
+        return self.pieces or [Placed(own_digest(self.digest), 0.0, self.duration or 0.0)]
+
+    def extends(self, earlier: "Series") -> bool:
+        """Whether it is made of all the arrays that another was, as it is when it has grown."""
+        then, now = ({one.key for one in series.all_pieces} for series in (earlier, self))
+        return then <= now and own_digest(self.digest) != own_digest(earlier.digest)
+
     def take_beats_of(self, other: "Series") -> None:
         """Keep these labels, and take all else from a series of the same samples."""
         for name in self.__slots__[self.__slots__.index("arrival") :]:
@@ -86,6 +109,17 @@ class Series:
 def digest_of(channels: Iterable[ChannelEntry]) -> str:
     """One fingerprint for the samples of a series."""
     return fingerprint([channel.digest for channel in channels])
+
+
+def pieces_of(channels: Sequence[ChannelEntry]) -> list[Placed]:
+    """For `Series.pieces`. A whole array has the key that is the digest of a series of it alone."""
+    if len(channels) == 1 and channels[0].array:
+        return []
+    return [
+        Placed(fingerprint([piece.key]), piece.at / channel.fs, piece.stop / channel.fs)
+        for channel in channels
+        for piece in channel.all_pieces
+    ]
 
 
 def own_digest(digest: str) -> str:
@@ -99,12 +133,14 @@ def _encode(series: Series) -> dict[str, Any]:
         "header": json.dumps(series.header, sort_keys=True),
         "metadata": sorted(series.metadata.items()),
         "segments": [segment._asdict() for segment in series.segments],
+        "pieces": [piece._asdict() for piece in series.pieces],
     }
 
 
 def _decode(row: dict[str, Any]) -> Series:
     row |= {"header": json.loads(row["header"]), "metadata": dict(row["metadata"])}
     row["segments"] = [Segment(**segment) for segment in row["segments"]]
+    row["pieces"] = [Placed(**piece) for piece in row["pieces"]]
     return Series(**row)
 
 
@@ -113,6 +149,7 @@ _SEGMENT = pa.struct(zip(Segment._fields, (_TEXT, _COUNT, _TEXT, _COUNT), strict
 _TYPES = dict.fromkeys(("detected", "reviewed"), pa.struct(dict.fromkeys(NO_FIGURES, _NUMBER)))
 _TYPES |= {"fs": _NUMBER, "duration": _NUMBER, "metadata": pa.map_(_TEXT, _TEXT), "arrival": _COUNT}
 _TYPES |= {"template": pa.list_(_NUMBER), "segments": pa.list_(_SEGMENT)}
+_TYPES["pieces"] = pa.list_(pa.struct({"key": _TEXT, "start": _NUMBER, "stop": _NUMBER}))
 SERIES_ROWS = RowType(
     pa.schema({name: _TYPES.get(name, _TEXT) for name in Series.__slots__}), _encode, _decode
 )

@@ -1,4 +1,4 @@
-"""Writing and reading one channel's samples, a chunk at a time.
+"""Writing and reading one array of samples, a chunk at a time.
 
 They are kept as integers where that loses nothing, and as floats otherwise.
 """
@@ -20,7 +20,6 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.files import SIGNALS, new_array
-from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.storage.variables import SAMPLES
@@ -74,6 +73,11 @@ class Coding(NamedTuple):
         return metadata
 
 
+def coding_of(array: ChannelEntry) -> Coding:
+    """That in which an array is stored."""
+    return Coding(array.baseline, array.scale, array.gain, array.dtype)
+
+
 def _kernels() -> Any:
     """Selecting beats must not load numba."""
     return importlib.import_module("bsdtw_dask.kernels.signal.coding")
@@ -100,6 +104,11 @@ def extremes(samples: Samples, size: int) -> Samples:
     return np.column_stack([reduce.reduceat(samples, starts) for reduce in (np.fmin, np.fmax)])
 
 
+def new_digest(fs: float) -> Any:
+    """The hash that a channel's samples are added to, as little-endian doubles."""
+    return hashlib.sha256(struct.pack("<d", fs))
+
+
 class SignalWriter:
     """Appends samples to a new array, whose length need not be known."""
 
@@ -111,7 +120,7 @@ class SignalWriter:
         self._waiting: list[Samples] = []
         self._outline: list[NDArray[Any]] = []
         self._written = self._missing = self.samples = 0
-        self._digest = hashlib.sha256(struct.pack("<d", fs))
+        self._digest = new_digest(fs)
         self._codings = _codings(stated)
         self._coding = next(self._codings)
         self._sending: deque[Future[None]] = deque()
@@ -181,7 +190,7 @@ class SignalWriter:
             self._sending.popleft().result()
 
 
-class SignalReader:
+class ArrayReader:
     """Reads any stretch. It keeps the last chunks, so reading onwards decodes each one once."""
 
     def __init__(self, cohort: Location, channel: ChannelEntry, until: int = 0) -> None:
@@ -189,7 +198,7 @@ class SignalReader:
         self._location, self._channel = cohort / SIGNALS / channel.array, channel
         self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
         self._fetching: dict[int, Future[NDArray[Any]]] = {}
-        self._coding = Coding(channel.baseline, channel.scale, channel.gain, channel.dtype)
+        self._coding = coding_of(channel)
         self._metadata = self._coding.metadata(channel.samples)
         self._chunks: dict[int, NDArray[Any]] = {}
 
@@ -202,11 +211,6 @@ class SignalReader:
         self._chunks = chunks = {index: self._chunk(index) for index in indices}
         parts = [chunks[i][max(first - i * CHUNK, 0) : stop - i * CHUNK] for i in indices]
         return self._coding.decode(parts[0] if len(parts) == 1 else np.concatenate(parts))
-
-    def lazily(self) -> Any:
-        """The whole channel as a Dask array."""
-        channel = self._channel
-        return lazy_rows(self, (channel.samples,), np.float64, CHUNK, f"signal-{channel.digest}")
 
     def outline(self) -> NDArray[Any]:
         """`extremes` of each `OUTLINE` samples; no rows if they were not stored."""
@@ -251,13 +255,13 @@ def copy_signal(
     for file in old.walk():
         Location(new.url + file.url.removeprefix(old.url)).write(file.read())
     try:
-        SignalReader(target, copy).check()
+        ArrayReader(target, copy).check()
     except InputError:
         raise InputError(f"{old}: it is damaged; {_REPAIR}") from None
     return copy
 
 
-def flush_signals(cohort: Location, channels: Iterable[ChannelEntry]) -> None:
+def flush_signals(cohort: Location, stored: Iterable[ChannelEntry]) -> None:
     """Make new arrays durable. A task does so for all of its own at once, which is quicker."""
-    arrays = [cohort / SIGNALS / channel.array for channel in channels] * cohort.is_local
+    arrays = [cohort / SIGNALS / one.array for one in stored if cohort.is_local]
     flush(one for array in arrays for one in (*array.walk(), array / "c", array))

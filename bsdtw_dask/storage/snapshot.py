@@ -1,48 +1,34 @@
 """A snapshot: all that a store holds after one commit, as lists of what lies in which file."""
 
 import dataclasses
-import json
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import pyarrow as pa
-
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
 from bsdtw_dask.storage.edit_log import EDIT_ROWS, Edit
 from bsdtw_dask.storage.files import CATALOGUE, INNER_COHORT, SIGNALS, SNAPSHOTS
+from bsdtw_dask.storage.lists import (
+    ADMISSION_ROWS,
+    ENTRY_ROWS,
+    HEADER_ROWS,
+    SOURCE_ROWS,
+    SUBJECT_ROWS,
+    Admission,
+    KnownHeader,
+)
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.pages import Pages, RowType
+from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.parts import BEATS, SLICE_ROWS, Parts, Slice
 from bsdtw_dask.storage.root import COHORT
 from bsdtw_dask.storage.series import SERIES_ROWS, Series
+from bsdtw_dask.storage.withdrawals import WITHDRAWN_ROWS, Withdrawn
 
-
-def _encode_entry(entry: RecordingEntry) -> dict[str, Any]:
-    """The entry as JSON, beside what it is looked up by."""
-    row: dict[str, Any] = {n: getattr(entry, n) for n in ("name", "stem", "subject", "stamp")}
-    row |= {"status": entry.status, "origin": fingerprint(entry.source), "content": entry.content}
-    row |= {"arrays": [channel.array for channel in entry.channels]}
-    return row | {"fingerprint": entry.fingerprint, "entry": json.dumps(entry.to_json())}
-
-
-def _decode_entry(row: dict[str, Any]) -> RecordingEntry:
-    return RecordingEntry.from_json(json.loads(row["entry"]))
-
-
-def _encode_subject(row: list[Any]) -> dict[str, Any]:
-    return {"key": row[0], "row": json.dumps(row)}
-
-
-def _decode_subject(row: dict[str, Any]) -> Any:
-    return json.loads(row["row"])
-
-
-_TEXTS = ("name", "stem", "subject", "stamp", "status", "origin", "content", "fingerprint", "entry")
-_ENTRY = pa.schema(dict.fromkeys(_TEXTS, pa.string()) | {"arrays": pa.list_(pa.string())})
-ENTRY_ROWS = RowType(_ENTRY, _encode_entry, _decode_entry)
-_SUBJECT = pa.schema({"key": pa.string(), "row": pa.string()})
-SUBJECT_ROWS = RowType(_SUBJECT, _encode_subject, _decode_subject)
+WITH_SIGNALS = ("catalogue", "sources", "subjects", "admissions", "headers")
+"""The lists that lie in the folder of signals, and go with it."""
+OWN_ATTRIBUTES = ("zarr_view", "arrangement")
+"""What a store remembers for later runs, and does not show."""
 
 
 class Table(NamedTuple):
@@ -70,8 +56,13 @@ class Snapshot:
     attributes: dict[str, Any]
     """How the beats were found, and where the signals are."""
     catalogue: Pages[RecordingEntry]
+    sources: Pages[RecordingEntry]
+    """What was read from files that are no recordings themselves, but are joined or cut."""
     subjects: Pages[Any]
     """The rows of the subject table in force; without pages if there is none."""
+    admissions: Pages[Admission]
+    headers: Pages[KnownHeader]
+    withdrawn: Pages[Withdrawn]
     series: Pages[Series]
     edits: Pages[Edit]
     tables: dict[str, Table]
@@ -92,7 +83,11 @@ class Snapshot:
             kind,
             attributes,
             Pages(catalogue, ENTRY_ROWS, document.get("catalogue", ())),
+            Pages(catalogue, SOURCE_ROWS, document.get("sources", ())),
             Pages(subjects, SUBJECT_ROWS, document.get("subjects", ())),
+            Pages(catalogue, ADMISSION_ROWS, document.get("admissions", ())),
+            Pages(catalogue, HEADER_ROWS, document.get("headers", ())),
+            Pages(lists, WITHDRAWN_ROWS, document.get("withdrawn", ())),
             Pages(lists, SERIES_ROWS, document.get("series", ())),
             Pages(lists, EDIT_ROWS, document.get("edits", ())),
             {name: Table.of(location, name, *more) for name, *more in tables},
@@ -103,13 +98,39 @@ class Snapshot:
         """The content of its file."""
         tables = [[name, t.parts.definition, t.slices.names] for name, t in self.tables.items()]
         lists = {name: pages.names for name, pages in self.lists.items()}
-        lists |= {} if self.catalogue.names else self.away
+        lists |= {} if self.has_signals else self.away
         return {"attributes": self.attributes, **lists, "tables": tables}
 
     @property
     def lists(self) -> dict[str, Pages[Any]]:
         """All but those of the tables."""
-        return {name: getattr(self, name) for name in ("catalogue", "subjects", "series", "edits")}
+        return {
+            name: getattr(self, name) for name in (*WITH_SIGNALS, "withdrawn", "series", "edits")
+        }
+
+    @property
+    def shown_attributes(self) -> dict[str, Any]:
+        """Those that a dataset has."""
+        return {n: value for n, value in self.attributes.items() if n not in OWN_ATTRIBUTES}
+
+    @property
+    def has_signals(self) -> bool:
+        """Whether it lists any that it has read."""
+        return bool(self.catalogue.names or self.sources.names)
+
+    def entries(self, **among: Collection[Any]) -> list[RecordingEntry]:
+        """As `Pages.rows`, of the catalogue and the sources together."""
+        return self.catalogue.rows(**among) + self.sources.rows(**among)
+
+    def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "Snapshot":
+        """With other arrays in place of those that `copies` has, wherever they are used."""
+        lists = {"catalogue": self.catalogue, "sources": self.sources}
+        return self.replace(
+            **{
+                name: pages.changed(one.with_arrays(copies) for one in pages.rows(arrays=copies))
+                for name, pages in lists.items()
+            }
+        )
 
     @property
     def recordings(self) -> set[str]:
@@ -148,7 +169,7 @@ class Snapshot:
 
     def without_deleted_cohort(self) -> "Snapshot":
         """Users may move or delete the folder of signals. If some is left, a loss is damage."""
-        names = self.catalogue.names
+        names = self.catalogue.names or self.sources.names
         if not self.has_inner_cohort or not names or (self.catalogue.folder / names[0]).exists():
             return self
         newest = max(files.generation_of(name) or 0 for name in names)
@@ -157,9 +178,9 @@ class Snapshot:
         ]
         if any((files.generation_of(name) or newest + 1) <= newest for name in left):
             return self
-        empty, away = Snapshot.of(self.location, self.kind, {}), {"catalogue": names}
-        away["subjects"] = self.subjects.names
-        return self.replace(catalogue=empty.catalogue, subjects=empty.subjects, away=away)
+        empty = Snapshot.of(self.location, self.kind, {}).lists
+        away = {name: self.lists[name].names for name in WITH_SIGNALS}
+        return self.replace(away=away, **{name: empty[name] for name in WITH_SIGNALS})
 
 
 def _cohort(location: Location, kind: str) -> Location:

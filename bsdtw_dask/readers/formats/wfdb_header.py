@@ -59,6 +59,7 @@ class HeaderReferences(NamedTuple):
     """It holds only slow readings, such as a heart rate each second."""
     content: bytes = b""
     """The header's bytes, if it is short."""
+    is_parsed: bool = False
 
 
 def header_fields(header: Location) -> list[list[str]]:
@@ -92,13 +93,14 @@ def header_references(header: Location) -> HeaderReferences:
         raise
     except (OSError, ValueError):
         return HeaderReferences()
-    names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and "/" not in line[0])
+    names = dict.fromkeys(line[0] for line in lines if line[0] != "~" and _is_name(line[0]))
     content = content if len(content) < 2**12 else b""
     if "/" in record[0]:
         segments = tuple(f"{name}.hea" for name in names)
-        return HeaderReferences(segments, 0 < frame_rate <= 1, content)
+        return HeaderReferences(segments, 0 < frame_rate <= 1, content, True)
     multiplied = any("x" in line[1] for line in lines if len(line) > 1)
-    return HeaderReferences(tuple(names), 0 < frame_rate < LOWEST_FS and not multiplied, content)
+    numerics = 0 < frame_rate < LOWEST_FS and not multiplied
+    return HeaderReferences(tuple(names), numerics, content, True)
 
 
 def read_header(file: Location) -> Header:
@@ -152,9 +154,13 @@ def _signal(fields: list[str]) -> SignalLine:
 
 
 def _check_file_name(name: str) -> str:
-    if "/" in name or "\\" in name:
-        raise ValueError(f"{name} is not beside it")
+    if not _is_name(name):
+        raise ValueError(f"{name!r:.60} is no file beside it")
     return name
+
+
+def _is_name(name: str) -> bool:
+    return not re.search(r"[/\\\x00-\x1f]", name)
 
 
 def _start(time: str, date: str) -> str:

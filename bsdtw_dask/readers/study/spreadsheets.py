@@ -28,21 +28,23 @@ _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|",
 
 
 def read_sheet(
-    file: Location, keys: Collection[str] | None, texts: Collection[str] = ()
+    file: Location, keys: Collection[str] | None, texts: Collection[str] = (), typed: bool = True
 ) -> list[SheetRow]:
     """The rows below the header, which is the first line, on any sheet, to name one of `keys`.
 
     Without keys, it is the first line that is as full as any. Column names are put in lower case
     with underscores. Numbers get a decimal point and, given `keys`, dates become ISO 8601, but for
-    the columns of `keys` and `texts`.
+    the columns of `keys` and `texts`. Unless it is `typed`, every cell stays as it was written.
     """
     with errors_naming(file):
         rows, separator = _cells(file, keys)
+    if not typed:
+        return rows
     wanted = {match_key(name) for name in (*(keys or ()), *texts)}
     names = dict.fromkeys(name for row in rows for name in row)
-    typed = [name for name in names if match_key(name) in wanted]
-    rows = normalise_numbers(file, rows, [name for name in names if name not in typed], separator)
-    return with_iso_dates(file, rows, typed) if keys else rows
+    kept = [name for name in names if match_key(name) in wanted]
+    rows = normalise_numbers(file, rows, [name for name in names if name not in kept], separator)
+    return with_iso_dates(file, rows, kept) if keys else rows
 
 
 def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:

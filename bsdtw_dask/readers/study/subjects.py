@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
@@ -87,10 +87,7 @@ class SubjectTable:
         return any(map(str.isdigit, self._rows))
 
     def join(
-        self,
-        entries: Sequence[RecordingEntry],
-        quiet: bool = False,
-        beside: Iterable[RecordingEntry] = (),
+        self, entries: Sequence[RecordingEntry], beside: Iterable[RecordingEntry] = ()
     ) -> list[RecordingEntry]:
         """The recordings, with this table's subject and metadata in place of any other table's.
 
@@ -99,30 +96,38 @@ class SubjectTable:
         matches = [self._matches(entry) for entry in entries]
         every = [*matches, *map(self._matches, beside)]
         numbered = {level: key for found in every for level, key in found.items() if key.isdigit()}
-        joined, matched, bare = [], set(), []
+        joined = []
         for entry, found in zip(entries, matches, strict=True):
-            subject, metadata_fields = entry.label or entry.name, {}
+            subject, metadata = entry.own_subject, entry.facts
             if found:
-                matched.add(key := self._only(entry, found, numbered))
-                subject = self._rows[key].subject or subject
-                metadata_fields = self._rows[key].metadata_fields
-            elif entry.status == "ok":
-                bare.append(entry.name)
-            if (subject, metadata := entry.header | metadata_fields) != (
-                entry.subject,
-                entry.metadata,
-            ):
+                row = self._rows[self._only(entry, found, numbered)]
+                subject, metadata = row.subject or subject, metadata | row.metadata_fields
+            if (subject, metadata) != (entry.subject, entry.metadata):
                 entry = dataclasses.replace(entry, subject=subject, metadata=metadata)
             joined.append(entry)
+        return joined
+
+    def report(self, entries: Sequence[RecordingEntry]) -> None:
+        """Say which of these recordings have no row and, of a new table, which rows have none."""
+        matches = [self._matches(entry) for entry in entries]
+        matched = {key for found in matches for key in found.values()}
         unmatched = [row.key or "(empty)" for key, row in self._rows.items() if key not in matched]
+        bare = {
+            entry.own_subject: None
+            for entry, found in zip(entries, matches, strict=True)
+            if entry.status == "ok" and not found
+        }
         for names, what in (
             (unmatched if self._file else [], "rows match no recording"),
-            (bare, "recordings have no row"),
+            (list(bare), "recordings have no row"),
         ):
-            if names and not quiet:
+            if names:
                 listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
                 logger.warning("%s: %d %s: %s", self._name, len(names), what, listed)
-        return joined
+
+    def keeping(self, is_kept: Callable[[SubjectRow], bool]) -> "SubjectTable":
+        """With only some of its rows."""
+        return SubjectTable([row for row in self._rows.values() if is_kept(row)], self._file)
 
     @property
     def _name(self) -> str:
@@ -130,13 +135,9 @@ class SubjectTable:
 
     def _matches(self, entry: RecordingEntry) -> dict[int, str]:
         """The key that each level of its path meets. A row that names the recording comes first."""
-        levels = [
-            [
-                name if name in self._rows else self._padded.get(_unpadded(name), name)
-                for name in level
-            ]
-            for level in _levels(entry)
-        ]
+        if "subject" in entry.fields:
+            return self._matches_stated(entry)
+        levels = [list(map(self._key, level)) for level in _levels(entry)]
         path = [level[0] for level in levels[1:] if level]
         tails = ["/".join(reversed(path[:depth])) for depth in range(len(path), 1, -1)]
         for key in (entry.name.casefold(), *tails):
@@ -146,6 +147,19 @@ class SubjectTable:
         found = {level: key for level, key in enumerate(keys) if key}
         named = {level: key for level, key in found.items() if self._rows[key].by_recording}
         return dict(list(named.items())[:1]) or found
+
+    def _matches_stated(self, entry: RecordingEntry) -> dict[int, str]:
+        """If the subject is known, nothing is guessed, and no other subject's row is taken."""
+        subject = self._key(entry.fields["subject"].casefold())
+        stem = split_name(Location(entry.source).name)[0].casefold()
+        for key in filter(None, (entry.name.casefold(), entry.stem.casefold(), stem)):
+            row = self._rows.get(key)
+            if row and row.by_recording and row.subject.casefold() in ("", subject):
+                return {-1: key}
+        return {-1: subject} if subject in self._rows else {}
+
+    def _key(self, name: str) -> str:
+        return name if name in self._rows else self._padded.get(_unpadded(name), name)
 
     def _only(self, entry: RecordingEntry, found: dict[int, str], numbered: dict[int, str]) -> str:
         """The key of a recording's row. Raises if its path could mean another subject too."""
@@ -196,6 +210,13 @@ def _without_decimal(key: str) -> str:
 
 def _unpadded(key: str) -> str:
     return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
+def possible_keys(entry: RecordingEntry) -> list[str]:
+    """All that a row could call a recording."""
+    if "subject" in entry.fields:
+        return [entry.fields["subject"]]
+    return [entry.name, *(key for level in _levels(entry) for key in level)]
 
 
 def _levels(entry: RecordingEntry) -> list[list[str]]:

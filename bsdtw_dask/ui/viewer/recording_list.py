@@ -14,9 +14,10 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import Selection, kind_of
-from bsdtw_dask.readers.discovery import Source, discover, name_sources
+from bsdtw_dask.readers.discovery import Source, discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
+from bsdtw_dask.readers.source_names import name_sources
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort
 from bsdtw_dask.storage.location import Location
@@ -186,7 +187,9 @@ def _of_results(store: WatchedStore, name: str, _: float | None) -> list[Track]:
     entry, analysed = entry_of(results.cohort, name), {track.name for track in tracks}
     others = _of_cohort(Location(results.cohort.path), entry, None)
     tracks += [track for track in others if track.name not in analysed]
-    if results.snapshot.has_inner_cohort:  # a run on files keeps only what it needs
+    if (
+        results.snapshot.has_inner_cohort and entry.source
+    ):  # a run on files keeps only what it needs
         with suppress(InputError, OSError):
             tracks += _of_file(discover([entry.source])[0], tracks[0].fs, entry.part, tracks)
     return tracks

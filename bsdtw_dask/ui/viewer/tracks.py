@@ -25,8 +25,9 @@ from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
+from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.signals import CHUNK, OUTLINE, SignalReader, extremes
+from bsdtw_dask.storage.signals import CHUNK, OUTLINE, extremes
 from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview, read_overview
 
 _GRID = epoch_grid(Settings())

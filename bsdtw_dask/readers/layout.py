@@ -1,0 +1,89 @@
+"""What the paths of an archive mean, as in `{date}/{subject}/*`."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.formats.registry import split_name
+
+LONGEST_PATTERN, MOST_WILDCARDS = 500, 12
+_WILDCARD = re.compile(r"(\{[^{}/]*\}|\*\*/|\*+)")
+_DATE = re.compile(r"(19|2\d)\d\d([-_.]?)(0\d|1[0-2])\2[0-3]\d|\d\d([-_.])\d\d\4(19|2\d)\d\d")
+_BED = re.compile(r"(?i).*(bed|room|bett)[-_ ]?\w{0,2}\d+\w?")
+_SUBJECT = re.compile(r"(?i)(p|pt|pat|patient|s|sub|subj|subject|id|mrn)[-_ ]?\d+|\d{3,}")
+
+
+class Layout:
+    """A pattern for the path of each file below its input.
+
+    `{name}` is a field and `*` is anything, both within one name. `**/` is any number of folders,
+    and so is a `*` that stands alone at the end. The file's ending may be left out.
+    """
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+        self._parts = _WILDCARD.split(re.sub(r"/\*+$", "/**/*", pattern.strip().removeprefix("./")))
+        self.names = [part[1:-1].strip().lower() for part in self._parts[1::2] if "{" in part]
+        """Those of its fields, in order. One that is repeated must be the same each time."""
+        problem = ""
+        if len(pattern) > LONGEST_PATTERN or len(self._parts) > 2 * MOST_WILDCARDS + 1:
+            problem = f"it is over {LONGEST_PATTERN} characters or {MOST_WILDCARDS} fields long"
+        elif re.search("[{}]", "".join(self._parts[::2])):
+            problem = "a brace has no partner"
+        elif not self.names or not all(re.fullmatch(r"[a-z]\w*", n, re.A) for n in self.names):
+            problem = "it needs fields, named with letters, digits and _"
+        elif re.search(r"[}*](\{|(?<=\})\*)", pattern):
+            problem = "nothing says where a field ends and what is next to it begins"
+        elif pattern.startswith("/"):
+            problem = "it must begin below the input"
+        if problem:
+            raise InputError(
+                f"the layout {pattern!r:.80}: {problem}; write it like '{{date}}/{{subject}}/*'"
+            )
+        self._expression = re.compile(self._regular_expression(), re.IGNORECASE | re.DOTALL)
+
+    def fields_of(self, path: str) -> dict[str, str] | None:
+        """None if the path does not fit. Each field takes as little as it can."""
+        match = self._expression.fullmatch(without_ending(path)) or self._expression.fullmatch(path)
+        return match.groupdict() if match else None
+
+    def end_of(self, path: str) -> str:
+        """As many names from the end of a path as the pattern has."""
+        return "/".join(path.split("/")[-self.pattern.replace("**/", "").count("/") - 1 :])
+
+    def _regular_expression(self) -> str:
+        names, seen, parts = iter(self.names), set[str](), []
+        for place, part in enumerate(self._parts):
+            if place % 2 == 0:
+                parts.append(re.escape(part))
+            elif "{" not in part:
+                parts.append("(?:[^/]+/)*?" if part == "**/" else "[^/]*?")
+            else:
+                name = next(names)
+                parts.append(f"(?P={name})" if name in seen else f"(?P<{name}>[^/]+?)")
+                seen.add(name)
+        return "".join(parts)
+
+
+def without_ending(path: str) -> str:
+    """A path whose file has lost an ending such as `.csv.gz`."""
+    folders, slash, name = path.rpartition("/")
+    return folders + slash + (split_name(name)[0] or name)
+
+
+def suggested_layout(paths: Sequence[str]) -> str:
+    """A pattern for paths in which a subject or a bed has several files; empty for any others."""
+    every = [without_ending(path).split("/") for path in paths if path]
+    depth = Counter(map(len, every)).most_common(1)[0][0] if every else 0
+    levels = list(zip(*(names for names in every if len(names) == depth), strict=True))
+    kinds = {"{date}": _DATE, "{bed}": _BED, "{subject}": _SUBJECT}
+    fields: list[str] = []
+    for names in levels:
+        fitting = (field for field, kind in kinds.items() if all(map(kind.fullmatch, set(names))))
+        fields.append(next((field for field in fitting if field not in fields), "*"))
+    if not {"{bed}", "{subject}"} & {*fields} and "{date}" in fields and "*" in fields[:-1]:
+        fields[fields.index("*")] = "{subject}"
+    whose = [names for names, f in zip(levels, fields, strict=True) if f in ("{bed}", "{subject}")]
+    repeats = any(len(set(names)) < len(names) for names in whose)
+    return "/".join(fields) if whose and (repeats or "{date}" in fields) else ""

@@ -1,0 +1,105 @@
+"""A table of who was in which bed, and when."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+
+import dateutil.parser
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.study.spreadsheets import read_sheet
+from bsdtw_dask.readers.study.subjects import OTHER_SUBJECT_COLUMNS, SUBJECT_COLUMNS
+from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.timing.dates import DATE, possible_dates
+from bsdtw_dask.storage.lists import Admission
+from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.spans import instant, utc_offset
+
+COLUMNS = {
+    "bed": ("bed", "bed_id"),
+    "subject": (*SUBJECT_COLUMNS, *OTHER_SUBJECT_COLUMNS),
+    "stay": ("stay", "stay_id"),
+    "start": ("start", "intime"),
+    "stop": ("stop", "end", "outtime"),
+}
+"""What each may be called. Only `stay` may be absent, and other columns are not kept."""
+_STAMP = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
+_TIME = re.compile(r"[\d:.,]+ ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?", re.IGNORECASE)
+_EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
+
+
+def read_admissions(file: Location) -> list[Admission]:
+    """The rows of a CSV or xlsx file, sorted. Any doubt about one is an error."""
+    sheet = read_sheet(file, ["bed"], typed=False)
+    known = {match_key(name): name for row in sheet for name in row}
+    names = {
+        column: next((known[key] for key in map(match_key, spellings) if key in known), "")
+        for column, spellings in COLUMNS.items()
+    }
+    if not sheet:
+        raise InputError(f"{file}: it has no rows; add one for each admission")
+    for column in (column for column, name in names.items() if not name and column != "stay"):
+        raise InputError(
+            f"{file}: it has no column {column}; it needs bed, subject, start and stop, which is "
+            "empty while the patient is present"
+        )
+    rows = [Admission(*(_cell(row.get(name, "")) for name in names.values())) for row in sheet]
+    try:
+        times = _in_iso({cell for row in rows for cell in (row.start, row.stop) if cell})
+    except InputError as error:
+        raise InputError(f"{file}: {error}; write times as 2024-03-14 14:00") from None
+    rows = [row._replace(start=times[row.start], stop=times[row.stop]) for row in rows]
+    for number, row in enumerate(rows, 1):
+        if not (row.bed and row.subject and row.start):
+            raise InputError(f"{file}: row {number} lacks its bed, subject or start; complete it")
+        if row.stop and instant(row.stop) < instant(row.start):
+            raise InputError(f"{file}: row {number} stops before it starts; correct it")
+    return sorted({row._replace(bed=bed_key(row.bed)) for row in rows})
+
+
+def bed_key(name: str) -> str:
+    """Equal for two spellings of one bed, such as `Bed 03` and `bed3`."""
+    words = re.findall(r"\d+|[^\W\d_]+", name.casefold())
+    return " ".join(word.lstrip("0") or "0" for word in words) or name
+
+
+def by_bed(rows: Iterable[Admission]) -> dict[str, list[Admission]]:
+    """The rows of each bed."""
+    beds = defaultdict(list)
+    for row in rows:
+        beds[row.bed].append(row)
+    return dict(beds)
+
+
+def _cell(cell: str) -> str:
+    """A spreadsheet writes the number 12 as 12.0."""
+    return "" if cell.lower() in _EMPTY else re.sub(r"^(\d+)[.,]0$", r"\1", cell)
+
+
+def _in_iso(cells: set[str]) -> dict[str, str]:
+    """Each time in ISO 8601. All of them together decide whether the day or the month is first."""
+    stamps = {}
+    for cell in sorted(cells):
+        if not (stamp := _STAMP.fullmatch(cell)) or not _TIME.fullmatch(stamp["time"] or "0"):
+            raise InputError(f"{cell!r:.40} is not a date and a time")
+        stamps[cell] = stamp
+    if stamps and not any(stamp["time"] for stamp in stamps.values()):
+        raise InputError("it has dates, but no time of day")
+    readings = {stamp["date"]: possible_dates(stamp["date"]) for stamp in stamps.values()}
+    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
+    doubtful = [d for d, one in readings.items() if "." not in d and len(set(one.values())) > 1]
+    if not orders or (len(orders) == 2 and doubtful):
+        example = (doubtful or list(readings))[0]
+        raise InputError(f"{example!r} may have the day or the month first, or neither")
+    times = {c: _moment(readings[s["date"]][orders[0]], s["time"] or "") for c, s in stamps.items()}
+    if len({utc_offset(time) is None for time in times.values()}) > 1:
+        raise InputError("some of its times have a zone, and some have none")
+    return times | {"": ""}
+
+
+def _moment(day: datetime.date, time: str) -> str:
+    try:
+        return dateutil.parser.parse(f"{day.isoformat()} {time.replace(',', '.')}").isoformat()
+    except (ValueError, OverflowError):
+        raise InputError(f"{time!r:.40} is not a time of day") from None
