@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -39,15 +40,18 @@ class Cost(NamedTuple):
 def cost_of(*command: object, **options: Any) -> Cost:
     """Run a command to its end."""
     began, peak = time.perf_counter(), 0
-    with psutil.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, text=True, **options
-    ) as process:
+    with (
+        tempfile.TemporaryFile("w+") as printed,  # a pipe would fill up
+        psutil.Popen(list(map(str, command)), stdout=printed, **options) as process,
+    ):
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, *map(_peak_bytes, [process, *process.children(recursive=True)]))
             with contextlib.suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
                 process.wait(0.05)
-        seconds, output = time.perf_counter() - began, process.stdout.read()
+        seconds = time.perf_counter() - began
+        printed.seek(0)
+        output = printed.read()
     if process.returncode:
         raise click.ClickException(f"{command} ended with status {process.returncode}")
     return Cost(seconds, peak / 1e6, output)

@@ -246,7 +246,7 @@ def _placed(ownership: Ownership, entry: RecordingEntry, source: Source | None) 
 
 def _report_owners(report: Report, ownership: Ownership, old: Entries, entries: Entries) -> None:
     """Which files are another's now or are withdrawn, and which time goes to no subject."""
-    then = {(entry.source, entry.part): entry for entry in old}
+    then, is_unsure = {(entry.source, entry.part): entry for entry in old}, False
     read, reassigned, of_beds = {*report.added, *report.grown, *report.changed}, set(), []
     for entry in entries:
         known = then.get((entry.source, entry.part), entry)
@@ -259,12 +259,13 @@ def _report_owners(report: Report, ownership: Ownership, old: Entries, entries: 
             if obstacle := ownership.obstacle(entry):
                 reason = f"{entry.source}: {obstacle}"
                 report.problems.append(Problem(entry.name, "failed", reason, entry.source))
-            elif moved or entry.source in read:
-                of_beds.append(entry)
+                continue
+            is_unsure = is_unsure or bool(ownership.lone_zones(entry))
+            of_beds += [entry] if moved or entry.source in read else []
     report.withdrawn, report.reassigned = sorted(set(report.withdrawn)), sorted(reassigned)
     kept = {entry.source for entry in entries if not ownership.withdrawals.find(entry.subject)}
     report.added = [url for url in report.added if url in kept]
-    if any(map(ownership.lone_zones, of_beds)):
+    if is_unsure:
         logger.warning(
             "of the files and the admissions, only one has a zone, so both are taken as UTC; if "
             "the other is local time, patients are mixed up: write the admissions with their zone"
