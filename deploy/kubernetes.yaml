@@ -1,4 +1,5 @@
-# A run on a cluster that the Dask operator starts for it, and removes afterwards.
+# One large run, on a cluster that the Dask operator starts for it and removes afterwards.
+# For the nightly run, see cronjob.yaml.
 #
 # Push the image where the cluster can pull it, put the AWS_* variables in the secret
 # bsdtw-storage, and edit the image and the two URLs. Then: kubectl apply -f deploy/kubernetes.yaml
@@ -9,7 +10,10 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # a run resumes
+      # The operator removes the cluster only once this pod has succeeded or failed, and a pod that
+      # restarts never fails. After a failure, delete the DaskJob and apply it again to resume.
+      restartPolicy: Never
+      activeDeadlineSeconds: 259200  # or it would wait for ever for workers that never start
       securityContext: &unprivileged
         runAsNonRoot: true
         runAsUser: 1000

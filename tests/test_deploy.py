@@ -10,6 +10,8 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
+import kubernetes_validate
+import pytest
 import yaml
 
 import bsdtw_dask
@@ -33,7 +35,7 @@ def assert_parses(program, name, *arguments):
 
 
 def test_compose():
-    content = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+    content = manifest("compose.yaml")
     jsonschema.validate(
         content, json.loads(shipped("check-jsonschema", "vendor/compose-spec.json"))
     )
@@ -44,7 +46,7 @@ def test_compose():
 
 
 def test_kubernetes():
-    job = yaml.safe_load((DEPLOY / "kubernetes.yaml").read_text())
+    job = manifest("kubernetes.yaml")
     definition = yaml.safe_load(shipped("dask-kubernetes", "crds/daskjob.yaml"))["spec"]
     assert (job["apiVersion"], job["kind"]) == (
         f"{definition['group']}/v1",
@@ -60,6 +62,44 @@ def test_kubernetes():
     assert_parses(
         *shlex.split(job["spec"]["job"]["spec"]["containers"][0]["args"][2].partition("||")[0])
     )
+
+
+def manifest(name):
+    return yaml.safe_load((DEPLOY / name).read_text())
+
+
+def test_kubernetes_accepts_every_field_and_a_failed_job_ends():
+    nightly, job = manifest("cronjob.yaml"), manifest("kubernetes.yaml")["spec"]
+    kubernetes_validate.validate(nightly, "1.27", strict=True)
+    for role in (job["job"], job["cluster"]["spec"]["worker"], job["cluster"]["spec"]["scheduler"]):
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "a"}, "spec": role["spec"]}
+        kubernetes_validate.validate(pod, "1.27", strict=True)
+    pods = nightly["spec"]["jobTemplate"]["spec"]["template"]["spec"], job["job"]["spec"]
+    assert [pod["restartPolicy"] for pod in pods] == ["Never", "Never"]
+    nightly["spec"]["backoffLimit"] = 1
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(nightly, "1.27", strict=True)
+
+
+@pytest.mark.parametrize("scheduler", ["kubernetes", "slurm"])
+@pytest.mark.parametrize(("status", "fails"), [(0, False), (1, False), (2, True), (130, True)])
+def test_a_nightly_job_fails_only_if_the_run_did_not_finish(tmp_path, scheduler, status, fails):
+    stand_ins = {"bsdtw": f'printf "%s\\n" "$@" >arguments; exit {status}', "sleep": ""}
+    pod = manifest("cronjob.yaml")["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    script = ["bash", DEPLOY / "nightly.sbatch", "the waves", "beds.csv", "r.zarr"]
+    command = script if scheduler == "slurm" else pod["containers"][0]["args"]
+    done = subprocess.run(command, cwd=tmp_path, env=with_stand_ins(tmp_path, stand_ins))
+    assert bool(done.returncode) == fails
+    arguments = (tmp_path / "arguments").read_text().splitlines()
+    assert_parses("bsdtw", *arguments)
+    assert "{date}/{bed}/*" in arguments
+
+
+def with_stand_ins(folder, scripts):
+    for name, script in scripts.items():
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
+    return os.environ | {"PATH": f"{folder}:{os.environ['PATH']}"}
 
 
 def test_the_image_copies_what_exists_and_does_not_run_as_root():
@@ -83,10 +123,7 @@ def test_slurm_with_a_stand_in_that_runs_the_job_script_here(tmp_path):
         "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 & echo "Submitted batch job $!"',
         "scancel": 'kill "$1" 2>/dev/null || true',
     }
-    for name, script in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    environment = with_stand_ins(tmp_path, stand_ins)
     environment["DASK_JOBQUEUE__SLURM__WORKER_EXTRA_ARGS"] = (
         "['--host', '127.0.0.1', '--no-dashboard', '--dashboard-address', '127.0.0.1:0']"
     )

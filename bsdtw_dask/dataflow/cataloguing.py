@@ -105,6 +105,10 @@ def update(
         [*of_subjects, *(joined if ownership.arrangement.admissions else ())],
     )
     _report_twins([entry for entry in entries if not ownership.is_joined(entry)], merged.added)
+    if (merged.added or merged.grown) and of_beds and not intake.admissions:
+        logger.warning(
+            "the admissions are those of an earlier run; if any has changed, give them again"
+        )
     if merged.added and not (ownership.layout or snapshot.subjects.names):
         _suggest_layout(ownership, offered.values())
     listed = {*report.added, *report.grown, *report.changed, *report.withdrawn}

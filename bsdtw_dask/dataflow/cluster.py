@@ -58,8 +58,11 @@ def connected(
         yield
         return
     from distributed import Client
+    from distributed.utils import silence_logging_cmgr
 
     with ExitStack() as stack:
+        # Dask's client logs tracebacks for a lost scheduler, which we report in one line.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         if not address:
             if detecting:
                 _compile_first()

@@ -134,36 +134,23 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
         }
     dask, file = (sys.executable, "-m", "dask"), tmp_path / "scheduler.json"
     local = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
-    start(
-        *dask,
-        "scheduler",
-        *local,
-        "--port",
-        0,
-        "--protocol",
-        "tls",
-        "--scheduler-file",
-        file,
-        env=environment,
-    )
+    secure = "--port", 0, "--protocol", "tls", "--scheduler-file", file
+    scheduler = start(*dask, "scheduler", *local, *secure, env=environment)
     address = json.loads(
         wait_until(lambda: file.exists() and file.read_text().endswith("}") and file.read_text())
     )["address"]
     start(*dask, "worker", address, *local, "--nthreads", 1, env=environment, cwd=tmp_path)
-    run = start(
-        *COMMAND,
-        "run",
-        "c.zarr",
-        "-o",
-        "tls.zarr",
-        "--scheduler",
-        address,
-        env=environment,
-        cwd=folder,
-    )
+    command = *COMMAND, "run", "c.zarr", "--scheduler", address, "--chunk-minutes", 10, "-o"
+    run = start(*command, "tls.zarr", env=environment, cwd=folder)
     assert run.wait(120) == 0, run.stderr.read()
     assert address.startswith("tls://")
     assert_same_store(folder / "tls.zarr", clean)
+
+    run = start(*command, "lost.zarr", env=environment, cwd=folder)
+    wait_until(lambda: list(folder.glob("lost.zarr/checkpoints/*.json")))
+    scheduler.kill()
+    (message,) = run.communicate(timeout=120)[1].splitlines()
+    assert (run.returncode, message.startswith("error: the scheduler was lost")) == (2, True)
 
 
 def test_workers_import_nothing_from_the_current_folder(tmp_path):

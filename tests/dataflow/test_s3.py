@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import json
 import os
 import shutil
 import socket
@@ -12,6 +13,7 @@ import threading
 import fsspec
 import pandas as pd
 import pytest
+import s3fs
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
@@ -125,6 +127,37 @@ def bucket(server, monkeypatch, request):
         name := request.node.originalname.replace("_", "-")[:40].strip("-")
     )
     return Location(f"s3://{name}")
+
+
+def test_a_night_with_nothing_new_costs_the_listing_alone(bucket, bsdtw, tmp_path, monkeypatch):
+    def signal(record, name, rate=50):
+        return f"{record} 1 {rate} 1500\n{record}.dat 16 200 16 0 0 0 0 {name}\n"
+
+    headers = {"a": signal("a", "PLETH"), "an": signal("an", "HR", 1), "lead": signal("lead", "II")}
+    headers |= {"b": "b/1 1 50 1500\nb_1 1500\n", "b_1": signal("b_1", "PLETH"), "empty": ""}
+    for seed, (name, text) in enumerate(headers.items()):
+        counts = 200 * bsdtw_dask.simulate(30, 50, seed=seed).samples
+        (bucket / f"raw/{name}.hea").write(text.encode())
+        (bucket / f"raw/{name}.dat").write(counts.astype("<i2").tobytes())
+    command = "run", bucket / "raw", "-o", tmp_path / "r.zarr", "--json"
+    outcome = json.loads(bsdtw(*command, status=1).stdout)
+    assert len(outcome["added"]) == 2
+    assert "the file is empty" in outcome["reasons"][f"{bucket}/raw/empty.hea"]
+    assert (bucket / "raw/empty.hea").read(0, 99) == b""
+    (bucket / "raw/empty.hea").remove()
+    bsdtw("withdraw", tmp_path / "r.zarr", "--subject", "a")
+
+    requests, call = [], s3fs.S3FileSystem._call_s3
+
+    def counting(self, method, *more, **about):
+        requests.append((method, about.get("Key")))
+        return call(self, method, *more, **about)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counting)
+    outcome = json.loads(bsdtw(*command).stdout)
+    assert (outcome["unchanged"], len(outcome["withdrawn"]), len(outcome["skipped"])) == (1, 1, 1)
+    assert requests
+    assert not [key for _, key in requests if key and key.endswith((".hea", ".dat"))]
 
 
 def test_a_short_history_in_a_bucket(bucket):
