@@ -1,7 +1,6 @@
 """Taking subjects and recordings out of a snapshot and all tags, with every sample of theirs."""
 
 import dataclasses
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cache, partial
@@ -46,18 +45,20 @@ class _Choice(NamedTuple):
 
 
 def subjects_of(snapshot: Snapshot) -> set[str]:
-    """All who have anything in it, or a row among its admissions."""
-    lists = snapshot.series, snapshot.catalogue, snapshot.admissions
-    claimants = {name for names in snapshot.sources.column("claimants") for name in names}
-    return {name for pages in lists for name in pages.column("subject")} - {""} | claimants
+    """All who have anything in it, or are named by its admissions."""
+    admitted = {*snapshot.admissions.column("subject")} - {*snapshot.withdrawn.column("token")}
+    return {subject for _, subject in _labels(snapshot)} | _claimants(snapshot) | admitted
+
+
+def _claimants(snapshot: Snapshot) -> set[str]:
+    return {name for names in snapshot.sources.column("claimants") for name in names}
 
 
 def holds_withdrawn(snapshot: Snapshot) -> bool:
     """Whether a subject who has withdrawn has any recording or sample in it."""
     if not (withdrawals := Withdrawals(snapshot.withdrawn.rows())):
         return False
-    empty = snapshot.admissions.replaced([])
-    return any(map(withdrawals.find, subjects_of(snapshot.replace(admissions=empty))))
+    return any(map(withdrawals.find, subjects_of(snapshot)))
 
 
 def erase(
@@ -72,10 +73,8 @@ def erase(
     present = _chosen(snapshot, is_theirs, {*recordings})
     ranges = _ranges(present, snapshot.catalogue.rows(name=present.names))
     tags = {n: change.manifest.open(change.location, n) for n in {*change.manifest.tags.values()}}
-    choices = [present]
-    for tag in tags.values():
-        own = _in_tag(tag, snapshot, present, is_theirs, {*recordings}, ranges)
-        choices.append(own)
+    in_tag = partial(_in_tag, snapshot, present, is_theirs, {*recordings}, ranges)
+    choices = [present, *map(in_tag, tags.values())]
     every = list(zip([snapshot, *tags.values()], choices, strict=True))
     gone = [entry for one, choice in every for entry in _entries(one, choice)]
     for entry in gone:
@@ -113,8 +112,7 @@ def _chosen(snapshot: Snapshot, is_theirs: Callable[[str], bool], names: set[str
     in_part = {
         entry.stem for entry in snapshot.catalogue.rows(stem=stems) if entry.name not in names
     }
-    claimants = {name for some in snapshot.sources.column("claimants") for name in some}
-    theirs = snapshot.sources.rows(claimants=list(filter(is_theirs, claimants)))
+    theirs = snapshot.sources.rows(claimants=list(filter(is_theirs, _claimants(snapshot))))
     sources = {(s.source, s.part): s for s in (*theirs, *snapshot.sources.rows(recordings=stems))}
     chosen = []
     for source in sources.values():
@@ -131,7 +129,7 @@ def _chosen(snapshot: Snapshot, is_theirs: Callable[[str], bool], names: set[str
     return _Choice(names, chosen)
 
 
-def _ranges(choice: _Choice, entries: list[RecordingEntry] | tuple[()] = ()) -> Ranges:
+def _ranges(choice: _Choice, entries: Collection[RecordingEntry] = ()) -> Ranges:
     """Those of the chosen sources, and all of each entry that is a whole file."""
     ranges = defaultdict(list)
     for stored in (stored for entry in entries if entry.source for stored in entry.arrays):
@@ -146,12 +144,12 @@ def _ranges(choice: _Choice, entries: list[RecordingEntry] | tuple[()] = ()) -> 
 
 
 def _in_tag(
-    tag: Snapshot,
     snapshot: Snapshot,
     present: _Choice,
     is_theirs: Callable[[str], bool],
     recordings: set[str],
     ranges: Ranges,
+    tag: Snapshot,
 ) -> _Choice:
     """A tag may hold their samples under another subject, or under a name that they have lost.
 
@@ -174,7 +172,7 @@ def _in_tag(
             sources[key] = source, []
     seconds = {first_array(source): some for source, some in present.sources}
     for source in tag.sources.rows(arrays=ranges):
-        whole = [(0.0, math.ceil(source.seconds) + 0.0)]
+        whole = [(0.0, source.seconds)]
         sources[source.source, source.part] = source, seconds.get(first_array(source), whole)
     lost = ranges | _ranges(choice := _Choice(own.names, list(sources.values())))
     for entry in tag.catalogue.rows(arrays=lost):

@@ -125,7 +125,6 @@ def _references(files: dict[Location, Info], known: dict[str, KnownHeader]) -> R
     for header in remote:
         if (one := known.get(keys[header])) and all(key in names for key in one.files):
             references[header] = HeaderReferences(tuple(names[k] for k in one.files), one.numerics)
-    references |= {one: HeaderReferences() for one in headers if files[one].get("size") == 0}
     unread = [header for header in headers if header not in references]
     references.update(zip(unread, at_once(header_references, unread, bool(remote)), strict=True))
     for header in set(remote).intersection(unread):

@@ -82,6 +82,8 @@ def suggested_layout(paths: Sequence[str]) -> str:
     for names in levels:
         fitting = (field for field, kind in kinds.items() if all(map(kind.fullmatch, set(names))))
         fields.append(next((field for field in fitting if field not in fields), "*"))
+    if fields[-1:] == ["{subject}"] and ("{bed}" in fields or levels[-1][0].isdigit()):
+        fields[-1] = "*"  # such a file is numbered, or named by its hour
     if not {"{bed}", "{subject}"} & {*fields} and "{date}" in fields and "*" in fields[:-1]:
         fields[fields.index("*")] = "{subject}"
     whose = [names for names, f in zip(levels, fields, strict=True) if f in ("{bed}", "{subject}")]

@@ -114,8 +114,13 @@ class RetryingFileSystem:
         )
 
     def cat_file(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
-        """A plain web server ignores the range."""
-        content = bytes(self._attempt(self.plain.cat_file, url, start=start, end=end))
+        """A plain web server ignores the range, and S3 refuses one that begins past the end."""
+        try:
+            content = bytes(self._attempt(self.plain.cat_file, url, start=start, end=end))
+        except OSError as error:
+            if error.errno == errno.EINVAL and self.size(url) <= (start or 0):
+                return b""
+            raise
         return content[start:end] if end and len(content) > end - (start or 0) else content
 
     def open(self, url: str, mode: str, **options: Any) -> Any:

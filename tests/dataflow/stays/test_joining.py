@@ -54,6 +54,7 @@ def test_a_layout_that_cannot_be_meant(pattern):
         ("ada/20240314/1.csv ada/20240315/1.csv", "{subject}/{date}/*"),
         ("2024-03-14/bed3.csv 2024-03-15/bed3.csv", "{date}/{bed}"),
         ("p1/a.edf p1/b.edf p2/a.edf", "{subject}/*"),
+        ("2024-03-14/bed3/0800.hea 2024-03-14/bed3/0900.hea", "{date}/{bed}/*"),
         ("p1.edf p2.edf", ""),
         ("train/a.csv test/b.csv", ""),
         ("2024-03-14/ada.csv 2024-03-14/bo.csv", ""),
