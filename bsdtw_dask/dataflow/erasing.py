@@ -1,6 +1,7 @@
 """Taking subjects and recordings out of a snapshot and all tags, with every sample of theirs."""
 
 import dataclasses
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cache, partial
@@ -20,6 +21,7 @@ from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.updating import rewritten, sample_ranges
 from bsdtw_dask.storage.withdrawals import FILE, Withdrawals
 
+logger = logging.getLogger(__name__)
 TASK_SAMPLES = 10**8
 Ranges = dict[str, list[tuple[int, int]]]
 """By the name of an array, the samples that are to go."""
@@ -89,10 +91,14 @@ def erase(
     rest, *others = (one.with_arrays(blanked) for one in reversed(left))
     saved = {name: change.save(one)[1] for name, one in zip(tags, others, strict=True)}
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
+    names = {name for one, choice in every for name in choice.names & one.recordings}
+    if others_lost := sorted(names & rest.recordings):
+        notice = "tags lose %s, which in them had samples that are erased; the store keeps them"
+        logger.warning(notice, ", ".join(others_lost[:10]))
     return Erased(
         rest,
         {tag: saved[name] for tag, name in change.manifest.tags.items()},
-        sorted({name for one, choice in every for name in choice.names & one.recordings}),
+        sorted(names - rest.recordings),
         sorted(files | {source.source for source, _ in present.sources}),
     )
 
@@ -162,19 +168,25 @@ def _in_tag(
     renamed = {name for (name, _), one in pairs if one and one in samples} - snapshot.recordings
     own = _chosen(tag, is_theirs, recordings | present.names | renamed)
 
-    def first_array(entry: RecordingEntry) -> str:
-        return entry.arrays[0].array if entry.arrays else ""
-
-    sources = {(s.source, s.part): (s, some) for s, some in own.sources}
-    shared = snapshot.entries(arrays=[first_array(source) for source, _ in own.sources])
-    for key, (source, _) in sources.items():
-        if any(first_array(source) == first_array(entry) for entry in shared):
-            sources[key] = source, []
-    seconds = {first_array(source): some for source, some in present.sources}
-    for source in tag.sources.rows(arrays=ranges):
-        whole = [(0.0, source.seconds)]
-        sources[source.source, source.part] = source, seconds.get(first_array(source), whole)
-    lost = ranges | _ranges(choice := _Choice(own.names, list(sources.values())))
+    seconds = {key: some for source, some in present.sources for key in _identities(source)}
+    claimed = {(source.source, source.part): some for source, some in own.sources}
+    origins = [fingerprint(source.source) for source, _ in (*own.sources, *present.sources)]
+    theirs = [*tag.sources.rows(origin=origins), *tag.sources.rows(arrays=ranges)]
+    arrays = [stored.array for source in theirs for stored in source.arrays]
+    ours = [*snapshot.entries(origin=origins), *snapshot.entries(arrays=arrays)]
+    known = {key for entry in ours for key in _identities(entry)}
+    choice = _Choice(own.names, [])
+    for place, source in {(one.source, one.part): one for one in theirs}.items():
+        keys = _identities(source)
+        if keys & seconds.keys():
+            choice.sources.append((source, seconds[min(keys & seconds.keys())]))
+        elif any(stored.array in ranges for stored in source.arrays):  # a whole file goes
+            choice.sources.append((source, [(0.0, source.seconds)]))
+        else:
+            choice.sources.append((source, [] if keys & known else claimed.get(place, [])))
+    lost = ranges | _ranges(choice)
+    whole_files = tag.catalogue.rows(origin=origins)
+    choice.names.update(one.name for one in whole_files if _identities(one) & seconds.keys())
     for entry in tag.catalogue.rows(arrays=lost):
         for piece in (piece for channel in entry.channels for piece in channel.all_pieces):
             used = [(piece.first, piece.first + piece.samples)]
@@ -183,9 +195,15 @@ def _in_tag(
     return choice
 
 
+def _identities(entry: RecordingEntry) -> set[str]:
+    """Two readings of one file share its path and start or, if it was moved, some array."""
+    arrays = {stored.array for stored in entry.arrays} if entry.source else set()
+    return {fingerprint(entry.source, entry.part, entry.start), *arrays}
+
+
 def _entries(snapshot: Snapshot, choice: _Choice) -> list[RecordingEntry]:
     rows = snapshot.series.rows(recording=choice.names)
-    whole = [source for source, _ in choice.sources if source.subject]
+    whole = [source for source, seconds in choice.sources if source.subject and seconds]
     return [*snapshot.catalogue.rows(name=choice.names), *map(as_entry, rows), *whole]
 
 
@@ -241,7 +259,9 @@ def _blank_arrays(
     change: Change, snapshots: list[Snapshot], choices: list[_Choice]
 ) -> dict[str, ChannelEntry]:
     """For each array that stays, but holds samples that go, a copy without them."""
-    ranges = {array: some for one in reversed(choices) for array, some in _ranges(one).items()}
+    ranges: Ranges = defaultdict(list)
+    for array, some in (pair for choice in choices for pair in _ranges(choice).items()):
+        ranges[array] += some
     sources = [source for one in snapshots for source in one.sources.rows(arrays=ranges)]
     arrays = {one.array: one for source in sources for one in source.arrays if one.array in ranges}
     jobs = {fingerprint(name, ranges[name]): (one, ranges[name]) for name, one in arrays.items()}

@@ -189,7 +189,9 @@ def _has_grown(
     """A new channel by itself is no growth, since other options may have chosen it."""
     found = [writers.get((entry.part, one.name)) for entry in earlier for one in entry.channels]
     verdicts = {one.verdict if isinstance(one, UpdatingWriter) else "changed" for one in found}
-    has_more = "grown" in verdicts or len(now) > len(earlier)
+    erased = {entry.part: entry.erased for entry in now}
+    is_restored = any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
+    has_more = "grown" in verdicts or len(now) > len(earlier) or is_restored
     return bool(earlier) and has_more and "changed" not in verdicts
 
 

@@ -210,7 +210,6 @@ def _is_same(before: Entries, now: Entries) -> bool:
     return _samples(before) == _samples(now) and all(
         (old := earlier[entry.part]).header in ({}, entry.header)
         and [c.units for c in old.channels] == [c.units for c in entry.channels]
-        and not spans.without(old.erased, entry.erased)
         for entry in now
     )
 

@@ -135,4 +135,5 @@ def _records(names: list[str], rows: list[list[str]]) -> list[SheetRow]:
                 f"the row of {row[0]!r} has more cells than the header; quote cells that hold "
                 "the separator"
             )
-    return [{name: cell for name, cell in zip(names, row, strict=False) if name} for row in rows]
+    padded = (row + [""] * len(names) for row in rows)
+    return [{name: cell for name, cell in zip(names, row, strict=False) if name} for row in padded]

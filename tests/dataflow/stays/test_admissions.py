@@ -152,7 +152,7 @@ def test_removing_one_patient_blanks_the_file_that_they_share(bsdtw, night, stor
     [
         "Bed;Patient ID;Start;End;Name\n3;017;14.03.2024 08:00;;Ada\n",
         "bed,subject,start,stop\n3.0,017,03/14/2024 8:00 AM,NaT\n",
-        "Admissions\n\nBED\tMRN\tintime\touttime\n03\t017\t2024-03-14T08:00:00\t\n",
+        "Admissions\n\nBED\tMRN\tintime\touttime\n03\t017\t2024-03-14T08:00:00\n",
     ],
 )
 def test_a_table_however_it_was_saved(tmp_path, text):
