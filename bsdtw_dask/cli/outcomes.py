@@ -11,7 +11,7 @@ from bsdtw_dask.cli.console import print_notice, print_values
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from bsdtw_dask.dataflow.cataloguing import Report
+    from bsdtw_dask.dataflow.reports import Report
     from bsdtw_dask.storage.catalogue import Problem
     from bsdtw_dask.storage.location import Location
 

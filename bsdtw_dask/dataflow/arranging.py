@@ -2,32 +2,15 @@
 
 import dataclasses
 import itertools
-import logging
-from collections import defaultdict
-from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from collections.abc import Collection
 
 from bsdtw_dask.dataflow import joining
 from bsdtw_dask.dataflow.jobs import Workplace
 from bsdtw_dask.dataflow.overlaps import with_counts
 from bsdtw_dask.dataflow.ownership import Ownership
-from bsdtw_dask.storage import spans
+from bsdtw_dask.dataflow.reports import say
 from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
 from bsdtw_dask.storage.snapshot import Snapshot
-
-logger = logging.getLogger(__name__)
-MAX_NOTICES = 20
-SHORTEST_UNASSIGNED = 0.001
-
-
-class Unassigned(NamedTuple):
-    """Time in a bed that goes to no subject."""
-
-    bed: str
-    start: str
-    stop: str
-    subjects: tuple[str, ...]
-    """Those whom the admissions have there at once; none if it is nobody's."""
 
 
 def arrange(
@@ -73,35 +56,3 @@ def _with_free_name(entry: RecordingEntry, taken: set[str]) -> RecordingEntry:
         entry = dataclasses.replace(entry, name=next(n for n in names if n not in taken))
     taken.add(entry.name)
     return entry
-
-
-def unassigned_time(sources: Iterable[RecordingEntry]) -> list[Unassigned]:
-    """Of some beds' files, in the order of the clock. What was erased is left out."""
-    found = defaultdict(list)
-    for source in (source for source in sources if source.start):
-        borders = {0.0, source.seconds, *(t for claim in source.claims for t in claim[:2])}
-        for start, stop in itertools.pairwise(sorted(borders)):
-            claims = {claim[2:] for claim in source.claims if claim.start <= start < claim.stop}
-            for span in spans.without([(start, stop)], source.erased) if len(claims) != 1 else ():
-                key = source.fields["bed"], tuple(sorted(subject for subject, *_ in claims))
-                if span[1] - span[0] >= SHORTEST_UNASSIGNED:
-                    found[key].append([spans.after(source.start, seconds) for seconds in span])
-    stretches: list[Unassigned] = []
-    for (bed, subjects), some in found.items():
-        own: list[Unassigned] = []
-        for first, last in sorted(some, key=lambda span: spans.instant(span[0])):
-            if own and spans.seconds_between(own[-1].stop, first) < 1:
-                own[-1] = own[-1]._replace(stop=max(own[-1].stop, last, key=spans.instant))
-            else:
-                own.append(Unassigned(bed, first, last, subjects))
-        stretches += own
-    return sorted(stretches, key=lambda one: (one.bed, spans.instant(one.start)))
-
-
-def say(notices: Iterable[str]) -> None:
-    """Log the first of some notices, and how many more there are."""
-    notices = list(notices)
-    for notice in notices[:MAX_NOTICES]:
-        logger.warning("%s", notice)
-    if len(notices) > MAX_NOTICES:
-        logger.warning("... and %d more notices", len(notices) - MAX_NOTICES)

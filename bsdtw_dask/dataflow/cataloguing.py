@@ -1,15 +1,13 @@
 """Bringing a snapshot's signals up to date with some files."""
 
 import dataclasses
-import logging
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.arranging import Unassigned, arrange, say, unassigned_time
+from bsdtw_dask.dataflow import execution, reports
+from bsdtw_dask.dataflow.arranging import arrange
 from bsdtw_dask.dataflow.changes import Change
 from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
 from bsdtw_dask.dataflow.ingest_task import (
@@ -21,35 +19,24 @@ from bsdtw_dask.dataflow.ingest_task import (
 )
 from bsdtw_dask.dataflow.intake import Intake
 from bsdtw_dask.dataflow.naming import Merged, Orphan, merge
-from bsdtw_dask.dataflow.ownership import Arrangement, Ownership, kept_table
+from bsdtw_dask.dataflow.ownership import Arrangement, Ownership
+from bsdtw_dask.dataflow.reports import Report, say
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.discovery import Source
-from bsdtw_dask.readers.layout import suggested_layout, without_ending
+from bsdtw_dask.readers.layout import without_ending
+from bsdtw_dask.readers.listing import plain_path
 from bsdtw_dask.readers.study.admissions import bed_key
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint
 from bsdtw_dask.storage.remote import AT_ONCE
 from bsdtw_dask.storage.snapshot import Snapshot
 
-logger = logging.getLogger(__name__)
 BATCH_BYTES = 2**25
 FILE_BYTES = 2**19
 """Opening a file and creating its arrays costs as much as copying this many bytes."""
+EXAMPLES = 200
+"""So many files show whether an input is the folder that it was."""
 Entries = list[RecordingEntry]
-
-
-@dataclass
-class Report:
-    """What became of the files. Each list has their paths."""
-
-    added: list[str] = field(default_factory=list)
-    grown: list[str] = field(default_factory=list)
-    changed: list[str] = field(default_factory=list)
-    withdrawn: list[str] = field(default_factory=list)
-    reassigned: list[str] = field(default_factory=list)
-    """The file is as it was, but some of it is another subject's now."""
-    unchanged: int = 0
-    unassigned: list[Unassigned] = field(default_factory=list)
-    problems: list[Problem] = field(default_factory=list)
 
 
 class Catalogued(NamedTuple):
@@ -75,10 +62,11 @@ def update(
     """Copy what is new, say whose it is, and join it."""
     snapshot, report = intake.kept_in(before), Report()
     ownership = Ownership(snapshot, intake.subjects)
-    offered = {source.file.url: source for source in intake.sources}
-    offered = {
-        u: s for u, s in offered.items() if fingerprint(u) != ownership.arrangement.admissions
-    }
+    table = ownership.arrangement.admissions
+    offered = {s.file.url: s for s in intake.sources if fingerprint(s.file.url) != table}
+    is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
+    if ownership.layout and not is_new_layout:
+        _check_same_input(snapshot, ownership, offered)
     unread = _unread(snapshot, ownership, intake, offered, report)
     receipts = _read(change, snapshot, ownership, intake, unread)
     old, merged = _merged(snapshot, ownership, intake, offered, receipts, orphans)
@@ -86,40 +74,45 @@ def update(
     report.problems += merged.problems
 
     others = _to_label_again(before, snapshot, intake, {fingerprint(e.source) for e in old})
-    is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
     placed = offered if is_new_layout else {source.file.url: source for source in unread}
     entries = [_placed(ownership, e, placed.get(e.source)) for e in (*merged.entries, *others)]
     of_beds = [entry for entry in entries if ownership.is_of_a_bed(entry)]
     of_subjects = ownership.labelled(e for e in entries if not ownership.is_of_a_bed(e))
-    entries = [ownership.claimed(entry) for entry in (*of_beds, *of_subjects)]
+    old, entries = old + others, [ownership.claimed(entry) for entry in (*of_beds, *of_subjects)]
     stems = snapshot.catalogue.column("stem") if intake.subjects and snapshot.sources.names else ()
-    snapshot, joined = arrange(
-        change.signals_work, snapshot, ownership, old + others, entries, stems
-    )
+    snapshot, joined = arrange(change.signals_work, snapshot, ownership, old, entries, stems)
 
-    _report_owners(report, ownership, old + others, entries)
-    _report_table(
-        snapshot,
-        ownership,
-        intake,
-        [*of_subjects, *(joined if ownership.arrangement.admissions else ())],
-    )
-    _report_twins([entry for entry in entries if not ownership.is_joined(entry)], merged.added)
-    if (merged.added or merged.grown) and of_beds and not intake.admissions:
-        logger.warning(
-            "the admissions are those of an earlier run; if any has changed, give them again"
-        )
+    reports.report_subjects(report, ownership, old, entries)
+    reports.report_beds(report, ownership, intake, entries)
+    reports.report_table(snapshot, ownership, intake, of_subjects + (joined if table else []))
+    reports.report_twins([one for one in entries if not ownership.is_joined(one)], merged.added)
     if merged.added and not (ownership.layout or snapshot.subjects.names):
-        _suggest_layout(ownership, offered.values())
+        reports.suggest_layout(ownership, [source.path for source in offered.values()])
     listed = {*report.added, *report.grown, *report.changed, *report.withdrawn}
     report.unchanged = len(offered.keys() - listed - {one.source for one in report.problems})
-    urls = {*merged.grown}
-    grown = {entry.name for entry in entries if entry.source in urls}
-    followed = {*grown, *(entry.name for entry in joined)} & {*before.catalogue.column("name")}
+
+    grown = {*merged.grown}
+    followed = {
+        entry.name for entry in (*entries, *joined) if not entry.source or entry.source in grown
+    }
+    followed &= {*before.catalogue.column("name")}
     if not holds_withdrawn(snapshot):
         return Catalogued(snapshot, report, followed, None)
     erased = erase(change, snapshot)
     return Catalogued(erased.snapshot, report, followed, erased.tags)
+
+
+def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: dict[str, Source]) -> None:
+    """From another folder the layout may still fit, and take a date for a subject."""
+    examples = list(offered)[:: len(offered) // EXAMPLES + 1]
+    for entry in snapshot.entries(origin=list(map(fingerprint, examples))):
+        path = offered[entry.source].path
+        if path and entry.fields and ownership.fields_of(path) not in (None, entry.fields):
+            raise InputError(
+                f"{entry.source}: the layout {ownership.arrangement.layout!r} has described it as "
+                f"{entry.path!r}, and below this input it is {path!r}; give the same input as "
+                "before, or a --layout that suits this one"
+            )
 
 
 def _unread(
@@ -213,11 +206,11 @@ def _merged(
 
 def _to_label_again(before: Snapshot, now: Snapshot, intake: Intake, done: set[str]) -> Entries:
     """The other entries to which new options, a new subject table or new admissions apply."""
-    then, arrangement = Arrangement.of(before), Arrangement.of(now)
+    then, options = (
+        (one.layout, one.join, bool(one.admissions)) for one in map(Arrangement.of, (before, now))
+    )
     origins, sources = set[str](), now.sources
-    if then != dataclasses.replace(arrangement, admissions=then.admissions) or (
-        bool(then.admissions) != bool(arrangement.admissions)
-    ):
+    if then != options:
         origins = {*now.catalogue.column("origin"), *sources.column("origin")}
     elif intake.subjects:
         pairs = zip(sources.column("origin"), sources.column("subject"), strict=True)
@@ -232,85 +225,20 @@ def _to_label_again(before: Snapshot, now: Snapshot, intake: Intake, done: set[s
     return now.entries(origin=origins - done - {fingerprint("")})
 
 
+def _has_moved(entry: RecordingEntry) -> bool:
+    return not plain_path(entry.source).endswith(f"/{entry.path}")
+
+
 def _placed(ownership: Ownership, entry: RecordingEntry, source: Source | None) -> RecordingEntry:
-    """With the fields of its path. Where that does not fit the layout, it keeps those it had."""
+    """With the fields of its path. One that is not offered, or does not fit, keeps its own."""
     path = ownership.path_of(source) if source else entry.path
-    fields = ownership.fields_of(path) if path else {} if ownership.layout is None else None
+    fields = ownership.fields_of(path) if source or not ownership.layout else None
     if fields is None or (path, fields) == (entry.path, entry.fields):
         return entry
     placed = dataclasses.replace(entry, path=path, fields=fields)
-    if entry.fields and entry.stem == without_ending(entry.path) and path:  # the file has moved
-        placed = dataclasses.replace(
-            placed, name=entry.name.replace(entry.stem, without_ending(path), 1)
-        )
+    if entry.fields and entry.stem == without_ending(entry.path) and _has_moved(entry):
+        name = entry.name.replace(entry.stem, without_ending(path), 1)
+        placed = dataclasses.replace(placed, name=name)
     if fields != entry.fields:
         placed = dataclasses.replace(placed, subject=placed.own_subject, metadata=placed.facts)
     return placed
-
-
-def _report_owners(report: Report, ownership: Ownership, old: Entries, entries: Entries) -> None:
-    """Which files are another's now or are withdrawn, and which time goes to no subject."""
-    then, is_unsure = {(entry.source, entry.part): entry for entry in old}, False
-    read, reassigned, of_beds = {*report.added, *report.grown, *report.changed}, set(), []
-    for entry in entries:
-        known = then.get((entry.source, entry.part), entry)
-        moved = (known.subject, known.claims) != (entry.subject, entry.claims)
-        if entry.subject and ownership.withdrawals.find(entry.subject):
-            report.withdrawn.append(entry.source)
-        elif moved and entry.source not in read:
-            reassigned.add(entry.source)
-        if entry.status == "ok" and ownership.is_of_a_bed(entry):
-            if obstacle := ownership.obstacle(entry):
-                reason = f"{entry.source}: {obstacle}"
-                report.problems.append(Problem(entry.name, "failed", reason, entry.source))
-                continue
-            is_unsure = is_unsure or bool(ownership.lone_zones(entry))
-            of_beds += [entry] if moved or entry.source in read else []
-    report.withdrawn, report.reassigned = sorted(set(report.withdrawn)), sorted(reassigned)
-    kept = {entry.source for entry in entries if not ownership.withdrawals.find(entry.subject)}
-    report.added = [url for url in report.added if url in kept]
-    if is_unsure:
-        logger.warning(
-            "of the files and the admissions, only one has a zone, so both are taken as UTC; if "
-            "the other is local time, patients are mixed up: write the admissions with their zone"
-        )
-    report.unassigned = unassigned_time(of_beds)
-    say(
-        f"{one.bed}: from {one.start} to {one.stop}, the admissions have "
-        f"{' and '.join(one.subjects) or 'nobody'} there, so that time goes to no subject"
-        for one in report.unassigned
-    )
-
-
-def _report_table(
-    snapshot: Snapshot, ownership: Ownership, intake: Intake, entries: Entries
-) -> None:
-    entries = [entry for entry in entries if not ownership.withdrawals.find(entry.subject)]
-    if intake.subjects:
-        keys = {*snapshot.subjects.column("key")}
-        intake.subjects.keeping(lambda row: row.key in keys).report(entries)
-    elif entries and (table := kept_table(snapshot)):
-        table.report(entries)
-
-
-def _report_twins(entries: Entries, new: Collection[str]) -> None:
-    alike, new = defaultdict(list), set(new)
-    for entry in entries:
-        alike[entry.content].append(entry)
-    groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
-    names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
-    say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
-
-
-def _suggest_layout(ownership: Ownership, sources: Collection[Source]) -> None:
-    if pattern := suggested_layout([source.path for source in sources]):
-        more = " and --admissions" if "{subject}" not in pattern else ""
-        logger.warning(
-            "each file counts as a subject of its own, but these paths look like %r; if they are, "
-            "pass --layout %r%s, and --join to make each stay one recording",
-            pattern,
-            pattern,
-            more,
-        )
-    elif ownership.arrangement.join:
-        logger.warning("--join needs to know whose each file is; give --layout or --metadata")

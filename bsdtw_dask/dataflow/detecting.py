@@ -9,7 +9,6 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bsdtw_dask.dataflow import cataloguing, ingesting
-from bsdtw_dask.dataflow.cataloguing import Report
 from bsdtw_dask.dataflow.changes import Change, changing
 from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
 from bsdtw_dask.dataflow.finding import algorithm, find_beats
@@ -19,6 +18,7 @@ from bsdtw_dask.dataflow.naming import Orphan
 from bsdtw_dask.dataflow.ownership import kept_table, token_of, with_table
 from bsdtw_dask.dataflow.planning import plan_series, selection_of
 from bsdtw_dask.dataflow.reconciling import Reconciler, as_entry
+from bsdtw_dask.dataflow.reports import Report
 from bsdtw_dask.dataflow.reviewing import with_series
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import Settings, parse_settings

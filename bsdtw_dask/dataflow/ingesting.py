@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-from bsdtw_dask.dataflow.arranging import MAX_NOTICES
 from bsdtw_dask.dataflow.cataloguing import Catalogued, update
 from bsdtw_dask.dataflow.changes import changing
 from bsdtw_dask.dataflow.intake import Intake
+from bsdtw_dask.dataflow.reports import MAX_NOTICES
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.storage.catalogue import Problem

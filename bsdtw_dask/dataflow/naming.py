@@ -7,10 +7,12 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from bsdtw_dask.dataflow.ingest_task import Receipt
 from bsdtw_dask.readers.formats.registry import split_name
+from bsdtw_dask.readers.layout import without_ending
 from bsdtw_dask.readers.source_names import name_sources
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry, fingerprint, with_facts_of
@@ -62,7 +64,7 @@ def merge(
     for entry in old:
         by_source[entry.source].append(entry)
     wanted = _set_aside_replaced(by_source, receipts) | wanted
-    merged.problems, receipts = _follow_moves(by_source, receipts, offered, refresh)
+    merged.problems, receipts = _follow_moves(by_source, receipts, offered, refresh, wanted)
     names = _names(by_source, receipts, orphans, taken, wanted)
     for receipt in receipts:
         url, name = receipt.source, names[Location(receipt.source)]
@@ -131,7 +133,11 @@ def _are_apart(one: RecordingEntry, other: RecordingEntry) -> bool:
 
 
 def _follow_moves(
-    by_source: dict[str, Entries], receipts: list[Receipt], offered: Collection[str], refresh: bool
+    by_source: dict[str, Entries],
+    receipts: list[Receipt],
+    offered: Collection[str],
+    refresh: bool,
+    wanted: dict[str, str],
 ) -> tuple[list[Problem], list[Receipt]]:
     """Hand a moved source its recordings. Returns the renamed ones, and all other receipts."""
     elsewhere, problems, others = defaultdict(list), [], []
@@ -142,7 +148,8 @@ def _follow_moves(
         file, known = Location(receipt.source), by_source.get(receipt.source, [])
         twins = [] if known and known[0].status == "ok" else elsewhere[_samples(receipt.entries)]
         alike = (url for url in twins if Location(url).name == file.name or _REPLACED in url)
-        if moved := next(alike, None):
+        others_own = partial(_is_another_subjects, by_source, wanted.get(receipt.source))
+        if moved := next(itertools.filterfalse(others_own, alike), None):
             twins.remove(moved)
             by_source[receipt.source] = by_source.pop(moved)
         elif twins and not Location(twins[0]).exists():
@@ -159,6 +166,12 @@ def _follow_moves(
             del by_source[twins.pop(0)]
         others.append(receipt)
     return problems, others
+
+
+def _is_another_subjects(by_source: dict[str, Entries], path: str | None, url: str) -> bool:
+    """A file that is still there, at another place in the layout, has not been moved."""
+    entry = by_source[url][0]
+    return bool(entry.fields) and without_ending(entry.path) != path and Location(url).exists()
 
 
 def _names(

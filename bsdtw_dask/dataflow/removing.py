@@ -7,10 +7,10 @@ import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from bsdtw_dask.dataflow.arranging import say
 from bsdtw_dask.dataflow.changes import Change, changing
 from bsdtw_dask.dataflow.erasing import erase, subjects_of
 from bsdtw_dask.dataflow.jobs import Workplace
+from bsdtw_dask.dataflow.reports import say
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import fingerprint

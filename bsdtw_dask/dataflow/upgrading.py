@@ -9,13 +9,13 @@ import numpy as np
 
 from bsdtw_dask import plugins
 from bsdtw_dask.dataflow import checking
-from bsdtw_dask.dataflow.cataloguing import Report
 from bsdtw_dask.dataflow.changes import changing
 from bsdtw_dask.dataflow.detecting import Outcome
 from bsdtw_dask.dataflow.finding import algorithm, find_beats
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
 from bsdtw_dask.dataflow.measuring_features import with_features
 from bsdtw_dask.dataflow.planning import Planned, plan_series, selection_of
+from bsdtw_dask.dataflow.reports import Report
 from bsdtw_dask.dataflow.rereading import reread
 from bsdtw_dask.dataflow.reviewing import TASK_BEATS, with_series
 from bsdtw_dask.errors import InputError

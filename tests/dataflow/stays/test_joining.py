@@ -83,6 +83,19 @@ def test_folders_by_date_are_one_subject_once_the_layout_says_so(bsdtw, archive,
     assert "arrangement" not in bsdtw_dask.open_results(store).attrs
 
 
+def test_another_input_never_gives_known_files_other_subjects(bsdtw, archive, store):
+    for day, subject in (("mon", "p1"), ("tue", "p2")):  # the same samples, name and start
+        save(archive / f"{day}/{subject}/a.npz", pulse(30))
+    bsdtw("run", archive / "mon", "-o", store, "--layout", "{subject}/*")
+    bsdtw("run", archive / "tue", "-o", store)
+    assert "below this input it is 'mon/p1/a.npz'" in run(bsdtw, archive.parent, status=2)["error"]
+    bsdtw("run", archive / "tue/p2", "-o", store, "--layout", "{file}")
+    assert rows(store, "select recording, subject from recordings") == [
+        ["p1/a", "p1"],
+        ["p2/a", "p2/a"],
+    ]
+
+
 def test_a_file_that_is_moved_to_another_subjects_folder_is_theirs(bsdtw, archive, store):
     save(archive / "p1/a.npz", pulse(30))
     run(bsdtw, archive.parent, "--layout", "{subject}/*")
