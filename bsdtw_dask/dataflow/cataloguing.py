@@ -63,7 +63,9 @@ def update(
     snapshot, report = intake.kept_in(before), Report()
     ownership = Ownership(snapshot, intake.subjects)
     table = ownership.arrangement.admissions
-    offered = {s.file.url: s for s in intake.sources if fingerprint(s.file.url) != table}
+    offered = {
+        s.file.url: s for s in intake.sources if not table or fingerprint(s.file.url) != table
+    }
     is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
     if ownership.layout and not is_new_layout:
         _check_same_input(snapshot, ownership, offered)

@@ -12,7 +12,7 @@ from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.parts import Parts
+from bsdtw_dask.storage.parts import Columns, Parts, row_count
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.storage.signals import CHUNK
@@ -24,6 +24,8 @@ class Work(NamedTuple):
     epochs: range
     total: int
     inputs: Inputs
+    may_change: bool
+    """It is near the end of a series that has grown or was joined, and may well go on."""
 
 
 def find_beats(
@@ -54,9 +56,27 @@ def find_beats(
                 reason = f"{type(error).__name__}: {error}; {remedy}run it again"
                 reason = str(error) if isinstance(error, InputError) else reason
                 outcomes |= {key: {FAILURE: reason} for key in keys if key not in outcomes}
-    for one in parts.write(generation, beats.items(), size):
-        outcomes[one.key]["slice"] = one
+    for keys in _written_together(runs, jobs, beats, size):
+        for one in parts.write(generation, ((key, beats[key]) for key in keys), size):
+            outcomes[one.key]["slice"] = one
     return outcomes
+
+
+def _written_together(
+    runs: list[list[str]], jobs: dict[str, Work], beats: dict[str, Columns], size: int
+) -> list[list[str]]:
+    """Segments that the next run may replace share no part with those that it will keep.
+
+    A long run has parts of its own, since its series will lie between other neighbours later.
+    """
+    own, shared = [], []
+    for run in runs:
+        keys = [key for key in run if key in beats and not jobs[key].may_change]
+        if sum(row_count(beats[key]) for key in keys) > size / 4 and len(keys) > 1:
+            own.append(keys)
+        else:
+            shared += keys
+    return [*own, shared, [key for key in beats if jobs[key].may_change]]
 
 
 def _consecutive(jobs: dict[str, Work]) -> list[list[str]]:

@@ -112,7 +112,9 @@ def _segments(one: Planned, recipe: str, grid: EpochGrid, size: int) -> dict[str
         used = [(*piece[1:-1], min(piece[-1], ends[piece[1]])) for _, piece in sorted(reaching)]
         reaching = [(k, piece) for k, piece in reaching if piece[-1] > ends[piece[1]]]
         key = fingerprint(key, epochs.stop, ends, used)
-        segments[key] = Work(epochs, count, one.inputs)
+        segments[key] = Work(
+            epochs, count, one.inputs, bool(one.row.pieces) and seconds > one.seconds
+        )
     return segments
 
 

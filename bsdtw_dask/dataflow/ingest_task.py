@@ -35,7 +35,7 @@ class Reading:
 
     def stamp(self, source: Source) -> str:
         """Changes if reading `source` again might give something else."""
-        chosen = dataclasses.astuple(self.selection)  # without `ecg`, as format 1 had it
+        chosen = [*vars(self.selection).values()]  # without `ecg`, as format 1 had it
         return fingerprint(source.stamp, (self.fs, chosen if self.selection.ecg else chosen[:-1]))
 
 

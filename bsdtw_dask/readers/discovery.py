@@ -67,11 +67,12 @@ def discover(
     """
     listing = Listing(inputs)
     stores = _zarr_stores(listing.files)
-    references = _references(listing.files, {} if headers is None else headers)
-    accelerometers, sidecars = _accelerometer_files(listing), _sidecars(listing)
+    references = _references(listing, {} if headers is None else headers)
+    pulses = [file for file in listing.files if _PULSE_WORD.search(file.name)]
+    accelerometers, sidecars = _accelerometer_files(listing, pulses), _sidecars(listing)
     passed_over = {*_parts_of_records(references), *leave_out}
     passed_over |= {*accelerometers.values(), *sidecars.values()}
-    sessions = {file.parent for file in listing.files if _PULSE_WORD.search(file.name)}
+    sessions = {file.parent for file in pulses}
 
     sources = [
         Source(store, "zarr_netcdf", *_stamp(infos), listing.path_of(store))
@@ -99,7 +100,7 @@ def discover(
             if info.get("size") and one.is_remote
         )
         present = (one for one, info in zip(files[1:], infos[1:], strict=True) if info)
-        members = tuple(one for one in present if split_name(one.name)[1])
+        members = tuple(one for one in present if listing.readers.get(one, True))
         optional = reader == "delimited_text" and file.parent in sessions and _is_other_sensor(stem)
         about = listing.path_of(file), accelerometers.get(file), optional, known, members
         sources.append(Source(file, reader, size, stamp, *about))
@@ -116,9 +117,10 @@ def _is_other_sensor(stem: str) -> bool:
     return kind_of(last_word) == "other" and not _PULSE_WORD.search(stem)
 
 
-def _references(files: dict[Location, Info], known: dict[str, KnownHeader]) -> References:
+def _references(listing: Listing, known: dict[str, KnownHeader]) -> References:
     """What each WFDB header refers to. What is `known` holds while all its files are unchanged."""
-    headers = [file for file in files if split_name(file.name)[1] == "wfdb_record"]
+    files = listing.files
+    headers = [file for file in files if listing.readers[file] == "wfdb_record"]
     remote = [header for header in headers if header.is_remote]
     keys = {f: fingerprint(f.url, _stamp([info])) for f, info in files.items()} if remote else {}
     names, references = {key: file.name for file, key in keys.items()}, References()
@@ -136,7 +138,7 @@ def _references(files: dict[Location, Info], known: dict[str, KnownHeader]) -> R
 
 
 def _sidecars(listing: Listing) -> dict[Location, Location]:
-    texts = [f for f in listing.files if split_name(f.name)[1] == "delimited_text"]
+    texts = [file for file in listing.files if listing.readers[file] == "delimited_text"]
     pairs = ((file, sidecar_of(file)) for file in texts)
     return {
         file: side
@@ -145,9 +147,8 @@ def _sidecars(listing: Listing) -> dict[Location, Location]:
     }
 
 
-def _accelerometer_files(listing: Listing) -> dict[Location, Location]:
+def _accelerometer_files(listing: Listing, pulses: list[Location]) -> dict[Location, Location]:
     """For each file called PPG or BVP, the one beside it that is called the same but for ACC."""
-    pulses = [file for file in listing.files if _PULSE_WORD.search(file.name)]
     folders = {file.parent for file in pulses if file in listing.named}
     beside = [folder / name for folder in folders for name in folder.children()]
     known = {file.url.lower(): file for file in (*listing.files, *beside)} if pulses else {}
@@ -170,7 +171,7 @@ def _named_on_purpose(file: Location, references: References, inputs: Sequence[P
 
 def _zarr_stores(files: dict[Location, Info]) -> dict[Location, list[Info]]:
     """Take each Zarr store's files out of `files`, and return other people's stores."""
-    roots = {file.parent.url for file in files if file.name in ZARR_MARKS}
+    roots = {f.parent.url for f in files if f.url.endswith(ZARR_MARKS) and f.name in ZARR_MARKS}
     stores = defaultdict(list)
     for file in sorted(files) if roots else ():
         prefixes = (file.url[: slash.start()] for slash in re.finditer("/", file.url))
@@ -183,8 +184,10 @@ def _parts_of_records(references: References) -> set[Location]:
     """Segments, signal files, and the numerics table that MIMIC-IV puts beside a record."""
     parts = set()
     for header, content in references.items():
-        names = [*content.files, f"{header.name[:-4]}n.csv.gz"]
-        parts |= {header.parent / name for name in names} - {header}
+        folder, own = header.parent, header.name
+        parts.update(
+            folder / name for name in (*content.files, f"{own[:-4]}n.csv.gz") if name != own
+        )
     return parts
 
 

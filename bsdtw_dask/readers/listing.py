@@ -42,6 +42,8 @@ class Listing:
                     self.named |= {location} if len(locations) == 1 else set()
         self._roots = sorted(set(self._roots), key=len)
         self._expand_archives()
+        self.readers = {file: split_name(file.name)[1] for file in self.files}
+        """The reader of each, if it has one."""
 
     def path_of(self, file: Location) -> str:
         """Its path below the input that holds it; empty if it was given by itself."""
@@ -118,9 +120,11 @@ def _is_web_file(location: Location) -> bool:
 
 def _is_visible(path: str) -> bool:
     """Whether a file, by its path within a folder, is neither hidden nor in a hidden folder."""
+    if "/" not in path:
+        return not path.startswith((".", "~$")) or path in ZARR_MARKS
     *folders, name = path.split("/")
     hidden = any(folder.startswith(".") or folder == "__MACOSX" for folder in folders)
-    return not hidden and (not name.startswith((".", "~$")) or name in ZARR_MARKS)
+    return not hidden and _is_visible(name)
 
 
 def _expand(location: Location) -> tuple[Location | None, list[Location]]:

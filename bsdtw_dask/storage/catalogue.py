@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 Span = tuple[float, float]
+_ENCODER = json.JSONEncoder(sort_keys=True)
 
 
 def _about(meaning: str, **default: Any) -> Any:
@@ -210,4 +211,4 @@ class Problem:
 
 def fingerprint(*parts: Any) -> str:
     """A short name for any JSON values, safe in a path whatever text they hold."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+    return hashlib.sha256(_ENCODER.encode(parts).encode()).hexdigest()[:20]

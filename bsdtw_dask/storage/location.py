@@ -137,7 +137,7 @@ class Location:
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """A file's bytes, or a range of them."""
         if self.is_local:
-            with Path(self.url).open("rb") as file:
+            with open(self.url, "rb") as file:  # noqa: PTH123 - a Path for each is slow
                 size = os.fstat(file.fileno()).st_size
                 return file.read(
                     max(min(size if stop is None else stop, size) - file.seek(start or 0), 0)

@@ -151,7 +151,8 @@ def update(
         for done in range(0, len(batches), step := 16 * THREADS):
             if go_on(done, len(batches)):
                 list(pool.map(partial(_write, store), batches[done : done + step]))
-    at_once(lambda path: _tidy(store / path, paths[path]), paths, store.is_remote)
+    since = {path: first for name, first in changed.items() for path in new[name].arrays}
+    at_once(lambda path: _tidy(store / path, paths[path], since[path]), paths, store.is_remote)
     if inner:
         (store / GROUP / "zarr.json").write_json(arrays.group({"families": [*inner]}, inner), True)
     if has_others:
@@ -175,17 +176,20 @@ def _write(store: Location, batch: tuple[Source, tuple[int, int]]) -> None:
     at_once(write, columns, store.is_remote)
 
 
-def _tidy(array: Location, metadata: Metadata | None) -> None:
-    """Delete the chunks that an array no longer has, or all, and make the rest durable."""
-    wanted, found = set(), array.walk()
+def _tidy(array: Location, metadata: Metadata | None, first: int = 0) -> None:
+    """Delete the chunks that an array no longer has, or all. Flush those from row `first` on."""
+    wanted, skipped = set(), first // chunk_rows(metadata) if metadata else 0
     if metadata:
         grid = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         counts = [-(-n // size) for n, size in zip(metadata["shape"], grid, strict=True)]
         wanted = {"/".join(["/c", *map(str, index)]) for index in np.ndindex(*counts)}
-    for file in found:
+    written = []
+    for file in array.walk():
         if (key := file.url.removeprefix(array.url)) not in wanted and _WRITTEN.fullmatch(key):
             file.remove()
-    flush([*found, *{file.parent for file in found}, array / "c", array])
+        if key not in wanted or int(key.split("/")[2]) >= skipped:
+            written.append(file)
+    flush([*written, *{file.parent for file in written}, array / "c", array])
 
 
 def _remove_others(store: Location, kept: dict[str, Metadata]) -> None:
