@@ -73,6 +73,10 @@ def ecg(heartbeats, seconds, fs):
     )
 
 
+def everything(store, name="beats"):
+    return bsdtw_dask.query(store, f"select * from {name}")
+
+
 def assert_same_store(left, right):
     """The same to users, whatever the files are called."""
     for table in ("beats", "recordings", "edits"):

@@ -90,7 +90,7 @@ def update(
     reports.report_twins([one for one in entries if not ownership.is_joined(one)], merged.added)
     if merged.added and not (ownership.layout or snapshot.subjects.names):
         reports.suggest_layout(ownership, [source.path for source in offered.values()])
-    listed = {*report.added, *report.grown, *report.changed, *report.withdrawn}
+    listed = {*report.added, *report.grown, *report.changed, *report.withdrawn, *report.reassigned}
     report.unchanged = len(offered.keys() - listed - {one.source for one in report.problems})
 
     grown = {*merged.grown}

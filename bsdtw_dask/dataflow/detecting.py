@@ -196,7 +196,10 @@ def _from_files(change: Change, snapshot: Snapshot, intake: Intake, run: Run) ->
     held = {*snapshot.catalogue.column("name")}
     lone = {*snapshot.series.column("recording")} - held
     rows = snapshot.series.rows(recording=lone, status=["ok"])
-    orphans = [Orphan(row.recording, row.origin, own_digest(row.digest)) for row in rows]
+    orphans = [
+        Orphan(row.recording, row.origin, own_digest(row.digest), row.start, row.duration or 0)
+        for row in rows
+    ]
     snapshot, report, followed, tags = cataloguing.update(change, snapshot, intake, orphans)
     if intake.subjects:
         rows = snapshot.series.rows(recording=lone)

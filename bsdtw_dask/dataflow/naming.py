@@ -32,6 +32,8 @@ class Orphan(NamedTuple):
     recording: str
     origin: str
     digest: str
+    start: str
+    seconds: float
 
 
 @dataclass
@@ -124,7 +126,7 @@ def _set_aside_replaced(by_source: dict[str, Entries], receipts: list[Receipt]) 
     return names
 
 
-def _are_apart(one: RecordingEntry, other: RecordingEntry) -> bool:
+def _are_apart(one: RecordingEntry | Orphan, other: RecordingEntry) -> bool:
     if not (one.start and other.start):
         return False
     later = spans.seconds_between(one.start, other.start)
@@ -183,11 +185,15 @@ def _names(
 ) -> dict[Location, str]:
     """Known sources keep their names, and so does one whose beats outlived its signals."""
     names = {Location(url): es[0].stem for url, es in by_source.items()}
-    by_origin = {orphan.origin: orphan.recording for orphan in orphans}
+    by_origin = {orphan.origin: orphan for orphan in orphans}
     by_digest = {(orphan.digest, orphan.recording.rpartition("/")[2]): orphan for orphan in orphans}
     taken = {*names.values(), *others}
     for receipt in receipts if orphans else ():
-        file, name = Location(receipt.source), by_origin.get(fingerprint(receipt.source))
+        file, there = Location(receipt.source), by_origin.get(fingerprint(receipt.source))
+        is_another = (
+            there and receipt.entries and all(_are_apart(there, e) for e in receipt.entries)
+        )
+        name = there.recording if there and not is_another else None
         part = receipt.entries[-1].part if receipt.entries else ""
         for entry in receipt.entries:
             stem = entry.part or safe_name(split_name(file.name)[0])

@@ -182,7 +182,7 @@ def _zarr_stores(files: dict[Location, Info]) -> dict[Location, list[Info]]:
 
 def _parts_of_records(references: References) -> set[Location]:
     """Segments, signal files, and the numerics table that MIMIC-IV puts beside a record."""
-    parts = set()
+    parts: set[Location] = set()
     for header, content in references.items():
         folder, own = header.parent, header.name
         parts.update(

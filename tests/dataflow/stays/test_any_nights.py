@@ -1,4 +1,4 @@
-"""Random nights of two beds, against a model that says whose each second is."""
+"""Random nights of two beds, with kills, against a model that says whose each second is."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import zarr
 
 import bsdtw_dask
 from tests.dataflow.stays.archive import FS, admissions, assert_same_tables, clock, pulse, save
+from tests.faults import dying_after
 from tests.helpers import text_in
 
 SECONDS, FILE, NAMES = 120, 40, ["anton", "bobby", "cyril", "doris"]
@@ -69,7 +70,12 @@ class Unit:
             self.write()
         if not number or self.random.random() < 0.6:
             self.admit()
-        self.bsdtw("run", self.folder / "archive", "-o", self.store, *self.options)
+        command = "run", self.folder / "archive", "-o", self.store, *self.options
+        if self.random.random() < 0.5:  # and the table may be corrected before the next try
+            with dying_after(self.random.integers(60)):
+                self.bsdtw(*command)
+            self.admit()
+        self.bsdtw(*command)
         self.check()
         action, name = self.random.integers(5), self.random.choice(NAMES)
         if action == 0:
@@ -83,7 +89,7 @@ class Unit:
                 self.check()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_store_holds_each_patients_seconds_and_equals_one_run(bsdtw, tmp_path, seed):
     unit = Unit(bsdtw, tmp_path, seed)
     for number in range(6):

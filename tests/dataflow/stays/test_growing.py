@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 
 import numpy as np
 import pytest
@@ -119,20 +120,21 @@ def test_segments_that_arrive_before_their_master_header_count_once(bsdtw, archi
 
 
 @pytest.mark.parametrize("refresh", [[], ["--refresh"]])
-@pytest.mark.parametrize("how", ["beside", "same samples", "over", "rotated"])
+@pytest.mark.parametrize("how", ["beside", "same samples", "over", "rotated", "signals gone"])
 def test_another_file_of_the_same_name_is_another_recording(bsdtw, archive, store, how, refresh):
     dated = how != "rotated"
     monday = save(archive / "mon/bed3.npz", pulse(30, 1), 0 if dated else None)
     bsdtw("run", monday.parent, "-o", store)
     if how == "rotated":
         monday.rename(monday.with_name("bed3.1.npz"))
+    elif how == "signals gone":
+        shutil.rmtree(store / "cohort")
     samples = pulse(30, 1 if how == "same samples" else 2)
-    file = monday if how in ("over", "rotated") else archive / "tue/bed3.npz"
+    file = archive / "tue/bed3.npz" if how in ("beside", "same samples") else monday
     save(file, samples, 86400 if dated else None)
     for _ in range(2):
         bsdtw("run", file.parent, "-o", store, *refresh)
-    first, second = bsdtw_dask.open_cohort(store).recordings
-    assert len(rows(store, "select distinct subject from recordings")) == 2
+    (first,), (second,) = rows(store, "select distinct subject from recordings order by 1")
     assert_beats_of(store, first, pulse(30, 1))
     assert_beats_of(store, second, samples)
 
