@@ -13,8 +13,8 @@ from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from bsdtw_dask.dataflow.detecting import Run
     from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.dataflow.run_plans import Run
     from bsdtw_dask.storage.cohort import Cohort
     from bsdtw_dask.storage.location import Location
 
@@ -94,8 +94,9 @@ def prepare_run(
     **settings: Any,
 ) -> tuple["Cohort | Intake", "Run"]:
     """Check all that can be checked before a cluster is started."""
-    from bsdtw_dask.dataflow.detecting import Run, selection_for
+    from bsdtw_dask.dataflow.detecting import selection_for
     from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.dataflow.run_plans import Run
     from bsdtw_dask.methods.settings import parse_settings
     from bsdtw_dask.readers.study.subjects import SubjectTable
     from bsdtw_dask.storage.cohort import open_cohort

@@ -49,12 +49,6 @@ class Catalogued(NamedTuple):
     tags: dict[str, str] | None
     """The tags, if anyone's samples were erased from them and from the snapshot."""
 
-    @property
-    def has_read_any(self) -> bool:
-        """Whether the store holds any signal, or would but for a withdrawal."""
-        has_signal = "ok" in self.snapshot.catalogue.column("status") or self.snapshot.sources.names
-        return bool(has_signal or self.report.withdrawn)
-
 
 def update(
     change: Change, before: Snapshot, intake: Intake, orphans: Collection[Orphan] = ()

@@ -5,71 +5,32 @@ import logging
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.dataflow import cataloguing, ingesting
+from bsdtw_dask.dataflow import ingesting
 from bsdtw_dask.dataflow.changes import Change, changing
-from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
 from bsdtw_dask.dataflow.finding import algorithm, find_beats
 from bsdtw_dask.dataflow.intake import Intake
 from bsdtw_dask.dataflow.moving_edits import with_edits_moved
-from bsdtw_dask.dataflow.naming import Orphan
-from bsdtw_dask.dataflow.ownership import kept_table, token_of, with_table
-from bsdtw_dask.dataflow.planning import plan_series, selection_of
-from bsdtw_dask.dataflow.reconciling import Reconciler, as_entry
+from bsdtw_dask.dataflow.planning import selection_of
 from bsdtw_dask.dataflow.reports import Report
 from bsdtw_dask.dataflow.reviewing import with_series
+from bsdtw_dask.dataflow.run_plans import Run, plan_from_cohort, plan_from_files
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import Settings, parse_settings
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
-from bsdtw_dask.storage.cohort import Cohort, open_cohort, snapshot_behind
+from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.cohort import Cohort, open_cohort
 from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.series import own_digest
-from bsdtw_dask.storage.snapshot import WITH_SIGNALS, Snapshot
-from bsdtw_dask.storage.withdrawals import Withdrawals
+from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
-
-
-class _Plan(NamedTuple):
-    snapshot: Snapshot
-    reconciler: Reconciler
-    gone: set[str]
-    """The recordings that leave the store."""
-    report: Report
-    tags: dict[str, str] | None
-    """The tags, if anything was erased."""
-
-
-@dataclass(frozen=True)
-class Run:
-    """What to compute, and how to cut it up."""
-
-    settings: Settings
-    selection: Selection
-    chunk_minutes: float | None = None
-    overwrite: bool = False
-    refresh: bool = False
-    subjects: SubjectTable | None = None
-    """For a cohort store; it stands in for the cohort's own."""
-    zarr_view: bool | None = None
-    """None is as the store has it; a new store has the view."""
-    dry_run: bool = False
-
-    def __post_init__(self) -> None:
-        minutes = self.chunk_minutes
-        if minutes is not None and not (isinstance(minutes, Real) and 0 < minutes < float("inf")):
-            raise InputError(f"chunk minutes must be a number above zero, not {minutes!r}")
 
 
 @dataclass(frozen=True)
@@ -166,9 +127,10 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     with changing(location, RESULTS, "run", run.dry_run) as change:
         snapshot = _start(change, _attributes(location, cohort, run), run)
         if isinstance(source, Intake):
-            snapshot, reconciler, gone, report, tags = _from_files(change, snapshot, source, run)
+            plan = plan_from_files(change, snapshot, source, run)
         else:
-            snapshot, reconciler, gone, report, tags = _from_cohort(change, snapshot, source, run)
+            plan = plan_from_cohort(change, snapshot, source, run)
+        snapshot, reconciler, gone, report, tags = plan
         computed = len(waiting := reconciler.waiting)
         if not run.dry_run:
             snapshot, computed = find_beats(
@@ -182,101 +144,12 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
         if not run.dry_run:
             snapshot = with_series(change.work, snapshot, rows, gone)
         has_beats = "ok" in snapshot.series.column("status") or (run.dry_run and waiting)
-        if not (
-            has_beats or report.withdrawn or snapshot.withdrawn.names or snapshot.sources.names
-        ):
+        is_explained = report.withdrawn or tags is not None or snapshot.sources.names
+        if not has_beats and (run.overwrite or not is_explained):
             change.abandon()
             raise ingesting.nothing_done(report.problems)
         change.commit(snapshot, tags, erase=run.overwrite or bool(gone) or tags is not None)
     return Outcome(report, computed, sorted({one.row.recording for one in waiting}), sorted(gone))
-
-
-def _from_files(change: Change, snapshot: Snapshot, intake: Intake, run: Run) -> _Plan:
-    """Series whose signals are gone stay, and a new subject table labels them too."""
-    held = {*snapshot.catalogue.column("name")}
-    lone = {*snapshot.series.column("recording")} - held
-    rows = snapshot.series.rows(recording=lone, status=["ok"])
-    orphans = [
-        Orphan(row.recording, row.origin, own_digest(row.digest), row.start, row.duration or 0)
-        for row in rows
-    ]
-    snapshot, report, followed, tags = cataloguing.update(change, snapshot, intake, orphans)
-    if intake.subjects:
-        rows = snapshot.series.rows(recording=lone)
-        for row, entry in zip(rows, intake.subjects.join([*map(as_entry, rows)]), strict=True):
-            row.subject, row.metadata = entry.subject, entry.metadata
-        snapshot = snapshot.replace(series=snapshot.series.changed(rows))
-        if rows and holds_withdrawn(snapshot):
-            snapshot, tags, *_ = erase(change, snapshot)
-    entries = _unsettled(snapshot, snapshot.catalogue, every=bool(intake.subjects))
-    plan = plan_series(entries, run.selection.after_intake(), run.settings)
-    tabled, replaced = (
-        bool(snapshot.subjects.names),
-        snapshot.recordings if run.refresh else followed,
-    )
-    reconciler = Reconciler(snapshot, entries, plan, tabled, replaced)
-    return _Plan(snapshot, reconciler, held - {*snapshot.catalogue.column("name")}, report, tags)
-
-
-def _from_cohort(change: Change, snapshot: Snapshot, cohort: Cohort, run: Run) -> _Plan:
-    """A cohort store is the whole input, so what it lacks must go, or the run is refused."""
-    catalogue, subjects = (signals := snapshot_behind(cohort)).catalogue, signals.subjects
-    if snapshot.has_inner_cohort:
-        snapshot = snapshot.replace(**{name: signals.lists[name] for name in WITH_SIGNALS})
-    withdrawn = sorted({*snapshot.withdrawn.rows(), *signals.withdrawn.rows()})
-    snapshot = snapshot.replace(withdrawn=snapshot.withdrawn.replaced(withdrawn))
-    snapshot = with_table(snapshot, run.subjects) if run.subjects else snapshot
-    entries = [e for e in _unsettled(snapshot, catalogue, bool(run.subjects)) if e.status == "ok"]
-    labelled, withdrawals = entries, Withdrawals(snapshot.withdrawn.rows())
-    if table := run.subjects or kept_table(snapshot):
-        labelled = table.join(entries, catalogue.rows() if table.has_numbers else ())
-        table.report(labelled)
-    refused, tags = {entry.name for entry in labelled if token_of(entry, withdrawals)}, None
-    if refused & snapshot.recordings or holds_withdrawn(snapshot):
-        snapshot, tags, *_ = erase(change, snapshot, recordings=refused)
-    entries, labelled = ([e for e in some if e.name not in refused] for some in (entries, labelled))
-
-    plan, tabled = plan_series(labelled, run.selection, run.settings), snapshot.subjects.names
-    replaced = snapshot.recordings if run.refresh else set()
-    reconciler = Reconciler(snapshot, entries, plan, bool(tabled or subjects.names), replaced)
-    pairs = zip(catalogue.column("name"), catalogue.column("status"), strict=True)
-    present = {name for name, status in pairs if status == "ok"}
-    known = {*snapshot.series.column("recording")}
-    rows = snapshot.series.rows(recording=known - present, status=["ok"])
-    if (lost := {*reconciler.refused, *(row.recording for row in rows)}) and not run.refresh:
-        raise InputError(
-            f"{snapshot.location}: {len(lost)} of its recordings changed in this cohort or are not "
-            f"in it ({', '.join(sorted(lost)[:5])}); choose another output, or, if this cohort is "
-            "right, pass --refresh to follow it"
-        )
-    return _Plan(
-        snapshot, reconciler, known - present, _report(reconciler, known, present, refused), tags
-    )
-
-
-def _report(
-    reconciler: Reconciler, known: set[str], present: set[str], refused: set[str]
-) -> Report:
-    """Of a cohort store, it lists recordings in place of files."""
-    report = Report(withdrawn=sorted(refused))
-    for name in sorted(new := {one.row.recording for one in reconciler.waiting}):
-        kind = report.grown if name in reconciler.grown else report.changed
-        (kind if name in known else report.added).append(name)
-    report.unchanged = len(present - new - refused)
-    return report
-
-
-def _unsettled(
-    snapshot: Snapshot, catalogue: Pages[RecordingEntry], every: bool
-) -> list[RecordingEntry]:
-    """The entries that are new, or changed, or gave no beats. The others are not even decoded."""
-    if every:
-        return catalogue.rows()
-    present, series = {*catalogue.column("fingerprint")}, snapshot.series
-    rows = list(zip(*map(series.column, ("recording", "entry", "status")), strict=True))
-    doubtful = {name for name, entry, status in rows if status != "ok" or entry not in present}
-    new = present - {entry for name, entry, _ in rows if name not in doubtful}
-    return catalogue.rows(fingerprint=new)
 
 
 def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:

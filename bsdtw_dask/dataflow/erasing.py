@@ -92,13 +92,14 @@ def erase(
     saved = {name: change.save(one)[1] for name, one in zip(tags, others, strict=True)}
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
     names = {name for one, choice in every for name in choice.names & one.recordings}
-    if others_lost := sorted(names & rest.recordings):
+    asked = {name for one, _ in every[1:] for name, who in _labels(one) if is_theirs(who)}
+    if others_lost := sorted((names - asked - {*recordings}) & rest.recordings):
         notice = "tags lose %s, which in them had samples that are erased; the store keeps them"
         logger.warning(notice, ", ".join(others_lost[:10]))
     return Erased(
         rest,
         {tag: saved[name] for tag, name in change.manifest.tags.items()},
-        sorted(names - rest.recordings),
+        sorted(names - {*others_lost}),
         sorted(files | {source.source for source, _ in present.sources}),
     )
 

@@ -103,7 +103,8 @@ def ingest_store(
     with changing(cohort, COHORT, "ingest", dry_run) as change:
         snapshot = change.before if change.before and not overwrite else change.begin({})
         done = update(change, snapshot, intake)
-        if not done.has_read_any:
+        has_signal = "ok" in done.snapshot.catalogue.column("status") or done.snapshot.sources.names
+        if not has_signal and (overwrite or not done.report.withdrawn):
             change.abandon()
             raise nothing_done(done.report.problems)
         return done._replace(

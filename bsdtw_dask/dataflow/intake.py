@@ -52,19 +52,15 @@ class Intake:
     ) -> "Intake":
         """From what a user wrote. The `store` is only asked which headers it knows."""
         subjects, beds = (None if t is None else Location.of(t) for t in (metadata, admissions))
-        intake = cls([], Reading(None if fs is None else check_rate(fs), selection))
-        intake.refresh, intake.join, intake.layout = (
-            refresh,
-            join,
-            layout and Layout(layout).pattern,
-        )
-        intake.subjects = SubjectTable.read(subjects, key) if subjects else None
-        intake.admissions = (beds, read_admissions(beds)) if beds else None
-        remote = store and any(Location.of(path).is_remote for path in inputs)
-        known = _known_headers(store) if store and remote else {}
-        intake.sources = discover(inputs, filter(None, [subjects, beds]), headers := dict(known))
-        intake.headers = [headers[key] for key in sorted(headers.keys() - known.keys())]
-        return intake
+        reading = Reading(None if fs is None else check_rate(fs), selection)
+        layout = Layout(layout).pattern if layout else layout
+        table = SubjectTable.read(subjects, key) if subjects else None
+        admitted = (beds, read_admissions(beds)) if beds else None
+        is_remote = any(Location.of(path).is_remote for path in inputs)
+        known = _known_headers(store) if store and is_remote else {}
+        sources = discover(inputs, filter(None, [subjects, beds]), headers := dict(known))
+        fetched = [headers[name] for name in sorted(headers.keys() - known.keys())]
+        return cls(sources, reading, table, refresh, layout, join, admitted, fetched)
 
     def kept_in(self, snapshot: Snapshot) -> Snapshot:
         """A snapshot that remembers these options and tables."""

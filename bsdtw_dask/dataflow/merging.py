@@ -74,7 +74,10 @@ def _withdrawn_in(snapshot: Snapshot, withdrawals: Withdrawals) -> set[str]:
     """Its recordings whose subjects have withdrawn, from this store or from another."""
     if not withdrawals:
         return set()
-    entries = [*snapshot.catalogue.rows(), *map(as_entry, snapshot.series.rows())]
+    lone = snapshot.series.rows(
+        recording=snapshot.recordings - {*snapshot.catalogue.column("name")}
+    )
+    entries = [*snapshot.catalogue.rows(), *map(as_entry, lone)]
     return {entry.name for entry in entries if token_of(entry, withdrawals)}
 
 

@@ -44,10 +44,8 @@ class Reconciler:
         succeeded = {row.identity[:-1]: row for row in unclaimed.values()}
         for one in plan:
             one.earlier = succeeded.get(one.row.identity[:-1])
-        extended = {id(o.earlier) for o in plan if o.earlier and o.row.extends(o.earlier)}
-        self.grown = {
-            n for n, rows in self._outdated.items() if all(id(r) in extended for r in rows)
-        }
+        extended = {o.earlier.identity for o in plan if o.earlier and o.row.extends(o.earlier)}
+        self.grown = {*self._outdated} - {name for name, *_ in unclaimed.keys() - extended}
         self.refused = {n for n in self._outdated if n not in self.grown and n not in replaced}
         """The recordings that have changed, and keep their old beats."""
         self.waiting = [

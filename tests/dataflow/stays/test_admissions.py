@@ -62,6 +62,15 @@ def test_without_join_each_file_is_cut_by_itself(night, store):
     ]
 
 
+def test_a_bed_that_is_nobodys_gives_a_store_without_beats(bsdtw, night, store):
+    assert len(night(("bed4", "ada", 0, None))["unassigned"]) == 1
+    assert rows(store, "select count(*) from recordings") == [[0]]
+    bsdtw("info", store)
+    assert night(*TRUE)["recordings"] == ["ada", "bobby"]
+    night(("bed4", "ada", 0, None), more=["--overwrite"], status=2)
+    assert rows(store, "select count(*) from recordings") == [[2]]
+
+
 def test_time_that_is_two_peoples_is_nobodys(night, store):
     outcome = night(("bed3", "ada", 0, None), TRUE[1])
     assert [(one["start"], one["stop"], one["subjects"]) for one in outcome["unassigned"]] == [

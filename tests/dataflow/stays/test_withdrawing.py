@@ -141,6 +141,11 @@ def test_a_bed_that_they_share_with_others(bsdtw, archive, store, tmp_path, writ
     night(60, *early)
     bsdtw("tag", store, "right-table")
     other = shutil.copytree(store, tmp_path / "other.zarr")
+    plan = bsdtw("withdraw", store, "--subject", "zorro", "--dry-run", "--json")
+    assert (json.loads(plan.stdout)["removed"], "tags lose bobby" in plan.stderr) == (
+        ["zorro"],
+        True,
+    )
     for step in range(0, 40, 13):
         with dying_after(step):
             bsdtw_dask.withdraw(store, "zorro")
