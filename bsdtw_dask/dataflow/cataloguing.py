@@ -58,7 +58,9 @@ def update(
     ownership = Ownership(snapshot, intake.subjects)
     table = ownership.arrangement.admissions
     offered = {
-        s.file.url: s for s in intake.sources if not table or fingerprint(s.file.url) != table
+        s.file.url: s
+        for s in intake.sources
+        if s.reader != "delimited_text" or fingerprint(s.file.url) != table
     }
     is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
     if ownership.layout and not is_new_layout:

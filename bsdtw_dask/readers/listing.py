@@ -74,8 +74,9 @@ class Listing:
                 continue
             visited.add(real)
             folders[:] = sorted(name for name in folders if _is_visible(f"{name}/"))
+            prefix = parent.rstrip("/")
             for name in filter(_is_visible, names):
-                yield (file := Location(parent) / name), _local_info(file)
+                yield (file := Location(f"{prefix}/{name}")), _local_info(file)
 
     def _expand_archives(self) -> None:
         """Put each archive's files in its place, unless it has been unpacked beside itself."""

@@ -63,6 +63,9 @@ class Location:
             raise InputError(f"{text}: cannot open {protocol}:// URLs; {remedy}") from None
         return cls(text.rstrip("/"))
 
+    def __hash__(self) -> int:
+        return hash(self.url)
+
     def __str__(self) -> str:
         return self.url
 
@@ -72,7 +75,7 @@ class Location:
     @property
     def is_local(self) -> bool:
         """Whether `url` is a plain path."""
-        return split_protocol(self.url)[0] is None and not self.archive
+        return not self.is_remote and not self.archive
 
     @property
     def archive(self) -> "Location | None":
@@ -83,7 +86,7 @@ class Location:
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return self.url.replace(os.sep, "/").rpartition("/")[2]
+        return self.url.rpartition("/")[2].rpartition(os.sep)[2]
 
     @property
     def parent(self) -> "Location":
@@ -100,7 +103,7 @@ class Location:
     @property
     def is_remote(self) -> bool:
         """Whether it lies across a network."""
-        return split_protocol(self.url)[0] is not None
+        return not self.url.startswith("/") and split_protocol(self.url)[0] is not None
 
     @property
     def is_in_bucket(self) -> bool:

@@ -79,7 +79,7 @@ def text_of(header: Location) -> str:
 
 def _decoded(content: bytes) -> str:
     try:
-        return content.decode("utf-8-sig")
+        return content.decode().removeprefix("\ufeff")
     except UnicodeDecodeError:
         return content.decode("latin-1")
 
