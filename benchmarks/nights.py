@@ -2,14 +2,16 @@
 
 import csv
 import datetime
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import tempfile
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -21,7 +23,7 @@ FS, HOUR, DAY = 125, 3600, 86400
 BEGINNING = datetime.datetime(2024, 3, 1)
 RUN_AT = 2 * HOUR + 20 * 60
 """Seconds after midnight. The file of that hour, or that day, is then still being written."""
-EARLY_NIGHT, ROUNDS = 3, 3
+EARLY_NIGHT, ROUNDS = 3, 5
 
 
 class Stay(NamedTuple):
@@ -92,12 +94,71 @@ def write_admissions(file: Path, stays: list[Stay], now: int) -> None:
         )
 
 
-def run(unit: Path, store: Path) -> tuple[float, float, dict]:
-    """The seconds, the megabytes and the outcome of the nightly command."""
+class Night(NamedTuple):
+    """What the nightly command cost, and what it said."""
+
+    seconds: float
+    megabytes: float
+    outcome: dict[str, Any]
+
+
+def run(unit: Path, store: Path) -> Night:
+    """The nightly command."""
     options = "--layout", "{date}/{bed}/*", "--join", "--admissions", unit / "admissions.csv"
     command = *BSDTW, "run", unit / "archive", "-o", store, "--json", *options
     cost = cost_of(*command, stderr=subprocess.DEVNULL)
-    return cost.seconds, cost.megabytes, json.loads(cost.output)
+    return Night(cost.seconds, cost.megabytes, json.loads(cost.output))
+
+
+def copy_store(store: Path, copy: Path) -> Path:
+    """Links will do, since a store's files are never changed in place."""
+    return shutil.copytree(store, copy, copy_function=os.link)
+
+
+def play(folder: Path, stays: list[Stay], nights: int, leaver: str) -> None:
+    """All nights. The archive and the store are kept as the early night and the last found them."""
+    (latest := folder / f"unit-{nights}").mkdir()
+    (unit := folder / "unit").symlink_to(latest)
+    store = folder / "nightly.zarr"
+    for night in range(1, nights + 1):
+        now = night * DAY + RUN_AT
+        write_files(unit / "archive", stays, now - DAY if night > 1 else 0, now)
+        write_admissions(unit / "admissions.csv", stays, now)
+        if night == EARLY_NIGHT:
+            shutil.copytree(latest, folder / f"unit-{night}")
+        if night in (EARLY_NIGHT, nights):
+            copy_store(store, folder / f"before-{night}.zarr")
+        print(f"night {night}: {run(unit, store).seconds:.1f} s", flush=True)
+        if night == nights // 2:
+            cost = cost_of(*BSDTW, "withdraw", store, "--subject", leaver)
+            print(f"withdrawal: {cost.seconds:.1f} s", flush=True)
+
+
+def replay(folder: Path, nights: list[int], view: bool) -> list[Night]:
+    """The median of each of some nights. They take turns, so a busy machine slows all alike."""
+    costs, unit = defaultdict(list), folder / "unit"
+    for turn, night in itertools.product(range(ROUNDS), nights):
+        before = folder / f"before-{night}.zarr"
+        if not (turn or view):  # merging a store with itself only changes that setting
+            cost_of(*BSDTW, "merge", before, "-o", before, "--no-zarr-view")
+        unit.unlink()
+        unit.symlink_to(folder / f"unit-{night}")
+        again = copy_store(before, folder / "again.zarr")
+        os.sync()
+        costs[night].append(run(unit, again))
+        shutil.rmtree(again)
+    return [sorted(costs[night], key=lambda one: one.seconds)[ROUNDS // 2] for night in nights]
+
+
+def row(what: str, view: bool, night: Night, early: Night) -> list[str]:
+    """Of the table."""
+    files = len(night.outcome["added"]), len(night.outcome["grown"]), night.outcome["unchanged"]
+    figures = (
+        f"{night.seconds:.1f}",
+        f"{night.seconds / early.seconds:.2f}",
+        f"{night.megabytes:.0f}",
+    )
+    return [what, "yes" if view else "no", *(f"{count:,}" for count in files), *figures]
 
 
 def differences(nightly: Path, once: Path) -> list[str]:
@@ -118,63 +179,19 @@ def main(beds: int, nights: int) -> None:
     stays, middle = stays_of(beds, nights), nights // 2 * DAY
     leaver = next(stay for stay in stays if stay.start < middle - DAY and stay.stop > middle + DAY)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (latest := folder / f"unit-{nights}").mkdir()
-        (unit := folder / "unit").symlink_to(latest)
-        store = folder / "nightly.zarr"
-        for night in range(1, nights + 1):
-            now = night * DAY + RUN_AT
-            write_files(unit / "archive", stays, now - DAY if night > 1 else 0, now)
-            write_admissions(unit / "admissions.csv", stays, now)
-            if night == EARLY_NIGHT:
-                shutil.copytree(latest, folder / f"unit-{night}")
-            if night in (EARLY_NIGHT, nights):  # a store's files are never changed in place
-                shutil.copytree(store, folder / f"before-{night}.zarr", copy_function=os.link)
-            print(f"night {night}: {run(unit, store)[0]:.1f} s", flush=True)
-            if night == nights // 2:
-                cost = cost_of(*BSDTW, "withdraw", store, "--subject", leaver.subject)
-                print(f"withdrawal: {cost.seconds:.1f} s", flush=True)
-
-        costs: dict[int, list] = {EARLY_NIGHT: [], nights: []}
-        for night in [*costs] * ROUNDS:  # in turns, so that a busy machine slows both alike
-            unit.unlink()
-            unit.symlink_to(folder / f"unit-{night}")
-            again = shutil.copytree(
-                folder / f"before-{night}.zarr", folder / "again.zarr", copy_function=os.link
-            )
-            costs[night].append(run(unit, again))
-            shutil.rmtree(again)
-        rows = {
-            f"Night {night}": sorted(some, key=lambda c: c[0])[ROUNDS // 2]
-            for night, some in costs.items()
-        }
-        rows["Nothing new"] = run(unit, store)
-        rows["One run on the final archive"] = run(unit, once := folder / "once.zarr")
+        play(folder := Path(name), stays, nights, leaver.subject)
+        unit, store, once = (folder / one for one in ("unit", "nightly.zarr", "once.zarr"))
+        replayed = {view: replay(folder, [EARLY_NIGHT, nights], view) for view in (True, False)}
+        rows = [
+            row(f"Night {number}", view, night, both[0])
+            for view, both in replayed.items()
+            for number, night in zip((EARLY_NIGHT, nights), both, strict=True)
+        ]
+        rows.append(row("Nothing new", True, run(unit, store), replayed[True][0]))
+        rows.append(row("One run on the final archive", True, run(unit, once), replayed[True][0]))
         bsdtw_dask.withdraw(once, leaver.subject)
-        early = rows[f"Night {EARLY_NIGHT}"][0]
-        print_table(
-            [
-                "Run",
-                "Files added",
-                "Grown",
-                "Unchanged",
-                "Seconds",
-                f"Over night {EARLY_NIGHT}",
-                "Peak, MB",
-            ],
-            (
-                [
-                    what,
-                    f"{len(o['added']):,}",
-                    len(o["grown"]),
-                    f"{o['unchanged']:,}",
-                    f"{s:.1f}",
-                    f"{s / early:.2f}",
-                    f"{mb:.0f}",
-                ]
-                for what, (s, mb, o) in rows.items()
-            ),
-        )
+        names = ["Run", "View", "Files added", "Grown", "Unchanged", "Seconds"]
+        print_table([*names, f"Over night {EARLY_NIGHT}", "Peak, MB"], rows)
         sizes = bsdtw_dask.open_results(store).sizes
         print(f"{sizes['series']:,} stays, {sizes['beat']:,} beats")
         if found := differences(store, once):
