@@ -84,7 +84,7 @@ def _reread_all(cohort: Location, generation: int, jobs: dict[str, _Job]) -> Out
 def _read(cohort: Location, generation: int, job: _Job) -> dict[str, ChannelEntry]:
     """The channels by name. One that the store has shows whether the source is still the same.
 
-    Of a file that has grown since, only as much is read as was read before.
+    Of a file that has grown since, a known channel keeps only as much as it had.
     """
     entry, damaged, ecg = job
     source, known = discover([entry.source])[0], {c.name: c for c in entry.channels}

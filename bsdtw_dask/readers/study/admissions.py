@@ -9,9 +9,13 @@ import dateutil.parser
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.study.spreadsheets import read_sheet
-from bsdtw_dask.readers.study.subjects import OTHER_SUBJECT_COLUMNS, SUBJECT_COLUMNS
+from bsdtw_dask.readers.study.subjects import (
+    OTHER_SUBJECT_COLUMNS,
+    SUBJECT_COLUMNS,
+    without_decimal,
+)
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.readers.timing.dates import DATE, possible_dates
+from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, possible_dates
 from bsdtw_dask.storage.lists import Admission
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.spans import instant, utc_offset
@@ -24,7 +28,6 @@ COLUMNS = {
     "stop": ("stop", "end", "outtime"),
 }
 """What each may be called. Only `stay` may be absent, and other columns are not kept."""
-_STAMP = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
 _TIME = re.compile(r"[\d:.,]+ ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?", re.IGNORECASE)
 _EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
 
@@ -73,15 +76,16 @@ def by_bed(rows: Iterable[Admission]) -> dict[str, list[Admission]]:
 
 
 def _cell(cell: str) -> str:
-    """A spreadsheet writes the number 12 as 12.0."""
-    return "" if cell.lower() in _EMPTY else re.sub(r"^(\d+)[.,]0$", r"\1", cell)
+    return "" if cell.lower() in _EMPTY else without_decimal(cell)
 
 
 def _in_iso(cells: set[str]) -> dict[str, str]:
     """Each time in ISO 8601. All of them together decide whether the day or the month is first."""
     stamps = {}
     for cell in sorted(cells):
-        if not (stamp := _STAMP.fullmatch(cell)) or not _TIME.fullmatch(stamp["time"] or "0"):
+        if not (stamp := DATE_AND_TIME.fullmatch(cell)) or not _TIME.fullmatch(
+            stamp["time"] or "0"
+        ):
             raise InputError(f"{cell!r:.40} is not a date and a time")
         stamps[cell] = stamp
     if stamps and not any(stamp["time"] for stamp in stamps.values()):

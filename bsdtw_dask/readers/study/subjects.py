@@ -56,7 +56,7 @@ class SubjectTable:
         sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
         keys = _key_columns([name for cells in sheet for name in cells], column)
         for cells in sheet:
-            subject, recording = (_without_decimal(cells.pop(name, "")) for name in keys)
+            subject, recording = (without_decimal(cells.pop(name, "")) for name in keys)
             stem, reader = split_name(recording)
             key = (stem if reader else recording) or subject
             row = SubjectRow(key, subject, {n: c for n, c in cells.items() if c}, bool(recording))
@@ -203,7 +203,7 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
     return subject or first(others), recording
 
 
-def _without_decimal(key: str) -> str:
+def without_decimal(key: str) -> str:
     """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
     return re.sub(r"^(\d+)[.,]0$", r"\1", key)
 

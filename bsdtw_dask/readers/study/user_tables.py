@@ -12,13 +12,12 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
-from bsdtw_dask.readers.timing.dates import DATE, possible_dates
+from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, possible_dates
 from bsdtw_dask.storage.location import Location
 
 TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
 """These are text, as ours are, even if they look like numbers."""
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?([eE][-+]?\d+)?")
-_STAMP = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
 
 
 def read_user_table(given: Any) -> Any:
@@ -54,7 +53,7 @@ def _typed(name: str, cells: list[str]) -> Any:
     if name not in TEXT_COLUMNS and filled and all(map(_NUMBER.fullmatch, filled)):
         whole = all(cell.lstrip("+-").isdigit() for cell in filled)
         return pa.array([(int if whole else float)(cell) if cell else None for cell in cells])
-    stamps = {cell: stamp for cell in filled if (stamp := _STAMP.fullmatch(cell))}
+    stamps = {cell: stamp for cell in filled if (stamp := DATE_AND_TIME.fullmatch(cell))}
     if name in TEXT_COLUMNS or not filled or len(stamps) < len(filled):
         return pa.array([cell or None for cell in cells], pa.string())
     readings = {stamp["date"]: possible_dates(stamp["date"]) for stamp in stamps.values()}

@@ -19,6 +19,8 @@ _PATTERN = (
 )
 CLOCK = re.compile(_PATTERN)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
+DATE_AND_TIME = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
+"""A cell of a hand-kept table. The time may be absent."""
 
 
 class ClockParser:
