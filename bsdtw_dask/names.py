@@ -6,6 +6,8 @@ PULSE_SIGNALS = ("ppg", "abp", "ipg")
 ECG = "ecg"
 ACCELERATION, OTHER_PPG = "acceleration", "helper"
 """What accompanies a PPG in motion: an accelerometer's axis, and another PPG of the same wrist."""
+SITES = SYSTEMIC, PULMONARY, VENOUS = "systemic", "pulmonary", "venous"
+"""Where a blood pressure is measured."""
 POLARITIES = ("auto", "upright", "inverted")
 LOWEST_FS, HIGHEST_FS = 15.0, 20_000.0
 """Hz. Anything slower is a numeric, such as a heart rate each second, and not a waveform."""
@@ -40,7 +42,7 @@ LONGEST_INTERVAL = 5.4
 """Seconds: one dropped beat at the slowest rate. A longer pause counts as a gap."""
 ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
 """Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
-TABLES = ("beats", "recordings", "windows", "features", "edits")
+TABLES = ("beats", "recordings", "windows", "features", "edits", "numerics")
 FILE_FORMATS = ("wfdb", "intervals", "parquet")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""

@@ -2,7 +2,7 @@
 
 __version__ = "0.2.0"
 
-ALGORITHM_VERSION = 1
+ALGORITHM_VERSION = 2
 """Raised by any change of code that alters a beat. Stores then need `bsdtw upgrade`."""
 FEATURES_VERSION = 1
 """Likewise for a feature."""

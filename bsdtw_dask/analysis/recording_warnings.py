@@ -7,7 +7,7 @@ import numpy as np
 
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.series import own_digest
+from bsdtw_dask.storage.series import WITH_PRESSURES, own_digest, pressure_warning
 
 ENOUGH_SECONDS = 15.0
 """Less usable time than this says too little about a rate."""
@@ -44,6 +44,9 @@ def recording_warnings(results: Results, table: Columns) -> Columns:
             lively = table["noise"][series] > 0.5 and series not in results.applying
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
+    for series in np.flatnonzero(rated & (table["signal"] == "abp")).tolist():
+        if (share := results["pressure_share"][series]) < WITH_PRESSURES:
+            found[series].append(pressure_warning(share))
     for series in np.flatnonzero(results["algorithm"] != results.attributes["algorithm"]).tolist():
         if table["status"][series] == "ok":
             found[series].append(f"its beats are still those of {results['found_by'][series]}")

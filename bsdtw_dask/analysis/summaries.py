@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.analysis.clocks import clock, start_clocks
+from bsdtw_dask.analysis.lines import line_columns
 from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.analysis.windowing.breathing import breathing
@@ -83,6 +84,8 @@ def recording_columns(results: Results) -> Columns:
     edits = np.zeros(len(results), np.int64)
     edits[list(results.applying)] = list(map(len, results.applying.values()))
     later = {"pulseless": results["pulseless_beats"], "edits": edits}
+    for name, column in line_columns(results).items():  # metadata had these names first
+        later[f"channel_{name}" if name in table else name] = column
     return table | recording_warnings(results, table) | later
 
 

@@ -84,7 +84,7 @@ def stream(
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for index, beats in enumerate(
-        live_beats(blocks(), rate, source.signal, source.units, chosen, wanted)
+        live_beats(blocks(), rate, source.signal, source.units, source.site, chosen, wanted)
     ):
         if as_csv and not index:
             writer.writerow(beats)

@@ -24,7 +24,7 @@ from bsdtw_dask.methods.engine.epochs import (
 from bsdtw_dask.methods.settings import Settings, check_signal, parse_settings
 from bsdtw_dask.methods.steps.preprocessing import may_be_inverted
 from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.channels import units_of
+from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.readers.formats.zarr_netcdf import stated_rate
 
 
@@ -59,7 +59,7 @@ def detect_array(
         first, stop = grid.window(start, rate)[0], grid.window(epochs[-1], rate)[1]
         part, within = place.part(first, stop)
         stretch = array.variable[(*row, part)]
-        work = kind(first, about, settings, epochs, total, within)
+        work = kind(first, about, site_of(str(array.name)), settings, epochs, total, within)
         return dask.delayed(work, name="bsdtw-finding-beats")(
             stretch.data if stretch.chunks else stretch, inverted, pure=False
         )
@@ -111,6 +111,7 @@ class _EpochsTask:
 
     first: int
     about: tuple[float, str, str]
+    site: str
     settings: Settings
     epochs: range
     total: int
@@ -127,6 +128,7 @@ class _EpochsTask:
             lambda a, b: samples[a - first : b - first] if a >= first else samples[:0],
             *self.about,
             inverted,
+            self.site,
         )
 
 

@@ -10,7 +10,7 @@ from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_stretches
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.readers.channels import units_of
+from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns, Parts, row_count
 from bsdtw_dask.storage.pieces import SignalReader
@@ -99,5 +99,6 @@ def _open(cohort: Location, grid: EpochGrid, work: Work) -> list[Channel]:
         if cohort.is_remote and entry.samples <= CHUNK:
             with suppress(InputError):  # it will be met again
                 read(0, 1)
-        channels.append(Channel(read, entry.fs, kind, units_of(entry.name, entry.units)))
+        units, site = units_of(entry.name, entry.units), entry.site or site_of(entry.name)
+        channels.append(Channel(read, entry.fs, kind, units, site=site))
     return channels

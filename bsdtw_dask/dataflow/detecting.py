@@ -13,7 +13,7 @@ from bsdtw_dask.dataflow.finding import algorithm, find_beats
 from bsdtw_dask.dataflow.intake import Intake
 from bsdtw_dask.dataflow.moving_edits import with_edits_moved
 from bsdtw_dask.dataflow.planning import selection_of
-from bsdtw_dask.dataflow.reports import Report
+from bsdtw_dask.dataflow.reports import Report, report_pressures
 from bsdtw_dask.dataflow.reviewing import with_series
 from bsdtw_dask.dataflow.run_plans import Run, plan_from_cohort, plan_from_files
 from bsdtw_dask.errors import InputError
@@ -136,6 +136,7 @@ def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
             snapshot, computed = find_beats(
                 change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
             )
+        report_pressures(one.row for one in waiting)
         rows, more = reconciler.rows()
         report.problems = list(dict.fromkeys([*report.problems, *more]))
         earlier = change.before.series if change.before else snapshot.series

@@ -102,7 +102,7 @@ def _segments(one: Planned, recipe: str, grid: EpochGrid, size: int) -> dict[str
     ]
     waiting, reaching = deque(sorted(enumerate(pieces), key=lambda pair: pair[1][0])), []
     kinds = [(channel.fs, kind) for channel, kind in one.inputs]
-    key = fingerprint(recipe, one.row.identity[:-1], one.row.units, kinds)
+    key = fingerprint(recipe, one.row.identity[:-1], one.row.units, one.row.site, kinds)
     for first in range(0, count, size):
         epochs = range(first, min(first + size, count))
         seconds = epochs.stop * grid.length + REACH
@@ -166,9 +166,15 @@ def _take_in(row: Series, outcomes: Outcomes, how: str) -> list[Slice]:
         "usable_intervals": counts.usable_intervals,
         "rise_seconds": counts.rise_milliseconds / 1000,
         "pulseless_beats": counts.pulseless,
+        "pressure_share": _ratio(counts.pressure_beats, counts.usable_intervals),
+        "mean_systole": _ratio(counts.systolic_sum, counts.pressure_beats),
     }
     row.template, row.found_by, row.algorithm = counts.template or None, version.__version__, how
     return slices
+
+
+def _ratio(total: int, count: int) -> float | None:
+    return total / count if count else None
 
 
 def joined_libraries(some: Iterable[dict[str, str]]) -> dict[str, str]:

@@ -18,6 +18,7 @@ from bsdtw_dask.methods.settings import (
     Settings,
     check_rate,
     check_signal,
+    check_site,
     check_units,
     parse_settings,
 )
@@ -33,6 +34,7 @@ def detect(
     signal: str = "ppg",
     *,
     units: str | None = None,
+    site: str | None = None,
     motion: ArrayLike | None = None,
     **settings: Any,
 ) -> xr.Dataset:
@@ -49,8 +51,11 @@ def detect(
     signal : {"ppg", "abp", "ipg", "ecg"}, default "ppg"
         The kind of signal. For "ecg", the result holds R peaks.
     units : str, optional
-        The units of the samples. With a pressure's units, such as "mmHg" or "kPa", flushes and
-        faulty lines are recognised. "Ohm/s" says that an impedance was recorded as its slope.
+        The units of the samples. A pressure without units such as "mmHg" or "kPa" gets ``sbp``,
+        ``dbp`` and ``map`` only where its values are plainly mmHg. "Ohm/s" says that an impedance
+        was recorded as its slope.
+    site : {"systemic", "pulmonary", "venous"}, optional
+        Where a pressure is measured, which sets its plausible limits. The default is systemic.
     motion : array_like of shape (samples, axes), optional
         An accelerometer for a wrist PPG, at the same rate, in any units, with gravity included.
     **settings
@@ -104,7 +109,10 @@ def detect(
         (place.of(as_samples(values)), place.fs, kind, unit)
         for place, (values, _, kind, unit) in zip(places, given, strict=True)
     ]
-    channels = [Channel(_slicer(array), rate, kind, unit) for array, rate, kind, unit in named]
+    channels = [
+        Channel(_slicer(array), rate, kind, unit, site=check_site(site))
+        for array, rate, kind, unit in named
+    ]
     epochs = epoch_grid(chosen).count(max(len(array) / rate for array, rate, *_ in named))
     if motion is not None:
         axes = _axes(motion, len(as_samples(given[0][0])), named[0][2], chosen)
@@ -139,6 +147,8 @@ class Stream:
         The kind of signal.
     units : str, optional
         The units of the samples, as for `detect`.
+    site : {"systemic", "pulmonary", "venous"}, optional
+        Where a pressure is measured, as for `detect`.
     **settings
         As for `detect`.
 
@@ -153,13 +163,20 @@ class Stream:
     """
 
     def __init__(
-        self, fs: float, signal: str = "ppg", *, units: str | None = None, **settings: Any
+        self,
+        fs: float,
+        signal: str = "ppg",
+        *,
+        units: str | None = None,
+        site: str | None = None,
+        **settings: Any,
     ) -> None:
         self._about = (
             check_rate(fs),
             check_signal(signal),
             parse_settings(settings),
             check_units(units),
+            check_site(site),
         )
         self._attributes = provenance(self._about[2]) | {
             "fs": fs,

@@ -19,11 +19,12 @@ def live_beats(
     fs: float,
     signal: str,
     units: str,
+    site: str,
     settings: Settings,
     features: list[Feature],
 ) -> Iterator[Columns]:
     """First a table with no rows, which names the columns; then each beat as it becomes final."""
-    buffer, grid = StreamBuffer(fs, signal, settings, units), epoch_grid(settings)
+    buffer, grid = StreamBuffer(fs, signal, settings, units, site), epoch_grid(settings)
     kept = round((grid.length + grid.after + 2 * LONGEST_INTERVAL) * fs) if features else 0
     recent = np.empty(0)
 

@@ -15,7 +15,13 @@ from bsdtw_dask.names import (
     PULSE_SIGNALS,
     WEIGHTS,
 )
-from bsdtw_dask.readers.channels import ChannelInfo, NothingSelected, Selection, is_accelerometer
+from bsdtw_dask.readers.channels import (
+    ChannelInfo,
+    NothingSelected,
+    Selection,
+    is_accelerometer,
+    site_of,
+)
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
 from bsdtw_dask.storage.series import DIGEST_JOINER, Series, digest_of, pieces_of
 
@@ -97,6 +103,7 @@ def plan_series(
             if more := more + leads * (signal in PULSE_SIGNALS):
                 row.digest += DIGEST_JOINER + digest_of(channel for channel, _ in more)
             row.units = CHANNEL_JOINER.join(channel.units for channel, _ in group + more)
+            row.site = (channels[0].site or site_of(channels[0].name)) if signal == "abp" else ""
             series.append(Planned(row, group + more))
     for notice in list(dict.fromkeys(notices))[:5]:
         logger.warning(notice)

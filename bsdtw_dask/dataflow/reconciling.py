@@ -34,7 +34,8 @@ class Reconciler:
             row.entry = planned_from[row.recording]
             if (earlier := labelled.get(row.recording)) and row.recording not in by_path:
                 row.subject, row.metadata = earlier.subject, with_facts_of(earlier, row.metadata)
-            if (same := unclaimed.get(row.identity)) and same.units in (None, row.units):
+            same = unclaimed.get(row.identity)
+            if same and (same.units is None or (same.units, same.site) == (row.units, row.site)):
                 row.take_beats_of(unclaimed.pop(row.identity))
         self._places = {(r.recording, r.channel): r.arrival for r in old if r.status != "ok"}
         self._outdated = defaultdict(list)

@@ -12,6 +12,7 @@ from bsdtw_dask.dataflow.ownership import Ownership, kept_table
 from bsdtw_dask.readers.layout import suggested_layout
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
+from bsdtw_dask.storage.series import WITH_PRESSURES, Series, pressure_warning
 from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
@@ -128,6 +129,16 @@ def report_twins(entries: Entries, new: Collection[str]) -> None:
     groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
     names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
     say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
+
+
+def report_pressures(rows: Iterable[Series]) -> None:
+    """Say which lines have beats without pressures."""
+    shares = ((row, row.detected["pressure_share"]) for row in rows if row.signal == "abp")
+    say(
+        f"{row.recording}, {row.channel}: {pressure_warning(share)}"
+        for row, share in shares
+        if share is not None and share < WITH_PRESSURES
+    )
 
 
 def suggest_layout(ownership: Ownership, paths: list[str]) -> None:

@@ -250,9 +250,7 @@ def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -
     def mended(channel: ChannelEntry) -> ChannelEntry:
         is_damaged = any(stored.array in arrays for stored in channel.arrays)
         copy = copies.get(channel.digest, channel) if is_damaged else channel
-        return dataclasses.replace(
-            copy, name=channel.name, signal=channel.signal, units=channel.units
-        )
+        return channel.with_samples_of(copy)
 
     for name in ("catalogue", "sources"):
         entries = tag.lists[name].rows(arrays=arrays)

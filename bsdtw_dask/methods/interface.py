@@ -21,6 +21,8 @@ class Trace(NamedTuple):
     units: str = ""
     inverted: bool | None = None
     """The channel's polarity, if an earlier epoch has decided that."""
+    site: str = ""
+    """Of a pressure. One that is not known is taken as systemic."""
 
 
 class Detections(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.templates.template import Template
-from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS
+from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS, METHODS, POLARITIES, PULSE_SIGNALS, SITES
 
 LARGEST_ENSEMBLE = 16
 
@@ -95,6 +95,13 @@ def check_signal(signal: str) -> str:
     """`signal` in lower case, if it is a kind of pulse signal."""
     _check_choice("signal", str(signal).lower(), PULSE_SIGNALS)
     return signal.lower()
+
+
+def check_site(site: object) -> str:
+    """One of `SITES`; empty if unknown."""
+    if site is not None:
+        _check_choice("site", str(site).lower(), SITES)
+    return str(site or "").lower()
 
 
 def check_units(units: object) -> str:

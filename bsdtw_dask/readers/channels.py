@@ -7,23 +7,34 @@ from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.units import is_slope, mmhg_per_unit
-from bsdtw_dask.names import ECG, LOWEST_FS, OTHER_PPG, PULSE_SIGNALS
+from bsdtw_dask.names import ECG, LOWEST_FS, OTHER_PPG, PULMONARY, PULSE_SIGNALS, SYSTEMIC, VENOUS
 
+_NUMERIC_WORDS = (
+    "hr pr rate sys dia mean sbp dbp mbp map nibp nbp nbps nbpd nbpm ppv pi pvi sat perf "
+    "systolic diastolic temp ibi"
+)
 _WORDS = {
     # In order of precedence: PLETH_HR is a numeric, and "ECG II" is not told by its last word.
-    "other": "hr pr rate sys dia mean sbp dbp mbp map nibp ppv pi pvi sat perf quality peaks label "
-    "event events status resp rsp respiration co cvp pap icp lap rap eeg emg eog eda gsr temp "
-    "acc accel accelerometer gyro mag awp flow sv so bis ibi "
-    "systolic diastolic ambient venous pulmonary",
+    "other": f"{_NUMERIC_WORDS} quality peaks label event events status resp rsp respiration co "
+    "icp lap eeg emg eog eda gsr acc accel accelerometer gyro mag awp flow sv so bis ambient cran",
     "ppg": "pleth ppg bvp plethysmogram plethysmograph plethysmography photoplethysmogram plet",
-    "abp": "abp art arterial aobp ao ibp bp fem uap bap",
+    "abp": "abp art arterial aobp ao ibp bp fem uap bap fiap",
     "ipg": "ipg bioz impedance icg dzdt dz",
     "ecg": "ecg ekg i ii iii avr avl avf v mcl mlii",
 }
 KINDS = {kind: frozenset(words.split()) for kind, words in _WORDS.items()}
+_SITES = {
+    PULMONARY: {"pap", "pulm", "pulmonary", "pulmonal"},
+    VENOUS: {"cvp", "rap", "uvp", "zvd", "ven", "venous"},
+    SYSTEMIC: KINDS["abp"] - {"ibp"},
+}
+"""In order of precedence, since a pulmonary artery is an artery. Any line may be called IBP."""
 _WEAK = {"tags", "respiratory", "breathing", "belt", "trigger", "marker", "temperature", "battery"}
-_WEAK |= {"pa", "lv", "lvp", "rv", "rvp", "ra", "la", "uvp", "iap", "pcwp", "cuff", "airway", "paw"}
+_WEAK |= {"pa", "lv", "lvp", "rv", "rvp", "ra", "la", "iap", "pcwp", "cuff", "airway", "paw"}
 """These say that a channel is no pulse only if no other word says more, unlike in `PPG cuff`."""
+_GE_LINE = re.compile(r"(AR|FE|PA|CV|RA)\d")
+_GE_NAMES = {"AR": "ART", "FE": "FEM", "PA": "PAP", "CV": "CVP", "RA": "RAP"}
+_SATURATION = re.compile(r"s[pa]_?[o0][2₂]", re.I)
 _ACCELEROMETER = re.compile(
     r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I
 )
@@ -42,18 +53,41 @@ def is_blood_pressure(units: str) -> bool:
     return mmhg_per_unit(units) in (1, mmhg_per_unit("kPa"))
 
 
-def _kind_by_name(name: str) -> str:
-    plain = re.sub(r"WaveExport|[(\[].*?[)\]]", " ", name, flags=re.IGNORECASE)
+def _words(name: str) -> set[str]:
+    if line := _GE_LINE.fullmatch(name.rpartition("/")[2]):
+        name = _GE_NAMES[line[1]]
+    plain = re.sub(r"WaveExport|[(\[][^()\[\]]*[)\]]", " ", name, flags=re.IGNORECASE)
     humps = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
-    words = set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
+    return set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
+
+
+def _kind_by_name(name: str) -> str:
+    words = _words(name)
     if is_accelerometer(name) or re.search(r"(?i)(pleth|ppg)\W?_?s[pa]o2", name):
         return "other"
     if words == {"hr"}:  # at a waveform's rate, it may name the sensor and not its reading
         return "unknown"
     kinds = [kind for kind, known in KINDS.items() if words & known]
-    if words & _WEAK and not kinds:
+    if (words & _WEAK and not kinds) or site_of(name) in (PULMONARY, VENOUS):
         return "other"
     return kinds[0] if kinds else "unknown"
+
+
+def site_of(name: str) -> str:
+    """Where a pressure of this name is measured; empty if the name does not say."""
+    words = _words(name)
+    return next((site for site, known in _SITES.items() if words & known), "")
+
+
+def is_saturation(name: str) -> bool:
+    """Whether it is called as an oxygen saturation is. Some monitors call their pleth so too."""
+    return bool(_SATURATION.search(name))
+
+
+def is_numeric(name: str) -> bool:
+    """Whether it is called as a monitor's own numbers are, such as HR or NBPSys."""
+    is_level = re.search(r"(?<![A-Za-z])(ABP|ART|PAP|CVP)[-_ ]?[sdmSDM](?![A-Za-z])", name)
+    return bool(_words(name) & {*_NUMERIC_WORDS.split()} or is_saturation(name) or is_level)
 
 
 def is_accelerometer(name: str) -> bool:
@@ -78,7 +112,7 @@ class ChannelInfo(NamedTuple):
     @property
     def assumed_kind(self) -> str:
         """Its kind if it is a pulse and its name does not say which."""
-        return "abp" if is_blood_pressure(self.units) else "ppg"
+        return "abp" if is_blood_pressure(self.units) or site_of(self.name) else "ppg"
 
 
 class NothingSelected(InputError):  # noqa: N818 - it is no error of the file's
@@ -128,9 +162,17 @@ class Selection:
             assumed = [index for index, kind in kinds.items() if kind not in PULSE_SIGNALS]
         elif len(unknown) == 1 and not has_pulse and (self.signal or len(kinds) == 1):
             assumed = unknown
+        elif not has_pulse and (self.signal == "abp" or (self.pulses_only and not self.signal)):
+            names = {index: available[index].name for index in kinds}
+            assumed = [i for i, n in names.items() if site_of(n) == PULMONARY and not is_numeric(n)]
         for index in assumed:
             kinds[index] = self.signal or available[index].assumed_kind
-            if not self.signal:
+            if (site := site_of(available[index].name)) in (PULMONARY, VENOUS):
+                notices.append(
+                    f"{available[index].name!r} is a {site} pressure; `site` in the table "
+                    "recordings tells it from a systemic one"
+                )
+            elif not self.signal:
                 taken = f"{available[index].name!r} is taken as {kinds[index].upper()}"
                 notices.append(f"{taken}; --signal says otherwise")
 

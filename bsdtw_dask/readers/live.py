@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.channels import ChannelInfo, Selection, kind_of, units_of
+from bsdtw_dask.readers.channels import ChannelInfo, Selection, kind_of, site_of, units_of
 from bsdtw_dask.readers.recording import Samples, check_gap, missing_blocks
 from bsdtw_dask.readers.tables.columns import infer_unit
 from bsdtw_dask.readers.tables.decoding import encoding_of
@@ -88,6 +88,7 @@ class LiveSignal:
         index, self.signal = next(iter(selection.apply(available, []).items()))
         self.name, self._column = names[index], list(layout.channels)[index]
         self.units = units_of(self.name, layout.channels[self._column][1])
+        self.site = site_of(self.name)
         self._clock, self._unit = ClockParser(notices), layout.time_unit
 
         stated = layout.fs or fs

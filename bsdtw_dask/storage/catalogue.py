@@ -33,6 +33,7 @@ class ChannelEntry:
     pieces: tuple["Piece", ...] = _about(
         "in place of one array; the first with a value wins", default=()
     )
+    site: str = _about("of a pressure, if the settings stated it", default="")
 
     @property
     def seconds(self) -> float:
@@ -49,10 +50,14 @@ class ChannelEntry:
         """Each array that its samples lie in."""
         return list(dict.fromkeys(piece.stored for piece in self.all_pieces))
 
+    def with_samples_of(self, other: "ChannelEntry") -> "ChannelEntry":
+        """Under the same name and meaning."""
+        return replace(other, name=self.name, signal=self.signal, units=self.units, site=self.site)
+
     def with_arrays(self, copies: Mapping[str, "ChannelEntry"]) -> "ChannelEntry":
         """With other arrays in place of those that `copies` has, by their names."""
         if self.array in copies:
-            return replace(copies[self.array], name=self.name, signal=self.signal, units=self.units)
+            return self.with_samples_of(copies[self.array])
         pieces = (replace(p, stored=copies.get(p.stored.array, p.stored)) for p in self.pieces)
         return replace(self, pieces=tuple(pieces))
 

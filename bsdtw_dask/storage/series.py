@@ -18,9 +18,11 @@ from bsdtw_dask.storage.variables import SERIES
 
 DIGEST_JOINER = "+"
 """Between the fingerprint of a series' own samples and that of its companions'."""
+WITH_PRESSURES = 0.95
 Figures = dict[str, Any]
 NO_FIGURES: Figures = {"beat_count": 0, "usable_intervals": 0, "rise_seconds": 0}
 NO_FIGURES |= {f"{state}_seconds": 0 for state in COUNTED_STATES} | {"pulseless_beats": None}
+NO_FIGURES |= {"pressure_share": None, "mean_systole": None}
 """The variables of a series that follow from its beats. None is unknown."""
 
 
@@ -63,6 +65,8 @@ class Series:
     digest: str = ""
     units: str | None = None
     """Of the channels that it was found from; None if its store did not record them."""
+    site: str = ""
+    """Of a pressure, if its name or the settings say."""
     origin: str = ""
     entry: str = ""
     """The fingerprint of the catalogue's entry from which it was planned."""
@@ -104,6 +108,15 @@ class Series:
         """Keep these labels, and take all else from a series of the same samples."""
         for name in self.__slots__[self.__slots__.index("arrival") :]:
             setattr(self, name, getattr(other, name))
+
+
+def pressure_warning(share: float) -> str:
+    """For a line of whose usable beats less than `WITH_PRESSURES` have pressures."""
+    which = f"{1 - share:.0%} of its beats have" if share else "its beats have"
+    return (
+        f"its values are not plainly mmHg, so {which} no pressures; a settings file can state its "
+        "units and scale"
+    )
 
 
 def digest_of(channels: Iterable[ChannelEntry]) -> str:
@@ -167,7 +180,11 @@ def variable_of(table: Any, name: str, figures: str) -> NDArray[Any]:
     values = (
         pc.struct_field(table[figures], name) if name in NO_FIGURES else table[name]
     ).to_numpy()
-    return values if values.dtype == object else values.astype(SERIES[name].dtype)
+    return (
+        values
+        if values.dtype == object or name not in SERIES
+        else values.astype(SERIES[name].dtype)
+    )
 
 
 def metadata_of(table: Any) -> dict[str, NDArray[Any]]:

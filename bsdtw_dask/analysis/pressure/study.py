@@ -17,7 +17,7 @@ from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.names import WARPS
+from bsdtw_dask.names import PULMONARY, VENOUS, WARPS
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.parts import Columns
@@ -259,7 +259,9 @@ class _Study:
             summaries.series_ranges(store, store.find()),
             key=lambda s: store["usable_seconds"][s.series],
         )
-        lines = {names[span.series]: span for span in spans if kinds[span.series] == "abp"}
+        is_line = (store["signal"] == "abp") & ~np.isin(store["site"], [PULMONARY, VENOUS])
+        is_line &= store["pressure_share"] != 0
+        lines = {names[span.series]: span for span in spans if is_line[span.series]}
         cases = [
             PressureChannel(
                 span, store.channels(span.series)[0], lines.get(name), readings.get(name)

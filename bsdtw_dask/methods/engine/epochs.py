@@ -75,12 +75,13 @@ class Channel(NamedTuple):
     units: str = ""
     inverted: bool | None = None
     """Its polarity, if an earlier epoch has decided that."""
+    site: str = ""
 
     def trace(self, grid: EpochGrid, epoch: int) -> Trace:
         """An epoch with its margins."""
         samples = np.ascontiguousarray(self.read(*grid.window(epoch, self.fs)), np.float64)
         samples = samples if samples.flags.writeable else samples.copy()  # or it is another type
-        return Trace(samples, self.fs, self.signal, self.units, self.inverted)
+        return Trace(samples, self.fs, self.signal, self.units, self.inverted, self.site)
 
 
 def polarity_epochs(stop: int) -> list[int]:
@@ -113,6 +114,10 @@ class TimeCounts:
     template: list[float] = field(default_factory=list)
     """The slope of the last template in the epoch with the most usable time."""
     template_milliseconds: int = 0
+    pressure_beats: int = 0
+    """Of the beats that end usable intervals, those that have pressures."""
+    systolic_sum: int = 0
+    """Over those, in whole mmHg."""
 
     def add(self, later: "TimeCounts") -> None:
         """Add the counts of a later stretch."""
@@ -120,6 +125,8 @@ class TimeCounts:
             self.milliseconds[state] += time
         self.usable_intervals += later.usable_intervals
         self.rise_milliseconds += later.rise_milliseconds
+        self.pressure_beats += later.pressure_beats
+        self.systolic_sum += later.systolic_sum
         if later.pulseless is not None:
             self.pulseless = (self.pulseless or 0) + later.pulseless
         if later.template_milliseconds > self.template_milliseconds:
@@ -274,10 +281,17 @@ def _as_time_counts(
     *times, count, rises = totals
     times.append(times[0] if detections.inverted else 0)
     time_counts = TimeCounts(dict(zip(COUNTED_STATES, times, strict=True)), count, rises)
-    if "pulseless" in detections.beats:
+
+    def counted(name: str) -> Doubles:
         time = detections.beats["time"]
-        counts = detections.beats["pulseless"][usable & (time >= start) & (time < stop)]
-        time_counts.pulseless = None if np.isnan(counts).all() else int(np.nansum(counts))
+        values = detections.beats[name][usable & (time >= start) & (time < stop)]
+        return values[~np.isnan(values)]
+
+    if "pulseless" in detections.beats and len(pulseless := counted("pulseless")):
+        time_counts.pulseless = int(pulseless.sum())
+    if "sbp" in detections.beats:
+        systolic = counted("sbp")
+        time_counts.pressure_beats, time_counts.systolic_sum = len(systolic), round(systolic.sum())
     if detections.template is not None:
         time_counts.template = detections.template.tolist()
         time_counts.template_milliseconds = times[0]

@@ -15,11 +15,19 @@ class StreamBuffer:
     """Holds one epoch with its margins, and analyses it as soon as it is whole."""
 
     def __init__(
-        self, fs: float, signal: str, settings: Settings, units: str = "", axes: int = 0
+        self,
+        fs: float,
+        signal: str,
+        settings: Settings,
+        units: str = "",
+        site: str = "",
+        axes: int = 0,
     ) -> None:
         """With `axes`, each sample is a row: the signal, and then its accelerometer."""
         kinds = [signal, *[ACCELERATION] * axes]
-        channels = [Channel(partial(self._read, i), fs, k, units) for i, k in enumerate(kinds)]
+        channels = [
+            Channel(partial(self._read, i), fs, k, units, site=site) for i, k in enumerate(kinds)
+        ]
         self._engine = Engine(channels, settings)
         self._fs = fs
         grid = self._engine.grid

@@ -1,6 +1,7 @@
-"""What an arterial line shows that is not the patient's pressure. All limits are in mmHg."""
+"""Whether a line's values are pressures, and which are not the patient's. Limits are in mmHg."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,34 +9,80 @@ from bsdtw_dask.kernels.beats.landmarks import beat_pressures
 from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
 from bsdtw_dask.kernels.signal.series import running_median
 from bsdtw_dask.kernels.signal.spans import overlapping
-from bsdtw_dask.methods.interface import END, ONSET, SYSTOLIC_PEAK, TIME, BeatTable
+from bsdtw_dask.methods.interface import END, ONSET, QUALITY, SYSTOLIC_PEAK, TIME, BeatTable
+from bsdtw_dask.methods.waveform.units import is_uncalibrated, mmhg_per_unit
+from bsdtw_dask.names import PULMONARY, SYSTEMIC, USABLE_QUALITY, VENOUS
 
+
+class Limits(NamedTuple):
+    """What a line at one site can show."""
+
+    flushed: float
+    """No diastole stays this high; the flush bag, at about 300, does."""
+    zeroed: float
+    lowest_diastole: float
+    lowest_mean: float
+    highest_systole: float
+    jump: float
+    """One heartbeat cannot move the mean this far from that of its neighbours."""
+    usual_systole: tuple[float, float]
+    """Values without units are taken as mmHg only within this range and the next."""
+    usual_diastole: tuple[float, float]
+
+
+LIMITS = {
+    # A mean under 20 is a vein's, a pulmonary artery's or the air's. A dying heart's is higher.
+    SYSTEMIC: Limits(185.0, 8.0, 10.0, 20.0, 300.0, 40.0, (45.0, 240.0), (20.0, 140.0)),
+    PULMONARY: Limits(100.0, -5.0, -5.0, 5.0, 160.0, 20.0, (12.0, 130.0), (2.0, 60.0)),
+    VENOUS: Limits(60.0, -15.0, -15.0, -5.0, 70.0, 15.0, (4.0, 40.0), (1.0, 30.0)),
+}
 LINE_ARTEFACTS = ("flush", "implausible", "damped")
-FLUSHED, FLUSH_SECONDS = 185.0, 1.0
-"""No diastole stays this high; the flush bag, at about 300, does."""
-ZEROED, ZERO_SECONDS = 8.0, 0.5
+FLUSH_SECONDS, ZERO_SECONDS = 1.0, 0.5
 SETTLING_SECONDS = 2.0
 """Either side of a flush or a zeroing, the tap is turning or the line rings."""
-LOWEST_DIASTOLE, LOWEST_MEAN, HIGHEST_SYSTOLE = 10.0, 20.0, 300.0
-"""A lower mean is a vein's, a pulmonary artery's or the air's. A dying heart's stays above it."""
-JUMP = 40.0
-"""One heartbeat cannot move the mean this far from that of its neighbours."""
 DAMPED_SHARE, ROUNDED_SHARE, ROUNDED_RISE = 0.11, 0.2, 0.2
 """Pulse pressure over the mean that is damped; or if the rise takes this many seconds."""
 SHOCK = 55.0
 """At a lower mean even the narrowest pulse may be real, unless it is rounded too."""
 NEIGHBOURS = 4
+COUNTS, VOLTS = 400.0, 2.5
+"""Clean pulses that peak above the first, or below the second, are not what their units say."""
+FEWEST_BEATS = 8
 
 
-def pressures_of(table: BeatTable, samples: Doubles, fs: float, scale: float) -> Doubles:
-    """Three rows: each beat's systolic, diastolic and mean pressure, times `scale`."""
+def scale_of(table: BeatTable, levels: Doubles, units: str, site: str) -> float | None:
+    """The mmHg in one of a line's values; None if they are not pressures.
+
+    `levels` is what `pressures_of` gives. Units say most, and without them the values decide.
+    """
+    stated, limits = mmhg_per_unit(units), LIMITS[site]
+    known = ~np.isnan(levels[0] + levels[1])
+    usable = known & (table[QUALITY] >= USABLE_QUALITY)
+    if is_uncalibrated(units) or not known.any():
+        return stated
+    high, low = levels[:2, usable if usable.any() else known]
+    if stated is None:
+        is_usual = _mostly_within(high, *limits.usual_systole)
+        return 1.0 if is_usual and _mostly_within(low, *limits.usual_diastole) else None
+    if usable.sum() < max(FEWEST_BEATS, len(usable) / 2):
+        return stated
+    is_small = site == SYSTEMIC and _mostly_within(high * stated, VOLTS / 5, VOLTS)
+    return None if is_small or _mostly_within(high * stated, COUNTS, math.inf) else stated
+
+
+def _mostly_within(values: Doubles, lowest: float, highest: float) -> bool:
+    return bool(2 * np.count_nonzero((values >= lowest) & (values <= highest)) > len(values))
+
+
+def pressures_of(table: BeatTable, samples: Doubles, fs: float) -> Doubles:
+    """Three rows: each beat's systolic, diastolic and mean value, in the signal's units."""
     places = table[: END + 1] * fs
-    return beat_pressures(samples, places[ONSET], places[SYSTOLIC_PEAK], places[END]) * scale
+    return beat_pressures(samples, places[ONSET], places[SYSTOLIC_PEAK], places[END])
 
 
 @kernel
 def line_artefacts(
-    table: BeatTable, pressures: Doubles, samples: Doubles, fs: float, scale: float
+    table: BeatTable, pressures: Doubles, samples: Doubles, fs: float, scale: float, limits: Limits
 ) -> tuple[Flags, Flags, Flags]:
     """Which beats have each of `LINE_ARTEFACTS`. `scale` turns the samples into mmHg."""
     sbp = pressures[0]
@@ -48,12 +95,13 @@ def line_artefacts(
         shares[k] = (high - low) / max(means[k], 1.0)
     usual, shares = running_median(means, NEIGHBOURS), running_median(shares, NEIGHBOURS)
     rises = running_median(np.fmax(table[SYSTOLIC_PEAK] - table[ONSET], 0.0), NEIGHBOURS)
-    flushed = _near_excursion(samples, 1.0, FLUSHED / scale, FLUSH_SECONDS, fs, table[TIME])
-    zeroed = _near_excursion(samples, -1.0, ZEROED / scale, ZERO_SECONDS, fs, table[TIME])
-    absurd = (dbp < LOWEST_DIASTOLE) | (usual < LOWEST_MEAN) | (sbp > HIGHEST_SYSTOLE)
+    flushed = _near_excursion(samples, 1.0, limits.flushed / scale, FLUSH_SECONDS, fs, table[TIME])
+    zeroed = _near_excursion(samples, -1.0, limits.zeroed / scale, ZERO_SECONDS, fs, table[TIME])
+    too_low = (dbp < limits.lowest_diastole) | (usual < limits.lowest_mean)
+    absurd = too_low | (sbp > limits.highest_systole)
     slow = (rises > 1.5 * ROUNDED_RISE) | ((rises > ROUNDED_RISE) & (usual >= SHOCK))
     damped = (slow & (shares < ROUNDED_SHARE)) | ((shares < DAMPED_SHARE) & (usual > SHOCK))
-    return flushed, absurd | zeroed | (np.abs(means - usual) > JUMP), damped
+    return flushed, absurd | zeroed | (np.abs(means - usual) > limits.jump), damped
 
 
 @kernel

@@ -22,8 +22,8 @@ from bsdtw_dask.methods.interface import (
 from bsdtw_dask.methods.steps import arterial
 from bsdtw_dask.methods.steps.preprocessing import PulseSignal
 from bsdtw_dask.methods.waveform.conditioning import Slope
-from bsdtw_dask.methods.waveform.units import is_slope, mmhg_per_unit
-from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, TIMES, USABLE_QUALITY
+from bsdtw_dask.methods.waveform.units import is_slope
+from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, SYSTEMIC, TIMES, USABLE_QUALITY
 
 ARTEFACT_QUALITY = 0.8 * USABLE_QUALITY
 """The highest quality of a beat with a known artefact. Its time may be right, but not its shape."""
@@ -33,16 +33,18 @@ FOOT, AMPLITUDE = COLUMNS.index("foot"), COLUMNS.index("amplitude")
 
 def build_table(pulse: PulseSignal, points: BeatTable, quality: Doubles) -> Beats:
     """Turn landmarks in working points into the table of beats, in seconds."""
-    (samples, fs, signal, units, _), screened = pulse.trace, pulse.screened
-    mmhg = mmhg_per_unit(units) if signal == "abp" else None
-    scale = np.nan if is_slope(signal, units) else -1.0 if pulse.inverted else mmhg or 1.0
-    table = _table(points, quality, pulse.slope, screened.gaps, samples, fs, scale)
+    (samples, fs, signal, units, _, site), screened = pulse.trace, pulse.screened
+    sign = np.nan if is_slope(signal, units) else -1.0 if pulse.inverted else 1.0
+    table = _table(points, quality, pulse.slope, screened.gaps, samples, fs, sign)
     beats = dict(zip(COLUMNS, table, strict=True))
     if signal == "abp":
-        pressures = arterial.pressures_of(table, samples, fs, mmhg or 1.0)
-        beats.update(zip(PRESSURES, pressures, strict=True))
+        levels, site = arterial.pressures_of(table, samples, fs), site or SYSTEMIC
+        mmhg = arterial.scale_of(table, levels, units, site)
+        beats.update(zip(PRESSURES, pressures := levels * (mmhg or np.nan), strict=True))
         if mmhg:  # these reasons come first, since a flush is clipped too
-            artefacts = arterial.line_artefacts(table, pressures, samples, fs, mmhg)
+            table[FOOT : AMPLITUDE + 1] *= mmhg
+            limits = arterial.LIMITS[site]
+            artefacts = arterial.line_artefacts(table, pressures, samples, fs, mmhg, limits)
             for reason, affected in zip(arterial.LINE_ARTEFACTS, artefacts, strict=True):
                 mark_artefact(beats, affected, reason)
     if len(screened.clipped):

@@ -12,11 +12,20 @@ Reader = Callable[[int, int], Doubles]
 _MMHG = {"mmhg": 1.0, "torr": 1.0, "kpa": 7.500617, "hpa": 0.7500617, "mbar": 0.7500617}
 _MMHG |= {"cmh2o": 0.7355592}
 
+_UNCALIBRATED = re.compile(
+    r"(adc)?counts?|adcunits?|ad[uc]|lsb|bits?|raw|v(olts?)?|uncalib\w*|au|%"
+)
+
 
 @lru_cache
 def mmhg_per_unit(units: str) -> float | None:
     """How many mmHg one of these units is; None if they are not a pressure's."""
     return _MMHG.get(re.sub(r"[\W_]", "", units.lower()))
+
+
+def is_uncalibrated(units: str) -> bool:
+    """Whether they say that values are no pressure. Millivolts do not: they are WFDB's default."""
+    return bool(_UNCALIBRATED.fullmatch(re.sub(r"[\s._]", "", units.lower())))
 
 
 def is_slope(signal: str, units: str) -> bool:

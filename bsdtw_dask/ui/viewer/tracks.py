@@ -21,7 +21,7 @@ from bsdtw_dask.methods.engine.epochs import (
 from bsdtw_dask.methods.settings import Settings, check_rate
 from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import ECG, LONGEST_INTERVAL
-from bsdtw_dask.readers.channels import units_of
+from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
@@ -133,6 +133,7 @@ class Track:
             self.fs,
             signal,
             units_of(self.name, self.units),
+            site=site_of(self.name),
         )
         total = epoch + (1 if last else 2)
         return run_epochs([channel], Settings(), range(epoch, epoch + 1), total)
