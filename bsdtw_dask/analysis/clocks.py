@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.spans import instant
 
 Clocks = NDArray[np.datetime64]
 
@@ -18,12 +19,8 @@ Clocks = NDArray[np.datetime64]
 def parse_clock(value: Any) -> np.datetime64:
     """Parse ISO 8601, a `datetime` or a `datetime64`. An empty text gives NaT."""
     try:
-        moment = (
-            datetime.datetime.fromisoformat(value) if isinstance(value, str) and value else value
-        )
-        if getattr(moment, "tzinfo", None):
-            moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
-        return np.datetime64(moment, "us")
+        text = value.isoformat() if isinstance(value, datetime.datetime) else value
+        return np.datetime64(instant(text) if isinstance(text, str) and text else text, "us")
     except (ValueError, TypeError):
         raise InputError(f"{value!r:.40} is not a time; write it as 2024-03-14 10:00:00") from None
 

@@ -38,7 +38,8 @@ def export(
     file : path
         A path or an fsspec URL that ends in .csv or .parquet. With ``format``, it is a folder.
     table : str, default "beats"
-        "beats", "recordings", "windows", "features", "edits", or a table that `map_beats` stored.
+        "beats", "recordings", "windows", "features", "numerics", "edits", or a table that
+        `map_beats` stored.
     window_minutes : float, default 5
         The length in minutes of a row of ``windows``.
     keep_ectopic : bool, default False

@@ -37,8 +37,9 @@ def query(
 ) -> "pd.DataFrame":
     """Answer one SQL ``SELECT`` over the tables of a results store.
 
-    The tables are ``beats``, ``recordings``, ``windows``, ``features``, ``edits``, and each one
-    that `map_beats` stored. Only the columns that the query names are read, a chunk at a time.
+    The tables are ``beats``, ``recordings``, ``windows``, ``features``, ``numerics``, ``edits``,
+    and each one that `map_beats` stored. Only the columns that the query names are read, a chunk
+    at a time.
 
     Parameters
     ----------
@@ -83,6 +84,8 @@ def run_query(
 ) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
     sources, ours = dict[str, _ArrowSource](), table_names(results)
+    if "numerics" in map(str.lower, own):  # users had that name before we did
+        ours.remove("numerics")
     for name in own:
         if not name.isidentifier() or name.lower() in ours:
             raise InputError(

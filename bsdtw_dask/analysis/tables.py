@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.clocks import Clocks, clock, start_clocks
+from bsdtw_dask.analysis.numerics import numerics_blocks
 from bsdtw_dask.analysis.selection import LABELS, landmark_channels
 from bsdtw_dask.analysis.windowing.hrv import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
@@ -90,6 +91,15 @@ def open_table(
         return LazyTable(
             _types(labels), lambda *_: iter([{"series": np.arange(len(log))}.copy]), labels
         )
+    if name == "numerics" and name not in measures(results.snapshot):
+        types = {"name": pa.string(), "time": pa.float64(), "clock": pa.timestamp("us")}
+        types |= {"value": pa.float64(), "units": pa.string()}
+        before = _labels({n: results[n].astype(object) for n in ("recording", "subject")})
+        after = _labels(
+            {f"metadata_{n}" if n in types else n: c for n, c in subject_metadata.items()}
+        )
+        types = _types(before) | types | _types(after)
+        return LazyTable(types, partial(numerics_blocks, results), before | after)
     if name == "windows":
         types = dict.fromkeys(MEASURES, pa.float64()) | {
             "beats": pa.int64(),
@@ -125,7 +135,7 @@ def open_table(
 
 def table_names(results: Results) -> list[str]:
     """Ours, and then one for each stored measure."""
-    return [*TABLES, *measures(results.snapshot)]
+    return list(dict.fromkeys([*TABLES, *measures(results.snapshot)]))
 
 
 def _features(results: Results, reader: FeatureReader, subject_metadata: Columns) -> LazyTable:

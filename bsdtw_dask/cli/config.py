@@ -1,4 +1,4 @@
-"""The settings file of `bsdtw run`: TOML, with a key for each long option."""
+"""The settings file: TOML, with a key for each long option of `bsdtw run`."""
 
 import tomllib
 from typing import Any
@@ -7,11 +7,12 @@ import click
 from click.core import ParameterSource
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import parse_overrides
 from bsdtw_dask.readers.tables.decoding import encoding_of
 from bsdtw_dask.storage.location import Location
 
 LARGEST_FILE = 2**22
-_ONLY_IN_FILES = ("template", "ensemble_size", "live")
+_ONLY_IN_FILES = ("template", "ensemble_size", "live", "files")
 _KEYS = (
     *("method", "polarity", "accelerometer", "ecg", *_ONLY_IN_FILES),
     *("signal", "channel", "fs", "metadata", "key", "chunk_minutes", "workers", "scheduler"),
@@ -20,7 +21,10 @@ _KEYS = (
 
 
 def with_config(options: dict[str, Any], path: str) -> dict[str, Any]:
-    """`options`, with the file's values wherever the command line gave none."""
+    """`options`, with the file's values wherever the command line gave none.
+
+    A command passes over the settings that only another one has.
+    """
     file, context = Location.of(path), click.get_current_context()
     parameters = {parameter.name: parameter for parameter in context.command.params}
     merged = dict(options)
@@ -32,8 +36,8 @@ def with_config(options: dict[str, Any], path: str) -> dict[str, Any]:
                     f"there is no setting {spelling!r}; choose from {', '.join(_KEYS)}"
                 )
             if key in _ONLY_IN_FILES:
-                merged[key] = value
-            elif context.get_parameter_source(key) is ParameterSource.DEFAULT:
+                merged[key] = parse_overrides(value) if key == "files" else value
+            elif key in parameters and context.get_parameter_source(key) is ParameterSource.DEFAULT:
                 values = [value] if key == "channel" and isinstance(value, str) else value
                 merged[key] = parameters[key].type_cast_value(context, values)
                 if (
@@ -46,6 +50,6 @@ def with_config(options: dict[str, Any], path: str) -> dict[str, Any]:
         raise InputError(f"{file}: {key}: {error.message}") from None
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{file}: {error}; check this settings file") from None
-    if options["workers"] or options["scheduler"]:
+    if options.get("workers") or options.get("scheduler"):
         merged |= {"workers": options["workers"], "scheduler": options["scheduler"]}
     return merged

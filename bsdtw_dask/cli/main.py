@@ -16,6 +16,7 @@ from bsdtw_dask.cli import (
     comparing,
     demo,
     history,
+    inspecting,
     live,
     maintenance,
     pressure,
@@ -67,6 +68,7 @@ def bsdtw() -> None:
 
 for command in (
     demo.demo,
+    inspecting.inspect,
     writing_stores.run,
     writing_stores.ingest,
     writing_stores.features,

@@ -50,10 +50,16 @@ signal = click.option(
     type=choice(PULSE_SIGNALS),
     help="Keep channels of this kind, or say what an unrecognised one is.",
 )
-reading = option_group(
+config = click.option(
+    "--config", metavar="FILE", help="TOML settings. The command line wins over them."
+)
+selecting = option_group(
     fs,
     click.option("--channel", multiple=True, metavar="NAME", help="Keep this channel. Repeatable."),
     signal,
+)
+reading = option_group(
+    selecting,
     click.option("--metadata", metavar="TABLE", help="CSV or xlsx with a row for each subject."),
     click.option("--key", metavar="COLUMN", help="Its column that the files are named by."),
 )

@@ -19,7 +19,7 @@ _input = options.option_group(
     click.option(
         "--cuff",
         metavar="TABLE",
-        help="Readings: recording, time (s), sbp, dbp, map.  [default: the arterial line]",
+        help="Readings: recording, time (s), sbp, dbp, map.  [default: the recording's own]",
     ),
     options.fs,
     click.option(

@@ -113,7 +113,7 @@ def export(results: str, output: str, at: str | None, **given: Any) -> None:
 @options.windowing
 @options.cluster
 def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: Any) -> None:
-    """Ask SQL of the tables beats, recordings, windows, features and edits.
+    """Ask SQL of the tables beats, recordings, windows, features, numerics and edits.
 
     \b
         bsdtw query results.zarr "select ward, median(rmssd) from windows group by ward"

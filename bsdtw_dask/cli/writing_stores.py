@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
 """One source, or a cohort, below this is done before worker processes could start."""
 _ARRANGING = ("layout", "join", "admissions")
-_READING = ("fs", "metadata", "key", "refresh", *_ARRANGING)
+_READING = ("fs", "metadata", "key", "refresh", "files", *_ARRANGING)
 
 
 @click.command()
@@ -34,7 +34,7 @@ _READING = ("fs", "metadata", "key", "refresh", *_ARRANGING)
     help="Follow a PPG through motion, where a recording has one.  [default: on]",
 )
 @click.option("--ecg", is_flag=True, help="Also find R peaks, and time each pulse against them.")
-@click.option("--config", metavar="FILE", help="TOML settings. The command line wins over them.")
+@options.config
 @options.reading
 @options.arranging
 @options.cluster
@@ -117,6 +117,8 @@ def prepare_run(
     cohort, metadata = open_cohort(inputs[0]), reading.get("metadata")
     if reading.get("fs") is not None:
         print_notice("note: --fs has no effect on a cohort store")
+    if reading.get("files"):
+        print_notice("note: [[files]] has no effect on a cohort store; give it to `bsdtw ingest`")
     table = SubjectTable.read(Location.of(metadata), reading.get("key")) if metadata else None
     return cohort, dataclasses.replace(job, subjects=table)
 
@@ -136,6 +138,7 @@ def is_small(source: "Cohort | Intake") -> bool:
 @click.command()
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="COHORT.zarr", help="The cohort store.")
+@options.config
 @options.reading
 @options.arranging
 @options.cluster
@@ -143,12 +146,18 @@ def is_small(source: "Cohort | Intake") -> bool:
 @options.overwrite
 @options.for_schedulers
 def ingest(
-    sources: tuple[str, ...], output: str, dry_run: bool, as_json: bool, **given: Any
+    sources: tuple[str, ...],
+    output: str,
+    config: str | None,
+    dry_run: bool,
+    as_json: bool,
+    **given: Any,
 ) -> None:
     """Copy recordings into a cohort store, to analyse many times.
 
     SOURCE is a file, folder, glob or fsspec URL: WFDB, EDF, Vital, MAT, HDF5, NumPy, Parquet, Zarr,
-    NetCDF, BIOPAC, Avro, zip or text. Ingesting again adds what is new, and leaves the rest.
+    NetCDF, BIOPAC, Avro, HL7, BedMaster, JSON lines, zip or text. Ingesting again adds what is new,
+    and leaves the rest.
     """
     from bsdtw_dask.dataflow.ingesting import ingest_store
     from bsdtw_dask.dataflow.intake import Intake
@@ -156,9 +165,14 @@ def ingest(
     from bsdtw_dask.storage.location import Location
 
     with outcomes.errors_as_json(as_json):
+        if config:
+            from bsdtw_dask.cli.config import with_config
+
+            given = with_config(given, config)
         cluster, location = ClusterOptions.take(given), Location.of(output)
         selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
-        intake = Intake.of(sources, selection, location, **{name: given[name] for name in _READING})
+        reading = {name: given[name] for name in _READING if name in given}
+        intake = Intake.of(sources, selection, location, **reading)
         with cluster.started(dry_run or is_small(intake)):
             snapshot, report, *_ = ingest_store(location, intake, given["overwrite"], dry_run)
     if as_json:

@@ -19,7 +19,7 @@ from bsdtw_dask.dataflow.ingest_task import (
 )
 from bsdtw_dask.dataflow.intake import Intake
 from bsdtw_dask.dataflow.naming import Merged, Orphan, merge
-from bsdtw_dask.dataflow.ownership import Arrangement, Ownership
+from bsdtw_dask.dataflow.ownership import Arrangement, Ownership, with_keys
 from bsdtw_dask.dataflow.reports import Report, say
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.discovery import Source
@@ -105,7 +105,9 @@ def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: dict[st
     examples = list(offered)[:: len(offered) // EXAMPLES + 1]
     for entry in snapshot.entries(origin=list(map(fingerprint, examples))):
         path = offered[entry.source].path
-        if path and entry.fields and ownership.fields_of(path) not in (None, entry.fields):
+        if not path or not entry.fields or (fields := ownership.fields_of(path)) is None:
+            continue
+        if with_keys(fields, entry.keys, entry.part) != entry.fields:
             raise InputError(
                 f"{entry.source}: the layout {ownership.arrangement.layout!r} has described it as "
                 f"{entry.path!r}, and below this input it is {path!r}; give the same input as "
@@ -159,10 +161,11 @@ def _read(
     for entry in snapshot.entries(origin=[fingerprint(s.file.url) for s in sources], status=["ok"]):
         earlier[entry.source].append(entry)
     for source in sources:
-        withdrawn = ownership.withdrawn_from(ownership.fields_of(ownership.path_of(source)) or {})
+        fields = ownership.fields_of(ownership.path_of(source)) or {}
+        withdrawn = ownership.withdrawn_from(fields) if ownership.arrangement.admissions else None
         url, stamp = source.file.url, intake.reading.stamp(source)
-        key = fingerprint(url, stamp, withdrawn, bool(earlier[url]), source.refusal)
-        jobs[key] = Job(source, earlier[url], withdrawn)
+        key = fingerprint(url, stamp, withdrawn, fields, bool(earlier[url]), source.refusal)
+        jobs[key] = Job(source, earlier[url], fields, withdrawn)
     if not jobs:
         return []
     share = min(sum(map(cost, jobs.values())) / execution.tasks_wanted(), BATCH_BYTES)
@@ -172,6 +175,7 @@ def _read(
     outcomes = change.signals_work.compute("Reading files", task, jobs, cost, share, isolate=True)
     receipts = [Receipt.from_json(jobs[key].source, outcome) for key, outcome in outcomes.items()]
     say(f"{receipt.source}: {notice}" for receipt in receipts for notice in receipt.notices)
+    reports.report_left_out(receipt.left_out for receipt in receipts)
     return receipts
 
 
@@ -231,10 +235,12 @@ def _placed(ownership: Ownership, entry: RecordingEntry, source: Source | None) 
     """With the fields of its path. One that is not offered, or does not fit, keeps its own."""
     path = ownership.path_of(source) if source else entry.path
     fields = ownership.fields_of(path) if source or not ownership.layout else None
+    fields = None if fields is None else with_keys(fields, entry.keys, entry.part)
     if fields is None or (path, fields) == (entry.path, entry.fields):
         return entry
     placed = dataclasses.replace(entry, path=path, fields=fields)
-    if entry.fields and entry.stem == without_ending(entry.path) and _has_moved(entry):
+    has_layout = entry.fields and ownership.layout
+    if has_layout and entry.stem == without_ending(entry.path) and _has_moved(entry):
         name = entry.name.replace(entry.stem, without_ending(path), 1)
         placed = dataclasses.replace(placed, name=name)
     if fields != entry.fields:

@@ -5,14 +5,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.changes import Change
 from bsdtw_dask.dataflow.jobs import Outcomes
 from bsdtw_dask.dataflow.ownership import file_keys, with_table, with_tokens
 from bsdtw_dask.dataflow.reconciling import as_entry
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage import spans
+from bsdtw_dask.storage import numerics, spans
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, Span, fingerprint
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.series import own_digest
@@ -268,14 +268,37 @@ def _blank_arrays(
     jobs = {fingerprint(name, ranges[name]): (one, ranges[name]) for name, one in arrays.items()}
     if change.work.dry_run:
         return {}
-    task = partial(_blank, snapshots[0].cohort, change.generation)
+    task = partial(_blank, rewritten, snapshots[0].cohort, change.generation)
     outcomes = change.signals_work.compute(
         "Erasing samples", task, jobs, lambda job: job[0].samples + CHUNK, TASK_SAMPLES
+    )
+    copies = {jobs[key][0].array: ChannelEntry.from_json(one) for key, one in outcomes.items()}
+    return copies | _blank_numerics(change, snapshots, choices)
+
+
+def _blank_numerics(
+    change: Change, snapshots: list[Snapshot], choices: list[_Choice]
+) -> dict[str, ChannelEntry]:
+    """Likewise. Readings beyond the ends of a source's signals may be anyone's, so they go too."""
+    kept: dict[ChannelEntry, list[Span]] = {}
+    for source, seconds in (pair for choice in choices for pair in choice.sources if pair[1]):
+        for stored in (one.stored for one in source.numerics):
+            kept[stored] = spans.without(kept.get(stored, [(0.0, source.seconds)]), seconds)
+    names = [stored.array for stored in kept]
+    staying = {a.array for one in snapshots for e in one.entries(arrays=names) for a in e.arrays}
+    jobs = {
+        fingerprint(one.array, some): (one, some)
+        for one, some in kept.items()
+        if one.array in staying
+    }
+    task = partial(_blank, numerics.erased, snapshots[0].cohort, change.generation)
+    outcomes = change.signals_work.compute(
+        "Erasing numerics", task, jobs, lambda job: job[0].samples + CHUNK, TASK_SAMPLES
     )
     return {jobs[key][0].array: ChannelEntry.from_json(one) for key, one in outcomes.items()}
 
 
 def _blank(
-    cohort: Location, generation: int, jobs: dict[str, tuple[ChannelEntry, list[tuple[int, int]]]]
+    rewrite: Callable[..., ChannelEntry], cohort: Location, generation: int, jobs: dict[str, Any]
 ) -> Outcomes:
-    return {key: rewritten(cohort, generation, *job).to_json() for key, job in jobs.items()}
+    return {key: rewrite(cohort, generation, *job).to_json() for key, job in jobs.items()}

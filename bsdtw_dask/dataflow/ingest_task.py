@@ -2,28 +2,38 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
-from bsdtw_dask.dataflow.ownership import seconds_of
+from bsdtw_dask.dataflow.ownership import seconds_of, with_keys
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.accelerometer import read_source
+from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import NothingSelected, Selection
+from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.numerics import Readings
 from bsdtw_dask.readers.recognition import classify_channels
-from bsdtw_dask.readers.recording import Recording, Samples, check_size
+from bsdtw_dask.readers.recording import Recording, Samples, Waveform, check_size
+from bsdtw_dask.readers.study.admissions import bed_key
 from bsdtw_dask.storage import location, spans
-from bsdtw_dask.storage.catalogue import RecordingEntry, Span, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, Span, fingerprint
 from bsdtw_dask.storage.files import generation_of
 from bsdtw_dask.storage.lists import Admission
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.numerics import write_numerics
 from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.signals import SignalWriter, flush_signals
 from bsdtw_dask.storage.updating import UpdatingWriter
 from bsdtw_dask.version import __version__
+
+NEEDS_BED = (
+    "with admissions, the layout must say the bed and not the subject, unless a column does; give "
+    "one such as --layout '{date}/{bed}/*'"
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,8 @@ class Reading:
     def stamp(self, source: Source) -> str:
         """Changes if reading `source` again might give something else."""
         chosen = [*vars(self.selection).values()]  # without `ecg`, as format 1 had it
-        return fingerprint(source.stamp, (self.fs, chosen if self.selection.ecg else chosen[:-1]))
+        options = self.fs, chosen if self.selection.ecg else chosen[:-1]
+        return fingerprint(source.stamp, options, *filter(None, [source.stated]))
 
 
 class Job(NamedTuple):
@@ -45,8 +56,22 @@ class Job(NamedTuple):
     source: Source
     earlier: list[RecordingEntry]
     """What the store has of it."""
-    withdrawn: list[Admission]
-    """Those admissions to its bed whose samples must not be written."""
+    fields: dict[str, str]
+    """What its path says."""
+    withdrawn: list[Admission] | None
+    """Those admissions whose samples must not be written; None if the store has no admissions."""
+
+    def blank(self, recording: Recording) -> list[Span] | None:
+        """The seconds that must not be written; None unless the admissions say whose it is."""
+        fields = with_keys(self.fields, recording.keys, recording.part)
+        if self.withdrawn is None or "subject" in fields:
+            return None
+        if "bed" in fields:
+            bed = bed_key(fields["bed"])
+            return seconds_of([row for row in self.withdrawn if row.bed == bed], recording.start)
+        if "subject" not in recording.keys:
+            raise InputError(NEEDS_BED)
+        return None
 
 
 @dataclass(slots=True)
@@ -62,11 +87,15 @@ class Receipt:
     """It holds all that it did, and more."""
     stamp: str = ""
     """Of one that holds nothing to take: while this stays the same, it need not be read again."""
+    left_out: list[str] = field(default_factory=list)
+    """The waveforms that were not taken."""
     out_of_reach: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """As a job's outcome."""
-        outcome = {n: getattr(self, n) for n in ("notices", "status", "has_grown", "stamp")}
+        outcome = {
+            n: getattr(self, n) for n in ("notices", "status", "has_grown", "stamp", "left_out")
+        }
         return outcome | {"entries": [one.to_json() for one in self.entries], FAILURE: self.reason}
 
     @classmethod
@@ -75,13 +104,17 @@ class Receipt:
         if "status" not in outcome:
             return cls(source.file.url, [], [], "failed", f"{source.file}: {outcome[FAILURE]}")
         entries = list(map(RecordingEntry.from_json, outcome["entries"]))
-        rest = (outcome[name] for name in ("notices", "status", FAILURE, "has_grown", "stamp"))
+        rest = (
+            outcome[name]
+            for name in ("notices", "status", FAILURE, "has_grown", "stamp", "left_out")
+        )
         return cls(source.file.url, entries, *rest)
 
 
 class _Opened(NamedTuple):
     recording: Recording
     kinds: dict[int, str]
+    readings: Readings
 
 
 Writer = SignalWriter | UpdatingWriter
@@ -121,7 +154,8 @@ def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Rece
     receipt, writers = Receipt(url), dict[int, Writer]()
     every: dict[tuple[str, str], Writer] = {}
     try:
-        for (recording, kinds), block in _read(job.source, reading, receipt.notices):
+        for opened, block in _read(job, reading, receipt.notices):
+            recording, kinds, readings = opened
             if not writers:
                 writers = {i: _writer(work, cohort, job, recording, i) for i in kinds}
                 every |= {(recording.part, recording.waveforms[i].name): writers[i] for i in kinds}
@@ -129,13 +163,14 @@ def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Rece
                 writers[block[0]].append(block[1])
                 continue
             channels = tuple(
-                writer.close(recording.waveforms[i].name, kinds[i], recording.waveforms[i].units)
-                for i, writer in writers.items()
+                _closed(one, recording.waveforms[i], kinds[i]) for i, one in writers.items()
             )
             about = recording.part, stamp, recording.start, recording.metadata
             entry = RecordingEntry("", "", url, *about, channels, recording.metadata)
-            receipt.entries.append(dataclasses.replace(entry, erased=_erased(job, entry)))
+            receipt.entries.append(_completed(work, cohort, job, opened, entry))
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
+            left_out = (one.name for one in readings.left_out(kinds))
+            receipt.left_out = list(dict.fromkeys([*receipt.left_out, *left_out]))
             writers = {}
     except InputError as error:
         for writer in every.values():
@@ -147,6 +182,36 @@ def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Rece
         return receipt
     receipt.has_grown = _has_grown(job.earlier, receipt.entries, every)
     return receipt
+
+
+def _closed(writer: Writer, waveform: Waveform, kind: str) -> ChannelEntry:
+    return dataclasses.replace(
+        writer.close(waveform.name, kind, waveform.units), site=waveform.site
+    )
+
+
+def _completed(
+    work: Workplace, cohort: Location, job: Job, opened: _Opened, entry: RecordingEntry
+) -> RecordingEntry:
+    """With its keys and numerics. A bed's readings beyond its signals' ends may be anyone's."""
+    recording, _, readings = opened
+    blank = job.blank(recording)
+    kept = None if blank is None else spans.without([(0.0, entry.seconds)], blank)
+    rows = named_errors(job.source.file, readings.rows())
+    generation = None if work.dry_run else work.generation
+    return dataclasses.replace(
+        entry,
+        erased=_erased(job, entry, blank or []),
+        keys=recording.keys,
+        numerics=write_numerics(cohort, generation, readings.names, rows, kept),
+        stated=job.source.stated,
+    )
+
+
+def named_errors(file: Location, blocks: Iterator[Samples]) -> Iterator[Samples]:
+    """With the file's name on errors of reading, and not on those of whatever takes the blocks."""
+    with registry.errors_naming(file):
+        yield from blocks
 
 
 def skipped_stamp(stamp: str) -> str:
@@ -161,11 +226,8 @@ def _earlier(job: Job, part: str, start: str) -> RecordingEntry | None:
 def _writer(
     work: Workplace, cohort: Location, job: Job, recording: Recording, index: int
 ) -> Writer:
-    name, fs, units, coding = recording.waveforms[index]
-    entry, blank = (
-        _earlier(job, recording.part, recording.start),
-        seconds_of(job.withdrawn, recording.start),
-    )
+    name, fs, units, coding, *_ = recording.waveforms[index]
+    entry, blank = _earlier(job, recording.part, recording.start), job.blank(recording) or []
     channels = entry.channels if entry else ()
     earlier = next((one for one in channels if (one.name, one.units) == (name, units)), None)
     if earlier or blank or work.dry_run:
@@ -175,9 +237,9 @@ def _writer(
     return SignalWriter(cohort, work.generation, fs, coding)
 
 
-def _erased(job: Job, entry: RecordingEntry) -> tuple[Span, ...]:
+def _erased(job: Job, entry: RecordingEntry, blank: list[Span]) -> tuple[Span, ...]:
     """Samples that were stored before their subject withdrew may still be there."""
-    blank = spans.shared(seconds_of(job.withdrawn, entry.start), [(0.0, entry.seconds)])
+    blank = spans.shared(blank, [(0.0, entry.seconds)])
     if earlier := _earlier(job, entry.part, entry.start):
         blank = spans.without(blank, spans.without([(0.0, earlier.seconds)], earlier.erased))
     return tuple(blank)
@@ -192,17 +254,19 @@ def _has_grown(
     erased = {entry.part: entry.erased for entry in now}
     is_restored = any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
     has_more = "grown" in verdicts or len(now) > len(earlier) or is_restored
+    readings = [{n.stored.digest for one in some for n in one.numerics} for some in (earlier, now)]
+    has_more = has_more or readings[0] != readings[1]
     return bool(earlier) and has_more and "changed" not in verdicts
 
 
 def _read(
-    source: Source, reading: Reading, notices: list[str]
+    job: Job, reading: Reading, notices: list[str]
 ) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
     """Each recording's blocks, and then None.
 
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
-    with registry.errors_naming(source.file):
+    with registry.errors_naming((source := job.source).file):
         if source.refusal:
             raise InputError(source.refusal)
         lacks, taken = list[str](), False
@@ -213,15 +277,27 @@ def _read(
             except NothingSelected as error:
                 lacks.append(f"{recording.part}: {error}" if recording.part else str(error))
                 continue
-            opened = _Opened(recording, reading.selection.with_motion_channels(available, kinds))
-            counts = dict.fromkeys(opened.kinds, 0)
-            for index, samples in recording.blocks(list(opened.kinds)):
-                counts[index] += len(samples)
-                check_size(counts[index], available[index].fs)
-                yield opened, (index, samples)
-            yield opened, None
+            job.blank(recording)  # it may refuse
+            yield from _blocks(recording, reading.selection.with_motion_channels(available, kinds))
         if not taken:
             raise NothingSelected(lacks[0] if lacks else "it holds no recording; check the file")
         notices += [
             f"{len(lacks)} of its recordings are left out, such as {lack}" for lack in lacks[:1]
         ]
+
+
+def _blocks(
+    recording: Recording, kinds: dict[int, str]
+) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
+    with ExitStack() as stack:
+        pulses = [index for index, kind in kinds.items() if kind in PULSE_SIGNALS]
+        opened = _Opened(recording, kinds, readings := Readings(recording, pulses, stack))
+        counts = dict.fromkeys([*kinds, *readings.indices], 0)
+        for index, samples in recording.blocks(list(counts)):
+            counts[index] += len(samples)
+            check_size(counts[index], recording.waveforms[index].fs)
+            if index in readings.indices:
+                readings.add(index, samples)
+            if index in kinds:
+                yield opened, (index, samples)
+        yield opened, None

@@ -1,6 +1,7 @@
 """Copying files into a cohort store of their own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from bsdtw_dask.dataflow.cataloguing import Catalogued, update
 from bsdtw_dask.dataflow.changes import changing
@@ -28,6 +29,7 @@ def ingest(
     layout: str | None = None,
     join: bool | None = None,
     admissions: PathLike | None = None,
+    files: Sequence[Mapping[str, Any]] = (),
 ) -> Cohort:
     """Copy recordings into a cohort store, on the active Dask client if there is one.
 
@@ -62,6 +64,9 @@ def ingest(
     admissions : path, optional
         A table with ``bed``, ``subject``, ``start`` and ``stop``, by which the files of each
         ``{bed}`` are cut.
+    files : sequence of dict, optional
+        What to state of the files that match a pattern, even against their headers, as under
+        ``[[files]]`` in a settings file: ``[{"match": "*.edf", "fs": 125}]``.
 
     Returns
     -------
@@ -91,6 +96,7 @@ def ingest(
         layout=layout,
         join=join,
         admissions=admissions,
+        files=files,
     )
     ingested = ingest_store(location, intake, overwrite)
     return Cohort(ingested.snapshot, ingested.report.problems)

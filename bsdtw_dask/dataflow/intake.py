@@ -1,17 +1,19 @@
 """What a user gave to be read, found and checked before any cluster is started."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bsdtw_dask.dataflow.ingest_task import Reading
+from bsdtw_dask.dataflow.ingest_task import NEEDS_BED, Reading
 from bsdtw_dask.dataflow.ownership import Arrangement, with_admissions, with_table
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.discovery import Source, discover
 from bsdtw_dask.readers.layout import Layout
+from bsdtw_dask.readers.overrides import matches, override_for, parse_overrides
 from bsdtw_dask.readers.study.admissions import read_admissions
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage import manifests
@@ -19,6 +21,8 @@ from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.lists import Admission, KnownHeader
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.snapshot import Snapshot
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -49,10 +53,12 @@ class Intake:
         layout: str | None = None,
         join: bool | None = None,
         admissions: PathLike | None = None,
+        files: Any = (),
     ) -> "Intake":
         """From what a user wrote. The `store` is only asked which headers it knows."""
         subjects, beds = (None if t is None else Location.of(t) for t in (metadata, admissions))
         reading = Reading(None if fs is None else check_rate(fs), selection)
+        overrides = parse_overrides(files)
         layout = Layout(layout).pattern if layout else layout
         table = SubjectTable.read(subjects, key) if subjects else None
         admitted = (beds, read_admissions(beds)) if beds else None
@@ -60,6 +66,13 @@ class Intake:
         known = _known_headers(store) if store and is_remote else {}
         sources = discover(inputs, filter(None, [subjects, beds]), headers := dict(known))
         fetched = [headers[name] for name in sorted(headers.keys() - known.keys())]
+        for override in overrides:
+            if not any(matches(override, source.file) for source in sources):
+                logger.warning("no file matches %r, which the settings name", override["match"])
+        if overrides:
+            sources = [
+                dataclasses.replace(s, stated=override_for(s.file, overrides)) for s in sources
+            ]
         return cls(sources, reading, table, refresh, layout, join, admitted, fetched)
 
     def kept_in(self, snapshot: Snapshot) -> Snapshot:
@@ -74,11 +87,8 @@ class Intake:
         arrangement = dataclasses.replace(Arrangement.of(snapshot), **stated)
         if arrangement.admissions:
             fields = Layout(arrangement.layout).names if arrangement.layout else []
-            if "bed" not in fields or "subject" in fields:
-                raise InputError(
-                    "with admissions, the layout must say the bed and not the subject; give one "
-                    "such as --layout '{date}/{bed}/*'"
-                )
+            if "subject" in fields:
+                raise InputError(NEEDS_BED)
             if rows is None and not snapshot.admissions.names:
                 raise InputError(
                     f"{snapshot.location}: it has lost its admissions; give --admissions"

@@ -13,7 +13,15 @@ from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.readers.recording import DAY, LONGEST_GAP, LONGEST_SECONDS
 from bsdtw_dask.storage import spans
-from bsdtw_dask.storage.catalogue import ChannelEntry, Claim, RecordingEntry, Span, fingerprint
+from bsdtw_dask.storage.catalogue import (
+    ALWAYS,
+    ChannelEntry,
+    Claim,
+    NumericsEntry,
+    RecordingEntry,
+    Span,
+    fingerprint,
+)
 from bsdtw_dask.storage.location import Location, safe_name
 from bsdtw_dask.storage.updating import REESTIMATED_RATE, sample_ranges
 
@@ -31,6 +39,17 @@ class Excerpt(NamedTuple):
     def clock(self, seconds: float) -> datetime.datetime:
         """The time of one of the source's seconds."""
         return spans.instant(self.source.start) + datetime.timedelta(seconds=seconds)
+
+    def numerics(self, start: str) -> list[NumericsEntry]:
+        """For a recording with this start. Those beyond a subject's own file's ends count too."""
+        is_own = bool(self.source.subject)
+        first = -ALWAYS if is_own and self.first <= 0 else self.first
+        last = ALWAYS if is_own and self.last >= self.source.seconds else self.last
+        shift = spans.seconds_between(start, self.source.start)
+        return [
+            dataclasses.replace(n, start=first, stop=last, shift=shift)
+            for n in self.source.numerics
+        ]
 
     @property
     def channels(self) -> dict[str, ChannelEntry]:
@@ -123,7 +142,8 @@ class _Run:
         fields = {"subject": subject} | ({"stay": stay} if stay else {})
         entry = RecordingEntry(name, subject, "", part, "", start, {}, channels, agreed)
         entry = dataclasses.replace(entry, fields=fields, warning="; ".join(self.warnings))
-        return dataclasses.replace(entry, metadata=entry.facts)
+        numerics = tuple(one for excerpt in self.excerpts for one in excerpt.numerics(start))
+        return dataclasses.replace(entry, metadata=entry.facts, numerics=numerics)
 
     def _channel(self, key: str, start: str) -> ChannelEntry:
         """Its digest depends on the files alone, and not on the steps by which they grew."""
@@ -143,7 +163,7 @@ class _Run:
         if made_of == [(known.digest, 0, known.samples, 0)] and length == known.samples:
             return known
         about = known.fs, known.units, length, 0, "", fingerprint(known.fs, length, made_of)
-        return ChannelEntry(known.name, known.signal, *about, pieces=tuple(pieces))
+        return ChannelEntry(known.name, known.signal, *about, pieces=tuple(pieces), site=known.site)
 
 
 def _runs(excerpts: list[Excerpt]) -> Iterator[_Run]:

@@ -105,7 +105,7 @@ def map_beats(
     else:
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name := str(name).lower()):
             raise InputError(f"{name!r} cannot name a table; use letters, digits and _")
-        if name in TABLES or name in FAMILIES:
+        if name in {*TABLES, *FAMILIES} - {"numerics"}:  # users had that name before we did
             raise InputError(f"the name {name} is taken by this package; choose another")
         with changing(location := writable(results), RESULTS, "map_beats") as change:
             failures = _store(change, plugin, name, overwrite)

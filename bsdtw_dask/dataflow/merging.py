@@ -223,7 +223,7 @@ def _as_analysed(source: Snapshot, entry: RecordingEntry, row: Series) -> Record
         return entry
     if row.status == "skipped":
         return dataclasses.replace(
-            entry, channels=(), stamp="", status=row.status, reason=row.reason
+            entry, channels=(), numerics=(), stamp="", status=row.status, reason=row.reason
         )
     selection, available = selection_of(source.attributes["settings"]), available_channels(entry)
     kinds = selection.with_motion_channels(available, selection.apply(available, []))

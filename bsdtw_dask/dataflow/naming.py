@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.ingest_task import Receipt
 from bsdtw_dask.readers.formats.registry import split_name
@@ -78,8 +78,8 @@ def merge(
             failed = dataclasses.replace(failed, status=receipt.status, reason=receipt.reason)
             by_source[url] = by_source[url] or [failed]
         elif not receipt.has_grown and _is_same(before, receipt.entries):
-            stamp = receipt.entries[0].stamp
-            by_source[url] = [dataclasses.replace(entry, stamp=stamp) for entry in by_source[url]]
+            again: Any = {name: getattr(receipt.entries[0], name) for name in ("stamp", "stated")}
+            by_source[url] = [dataclasses.replace(entry, **again) for entry in by_source[url]]
         elif before and not (receipt.has_grown or refresh):
             merged.changed.append(url)
             merged.problems.append(Problem(name, "failed", _why_kept(before, receipt), url))
@@ -173,7 +173,11 @@ def _follow_moves(
 def _is_another_subjects(by_source: dict[str, Entries], path: str | None, url: str) -> bool:
     """A file that is still there, at another place in the layout, has not been moved."""
     entry = by_source[url][0]
-    return bool(entry.fields) and without_ending(entry.path) != path and Location(url).exists()
+    return (
+        bool(path and entry.fields)
+        and without_ending(entry.path) != path
+        and Location(url).exists()
+    )
 
 
 def _names(
@@ -228,7 +232,8 @@ def _is_same(before: Entries, now: Entries) -> bool:
     earlier = {entry.part: entry for entry in before}
     return _samples(before) == _samples(now) and all(
         (old := earlier[entry.part]).header in ({}, entry.header)
-        and [c.units for c in old.channels] == [c.units for c in entry.channels]
+        and [(c.units, c.site) for c in old.channels] == [(c.units, c.site) for c in entry.channels]
+        and old.keys.items() <= entry.keys.items()
         for entry in now
     )
 
@@ -238,7 +243,8 @@ def _named(base: str, entries: Entries, before: Entries) -> Entries:
     earlier, named = {entry.part: entry for entry in before}, []
     for entry in entries:
         name, old = f"{base}/{entry.part}" if entry.part else base, earlier.get(entry.part, entry)
-        subject, metadata = old.subject or entry.label or name, with_facts_of(old, entry.header)
+        subject = (old.subject if old.keys == entry.keys else "") or entry.label or name
+        metadata = with_facts_of(old, entry.header)
         entry = dataclasses.replace(entry, path=old.path, fields=old.fields)
         named.append(dataclasses.replace(entry, name=name, subject=subject, metadata=metadata))
     return named

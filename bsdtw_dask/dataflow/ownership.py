@@ -75,8 +75,9 @@ class Ownership:
         return not self.is_of_a_bed(entry) and bool(token_of(entry, self.withdrawals))
 
     def withdrawn_from(self, fields: dict[str, str]) -> list[Admission]:
-        """The admissions to a source's bed whose samples are not to be kept."""
-        rows = self._beds.get(bed_key(fields.get("bed", "")), ())
+        """The admissions whose samples are not to be kept: to a source's bed, or else to any."""
+        beds = [bed_key(fields["bed"])] if "bed" in fields else self._beds
+        rows = (row for bed in beds if self.withdrawals for row in self._beds.get(bed, ()))
         return [row for row in rows if self.withdrawals.find(row.subject)]
 
     def lacks_samples(self, source: RecordingEntry) -> bool:
@@ -112,7 +113,8 @@ class Ownership:
         if (
             self.is_of_a_bed(entry) and entry.status == "ok"
         ):  # its header may speak of any one patient
-            entry = dataclasses.replace(entry, subject="", header={}, metadata={})
+            keys = {role: cell for role, cell in entry.keys.items() if role != "subject"}
+            entry = dataclasses.replace(entry, subject="", header={}, metadata={}, keys=keys)
         elif token := token_of(entry, self.withdrawals):
             entry = dataclasses.replace(entry, subject=token)
         warning = "its file has no start time, so it is not joined"
@@ -154,6 +156,20 @@ class Ownership:
         ]
 
 
+def with_keys(fields: dict[str, str], keys: dict[str, str], part: str) -> dict[str, str]:
+    """The fields of a recording's path, with what its file says of it.
+
+    Among several recordings of a file the keys decide. Of the only one, the path does, and a
+    subject that nothing else speaks of is left as a label that a subject table may replace.
+    """
+    keys = {role: cell for role, cell in keys.items() if role not in ("device", "recording")}
+    if part:
+        return fields | keys
+    if "bed" in fields or "bed" not in keys:
+        keys.pop("subject", None)
+    return keys | fields
+
+
 def seconds_of(rows: Iterable[Admission], start: str) -> list[Span]:
     """The time of some admissions, from a source's start. It ends a year later at most."""
     return spans.union(
@@ -183,9 +199,14 @@ def token_of(entry: RecordingEntry, withdrawals: Withdrawals) -> str:
 
 
 def file_keys(entry: RecordingEntry) -> list[str]:
-    """What a file is known by: its samples if it is moved, and its place until it changes."""
+    """What a file is known by: its samples if it is moved, and its place until it changes.
+
+    The place says nothing of one recording among several.
+    """
     keys = [fingerprint(entry.content, entry.start)] if entry.content and entry.source else []
-    return keys + ([fingerprint(entry.source, entry.stamp)] if entry.stamp else [])
+    return keys + (
+        [fingerprint(entry.source, entry.stamp)] if entry.stamp and not entry.part else []
+    )
 
 
 def kept_table(snapshot: Snapshot) -> SubjectTable | None:

@@ -173,7 +173,9 @@ def undo_withdrawal(store: Location, subjects: set[str], dry_run: bool = False) 
 
 def _to_be_read_again(snapshot: Snapshot) -> Snapshot:
     """A file that holds several subjects may have been read without these."""
-    shared = {entry.source for entry in snapshot.entries() if entry.label}
+    shared = {
+        entry.source for entry in snapshot.entries() if entry.part and (entry.label or entry.keys)
+    }
     lists = {}
     for name, pages in (("catalogue", snapshot.catalogue), ("sources", snapshot.sources)):
         entries = pages.rows(origin=list(map(fingerprint, shared)))

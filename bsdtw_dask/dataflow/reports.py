@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from bsdtw_dask.storage.series import WITH_PRESSURES, Series, pressure_warning
 from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
-MAX_NOTICES = 20
+MAX_NOTICES, MAX_LISTED = 20, 60
 SHORTEST_UNASSIGNED = 0.001
 Entries = list[RecordingEntry]
 
@@ -129,6 +129,17 @@ def report_twins(entries: Entries, new: Collection[str]) -> None:
     groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
     names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
     say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
+
+
+def report_left_out(names: Iterable[Collection[str]]) -> None:
+    """List the waveforms that were not taken, with how many files have each."""
+    counts = Counter(name for some in names for name in some)
+    listed = [
+        f"{name} ({n} files)" if n > 1 else name for name, n in counts.most_common(MAX_LISTED)
+    ]
+    if counts:
+        more = f" and {len(counts) - MAX_LISTED} more" if len(counts) > MAX_LISTED else ""
+        logger.warning("waveforms left out: %s%s; --channel takes one", ", ".join(listed), more)
 
 
 def report_pressures(rows: Iterable[Series]) -> None:

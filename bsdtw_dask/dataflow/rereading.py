@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection
+from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
@@ -10,15 +11,24 @@ from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
 from bsdtw_dask.dataflow.ownership import Ownership
 from bsdtw_dask.dataflow.planning import available_channels
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import ECG
-from bsdtw_dask.readers.accelerometer import read_source
+from bsdtw_dask.names import ECG, PULSE_SIGNALS
 from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.numerics import Readings
 from bsdtw_dask.readers.recognition import classify_channels
 from bsdtw_dask.readers.recording import MAX_SAMPLES
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, fingerprint
+from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.catalogue import (
+    ChannelEntry,
+    NumericsEntry,
+    Problem,
+    RecordingEntry,
+    fingerprint,
+)
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.numerics import write_numerics
 from bsdtw_dask.storage.signals import flush_signals
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.updating import UpdatingWriter
@@ -32,6 +42,7 @@ class _Job(NamedTuple):
     """The names of channels."""
     ecg: Selection | None
     """What chooses the lead that it lacks."""
+    has_lost_numerics: bool
 
     @property
     def cost(self) -> int:
@@ -47,13 +58,16 @@ def reread(
     for entry in (entry for entry in every if entry.source):
         names = [c.name for c in entry.channels if any(one.array in damaged for one in c.arrays)]
         lacking = ecg if ecg and ecg.lead(available_channels(entry)) is None else None
-        if names or lacking:
-            jobs[fingerprint(entry.fingerprint, names, bool(lacking))] = _Job(entry, names, lacking)
+        has_lost = any(one.stored.array in damaged for one in entry.numerics)
+        if names or lacking or has_lost:
+            key = fingerprint(entry.fingerprint, names, bool(lacking), has_lost)
+            jobs[key] = _Job(entry, names, lacking, has_lost)
     task = partial(_reread_all, snapshot.cohort, work.generation)
     outcomes = work.compute("Reading files", task, jobs, lambda job: job.cost, TASK_SAMPLES, True)
-    for (entry, names, _), outcome in zip(jobs.values(), outcomes.values(), strict=True):
+    for (entry, names, _, has_lost), outcome in zip(jobs.values(), outcomes.values(), strict=True):
         if FAILURE in outcome:
             what = f", {names[0]}: its signal is damaged" if names else ": no ECG was added"
+            what = ": its numerics are damaged" if has_lost and not names else what
             reason = f"{entry.name}{what}, and {outcome[FAILURE]}"
             problems.append(Problem(entry.name, "failed", reason, entry.source))
         else:
@@ -67,47 +81,61 @@ def _reread_all(cohort: Location, generation: int, jobs: dict[str, _Job]) -> Out
     outcomes = Outcomes()
     for key, job in jobs.items():
         try:
-            read = _read(cohort, generation, job)
+            read, numerics = _read(cohort, generation, job)
         except InputError as error:
             outcomes[key] = {FAILURE: str(error)}
             continue
-        flush_signals(cohort, (stored for channel in read.values() for stored in channel.arrays))
-        channels = [
-            dataclasses.replace(read.pop(c.name, c), signal=c.signal, units=c.units)
-            for c in job.entry.channels
-        ]
-        entry = dataclasses.replace(job.entry, channels=(*channels, *read.values()))
+        channels = [one.with_samples_of(read.pop(one.name, one)) for one in job.entry.channels]
+        entry = dataclasses.replace(
+            job.entry, channels=(*channels, *read.values()), numerics=numerics
+        )
+        flush_signals(cohort, {*entry.arrays} - {*job.entry.arrays})
         outcomes[key] = {"entry": entry.to_json()}
     return outcomes
 
 
-def _read(cohort: Location, generation: int, job: _Job) -> dict[str, ChannelEntry]:
-    """The channels by name. One that the store has shows whether the source is still the same.
+def _read(
+    cohort: Location, generation: int, job: _Job
+) -> tuple[dict[str, ChannelEntry], tuple[NumericsEntry, ...]]:
+    """The channels by name, and the numerics.
 
-    Of a file that has grown since, a known channel keeps only as much as it had.
+    A channel that the store has shows whether the source is still the same. Of a file that has
+    grown since, a known channel keeps only as much as it had.
     """
-    entry, damaged, ecg = job
-    source, known = discover([entry.source])[0], {c.name: c for c in entry.channels}
-    with registry.errors_naming(source.file):
+    entry, damaged, ecg, has_lost_numerics = job
+    source = dataclasses.replace(discover([entry.source])[0], stated=entry.stated)
+    known, numerics = {c.name: c for c in entry.channels}, entry.numerics
+    with registry.errors_naming(source.file), ExitStack() as stack:
         for recording in read_source(source, entry.channels[0].fs):
             waves, names = recording.waveforms, [one.name for one in recording.waveforms]
             if recording.part != entry.part or not known.keys() <= {*names}:
                 continue
             lead = ecg.lead(classify_channels(recording, ecg)) if ecg else None
-            if lead is None and not damaged:
-                return {}
+            if lead is None and not (damaged or has_lost_numerics):
+                return {}, numerics
             wanted = damaged or list(known)[:1]
             writers = {
                 i: UpdatingWriter(cohort, generation, wave.fs, wave.coding, None, entry.erased)
                 for i, wave in enumerate(waves)
                 if wave.name in wanted or i == lead
             }
-            for index, samples in recording.blocks(list(writers)):
-                stop = known[names[index]].samples if names[index] in known else MAX_SAMPLES
-                writers[index].append(samples[: stop - writers[index].samples])
+            pulses = [names.index(c.name) for c in entry.channels if c.signal in PULSE_SIGNALS]
+            readings = Readings(recording, pulses, stack)
+            for index, samples in recording.blocks(sorted({*writers, *readings.indices})):
+                if index in readings.indices:
+                    readings.add(index, samples)
+                if index in writers:
+                    stop = known[names[index]].samples if names[index] in known else MAX_SAMPLES
+                    writers[index].append(samples[: stop - writers[index].samples])
+            if has_lost_numerics:
+                is_whole = entry.subject and not entry.erased
+                kept = None if is_whole else spans.without([(0.0, entry.seconds)], entry.erased)
+                numerics = write_numerics(cohort, generation, readings.names, readings.rows(), kept)
             read = {
                 names[i]: one.close(names[i], ECG, waves[i].units) for i, one in writers.items()
             }
             if all(known.get(name, one).digest == one.digest for name, one in read.items()):
-                return {n: one for n, one in read.items() if n in damaged or n not in known}
+                return {
+                    n: one for n, one in read.items() if n in damaged or n not in known
+                }, numerics
         raise InputError("it no longer holds those samples; restore it, or run it with --refresh")

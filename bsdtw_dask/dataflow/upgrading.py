@@ -246,6 +246,7 @@ def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -
         if ours and same and len(again := ours.slices.rows(key=keys)) == len(keys):
             tag = tag.with_tables(table.changed(again))
     copies = {c.digest: c for entry in sound.entries() for c in entry.channels}
+    numerics = {n.stored.digest: n.stored for entry in sound.entries() for n in entry.numerics}
 
     def mended(channel: ChannelEntry) -> ChannelEntry:
         is_damaged = any(stored.array in arrays for stored in channel.arrays)
@@ -255,5 +256,9 @@ def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -
     for name in ("catalogue", "sources"):
         entries = tag.lists[name].rows(arrays=arrays)
         entries = [dataclasses.replace(e, channels=tuple(map(mended, e.channels))) for e in entries]
-        tag = tag.replace(**{name: tag.lists[name].changed(entries)})
+        damaged = {n.stored.array: n.stored.digest for e in entries for n in e.numerics}
+        repaired = {a: numerics[d] for a, d in damaged.items() if a in arrays and d in numerics}
+        tag = tag.replace(
+            **{name: tag.lists[name].changed(e.with_arrays(repaired) for e in entries)}
+        )
     return tag

@@ -3,13 +3,15 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, sidecar_of, split_name
+from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, split_name
 from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_references
 from bsdtw_dask.readers.listing import ZARR_MARKS, Info, Listing
+from bsdtw_dask.readers.neighbours import PULSE_WORD, Neighbours
+from bsdtw_dask.readers.overrides import Override
 from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.lists import KnownHeader
 from bsdtw_dask.storage.location import Location, PathLike
@@ -22,7 +24,6 @@ _DOCUMENTATION = re.compile(
     r"|records-[a-z]+$",
     re.I,
 )
-_PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 _CHANGE_MARKS = ("ETag", "etag", "mtime", "modify", "created")
 References = dict[Location, HeaderReferences]
 
@@ -38,8 +39,10 @@ class Source:
     """Changes when the file, or any file that it refers to, does."""
     path: str = ""
     """Below the input that holds it; empty if it was given by itself."""
-    accelerometer: Location | None = None
-    """The accelerometer's file that belongs to it."""
+    companions: tuple[Location, ...] = ()
+    """The files that add to its recordings: an accelerometer's, or its numerics."""
+    sidecars: tuple[Location, ...] = ()
+    """The files that describe it."""
     optional: bool = False
     """By its name it is another sensor's file, beside a pulse's. Its failure does not fail a
     run."""
@@ -49,6 +52,8 @@ class Source:
     """Those of its files that are there, and that without it would be sources themselves."""
     refusal: str = ""
     """Why it cannot be read, if that is known beforehand."""
+    stated: Override = field(default_factory=dict)
+    """What the settings say of it."""
 
     @property
     def stem(self) -> str:
@@ -68,10 +73,15 @@ def discover(
     listing = Listing(inputs)
     stores = _zarr_stores(listing.files)
     references = _references(listing, {} if headers is None else headers)
-    pulses = [file for file in listing.files if _PULSE_WORD.search(file.name)]
-    accelerometers, sidecars = _accelerometer_files(listing, pulses), _sidecars(listing)
-    passed_over = {*_parts_of_records(references), *leave_out}
-    passed_over |= {*accelerometers.values(), *sidecars.values()}
+    pulses = [file for file in listing.files if PULSE_WORD.search(file.name)]
+    neighbours, tables = Neighbours(listing), {*leave_out}
+    companions = {
+        file: [one for one in some if one not in tables and _may_accompany(one, references)]
+        for file, some in neighbours.companions.items()
+        if some
+    }
+    passed_over = {*_parts_of_records(references), *tables, *neighbours.others}
+    passed_over.update(*companions.values(), *neighbours.sidecars.values())
     sessions = {file.parent for file in pulses}
 
     sources = [
@@ -87,10 +97,14 @@ def discover(
         stem, reader = split_name(file.name)
         numerics = file in references and references[file].numerics
         wanted = reader and not numerics and not _DOCUMENTATION.match(file.name)
+        wanted = wanted and (reader != "bedmaster_xml" or _is_bedmaster(file))
         if not (wanted or (file in listing.named and _named_on_purpose(file, references, inputs))):
             continue
-        beside = filter(None, [accelerometers.get(file), sidecars.get(file)])
-        files = [file, *_referenced_files(file, references), *beside]
+        beside = tuple(companions.get(file, ())), tuple(neighbours.sidecars.get(file, ()))
+        files = [
+            f for one in (file, *beside[0]) for f in (one, *_referenced_files(one, references))
+        ]
+        files += beside[1]
         infos = list(map(listing.info, files))
         plugin = plugin_readers().get(reader or "")
         size, stamp = _stamp([*infos, {"etag": plugin.version}] if plugin else infos)
@@ -102,7 +116,7 @@ def discover(
         present = (one for one, info in zip(files[1:], infos[1:], strict=True) if info)
         members = tuple(one for one in present if listing.readers.get(one, True))
         optional = reader == "delimited_text" and file.parent in sessions and _is_other_sensor(stem)
-        about = listing.path_of(file), accelerometers.get(file), optional, known, members
+        about = listing.path_of(file), *beside, optional, known, members
         sources.append(Source(file, reader, size, stamp, *about))
     if not sources:
         raise InputError(
@@ -112,9 +126,24 @@ def discover(
     return sorted(sources, key=lambda source: source.file.url)
 
 
+def _may_accompany(file: Location, references: References) -> bool:
+    """A record whose name ends in n is a recording of its own, unless it has only numerics."""
+    if not file.name.endswith(".hea"):
+        return True
+    if file not in references:
+        references[file] = header_references(file)
+    return references[file].numerics
+
+
+def _is_bedmaster(file: Location) -> bool:
+    from bsdtw_dask.readers.formats.bedmaster_xml import is_bedmaster
+
+    return is_bedmaster(file)
+
+
 def _is_other_sensor(stem: str) -> bool:
     last_word = "".join(re.findall(r"[^\W\d_]+", stem)[-1:])
-    return kind_of(last_word) == "other" and not _PULSE_WORD.search(stem)
+    return kind_of(last_word) == "other" and not PULSE_WORD.search(stem)
 
 
 def _references(listing: Listing, known: dict[str, KnownHeader]) -> References:
@@ -137,30 +166,6 @@ def _references(listing: Listing, known: dict[str, KnownHeader]) -> References:
     return references
 
 
-def _sidecars(listing: Listing) -> dict[Location, Location]:
-    texts = [file for file in listing.files if listing.readers[file] == "delimited_text"]
-    pairs = ((file, sidecar_of(file)) for file in texts)
-    return {
-        file: side
-        for file, side in pairs
-        if side in listing.files or (file in listing.named and side.exists())
-    }
-
-
-def _accelerometer_files(listing: Listing, pulses: list[Location]) -> dict[Location, Location]:
-    """For each file called PPG or BVP, the one beside it that is called the same but for ACC."""
-    folders = {file.parent for file in pulses if file in listing.named}
-    beside = [folder / name for folder in folders for name in folder.children()]
-    known = {file.url.lower(): file for file in (*listing.files, *beside)} if pulses else {}
-    return {
-        file: known[twin]
-        for file in pulses
-        for word in ("accelerometer", "accel", "acc")
-        if split_name(file.name)[1] != "wfdb_record"
-        and (twin := (file.parent / _PULSE_WORD.sub(word, file.name)).url.lower()) in known
-    }
-
-
 def _named_on_purpose(file: Location, references: References, inputs: Sequence[PathLike]) -> bool:
     """Whether a named file deserves an error, rather than being swept in by the shell's `*`."""
     if len(inputs) == 1:
@@ -181,13 +186,11 @@ def _zarr_stores(files: dict[Location, Info]) -> dict[Location, list[Info]]:
 
 
 def _parts_of_records(references: References) -> set[Location]:
-    """Segments, signal files, and the numerics table that MIMIC-IV puts beside a record."""
+    """Segments and signal files."""
     parts: set[Location] = set()
     for header, content in references.items():
         folder, own = header.parent, header.name
-        parts.update(
-            folder / name for name in (*content.files, f"{own[:-4]}n.csv.gz") if name != own
-        )
+        parts.update(folder / name for name in content.files if name != own)
     return parts
 
 

@@ -30,11 +30,13 @@ class Listing:
         self.unreadable: list[Location] = []
         """The folders that could not be listed."""
         self._roots: list[str] = []
+        self._walked: list[str] = []
         for text in inputs:
             root, locations = _expand(Location.of(text))
             for location in locations:
                 if not _is_web_file(location) and location.fs.isdir(location.url):
                     self.files.update((self._walk if location.is_local else _find)(location))
+                    self._walked.append(location.url.rstrip("/") + "/")
                     self._roots.append((root or location).url.rstrip("/") + "/")
                 else:
                     self.files[location] = self.info(location)
@@ -49,6 +51,10 @@ class Listing:
         """Its path below the input that holds it; empty if it was given by itself."""
         root = next((root for root in self._roots if file.url.startswith(root)), file.url)
         return plain_path(file.url[len(root) :])
+
+    def has_walked(self, folder: str) -> bool:
+        """Whether all files in a folder, by its URL, are among its own."""
+        return ZIP_MARK in folder or f"{folder}/".startswith(tuple(self._walked))
 
     def info(self, file: Location) -> Info:
         """Of any file. It is empty if the file cannot be found, which its reader will report."""

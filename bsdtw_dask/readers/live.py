@@ -8,7 +8,6 @@ import stat
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +18,11 @@ from bsdtw_dask.readers.channels import ChannelInfo, Selection, kind_of, site_of
 from bsdtw_dask.readers.recording import Samples, check_gap, missing_blocks
 from bsdtw_dask.readers.tables.columns import infer_unit
 from bsdtw_dask.readers.tables.decoding import encoding_of
-from bsdtw_dask.readers.tables.text_layout import cells_of, parse_number, sniff
-from bsdtw_dask.readers.timing.dates import CLOCK, ClockParser
-from bsdtw_dask.readers.timing.stamps import Spool, find_timebase, round_rate
+from bsdtw_dask.readers.tables.numbers import parse_number
+from bsdtw_dask.readers.tables.text_layout import cells_of, sniff
+from bsdtw_dask.readers.timing.dates import ClockParser, is_clock
+from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.stamps import find_timebase, round_rate
 
 logger = logging.getLogger(__name__)
 LONGEST_LINE = 2**16
@@ -76,6 +77,7 @@ class LiveSignal:
         self, lines: Iterator[list[str]], name: str, fs: float | None, selection: Selection
     ) -> None:
         self._lines, self._warned, notices = lines, False, list[str]()
+        self._keys = set[tuple[str, ...]]()
         head = self._gather([], SNIFFED_LINES)
         self._layout = layout = sniff("\n".join(head[: 10 * SNIFFED_LINES]) or "0", True)
         if layout.across:
@@ -101,10 +103,13 @@ class LiveSignal:
         self.fs = stated or 0.0
         if by_stamps:
             times = self._head[0][~np.isnan(self._head[0])]
-            with closing(Spool(1)) as stamps:
+            with SpoolFile() as disk:
+                stamps = Spool(disk, 1)
                 stamps.append(times - times[0])
                 timebase = find_timebase(stamps)
-            self._unit = self._unit or infer_unit(timebase, times[0], stated, notices, layout.ticks)
+            self._unit = self._unit or infer_unit(
+                timebase.step, times[0], stated, notices, layout.ticks
+            )
             self.fs = stated or round_rate(1 / (timebase.step * self._unit), timebase.precision)
 
     def blocks(self) -> Iterator[Samples]:
@@ -135,6 +140,11 @@ class LiveSignal:
             except ValueError:
                 pass
         rows = [cells_of(line, layout.separator) + [""] * layout.width for line in lines]
+        self._keys |= {
+            tuple(row[c] for c in layout.roles.values()) for row in rows if row[self._column]
+        }
+        if len(self._keys) > 1:
+            raise InputError("its rows are of several patients or signals; send only one's")
         values = np.array([self._number(row[self._column]) for row in rows])
         if layout.time is None or not rows:
             return np.full(len(rows), np.nan), values
@@ -142,7 +152,7 @@ class LiveSignal:
             return np.array([self._number(row[layout.time]) for row in rows]), values
         columns = [column for column in (layout.date, layout.time) if column is not None]
         stamps = [" ".join(row[column] for column in columns).strip() for row in rows]
-        cells = pa.array([s if CLOCK.fullmatch(s) else None for s in stamps], pa.string())
+        cells = pa.array([s if is_clock(s) else None for s in stamps], pa.string())
         return self._clock.seconds(cells), values
 
     def _number(self, cell: str) -> float:

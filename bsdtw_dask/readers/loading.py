@@ -7,6 +7,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recording import Samples
@@ -38,7 +39,7 @@ def load(path: PathLike, fs: float | None = None) -> LoadedRecording:
     source, *others = discover([path])
     loaded: list[LoadedRecording] = []
     with registry.errors_naming(source.file):
-        for recording in registry.read(source.file, source.reader, fs):
+        for recording in read_source(source, fs):
             if loaded or others:
                 raise InputError("there are several recordings here; use ingest, then open_cohort")
             blocks = [[np.empty(0)] for _ in recording.waveforms]
@@ -46,7 +47,7 @@ def load(path: PathLike, fs: float | None = None) -> LoadedRecording:
                 blocks[index].append(samples)
             channels = [
                 LoadedChannel(name, kind_of(name, units), rate, units, np.concatenate(parts))
-                for (name, rate, units, _), parts in zip(recording.waveforms, blocks, strict=True)
+                for (name, rate, units, *_), parts in zip(recording.waveforms, blocks, strict=True)
             ]
             loaded.append(LoadedRecording(channels, recording.start, recording.metadata))
             for notice in recording.notices:

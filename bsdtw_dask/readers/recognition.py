@@ -8,8 +8,14 @@ import numpy as np
 
 from bsdtw_dask.methods.engine.pulse_check import is_pulse
 from bsdtw_dask.names import LOWEST_FS, PULSE_SIGNALS
-from bsdtw_dask.readers.channels import ChannelInfo, Selection, is_blood_pressure, kind_of
-from bsdtw_dask.readers.recording import Recording, Samples
+from bsdtw_dask.readers.channels import (
+    ChannelInfo,
+    Selection,
+    is_blood_pressure,
+    is_saturation,
+    kind_of,
+)
+from bsdtw_dask.readers.recording import Recording, Samples, Waveform
 
 EXCERPT_SECONDS, MAX_EXCERPTS = 180.0, 10
 """The length and the number of the excerpts of a channel that are searched for a pulse."""
@@ -19,14 +25,16 @@ MAX_CHANNELS = 64
 def classify_channels(recording: Recording, selection: Selection) -> list[ChannelInfo]:
     """A recording's channels, each with its kind."""
     available = [
-        ChannelInfo(w.name, w.fs, kind_of(w.name, w.units), w.units) for w in recording.waveforms
+        ChannelInfo(w.name, w.fs, w.signal or kind_of(w.name, w.units), w.units)
+        for w in recording.waveforms
     ]
     waveforms = {index: one for index, one in enumerate(available) if one.fs >= LOWEST_FS}
     named = any(one.kind in PULSE_SIGNALS for one in waveforms.values())
     unknown = [
         index
         for index, one in waveforms.items()
-        if one.kind == "unknown" and (not named or is_blood_pressure(one.units))
+        if (one.kind == "unknown" and (not named or is_blood_pressure(one.units)))
+        or (one.kind in ("unknown", "other") and _may_be_pleth(recording.waveforms[index]))
     ]
     already_known = len(waveforms) == 1 or (selection.signal and len(unknown) == 1 and not named)
     if selection.channels or already_known or not 0 < len(unknown) <= MAX_CHANNELS:
@@ -41,6 +49,10 @@ def classify_channels(recording: Recording, selection: Selection) -> list[Channe
             "--signal say otherwise"
         )
     return available
+
+
+def _may_be_pleth(waveform: Waveform) -> bool:
+    return is_saturation(waveform.name) and not waveform.signal
 
 
 def _pulses(recording: Recording, unknown: Sequence[int]) -> set[int]:

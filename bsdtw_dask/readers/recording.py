@@ -1,23 +1,26 @@
 """What a reader gives: recordings whose samples come in blocks of bounded size.
 
-A reader is a module with `read(file: Location, fs: float | None) -> Iterator[Recording]`, where
-`fs` is the rate to use if the file has none. Its errors need not name the file.
+A reader is a module with `read(file: Location, options: ReadOptions) -> Iterator[Recording]`.
+Its errors need not name the file.
 """
 
 import datetime
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import HIGHEST_FS
+from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
@@ -31,6 +34,8 @@ LONGEST_SECONDS = 366 * DAY
 LONGEST_GAP = 31 * DAY
 MAX_SAMPLES = 10**10
 MAX_WAVEFORMS = 512
+UNIX_SECONDS = (3e8, 3e10)
+"""The range of Unix times, from 1979 to 2920. No stamp is in it in two different units."""
 PLUGIN_ADVICE = "a device's own layout needs a reader plugin (see docs/plugins.md)"
 
 
@@ -42,6 +47,35 @@ class Waveform(NamedTuple):
     units: str = ""
     coding: Coding | None = None
     """How the format makes samples of its integers, if it does."""
+    signal: str = ""
+    site: str = ""
+    """This and the kind of signal are given only if the settings state them."""
+    evidence: Mapping[str, str] = MappingProxyType({})
+    """What its `fs`, `units` or `scale` follow from, where that is not a header."""
+
+
+class Numeric(NamedTuple):
+    """A monitor's own readings of one quantity, such as the heart rate."""
+
+    name: str
+    units: str
+    readings: Callable[[], Iterable[Samples]]
+    """Blocks of rows, each with the seconds from the recording's start, and the value."""
+
+    def later(self, seconds: float) -> "Numeric":
+        """For a recording that starts so much earlier."""
+        return self._replace(
+            readings=lambda: (rows + np.array([seconds, 0]) for rows in self.readings())
+        )
+
+
+class ClockStep(NamedTuple):
+    """A change of the clock that has been undone."""
+
+    at: float
+    """Seconds from the recording's start."""
+    shift: float
+    """Seconds that were added to the later stamps."""
 
 
 @dataclass
@@ -57,6 +91,22 @@ class Recording:
     part: str = ""
     """Which of its file's: a subject's name, or a place such as `#2`."""
     notices: list[str] = field(default_factory=list)
+    numerics: list[Numeric] = field(default_factory=list)
+    """Those that have stamps. A slow waveform of another name is a numeric too."""
+    keys: dict[str, str] = field(default_factory=dict)
+    """Its subject, stay or bed, as far as its file says."""
+    origin: float | None = None
+    """The seconds of its first stamp, as its file counts them."""
+    time_unit: float | None = None
+    """The seconds in one unit of those stamps."""
+    steps: list[ClockStep] = field(default_factory=list)
+    evidence: dict[str, str] = field(default_factory=dict)
+    """What its start and each key follow from, where that is not a header."""
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether it has only numerics."""
+        return all(one.fs < LOWEST_FS for one in self.waveforms)
 
 
 def check_size(samples: float, fs: float) -> None:
@@ -115,7 +165,52 @@ def merge_channels(first: Recording, other: Recording, offset: float = 0.0) -> R
 
     if other.notices is not first.notices:
         first.notices += other.notices
-    return replace(first, waveforms=[*first.waveforms, *other.waveforms], blocks=blocks)
+    numerics = [*first.numerics, *(one.later(offset) for one in all_numerics(other))]
+    waveforms = [*first.waveforms, *other.waveforms]
+    return replace(first, waveforms=waveforms, blocks=blocks, numerics=numerics)
+
+
+def select_channels(recording: Recording, kept: list[int]) -> Recording:
+    """With only some of its waveforms."""
+
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for index, samples in recording.blocks([kept[index] for index in chosen]):
+            yield kept.index(index), samples
+
+    return replace(recording, waveforms=[recording.waveforms[i] for i in kept], blocks=blocks)
+
+
+def all_numerics(recording: Recording) -> list[Numeric]:
+    """With one for each slow waveform that is not among them already."""
+
+    def readings(index: int) -> Iterator[Samples]:
+        done = 0
+        for _, samples in recording.blocks([index]):
+            times = (done + np.arange(len(samples))) / recording.waveforms[index].fs
+            yield np.column_stack([times, samples])
+            done += len(samples)
+
+    stamped = {one.name for one in recording.numerics}
+    return recording.numerics + [
+        Numeric(one.name, one.units, partial(readings, index))
+        for index, one in enumerate(recording.waveforms)
+        if one.fs < LOWEST_FS and one.name not in stamped
+    ]
+
+
+def unix_unit(stamp: float) -> float | None:
+    """The seconds in the one unit, if any, in which a number is a Unix time."""
+    return next(
+        (u for u in (1, 1e-3, 1e-6, 1e-9) if UNIX_SECONDS[0] < stamp * u < UNIX_SECONDS[1]), None
+    )
+
+
+def shifted(start: str, seconds: float) -> str:
+    """The time so many seconds after a start; empty if that is."""
+    try:
+        return spans.after(start, seconds) if start and seconds else start
+    except (OverflowError, ValueError):
+        raise InputError("one of its times lies outside the calendar; correct it") from None
 
 
 def from_unix(seconds: float) -> str:

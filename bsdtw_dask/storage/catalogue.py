@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 Span = tuple[float, float]
+ALWAYS = 1e12
+"""More seconds than any recording has. JSON has no infinity."""
 _ENCODER = json.JSONEncoder(sort_keys=True)
 
 
@@ -99,6 +101,29 @@ class Piece:
         return Piece(self.stored, self.key, self.first + first - self.at, stop - first, first)
 
 
+@dataclass(frozen=True, slots=True)
+class NumericsEntry:
+    """The readings of one source, and which of them are a recording's."""
+
+    stored: ChannelEntry = _about("an array with a number, a time and a value for each reading")
+    names: tuple[tuple[str, str], ...] = _about(
+        "the name and the units that each number stands for"
+    )
+    start: float = _about("the first of the source's seconds that is used", default=-ALWAYS)
+    stop: float = _about("the first that is not", default=ALWAYS)
+    shift: float = _about("the recording's seconds less the source's", default=0.0)
+
+    def to_json(self) -> dict[str, Any]:
+        """As the catalogue holds it."""
+        return _fields(self) | {"stored": self.stored.to_json()}
+
+    @classmethod
+    def from_json(cls, entry: dict[str, Any]) -> "NumericsEntry":
+        """The reverse of `to_json`."""
+        stored, names = ChannelEntry.from_json(entry["stored"]), tuple(map(tuple, entry["names"]))
+        return cls(stored, names, entry["start"], entry["stop"], entry["shift"])
+
+
 class Claim(NamedTuple):
     """Whose a stretch of a source is said to be. Times are seconds from the source's start."""
 
@@ -127,9 +152,14 @@ class RecordingEntry:
     reason: str = _about("why the status is not ok", default="")
     warning: str = _about("what joining found that gives reason to doubt it", default="")
     path: str = _about("of its source, below the input in which that was found", default="")
-    fields: dict[str, str] = _about("what the layout makes of that path", default_factory=dict)
+    fields: dict[str, str] = _about(
+        "what the layout makes of that path, with its keys", default_factory=dict
+    )
     claims: tuple[Claim, ...] = _about("of a source: whose its time is", default=())
     erased: tuple[Span, ...] = _about("of a source: the seconds that are not kept", default=())
+    keys: dict[str, str] = _about("whose its file says that it is", default_factory=dict)
+    numerics: tuple[NumericsEntry, ...] = _about("the monitor's own readings", default=())
+    stated: dict[str, Any] = _about("what the settings said of its file", default_factory=dict)
 
     @property
     def facts(self) -> dict[str, str]:
@@ -144,11 +174,14 @@ class RecordingEntry:
     @property
     def arrays(self) -> list[ChannelEntry]:
         """Each array that its samples lie in."""
-        return [array for channel in self.channels for array in channel.arrays]
+        own = [array for channel in self.channels for array in channel.arrays]
+        return own + [array for one in self.numerics for array in one.stored.arrays]
 
     @property
     def label(self) -> str:
-        """Its part, if that names a subject. One that begins with # is only a place in its file."""
+        """The subject that its file names. A part that begins with # is only a place in it."""
+        if self.keys:
+            return self.keys.get("subject", "")
         return "" if self.part.startswith("#") else self.part
 
     @property
@@ -174,17 +207,23 @@ class RecordingEntry:
 
     def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "RecordingEntry":
         """The same channels, with other arrays in place of those that `copies` has."""
-        return replace(self, channels=tuple(one.with_arrays(copies) for one in self.channels))
+        return replace(
+            self,
+            channels=tuple(one.with_arrays(copies) for one in self.channels),
+            numerics=tuple(replace(n, stored=n.stored.with_arrays(copies)) for n in self.numerics),
+        )
 
     def to_json(self) -> dict[str, Any]:
         """As the catalogue holds it."""
-        return _fields(self) | {"channels": [channel.to_json() for channel in self.channels]}
+        nested = {name: getattr(self, name) for name in ("channels", "numerics")}
+        return _fields(self) | {n: [one.to_json() for one in some] for n, some in nested.items()}
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
         """The reverse of `to_json`."""
         nested: dict[str, Any] = {
             "channels": tuple(map(ChannelEntry.from_json, entry["channels"])),
+            "numerics": tuple(map(NumericsEntry.from_json, entry.get("numerics", ()))),
             "claims": tuple(map(Claim._make, entry.get("claims", ()))),
             "erased": tuple(map(tuple, entry.get("erased", ()))),
         }

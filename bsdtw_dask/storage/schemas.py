@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.storage import variables
-from bsdtw_dask.storage.catalogue import ChannelEntry, Claim, Piece, RecordingEntry, Span
+from bsdtw_dask.storage.catalogue import (
+    ChannelEntry,
+    Claim,
+    NumericsEntry,
+    Piece,
+    RecordingEntry,
+    Span,
+)
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.parts import BEATS
@@ -28,6 +35,9 @@ _JSON_TYPES: dict[Any, dict[str, Any]] = {
     ChannelEntry: {"$ref": "#/$defs/ChannelEntry"},
     tuple[ChannelEntry, ...]: {"type": "array", "items": {"$ref": "#/$defs/ChannelEntry"}},
     tuple["Piece", ...]: {"type": "array", "items": {"$ref": "#/$defs/Piece"}},
+    tuple[NumericsEntry, ...]: {"type": "array", "items": {"$ref": "#/$defs/NumericsEntry"}},
+    tuple[tuple[str, str], ...]: {"type": "array", "items": {"type": "array"}},
+    dict[str, Any]: {"type": "object"},
     tuple[Claim, ...]: {"type": "array", "items": {"type": "array", "title": str(Claim._fields)}},
     tuple[Span, ...]: {"type": "array", "items": {"type": "array", "items": {"type": "number"}}},
 }
@@ -41,7 +51,7 @@ def schemas() -> dict[str, dict[str, Any]]:
     cohort = {
         "pages": {name: pages[name] for name in (*WITH_SIGNALS, "withdrawn")},
         "entry": _entry(RecordingEntry)
-        | {"$defs": {kind.__name__: _entry(kind) for kind in (ChannelEntry, Piece)}},
+        | {"$defs": {kind.__name__: _entry(kind) for kind in (ChannelEntry, Piece, NumericsEntry)}},
         "arrays": {
             "signals/{array}": [_arrays([v])["samples"] for v in variables.SAMPLES.values()]
         },

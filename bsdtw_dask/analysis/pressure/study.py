@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from bsdtw_dask.analysis import summaries
+from bsdtw_dask.analysis.numerics import cuff_readings, readings_of
 from bsdtw_dask.analysis.pressure import linear_model
 from bsdtw_dask.analysis.pressure.linear_model import NOTICE, NormalEquations
 from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChannel, model_rows
@@ -35,7 +36,7 @@ TASK_BEATS = 4000
 MAX_PLOTTED = 20_000
 _UNCALIBRATED = (
     "no PPG or IPG channel has ten usable beats with a pressure to calibrate on; "
-    "give recordings with an arterial line, or cuff readings with --cuff"
+    "give recordings with an arterial line or a monitor's cuff readings, or give those with --cuff"
 )
 
 
@@ -57,7 +58,7 @@ def fit_pressure(
     cuff : path, optional
         A table of cuff readings with the columns ``recording``, ``time`` in seconds, and ``sbp``,
         ``dbp`` and optionally ``map`` in mmHg. A recording without readings takes its pressures
-        from its arterial line.
+        from its arterial line, or else from the cuff readings among its ``numerics``.
     warp : {"pdtw", "dtw", "ddtw"}, default "pdtw"
         Progressive DTW, or one of the baselines: plain or derivative DTW.
     regularise : bool, default False
@@ -262,6 +263,10 @@ class _Study:
         is_line = (store["signal"] == "abp") & ~np.isin(store["site"], [PULMONARY, VENOUS])
         is_line &= store["pressure_share"] != 0
         lines = {names[span.series]: span for span in spans if is_line[span.series]}
+        for span in (one for one in spans if kinds[one.series] == signal):
+            is_bare = (name := names[span.series]) not in lines and name not in readings
+            if is_bare and (own := cuff_readings(readings_of(store, span.series))) is not None:
+                readings[name] = own
         cases = [
             PressureChannel(
                 span, store.channels(span.series)[0], lines.get(name), readings.get(name)

@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 
 from bsdtw_dask.errors import require
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """A recording for each of its records, which are held one at a time."""
     with file.fs.open(file.url, "rb") as stream:
         records, number = require("fastavro", "avro").reader(stream), 0
         following = next(records, None)
         while (record := following) is not None:
             following, number = next(records, None), number + 1
-            for recording in from_arrays(flatten(record.get("rawData", record)), fs):
+            for recording in from_arrays(flatten(record.get("rawData", record)), options.fs):
                 if following is not None or number > 1:
                     recording.part = f"#{number}{recording.part.replace('#', '.')}"
                 yield recording

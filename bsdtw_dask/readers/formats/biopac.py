@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size
 from bsdtw_dask.storage.location import Location
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The one recording of a file."""
     library = require("bioread.reader", "biopac")
     with file.fs.open(file.url, "rb") as stream:

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -11,16 +12,19 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.formats.registry import sidecar_of
-from bsdtw_dask.readers.recording import Recording, Samples
-from bsdtw_dask.readers.tables.columns import SampleTable, recordings
+from bsdtw_dask.readers.formats import bedmaster_xml, block_text, hl7, json_lines
+from bsdtw_dask.readers.overrides import ReadOptions
+from bsdtw_dask.readers.recording import Recording
+from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
+from bsdtw_dask.readers.tables.keyed import Batch, from_batches
+from bsdtw_dask.readers.tables.names import name_and_units
+from bsdtw_dask.readers.tables.numbers import parse_number
 from bsdtw_dask.readers.tables.sections import sections_of
 from bsdtw_dask.readers.tables.text_layout import (
     TextLayout,
     cells_of,
     is_comment,
-    parse_number,
     sniff,
 )
 from bsdtw_dask.readers.timing.dates import ClockParser
@@ -32,50 +36,67 @@ BLANKS_IN_A_GAP = 3
 """Without a time column, this many blank rows in a row are missing samples. Fewer are ignored."""
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
-    """The recordings of a file: one, or one for each of its blocks or long lines."""
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
+    """The recordings of a file: one, or one for each key, section or long line."""
     with open_text(file) as stream:
         sample = stream.read(SAMPLE_BYTES)
-    sidecar = _sidecar(file)
-    if (sections := sections_of(file, sample)) is None:
-        yield from _table(file, sample, sidecar, fs)
-        return
+    if hl7.START.match(sample):
+        yield from hl7.read(file, options)
+    elif re.match(r"\s*<", sample) and bedmaster_xml.ROOT.search(sample):
+        yield from bedmaster_xml.read(file, options)
+    elif re.match(r'\s*\{\s*".*\n\s*\{', sample):
+        yield from json_lines.read(file, options)
+    elif blocks := block_text.block_layout(sample, options.columns):
+        yield from block_text.read(file, blocks, options)
+    elif (sections := sections_of(file, sample)) is None:
+        yield from _table(file, sample, options)
+    else:
+        yield from _sections(sections, options)
+
+
+def _sections(
+    sections: Iterator[tuple[str, Location]], options: ReadOptions
+) -> Iterator[Recording]:
     for part, section in sections:
         with open_text(section) as stream:
             sample = stream.read(SAMPLE_BYTES)
         try:
-            for recording in _table(section, sample, sidecar, fs):
-                recording.part = part
+            for recording in _table(section, sample, options):
+                recording.part = " ".join(filter(None, [part, recording.part]))
                 yield recording
         except InputError as error:
             raise InputError(f"in its part {part}, {error}" if part else error) from None
 
 
-def _sidecar(file: Location) -> Any:
-    """The JSON file of the same name, as BIDS has it."""
-    if not (beside := sidecar_of(file)).exists():
-        return None
-    try:
-        return json.loads(beside.read(0, SAMPLE_BYTES * 8))
-    except (ValueError, RecursionError):
-        return None
+def _sidecar(files: Sequence[Location]) -> Any:
+    """What its JSON files say. As in BIDS, a nearer one wins."""
+    content: dict[str, Any] = {}
+    for file in files:
+        with suppress(ValueError, TypeError, RecursionError):
+            content |= dict(json.loads(file.read(0, SAMPLE_BYTES * 8)))
+    return content
 
 
-def _table(file: Location, sample: str, sidecar: Any, fs: float | None) -> Iterator[Recording]:
-    layout, notices = sniff(sample, len(sample) < SAMPLE_BYTES, sidecar), list[str]()
-    clock = ClockParser(notices)
+def _table(file: Location, sample: str, options: ReadOptions) -> Iterator[Recording]:
+    layout = sniff(sample, len(sample) < SAMPLE_BYTES, _sidecar(options.sidecars), options.columns)
+    clock = ClockParser(notices := list[str]())
     if layout.first_stamp:
         clock.seconds(pa.array([layout.first_stamp]))
 
-    def rows() -> Iterator[Samples]:
+    def batches() -> Iterator[Batch]:
         with open_text(file) as stream:
-            yield from _Parser(layout, notices, clock).rows(stream)
+            yield from _Parser(layout, notices, clock).batches(stream)
 
     names, units = map(list, zip(*layout.channels.values(), strict=True))
-    table = SampleTable(names, units, rows, layout.time is not None, layout.time_unit, layout.fs)
+    table = SampleTable(names, units, list, layout.time is not None, layout.time_unit, layout.fs)
     table.start, table.notices = lambda: layout.start or clock.start(), notices
-    table.ticks = layout.ticks
-    yield from recordings(table, fs)
+    table.ticks, table.is_clock, table.origin = layout.ticks, layout.clock, layout.origin
+    attributes = [layout.attributes.get("", {}) | layout.attributes.get(n, {}) for n in names]
+    for index, own in enumerate(attributes):
+        stated = (text for key, text in own.items() if key.lower() in ("units", "unit", "uom"))
+        units[index] = units[index] or next((one for one in stated if isinstance(one, str)), "")
+    columns = {role: layout.names[column] for role, column in layout.roles.items()}
+    return from_batches(table, batches, columns, attributes, options)
 
 
 class _Parser:
@@ -84,14 +105,15 @@ class _Parser:
     def __init__(self, layout: TextLayout, notices: list[str], clock: ClockParser) -> None:
         self._layout, self._notices, self._clock = layout, notices, clock
         self._separator = ";" if layout.across else layout.separator
-        self._texts = [c for c in (layout.date, layout.time) if layout.clock and c is not None]
+        stamps = [c for c in (layout.date, layout.time) if layout.clock and c is not None]
+        self._texts = [*layout.roles.values(), *stamps]
         timed = [layout.time] if layout.time is not None and not layout.clock else []
         self._numbers = [*timed, *layout.channels]
         self._line = layout.skipped_lines + 1
         self._blank = " \t\n\x1a" + layout.separator
 
-    def rows(self, stream: IO[str]) -> Iterator[Samples]:
-        """Blocks of rows: the time if there is one, and then each channel."""
+    def batches(self, stream: IO[str]) -> Iterator[Batch]:
+        """Blocks of rows. Their numbers are the time if there is one, and then each channel."""
         for _ in range(self._layout.skipped_lines):
             stream.readline()
         for block, last in self._blocks(stream):
@@ -101,7 +123,7 @@ class _Parser:
                 columns = self._cell_by_cell(block, last)
             self._line += block.count("\n")
             if len(columns[0]):
-                yield self._matrix(columns)
+                yield self._batch(columns)
 
     def _blocks(self, stream: IO[str]) -> Iterator[tuple[str, bool]]:
         """Whole lines. Blank ones at a block's end go with the next, so the last are dropped."""
@@ -158,7 +180,7 @@ class _Parser:
         blanks, wanted = 0, [*self._texts, *self._numbers]
         for line_number, line in enumerate(block.removesuffix("\n").split("\n"), self._line):
             cells = cells_of(line, self._separator)
-            if is_comment(line):
+            if is_comment(line) or self._is_heading(cells):
                 continue
             if not any(cells) and line.strip() != '""':
                 blanks += 1
@@ -176,9 +198,15 @@ class _Parser:
                 break
             cells += [""] * self._layout.width
             texts = [cells[column] or None for column in self._texts]
-            rows.append([*texts, *(self._number(cells[c], line_number) for c in self._numbers)])
+            rows.append([*texts, *(self._number(cells, c, line_number) for c in self._numbers)])
         types = [pa.string()] * len(self._texts) + [pa.float64()] * len(self._numbers)
         return [pa.array([row[index] for row in rows], kind) for index, kind in enumerate(types)]
+
+    def _is_heading(self, cells: list[str]) -> bool:
+        """Files that were put end to end repeat it. Only with stamps is it known what follows."""
+        time = self._layout.time
+        name = "" if time is None else self._layout.names[time]
+        return bool(name) and name_and_units("".join(cells[time:][:1]))[0] == name
 
     def _missing_rows(self, blanks: int, line_number: int) -> int:
         gap = blanks >= BLANKS_IN_A_GAP or self._layout.across
@@ -187,17 +215,21 @@ class _Parser:
             self._notices.append(f"blank rows, as before line {line_number}, are {meaning}")
         return blanks if gap else 0
 
-    def _number(self, cell: str, line_number: int) -> float:
+    def _number(self, cells: list[str], column: int, line_number: int) -> float:
         try:
-            return parse_number(cell, self._layout.decimal)
+            return parse_number(cells[column], self._layout.decimal)
         except ValueError:
-            raise InputError(
-                f"line {line_number} has {cell[:40]!r} in place of a number; correct or remove it"
-            ) from None
+            found = f"line {line_number} has {cells[column][:40]!r} in place of a number"
+            if column not in self._layout.lenient:
+                raise InputError(f"{found}; correct or remove it") from None
+        if not any(notice.endswith("count as missing") for notice in self._notices):
+            self._notices.append(f"{found}; such cells count as missing")
+        return np.nan
 
-    def _matrix(self, columns: list[Any]) -> Samples:
-        texts, numbers = columns[: len(self._texts)], columns[len(self._texts) :]
+    def _batch(self, columns: list[Any]) -> Batch:
+        roles = dict(zip(self._layout.roles, columns, strict=False))
+        texts, numbers = columns[len(roles) : len(self._texts)], columns[len(self._texts) :]
         values = [column.to_numpy(zero_copy_only=False) for column in numbers]
         if texts:
             values.insert(0, self._clock.seconds(pc.binary_join_element_wise(*texts, " ")))
-        return np.stack(values, axis=1)
+        return Batch(np.stack(values, axis=1), roles)

@@ -5,12 +5,14 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, BinaryIO
 
 import edfio
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
     BLOCK,
     Blocks,
@@ -45,7 +47,7 @@ class _EdfLayout:
         return decoder(bytes(header) + data, header_encoding="latin-1")
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The one recording of a file."""
     with file.fs.open(file.url, "rb") as stream:
         layout = _layout(stream, file.size())
@@ -61,7 +63,13 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         ]
         for signal in first.signals:
             check_size(layout.records * signal.samples_per_data_record, signal.sampling_frequency)
-        yield Recording(waveforms, lambda chosen: _blocks(stream, layout, chosen), _start(first))
+        recording = Recording(waveforms, partial(_blocks, stream, layout), _start(first))
+        if 0 <= (claimed := int(layout.header[_RECORD_COUNT])) < layout.records:
+            recording.notices.append(
+                f"its header counts {claimed} data records but {layout.records} follow, as while "
+                "it is being written; all are read"
+            )
+        yield recording
 
 
 def _layout(stream: BinaryIO, size: int) -> _EdfLayout:
@@ -84,7 +92,7 @@ def _layout(stream: BinaryIO, size: int) -> _EdfLayout:
         )
     notes = [index for index, label in enumerate(labels) if label.endswith(b"DF Annotations")]
     clock = sum(sizes[: notes[0]]) if notes and header[195:197] == b"+D" else None
-    return _EdfLayout(header, sum(sizes), claimed if claimed > 0 else held, clock)
+    return _EdfLayout(header, sum(sizes), held, clock)
 
 
 def _coding(signal: Any) -> Coding | None:

@@ -1,5 +1,6 @@
 """HDF5 files, which MAT files of version 7.3 are too. Their arrays stay on disk."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -10,29 +11,38 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
+_NUMERICS = ("numerics", "vitals", "vitalsigns", "trends")
 MAX_ENTRIES, LONGEST_TEXT = 10**6, 2**12
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """One recording or, where several groups hold the same pulse, one for each."""
     with local_copy(file) as path, h5py.File(path) as content:
+        if has_blocks(content):
+            yield from read_blocks(content, options)
+            return
         tree = tree_of(content)
         while len(inner := [name for name in tree if not name.startswith(ATTRIBUTE)]) == 1:
             if not isinstance(tree[inner[0]], dict) or kind_of(inner[0]) != "unknown":
                 break
             tree = {n: v for n, v in tree.items() if n.startswith(ATTRIBUTE)} | tree[inner[0]]
         groups = {name: flatten(one) for name, one in tree.items() if isinstance(one, dict)}
-        pulses = Counter(p for one in groups.values() for p in one if kind_of(p) in PULSE_SIGNALS)
+        waves = [one for name, one in groups.items() if name.lower() not in _NUMERICS]
+        pulses = Counter(p for one in waves for p in one if kind_of(p) in PULSE_SIGNALS)
         if max(pulses.values(), default=0) < 2:
-            yield from from_arrays(flatten(tree), fs)
+            yield from from_arrays(flatten(tree), options.fs)
             return
         shared = flatten({name: one for name, one in tree.items() if name not in groups})
         for name, leaves in groups.items():
-            for recording in from_arrays(shared | leaves, fs) if pulses.keys() & leaves else ():
+            for recording in (
+                from_arrays(shared | leaves, options.fs) if pulses.keys() & leaves else ()
+            ):
                 recording.part = f"#{name}{recording.part.replace('#', '.')}"
                 yield recording
 
@@ -61,7 +71,25 @@ def tree_of(file: Any) -> dict[str, Any]:
 
 def _attributes(node: Any) -> dict[str, Any]:
     names = [name for name in node.attrs if not name.isupper() and "MATLAB_" not in name]
-    return {ATTRIBUTE + name: _plain(node.attrs[name]) for name in names}
+    found = {ATTRIBUTE + name: _plain(node.attrs[name]) for name in names}
+    return found | _ccdef_attributes(node) if ".meta" in names else found
+
+
+def _ccdef_attributes(node: Any) -> dict[str, Any]:
+    """CCDEF keeps them as JSON in `.meta`, with those of each column under `columns`."""
+    try:
+        meta = dict(json.loads(np.asarray(node.attrs[".meta"]).item()))
+        columns = {name: dict(about) for name, about in dict(meta.pop("columns", {})).items()}
+    except (ValueError, TypeError):
+        raise InputError(f"the .meta of {node.name} is not JSON; convert the file again") from None
+    is_table = bool(getattr(getattr(node, "dtype", None), "names", None))
+    holders = {f"{name}/" if is_table else "": about for name, about in columns.items()}
+    return {
+        f"{folder}{ATTRIBUTE}{name}": value
+        for folder, about in [("", meta), *holders.items()]
+        for name, value in about.items()
+        if isinstance(value, str | int | float)
+    }
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """MAT files, old and version 7.3, and CapnoBase's and LabChart's layouts within them."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,11 +10,17 @@ import h5py
 import numpy as np
 import scipy.io
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.hdf5 import tree_of
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, local_copy
+from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tables.named_arrays import vectors_of
+from bsdtw_dask.readers.tables.scaling import Scaling
 from bsdtw_dask.readers.tables.trees import FlatTree, flatten, from_arrays
+from bsdtw_dask.readers.timing.dates import parse_moment
 from bsdtw_dask.storage.location import Location
+from bsdtw_dask.storage.signals import Coding
 
 _CAPNOBASE_METADATA = {
     "age": "meta/subject/age",
@@ -23,13 +30,17 @@ _CAPNOBASE_METADATA = {
 }
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The recordings of a file."""
     with open_arrays(file) as arrays:
         if "signal/pleth/y" in arrays and "param/samplingrate/pleth" in arrays:
             yield _capnobase(arrays)
+        elif options.sidecars and "val" in arrays:
+            yield _physiobank(arrays["val"], options.sidecars[-1])
         else:
-            yield from from_arrays(_split_labchart(arrays) if "datastart" in arrays else arrays, fs)
+            yield from from_arrays(
+                _split_labchart(arrays) if "datastart" in arrays else arrays, options.fs
+            )
 
 
 @contextmanager
@@ -42,6 +53,32 @@ def open_arrays(file: Location) -> Iterator[dict[str, Any]]:
         else:
             content = scipy.io.loadmat(path, appendmat=False, simplify_cells=True)
             yield flatten({name: one for name, one in content.items() if name[:2] != "__"})
+
+
+def _physiobank(counts: Any, info: Location) -> Recording:
+    """PhysioBank ATM's export: a row of counts for each signal that the `.info` file lists."""
+    with open_text(info) as stream:
+        text = stream.read(SAMPLE_BYTES)
+    rate = re.search(r"Sampling frequency: *(\d+\.?\d*) *Hz", text)
+    rows = re.findall(r"(?m)^\d+\t([^\t]*)\t(-?[\d.e+-]+)\t(-?\d+)\t?(.*)$", text)
+    counts = np.atleast_2d(counts)
+    if not rate or len(rows) != len(counts) or not all(float(row[1]) for row in rows):
+        raise InputError(f"{info.name} does not describe its {len(counts)} rows; export both again")
+    scalings = [Scaling(Coding(float(base), gain=float(gain)), -32768) for _, gain, base, _ in rows]
+    evidence = dict.fromkeys(("fs", "units", "scale"), info.name)
+    waveforms = [
+        Waveform(name, float(rate[1]), units, scaling.coding, evidence=evidence)
+        for (name, *_, units), scaling in zip(rows, scalings, strict=True)
+    ]
+
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for index in chosen:
+            for first in range(0, counts.shape[1], BLOCK):
+                yield index, scalings[index](counts[index, first : first + BLOCK])
+
+    start = re.search(r"Start: *\[([\d:.]+) (\d+/\d+/\d{4})\]", text)
+    moment = parse_moment(f"{start[2]} {start[1]}", dayfirst=True) if start else None
+    return Recording(waveforms, blocks, moment.isoformat() if moment else "")
 
 
 def _split_labchart(arrays: FlatTree) -> FlatTree:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The recordings of a file."""
     with local_copy(file) as path:
         if not file.read(0, 6).startswith((b"\x93NUMPY", b"PK")):
@@ -20,10 +21,10 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         content = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(content, np.ndarray):
             fields = content.dtype.names or ("",)
-            yield from from_arrays({name: _Mapped(path, name) for name in fields}, fs)
+            yield from from_arrays({name: _Mapped(path, name) for name in fields}, options.fs)
         else:
             with content:
-                yield from from_arrays(flatten(dict(content)), fs)
+                yield from from_arrays(flatten(dict(content)), options.fs)
 
 
 class _Mapped:

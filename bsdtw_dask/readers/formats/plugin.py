@@ -7,11 +7,12 @@ import xarray as xr
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.formats.zarr_netcdf import from_dataset
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.storage.location import Location
 
 
-def read(plugin: Plugin, file: Location, fs: float | None) -> Iterator[Recording]:
+def read(plugin: Plugin, file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The dataset is taken as a NetCDF file's would be."""
     with local_copy(file) as path:
         if isinstance(content := plugin.load()(str(path)), xr.DataArray):
@@ -21,4 +22,4 @@ def read(plugin: Plugin, file: Location, fs: float | None) -> Iterator[Recording
                 f"the reader of {plugin.version} returned a {type(content).__name__}; it must "
                 "return an xarray.Dataset"
             )
-        yield from from_dataset(content, fs)
+        yield from from_dataset(content, options.fs)

@@ -6,15 +6,25 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeVar
 
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNEL_JOINER
-from bsdtw_dask.readers.recording import MAX_WAVEFORMS, PLUGIN_ADVICE, Recording, check_size
+from bsdtw_dask.readers.overrides import ReadOptions
+from bsdtw_dask.readers.recording import (
+    MAX_WAVEFORMS,
+    PLUGIN_ADVICE,
+    Numeric,
+    Recording,
+    Waveform,
+    check_size,
+)
 from bsdtw_dask.storage.archives import members_of
 from bsdtw_dask.storage.location import Location, safe_name
 from bsdtw_dask.storage.remote import UnreachableError
 
+Signal = TypeVar("Signal", Waveform, Numeric)
 READERS = {
     ".hea": "wfdb_record",
     ".edf": "edf",
@@ -34,9 +44,14 @@ READERS = {
     ".csv": "delimited_text",
     ".tsv": "delimited_text",
     ".txt": "delimited_text",
+    ".hl7": "hl7",
+    ".jsonl": "json_lines",
+    ".ndjson": "json_lines",
+    ".xml": "bedmaster_xml",
 }
+_TEXTS = ("delimited_text", "hl7", "json_lines", "bedmaster_xml")
 _PICKLES = (".pkl", ".pickle", ".joblib")
-_NAME = re.compile(r"(.*?)(?:(\.[a-z]+5?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
+_NAME = re.compile(r"(.*?)(?:(\.[a-z]+[57]?)(\.gz|\.bz2|\.xz|\.zip)?)?", re.IGNORECASE | re.DOTALL)
 
 
 class SourceUnreachableError(InputError):
@@ -59,12 +74,7 @@ def split_name(name: str) -> tuple[str, str | None]:
     match = _NAME.fullmatch(name)
     assert match
     reader = READERS.get((match[2] or "").lower())
-    return match[1], None if match[3] and reader != "delimited_text" else reader
-
-
-def sidecar_of(file: Location) -> Location:
-    """Where a JSON file that describes a text would be."""
-    return file.parent / f"{split_name(file.name)[0]}.json"
+    return match[1], None if match[3] and reader not in _TEXTS else reader
 
 
 @contextmanager
@@ -88,35 +98,47 @@ def errors_naming(file: Location) -> Iterator[None]:
         ) from None
 
 
-def read(file: Location, reader: str | None, fs: float | None) -> Generator[Recording, None, None]:
+def read(
+    file: Location, reader: str | None, options: ReadOptions
+) -> Generator[Recording, None, None]:
     """The recordings of a file, with checked rates and clean, unique channel names."""
     if reader != "zarr_netcdf" and not file.size():
         raise InputError("the file is empty; copy or export it again")
-    for recording in _open_with(file, reader or _by_content(file), fs):
+    for recording in _open_with(file, reader or _by_content(file), options):
         if len(recording.waveforms) > MAX_WAVEFORMS:
             raise InputError(f"it has over {MAX_WAVEFORMS} channels; put each in a column")
-        seen: Counter[str] = Counter()
-        for index, waveform in enumerate(recording.waveforms):
+        for waveform in recording.waveforms:
             check_size(0, waveform.fs)
-            name = " ".join(waveform.name.split()).strip(", \0").replace(CHANNEL_JOINER, "+")
-            name = safe_name(name or split_name(file.name)[0])
-            seen[name] += 1
-            name += f" #{seen[name]}" if seen[name] > 1 else ""
-            recording.waveforms[index] = waveform._replace(name=name, units=waveform.units.strip())
+        recording.waveforms = with_clean_names(recording.waveforms, split_name(file.name)[0])
+        recording.numerics = with_clean_names(recording.numerics, split_name(file.name)[0])
+        recording.part = safe_name(recording.part)
+        recording.keys = {role: safe_name(cell) for role, cell in recording.keys.items()}
         yield recording
 
 
-def _open_with(file: Location, reader: str, fs: float | None) -> Iterator[Recording]:
+def with_clean_names(signals: list[Signal], stem: str) -> list[Signal]:
+    """Each different from the others. One without a name is called after its file."""
+    seen, clean = Counter[str](), []
+    for signal in signals:
+        name = " ".join(signal.name.split()).strip(", \0").replace(CHANNEL_JOINER, "+")
+        name = safe_name(name or stem)
+        seen[name] += 1
+        name += f" #{seen[name]}" if seen[name] > 1 else ""
+        clean.append(signal._replace(name=name, units=safe_name(signal.units.strip())))
+    return clean
+
+
+def _open_with(file: Location, reader: str, options: ReadOptions) -> Iterator[Recording]:
     if reader == "archive":  # a valid one would have been listed as a folder
         members_of(file)
         raise InputError("an archive within an archive is not read; unpack the outer one")
     if "." not in reader:
-        return importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, fs)
+        return importlib.import_module(f"bsdtw_dask.readers.formats.{reader}").read(file, options)
     from bsdtw_dask.readers.formats.plugin import read
 
     if reader not in plugin_readers():
         raise InputError(f"its reader, a plugin for {reader}, must be installed on every worker")
-    return read(plugin_readers()[reader], file, fs)
+    return read(plugin_readers()[reader], file, options)
 
 
 def _by_content(file: Location) -> str:

@@ -5,15 +5,20 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
     BLOCK,
     Blocks,
+    Numeric,
     Recording,
+    Samples,
     Waveform,
     check_gap,
     check_size,
@@ -22,13 +27,13 @@ from bsdtw_dask.readers.recording import (
 )
 from bsdtw_dask.storage.location import Location
 
-_WAVE = 1
+_WAVE, _NUMBER = 1, 2
 LARGEST_PLAIN_PACKET = 10**6
 """The library stops without a word at a larger one, unless the header says "packed"."""
 _PACKED_AT = 26
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The one recording of a file."""
     vitaldb = require("vitaldb", "vital")
     with local_copy(file) as path, tempfile.TemporaryDirectory(prefix="bsdtw-") as folder:
@@ -50,7 +55,15 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
             for first in range(0, len(samples), BLOCK):
                 yield index, samples[first : first + BLOCK].astype(np.float64)
 
-    yield Recording(waveforms, blocks, from_unix(vital.dtstart))
+    def readings(track: Any) -> list[Samples]:
+        return [np.array([(one["dt"] - vital.dtstart, one["val"]) for one in track.recs], float)]
+
+    numerics = [
+        Numeric(name, track.unit, partial(readings, track))
+        for name, track in vital.trks.items()
+        if track.type == _NUMBER and track.recs
+    ]
+    yield Recording(waveforms, blocks, from_unix(vital.dtstart), numerics=numerics)
 
 
 def _largest_packet(path: Path) -> int:

@@ -48,6 +48,10 @@ class Header(NamedTuple):
     segments: list[tuple[str, int]]
     announced: int
     """How many lines of either kind it should have."""
+    counter_fs: float
+    """The rate of the ticks in which a table of numerics beside it is timed."""
+    origin: float | None
+    """The seconds at its first sample: on that counter, or without a date, of the day."""
 
 
 class HeaderReferences(NamedTuple):
@@ -112,6 +116,7 @@ def read_header(file: Location) -> Header:
     _, count, rate, frames, time, date, *_ = *record, *[""] * 4
     if not (fs := re.fullmatch(r"(\d+\.?\d*|\.\d+)([/(].*)?", rate or "250")):
         raise InputError(f"its header gives the rate {rate!r}; correct it")
+    counter = re.fullmatch(r"/(\d+\.?\d*)(?:\((-?\d+\.?\d*)\))?", fs[2] or "")
     segmented = "/" in record[0]
     if not segmented and len(lines) != int(count):
         raise InputError(
@@ -126,8 +131,10 @@ def read_header(file: Location) -> Header:
             [] if segmented else [_signal(line) for line in lines],
             [(_check_file_name(line[0]), int(line[1])) for line in lines] if segmented else [],
             int(record[0].partition("/")[2] or count),
+            ticks := float(counter[1] if counter else 0) or float(fs[1]) or 1.0,
+            float(counter[2] or 0) / ticks if counter else _time_of_day(time, date),
         )
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, OverflowError) as error:
         raise InputError(
             f"{file.name} has a field that makes no sense ({error}); correct it"
         ) from None
@@ -168,5 +175,14 @@ def _start(time: str, date: str) -> str:
     if not date.strip("0/"):
         return ""
     day, month, year = map(int, date.split("/"))
-    seconds = sum(float(part) * 60**k for k, part in enumerate(reversed(time.split(":"))))
-    return (datetime.datetime(year, month, day) + datetime.timedelta(seconds=seconds)).isoformat()
+    elapsed = datetime.timedelta(seconds=_seconds(time))
+    return (datetime.datetime(year, month, day) + elapsed).isoformat()
+
+
+def _time_of_day(time: str, date: str) -> float | None:
+    is_time = re.fullmatch(r"(\d+:){1,2}\d+(\.\d*)?", time)
+    return _seconds(time) if is_time and not date.strip("0/") else None
+
+
+def _seconds(time: str) -> float:
+    return sum(float(part) * 60**k for k, part in enumerate(reversed(time.split(":")[-3:])))

@@ -12,6 +12,7 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.readers.formats.wfdb_header import Header, SignalLine, read_header
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
     BLOCK,
     Blocks,
@@ -37,7 +38,7 @@ class Segment(NamedTuple):
     frames: int
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The record of a header file."""
     header, notices = read_header(file), list[str]()
     check_size(header.frames, header.fs)
@@ -55,7 +56,9 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         for segment in segments:
             yield from _blocks(file.parent, segment, layout, chosen)
 
-    yield Recording(waveforms, blocks, header.start, header.metadata_fields, notices=notices)
+    recording = Recording(waveforms, blocks, header.start, header.metadata_fields, notices=notices)
+    recording.origin, recording.time_unit = header.origin, 1 / header.counter_fs
+    yield recording
 
 
 def _stored_signals(header: Header | None) -> dict[tuple[str, int], int]:

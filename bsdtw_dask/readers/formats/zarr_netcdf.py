@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from dateutil import parser
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.columns import SampleTable
-from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of
+from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, scaled, table_of
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit
-from bsdtw_dask.readers.tables.trees import from_arrays
+from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
+from bsdtw_dask.readers.timing.dates import parse_moment
 from bsdtw_dask.storage.arrays import store_at
 from bsdtw_dask.storage.location import Location
 
@@ -23,18 +24,18 @@ _SHORT_UNITS = {"h": "hours", "hr": "hours", "d": "days"}
 _CHANNEL_DIMENSIONS = ("channel", "channels", "signal", "signals", "lead", "variable")
 
 
-def read(file: Location, fs: float | None) -> Iterator[Recording]:
+def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """One recording, or one for each entry of a dimension such as `subject`."""
     with ExitStack() as stack:
-        options: dict[str, Any] = {"chunks": None, "cache": False, "decode_times": False}
+        opening: dict[str, Any] = {"chunks": None, "cache": False, "decode_times": False}
         if file.fs.isdir(file.url):
             node = zarr.open(store_at(file), mode="r")
             arrays = {"": node} if isinstance(node, zarr.Array) else dict(node.arrays())
             if "" in arrays or not all(map(_has_dimensions, arrays.values())):
-                yield from from_arrays(arrays | _rates(node, *arrays.values()), fs)
+                yield from from_arrays(arrays | _attributes(node, arrays), options.fs)
                 return
-            options |= {"engine": "zarr", "consolidated": False, "mask_and_scale": False}
-            dataset = xr.open_dataset(store_at(file), **options)  # type: ignore[arg-type]
+            opening |= {"engine": "zarr", "consolidated": False, "mask_and_scale": False}
+            dataset = xr.open_dataset(store_at(file), **opening)  # type: ignore[arg-type]
             for variable in dataset.variables.values():  # Zarr 2's default, which xarray would mask
                 if node.metadata.zarr_format == 2 and variable.attrs.get("_FillValue") == 0:
                     del variable.attrs["_FillValue"]
@@ -42,13 +43,30 @@ def read(file: Location, fs: float | None) -> Iterator[Recording]:
         else:
             path = stack.enter_context(local_copy(file))
             engine = "scipy" if file.read(0, 3) == b"CDF" else "h5netcdf"
-            dataset = xr.open_dataset(path, engine=engine, **options)
-        yield from from_dataset(stack.enter_context(dataset), fs)
+            dataset = xr.open_dataset(path, engine=engine, **opening)
+        yield from from_dataset(stack.enter_context(dataset), options.fs)
 
 
 def _has_dimensions(array: Any) -> bool:
     named = getattr(array.metadata, "dimension_names", None) or "_ARRAY_DIMENSIONS" in array.attrs
     return bool(named or not array.shape)
+
+
+def _attributes(node: Any, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Those of a store and of its arrays, as a tree has them. One rate serves all."""
+    holders = {"": node} | {f"{name}/".lstrip("/"): array for name, array in arrays.items()}
+    found = {
+        f"{folder}{ATTRIBUTE}{name}": value
+        for folder, holder in holders.items()
+        for name, value in holder.attrs.items()
+        if isinstance(value, str | int | float)
+    }
+    rates = _rates(*holders.values())
+    return flatten(found) | (
+        rates
+        if len({float(r.item()) for h in holders.values() for r in _rates(h).values()}) == 1
+        else {}
+    )
 
 
 def _rates(*holders: Any) -> dict[str, Any]:
@@ -102,7 +120,10 @@ def _table(
     largest = max(signals, key=lambda signal: signal.size)
     rate = stated_rate(largest) or (stated_rate(dataset) if main else None)
     stamps, start, offset = _time_vector(dataset, axis)
-    table = table_of([vector for s in signals for vector in _vectors(s, axis)], stamps, rate)
+    notices = list[str]()
+    vectors = [scaled(one, s.attrs, notices) for s in signals for one in _vectors(s, axis)]
+    table = table_of(vectors, stamps, rate)
+    table.notices = notices
     table.start = lambda: start or _stated_start(dataset)
     return table, offset
 
@@ -162,7 +183,8 @@ def _time_vector(dataset: xr.Dataset, axis: Any) -> tuple[Vector | None, str, fl
         return vector, "", float(first) * unit if unit else None
     if unit is None:
         raise InputError(f"its time is in {units}, which have no fixed length; save it in seconds")
-    moment = parser.parse(since, yearfirst=True)
+    if (moment := parse_moment(since, yearfirst=True)) is None:
+        return vector, "", float(first) * unit
     moment += datetime.timedelta(seconds=float(first) * unit)
     moment = moment if moment.utcoffset() else moment.replace(tzinfo=None)
     return (

@@ -15,7 +15,7 @@ from bsdtw_dask.readers.study.subjects import (
     without_decimal,
 )
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, possible_dates
+from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
 from bsdtw_dask.storage.lists import Admission
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.spans import instant, utc_offset
@@ -90,13 +90,8 @@ def _in_iso(cells: set[str]) -> dict[str, str]:
         stamps[cell] = stamp
     if stamps and not any(stamp["time"] for stamp in stamps.values()):
         raise InputError("it has dates, but no time of day")
-    readings = {stamp["date"]: possible_dates(stamp["date"]) for stamp in stamps.values()}
-    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
-    doubtful = [d for d, one in readings.items() if "." not in d and len(set(one.values())) > 1]
-    if not orders or (len(orders) == 2 and doubtful):
-        example = (doubtful or list(readings))[0]
-        raise InputError(f"{example!r} may have the day or the month first, or neither")
-    times = {c: _moment(readings[s["date"]][orders[0]], s["time"] or "") for c, s in stamps.items()}
+    dates = settled_dates((stamp["date"] for stamp in stamps.values()), day_first=".")
+    times = {c: _moment(dates[s["date"]], s["time"] or "") for c, s in stamps.items()}
     if len({utc_offset(time) is None for time in times.values()}) > 1:
         raise InputError("some of its times have a zone, and some have none")
     return times | {"": ""}

@@ -6,8 +6,9 @@ import re
 from collections.abc import Collection, Iterable
 from statistics import median
 
-from bsdtw_dask.readers.tables.text_layout import MISSING
-from bsdtw_dask.readers.timing.dates import DATE, possible_dates
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.tables.names import MISSING
+from bsdtw_dask.readers.timing.dates import DATE, settled_dates
 from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
@@ -124,15 +125,11 @@ def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) 
         cells = {row.get(name, "") for row in rows} - {""}
         if not cells or not all(map(DATE.fullmatch, cells)):
             continue
-        readings = {cell: possible_dates(cell) for cell in cells}
-        orders = [o for o in (True, False) if all(o in one for one in readings.values())]
-        if len(orders) == 2 and any(
-            "/" in c and one[True] != one[False] for c, one in readings.items()
-        ):
-            logger.warning(
-                "%s: %s may have the day or the month first, so it is kept as typed", file, name
-            )
-        elif orders:
-            for row in (row for row in rows if row.get(name)):
-                row[name] = readings[row[name]][orders[0]].isoformat()
+        try:
+            dates = settled_dates(cells, day_first=".-")
+        except InputError as error:
+            logger.warning("%s: in %s, %s, so it is kept as typed", file, name, error)
+            continue
+        for row in (row for row in rows if row.get(name)):
+            row[name] = dates[row[name]].isoformat()
     return rows

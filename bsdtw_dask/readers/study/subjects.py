@@ -225,4 +225,8 @@ def _levels(entry: RecordingEntry) -> list[list[str]]:
     *folders, file = source.replace(".zip!/", "/").split("/")
     stem = split_name(file)[0]
     stems = [stem, *(stem[: mark.start()] for mark in reversed(list(_BREAK.finditer(stem))))]
-    return [[entry.part.casefold()] if entry.part else [], stems, *([f] for f in folders[:-4:-1])]
+    return [
+        [label] if (label := (entry.label or entry.part).casefold()) else [],
+        stems,
+        *([f] for f in folders[:-4:-1]),
+    ]

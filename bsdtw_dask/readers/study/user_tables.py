@@ -12,7 +12,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
-from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, possible_dates
+from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
 from bsdtw_dask.storage.location import Location
 
 TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
@@ -56,15 +56,11 @@ def _typed(name: str, cells: list[str]) -> Any:
     stamps = {cell: stamp for cell in filled if (stamp := DATE_AND_TIME.fullmatch(cell))}
     if name in TEXT_COLUMNS or not filled or len(stamps) < len(filled):
         return pa.array([cell or None for cell in cells], pa.string())
-    readings = {stamp["date"]: possible_dates(stamp["date"]) for stamp in stamps.values()}
-    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
-    doubtful = [d for d, one in readings.items() if "/" in d and len(set(one.values())) > 1]
-    if not orders or (len(orders) == 2 and doubtful):
-        raise InputError(
-            f"{(doubtful or list(readings))[0]!r} in column {name} may have the day or the month "
-            "first, or neither; write dates as 2024-03-14"
-        )
-    moments = {c: _timestamp(readings[s["date"]][orders[0]], s["time"]) for c, s in stamps.items()}
+    try:
+        dates = settled_dates((stamp["date"] for stamp in stamps.values()), day_first=".-")
+    except InputError as error:
+        raise InputError(f"in column {name}, {error}; write dates as 2024-03-14") from None
+    moments = {cell: _timestamp(dates[s["date"]], s["time"]) for cell, s in stamps.items()}
     return pa.array([moments.get(cell) for cell in cells], pa.timestamp("us"))
 
 

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bsdtw_dask.readers.recording import (
     BLOCK,
     DAY,
     Blocks,
+    Numeric,
     Recording,
     Samples,
     Waveform,
@@ -25,18 +26,23 @@ from bsdtw_dask.readers.recording import (
     merge_channels,
     missing_blocks,
     rate_from,
+    select_channels,
+    shifted,
+    unix_unit,
 )
 from bsdtw_dask.readers.tables.names import TIME_UNITS
+from bsdtw_dask.readers.tables.scaling import Scaling
 from bsdtw_dask.readers.timing.resampling import StampedRows
-from bsdtw_dask.readers.timing.stamps import Spool, Timebase, find_timebase, round_rate
+from bsdtw_dask.readers.timing.rows import TimedRows
+from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.stamps import Timebase, find_timebase, round_rate
 
 HIGHEST_INFERRED_FS = 5000.0
-UNIX_SECONDS = (3e8, 3e10)
-"""The range of Unix times, from 1979 to 2920. No stamp is in it in two different units."""
 SERIAL_DAYS = (2e4, 3e6)
-"""Dates as spreadsheets, MATLAB or astronomers count them: each from another day, so no start."""
-BACKWARDS_STEPS = 20
-"""Usual steps by which a jittered stamp may precede the one before it."""
+"""Dates as spreadsheets, MATLAB or astronomers count them, each from another day."""
+SERIAL_DATES = {"a spreadsheet": (25_569, 51_544), "MATLAB": (719_529, 760_000)}
+"""The day on which 1970 begins, and the last that no other count can be taken for."""
+MOST_INTERLEAVED = 24
 SPARSE_SHARE, SPARSE_RUN = 0.85, 8
 """A column that fills fewer rows, in shorter runs, has a rate of its own."""
 
@@ -57,31 +63,107 @@ class SampleTable:
     notices: list[str] = field(default_factory=list)
     ticks: bool = False
     """The stamps have no unit that could be guessed."""
+    is_clock: bool = False
+    """They were dates or clock times, and are now seconds."""
+    origin: float | None = None
+    """The stamp that `start` speaks of, if that is not the first."""
+    evidence: str = "stated in the file"
+    """For its rate."""
+    scalings: dict[int, Scaling] = field(default_factory=dict)
+    """What has been done to the numbers of some channels."""
 
 
 def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, None, None]:
     """The table's one recording. It can be read until the next is asked for."""
     if not table.timed:
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
+        table = replace(table, evidence=table.evidence if table.fs else "--fs")
         if not _sparse(itertools.islice(table.rows(), 1)).any():
             yield _recording(table, rate, lambda some: _columns(table.rows(), some), table.start())
             return
-        rows = partial(_with_time_column, table.rows, rate)
-        table = replace(table, rows=rows, time_unit=1.0, fs=rate)
-    with ExitStack() as stack:
-        stamps, values = (stack.enter_context(closing(Spool(n))) for n in (1, len(table.names)))
-        origin = _spool(table, stamps, values)
-        whole, unit = _on_even_grid(table, stamps, values, origin, fs)
-        unix = UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and unit <= 1
-        whole.start = table.start() or (from_unix(origin * unit) if unix else "")
-        sparse = _sparse(values.blocks(BLOCK // 4))
-        parts = [
-            _own_rate(table, stamps, values, c, unit, stack)
-            for c in np.flatnonzero(sparse).tolist()
-        ]
-        dense = np.flatnonzero(~sparse).tolist()
-        recording = _select_channels(whole, dense)
-        yield reduce(lambda one, part: merge_channels(one, *part), parts, recording)
+        numbered = partial(_with_time_column, table.rows, rate)
+        table = replace(table, rows=numbered, time_unit=1.0, fs=rate, origin=None)
+    with SpoolFile() as disk:
+        rows = TimedRows(disk, len(table.names))
+        rows.fill(table.rows(), table.notices)
+        first = rows.origin if table.origin is None else table.origin
+        start, unit = table.start(), rough_unit(table, rows.step, rows.origin, fs, [])
+        has_few = rows.stamps.rows < 3 and not (table.fs or fs)
+        if unit and (has_few or rows.step * unit > 2 / LOWEST_FS):
+            recording = _slow(table, rows, unit, fs)
+        else:
+            clock = shifted(start, (rows.origin - first) * (unit or 1))
+            steps = rows.put_in_order(unit or 1, clock, table.notices)
+            _refuse_interleaved(rows)
+            recording, unit = _fast(table, rows, fs)
+            recording.steps = steps
+        recording.start = shifted(start, (rows.origin - first) * unit)
+        if not start:
+            recording.start, kind = _date_of(rows.origin, unit, table.notices)
+            recording.evidence["start"] = f"its first stamp, as {kind}" if kind else ""
+        if table.timed:
+            recording.origin, recording.time_unit = rows.origin * unit, unit
+        yield recording
+
+
+def _date_of(stamp: float, unit: float, notices: list[str]) -> tuple[str, str]:
+    """The date and time that a number stands for, if any, and how it is counted."""
+    if unit <= 1 and unix_unit(stamp * unit) == 1:
+        return from_unix(stamp * unit), "Unix time"
+    for who, (epoch, last) in SERIAL_DATES.items():
+        if unit == DAY and epoch < stamp < last:
+            start = shifted("1970-01-01T00:00:00", round((stamp - epoch) * DAY, 3))
+            notices.append(f"its times are days as {who} counts them, so it starts on {start}")
+            return start, f"a day as {who} counts them"
+    return "", ""
+
+
+def _slow(table: SampleTable, rows: TimedRows, unit: float, fs: float | None) -> Recording:
+    """A table of numerics. As waveforms its columns have a rate, if they keep to one."""
+    recording = _recording(replace(table, names=[], units=[]), 1.0, partial(_columns, []), "")
+    with suppress(InputError):
+        rows_only = replace(table, notices=[])
+        recording = _on_even_grid(rows_only, rows.stamps, rows.values, rows.origin, fs)[0]
+    numerics = [_numeric(table, rows, column, unit) for column in range(len(table.names))]
+    return replace(recording, numerics=numerics, notices=table.notices)
+
+
+def _fast(table: SampleTable, rows: TimedRows, fs: float | None) -> tuple[Recording, float]:
+    """Waveforms, among which a column that is seldom filled has a rate of its own."""
+    whole, unit = _on_even_grid(table, rows.stamps, rows.values, rows.origin, fs)
+    sparse = _sparse(rows.values.blocks(BLOCK // 4))
+    recording = select_channels(whole, np.flatnonzero(~sparse).tolist())
+    for column in np.flatnonzero(sparse).tolist():
+        own, offset = _own_rate(table, rows.stamps, rows.values, column, unit)
+        if own.is_slow:
+            own.numerics = [_numeric(table, rows, column, unit).later(-offset)]
+        recording = merge_channels(recording, own, offset)
+    return recording, unit
+
+
+def _numeric(table: SampleTable, rows: TimedRows, column: int, unit: float) -> Numeric:
+    def readings() -> Iterator[Samples]:
+        spools = (spool.blocks(BLOCK // 4) for spool in (rows.stamps, rows.values))
+        for times, values in zip(*spools, strict=True):
+            known = ~np.isnan(values[:, column])
+            yield np.column_stack([times[known, 0] * unit, values[known, column]])
+
+    return Numeric(table.names[column], table.units[column], readings)
+
+
+def _refuse_interleaved(rows: TimedRows) -> None:
+    """Rows that share each stamp, and are each nearer to the next of their turn, are several."""
+    times, values = (spool.read(0, BLOCK // 32) for spool in (rows.stamps, rows.values))
+    sizes = np.diff(np.flatnonzero(np.diff(times[:, 0])))
+    if len(sizes) < 50 or not 1 < (turn := int(np.median(sizes))) <= MOST_INTERLEAVED:
+        return
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    near, far = (np.abs(values[lag:] - values[:-lag]).mean(axis=0) for lag in (1, turn))
+    if len(near) and (far < near / 2).sum() > len(near) / 2:
+        raise InputError(
+            f"its rows take turns among {turn} signals or patients; name the column that tells "
+            "them apart in a settings file"
+        )
 
 
 def _on_even_grid(
@@ -91,20 +173,26 @@ def _on_even_grid(
     given = table.fs or fs
     try:
         timebase = find_timebase(stamps)
-        unit = table.time_unit or infer_unit(timebase, origin, given, table.notices, table.ticks)
+        unit = table.time_unit or infer_unit(
+            timebase.step, origin, given, table.notices, table.ticks
+        )
     except InputError:
         if given is None:
             raise
+        table = replace(table, evidence=table.evidence if table.fs else "--fs")
         return _recording(table, given, partial(_with_gaps, values, {}), ""), table.time_unit or 1.0
     rate, precision = 1 / (timebase.step * unit), timebase.precision
     agrees = given is not None and abs(given - rate) <= precision * rate
     rate = rate_from(given if agrees else round_rate(rate, precision), fs, table.notices, "")
+    check_size(0, rate)
     gaps = _gaps(timebase, unit, rate, stamps.rows)
     stamped = StampedRows(stamps, values, timebase, unit)
+    table = replace(table, evidence=f"its stamps, {timebase.step * unit:.6g} s apart")
     if rate < LOWEST_FS / 2 or not ((true := stamped.are_true()) or stamped.are_uneven(gaps, rate)):
         return _recording(table, rate, partial(_with_gaps, values, gaps), ""), unit
     rate = float(round(rate))
     table.notices.append(f"its rows are unevenly spaced, so it is resampled to {rate:g} Hz")
+    check_size(stamped.times(stamps.rows - 1, stamps.rows)[0] * rate, rate)
     blocks = partial(stamped.resampled, rate, true or stamped.are_steady())
     return _recording(table, rate, blocks, ""), unit
 
@@ -115,7 +203,7 @@ def _sparse(blocks: Iterable[Samples]) -> Any:
     for block in blocks:
         known = ~np.isnan(block)
         rows, filled = rows + len(block), filled + known.sum(axis=0)
-        runs = runs + (known[1:] > known[:-1]).sum(axis=0)
+        runs = runs + (known[1:] > known[:-1]).sum(axis=0) + known[:1].sum(axis=0)
     return (filled < SPARSE_SHARE * rows) & (filled < SPARSE_RUN * runs)
 
 
@@ -127,11 +215,11 @@ def _with_time_column(rows: Callable[[], Iterable[Samples]], fs: float) -> Itera
 
 
 def _own_rate(
-    table: SampleTable, stamps: Spool, values: Spool, column: int, unit: float, stack: ExitStack
+    table: SampleTable, stamps: Spool, values: Spool, column: int, unit: float
 ) -> tuple[Recording, float]:
     """A sparse column by the stamps of its own rows, and the seconds at which it starts."""
     own = SampleTable([table.names[column]], [table.units[column]], list, True, unit)
-    times, filled = (stack.enter_context(closing(Spool(1))) for _ in range(2))
+    times, filled = Spool(stamps.disk, 1), Spool(stamps.disk, 1)
     first = math.nan
     for some, block in zip(stamps.blocks(BLOCK // 4), values.blocks(BLOCK // 4), strict=True):
         if (known := ~np.isnan(block[:, column])).any():
@@ -145,19 +233,16 @@ def _own_rate(
         return _recording(own, min(mean, 1.0), partial(_with_gaps, filled, {}), ""), first * unit
 
 
-def _select_channels(recording: Recording, kept: list[int]) -> Recording:
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        for index, samples in recording.blocks([kept[index] for index in chosen]):
-            yield kept.index(index), samples
-
-    return replace(recording, waveforms=[recording.waveforms[i] for i in kept], blocks=blocks)
-
-
 def _recording(
     table: SampleTable, fs: float, blocks: Callable[[Sequence[int]], Blocks], start: str
 ) -> Recording:
     waveforms = [Waveform(n, fs, u) for n, u in zip(table.names, table.units, strict=True)]
-    return Recording(waveforms, blocks, start, notices=table.notices)
+    for column, one in enumerate(waveforms):
+        coding, _, evidence = table.scalings.get(column, Scaling())
+        about = {"fs": table.evidence} | ({"scale": evidence} if evidence else {})
+        waveforms[column] = one._replace(coding=coding, evidence=about)
+    evidence_of_start = {"start": "its first stamp"} if table.timed else {}
+    return Recording(waveforms, blocks, start, notices=table.notices, evidence=evidence_of_start)
 
 
 def _columns(blocks: Iterable[Samples], chosen: Sequence[int]) -> Blocks:
@@ -165,42 +250,25 @@ def _columns(blocks: Iterable[Samples], chosen: Sequence[int]) -> Blocks:
         yield from ((index, block[:, index]) for index in chosen)
 
 
-def _spool(table: SampleTable, stamps: Spool, values: Spool) -> float:
-    """Copy the rows to spools, and return the first stamp. A row without one shares the last."""
-    origin = last = math.nan
-    for block in table.rows():
-        if not stamps.rows and len(block) and not np.isfinite(block[0, 0]):
-            block = block[np.maximum.accumulate(np.isfinite(block[:, 0]))]
-            table.notices.append("the rows before its first time stamp are left out")
-        if not len(block):
-            continue
-        times = np.concatenate([[last], block[:, 0]])
-        times = times[np.maximum.accumulate(np.arange(len(times)) * np.isfinite(times))]
-        if not stamps.rows:
-            origin = times[0] = times[1]
-        steps = np.diff(times)
-        usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
-        if (back := steps < -BACKWARDS_STEPS * usual).any() or (steps < 0).mean() > 0.5:
-            row = stamps.rows + int(back.argmax()) + 1
-            raise InputError(
-                f"time runs backwards at data row {row}; sort the rows, or split the file"
-            )
-        stamps.append(times[1:] - origin)
-        values.append(block[:, 1:])
-        last = times[-1]
-    if not stamps.rows:
-        raise InputError("it has no rows of samples; export it again")
-    return origin
+def rough_unit(
+    table: SampleTable, step: float, origin: float, fs: float | None, notices: list[str]
+) -> float | None:
+    """The seconds in the unit of stamps about `step` apart; None if that is not known."""
+    if table.time_unit or not step > 0:
+        return table.time_unit or unix_unit(origin)
+    try:
+        return infer_unit(step, origin, table.fs or fs, notices, table.ticks)
+    except InputError:
+        return None
 
 
 def infer_unit(
-    timebase: Timebase, origin: float, given: float | None, notices: list[str], ticks: bool = False
+    step: float, origin: float, given: float | None, notices: list[str], ticks: bool = False
 ) -> float:
     """The one unit in which the stamps are Unix times, or give a waveform's rate."""
-    units, step = [1.0, 1e-3, 1e-6, 1e-9], timebase.step
-    for unit in () if ticks else units:
-        if UNIX_SECONDS[0] < origin * unit < UNIX_SECONDS[1] and step * unit < 100:
-            return unit
+    units = [1.0, 1e-3, 1e-6, 1e-9]
+    if not ticks and (unit := unix_unit(origin)) and step * unit < DAY:
+        return unit
     if given is not None:
         near = (unit for unit in units if math.isclose(step * unit * given, 1, rel_tol=0.05))
         if unit := next(near, 1 / given / step if step == 1 or ticks else 0.0):

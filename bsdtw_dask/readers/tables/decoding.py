@@ -14,6 +14,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.location import Location
 
 SAMPLE_BYTES = 2**17
+LONGEST_LINE = 2**21
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,6 +34,18 @@ def open_text(file: Location, sample_bytes: int = SAMPLE_BYTES) -> Iterator[IO[s
         encoding = encoding_of(stream.read(sample_bytes))
         stream.seek(0)
         yield stack.enter_context(io.TextIOWrapper(stream, encoding, "replace"))
+
+
+def bounded_lines(stream: IO[str]) -> Iterator[str]:
+    """Each line with its end, which the last may lack."""
+    number = 0
+    while line := stream.readline(LONGEST_LINE):
+        number += 1
+        if len(line) == LONGEST_LINE:
+            raise InputError(
+                f"line {number} runs on for over {LONGEST_LINE} characters; write shorter blocks"
+            )
+        yield line
 
 
 def _unpacked(stream: Any) -> Any:

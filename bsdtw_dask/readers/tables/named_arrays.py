@@ -1,7 +1,7 @@
 """Arrays that need not be in memory, as the columns of a table."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
@@ -11,12 +11,12 @@ from bsdtw_dask.readers.recording import (
     BLOCK,
     Recording,
     Samples,
-    check_gap,
     check_size,
-    merge_channels,
 )
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings
+from bsdtw_dask.readers.tables.combining import on_one_clock
 from bsdtw_dask.readers.tables.names import is_ticks, time_unit
+from bsdtw_dask.readers.tables.scaling import Scaling, scaling_of
 
 
 class Vector(NamedTuple):
@@ -26,6 +26,8 @@ class Vector(NamedTuple):
     length: int
     read: Callable[[int, int], Any]
     units: str = ""
+    scaling: Scaling = Scaling()
+    """What `read` has done to the stored numbers."""
 
 
 def vectors_of(name: str, array: Any) -> list[Vector]:
@@ -59,23 +61,31 @@ def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Sa
     unit = time_unit(f"{time.name} {time.units}") if time else None
     names, units = [vector.name for vector in vectors], [vector.units for vector in vectors]
     ticks = bool(time and is_ticks(f"{time.name} {time.units}"))
-    return SampleTable(names, units, rows, time is not None, unit, fs, ticks=ticks)
+    scalings = {column: vector.scaling for column, vector in enumerate(vectors)}
+    return SampleTable(
+        names, units, rows, time is not None, unit, fs, ticks=ticks, scalings=scalings
+    )
+
+
+def scaled(vector: Vector, attributes: Mapping[str, Any], notices: list[str]) -> Vector:
+    """With the gain, the offset and the missing value that its attributes give."""
+    name = vector.name.rpartition("/")[2]
+    scaling = scaling_of(name, vector.units, attributes, lambda: vector.read(0, BLOCK), notices)
+    if not scaling.evidence:
+        return vector
+    return vector._replace(
+        read=lambda a, b: scaling(np.asarray(vector.read(a, b))), scaling=scaling
+    )
 
 
 def one_recording(
     tables: Sequence[tuple[SampleTable, float | None]], fs: float | None, part: str = ""
 ) -> Iterator[Recording]:
     """Tables at their own rates, each with the second of its start if known, as one recording."""
-    starts = [start for _, start in tables if start is not None]
-    offsets = starts if len(starts) == len(tables) else [0.0] * len(tables)
     with ExitStack() as stack:
-        opened = [
-            (next(stack.enter_context(closing(recordings(table, fs)))), offset)
-            for (table, _), offset in sorted(zip(tables, offsets, strict=True), key=lambda p: p[1])
-        ]
-        whole, origin = opened[0]
-        for recording, offset in opened[1:]:
-            check_gap(offset - origin, "between its signals")
-            whole = merge_channels(whole, recording, offset - origin)
-        whole.part = part
+        opened = [next(stack.enter_context(closing(recordings(table, fs)))) for table, _ in tables]
+        for recording, (_, start) in zip(opened, tables, strict=True):
+            recording.origin = recording.origin if start is None else start
+        whole = on_one_clock(opened)
+        whole.part, whole.notices = part, list(dict.fromkeys(whole.notices))
         yield whole

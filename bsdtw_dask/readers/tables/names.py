@@ -2,6 +2,24 @@
 
 import re
 
+_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+MISSING = frozenset(
+    {
+        *_SPREADSHEET_ERRORS,
+        "",
+        "-",
+        "--",
+        "?",
+        ".",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "nat",
+    }
+)
 TIME_UNITS = {
     1.0: "s sec secs second seconds",
     1e-3: "ms msec millis millisecond milliseconds",
@@ -23,10 +41,41 @@ _TIME_WORDS = {
     "ts",
 }
 _TIME_WORDS |= {"zeit", "temps", "tiempo", "tempo", "tijd", "unix", "epoch", "clock", "date"}
+_TIME_WORDS |= {"charttime", "zeitstempel", "dttm"}
 _COUNTER = re.compile(
     r"(index|idx|samples?|n|no|nr|row|frame|id|n?seq|unnamed: \d+|__index_level_\d+__)\W*"
 )
-RATE_NAME = re.compile(r"(fs|sr|srate|sfreq|sampl(e|ing)[ _]?(rate|freq(uency)?))([ _]?hz)?", re.I)
+RATE_NAME = re.compile(
+    r"(fs|sr|srate|sfreq|sampl(e|ing)[ _]?(rate|freq(uency)?)|samples_per_second)([ _]?hz)?", re.I
+)
+_NAME_AND_UNITS = re.compile(r"(.*)[(\[]([^()\[\]]*)[)\]]")
+_UNIT_CODES = {
+    "mmhg": "mmHg",
+    "mm[hg]": "mmHg",
+    "kilo_pascal": "kPa",
+    "cm_h2o": "cmH2O",
+    "milli_volt": "mV",
+    "milli_sec": "ms",
+    "percent": "%",
+    "beat_per_min": "bpm",
+    "puls_per_min": "bpm",
+    "resp_per_min": "1/min",
+    "degc": "°C",
+    "dimless": "",
+}
+"""As ISO/IEEE 11073 and UCUM name them."""
+
+
+def name_and_units(heading: str) -> tuple[str, str]:
+    """Take apart a heading such as `ABP (mmHg)`."""
+    both = _NAME_AND_UNITS.fullmatch(heading) if heading.endswith((")", "]")) else None
+    return (both[1].rstrip(), both[2]) if both else (heading, "")
+
+
+def units_by_code(code: str) -> str:
+    """The usual spelling of units such as MDC_DIM_MMHG."""
+    plain = re.sub(r"(?i)^(mdc|nom)_dim_", "", code.strip())
+    return _UNIT_CODES.get(plain.lower(), plain)
 
 
 def words_of(name: str) -> set[str]:

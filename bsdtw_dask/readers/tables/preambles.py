@@ -8,9 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from dateutil import parser
-
 from bsdtw_dask.readers.tables.names import RATE_NAME, time_unit
+from bsdtw_dask.readers.timing.dates import parse_moment
 
 _NUMBER = r"\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
 STATED_RATE = re.compile(
@@ -35,6 +34,10 @@ class Preamble:
     names: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     start: str = ""
+    start_is_zero: bool = False
+    """The start is that of the time 0, and not of the first row."""
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What a JSON file says of each column, by its name; and under no name, of all."""
     counts: bool = False
     """A row with each column's length may precede the samples."""
 
@@ -43,6 +46,7 @@ def parse_preamble(lines: Sequence[str], separator: str, sidecar: Any = None) ->
     """Parse the lines above a table. They win over the `sidecar`, which is parsed JSON."""
     found = Preamble()
     _from_json(found, sidecar)
+    found.attributes[""] = sidecar if isinstance(sidecar, dict) else {}
     for index, line in enumerate(lines):
         if (text := line.lstrip("#% ")).startswith("{"):
             with suppress(ValueError, RecursionError):
@@ -58,6 +62,12 @@ def parse_preamble(lines: Sequence[str], separator: str, sidecar: Any = None) ->
             pairs = [one.strip(f"{separator} ") for one in lines[index + 1 :][: 2 * int(count[1])]]
             if len(pairs) == 2 * int(count[1]):
                 found.names, found.units, found.counts = pairs[::2], pairs[1::2], True
+        if "MeasurementStart" in (heading := line.split(separator)):  # Finapres, with a row below
+            below = dict(
+                zip(heading, "".join(lines[index + 1 : index + 2]).split(separator), strict=False)
+            )
+            found.start = _iso(below.get("MeasurementStart", "").strip('"').replace("_", " "))
+            found.start_is_zero = True
         if pair := re.fullmatch(rf"([\w ]+)[=:] *{re.escape(separator)}?(.*)", text):
             _from_pair(found, pair[1], [one.strip() for one in pair[2].rstrip().split(separator)])
     return found
@@ -83,6 +93,7 @@ def _from_json(found: Preamble, content: Any) -> None:
                 found.fs = float(value)
             elif isinstance(value, list) and all(isinstance(one, str) for one in value):
                 _from_pair(found, key, value)
+        found.attributes |= {n: one for n, one in entry.items() if isinstance(one, dict)}
         if not any(key in keyed for key in ("column", "columns")):
             continue
         labels, sensors = (keyed.get(key) for key in ("label", "sensor"))
@@ -93,9 +104,13 @@ def _from_json(found: Preamble, content: Any) -> None:
             found.units = [
                 str(one.get("Units", "")) if isinstance(one, dict) else "" for one in about
             ]
-        with suppress(KeyError, ValueError, OverflowError):
-            if re.match(r"\d{4}", str(keyed["date"])):
-                found.start = parser.parse(f"{keyed['date']} {keyed['time']}").isoformat()
+        if "time" in keyed:
+            found.start = _iso(f"{keyed.get('date')} {keyed['time']}") or found.start
+
+
+def _iso(text: str) -> str:
+    moment = parse_moment(text) if re.match(r"\d{4}", text) else None
+    return moment.isoformat() if moment else ""
 
 
 def _objects(content: Any) -> Iterator[dict[str, Any]]:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import IO
 
 from bsdtw_dask.readers.tables.decoding import open_text
-from bsdtw_dask.readers.tables.text_layout import MISSING, has_a_signal_on_each_line, is_long
+from bsdtw_dask.readers.tables.names import MISSING
+from bsdtw_dask.readers.tables.text_layout import has_a_signal_on_each_line, is_long
 from bsdtw_dask.storage.location import Location
 
 CHUNK_CHARACTERS = 2**20

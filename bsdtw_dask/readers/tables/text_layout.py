@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -12,40 +13,28 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.recording import MAX_WAVEFORMS, PLUGIN_ADVICE, from_unix
-from bsdtw_dask.readers.tables.columns import UNIX_SECONDS
-from bsdtw_dask.readers.tables.names import is_counter, is_ticks, is_time, time_unit
+from bsdtw_dask.readers.channels import is_numeric, kind_of
+from bsdtw_dask.readers.recording import MAX_WAVEFORMS, PLUGIN_ADVICE, from_unix, unix_unit
+from bsdtw_dask.readers.tables.names import (
+    MISSING,
+    is_counter,
+    is_ticks,
+    is_time,
+    match_key,
+    name_and_units,
+    time_unit,
+)
+from bsdtw_dask.readers.tables.numbers import is_number, parse_number
 from bsdtw_dask.readers.tables.preambles import STATED_RATE, parse_preamble
-from bsdtw_dask.readers.timing.dates import CLOCK, DATE
+from bsdtw_dask.readers.tables.roles import column_named, find_roles, refuse_packets
+from bsdtw_dask.readers.timing.dates import DATE, has_date, is_clock, parse_moment
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
-_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
-MISSING = frozenset(
-    {
-        *_SPREADSHEET_ERRORS,
-        "",
-        "-",
-        "--",
-        "?",
-        ".",
-        "na",
-        "n/a",
-        "#n/a",
-        "nan",
-        "null",
-        "none",
-        "nat",
-    }
-)
 SAMPLED_ROWS, TITLE_ROWS = 1000, 3
 LONG_ROW = 64
 """A single line with more numbers than this is a signal written across."""
-_NUMBER = re.compile(
-    r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
-)
+_BIRTH = re.compile("birth|dob|geb|admi", re.I)
 _KEYED = re.compile(r"[#% ]*([\w ]+[=:]|\{)")
-_NAME_AND_UNITS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 _UNITS = re.compile(
     r"[(\[].*[)\]]|[mµun]?(s|v)|sec(onds)?|mmhg|kpa|nu|a\.?u\.?|%|ohm|counts?|adu|-|.*:mm:.*|units?|",
     re.I,
@@ -71,9 +60,17 @@ class TextLayout:
     date: int | None = None
     fs: float | None = None
     start: str = ""
+    origin: float | None = None
+    """The stamp that `start` speaks of, if that is not the first."""
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
     ticks: bool = False
     first_stamp: str = ""
     """A clock time beside a better time column, which gives only the start."""
+    names: list[str] = field(default_factory=list)
+    roles: dict[str, int] = field(default_factory=dict)
+    """The columns that say whose a row is, and in long form its signal and units."""
+    lenient: set[int] = field(default_factory=set)
+    """Columns of a monitor's numbers, in which a word is no reading."""
 
 
 def is_comment(line: str) -> bool:
@@ -91,31 +88,13 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in row]
 
 
-def parse_number(cell: str, decimal: str) -> float:
-    """A cell's value; raises ValueError for text."""
-    if cell.lower() in MISSING:
-        return float("nan")
-    grouping = "." if decimal == "," else ","
-    if re.fullmatch(
-        rf"[-+−]?[1-9]\d{{0,2}}([{grouping}'’ \xa0\u202f]\d{{3}})+([{decimal}]\d*)?", cell
-    ):
-        cell = re.sub(rf"[{grouping}'’ \xa0\u202f]", "", cell)
-    elif grouping in cell or "_" in cell:
-        raise ValueError(cell)
-    return float(cell.replace(",", ".").replace("−", "-"))
-
-
-def _is_number(cell: str) -> bool:
-    plain = cell.count(",") + cell.count(".") < 2 and " " not in cell
-    grouped = re.fullmatch(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f]\d{3})+([.,]\d*)?", cell)
-    return bool(_NUMBER.fullmatch(cell) and (plain or grouped))
-
-
 def _is_value(cell: str) -> bool:
-    return _is_number(cell) or bool(CLOCK.fullmatch(cell) or DATE.fullmatch(cell))
+    return is_number(cell) or bool(is_clock(cell) or DATE.fullmatch(cell))
 
 
-def sniff(sample: str, whole: bool, sidecar: Any = None) -> TextLayout:
+def sniff(
+    sample: str, whole: bool, sidecar: Any = None, columns: Mapping[str, str] | None = None
+) -> TextLayout:
     """The layout of a text that begins with `sample`, or is all of it if `whole`."""
     lines = sample.split("\n")
     if across := _across(lines):
@@ -127,9 +106,10 @@ def sniff(sample: str, whole: bool, sidecar: Any = None) -> TextLayout:
     first = _first_data_row(rows)
     about = parse_preamble(lines[:first], separator, sidecar)
     layout = TextLayout(separator, skipped_lines=first, fs=about.fs, start=about.start)
+    layout.origin, layout.attributes = 0.0 if about.start_is_zero else None, about.attributes
     data = [row for row in rows[first:] if any(row)]
     layout.width = Counter(map(len, data)).most_common(1)[0][0]
-    layout.decimal = _decimal([cell for row in data for cell in row if _is_number(cell)], separator)
+    layout.decimal = _decimal([cell for row in data for cell in row if is_number(cell)], separator)
     unkeyed = [line for line in lines[:first] if not (about.names and _KEYED.match(line))]
     names, units = _headings(unkeyed, separator, layout.width)
     filled = max((len(row) - (row[-1] == "") for row in data), default=0)
@@ -141,7 +121,7 @@ def sniff(sample: str, whole: bool, sidecar: Any = None) -> TextLayout:
         layout.skipped_lines, data = first + 1, data[1:]
     if not any(names):
         data = data[_take_start_and_rate(layout, data) :]
-    _assign_columns(layout, data, names, units, bool(about.names))
+    _assign_columns(layout, data, names, units, bool(about.names), columns or {})
     return layout
 
 
@@ -154,7 +134,7 @@ def has_a_signal_on_each_line(sample: str) -> bool:
     rows = [cells_of(line[:9000], separator)[1:-1] for line in lines[1:40] or lines]
     if lines[0].count(separator) > MAX_WAVEFORMS * (10 if separator == " " else 1) or len(rows) < 2:
         return True
-    decimal, width = _decimal([c for c in rows[0] if _is_number(c)], separator), min(map(len, rows))
+    decimal, width = _decimal([c for c in rows[0] if is_number(c)], separator), min(map(len, rows))
     values = np.array([[_or_nan(cell, decimal) for cell in row[:width]] for row in rows])
     along, down = (np.nanmedian(np.abs(np.diff(values, axis=axis))) for axis in (1, 0))
     return bool(along < down)
@@ -184,8 +164,8 @@ def _across(lines: list[str]) -> TextLayout | None:
     index, line = long[0]
     separator = _separator_of(line)
     cells = cells_of(line[:9000], separator)[:-1]
-    name = "" if _is_number(cells[0]) or cells[0].lower() in MISSING else cells[0]
-    decimal = _decimal([cell for cell in cells if _is_number(cell)], separator)
+    name = "" if is_number(cells[0]) or cells[0].lower() in MISSING else cells[0]
+    decimal = _decimal([cell for cell in cells if is_number(cell)], separator)
     return TextLayout(separator, decimal, index, across=True, channels={0: (name, "")})
 
 
@@ -281,8 +261,8 @@ def _headings(lines: list[str], separator: str, width: int) -> tuple[list[str], 
             f"it has {rows[-1][0][:40]!r} in place of its first number; correct or remove it"
         )
     for column, name in enumerate(rows[-1] if rows else ()):
-        both = _NAME_AND_UNITS.fullmatch(name)
-        names[column], units[column] = both.groups() if both else (name, units[column])
+        names[column], own = name_and_units(name)
+        units[column] = own or units[column]
     return names, units
 
 
@@ -296,9 +276,10 @@ def _take_start_and_rate(layout: TextLayout, data: list[list[str]]) -> int:
     if len(set(data[0]) - {""}) > 1 or len(data) < 3:
         return 0
     start, following = (_or_nan(row[0], layout.decimal) for row in data[:2])
-    if rated and CLOCK.fullmatch(first):
-        layout.start = first.replace(" ", "T")
-    elif UNIX_SECONDS[0] < start < UNIX_SECONDS[1] and abs(following) < start / 100:
+    if rated and is_clock(first):
+        moment = parse_moment(first)
+        layout.start = moment.isoformat() if moment else ""
+    elif unix_unit(start) == 1 and abs(following) < start / 100:
         layout.start = from_unix(start)
     else:
         return 0
@@ -308,16 +289,30 @@ def _take_start_and_rate(layout: TextLayout, data: list[list[str]]) -> int:
 
 
 def _assign_columns(
-    layout: TextLayout, data: list[list[str]], names: list[str], units: list[str], listed: bool
+    layout: TextLayout,
+    data: list[list[str]],
+    names: list[str],
+    units: list[str],
+    listed: bool,
+    stated: Mapping[str, str],
 ) -> None:
     columns = [_filled_cells(data, column) for column in range(layout.width)]
+    clocks = [c for c, cells in enumerate(columns) if cells and is_clock(cells[0])]
     numeric = [
-        column
-        for column, cells in enumerate(columns)
-        if 2 * sum(map(_is_number, cells)) > len(cells)
-        or (not cells and (kind_of(names[column]) not in ("unknown", "other") or layout.width == 1))
+        c
+        for c, cells in enumerate(columns)
+        if c not in clocks and _holds_samples(cells, names[c], units[c], layout.width)
     ]
-    clocks = [c for c, cells in enumerate(columns) if cells and CLOCK.fullmatch(cells[0])]
+    samples = [c for c in numeric if not is_time(names[c]) and not is_counter(names[c])]
+    samples += [c for c in numeric if match_key(names[c]) in ("sample", "samples")]
+    named = {role: name for role, name in stated.items() if role not in ("time", "rate")}
+    layout.names, layout.roles = names, find_roles(names, columns.__getitem__, named, samples)
+    value = layout.roles.pop("value", None)
+    numeric = [c for c in numeric if c not in layout.roles.values()]
+    clocks = [c for c in clocks if c not in layout.roles.values()]
+    for c in range(layout.width):
+        if c not in (*numeric, *clocks, *layout.roles.values()) and value is None:
+            refuse_packets(names[c], columns[c])
     timed = [
         c
         for c in numeric
@@ -329,42 +324,52 @@ def _assign_columns(
     counters = [
         c for c in numeric if is_counter(names[c]) or (any(names) and not names[c] and c == 0)
     ]
-    _refuse_packets([columns[c] for c in range(layout.width) if c not in numeric + clocks])
-    dates = (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0]))
-    layout.date = next(dates, None)
     # A batch's time of arrival repeats, where each sample's own does not.
     times = [*clocks, *(timed if len(numeric) > 1 else ())]
     layout.time = max(
-        times, key=lambda c: round(4 * len(set(columns[c])) / len(data)), default=None
+        times,
+        key=lambda c: (round(4 * len(set(columns[c])) / len(data)), len(set(columns[c])) > 1),
+        default=None,
     )
-    if layout.time in clocks:
-        layout.clock, layout.time_unit = True, 1.0
-    elif layout.time is not None:
-        heading = f"{names[layout.time]} {units[layout.time]}"
-        layout.time_unit, layout.ticks = time_unit(heading), is_ticks(heading)
-        dated = [*([] if layout.date is None else [layout.date]), *clocks[:1]]
-        layout.first_stamp = " ".join(columns[c][0] for c in dated) if clocks else ""
+    if "time" in stated:
+        layout.time = column_named(stated["time"], names) if stated["time"] else None
+    _describe_time(layout, columns, clocks, units)
     rest = [c for c in numeric if c != layout.time and c not in timed + counters] or [
         c for c in numeric if c != layout.time
     ]
-    for column in rest:
+    for column in rest if value is None else [value]:
         unnamed = f"column {column + 1}" if len(rest) > 1 else ""
         layout.channels[column] = names[column] or unnamed, units[column]
+        if column == value or is_numeric(names[column]) or not columns[column]:
+            layout.lenient |= {column} if kind_of(names[column]) not in PULSE_SIGNALS else set()
     if not layout.channels:
         raise InputError("it has no column of samples; check that it is a waveform export")
 
 
-def _refuse_packets(columns: list[list[str]]) -> None:
-    """Rows that take turns among a few tags belong to several signals, and must not be joined."""
-    for cells in columns:
-        turns = sum(a != b for a, b in pairwise(cells))
-        if len(cells) > 200 and 1 < len(set(cells)) <= 40 and turns > len(cells) / 4:
-            raise InputError(
-                f"its rows take turns among {', '.join(sorted(set(cells))[:6])}, as in a log of "
-                f"packets; give each signal a column, since {PLUGIN_ADVICE}"
-            )
+def _holds_samples(cells: list[str], name: str, units: str, width: int) -> bool:
+    """A column that begins empty, as a cuff's does, is known by its heading."""
+    if cells:
+        return 2 * sum(map(is_number, cells)) > len(cells)
+    is_named = kind_of(name) not in ("unknown", "other") or is_numeric(name)
+    return is_named or bool(name and units) or width == 1
+
+
+def _describe_time(
+    layout: TextLayout, columns: list[list[str]], clocks: list[int], units: list[str]
+) -> None:
+    clock = layout.time if layout.time in clocks else next(iter(clocks), None)
+    if clock is not None and not has_date(columns[clock][0]):
+        dates = (c for c, cells in enumerate(columns) if cells and DATE.fullmatch(cells[0]))
+        layout.date = next((c for c in dates if not _BIRTH.search(layout.names[c])), None)
+    if layout.time in clocks:
+        layout.clock, layout.time_unit = True, 1.0
+    elif layout.time is not None:
+        heading = f"{layout.names[layout.time]} {units[layout.time]}"
+        layout.time_unit, layout.ticks = time_unit(heading), is_ticks(heading)
+        dated = [c for c in (layout.date, clock) if c is not None]
+        layout.first_stamp = " ".join(columns[c][0] for c in dated)
 
 
 def _is_increasing(cells: list[str], layout: TextLayout) -> bool:
-    values = [parse_number(cell, layout.decimal) for cell in cells if _is_number(cell)]
+    values = [parse_number(cell, layout.decimal) for cell in cells if is_number(cell)]
     return len(values) > 2 and values[-1] > values[0] and all(a <= b for a, b in pairwise(values))

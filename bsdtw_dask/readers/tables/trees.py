@@ -16,10 +16,18 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.recording import Recording, from_unix
-from bsdtw_dask.readers.tables.columns import UNIX_SECONDS, SampleTable
-from bsdtw_dask.readers.tables.named_arrays import Vector, one_recording, table_of, vectors_of
+from bsdtw_dask.readers.recording import UNIX_SECONDS, Recording, from_unix, shifted, unix_unit
+from bsdtw_dask.readers.tables.columns import SampleTable
+from bsdtw_dask.readers.tables.named_arrays import (
+    Vector,
+    one_recording,
+    scaled,
+    table_of,
+    vectors_of,
+)
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit, words_of
+from bsdtw_dask.readers.tables.scaling import looks_like_scaling, term_of
+from bsdtw_dask.readers.timing.dates import Clock, parse_moment
 
 FlatTree = dict[str, Any]
 """Arrays by their paths. `#2` is a list's second item."""
@@ -29,8 +37,12 @@ ATTRIBUTE = "\N{FULLWIDTH COMMERCIAL AT}"
 MAX_CHANNELS = 16
 """A matrix with more signals than this holds one recording in each."""
 DEEPEST = 16
-_LABELS, _UNITS = r"labels?|names?|titles?|channels|channel_?names?|columns", r"units?"
-_START = r"timestamp_?start|start_?time(stamp)?"
+_ONE = ((), (1,), (1, 1))
+_LABELS, _UNITS = (
+    r"labels?|names?|titles?|channels|channel_?names?|columns",
+    r"units?|uom|unit[ _]of[ _]measure",
+)
+_START = r"timestamp_?start|start_?time(stamp)?|time_?origin|base_?datetime"
 _ITEM = re.compile(r"(?:^|/)#(\d+)(?=/|$)")
 _RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
 
@@ -82,7 +94,9 @@ class _Signal(NamedTuple):
     rate: str | None
     """The path of its rate."""
     time: str | None
-    start: float | None
+    start: str | None
+    """The path of its start."""
+    path: str
 
 
 def _longest(leaves: FlatTree) -> int:
@@ -114,26 +128,56 @@ def _recordings(leaves: FlatTree, fs: float | None, part: str) -> Iterator[Recor
     rows = count > MAX_CHANNELS and all(len(signal.vectors) == count for signal in taken)
     for row in range(count) if rows else [None]:
         tables = [_table(leaves, group, row, notices) for group in groups.values()]
-        offsets = [group[0].start for group in groups.values()]
         name = part if row is None else f"{part}.{row + 1}" if part else str(row + 1)
-        yield from one_recording(list(zip(tables, offsets, strict=True)), fs, name)
+        yield from one_recording(tables, fs, name)
 
 
 def _table(
     leaves: FlatTree, group: list[_Signal], row: int | None, notices: list[str]
-) -> SampleTable:
-    _, rate, time, start = group[0]
-    vectors = [vector for signal in group for vector in signal.vectors]
-    if row is not None:
-        chosen = [signal.vectors[row] for signal in group]
-        vectors = [one._replace(name=one.name.rpartition(" ")[0]) for one in chosen]
+) -> tuple[SampleTable, float | None]:
+    """Some signals, and the second at which they start."""
+    (_, rate, time, start, _), vectors, notices = group[0], [], list(notices)
+    for signal in group:
+        for index, one in (
+            enumerate(signal.vectors) if row is None else [(row, signal.vectors[row])]
+        ):
+            one = one if row is None else one._replace(name=one.name.rpartition(" ")[0])
+            vectors.append(scaled(one, _scaling_entries(leaves, signal, index), notices))
     stamps = None
     if time:
         (stamps,) = vectors_of(time, leaves[time])
         stamps = stamps._replace(units="".join(_texts(leaves.get(f"{time}/{ATTRIBUTE}units"))))
     table = table_of(vectors, stamps, None if rate is None else _rate(leaves, rate))
-    table.notices, table.start = list(notices), lambda: from_unix(start) if start else ""
-    return table
+    date, seconds = _start(leaves[start]) if start else ("", None)
+    if stamps and seconds is not None and not stamps.read(0, 1)[0] > UNIX_SECONDS[0]:
+        first = float(stamps.read(0, 1)[0]) * (table.time_unit or 1)  # they count from the start
+        date, seconds = shifted(date, first), seconds + first
+    table.notices, table.start = notices, lambda: date
+    return table, seconds
+
+
+def _scaling_entries(leaves: FlatTree, signal: _Signal, index: int) -> dict[str, Any]:
+    """By name, what may scale one vector: its attributes, and small entries beside or above it.
+
+    One such as `abp_gain` is for the signal that it names.
+    """
+    own, found = words_of(_name(signal.path)), {}
+    for path in sorted(leaves, key=lambda path: path.count("/")):
+        name, leaf = path.rpartition("/")[2].lstrip(ATTRIBUTE), leaves[path]
+        is_above = f"{signal.path}/".startswith(f"{_folder(path)}/".lstrip("/"))
+        size = math.prod(leaf.shape)
+        if not is_above or path == signal.path or size not in (1, len(signal.vectors)):
+            continue
+        bare = "_".join(w for w in re.split(r"[\W_]+", name) if w.lower() not in own)
+        name = bare if term_of(bare) else name
+        is_anothers = any(
+            words_of(name) & words_of(_name(p))
+            for p in leaves
+            if math.prod(leaves[p].shape) > MAX_CHANNELS
+        )
+        if term_of(name) or (looks_like_scaling(name) and not is_anothers):
+            found[name] = np.asarray(leaf).ravel()[index % size]
+    return found
 
 
 def _signals(leaves: FlatTree) -> list[_Signal]:
@@ -155,13 +199,14 @@ def _signals(leaves: FlatTree) -> list[_Signal]:
             if texts and (alone or len(texts) > 1 or f"{path}/{ATTRIBUTE}" in "".join(lists)):
                 changes: list[Any] = [{attribute: text} for text in texts]
                 vectors = [v._replace(**one) for v, one in zip(vectors, changes, strict=True)]
-        starts = [p for p in scalars if re.fullmatch(_START, _name(p))]
+        starts = [p for p in leaves if re.fullmatch(_START, _name(p)) and leaves[p].shape in _ONE]
         signals.append(
             _Signal(
                 vectors,
                 _nearest(path, [p for p in rates if _rate_applies(p, path, arrays)], leaves),
                 _nearest(path, sorted(stamps), None),
-                _unix(leaves[start]) if (start := _nearest(path, starts, leaves)) else None,
+                _nearest(path, starts, leaves),
+                path,
             )
         )
     return signals
@@ -188,7 +233,7 @@ def _nearest(path: str, others: list[str], leaves: FlatTree | None) -> str | Non
         return shared, len(words_of(path) & words_of(other))
 
     best = [other for other in others if closeness(other) == max(map(closeness, others))]
-    differ = leaves is not None and len({_number(leaves[other]) for other in best}) > 1
+    differ = leaves is not None and len({np.asarray(leaves[other]).item() for other in best}) > 1
     return best[0] if best and not differ else None
 
 
@@ -200,9 +245,15 @@ def _rate(leaves: FlatTree, path: str) -> float | None:
     return 1 / (_number(leaves[path]) * unit) if unit else None
 
 
-def _unix(leaf: Any) -> float | None:
-    seconds = (_number(leaf) * unit for unit in (1, 1e-3, 1e-6, 1e-9))
-    return next((one for one in seconds if UNIX_SECONDS[0] < one < UNIX_SECONDS[1]), None)
+def _start(leaf: Any) -> tuple[str, float | None]:
+    """Its date and time, if it gives them, and its seconds on any clock."""
+    if _is_text(leaf):
+        text = _texts(leaf)[0]
+        if not re.match(r"\d{4}-", text) or not (moment := parse_moment(text)):
+            return "", None
+        return moment.isoformat(), Clock().seconds(moment)
+    unit = unix_unit(number := _number(leaf))
+    return (from_unix(number * unit), number * unit) if unit else ("", number)
 
 
 def _number(leaf: Any) -> float:

@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,91 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import DAY, Samples
+from bsdtw_dask.readers.recording import DAY, Samples, shifted
 
 _PATTERN = (
     r"^[\s'\[]*(?P<before>.*?)[\sT,_]*(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?"
-    r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp][Mm])?\s*(?:Z|UTC|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?"
-    r"\s*(?P<after>[\d/.-]*)[\s'\]]*$"
+    r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp][Mm])?\s*(?P<utc>Z|UTC|GMT)?(?:[A-Z]{2,4}T)?"
+    r"(?:(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?\s*(?P<after>[\d/.-]*)[\s'\]]*$"
 )
-CLOCK = re.compile(_PATTERN)
+_CLOCK = re.compile(_PATTERN, re.ASCII)
+_COMPACT = (
+    r"^((?:19|2\d)\d\d)(0[1-9]|1[0-2])([0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)"
+    r"([.,]\d+|\d\d\d)?(Z|[+-]\d\d:?\d\d)?$"
+)
+COMPACT = re.compile(_COMPACT, re.ASCII)
+"""YYYYMMDDHHMMSS.sss, as HL7 writes it. Some monitors leave out the point."""
+LONGEST_STAMP = 64
+_DEFAULTS = datetime.datetime(2001, 1, 1), datetime.datetime(2004, 3, 2)
+"""A text that gives two dates with these lacks a part, which must never be taken from today."""
+_EPOCH = datetime.datetime(1970, 1, 1)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 DATE_AND_TIME = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
 """A cell of a hand-kept table. The time may be absent."""
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a cell is a time of day, with or without a date."""
+    return len(cell) <= LONGEST_STAMP and bool(COMPACT.fullmatch(cell) or _CLOCK.fullmatch(cell))
+
+
+def has_date(cell: str) -> bool:
+    """Whether such a cell has a date."""
+    parts = _CLOCK.fullmatch(cell[:LONGEST_STAMP])
+    return bool(parts["before"] or parts["after"]) if parts else bool(COMPACT.fullmatch(cell))
+
+
+def parse_compact(text: str) -> datetime.datetime | None:
+    """None unless it is such a stamp. HL7 may leave out the seconds."""
+    parts = COMPACT.fullmatch(re.sub(r"^(\d{12})(?=$|[+-])", r"\g<1>00", text.strip()))
+    if not parts:
+        return None
+    fraction = (parts[7] or "0").lstrip(".,")
+    try:
+        return datetime.datetime.fromisoformat(
+            "{}-{}-{}T{}:{}:{}".format(*parts.groups()) + f".{fraction}{parts[8] or ''}"
+        )
+    except ValueError:
+        return None
+
+
+def parse_moment(text: str, **order: bool) -> datetime.datetime | None:
+    """A whole date, with any time; None if the text lacks its day, its month or its year."""
+    first, second = (_parsed(text, default, **order) for default in _DEFAULTS)
+    return first if first == second else None
+
+
+def _parsed(text: str, default: datetime.datetime, **order: bool) -> datetime.datetime | None:
+    """The name of a zone other than UTC is ignored, since the same names mean several."""
+    if len(text) > LONGEST_STAMP:
+        return None
+
+    def zone(name: str | None, offset: int | None) -> Any:
+        return None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset))
+
+    try:
+        return parser.parse(text, default=default, tzinfos=zone, **order)
+    except (ValueError, ArithmeticError):
+        return None
+
+
+class Clock:
+    """Counts seconds for stamps that are parsed one by one, and keeps the zone of the first."""
+
+    def __init__(self) -> None:
+        self._first: datetime.datetime | None = None
+
+    def seconds(self, moment: datetime.datetime) -> float:
+        """From 1970, in UTC if it has a zone."""
+        self._first = self._first or moment
+        if (moment.tzinfo is None) != (self._first.tzinfo is None):
+            moment = moment.replace(tzinfo=self._first.tzinfo)
+        return (moment - _EPOCH.replace(tzinfo=moment.tzinfo and datetime.UTC)).total_seconds()
+
+    def at(self, seconds: float) -> str:
+        """The reverse, in ISO 8601."""
+        assert self._first
+        return shifted(self._first.isoformat(), seconds - self.seconds(self._first))
 
 
 class ClockParser:
@@ -31,22 +107,29 @@ class ClockParser:
         self._first: tuple[str, float, float | None] | None = None
         """The first stamp's date, time of day and offset from UTC."""
         self._origins: dict[bool, datetime.date] = {}
-        """The first date, read with the day first or not, while both remain possible."""
+        """The first date, read with the day first or not, while both remain in use."""
+        self._possible, self._is_guessed = {True, False}, False
+        self._days: dict[str, int] = {}
         self._last = 0.0
 
     def seconds(self, cells: Any) -> Samples:
         """Convert the next block of cells. An empty cell gives NaN."""
+        if cells.null_count == len(cells):
+            return np.full(len(cells), np.nan)
+        if COMPACT.fullmatch(cells.drop_null()[0].as_py()):
+            cells = pc.replace_substring_regex(cells, _COMPACT, r"\1-\2-\3 \4:\5:\6.\7\8")
+            cells = pc.replace_substring_regex(cells, r"\.[.,]?(\d*)", r".\10")
         parts = pc.extract_regex(cells, _PATTERN)
-        if parts.null_count > cells.null_count:
-            bad = pc.filter(cells, pc.and_(parts.is_null(), cells.is_valid()))[0].as_py()
-            raise InputError(f"{bad[:40]!r} is not a time; correct or remove that row")
+        is_bad = pc.or_(parts.is_null(), pc.greater(pc.utf8_length(cells), LONGEST_STAMP))
+        if len(bad := pc.filter(cells, is_bad)):
+            raise InputError(f"{bad[0].as_py()[:40]!r} is not a time; correct or remove that row")
         text = {
             field.name: pc.struct_field(parts, field.name).fill_null("") for field in parts.type
         }
         first, second, third = (_numbers(text[name]) for name in ("first", "second", "third"))
         fraction = _numbers(text["fraction"]) / 10.0 ** pc.utf8_length(text["fraction"]).to_numpy()
-        dates = pc.binary_join_element_wise(text["before"], text["after"], "").dictionary_encode()
-        spellings = dates.dictionary.to_pylist()
+        dates = pc.binary_join_element_wise(text["before"], text["after"], " ").dictionary_encode()
+        spellings = [spelling.strip() for spelling in dates.dictionary.to_pylist()]
 
         half = pc.utf8_lower(text["half"]).to_numpy(zero_copy_only=False)
         first = np.where(half == "", first, first % 12 + np.where(half == "pm", 12, 0))
@@ -55,30 +138,36 @@ class ClockParser:
         times = (60 * first + second) * scale + np.nan_to_num(third) + np.nan_to_num(fraction)
         zone = _numbers(text["zone"])
         zone = 3600 * zone + 60 * np.copysign(np.nan_to_num(_numbers(text["zone_minutes"])), zone)
+        if (np.abs(zone) >= DAY).any():
+            raise InputError("one of its times is a day or more from UTC; correct that row")
         if self._first is None and not np.isnan(times[row := int(np.isnan(times).argmin())]):
-            in_utc = cells[row].as_py().rstrip().endswith(("Z", "UTC"))
-            offset = 0.0 if in_utc else None if np.isnan(zone[row]) else zone[row]
-            self._first, self._last = (dates[row].as_py(), times[row], offset), times[row]
+            offset = (
+                zone[row] if not np.isnan(zone[row]) else 0.0 if text["utc"][row].as_py() else None
+            )
+            self._first, self._last = (dates[row].as_py().strip(), times[row], offset), times[row]
         if not any(spellings):
             return self._past_midnight(times)
         days = np.array([self._day(date) if date else np.nan for date in spellings])
         return times - np.nan_to_num(zone) + DAY * days[dates.indices.to_numpy()]
 
     def start(self) -> str:
-        """The first stamp in ISO 8601; empty if it has no date, or an ambiguous one."""
+        """The first stamp in ISO 8601; empty if it has no whole date, or an ambiguous one."""
         if self._first is None or not self._origins:
             return ""
         spelling, seconds, offset = self._first
-        if len(set(self._origins.values())) > 1 and "/" in spelling:
+        is_unsure = self._is_guessed and len(self._possible) > 1
+        if (is_unsure or len(set(self._origins.values())) > 1) and "/" in spelling:
             self._notices.append(
                 f"{spelling} may have the day or the month first, so no start date is kept; "
                 "write dates as 2021-03-04"
             )
             return ""
+        if not possible_dates(spelling):
+            self._notices.append(f"{spelling!r} is not a whole date, so no start date is kept")
+            return ""
         zone = None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset))
         date = next(iter(self._origins.values()))
-        midnight = datetime.datetime.combine(date, datetime.time(), zone)
-        return (midnight + datetime.timedelta(seconds=seconds)).isoformat()
+        return shifted(datetime.datetime.combine(date, datetime.time(), zone).isoformat(), seconds)
 
     def _past_midnight(self, times: Samples) -> Samples:
         known = ~np.isnan(times)
@@ -89,16 +178,30 @@ class ClockParser:
 
     def _day(self, spelling: str) -> int:
         """Days since the first date. Of day first and month first, the nearer date is taken."""
-        readings = possible_dates(spelling)
+        if spelling in self._days:
+            return self._days[spelling]
+        readings = possible_dates(spelling) or _without_year(spelling)
         origins = self._origins or readings
         days = {
             order: (readings[order] - origins[order]).days for order in origins if order in readings
         }
         if not days:
-            raise InputError(f"{spelling[:40]!r} is not a date; write dates as 2021-03-04")
+            raise InputError(
+                f"{spelling[:40]!r} is not a date like those before it; write dates as 2021-03-04"
+            )
         nearest = min(days.values(), key=abs)
+        if len(set(days.values())) > 1 and not {nearest - 1, nearest + 1} & {*self._days.values()}:
+            self._is_guessed = True
         self._origins = {order: origins[order] for order in days if days[order] == nearest}
+        self._possible &= readings.keys()
+        self._days[spelling] = nearest
         return nearest
+
+
+def _without_year(spelling: str) -> dict[bool, datetime.date]:
+    """A date such as `Mar 14` in some year, which serves to count days."""
+    moment = _parsed(spelling, _DEFAULTS[0]) or _parsed(spelling, _DEFAULTS[1])
+    return {True: moment.date()} if moment and re.search(r"\d", spelling) else {}
 
 
 def _numbers(cells: Any) -> Samples:
@@ -108,16 +211,29 @@ def _numbers(cells: Any) -> Samples:
 
 def possible_dates(spelling: str) -> dict[bool, datetime.date]:
     """The date with the day first (key True) and with the month first, where each is possible."""
-    fields = re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)
-    readings = {}
-    for day_first in (True, False):
-        try:
-            if fields:
-                day, month = (fields[1], fields[2]) if day_first else (fields[2], fields[1])
-                year = int(fields[3]) + (2000 if len(fields[3]) == 2 else 0)
-                readings[day_first] = datetime.date(year, int(month), int(day))
-            else:
-                readings[day_first] = parser.parse(spelling).date()
-        except (ValueError, OverflowError):
-            continue
+    if not (fields := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)):
+        moment = parse_moment(spelling)
+        return dict.fromkeys((True, False), moment.date()) if moment else {}
+    readings, year = {}, int(fields[3]) + (2000 if len(fields[3]) == 2 else 0)
+    for day_first, (day, month) in ((True, fields.group(1, 2)), (False, fields.group(2, 1))):
+        with suppress(ValueError):
+            readings[day_first] = datetime.date(year, int(month), int(day))
     return readings
+
+
+def settled_dates(spellings: Iterable[str], day_first: str) -> dict[str, datetime.date]:
+    """The dates of one column, all of which together decide whether the day or the month is first.
+
+    Where they do not, one that is written with a mark in `day_first` has the day first.
+    """
+    readings = {spelling: possible_dates(spelling) for spelling in sorted(spellings)}
+    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
+    doubtful = [
+        spelling
+        for spelling, one in readings.items()
+        if len(set(one.values())) > 1 and not any(mark in spelling for mark in day_first)
+    ]
+    if not orders or (len(orders) == 2 and doubtful):
+        example = (doubtful or list(readings))[0]
+        raise InputError(f"{example!r} may have the day or the month first, or neither")
+    return {spelling: one[orders[0]] for spelling, one in readings.items()}

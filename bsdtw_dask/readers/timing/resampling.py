@@ -11,7 +11,8 @@ import numpy as np
 import scipy
 
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Samples
-from bsdtw_dask.readers.timing.stamps import Spool, Timebase
+from bsdtw_dask.readers.timing.spools import Spool
+from bsdtw_dask.readers.timing.stamps import Timebase
 
 LONGEST_DROPOUT = 0.15
 """Seconds. A few frames that were dropped hide no beat, and are no gap."""

@@ -4,7 +4,6 @@ Stamps may be rounded, shared by a packet or jittered, so a single long step pro
 is a step that lasts: every stamp after it is later, against a constant rate, than any before.
 """
 
-import tempfile
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,38 +13,11 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import BLOCK, Samples
+from bsdtw_dask.readers.timing.spools import Spool
 
 LONGEST_PACKET = 128
 MIN_ROWS = 256
 """Rows either side of a step that must agree, or more where many share one stamp."""
-
-
-class Spool:
-    """Rows of numbers in a temporary file, so that a table is parsed once and read twice."""
-
-    def __init__(self, width: int) -> None:
-        self._file, self._width = tempfile.TemporaryFile(prefix="bsdtw-"), width  # noqa: SIM115
-        self.rows = 0
-
-    def append(self, rows: Samples) -> None:
-        """Add rows at the end."""
-        self._file.seek(8 * self._width * self.rows)
-        self._file.write(np.ascontiguousarray(rows, np.float64).tobytes())
-        self.rows += len(rows)
-
-    def read(self, first: int, stop: int) -> Samples:
-        """Rows `first` to `stop`."""
-        self._file.seek(8 * self._width * first)
-        data = self._file.read(8 * self._width * (stop - first))
-        return np.frombuffer(data).reshape(-1, self._width)
-
-    def blocks(self, rows: int) -> Iterator[Samples]:
-        """All rows, so many at a time."""
-        return (self.read(first, first + rows) for first in range(0, self.rows, rows))
-
-    def close(self) -> None:
-        """Delete the file."""
-        self._file.close()
 
 
 class Timebase(NamedTuple):
@@ -67,20 +39,11 @@ def find_timebase(stamps: Spool) -> Timebase:
     elapsed = counted = 0.0
     for first, stop, left, times in _overlapping(stamps, radius):
         lateness = times - times[0] - step * np.arange(len(times))
-        highest = scipy.ndimage.maximum_filter1d(
-            lateness, radius, origin=(radius - 1) // 2, mode="nearest"
-        )
-        lowest = scipy.ndimage.minimum_filter1d(
-            lateness, radius, origin=-(radius // 2), mode="nearest"
-        )
-        steps = np.flatnonzero(lowest[1:] - highest[:-1] > step / 2) + 1
+        steps, sizes = lasting_steps(lateness, radius, step / 2)
         borders = np.concatenate([[0], steps, [len(times)]])
-        for before, row, after in zip(borders, steps, borders[2:], strict=False):
-            if first <= left + row < stop:
-                earlier = lateness[max(before, row - radius) : row]
-                later = lateness[row : min(after, row + radius)]
-                rows.append(left + row)
-                lengths.append((later.max() + later.min() - earlier.max() - earlier.min()) / 2)
+        own = (first <= left + steps) & (left + steps < stop)
+        rows += (left + steps[own]).tolist()
+        lengths += sizes[own].tolist()
         # Only the first stamp of a packet says when its own row was sampled.
         fresh = np.flatnonzero(np.diff(times, prepend=-np.inf) > step / 4)
         whole = ~np.isin(fresh[1:], steps) & (left + fresh[1:] >= first) & (left + fresh[1:] < stop)
@@ -93,6 +56,21 @@ def find_timebase(stamps: Spool) -> Timebase:
         step = elapsed / counted
     precision = (step / 100 + jitter) * np.sqrt(len(rows) + 1) / (elapsed or step)
     return Timebase(step, precision, jitter, np.array(rows, np.int64), np.array(lengths))
+
+
+def lasting_steps(lateness: Samples, radius: int, least: float) -> tuple[NDArray[np.intp], Samples]:
+    """The rows from which all within `radius` are later than any before, and by how much."""
+    highest = scipy.ndimage.maximum_filter1d(
+        lateness, radius, origin=(radius - 1) // 2, mode="nearest"
+    )
+    lowest = scipy.ndimage.minimum_filter1d(lateness, radius, origin=-(radius // 2), mode="nearest")
+    rows = np.flatnonzero(lowest[1:] - highest[:-1] > least) + 1
+    borders, sizes = np.concatenate([[0], rows, [len(lateness)]]), []
+    for before, row, after in zip(borders, rows, borders[2:], strict=False):
+        earlier = lateness[max(before, row - radius) : row]
+        later = lateness[row : min(after, row + radius)]
+        sizes.append((later.max() + later.min() - earlier.max() - earlier.min()) / 2)
+    return rows, np.array(sizes)
 
 
 def _overlapping(stamps: Spool, radius: int) -> Iterator[tuple[int, int, int, Samples]]:

@@ -1,5 +1,6 @@
 """The recordings that a viewer lists: from a store, from files, live, or uploaded."""
 
+import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -14,6 +15,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import Selection, kind_of
+from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import Source, discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
@@ -191,7 +193,8 @@ def _of_results(store: WatchedStore, name: str, _: float | None) -> list[Track]:
         results.snapshot.has_inner_cohort and entry.source
     ):  # a run on files keeps only what it needs
         with suppress(InputError, OSError):
-            tracks += _of_file(discover([entry.source])[0], tracks[0].fs, entry.part, tracks)
+            source = dataclasses.replace(discover([entry.source])[0], stated=entry.stated)
+            tracks += _of_file(source, tracks[0].fs, entry.part, tracks)
     return tracks
 
 
@@ -206,7 +209,7 @@ def _of_file(
 
     def opening(announce: Announce) -> Iterator[tuple[int, Doubles]]:
         with registry.errors_naming(source.file):
-            parts = registry.read(source.file, source.reader, fs)
+            parts = read_source(source, fs)
             if (recording := next((r for r in parts if part in ("", r.part)), None)) is None:
                 return
             waveforms, known = recording.waveforms, [track.name for track in stored]
@@ -216,7 +219,9 @@ def _of_file(
             checked_channel = [i for i, w in enumerate(waveforms) if w.name in known[:1]]
             if not chosen or (stored and not checked_channel):
                 return
-            about = [(w.name, kind_of(w.name, w.units), w.fs, w.units) for w in waveforms]
+            about = [
+                (w.name, w.signal or kind_of(w.name, w.units), w.fs, w.units) for w in waveforms
+            ]
             announce([SpooledTrack(*about[index], recording.start) for index in chosen])
             checked = False
             for index, block in recording.blocks(sorted([*checked_channel, *chosen])):

@@ -1,0 +1,143 @@
+"""A source's recordings, with what the files beside it add and what the settings state."""
+
+import dataclasses
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import LOWEST_FS
+from bsdtw_dask.readers.channels import is_accelerometer
+from bsdtw_dask.readers.discovery import Source
+from bsdtw_dask.readers.formats import registry
+from bsdtw_dask.readers.neighbours import bids_subject
+from bsdtw_dask.readers.overrides import ReadOptions, overridden
+from bsdtw_dask.readers.recording import (
+    BLOCK,
+    DAY,
+    LONGEST_GAP,
+    Recording,
+    all_numerics,
+    select_channels,
+)
+from bsdtw_dask.readers.tables.combining import joined, offset_between
+from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.storage.location import Location
+
+LARGEST_OFFSET = 3600.0
+"""Seconds between the starts of two files of waveforms that are still one session."""
+
+
+def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
+    """If a file beside it cannot be used, its recordings only get a notice."""
+    options = ReadOptions(source.stated.get("fs", fs), source.stated, source.sidecars)
+    with ExitStack() as stack:
+        companions = [_Companion(source, file, stack) for file in source.companions]
+        for recording in registry.read(source.file, source.reader, options):
+            for companion in companions:
+                with _as_notice(companion.file, recording.notices):
+                    recording = companion.added_to(recording)
+            if source.sidecars and (subject := bids_subject(source.file.name)):
+                recording.keys = {"subject": subject} | recording.keys
+                recording.evidence.setdefault("subject", "its name, as in BIDS")
+            yield overridden(recording, options)
+
+
+@contextmanager
+def _as_notice(file: Location, notices: list[str]) -> Iterator[None]:
+    try:
+        with registry.errors_naming(file):
+            yield
+    except registry.SourceUnreachableError:
+        raise
+    except InputError as error:
+        what = "its accelerometer" if is_accelerometer(file.name) else "a file beside it"
+        notices.append(f"{what} is not used: {error}")
+
+
+class _Companion:
+    """A file beside the source. It is read once, when the first recording asks for it."""
+
+    def __init__(self, source: Source, file: Location, stack: ExitStack) -> None:
+        self.file, self._source, self._stack = file, source, stack
+        self._recordings: dict[str, list[Recording]] | None = None
+        """By their subject, or else their bed."""
+
+    def added_to(self, recording: Recording) -> Recording:
+        """With this file's waveforms and numerics, as far as they have the recording's keys."""
+        if self._recordings is None:
+            self._recordings = defaultdict(list)
+            self._read(recording, self._recordings)
+        whose, found = recording.keys, False
+        for other in [one for key in {_whose(recording), ""} for one in self._recordings[key]]:
+            shared = whose.keys() & other.keys.keys()
+            is_only = not (recording.part or other.part)
+            if (shared or is_only) and all(whose[role] == other.keys[role] for role in shared):
+                recording, found = self._joined(recording, other), True
+        if not (found or recording.part):
+            everyone = [one for some in self._recordings.values() for one in some]
+            if len(everyone) == 1 and not (whose.keys() & everyone[0].keys.keys()):
+                return self._joined(recording, everyone[0])
+        if not found and any(self._recordings.values()):
+            raise InputError(
+                f"nothing in it is known to be of {recording.part or 'this recording'}"
+            )
+        return recording
+
+    def _read(self, first: Recording, found: dict[str, list[Recording]]) -> None:
+        """MIMIC-IV's table counts the ticks of its record's header."""
+        counts_ticks = re.fullmatch(re.escape(self._source.stem) + r"n\.csv(\.gz)?", self.file.name)
+        stated = {"time_unit": first.time_unit} if counts_ticks and first.time_unit else {}
+        opened = registry.read(
+            self.file, registry.split_name(self.file.name)[1], ReadOptions(None, stated)
+        )
+        disk = self._stack.enter_context(SpoolFile())
+        for recording in self._stack.enter_context(closing(opened)):
+            found[_whose(recording)].append(
+                _spooled(recording, disk) if recording.part else recording
+            )
+            if not recording.part:  # it stays open
+                return
+
+    def _joined(self, recording: Recording, other: Recording) -> Recording:
+        if (offset := offset_between(recording, other)) is None:
+            raise InputError("the two files state their starts differently; export them again")
+        if (
+            self._source.reader == "wfdb_record"
+            and self.file.name.endswith(".hea")
+            and not other.start
+        ):
+            offset = (offset + DAY / 2) % DAY - DAY / 2  # they have only their times of day
+        if abs(offset) > (LONGEST_GAP if other.is_slow else LARGEST_OFFSET):
+            raise InputError(f"it starts {abs(offset) / 3600:.0f} h from the PPG; check both files")
+        other = dataclasses.replace(other, numerics=all_numerics(other))
+        if is_accelerometer(self.file.name):
+            named = (
+                w if is_accelerometer(w.name) else w._replace(name=f"ACC {w.name}")
+                for w in other.waveforms
+            )
+            other.waveforms = list(named)
+        other = select_channels(
+            other, [k for k, w in enumerate(other.waveforms) if w.fs >= LOWEST_FS]
+        )
+        whole = joined(recording, other, offset)
+        whole.waveforms = registry.with_clean_names(whole.waveforms, "")
+        whole.numerics = registry.with_clean_names(whole.numerics, "")
+        return whole
+
+
+def _whose(recording: Recording) -> str:
+    return recording.keys.get("subject") or recording.keys.get("bed", "")
+
+
+def _spooled(recording: Recording, disk: SpoolFile) -> Recording:
+    """Its numerics alone, which can be read after its file has gone on to the next recording."""
+    numerics = []
+    for numeric in all_numerics(recording):
+        spool = Spool(disk, 2)
+        for rows in numeric.readings():
+            spool.append(rows)
+        numerics.append(numeric._replace(readings=partial(spool.blocks, BLOCK)))
+    return dataclasses.replace(recording, waveforms=[], numerics=numerics)

@@ -1,0 +1,102 @@
+"""Delimited text with a block of samples in each row: as a list in one cell, or in many cells."""
+
+import csv
+import re
+from collections.abc import Iterator, Mapping
+from typing import IO, NamedTuple
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import ReadOptions
+from bsdtw_dask.readers.recording import Recording
+from bsdtw_dask.readers.tables.block_rows import Row, from_rows, is_list, time_field
+from bsdtw_dask.readers.tables.decoding import LONGEST_LINE, bounded_lines, open_text
+from bsdtw_dask.readers.tables.names import RATE_NAME
+from bsdtw_dask.readers.tables.text_layout import LONG_ROW, is_comment
+from bsdtw_dask.storage.location import Location
+
+HEADING_LINES, FEWEST_CELLS = 30, 8
+_NUMBERED = re.compile(r"(s|v|x|val|value|sample|data)?[ _]?\[?\d+\]?", re.IGNORECASE)
+_DESCRIBES = re.compile(rf"{RATE_NAME.pattern}|signal|channel|label|variable", re.IGNORECASE)
+
+
+class BlockLayout(NamedTuple):
+    """How the rows are written."""
+
+    separator: str
+    skipped_lines: int
+    names: list[str]
+    is_spread: bool
+    """The last name stands for all further cells, each of which is a sample."""
+
+
+def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
+    """None unless a heading names a time, and the rows below it hold blocks."""
+    lines = sample.split("\n", 2 * HEADING_LINES)[: 2 * HEADING_LINES]
+    if max(map(len, lines)) < 4 * FEWEST_CELLS:
+        return None
+    for number, line in enumerate(lines[:HEADING_LINES]):
+        separator = max("\t;|,", key=line.count)
+        if separator not in line or is_comment(line):
+            continue
+        names = _cells(line, separator)
+        while names and not names[-1]:
+            names.pop()
+        stated = {role: name for role, name in columns.items() if name in names}
+        if len(names) < 2 or not time_field(names, stated):
+            continue
+        below = [
+            _cells(one, separator) for one in lines[number + 1 :] if one.strip(f" {separator}")
+        ]
+        own = next((k for k, name in enumerate(names) if _NUMBERED.fullmatch(name)), len(names))
+        is_numbered = all(map(_NUMBERED.fullmatch, names[own:])) and time_field(names[:own], stated)
+        fewest = FEWEST_CELLS if any(map(_DESCRIBES.fullmatch, names[:own])) else LONG_ROW
+        if is_numbered and len(names) - own >= fewest:
+            return BlockLayout(separator, number + 1, [*names[:own], "values"], True)
+        if below and sum(map(bool, below[0])) >= len(names) + FEWEST_CELLS:
+            if all(
+                re.fullmatch(r"[\[{]?[-+\d.,eE]*[\]}]?|nan", c, re.I)
+                for c in below[0][len(names) - 1 :]
+            ):
+                return BlockLayout(separator, number + 1, names, True)
+        elif any(
+            is_list(cell) and re.search(r"\d.+\d", cell)
+            for row in below
+            for cell in row[: len(names)]
+        ):
+            return BlockLayout(separator, number + 1, names, False)
+    return None
+
+
+def read(file: Location, layout: BlockLayout, options: ReadOptions) -> Iterator[Recording]:
+    """A recording for each key."""
+    with open_text(file) as stream:
+        yield from from_rows(_rows(stream, layout, notices := list[str]()), options, notices)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if csv.field_size_limit() < LONGEST_LINE:
+        csv.field_size_limit(LONGEST_LINE)
+    row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip(" \t\xa0\x1a") for cell in row]
+
+
+def _rows(stream: IO[str], layout: BlockLayout, notices: list[str]) -> Iterator[Row]:
+    separator, skipped, names, is_spread = layout
+    for number, line in enumerate(bounded_lines(stream), 1):
+        if number <= skipped or is_comment(line) or not any(cells := _cells(line, separator)):
+            continue
+        if cells[: len(names) - 1] == names[:-1]:  # the heading of a file that was appended
+            continue
+        is_whole = line.count('"') % 2 == 0 and len(cells) >= len(names)
+        if not is_whole and not line.endswith("\n"):
+            notices.append(f"its last line, {number}, is cut short and left out")
+            return
+        if is_spread:
+            samples = "^".join(cells[len(names) - 1 :]).rstrip("^")
+            cells[len(names) - 1 :] = [f"[{samples.strip('[]{}')}]"]
+        if not is_whole or any(cells[len(names) :]):
+            raise InputError(
+                f"line {number} has {len(cells)} cells where the heading has {len(names)}; correct "
+                "or remove it"
+            )
+        yield dict(zip(names, cells, strict=False))

@@ -1,0 +1,148 @@
+"""Recordings from blocks of samples, as warehouses, gateways and message buses write them.
+
+A source's parser only yields a `Block` for each. They may come in any order, and for any patients.
+"""
+
+import math
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bsdtw_dask.readers.channels import NothingSelected
+from bsdtw_dask.readers.overrides import STATED, ReadOptions
+from bsdtw_dask.readers.recording import (
+    BLOCK,
+    Blocks,
+    Recording,
+    Samples,
+    Waveform,
+    check_size,
+    missing_blocks,
+)
+from bsdtw_dask.readers.tables.columns import SampleTable, recordings
+from bsdtw_dask.readers.tables.keyed import Keys, check_streams, recordings_by_key
+from bsdtw_dask.readers.timing.blocks import place_blocks
+from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.storage.signals import Coding
+
+SAME_RATE = 0.01
+
+
+class Block(NamedTuple):
+    """Consecutive samples of one signal, or a single reading."""
+
+    keys: Keys
+    signal: str
+    start: float
+    """Seconds on the source's clock."""
+    samples: Samples
+    """As the source stores them, with NaN where they are missing."""
+    fs: float | None = None
+    units: str = ""
+    coding: Coding | None = None
+    instance: str = ""
+    """Tells apart two signals of one name."""
+
+
+class _Stream:
+    """The blocks of one signal at one rate."""
+
+    def __init__(self, disk: SpoolFile, first: Block) -> None:
+        self.first = first._replace(samples=np.empty(0))
+        self.index, self.samples = Spool(disk, 3), Spool(disk, 1)
+
+    def add(self, block: Block) -> None:
+        samples, coding = np.ascontiguousarray(block.samples, np.float64), block.coding
+        if coding:
+            samples = (samples - coding.baseline) * coding.scale / coding.gain
+        self.index.append(np.array([[block.start, len(samples), zlib.crc32(samples.data)]]))
+        self.samples.append(samples)
+
+    def rows(self) -> Iterator[Samples]:
+        """Of one whose blocks are single readings: the stamp and the value of each."""
+        for index, values in zip(
+            *(s.blocks(BLOCK // 4) for s in (self.index, self.samples)), strict=True
+        ):
+            yield np.column_stack([index[:, 0], values])
+
+
+def assemble(
+    blocks: Iterable[Block],
+    clock: Callable[[float], str],
+    options: ReadOptions,
+    notices: list[str],
+    columns: Mapping[str, str],
+) -> Iterator[Recording]:
+    """A recording for each key.
+
+    Once all blocks have been read, `clock` gives a second's date and time if it can, and `columns`
+    says where each key, the start and the scale were found.
+    """
+    with SpoolFile() as disk, np.errstate(all="ignore"):
+        streams: dict[Keys, dict[tuple[str, str, str, float | None], _Stream]] = defaultdict(dict)
+        count = undated = 0
+        for block in (block for block in blocks if len(block.samples)):
+            if not math.isfinite(block.start):
+                undated += 1
+                continue
+            own, name = streams[block.keys], (block.signal, block.instance, block.units.lower())
+            if (key := (*name, block.fs)) not in own:
+                alike = (k for k in own if k[:3] == name and _is_same_rate(k[3], block.fs))
+                key = next(alike, key)
+            if key not in own:
+                check_size(0, 1.0 if block.fs is None else block.fs)
+                check_streams(count := count + 1)
+                own[key] = _Stream(disk, block)
+            own[key].add(block)
+        if not streams:
+            raise NothingSelected(
+                "it has no samples with a time; check that it is a waveform export"
+            )
+        if undated:
+            notices.append(f"{undated} of its blocks have no time, and are left out")
+
+        def read(_: Keys, __: object, stream: _Stream) -> Iterator[Recording]:
+            return _recording(stream, clock, options, columns)
+
+        yield from recordings_by_key(streams, read, columns, notices)
+
+
+def _is_same_rate(known: float | None, fs: float | None) -> bool:
+    return known is not None and fs is not None and math.isclose(known, fs, rel_tol=SAME_RATE)
+
+
+def _recording(
+    stream: _Stream, clock: Callable[[float], str], options: ReadOptions, columns: Mapping[str, str]
+) -> Iterator[Recording]:
+    first, notices = stream.first, list[str]()
+    if stream.index.rows == stream.samples.rows:
+        table = SampleTable([first.signal], [first.units], stream.rows, True, 1.0)
+        table.start = lambda: clock(first.start)
+        yield from recordings(table, None)
+        return
+    stated = options.of_channel(first.signal).get("fs") or options.stated.get("fs")
+    index = stream.index.read(0, stream.index.rows)
+    fs = stated or first.fs or (options.fs if len(set(index[:64, 0])) < 2 else None)
+    placed = place_blocks(index, stream.samples, fs, clock(first.start), notices)
+
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for missing, start, stop in placed.runs:
+            yield from missing_blocks(0, missing)
+            for at in range(start, stop, BLOCK):
+                yield 0, stream.samples.read(at, min(at + BLOCK, stop))[:, 0]
+
+    evidence = {"fs": STATED if stated else placed.evidence}
+    evidence |= {"scale": columns["scale"]} if first.coding and "scale" in columns else {}
+    waveform = Waveform(first.signal, placed.fs, first.units, first.coding, evidence=evidence)
+    yield Recording(
+        [waveform],
+        blocks,
+        clock(placed.origin),
+        notices=[f"in {first.signal}, {notice}" for notice in notices],
+        origin=placed.origin,
+        steps=placed.steps,
+        evidence={"start": columns.get("time", "the stamp of its first block")},
+    )

@@ -1,0 +1,210 @@
+"""Splitting a table by its key columns: into recordings and, in long form, into signals.
+
+Rows go to a spool for each key, so memory does not grow with the table.
+"""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow.compute as pc
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.overrides import ReadOptions
+from bsdtw_dask.readers.recording import BLOCK, MAX_WAVEFORMS, Recording, Samples
+from bsdtw_dask.readers.tables.columns import SampleTable, recordings, rough_unit
+from bsdtw_dask.readers.tables.combining import on_one_clock
+from bsdtw_dask.readers.tables.names import MISSING
+from bsdtw_dask.readers.tables.roles import KEY_ROLES
+from bsdtw_dask.readers.tables.scaling import scaling_of
+from bsdtw_dask.readers.timing.rows import usual_step
+from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+
+MAX_STREAMS = 10**5
+"""Signals in one file, over all of its recordings."""
+Keys = tuple[tuple[str, str], ...]
+"""Pairs of a role, such as subject or bed, and its cell."""
+Stream = TypeVar("Stream")
+_NOBODY = MISSING | {"unknown", "anonymous", "anon", "x", "xxx"}
+
+
+class Batch(NamedTuple):
+    """Some rows: their numbers as a `SampleTable` has them, and an Arrow column for each role."""
+
+    numbers: Samples
+    texts: Mapping[str, Any]
+
+
+def keys_of(cells: Mapping[str, Any]) -> Keys:
+    """Those that are filled. A spreadsheet writes the id 12 as 12.0."""
+    texts = ((role, str(cells[role] or "").strip()) for role in KEY_ROLES if role in cells)
+    return tuple(
+        (role, text[:-2] if text[:-2].isdigit() and text[-2:] in (".0", ",0") else text)
+        for role, text in texts
+        if text.lower() not in _NOBODY
+    )
+
+
+def check_streams(count: int) -> None:
+    """Refuse a key that differs on nearly every row."""
+    if count > MAX_STREAMS:
+        raise InputError(
+            f"its key columns make over {MAX_STREAMS} signals of it; split the file or, if such a "
+            "column is no key, say so in a settings file"
+        )
+
+
+def from_batches(
+    table: SampleTable,
+    batches: Callable[[], Iterable[Batch]],
+    columns: Mapping[str, str],
+    attributes: Sequence[Mapping[str, Any]],
+    options: ReadOptions,
+) -> Iterator[Recording]:
+    """The recordings of a table, given its `columns` by role and each channel's `attributes`."""
+    if "time_unit" in options.stated and not table.is_clock:
+        table.time_unit = options.stated["time_unit"]
+    elif "fs" in options.stated and not (table.is_clock or "signal" in columns):
+        table.fs, table.time_unit, table.ticks = options.stated["fs"], None, True
+
+    def head(column: int) -> Samples:
+        return next(iter(batches()), Batch(np.empty((0, column + 1)), {})).numbers[:, column]
+
+    for k, (name, units, own) in enumerate(zip(table.names, table.units, attributes, strict=True)):
+        if (
+            found := scaling_of(name, units, own, partial(head, k + table.timed), table.notices)
+        ).evidence:
+            table.scalings[k] = found
+
+    def scaled() -> Iterator[Batch]:
+        for batch in batches():
+            for k, scaling in table.scalings.items():
+                batch.numbers[:, k + table.timed] = scaling(batch.numbers[:, k + table.timed])
+            yield batch
+
+    if columns:
+        return _split(
+            table, scaled(), {r: f"the column {n}" for r, n in columns.items()}, options.fs
+        )
+    table.rows = lambda: (batch.numbers for batch in scaled())
+    return recordings(table, options.fs)
+
+
+def _split(
+    table: SampleTable, batches: Iterable[Batch], columns: Mapping[str, str], fs: float | None
+) -> Iterator[Recording]:
+    """A recording for each key."""
+    with SpoolFile() as disk:
+        spools: dict[Keys, dict[str, Spool]] = defaultdict(dict)
+        units, count, origin = dict[tuple[Keys, str], str](), 0, np.nan
+        for numbers, texts in _filled_down(batches, table.notices):
+            if table.timed and np.isnan(origin):
+                origin = numbers[np.isfinite(numbers[:, 0]).argmax(), 0]
+            for cells, rows in _groups({r: c for r, c in texts.items() if r != "units"}):
+                keys, signal = keys_of(cells), (cells.get("signal") or "").strip()
+                if signal not in spools[keys]:
+                    check_streams(count := count + 1)
+                    spools[keys][signal] = Spool(disk, numbers.shape[1])
+                spools[keys][signal].append(numbers[rows])
+                for stated in pc.unique(texts["units"].take(rows)) if "units" in texts else ():
+                    _note_units(units, (keys, signal), (stated.as_py() or "").strip())
+        if not spools:
+            raise InputError("it has no rows of samples; export it again")
+        start = table.start()
+        table = dataclasses.replace(table, start=lambda: start)
+        table.origin = origin if table.origin is None else table.origin
+        if table.timed and "signal" in columns:  # a slow signal's stamps do not show their unit
+            longest = max(
+                (s for own in spools.values() for s in own.values()), key=lambda s: s.rows
+            )
+            step = usual_step(longest.read(0, BLOCK // 4)[:, 0])
+            table.time_unit = rough_unit(table, step, origin, fs, table.notices)
+
+        def read(keys: Keys, signal: str, spool: Spool) -> Iterator[Recording]:
+            own = dataclasses.replace(table, rows=partial(spool.blocks, BLOCK // 4), notices=[])
+            if "signal" in columns:
+                own.names = [signal or "unnamed"]
+                own.units = [units.get((keys, signal)) or table.units[0]]
+            return recordings(own, fs)
+
+        yield from recordings_by_key(spools, read, columns, table.notices)
+
+
+def recordings_by_key(
+    streams: Mapping[Keys, Mapping[Any, Stream]],
+    read: Callable[[Keys, Any, Stream], Any],
+    columns: Mapping[str, str],
+    notices: list[str],
+) -> Iterator[Recording]:
+    """The streams of each key as one recording. If there is only one, it keeps its file's name."""
+    labelled = [keys for keys in streams if "subject" in dict(keys)]
+    if 0 < len(labelled) < len(streams):
+        notices.append("some of its samples name no subject, and are a recording of their own")
+    parts = set[str]()
+    for number, (keys, own) in enumerate(streams.items(), 1):
+        kept = {role: cell for role, cell in keys if role != "person"}
+        part = ", ".join(kept.values())
+        part = part if part and part not in parts else f"{part} #{number}".strip()
+        parts.add(part := part if len(streams) > 1 else "")
+        if len(own) > MAX_WAVEFORMS:
+            raise InputError(f"it has over {MAX_WAVEFORMS} signals for one recording; split it")
+        with ExitStack() as stack:
+            opened = []
+            for signal, stream in own.items():
+                with _errors_in(part, signal):
+                    opened.append(next(stack.enter_context(closing(read(keys, signal, stream)))))
+            with _errors_in(part, ""):
+                recording = on_one_clock(opened)
+            recording.part, recording.keys = part, kept
+            own_notices = (f"{part}: {notice}" if part else notice for notice in recording.notices)
+            recording.notices = list(dict.fromkeys([*notices, *own_notices]))
+            recording.evidence |= {role: columns[role] for role in kept if role in columns}
+            yield recording
+
+
+@contextmanager
+def _errors_in(part: str, signal: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        where = " of ".join(filter(None, [signal if isinstance(signal, str) else signal[0], part]))
+        raise InputError(f"in {where}, {error}" if where else error) from None
+
+
+def _note_units(units: dict[tuple[Keys, str], str], stream: tuple[Keys, str], text: str) -> None:
+    if text.lower() not in MISSING and units.setdefault(stream, text).lower() != text.lower():
+        raise InputError(
+            f"{stream[1]} goes from {units[stream]} to {text}; split the file where it does"
+        )
+
+
+def _groups(texts: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Any]]:
+    """The cells of each distinct key and its rows, in the order in which the keys first appear."""
+    codes: Any = 0
+    for column in texts.values():
+        coded = column.dictionary_encode(null_encoding="encode")
+        codes = codes * len(coded.dictionary) + coded.indices.to_numpy().astype(np.int64)
+        codes = pc.dictionary_encode(codes).indices.to_numpy().astype(np.int64)
+    order = np.argsort(codes, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+        yield {role: column[int(rows[0])].as_py() for role, column in texts.items()}, rows
+
+
+def _filled_down(batches: Iterable[Batch], notices: list[str]) -> Iterator[Batch]:
+    """A spreadsheet may give a key only on the row where it changes."""
+    lasts: dict[str, Any] | None = None
+    for numbers, texts in (batch for batch in batches if len(batch.numbers)):
+        if lasts is None:
+            filled = {r: c.is_valid().to_numpy(False) for r, c in texts.items() if r in KEY_ROLES}
+            lasts = {r: None for r, f in filled.items() if f[0] and not (f[1:] & f[:-1]).any()}
+            lasts = lasts if len(numbers) > 1 else {}
+            notices += [f"its {role} is given once, and holds for the rows below" for role in lasts]
+        down = {
+            r: pc.fill_null_forward(texts[r]).fill_null(last or "") for r, last in lasts.items()
+        }
+        lasts = {role: column[-1].as_py() for role, column in down.items()}
+        yield Batch(numbers, {**texts, **down})
