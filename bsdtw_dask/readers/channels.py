@@ -34,6 +34,8 @@ _WEAK |= {"pa", "lv", "lvp", "rv", "rvp", "ra", "la", "iap", "pcwp", "cuff", "ai
 """These say that a channel is no pulse only if no other word says more, unlike in `PPG cuff`."""
 _GE_LINE = re.compile(r"(AR|FE|PA|CV|RA)\d")
 _GE_NAMES = {"AR": "ART", "FE": "FEM", "PA": "PAP", "CV": "CVP", "RA": "RAP"}
+NUMERICS_GROUP = re.compile(r"^(numerics|vitals|vitalsigns|trends)/(.*/)?", re.I)
+"""The groups in which a tree of arrays keeps them."""
 _SATURATION = re.compile(r"s[pa]_?[o0][2₂]", re.I)
 _ACCELEROMETER = re.compile(
     r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I

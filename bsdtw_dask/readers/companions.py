@@ -87,12 +87,14 @@ class _Companion:
         return recording
 
     def _read(self, first: Recording, found: dict[str, list[Recording]]) -> None:
-        """MIMIC-IV's table counts the ticks of its record's header."""
+        """MIMIC-IV's table counts its header's ticks. Any other counts as the source does."""
         counts_ticks = re.fullmatch(re.escape(self._source.stem) + r"n\.csv(\.gz)?", self.file.name)
         stated = {"time_unit": first.time_unit} if counts_ticks and first.time_unit else {}
-        opened = registry.read(
-            self.file, registry.split_name(self.file.name)[1], ReadOptions(None, stated)
-        )
+        unit = None if is_accelerometer(self.file.name) else first.time_unit or 1.0
+        if self._source.reader == "wfdb_record":
+            unit = 1.0
+        options = ReadOptions(stated=stated, time_unit=unit)
+        opened = registry.read(self.file, registry.split_name(self.file.name)[1], options)
         disk = self._stack.enter_context(SpoolFile())
         for recording in self._stack.enter_context(closing(opened)):
             found[_whose(recording)].append(

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from bsdtw_dask.names import LOWEST_FS
-from bsdtw_dask.readers.channels import is_numeric
+from bsdtw_dask.readers.channels import NUMERICS_GROUP, is_numeric
 from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, Waveform
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
 
@@ -36,7 +36,8 @@ class Readings:
     def names(self) -> list[tuple[str, str]]:
         """The name and the units of each numeric, in the order of their numbers."""
         own = [self._recording.waveforms[index] for index in self.indices]
-        return [(one.name, one.units) for one in own] + [n[:2] for n in self._recording.numerics]
+        pairs = [(one.name, one.units) for one in own] + [n[:2] for n in self._recording.numerics]
+        return [(NUMERICS_GROUP.sub("", name), units) for name, units in pairs]
 
     def add(self, index: int, samples: Samples) -> None:
         """The next samples of a channel. A value that is held on a waveform's rows counts once."""

@@ -33,6 +33,8 @@ class ReadOptions:
     stated: Override = field(default_factory=dict)
     sidecars: tuple[Location, ...] = ()
     """The files that describe it, the most general first."""
+    time_unit: float | None = None
+    """The seconds in the unit of stamps that name none, where another file shows that."""
 
     @property
     def columns(self) -> dict[str, str]:

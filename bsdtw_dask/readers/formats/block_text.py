@@ -81,16 +81,19 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _rows(stream: IO[str], layout: BlockLayout, notices: list[str]) -> Iterator[Row]:
-    separator, skipped, names, is_spread = layout
+    """A last line without an end is whole only if it is like the others."""
+    (separator, skipped, names, is_spread), sizes = layout, set[int]()
     for number, line in enumerate(bounded_lines(stream), 1):
         if number <= skipped or is_comment(line) or not any(cells := _cells(line, separator)):
             continue
         if cells[: len(names) - 1] == names[:-1]:  # the heading of a file that was appended
             continue
         is_whole = line.count('"') % 2 == 0 and len(cells) >= len(names)
-        if not is_whole and not line.endswith("\n"):
+        size = sum(len(cell) if cell[:2] == "0x" else 1 for cell in cells)
+        if not line.endswith("\n") and (not is_whole or size < min(sizes, default=0)):
             notices.append(f"its last line, {number}, is cut short and left out")
             return
+        sizes.add(size)
         if is_spread:
             samples = "^".join(cells[len(names) - 1 :]).rstrip("^")
             cells[len(names) - 1 :] = [f"[{samples.strip('[]{}')}]"]

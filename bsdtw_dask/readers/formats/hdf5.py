@@ -10,14 +10,13 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
 from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
-_NUMERICS = ("numerics", "vitals", "vitalsigns", "trends")
 MAX_ENTRIES, LONGEST_TEXT = 10**6, 2**12
 
 
@@ -33,7 +32,7 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
                 break
             tree = {n: v for n, v in tree.items() if n.startswith(ATTRIBUTE)} | tree[inner[0]]
         groups = {name: flatten(one) for name, one in tree.items() if isinstance(one, dict)}
-        waves = [one for name, one in groups.items() if name.lower() not in _NUMERICS]
+        waves = [one for name, one in groups.items() if not NUMERICS_GROUP.match(f"{name}/")]
         pulses = Counter(p for one in waves for p in one if kind_of(p) in PULSE_SIGNALS)
         if max(pulses.values(), default=0) < 2:
             yield from from_arrays(flatten(tree), options.fs)

@@ -42,7 +42,7 @@ SERIAL_DAYS = (2e4, 3e6)
 """Dates as spreadsheets, MATLAB or astronomers count them, each from another day."""
 SERIAL_DATES = {"a spreadsheet": (25_569, 51_544), "MATLAB": (719_529, 760_000)}
 """The day on which 1970 begins, and the last that no other count can be taken for."""
-MOST_INTERLEAVED = 24
+MOST_INTERLEAVED, FEWEST_STEPS = 24, 20
 SPARSE_SHARE, SPARSE_RUN = 0.85, 8
 """A column that fills fewer rows, in shorter runs, has a rate of its own."""
 
@@ -63,6 +63,8 @@ class SampleTable:
     notices: list[str] = field(default_factory=list)
     ticks: bool = False
     """The stamps have no unit that could be guessed."""
+    usual_unit: float | None = None
+    """That of stamps which name none and are no Unix times, if it need not be guessed."""
     is_clock: bool = False
     """They were dates or clock times, and are now seconds."""
     origin: float | None = None
@@ -76,6 +78,8 @@ class SampleTable:
 def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, None, None]:
     """The table's one recording. It can be read until the next is asked for."""
     if not table.timed:
+        if not (table.fs or fs):
+            _refuse_unnamed_time(table)
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
         table = replace(table, evidence=table.evidence if table.fs else "--fs")
         if not _sparse(itertools.islice(table.rows(), 1)).any():
@@ -86,6 +90,8 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
     with SpoolFile() as disk:
         rows = TimedRows(disk, len(table.names))
         rows.fill(table.rows(), table.notices)
+        if not (table.time_unit or unix_unit(rows.origin)):
+            table = replace(table, time_unit=table.usual_unit)
         first = rows.origin if table.origin is None else table.origin
         start, unit = table.start(), rough_unit(table, rows.step, rows.origin, fs, [])
         has_few = rows.stamps.rows < 3 and not (table.fs or fs)
@@ -104,6 +110,18 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
         if table.timed:
             recording.origin, recording.time_unit = rows.origin * unit, unit
         yield recording
+
+
+def _refuse_unnamed_time(table: SampleTable) -> None:
+    """With --fs, the gaps that such a column shows would be closed."""
+    for block in itertools.islice(table.rows(), 1 if table.names[1:] else 0):
+        steps = np.diff(block, axis=0)
+        is_rising = (steps >= 0).all(axis=0) & ((steps > 0).sum(axis=0) > FEWEST_STEPS)
+        for column in np.flatnonzero(is_rising & (steps != 1).any(axis=0)).tolist():
+            raise InputError(
+                f"no column is called as a time is, but {table.names[column]!r} only rises; if it "
+                "is the time, give it that name, and otherwise pass --fs"
+            )
 
 
 def _date_of(stamp: float, unit: float, notices: list[str]) -> tuple[str, str]:

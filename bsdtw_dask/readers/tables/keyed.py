@@ -14,8 +14,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.recording import BLOCK, MAX_WAVEFORMS, Recording, Samples
+from bsdtw_dask.readers.recording import BLOCK, MAX_WAVEFORMS, Recording, Samples, select_channels
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings, rough_unit
 from bsdtw_dask.readers.tables.combining import on_one_clock
 from bsdtw_dask.readers.tables.names import MISSING
@@ -66,6 +67,7 @@ def from_batches(
     options: ReadOptions,
 ) -> Iterator[Recording]:
     """The recordings of a table, given its `columns` by role and each channel's `attributes`."""
+    table.usual_unit = options.time_unit
     if "time_unit" in options.stated and not table.is_clock:
         table.time_unit = options.stated["time_unit"]
     elif "fs" in options.stated and not (table.is_clock or "signal" in columns):
@@ -117,7 +119,9 @@ def _split(
         start = table.start()
         table = dataclasses.replace(table, start=lambda: start)
         table.origin = origin if table.origin is None else table.origin
-        if table.timed and "signal" in columns:  # a slow signal's stamps do not show their unit
+        if (
+            table.timed and "signal" in columns and not table.usual_unit
+        ):  # a slow signal's stamps do not show their unit
             longest = max(
                 (s for own in spools.values() for s in own.values()), key=lambda s: s.rows
             )
@@ -159,6 +163,8 @@ def recordings_by_key(
                     opened.append(next(stack.enter_context(closing(read(keys, signal, stream)))))
             with _errors_in(part, ""):
                 recording = on_one_clock(opened)
+            if fast := [k for k, one in enumerate(recording.waveforms) if one.fs >= LOWEST_FS]:
+                recording = select_channels(recording, fast)  # the others are among its numerics
             recording.part, recording.keys = part, kept
             own_notices = (f"{part}: {notice}" if part else notice for notice in recording.notices)
             recording.notices = list(dict.fromkeys([*notices, *own_notices]))

@@ -6,24 +6,44 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.recording import PLUGIN_ADVICE
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.names import MISSING
 from bsdtw_dask.readers.tables.text_layout import has_a_signal_on_each_line, is_long
+from bsdtw_dask.readers.timing.dates import is_clock
 from bsdtw_dask.storage.location import Location
 
 CHUNK_CHARACTERS = 2**20
 """Characters of a line that are held at once."""
 _LABEL = re.compile(r"[\t;|, ]+\"?[^\W\d][^\t;|,]*$")
+_SIEMENS = re.compile(r"1 [12] (2|20|40) (40|280) ")
+_UNIX = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d*)?")
 _COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
 
 
 def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] | None:
     """The name and a temporary copy of each section in turn; None if the text has only one."""
     if has_a_signal_on_each_line(sample):
+        _refuse_other_numbers(sample)
         return _copied(file, _lines)
     if key := re.match(r"[A-Za-z]\w*=[\t;,]", sample):
         return _copied(file, lambda stream: _blocks(stream, key[0]))
     return None
+
+
+def _refuse_other_numbers(sample: str) -> None:
+    """Of a long line, all numbers are taken as samples."""
+    if _SIEMENS.match(sample):
+        raise InputError(f"it is a Siemens log, with triggers among its samples; {PLUGIN_ADVICE}")
+    for line in filter(is_long, sample.split("\n", 3)[:3]):
+        cells = [cell.strip('" ') for cell in re.split("[\t;|,]", line[:200])[:8]]
+        stamps = [c for c in cells if is_clock(c) or _UNIX.fullmatch(c)]
+        if 0 < len(stamps) < 3:
+            raise InputError(
+                "each of its lines has a time and a block of samples; add a line that names the "
+                "columns before the samples, and then one more, as in `time,signal,values`"
+            )
 
 
 def _chunks(stream: IO[str]) -> Iterator[tuple[bool, str]]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
 from bsdtw_dask.readers.recording import UNIX_SECONDS, Recording, from_unix, shifted, unix_unit
 from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.named_arrays import (
@@ -149,6 +149,8 @@ def _table(
         stamps = stamps._replace(units="".join(_texts(leaves.get(f"{time}/{ATTRIBUTE}units"))))
     table = table_of(vectors, stamps, None if rate is None else _rate(leaves, rate))
     date, seconds = _start(leaves[start]) if start else ("", None)
+    if NUMERICS_GROUP.match(group[0].path):  # slow stamps would pass for milliseconds
+        table.usual_unit = 1.0
     if stamps and seconds is not None and not stamps.read(0, 1)[0] > UNIX_SECONDS[0]:
         first = float(stamps.read(0, 1)[0]) * (table.time_unit or 1)  # they count from the start
         date, seconds = shifted(date, first), seconds + first
@@ -171,7 +173,7 @@ def _scaling_entries(leaves: FlatTree, signal: _Signal, index: int) -> dict[str,
         bare = "_".join(w for w in re.split(r"[\W_]+", name) if w.lower() not in own)
         name = bare if term_of(bare) else name
         is_anothers = any(
-            words_of(name) & words_of(_name(p))
+            words_of(bare) & words_of(_name(p))
             for p in leaves
             if math.prod(leaves[p].shape) > MAX_CHANNELS
         )

@@ -62,23 +62,35 @@ def put_in_order(pieces: Pieces, notices: list[str]) -> Order:
     if len(back) and (starts[by_time[1:]] >= stops[by_time[:-1]] - pieces.slack).all():
         notices.append(f"its samples are out of order, as {pieces.place(back[0])}, and are sorted")
         indices, back = by_time, back[:0]
-    for index in back.tolist():
-        shifts[index] += (step := stops[index - 1] - starts[index])
-        if abs(starts[index]) <= pieces.slack or not pieces.goes_on(index):
-            raise InputError(
-                f"time runs backwards by {step:.4g} s {pieces.place(index)}, and other samples "
-                "begin there; if a column says whose they are, name it in a settings file, and "
-                "otherwise split the file there"
-            )
-    if len(back):
-        more = f" and at {len(back) - 1} other places" if len(back) > 1 else ""
-        notices.append(
-            f"its clock is set back by {shifts[back[0]]:.4g} s {pieces.place(back[0])}{more}; the "
-            "samples go on unbroken, and later clock times go on from the start"
-        )
+    found = [(index, stops[index - 1] - starts[index]) for index in back.tolist()]
+    for index, step in found:
+        check_step(pieces, index, step)
+        shifts[index] += step
+    notices += steps_back(pieces, found)
     total = shifts.cumsum()
     steps = [ClockStep(pieces.stops[k - 1] + total[k - 1], shifts[k]) for k in shifts.nonzero()[0]]
     return Order(indices, total, steps)
+
+
+def check_step(pieces: Pieces, index: int, seconds: float) -> None:
+    """Refuse a step back unless the samples go on. One to the first stamp is a new beginning."""
+    is_restart = abs(pieces.starts[index]) <= pieces.slack < seconds
+    if is_restart or not pieces.goes_on(index):
+        raise InputError(
+            f"time runs backwards by {seconds:.4g} s {pieces.place(index)}, and other samples "
+            "begin there; if a column says whose they are, name it in a settings file, and "
+            "otherwise split the file there"
+        )
+
+
+def steps_back(pieces: Pieces, steps: Sequence[tuple[int, float]]) -> list[str]:
+    """A notice, if the clock is set back at any piece."""
+    more = f" and at {len(steps) - 1} other places" if steps[1:] else ""
+    return [
+        f"its clock is set back by {seconds:.4g} s {pieces.place(index)}{more}; the samples go on "
+        "unbroken, and later clock times go on from the start"
+        for index, seconds in steps[:1]
+    ]
 
 
 def _summer_time(pieces: Pieces) -> Iterator[tuple[int, float]]:

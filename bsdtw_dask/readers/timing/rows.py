@@ -14,7 +14,7 @@ from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
 
 BACKWARDS_STEPS = 20
 """Usual steps by which a jittered stamp may precede the one before it."""
-MAX_PIECES, SHORTEST_PIECE = 10**5, 8
+MAX_PIECES, FEWEST_STEPS = 10**5, 8
 SHORTEST_PACKET, MOST_COPIES = 8, 4
 _ROWS = BLOCK // 4
 
@@ -27,6 +27,7 @@ class TimedRows:
         self.origin = 0.0
         self._step_backs: list[int] = []
         self._last, self._copies, self._longest_step = 0.0, 0, 0.0
+        self._repeats_rows = self._is_shuffled = False
         self._copied: int | None = None
         """The row that the next would repeat, while rows are being sent again."""
 
@@ -47,6 +48,11 @@ class TimedRows:
 
     def put_in_order(self, unit: float, clock: str, notices: list[str]) -> list[ClockStep]:
         """Sort pieces that came late, or undo the steps of the clock, which are returned."""
+        if self._is_shuffled or len(self._step_backs) > MAX_PIECES:
+            raise InputError(
+                "time runs backwards all through its rows; if they are of one signal, sort them by "
+                "time, and otherwise name the column that tells them apart in a settings file"
+            )
         if not self._step_backs and abs(self._longest_step * unit) < HOUR:
             return []
         borders, step = self._borders(), self.step
@@ -78,27 +84,23 @@ class TimedRows:
         if ((steps := np.diff(block[:, 0], prepend=self._last)) > 0)[1:].all() and steps[0] >= 0:
             self._take(block, 0.0)
             return
-        count, block = len(block), block[~_sent_twice(block)]
+        count, block = len(block), block[~self._sent_twice(block)]
         self._copies += count - len(block)
         limit = BACKWARDS_STEPS * usual_step(block[:, 0])
         steps = np.diff(block[:, 0], prepend=self._last)
-        is_shuffled = (steps < 0).sum() > max(len(block) / 4, SHORTEST_PIECE) and (
-            (steps < 0).mean() > 0.6
-            or np.median(-steps[steps < 0]) > BACKWARDS_STEPS * _spacing(block)
-        )
-        if is_shuffled or len(self._step_backs) > MAX_PIECES:
-            raise InputError(
-                f"time runs backwards all through the rows from {self.stamps.rows + 1}; if they "
-                "are of one signal, sort them by time, and otherwise name the column that tells "
-                "them apart in a settings file"
-            )
+        back = -steps[steps < 0]
+        is_far = len(back) > 0.6 * len(block) or (len(back) and np.median(back) > limit)
+        if (len(back) > max(len(block) / 4, FEWEST_STEPS) and is_far) or self._is_shuffled:
+            self._is_shuffled = True
+            self._take(block, np.inf)
+            return
         borders = np.flatnonzero((steps < -limit) | ((steps < 0) & _repeats_a_row(block)))
         for piece in np.split(block, borders):
             self._take(piece, limit)
 
     def _take(self, rows: Samples, limit: float) -> None:
         """Rows among which time does not step back. Those at their start may be copies."""
-        if len(rows) and rows[0, 0] < self._last and self._copied is None:
+        if len(rows) and rows[0, 0] < self._last and self._copied is None and limit < np.inf:
             run = range(self._step_backs[-1] if self._step_backs else 0, self.stamps.rows)
             stamp = rows[0, 0]
             self._copied = run.start + bisect.bisect_left(run, stamp, key=self._stamp_at)
@@ -121,6 +123,26 @@ class TimedRows:
         self.stamps.append(rows[:, :1])
         self.values.append(rows[:, 1:])
 
+    def _sent_twice(self, block: Samples) -> Any:
+        """Which rows repeat those just before them under the same stamp: a packet, or a single row.
+
+        Equal neighbours in a packet are samples. They are copies only if stamps have one value.
+        """
+        firsts = np.flatnonzero(np.diff(block[:, 0], prepend=np.nan) != 0)
+        sizes, rows = np.diff(firsts, append=len(block)), np.arange(len(block))
+        within, half = rows - firsts.repeat(sizes), sizes.repeat(sizes) // 2
+        is_constant = np.logical_and.reduceat(_equal_rows(block, block[rows - within]), firsts)
+        twins = _equal_rows(block, block[np.where(within < half, rows, rows - half)])
+        is_doubled = np.logical_and.reduceat(twins, firsts) & ~is_constant & (sizes % 2 == 0)
+        copies = (is_doubled & (sizes >= SHORTEST_PACKET)).repeat(sizes) & (within >= half)
+        is_repeated = is_constant & (sizes > 1) & (sizes <= MOST_COPIES)
+        has_signal = not _equal_rows(block[:, 1:], block[:1, 1:]).all()
+        if has_signal:
+            self._repeats_rows = is_repeated.sum() > 10 * np.count_nonzero(~is_constant)
+        if self._repeats_rows:
+            copies |= is_repeated.repeat(sizes) & (within > 0)
+        return copies
+
     def _borders(self) -> Any:
         """The first row of each unbroken piece, and the number of rows."""
         borders, limit = {0, self.stamps.rows, *self._step_backs}, BACKWARDS_STEPS * self.step
@@ -142,17 +164,11 @@ class TimedRows:
 
 
 def usual_step(times: Samples) -> float:
-    """The mean step without gaps and steps back. Rows of one packet may share a stamp."""
-    steps = np.diff(times)
+    """The mean step without gaps, in any order. Rows of one packet may share a stamp."""
+    steps = np.diff(np.sort(times))
     if not (steps > 0).any():
         return 0.0
-    usual = np.median(np.abs(steps[steps != 0]))
-    mean = steps[np.abs(steps) <= 10 * usual].mean()
-    return float(mean if mean > 0 else usual)
-
-
-def _spacing(block: Samples) -> float:
-    return usual_step(np.sort(block[:, 0]))
+    return float(steps[steps <= 10 * np.median(steps[steps > 0])].mean())
 
 
 def _stamped(blocks: Iterable[Samples], notices: list[str]) -> Iterator[Samples]:
@@ -190,22 +206,3 @@ def _repeats_a_row(block: Samples) -> Any:
     """Which rows equal the first that has their stamp, or may equal one in an earlier block."""
     firsts = np.maximum.accumulate(block[:, 0]).searchsorted(block[:, 0])
     return _equal_rows(block[firsts], block) | (block[:, 0] < block[0, 0])
-
-
-def _sent_twice(block: Samples) -> Any:
-    """Which rows repeat those just before them under the same stamp: a packet, or a single row.
-
-    Equal neighbours in a packet are samples. They are copies only if no stamp has two values.
-    """
-    firsts = np.flatnonzero(np.diff(block[:, 0], prepend=np.nan) != 0)
-    sizes, rows = np.diff(firsts, append=len(block)), np.arange(len(block))
-    within, half = rows - firsts.repeat(sizes), sizes.repeat(sizes) // 2
-    is_constant = np.logical_and.reduceat(_equal_rows(block, block[rows - within]), firsts)
-    twins = _equal_rows(block, block[np.where(within < half, rows, rows - half)])
-    is_doubled = np.logical_and.reduceat(twins, firsts) & ~is_constant & (sizes % 2 == 0)
-    copies = (is_doubled & (sizes >= SHORTEST_PACKET)).repeat(sizes) & (within >= half)
-    is_repeated = is_constant & (sizes > 1) & (sizes <= MOST_COPIES)
-    has_signal = not _equal_rows(block[:, 1:], block[:1, 1:]).all()
-    if has_signal and is_repeated.sum() > 10 * np.count_nonzero(~is_constant):
-        copies |= is_repeated.repeat(sizes) & (within > 0)
-    return copies

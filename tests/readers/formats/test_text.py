@@ -215,7 +215,7 @@ def test_compressed(read, tmp_path):
         (lambda rows: [*rows[:2000], "16.0,1,2", *rows[2001:]], "line 2002 has 3 cells"),
         (lambda rows: ["about 0,1", *rows[1:]], "line 2 has 'about 0'"),
         (lambda rows: [*rows, "99999999,1"], "time jumps by 1157 days"),
-        (lambda rows: rows + rows, "runs backwards at data row 3001"),
+        (lambda rows: rows + [f"{i / 125},{-v}" for i, v in enumerate(VALUES)], "at data row 3001"),
         (lambda rows: rows[::-1], "runs backwards"),
         (lambda rows: [f"{i},1.5" for i in range(99)], "counts in ones"),
         (lambda rows: [], "no rows of numbers"),
@@ -227,11 +227,14 @@ def test_what_cannot_be_read_is_named(read, change, message):
 
 
 @pytest.mark.parametrize("name", ["time", "Time (days)"])
-@pytest.mark.parametrize("day", [45_000, 738_960])
-def test_serial_dates_give_the_rate_and_no_start(read, name, day):
+@pytest.mark.parametrize(
+    ("day", "start"),
+    [(45_000, "2023-03-15T00:00:00"), (738_960, "2023-03-15T00:00:00"), (60_018, "")],
+)
+def test_serial_dates_give_a_start_where_it_is_known_who_counts_so(read, name, day, start):
     loaded = read([f"{name},PPG", *(f"{day + i / 125 / 86400},{v}" for i, v in enumerate(VALUES))])
     assert_is(loaded, VALUES)
-    assert loaded.start == ""
+    assert loaded.start == start
 
 
 def test_two_integers_or_a_decimal_comma(read):
