@@ -124,7 +124,8 @@ def with_clean_names(signals: list[Signal], stem: str) -> list[Signal]:
         name = safe_name(name or stem)
         seen[name] += 1
         name += f" #{seen[name]}" if seen[name] > 1 else ""
-        clean.append(signal._replace(name=name, units=safe_name(signal.units.strip())))
+        units = safe_name(signal.units.strip())
+        clean.append(signal._replace(name=name, units="" if units == "-" else units))
     return clean
 
 

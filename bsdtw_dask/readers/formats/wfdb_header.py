@@ -111,7 +111,7 @@ def read_header(file: Location) -> Header:
     """Parse a header, or raise an error that quotes the bad field."""
     text = text_of(file)
     record, *lines = _fields(text) or [[]]
-    if len(record) < 2 or not record[1].isdigit():
+    if len(record) < 2 or not re.fullmatch("[0-9]{1,9}", record[1]):
         raise InputError(f"{file.name} is not a WFDB header; check the file and its name")
     _, count, rate, frames, time, date, *_ = *record, *[""] * 4
     if not (fs := re.fullmatch(r"(\d+\.?\d*|\.\d+)([/(].*)?", rate or "250")):

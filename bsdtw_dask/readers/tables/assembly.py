@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import NothingSelected
 from bsdtw_dask.readers.overrides import STATED, ReadOptions
 from bsdtw_dask.readers.recording import (
@@ -23,7 +24,7 @@ from bsdtw_dask.readers.recording import (
     missing_blocks,
 )
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings
-from bsdtw_dask.readers.tables.keyed import Keys, check_streams, recordings_by_key
+from bsdtw_dask.readers.tables.keyed import Keys, Spellings, check_streams, recordings_by_key
 from bsdtw_dask.readers.timing.blocks import place_blocks
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
 from bsdtw_dask.storage.signals import Coding
@@ -51,10 +52,22 @@ class _Stream:
     """The blocks of one signal at one rate."""
 
     def __init__(self, disk: SpoolFile, first: Block) -> None:
-        self.first = first._replace(samples=np.empty(0))
+        self.first, self.is_reading = first._replace(samples=np.empty(0)), _is_reading(first)
         self.index, self.samples = Spool(disk, 3), Spool(disk, 1)
 
+    def takes(self, block: Block) -> bool:
+        """A block that states no rate, or no units, has those of the others."""
+        own = self.first
+        if self.is_reading != _is_reading(block):  # a numeric may have its waveform's name
+            return False
+        if own.units and block.units and own.units.lower() != block.units.lower():
+            return False
+        return not (own.fs and block.fs) or math.isclose(own.fs, block.fs, rel_tol=SAME_RATE)
+
     def add(self, block: Block) -> None:
+        if (block.fs and not self.first.fs) or (block.units and not self.first.units):
+            own = self.first
+            self.first = own._replace(fs=own.fs or block.fs, units=own.units or block.units)
         samples, coding = np.ascontiguousarray(block.samples, np.float64), block.coding
         if coding:
             samples = (samples - coding.baseline) * coding.scale / coding.gain
@@ -67,6 +80,10 @@ class _Stream:
             *(s.blocks(BLOCK // 4) for s in (self.index, self.samples)), strict=True
         ):
             yield np.column_stack([index[:, 0], values])
+
+
+def _is_reading(block: Block) -> bool:
+    return len(block.samples) == 1 and not (block.fs and block.fs >= LOWEST_FS)
 
 
 def assemble(
@@ -82,27 +99,7 @@ def assemble(
     says where each key, the start and the scale were found.
     """
     with SpoolFile() as disk, np.errstate(all="ignore"):
-        streams: dict[Keys, dict[tuple[str, str, str, float | None], _Stream]] = defaultdict(dict)
-        count = undated = 0
-        for block in (block for block in blocks if len(block.samples)):
-            if not math.isfinite(block.start):
-                undated += 1
-                continue
-            own, name = streams[block.keys], (block.signal, block.instance, block.units.lower())
-            if (key := (*name, block.fs)) not in own:
-                alike = (k for k in own if k[:3] == name and _is_same_rate(k[3], block.fs))
-                key = next(alike, key)
-            if key not in own:
-                check_size(0, 1.0 if block.fs is None else block.fs)
-                check_streams(count := count + 1)
-                own[key] = _Stream(disk, block)
-            own[key].add(block)
-        if not streams:
-            raise NothingSelected(
-                "it has no samples with a time; check that it is a waveform export"
-            )
-        if undated:
-            notices.append(f"{undated} of its blocks have no time, and are left out")
+        streams = _spooled(blocks, disk, notices)
 
         def read(_: Keys, __: object, stream: _Stream) -> Iterator[Recording]:
             return _recording(stream, clock, options, columns)
@@ -110,15 +107,37 @@ def assemble(
         yield from recordings_by_key(streams, read, columns, notices)
 
 
-def _is_same_rate(known: float | None, fs: float | None) -> bool:
-    return known is not None and fs is not None and math.isclose(known, fs, rel_tol=SAME_RATE)
+def _spooled(
+    blocks: Iterable[Block], disk: SpoolFile, notices: list[str]
+) -> dict[Keys, dict[tuple[str, int], _Stream]]:
+    """A signal that changes its rate or its units goes on as another."""
+    alike: dict[tuple[Keys, str, str], list[_Stream]] = defaultdict(list)
+    streams: dict[Keys, dict[tuple[str, int], _Stream]] = defaultdict(dict)
+    spellings, count, undated = Spellings(), 0, 0
+    for block in (block for block in blocks if len(block.samples)):
+        if not math.isfinite(block.start):
+            undated += 1
+            continue
+        check_size(0, 1.0 if block.fs is None else block.fs)
+        keys, signal = spellings.of_keys(block.keys), spellings.of("signal", block.signal)
+        known = alike[keys, signal, block.instance]
+        if not (stream := next((one for one in known if one.takes(block)), None)):
+            check_streams(count := count + 1, len(streams[keys]))
+            known.append(stream := _Stream(disk, block._replace(signal=signal)))
+            streams[keys][signal, count] = stream
+        stream.add(block)
+    if not streams:
+        raise NothingSelected("it has no samples with a time; check that it is a waveform export")
+    if undated:
+        notices.append(f"{undated} of its blocks have no time, and are left out")
+    return streams
 
 
 def _recording(
     stream: _Stream, clock: Callable[[float], str], options: ReadOptions, columns: Mapping[str, str]
 ) -> Iterator[Recording]:
     first, notices = stream.first, list[str]()
-    if stream.index.rows == stream.samples.rows:
+    if stream.is_reading:
         table = SampleTable([first.signal], [first.units], stream.rows, True, 1.0)
         table.start = lambda: clock(first.start)
         yield from recordings(table, None)

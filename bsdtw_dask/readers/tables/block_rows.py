@@ -36,7 +36,10 @@ ROWS_AT_ONCE, MAX_FIELDS = 256, 1024
 _RATE = re.compile(rf"{RATE_NAME.pattern}|frequency(hz)?|rate(hz)?|hz|samplespersecond", re.I)
 _PERIOD = re.compile(r"(sampl(e|ing))?(period|interval)(in)?(s|sec|ms|msec|us)?")
 _INVALID = re.compile(r"(invalid|unavailable)samples")
-_LIST = re.compile(r"\s*([\[{(]|0x[0-9a-f]{8}|(\S+?[ ,;^|]+){7}[-+\d])", re.I)
+_LIST_START = re.compile(r"\s*([\[{(]|0x[0-9a-f]{8})")
+_NOT_NUMBERS = re.compile(r"^0x|nan?|null|none|n\w{0,2}$")
+SHORTEST_BARE_LIST = 8
+"""Without brackets, fewer numbers than this may be a date or a time."""
 
 
 def from_rows(rows: Iterable[Row], options: ReadOptions, notices: list[str]) -> Iterator[Recording]:
@@ -47,15 +50,12 @@ def from_rows(rows: Iterable[Row], options: ReadOptions, notices: list[str]) -> 
 
 def is_list(cell: Any) -> bool:
     """Whether a cell holds a block of samples."""
-    if isinstance(cell, str):
-        return bool(
-            _LIST.match(cell[:400]) and re.fullmatch(r"[^g-z]*", _without_words(cell[:400]))
-        )
-    return isinstance(cell, np.ndarray | list | bytes)
-
-
-def _without_words(text: str) -> str:
-    return re.sub(r"^0x|nan?|null|none|n\w{0,2}$", "", text.lower())
+    if not isinstance(cell, str):
+        return isinstance(cell, np.ndarray | list | bytes)
+    text = cell[:400].lower()
+    is_long = len(re.findall(r"[^ ,;^|]+", text)) >= SHORTEST_BARE_LIST
+    has_words = re.search("[g-z:]", _NOT_NUMBERS.sub("", text))
+    return bool(is_long or _LIST_START.match(text)) and not has_words
 
 
 def time_field(names: Sequence[str], stated: Mapping[str, str]) -> str | None:
@@ -103,7 +103,7 @@ class _Fields:
         self.rate = self.rate or next(iter(rates), None)
         values = [c for c, n in enumerate(names) if n in self.lists or keys[n] in ("value", "val")]
         named = {role: name for role, name in stated.items() if role not in ("time", "rate")}
-        roles = find_roles(names, cells, named, values, shortest_run=4)
+        roles = find_roles(names, cells, named, values, are_blocks=True)
         self.roles = {role: names[column] for role, column in roles.items()}
         units = (n for n in names if re.fullmatch("units?(label|id)?|uom", keys[n]))
         self.units = self.roles.get("units") or next(units, None)
@@ -210,7 +210,10 @@ def _blocks(row: Row, fields: _Fields, start: float) -> Iterator[Block]:
             if role in KEY_ROLES
         }
     )
-    terms = {term: _number(row[name], name) for term, name in fields.terms.items()}
+    terms = {
+        term: (_whole if term in ("lowest", "highest") else _number)(row[name], name)
+        for term, name in fields.terms.items()
+    }
     terms = {term: number for term, number in terms.items() if math.isfinite(number)}
     instance = str(row[fields.instance]) if fields.instance else ""
     for signal, units, cell in fields.signals(row):
@@ -225,13 +228,19 @@ def _blocks(row: Row, fields: _Fields, start: float) -> Iterator[Block]:
         coding = next(iter(scaling.codings_of(terms)), None) if is_block else None
         if is_block and not coding and "lowest" in fields.terms:
             units = "counts"
-        fs = _rate(row, fields) if len(samples) > 1 else None
+        fs = _rate(row, fields) if is_block else None
         yield Block(keys, signal, start, samples, fs, units, coding, instance)
 
 
 def _rate(row: Row, fields: _Fields) -> float | None:
     """A period without a unit is in milliseconds, as Philips has it, if it is 1 or more."""
-    if fields.rate and (rate := _number(row[fields.rate], fields.rate)) > 0:
+    if (
+        fields.rate
+        and (
+            rate := _number(re.sub(r"^(\d),000$", r"\g<1>000", str(row[fields.rate])), fields.rate)
+        )
+        > 0
+    ):
         return rate
     if fields.period and (period := _number(row[fields.period], fields.period)) > 0:
         return 1 / (time_unit(fields.period) or (1e-3 if period >= 1 else 1.0)) / period
@@ -260,6 +269,12 @@ def _number(cell: Any, what: str) -> float:
             f"{cell!r:.40} is not a number, as {what} must be; correct or remove that row"
         )
     return number
+
+
+def _whole(cell: Any, what: str) -> float:
+    """A count has no decimals, so in 2,300 or 2.300 the mark stands for thousands."""
+    is_grouped = isinstance(cell, str) and re.fullmatch(r"-?[1-9]\d?[.,]\d{3}", cell)
+    return _number(re.sub("[.,]", "", cell) if is_grouped else cell, what)
 
 
 def _or_nan(cell: Any) -> float:

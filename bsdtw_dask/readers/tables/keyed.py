@@ -4,6 +4,7 @@ Rows go to a spool for each key, so memory does not grow with the table.
 """
 
 import dataclasses
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -19,7 +20,7 @@ from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, MAX_WAVEFORMS, Recording, Samples, select_channels
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings, rough_unit
 from bsdtw_dask.readers.tables.combining import on_one_clock
-from bsdtw_dask.readers.tables.names import MISSING
+from bsdtw_dask.readers.tables.names import MISSING, units_by_code
 from bsdtw_dask.readers.tables.roles import KEY_ROLES
 from bsdtw_dask.readers.tables.scaling import scaling_of
 from bsdtw_dask.readers.timing.rows import usual_step
@@ -50,8 +51,26 @@ def keys_of(cells: Mapping[str, Any]) -> Keys:
     )
 
 
-def check_streams(count: int) -> None:
-    """Refuse a key that differs on nearly every row."""
+class Spellings:
+    """Gives each label as it was first spelt, whatever its letter case or kind of characters."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[str, str], str] = {}
+
+    def of(self, role: str, text: str) -> str:
+        """For the cell of one role."""
+        plain = unicodedata.normalize("NFKC", text).casefold().strip(" .")
+        return self._first.setdefault((role, plain), text.strip())
+
+    def of_keys(self, keys: Keys) -> Keys:
+        """For each of some keys."""
+        return tuple((role, self.of(role, cell)) for role, cell in keys)
+
+
+def check_streams(count: int, own: int) -> None:
+    """Before a signal is added: the file then has `count`, and its recording has `own` now."""
+    if own >= MAX_WAVEFORMS:
+        raise InputError(f"it has over {MAX_WAVEFORMS} signals for one recording; export fewer")
     if count > MAX_STREAMS:
         raise InputError(
             f"its key columns make over {MAX_STREAMS} signals of it; split the file or, if such a "
@@ -101,21 +120,7 @@ def _split(
 ) -> Iterator[Recording]:
     """A recording for each key."""
     with SpoolFile() as disk:
-        spools: dict[Keys, dict[str, Spool]] = defaultdict(dict)
-        units, count, origin = dict[tuple[Keys, str], str](), 0, np.nan
-        for numbers, texts in _filled_down(batches, table.notices):
-            if table.timed and np.isnan(origin):
-                origin = numbers[np.isfinite(numbers[:, 0]).argmax(), 0]
-            for cells, rows in _groups({r: c for r, c in texts.items() if r != "units"}):
-                keys, signal = keys_of(cells), (cells.get("signal") or "").strip()
-                if signal not in spools[keys]:
-                    check_streams(count := count + 1)
-                    spools[keys][signal] = Spool(disk, numbers.shape[1])
-                spools[keys][signal].append(numbers[rows])
-                for stated in pc.unique(texts["units"].take(rows)) if "units" in texts else ():
-                    _note_units(units, (keys, signal), (stated.as_py() or "").strip())
-        if not spools:
-            raise InputError("it has no rows of samples; export it again")
+        spools, units, origin = _spooled(table, batches, disk)
         start = table.start()
         table = dataclasses.replace(table, start=lambda: start)
         table.origin = origin if table.origin is None else table.origin
@@ -138,6 +143,30 @@ def _split(
         yield from recordings_by_key(spools, read, columns, table.notices)
 
 
+def _spooled(
+    table: SampleTable, batches: Iterable[Batch], disk: SpoolFile
+) -> tuple[dict[Keys, dict[str, Spool]], dict[tuple[Keys, str], str], float]:
+    """The rows of each key and signal, their units, and the table's first stamp."""
+    spools: dict[Keys, dict[str, Spool]] = defaultdict(dict)
+    units, spellings, count, origin = dict[tuple[Keys, str], str](), Spellings(), 0, np.nan
+    for numbers, texts in _filled_down(batches, table.notices):
+        is_stamped = np.isfinite(numbers[:, 0]) | (not table.timed)
+        origin = numbers[is_stamped.argmax(), 0] if np.isnan(origin) else origin
+        for (keys, signal), rows in _groups(texts, spellings).items():
+            if signal not in spools.get(keys, ()):
+                if not is_stamped[rows].any():
+                    table.notices.append("some rows have a key but no time, and are left out")
+                    continue
+                check_streams(count := count + 1, len(spools[keys]))
+                spools[keys][signal] = Spool(disk, numbers.shape[1])
+            spools[keys][signal].append(numbers[rows])
+            for stated in pc.unique(texts["units"].take(rows)) if "units" in texts else ():
+                _note_units(units, (keys, signal), units_by_code(stated.as_py() or ""))
+    if not spools:
+        raise InputError("it has no rows of samples; export it again")
+    return spools, units, origin
+
+
 def recordings_by_key(
     streams: Mapping[Keys, Mapping[Any, Stream]],
     read: Callable[[Keys, Any, Stream], Any],
@@ -154,8 +183,6 @@ def recordings_by_key(
         part = ", ".join(kept.values())
         part = part if part and part not in parts else f"{part} #{number}".strip()
         parts.add(part := part if len(streams) > 1 else "")
-        if len(own) > MAX_WAVEFORMS:
-            raise InputError(f"it has over {MAX_WAVEFORMS} signals for one recording; split it")
         with ExitStack() as stack:
             opened = []
             for signal, stream in own.items():
@@ -188,16 +215,19 @@ def _note_units(units: dict[tuple[Keys, str], str], stream: tuple[Keys, str], te
         )
 
 
-def _groups(texts: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Any]]:
-    """The cells of each distinct key and its rows, in the order in which the keys first appear."""
+def _groups(texts: Mapping[str, Any], spellings: Spellings) -> dict[tuple[Keys, str], Any]:
+    """The rows of each key and signal, in the order in which those first appear."""
     codes: Any = 0
-    for column in texts.values():
+    for column in (column for role, column in texts.items() if role != "units"):
         coded = column.dictionary_encode(null_encoding="encode")
         codes = codes * len(coded.dictionary) + coded.indices.to_numpy().astype(np.int64)
         codes = pc.dictionary_encode(codes).indices.to_numpy().astype(np.int64)
-    order = np.argsort(codes, kind="stable")
+    order, groups = np.argsort(codes, kind="stable"), dict[tuple[Keys, str], Any]()
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        yield {role: column[int(rows[0])].as_py() for role, column in texts.items()}, rows
+        cells = {role: column[int(rows[0])].as_py() for role, column in texts.items()}
+        key = spellings.of_keys(keys_of(cells)), spellings.of("signal", cells.get("signal") or "")
+        groups[key] = np.union1d(groups[key], rows) if key in groups else rows
+    return groups
 
 
 def _filled_down(batches: Iterable[Batch], notices: list[str]) -> Iterator[Batch]:

@@ -36,7 +36,8 @@ _SPELLINGS = {role: [pattern] for role, pattern in _KEYS.items()} | {
 }
 """For each role, the names that it may have, the likeliest first."""
 _SURELY_SIGNAL = re.compile("(signal|channel|variable|param|metric|wave|lead|track|sublabel).*")
-MOST_TAGS = 40
+MOST_TAGS, SHORTEST_RUN = 40, 300
+"""An id that has more values, or changes within fewer samples, counts packets."""
 Cells = Callable[[int], Sequence[str]]
 """The first filled cells of a column, as text."""
 
@@ -46,7 +47,7 @@ def find_roles(
     cells: Cells,
     stated: Mapping[str, str],
     samples: Iterable[int] = (),
-    shortest_run: int = 300,
+    are_blocks: bool = False,
 ) -> dict[str, int]:
     """The column of each role that a table has. `samples` are the columns that hold numbers.
 
@@ -58,9 +59,7 @@ def find_roles(
         fitting = (c for p in patterns for c, key in enumerate(keys) if re.fullmatch(p, key))
         for column in fitting if role not in stated else ():
             is_free = column not in roles.values() and role not in roles
-            if is_free and _fits(
-                role, keys[column], cells(column), column in samples, shortest_run
-            ):
+            if is_free and _fits(role, keys[column], cells(column), column in samples, are_blocks):
                 roles[role] = column
     others = [c for c in sorted(samples) if c not in roles.values()]
     is_lone = len(others) == 1 and ("signal" in stated or kind_of(names[others[0]]) == "unknown")
@@ -82,7 +81,7 @@ def column_named(name: str, names: Sequence[str]) -> int:
     return keys.index(match_key(name))
 
 
-def _fits(role: str, key: str, cells: Sequence[str], is_number: bool, shortest_run: int) -> bool:
+def _fits(role: str, key: str, cells: Sequence[str], is_number: bool, are_blocks: bool) -> bool:
     """Some names are also those of counters, annotations and signals."""
     distinct = set(cells)
     turns = sum(a != b for a, b in pairwise(cells))
@@ -91,7 +90,7 @@ def _fits(role: str, key: str, cells: Sequence[str], is_number: bool, shortest_r
     if role == "signal":
         if is_number and (len(distinct) > MOST_TAGS or not all(map(str.isdigit, distinct))):
             return False
-        if _SURELY_SIGNAL.fullmatch(key) and not is_number:
+        if not is_number and (_SURELY_SIGNAL.fullmatch(key) or (are_blocks and key == "label")):
             return True
         is_known = any(kind_of(cell) != "unknown" or is_numeric(cell) for cell in distinct)
         return is_known or _take_turns(cells)
@@ -99,7 +98,7 @@ def _fits(role: str, key: str, cells: Sequence[str], is_number: bool, shortest_r
         return all(re.search(r"\d", cell) for cell in distinct)
     if role in ("recording", "device") or key == "pid":
         return len(distinct) <= MOST_TAGS and (
-            turns * shortest_run <= len(cells) or _take_turns(cells)
+            turns * (4 if are_blocks else SHORTEST_RUN) <= len(cells) or _take_turns(cells)
         )
     return True
 

@@ -371,5 +371,5 @@ def _describe_time(
 
 
 def _is_increasing(cells: list[str], layout: TextLayout) -> bool:
-    values = [parse_number(cell, layout.decimal) for cell in cells if is_number(cell)]
+    values = [_or_nan(cell, layout.decimal) for cell in cells if is_number(cell)]
     return len(values) > 2 and values[-1] > values[0] and all(a <= b for a, b in pairwise(values))

@@ -57,8 +57,7 @@ class TimedRows:
             return []
         borders, step = self._borders(), self.step
         starts, lasts = (self._stamps_at(rows) for rows in (borders[:-1], borders[1:] - 1))
-        packets = [self.stamps.read(max(stop - _ROWS // 16, 0), stop) for stop in borders[1:]]
-        stops = lasts + step * np.array([np.count_nonzero(one == one[-1]) for one in packets])
+        stops = lasts + [self._last_packet(*piece) or step for piece in itertools.pairwise(borders)]
         pieces = Pieces(
             starts * unit,
             stops * unit,
@@ -151,6 +150,12 @@ class TimedRows:
             usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
             borders.update((first + 1 + np.flatnonzero(steps > max(limit, 1.5 * usual))).tolist())
         return np.array(sorted(borders))
+
+    def _last_packet(self, first: int, stop: int) -> float:
+        """How long the rows last that share the last stamp of a piece."""
+        times = self.stamps.read(max(stop - _ROWS // 16, first), stop)[:, 0]
+        count = int(np.count_nonzero(times == times[-1]))
+        return count * usual_step(times[: len(times) - count + 1])
 
     def _stamp_at(self, row: int) -> float:
         return float(self.stamps.read(row, row + 1)[0, 0])

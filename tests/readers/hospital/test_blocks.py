@@ -136,6 +136,17 @@ def test_samples_that_are_marked_as_missing(tmp_path):
     assert_is(read(tmp_path / "w.csv")[0], [4])
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [(",ABP,", ",abp.,"), ("p1,", "P1,"), (",20,mmHg", ",,"), ("2300", '"2,300"')]
+)
+def test_one_row_that_is_written_in_another_way(tmp_path, old, new):
+    lines = exports.warehouse_csv(blocks()).split("\n")
+    lines[5] = lines[5].replace(old, new)
+    (tmp_path / "w.csv").write_text("\n".join(lines))
+    (recording,) = read(tmp_path / "w.csv")
+    assert_is(recording)
+
+
 def test_counts_without_a_calibration_are_not_given_its_units(tmp_path):
     text = exports.bedmaster(blocks()).replace('Cal="0,150,800,2300"', "")
     (tmp_path / "bed.xml").write_text(text)

@@ -94,6 +94,13 @@ def test_long_form_with_rates_starts_and_numerics_of_their_own(saved, order):
         np.testing.assert_allclose(one.numerics["NBPs"], [[12, 118]], atol=1e-5)
 
 
+def test_a_label_in_another_case_and_a_row_of_totals(saved):
+    frame = long_form("a", 0).reset_index(drop=True)
+    frame.loc[7, ["pid", "label"]] = "A", "abp"
+    (recording,) = saved(pd.concat([frame, pd.DataFrame({"pid": ["Total"], "value": [1.0]})]))
+    np.testing.assert_array_equal(pressure(recording), pulse())
+
+
 def test_counters_and_annotations_are_no_keys(saved):
     rows = np.arange(1500)
     frame = table(id=rows // 32, label=np.where(rows // 400 % 2, "walk", "sit"))
