@@ -87,12 +87,18 @@ def _regridded(times: NDArray[Any], fs: float | None) -> tuple[float, NDArray[np
     """The rate and the rows of an even grid, by the same rules as for a file's time column."""
     from bsdtw_dask.readers.tables.columns import recordings
     from bsdtw_dask.readers.tables.named_arrays import Vector, table_of
+    from bsdtw_dask.readers.timing.rows import BACKWARDS_STEPS, usual_step
 
     count = len(times)
     numbers = Vector("row", count, lambda first, stop: np.arange(first, min(stop, count)))
     stamps = Vector("seconds", count, lambda first, stop: times[first:stop])
+    steps = np.diff(times)
     try:
+        if (steps < -BACKWARDS_STEPS * usual_step(times)).any() or (steps < 0).mean() > 0.5:
+            raise InputError(f"time runs backwards at row {steps.argmin() + 1}; split it there")
         for recording in recordings(table_of([numbers], stamps, fs), None):
+            if not recording.waveforms:
+                raise InputError("it keeps to no rate")
             rows = np.concatenate([block for _, block in recording.blocks([0])])
             rate = recording.waveforms[0].fs
     except InputError as error:

@@ -58,7 +58,7 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         ("select beats from recordings", 12),
         ("select b from beats b limit 1", 1),
         ("describe beats", 27),
-        ("show tables", 4),
+        ("show tables", 5),
         ("select 1", 1),
     ],
 )

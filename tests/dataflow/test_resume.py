@@ -37,7 +37,7 @@ def work(monkeypatch):
     monkeypatch.setattr(
         ingest_task,
         "_read",
-        lambda source, *how: done["files"].append(source.stem) or read(source, *how),
+        lambda job, *how: done["files"].append(job.source.stem) or read(job, *how),
     )
     return done
 
@@ -86,7 +86,8 @@ def test_resuming_does_only_what_is_missing(bsdtw, files, tmp_path, work, monkey
         )
         bsdtw("run", files, "-o", tmp_path / "r.zarr", "--chunk-minutes", 10, status=130)
     assert (len(work["epochs"]), len(work["files"])) == (7, 4)
-    next(tmp_path.glob("r.zarr/checkpoints/*.json")).write_bytes(b"")
+    checkpoints = tmp_path.glob("r.zarr/checkpoints/*.json")
+    min(checkpoints, key=lambda file: file.read_text().count('"counts"')).write_bytes(b"")
     bsdtw("run", files, "-o", tmp_path / "r.zarr", "--chunk-minutes", 10)
     assert (len(work["epochs"]), len(work["files"])) == (8, 4)
 

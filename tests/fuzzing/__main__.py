@@ -1,4 +1,4 @@
-"""Fuzz one parser with Atheris. Further arguments go to libFuzzer.
+"""Fuzz one parser with Atheris, or `all` at once. Further arguments go to libFuzzer.
 
 python -m tests.fuzzing hl7 -max_total_time=600
 """
@@ -26,10 +26,12 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         (corpus := Path(scratch, "corpus")).mkdir()
-        for number, seed in enumerate(targets.seeds(name)):
-            (corpus / str(number)).write_bytes(seed)
+        names = list(targets.TARGETS) if name == "all" else [name]
+        for choice, one in enumerate(names):  # the first byte of an input chooses its parser
+            for number, seed in enumerate(targets.seeds(one)):
+                (corpus / f"{one}{number}").write_bytes(bytes([choice]) + seed)
         atheris.Setup(
             [name, str(corpus), *LIMITS, *arguments],
-            lambda data: targets.run(name, data, Path(scratch)),
+            lambda data: targets.run(names[sum(data[:1]) % len(names)], data[1:], Path(scratch)),
         )
         atheris.Fuzz()

@@ -71,7 +71,8 @@ def _tables():
         "# Sampling rate: 50\nPPG\n" + "".join(f"{k % 9}\n" for k in range(40)),
         "Interval=\t0.02 s\nChannelTitle=\tPPG\n" + rows.replace(",", "\t"),
         "1710410400.0\n64.0\n" + "".join(f"{k % 9}.5\n" for k in range(40)),
-        "\n".join(",".join(str(k * row % 11) for k in range(80)) for row in (1, 2, 3)),
+        "# fs: 50\n"
+        + "\n".join(",".join(str(k * row % 11) for k in range(80)) for row in (1, 2, 3)),
     ]
 
 
@@ -98,7 +99,7 @@ TARGETS = {
             "2024-03-14T10:00:00.020+01:00\n2024-03-15 00:00:01Z",
             "Thu Mar 14 10:00:00 CET 2024\nFri Mar 15 10:00:00 2024",
             "20240314100040.020\n20240314100041000+0800",
-            "03/04/2021 11:59:59 PM\n\n04/04/2021 12:00:00 AM\n13.04.21 1:02",
+            "03/04/2021 11:59:59 PM\n\n04/04/2021 12:00:00 AM\n13/04/2021 1:02",
             "23:59:59,5\n00:00:00\n[12:30.1]",
         ],
     ),
@@ -122,8 +123,11 @@ TARGETS = {
 
 def run(name, data, folder):
     """Raises anything but an `InputError`."""
-    with suppress(InputError):
+    try:
         TARGETS[name][0](data, folder)
+    except InputError:
+        return "refusal"
+    return "result"
 
 
 def seeds(name):

@@ -139,9 +139,10 @@ def _date_of(stamp: float, unit: float, notices: list[str]) -> tuple[str, str]:
 def _slow(table: SampleTable, rows: TimedRows, unit: float, fs: float | None) -> Recording:
     """A table of numerics. As waveforms its columns have a rate, if they keep to one."""
     recording = _recording(replace(table, names=[], units=[]), 1.0, partial(_columns, []), "")
-    with suppress(InputError):
-        rows_only = replace(table, notices=[])
-        recording = _on_even_grid(rows_only, rows.stamps, rows.values, rows.origin, fs)[0]
+    if not rows.goes_back:
+        with suppress(InputError):
+            quiet = replace(table, notices=[])
+            recording = _on_even_grid(quiet, rows.stamps, rows.values, rows.origin, fs)[0]
     numerics = [_numeric(table, rows, column, unit) for column in range(len(table.names))]
     return replace(recording, numerics=numerics, notices=table.notices)
 

@@ -46,6 +46,11 @@ class TimedRows:
         """Roughly the time from one row to the next."""
         return usual_step(self.stamps.read(0, _ROWS)[:, 0])
 
+    @property
+    def goes_back(self) -> bool:
+        """Whether any stamp precedes the one before it by more than jitter."""
+        return self._is_shuffled or bool(self._step_backs)
+
     def put_in_order(self, unit: float, clock: str, notices: list[str]) -> list[ClockStep]:
         """Sort pieces that came late, or undo the steps of the clock, which are returned."""
         if self._is_shuffled or len(self._step_backs) > MAX_PIECES:

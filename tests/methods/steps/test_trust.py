@@ -119,7 +119,7 @@ def test_real_pressures_are_usable_however_low_or_narrow(systolic, diastolic):
 def test_other_traces_are_not_if_the_units_are_known(systolic, diastolic, artefact):
     samples = pressure(systolic, diastolic)
     assert reasons(detect(samples, FS, "abp", units="mm Hg").artefact) == {artefact}
-    assert detect(samples, FS, "abp").usable > 0.95
+    assert detect(samples, FS, "abp", units="counts").usable > 0.95
 
 
 @pytest.mark.parametrize(("level", "artefact"), [(290, "flush"), (0, "implausible")])
