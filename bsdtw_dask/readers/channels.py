@@ -89,7 +89,9 @@ def is_saturation(name: str) -> bool:
 def is_numeric(name: str) -> bool:
     """Whether it is called as a monitor's own numbers are, such as HR or NBPSys."""
     is_level = re.search(r"(?<![A-Za-z])(ABP|ART|PAP|CVP)[-_ ]?[sdmSDM](?![A-Za-z])", name)
-    return bool(_words(name) & {*_NUMERIC_WORDS.split()} or is_saturation(name) or is_level)
+    return bool(
+        _words(name) & {*_NUMERIC_WORDS.split(), "rr", "etco"} or is_saturation(name) or is_level
+    )
 
 
 def is_accelerometer(name: str) -> bool:

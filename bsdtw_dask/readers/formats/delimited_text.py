@@ -20,6 +20,7 @@ from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tables.keyed import Batch, from_batches
 from bsdtw_dask.readers.tables.names import name_and_units
 from bsdtw_dask.readers.tables.numbers import parse_number
+from bsdtw_dask.readers.tables.scaling import looks_like_scaling, unknown_scaling
 from bsdtw_dask.readers.tables.sections import sections_of
 from bsdtw_dask.readers.tables.text_layout import (
     TextLayout,
@@ -46,6 +47,8 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         yield from bedmaster_xml.read(file, options)
     elif re.match(r'\s*\{\s*".*\n\s*\{', sample):
         yield from json_lines.read(file, options)
+    elif re.match(r'\s*(\[\s*\{|\{\s*\n)\s*"', sample):
+        raise InputError("it is one JSON document; write each message on a line of its own")
     elif blocks := block_text.block_layout(sample, options.columns):
         yield from block_text.read(file, blocks, options)
     elif (sections := sections_of(file, sample)) is None:
@@ -95,6 +98,7 @@ def _table(file: Location, sample: str, options: ReadOptions) -> Iterator[Record
     for index, own in enumerate(attributes):
         stated = (text for key, text in own.items() if key.lower() in ("units", "unit", "uom"))
         units[index] = units[index] or next((one for one in stated if isinstance(one, str)), "")
+    notices += unknown_scaling("it", list(filter(looks_like_scaling, layout.names)))
     columns = {role: layout.names[column] for role, column in layout.roles.items()}
     return from_batches(table, batches, columns, attributes, options)
 

@@ -1,6 +1,7 @@
 """HDF5 files, which MAT files of version 7.3 are too. Their arrays stay on disk."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -14,9 +15,12 @@ from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
 from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
+from bsdtw_dask.readers.tables.roles import key_role
 from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 from bsdtw_dask.storage.location import Location
 
+_RESERVED = re.compile(r"MATLAB_|(CLASS|TITLE|VERSION|FLAVOR|NAME)$|[A-Z]+_(\d|LIST|LABELS|FORMAT)")
+"""The attributes of MATLAB, PyTables and HDF5 itself."""
 MAX_ENTRIES, LONGEST_TEXT = 10**6, 2**12
 
 
@@ -69,7 +73,7 @@ def tree_of(file: Any) -> dict[str, Any]:
 
 
 def _attributes(node: Any) -> dict[str, Any]:
-    names = [name for name in node.attrs if not name.isupper() and "MATLAB_" not in name]
+    names = [name for name in node.attrs if not _RESERVED.match(name)]
     found = {ATTRIBUTE + name: _plain(node.attrs[name]) for name in names}
     return found | _ccdef_attributes(node) if ".meta" in names else found
 
@@ -110,17 +114,19 @@ def _leaf(dataset: Any) -> Any:
         rows: Any = np.atleast_2d(dataset[()]).T if dataset.size <= LONGEST_TEXT else []
         return ["".join(map(chr, row)) for row in rows]
     if h5py.check_string_dtype(dataset.dtype):
+        if dataset.size > LONGEST_TEXT and key_role(dataset.name.rpartition("/")[2]):
+            return _Field(dataset, None)
         return _plain(np.asarray(dataset[()])) if dataset.size <= LONGEST_TEXT else {}
     return dataset
 
 
 class _Field:
-    """One column of a table."""
+    """One column of a table; or without a name, a long array of text."""
 
-    def __init__(self, dataset: Any, name: str) -> None:
-        self._column = dataset.fields(name)
-        self.shape = dataset.shape
-        self.dtype = dataset.dtype[name]
+    def __init__(self, dataset: Any, name: str | None) -> None:
+        self._column, self.shape = dataset.fields(name) if name else dataset, dataset.shape
+        kind = dataset.dtype[name] if name else dataset.dtype
+        self.dtype = np.dtype("S") if h5py.check_string_dtype(kind) else kind
 
     def __getitem__(self, index: Any) -> Any:
         return self._column[index]

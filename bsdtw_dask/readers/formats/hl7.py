@@ -110,6 +110,8 @@ class _Log:
             yield block._replace(samples=np.array([float(value)]))
 
     def _described(self, wave: Block, name: str, value: str, units: str) -> Block:
+        value, coded = self._parts(value)[:2]  # the type CSU has its units beside its number
+        units = units_by_code([*coded.split("&"), coded][1]) or units
         if name.endswith("SAMP_RATE"):
             return wave._replace(fs=_positive(value, name))
         if name.endswith("TIME_PD_SAMP"):

@@ -22,6 +22,7 @@ from bsdtw_dask.readers.tables.names import (
     time_unit,
 )
 from bsdtw_dask.readers.tables.roles import column_named, find_roles, refuse_packets
+from bsdtw_dask.readers.tables.scaling import looks_like_scaling, unknown_scaling
 from bsdtw_dask.readers.timing.time_columns import TimeColumn, floats, is_number, is_temporal
 from bsdtw_dask.storage.location import Location
 
@@ -72,7 +73,8 @@ def _table(source: Any, head: Any, options: ReadOptions) -> Iterator[Recording]:
         return [str(cell) for cell in head.column(column).drop_null().to_pylist()]
 
     stated = {role: name for role, name in options.columns.items() if role not in ("time", "rate")}
-    roles = find_roles(names, cells, stated, numeric)
+    samples = [c for c in numeric if not is_counter(names[c]) or names[c].lower() == "sample"]
+    roles = find_roles(names, cells, stated, samples)
     value = roles.pop("value", None)
     others = [c for c in range(len(names)) if c not in roles.values() and names[c] != time]
     chosen = [c for c in others if c in numeric and not is_counter(names[c])]
@@ -87,6 +89,7 @@ def _table(source: Any, head: Any, options: ReadOptions) -> Iterator[Recording]:
         for column, own in zip(chosen, attributes, strict=True)
     ]
     table = SampleTable([names[column] for column in chosen], units, list, timed=bool(time))
+    table.notices += unknown_scaling("it", list(filter(looks_like_scaling, names)))
     stamps = TimeColumn(table.notices)
     if time:
         stamps.numbers(head[time], *(head[date] for date in dates))

@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import ECG, PULSE_SIGNALS
+from bsdtw_dask.readers.channels import is_numeric, kind_of
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, Samples, from_unix, shifted, unix_unit
 from bsdtw_dask.readers.tables import scaling
@@ -105,6 +107,8 @@ class _Fields:
         named = {role: name for role, name in stated.items() if role not in ("time", "rate")}
         roles = find_roles(names, cells, named, values, are_blocks=True)
         self.roles = {role: names[column] for role, column in roles.items()}
+        scalars = [n for n in others if n not in (*self.lists, *self.roles.values(), self.rate)]
+        self.readings = [n for n in scalars if is_numeric(n) or kind_of(n) in (*PULSE_SIGNALS, ECG)]
         units = (n for n in names if re.fullmatch("units?(label|id)?|uom", keys[n]))
         self.units = self.roles.get("units") or next(units, None)
         self.unknown = [
@@ -120,7 +124,9 @@ class _Fields:
             "values?|samples?|data", match_key(self.lists[0])
         )
         named = ((name_and_units(name), row[name]) for name in self.lists)
-        return [("" if is_bare else name, own or units, cell) for (name, own), cell in named]
+        blocks = [("" if is_bare else name, own or units, cell) for (name, own), cell in named]
+        readings = [n for n in self.readings if math.isfinite(_or_nan(row[n]))]
+        return blocks + [(*name_and_units(name), _or_nan(row[name])) for name in readings]
 
 
 class _Parser:
@@ -217,7 +223,7 @@ def _blocks(row: Row, fields: _Fields, start: float) -> Iterator[Block]:
     terms = {term: number for term, number in terms.items() if math.isfinite(number)}
     instance = str(row[fields.instance]) if fields.instance else ""
     for signal, units, cell in fields.signals(row):
-        is_block = is_list(cell) or bool(fields.lists)
+        is_block = is_list(cell) or (bool(fields.lists) and math.isnan(_or_nan(cell)))
         samples = _samples(cell) if is_block else np.array([_or_nan(cell)])
         samples[samples == terms.get("missing", np.nan)] = np.nan
         for ranges in (_samples(row[name]) for name in fields.invalid):

@@ -31,7 +31,7 @@ MAX_STREAMS = 10**5
 Keys = tuple[tuple[str, str], ...]
 """Pairs of a role, such as subject or bed, and its cell."""
 Stream = TypeVar("Stream")
-_NOBODY = MISSING | {"unknown", "anonymous", "anon", "x", "xxx"}
+_NOBODY = MISSING | {"unknown", "anonymous", "anon"}
 
 
 class Batch(NamedTuple):
@@ -108,14 +108,14 @@ def from_batches(
             yield batch
 
     if columns:
-        return _split(
+        return split_table(
             table, scaled(), {r: f"the column {n}" for r, n in columns.items()}, options.fs
         )
     table.rows = lambda: (batch.numbers for batch in scaled())
     return recordings(table, options.fs)
 
 
-def _split(
+def split_table(
     table: SampleTable, batches: Iterable[Batch], columns: Mapping[str, str], fs: float | None
 ) -> Iterator[Recording]:
     """A recording for each key."""
@@ -164,6 +164,10 @@ def _spooled(
                 _note_units(units, (keys, signal), units_by_code(stated.as_py() or ""))
     if not spools:
         raise InputError("it has no rows of samples; export it again")
+    if count > 1 and sum(s.rows for own in spools.values() for s in own.values()) == len(spools):
+        raise InputError(
+            "it has one row for each key; if it is a subject table, give it with --metadata"
+        )
     return spools, units, origin
 
 

@@ -46,7 +46,7 @@ def parse_preamble(lines: Sequence[str], separator: str, sidecar: Any = None) ->
     """Parse the lines above a table. They win over the `sidecar`, which is parsed JSON."""
     found = Preamble()
     _from_json(found, sidecar)
-    found.attributes[""] = sidecar if isinstance(sidecar, dict) else {}
+    found.attributes[""] = dict(sidecar) if isinstance(sidecar, dict) else {}
     for index, line in enumerate(lines):
         if (text := line.lstrip("#% ")).startswith("{"):
             with suppress(ValueError, RecursionError):
@@ -78,6 +78,8 @@ def _from_pair(found: Preamble, key: str, values: list[str]) -> None:
     for what, pattern in _KEYS.items():
         if re.fullmatch(pattern, key) and not all(map(str.isdigit, values)):
             setattr(found, what, ["" if value == "*" else value for value in values])
+    if len(filled := [value for value in values if value]) == 1:
+        found.attributes.setdefault("", {})[key] = filled[0]
     with suppress(ValueError, OverflowError):
         if key == "exceldatetime":
             elapsed = datetime.timedelta(milliseconds=round(86_400_000 * _number(values[0])))

@@ -74,6 +74,13 @@ def find_roles(
     return {role: column for role, column in roles.items() if role not in dropped}
 
 
+def key_role(name: str) -> str:
+    """Which key a column is by its name alone; empty if none, or if its cells would have to say."""
+    key = match_key(name)
+    roles = (r for r in ("subject", "stay", "bed") if re.fullmatch("|".join(_SPELLINGS[r]), key))
+    return next(roles, "") if key not in ("pid", "location") else ""
+
+
 def column_named(name: str, names: Sequence[str]) -> int:
     """The column that the settings mean."""
     if match_key(name) not in (keys := list(map(match_key, names))):

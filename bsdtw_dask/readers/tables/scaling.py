@@ -29,7 +29,8 @@ _LIKE_SCALING = re.compile(
     "|per(count|bit|unit|step)|(counts|bits)per|exponent"
 )
 _HARMLESS = re.compile("time|utc|zone|clock|byte|date|bits$|^scale(lower|upper)$|type$")
-USUAL_PRESSURES = (25.0, 200.0)
+USUAL_PRESSURES, LEAST_PULSE = (25.0, 200.0), 10.0
+"""mmHg."""
 
 
 class Scaling(NamedTuple):
@@ -105,7 +106,10 @@ def scaling_of(
     """By a signal's attributes. `first` reads its first numbers."""
     terms, used, unknown = dict[str, float](), [], []
     for key, value in attributes.items():
-        if (term := term_of(key)) and (number := _number(value)) is not None and term not in terms:
+        term, number = term_of(key), _number(value)
+        if match_key(key) == "resolution" and number in range(8, 33):  # in bits
+            continue
+        if term and number is not None and term not in terms:
             terms[term] = number
             used.append(f"{key} = {number:g}")
         elif looks_like_scaling(key):
@@ -127,27 +131,27 @@ def likeliest(
     """Writers use these words in several ways. For an arterial line, its level says which."""
     if not codings:
         return stated
-    choices = [stated._replace(coding=coding) for coding in (*codings, None)]
-    mmhg = mmhg_per_unit(units or "mmHg")
-    if kind_of(name, units) != "abp" or not mmhg:
-        return choices[0]
     stored = np.asarray(first())
-    if stored.dtype.kind != "f" or (stored == stored.round())[~np.isnan(stored)].all():
-        choices.pop()  # whole numbers have not been scaled yet
     known = stored[~np.isnan(stated(stored))]
-    if len(known) < 2 or np.ptp(np.percentile(known, [10, 90])) < 0.1 * abs(np.median(known)):
-        return choices[0]
-    levels = [mmhg * float(np.median(choice(known))) for choice in choices]
-    fitting = [
-        k for k, level in enumerate(levels) if USUAL_PRESSURES[0] < level < USUAL_PRESSURES[1]
-    ]
-    if not fitting or 0 in fitting:
-        return choices[0]
-    notices.append(
-        f"{name} has {stated.evidence}, which in its usual sense gives {levels[0]:.4g} mmHg, so it "
-        f"is taken in the sense that gives {levels[fitting[0]]:.4g}; a settings file can state it"
-    )
-    return choices[fitting[0]]
+    choices = [stated._replace(coding=coding) for coding in codings]
+    if (known != known.round()).any() or codings[0][1:] == Coding()[1:]:
+        choices.insert(0, stated)  # fractions have been scaled, and a lone offset may be a time
+    chosen, mmhg = choices[0], mmhg_per_unit(units or "mmHg")
+    if kind_of(name, units) == "abp" and mmhg and len(known):
+        chosen = next((one for one in choices if _is_arterial(mmhg * one(known))), chosen)
+    if chosen.coding != codings[0]:
+        how = "taken in the sense that gives a pressure" if chosen.coding else "not applied"
+        notices.append(
+            f"{name} has {stated.evidence}, which by its numbers is {how}; a settings file can "
+            "state the scale and the offset"
+        )
+    return chosen
+
+
+def _is_arterial(values: Samples) -> bool:
+    """A line that is open to the air is not, at any scale, since it has no pulse."""
+    low, middle, high = np.percentile(values, [10, 50, 90])
+    return bool(USUAL_PRESSURES[0] < middle < USUAL_PRESSURES[1] and high - low > LEAST_PULSE)
 
 
 def _number(value: Any) -> float | None:

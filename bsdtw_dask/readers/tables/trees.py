@@ -12,12 +12,14 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
 from bsdtw_dask.readers.recording import UNIX_SECONDS, Recording, from_unix, shifted, unix_unit
 from bsdtw_dask.readers.tables.columns import SampleTable
+from bsdtw_dask.readers.tables.keyed import Batch, split_table
 from bsdtw_dask.readers.tables.named_arrays import (
     Vector,
     one_recording,
@@ -26,6 +28,7 @@ from bsdtw_dask.readers.tables.named_arrays import (
     vectors_of,
 )
 from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit, words_of
+from bsdtw_dask.readers.tables.roles import key_role
 from bsdtw_dask.readers.tables.scaling import looks_like_scaling, term_of
 from bsdtw_dask.readers.timing.dates import Clock, parse_moment
 
@@ -129,7 +132,38 @@ def _recordings(leaves: FlatTree, fs: float | None, part: str) -> Iterator[Recor
     for row in range(count) if rows else [None]:
         tables = [_table(leaves, group, row, notices) for group in groups.values()]
         name = part if row is None else f"{part}.{row + 1}" if part else str(row + 1)
-        yield from one_recording(tables, fs, name)
+        length = taken[0].vectors[0].length
+        keys = {
+            key_role(_name(p)): p for p, leaf in leaves.items() if math.prod(leaf.shape) == length
+        }
+        if keys := {role: path for role, path in keys.items() if role}:
+            if tables[1:] or name:
+                raise InputError(
+                    f"{min(keys.values())} says whose only some samples are; save a table"
+                )
+            yield from _split(tables[0][0], {r: (p, leaves[p]) for r, p in keys.items()}, fs)
+        else:
+            yield from one_recording(tables, fs, name)
+
+
+def _split(
+    table: SampleTable, keys: dict[str, tuple[str, Any]], fs: float | None
+) -> Iterator[Recording]:
+    """Arrays of one length are a table, and those that are called as keys split it."""
+
+    def cells(leaf: Any, first: int, stop: int) -> Any:
+        along = tuple(slice(first, stop) if size > 1 else 0 for size in leaf.shape)
+        return pa.array(np.asarray(leaf[along])).cast(pa.string())
+
+    def batches() -> Iterator[Batch]:
+        done = 0
+        for numbers in table.rows():
+            first, done = done, done + len(numbers)
+            yield Batch(
+                numbers, {role: cells(leaf, first, done) for role, (_, leaf) in keys.items()}
+            )
+
+    return split_table(table, batches(), {r: f"the array {p}" for r, (p, _) in keys.items()}, fs)
 
 
 def _table(
@@ -184,7 +218,9 @@ def _scaling_entries(leaves: FlatTree, signal: _Signal, index: int) -> dict[str,
 
 def _signals(leaves: FlatTree) -> list[_Signal]:
     arrays = {
-        p: v for p, leaf in leaves.items() if ATTRIBUTE not in p and (v := vectors_of(p, leaf))
+        p: v
+        for p, leaf in leaves.items()
+        if ATTRIBUTE not in p and not key_role(_name(p)) and (v := vectors_of(p, leaf))
     }
     times = {p for p, v in arrays.items() if len(v) == 1 and is_time(p.rpartition("/")[2])}
     scalars = [p for p, leaf in leaves.items() if math.prod(leaf.shape) == 1 and not _is_text(leaf)]

@@ -136,6 +136,22 @@ def test_name_the_column_that_tells_blocks_apart(ingested):
     assert_are(ingested(text, columns={"subject": "who"}), pulse(), pulse("abp", 30, 1))
 
 
+def test_write_each_message_on_a_line(ingested):
+    messages = [{"time": UNIX + second, "ABP": one.tolist()} for second, one in blocks(lost=[5])]
+    with pytest.raises(InputError, match="write each message on a line of its own"):
+        ingested(json.dumps(messages, indent=1), "a.json")
+    assert_are(ingested("\n".join(map(json.dumps, messages)), "a.json"), with_gap([5]))
+
+
+def test_give_a_subject_table_with_metadata(bsdtw, tmp_path):
+    table(patient="p1").to_csv(tmp_path / "a.csv", index=False)
+    (subjects := tmp_path / "b.csv").write_text("patient,age\np1,50\np2,60\n")
+    command = "run", tmp_path, "-o", tmp_path / "r.zarr"
+    assert "give it with --metadata" in bsdtw(*command, status=1).stderr
+    bsdtw(*command, "--metadata", subjects)
+    assert bsdtw_dask.query(command[-1], "select age from beats").age.unique().tolist() == [50]
+
+
 def test_state_the_unit_of_time(ingested):
     lines = (
         json.dumps({"t": 400 * second, "ABP": one.tolist()}) for second, one in blocks(lost=[5])

@@ -147,6 +147,22 @@ def test_one_row_that_is_written_in_another_way(tmp_path, old, new):
     assert_is(recording)
 
 
+def test_a_resolution_with_its_units_beside_it(tmp_path):
+    text = exports.hl7(blocks()).replace(
+        "|0.1|266016^MDC_DIM_MMHG^MDC", "|0.1^266016&MDC_DIM_MMHG&MDC|"
+    )
+    (tmp_path / "feed.hl7").write_text(text, newline="")
+    assert_is(recording := read(tmp_path / "feed.hl7")[0])
+    assert [one.units for one in recording.waveforms.values()] == ["mmHg"]
+
+
+def test_messages_with_one_sample_each(tmp_path):
+    rows = exports.table().assign(HR=[72, *[None] * 1499])
+    rows.to_json(tmp_path / "a.jsonl", orient="records", lines=True, date_format="iso")
+    assert_is(recording := read(tmp_path / "a.jsonl")[0])
+    assert recording.numerics["HR"].tolist() == [[0, 72]]
+
+
 def test_counts_without_a_calibration_are_not_given_its_units(tmp_path):
     text = exports.bedmaster(blocks()).replace('Cal="0,150,800,2300"', "")
     (tmp_path / "bed.xml").write_text(text)

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,6 +113,20 @@ def test_signals_that_take_turns_under_no_known_key_are_refused(saved):
     frame = pd.concat([table(seed=k).assign(ABP=lambda t, k=k: t.ABP + 30 * k) for k in range(2)])
     with pytest.raises(InputError, match="take turns among 2"):
         saved(frame.sort_values("time", kind="stable"))
+
+
+@pytest.mark.parametrize("cells", [[1, 2], [b"a", b"b"]])
+@pytest.mark.parametrize("name", ["a.npz", "a.h5", "table.h5"])
+def test_arrays_with_a_key_among_them(tmp_path, name, cells):
+    arrays = {"patient_id": np.repeat(cells, 3000), "ABP": np.tile(pulse(), 4)}
+    if name == "a.npz":
+        np.savez(tmp_path / name, **arrays)
+    else:
+        with h5py.File(tmp_path / name, "w") as content:
+            table = {"rows": np.rec.fromarrays(list(arrays.values()), names=list(arrays))}
+            content.update(arrays if name == "a.h5" else table)
+    found = [(one.part, len(pressure(one))) for one in read(tmp_path / name, FS)]
+    assert found == [(part, 3000) for part in ("12" if cells[0] == 1 else "ab")]
 
 
 def test_spools_that_share_a_file_keep_their_own_rows():

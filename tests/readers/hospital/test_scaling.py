@@ -59,7 +59,13 @@ def as_text(folder, stored, about):
     return folder / "a.csv"
 
 
-WRITERS = [as_hdf5, as_ccdef, as_zarr, as_npz, as_mat, as_parquet, as_text]
+def as_preamble(folder, stored, about):
+    lines = [f"# {name}: {value}" for name, value in (about | {"fs": FS}).items()]
+    (folder / "a.csv").write_text("\n".join([*lines, "ABP", *map(str, stored)]))
+    return folder / "a.csv"
+
+
+WRITERS = [as_preamble, as_hdf5, as_ccdef, as_zarr, as_npz, as_mat, as_parquet, as_text]
 
 
 @pytest.mark.parametrize("write", WRITERS)
@@ -93,14 +99,17 @@ def test_scaling_is_applied(tmp_path, write, zero, about):
 def test_what_only_looks_like_scaling_gets_a_notice(tmp_path, write):
     (recording,) = read(write(tmp_path, TENTHS.astype("i2"), {"cal_factor": 0.1}))
     np.testing.assert_array_equal(pressure(recording), TENTHS)
-    assert "cal_factor, which may be its scaling" in recording.notices
+    assert "factor, which may be its scaling" in recording.notices
 
 
-@pytest.mark.parametrize(("stored", "about"), [(TENTHS, {"gain": 0.1}), (pulse(), {"gain": 10})])
+@pytest.mark.parametrize(
+    ("stored", "about"),
+    [(TENTHS, {"GAIN": 0.1}), (pulse(), {"gain": 1.25}), (pulse(), {"offset": 5})],
+)
 def test_a_gain_in_another_sense_is_known_by_the_pressure(tmp_path, stored, about):
     (recording,) = read(as_hdf5(tmp_path, stored, about))
     np.testing.assert_allclose(pressure(recording), pulse())
-    assert "taken in the sense" in recording.notices
+    assert "which by its numbers is" in recording.notices
 
 
 def test_signals_that_start_at_their_own_times(tmp_path):
