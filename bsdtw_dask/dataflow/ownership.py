@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import math
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -163,6 +164,10 @@ def with_keys(fields: dict[str, str], keys: dict[str, str], part: str) -> dict[s
     subject that nothing else speaks of is left as a label that a subject table may replace.
     """
     keys = {role: cell for role, cell in keys.items() if role not in ("device", "recording")}
+    if re.fullmatch(
+        r"(?i)(bed)?\W*[a-z]?\d*[a-z]?", keys.get("bed", "no bed")
+    ):  # each ward has one
+        keys["bed"] = " ".join(keys[role] for role in ("ward", "room", "bed") if role in keys)
     if part:
         return fields | keys
     if "bed" in fields or "bed" not in keys:

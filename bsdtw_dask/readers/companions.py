@@ -19,6 +19,7 @@ from bsdtw_dask.readers.recording import (
     DAY,
     LONGEST_GAP,
     Recording,
+    Waveform,
     all_numerics,
     select_channels,
 )
@@ -63,30 +64,32 @@ class _Companion:
     def __init__(self, source: Source, file: Location, stack: ExitStack) -> None:
         self.file, self._source, self._stack = file, source, stack
         self._recordings: dict[str, list[Recording]] | None = None
-        """By their subject, or else their bed."""
+        """By their subject, or else their bed. Its only one is under no name."""
+        self._failure: Exception | None = None
 
     def added_to(self, recording: Recording) -> Recording:
         """With this file's waveforms and numerics, as far as they have the recording's keys."""
+        if self._failure:
+            raise self._failure
         if self._recordings is None:
-            self._recordings = defaultdict(list)
-            self._read(recording, self._recordings)
+            try:
+                self._recordings = self._read(recording)
+            except Exception as error:
+                self._failure = error
+                raise
         whose, found = recording.keys, False
         for other in [one for key in {_whose(recording), ""} for one in self._recordings[key]]:
             shared = whose.keys() & other.keys.keys()
             is_only = not (recording.part or other.part)
             if (shared or is_only) and all(whose[role] == other.keys[role] for role in shared):
                 recording, found = self._joined(recording, other), True
-        if not (found or recording.part):
-            everyone = [one for some in self._recordings.values() for one in some]
-            if len(everyone) == 1 and not (whose.keys() & everyone[0].keys.keys()):
-                return self._joined(recording, everyone[0])
         if not found and any(self._recordings.values()):
             raise InputError(
                 f"nothing in it is known to be of {recording.part or 'this recording'}"
             )
         return recording
 
-    def _read(self, first: Recording, found: dict[str, list[Recording]]) -> None:
+    def _read(self, first: Recording) -> dict[str, list[Recording]]:
         """MIMIC-IV's table counts its header's ticks. Any other counts as the source does."""
         counts_ticks = re.fullmatch(re.escape(self._source.stem) + r"n\.csv(\.gz)?", self.file.name)
         stated = {"time_unit": first.time_unit} if counts_ticks and first.time_unit else {}
@@ -96,38 +99,36 @@ class _Companion:
         options = ReadOptions(stated=stated, time_unit=unit)
         opened = registry.read(self.file, registry.split_name(self.file.name)[1], options)
         disk = self._stack.enter_context(SpoolFile())
+        found = defaultdict(list)
         for recording in self._stack.enter_context(closing(opened)):
-            found[_whose(recording)].append(
-                _spooled(recording, disk) if recording.part else recording
-            )
-            if not recording.part:  # it stays open
-                return
+            if not recording.part:
+                found[""].append(recording)  # its file stays open
+                break
+            found[_whose(recording)].append(_spooled(recording, disk))
+        return found
 
     def _joined(self, recording: Recording, other: Recording) -> Recording:
         if (offset := offset_between(recording, other)) is None:
             raise InputError("the two files state their starts differently; export them again")
-        if (
-            self._source.reader == "wfdb_record"
-            and self.file.name.endswith(".hea")
-            and not other.start
-        ):
-            offset = (offset + DAY / 2) % DAY - DAY / 2  # they have only their times of day
+        if self.file.name.endswith(".hea") and not other.start:  # they have only times of day
+            offset = (offset + DAY / 2) % DAY - DAY / 2
         if abs(offset) > (LONGEST_GAP if other.is_slow else LARGEST_OFFSET):
-            raise InputError(f"it starts {abs(offset) / 3600:.0f} h from the PPG; check both files")
+            raise InputError(
+                f"it starts {abs(offset) / 3600:.0f} h from the waveforms; check both files"
+            )
         other = dataclasses.replace(other, numerics=all_numerics(other))
         if is_accelerometer(self.file.name):
-            named = (
-                w if is_accelerometer(w.name) else w._replace(name=f"ACC {w.name}")
-                for w in other.waveforms
-            )
-            other.waveforms = list(named)
-        other = select_channels(
-            other, [k for k, w in enumerate(other.waveforms) if w.fs >= LOWEST_FS]
-        )
-        whole = joined(recording, other, offset)
+            other.waveforms = list(map(_as_axis, other.waveforms))
+        fast = [index for index, one in enumerate(other.waveforms) if one.fs >= LOWEST_FS]
+        whole = joined(recording, select_channels(other, fast), offset)
         whole.waveforms = registry.with_clean_names(whole.waveforms, "")
         whole.numerics = registry.with_clean_names(whole.numerics, "")
         return whole
+
+
+def _as_axis(waveform: Waveform) -> Waveform:
+    name = waveform.name
+    return waveform if is_accelerometer(name) else waveform._replace(name=f"ACC {name}")
 
 
 def _whose(recording: Recording) -> str:

@@ -12,18 +12,11 @@ from bsdtw_dask.storage.remote import UnreachableError
 
 PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 _NUMERICS_WORD = re.compile(r"numeric(s|_?values?)?|vital(s|_?signs)|trends", re.I)
-_WAVE_WORDS = (
-    "signals",
-    "signal",
-    "waves",
-    "wave",
-    "waveforms",
-    "waveform",
-    "wavesample",
-    "wavesamples",
-    "wave_sample",
-    "wave_samples",
-)
+_WAVE_WORDS = [
+    word + plural
+    for word in ("signal", "wave", "waveform", "wavesample", "wave_sample")
+    for plural in ("", "s")
+]
 _FINAPRES = re.compile(r"(.+ )(reBAP|fiAP)\.csv", re.I)
 _BIDS = re.compile(r"(sub-[a-zA-Z0-9]+)(_[a-z]+-[a-zA-Z0-9+]+)*_physio\.tsv(\.gz)?")
 BIDS_MARK, BIDS_DEPTH = "dataset_description.json", 4
@@ -51,26 +44,20 @@ class Neighbours:
             self._add_numerics_tables(folder)
 
     def _add_own(self, file: Location, reader: str | None) -> None:
-        if reader not in ("wfdb_record", "matlab", "delimited_text") and not PULSE_WORD.search(
-            file.name
-        ):
+        if reader is None and file not in self._listing.named:
             return
         stem = split_name(file.name)[0]
         if reader == "wfdb_record":
-            self.companions[file] += self._first(
-                file, [f"{stem}n.{e}" for e in ("hea", "csv.gz", "csv")]
-            )
-            return
-        if PULSE_WORD.search(file.name):
-            words = ("acc", "accel", "accelerometer")
-            self.companions[file] += self._first(
-                file, (PULSE_WORD.sub(w, file.name) for w in words)
-            )
+            numerics = [f"{stem}n.{ending}" for ending in ("hea", "csv.gz", "csv")]
+            self.companions[file] += self._first(file, numerics)
+        elif PULSE_WORD.search(file.name):
+            twins = [PULSE_WORD.sub(word, file.name) for word in ("acc", "accel", "accelerometer")]
+            self.companions[file] += self._first(file, twins)
         if reader == "matlab":
             self.sidecars[file] += self._first(file, [f"{stem}.info"])
         elif _BIDS.fullmatch(file.name):
             self.sidecars[file] += self._inherited(file, stem)
-        elif reader == "delimited_text":
+        elif reader in ("delimited_text", None) and not file.name.lower().endswith(".json"):
             self.sidecars[file] += self._first(file, [f"{stem}.json"])
             if ".tsv" in file.name and self._is_in_bids(file):
                 self.others.add(file)
@@ -143,9 +130,7 @@ class Neighbours:
         ]
         stems = defaultdict(list)
         for name in names.values() if tables else ():
-            if (
-                file := Location(f"{folder}/{name}")
-            ) in self._listing.files and self._listing.readers[file]:
+            if self._listing.readers.get(file := Location(f"{folder}/{name}")):
                 stems[split_name(name)[0].lower()].append(file)
         for name in sorted(tables):
             stem = split_name(name)[0].lower()

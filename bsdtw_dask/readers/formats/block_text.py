@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
-from bsdtw_dask.readers.tables.block_rows import Row, from_rows, is_list, time_field
+from bsdtw_dask.readers.tables.block_rows import Row, from_rows, is_block, time_field
 from bsdtw_dask.readers.tables.decoding import LONGEST_LINE, bounded_lines, open_text
 from bsdtw_dask.readers.tables.names import RATE_NAME
 from bsdtw_dask.readers.tables.text_layout import LONG_ROW, is_comment
@@ -58,11 +58,7 @@ def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
                 for c in below[0][len(names) - 1 :]
             ):
                 return BlockLayout(separator, number + 1, names, True)
-        elif any(
-            is_list(cell) and re.search(r"\d.+\d", cell)
-            for row in below
-            for cell in row[: len(names)]
-        ):
+        elif any(is_block(cell) for row in below for cell in row[: len(names)]):
             return BlockLayout(separator, number + 1, names, False)
     return None
 

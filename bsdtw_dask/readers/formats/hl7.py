@@ -30,7 +30,7 @@ _FOUND = {
     "time": "OBX-14, or else OBR-7",
     "scale": "MDC_ATTR_NU_MSMT_RES",
 }
-_RESULT_FIELDS = 20
+_RESULT_FIELDS, MOST_LISTED = 20, 10
 _WITHDRAWN = ("X", "D", "W")
 """The states of a result that could not be obtained, was deleted, or is wrong."""
 
@@ -52,6 +52,7 @@ class _Log:
         self._time = self._sent = self._wave_id = ""
         self._wave: Block | None = None
         self._seen: dict[str, int] = {}
+        self._left_out = set[str]()
 
     def blocks(self, stream: IO[str]) -> Iterator[Block]:
         for number, whole in enumerate(bounded_lines(stream), 1):
@@ -97,6 +98,13 @@ class _Log:
             self._wave = self._described(self._wave, name, value, units)
             return
         yield from self._finished()
+        if (
+            kind in ("MA", "ED")
+            and name not in self._left_out
+            and len(self._left_out) < MOST_LISTED
+        ):
+            self._left_out.add(name)
+            self._notices.append(f"{name!r:.60} is left out, since the type {kind} is not read")
         if is_attribute or fields[11] in _WITHDRAWN or kind not in ("NA", "NM"):
             return
         stamp = self._parts(fields[14] or self._time or self._sent)[0]

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Recording
-from bsdtw_dask.readers.tables.block_rows import ROWS_AT_ONCE, Row, from_rows, is_list, time_field
+from bsdtw_dask.readers.tables.block_rows import ROWS_AT_ONCE, Row, from_rows, is_block, time_field
 from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.keyed import Batch, from_batches
 from bsdtw_dask.readers.tables.names import (
@@ -43,7 +43,7 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
 
 def _holds_blocks(column: Any) -> bool:
     first = column.drop_null()[:1].to_pylist()
-    if not first or not is_list(first[0]) or len(first[0]) < 4:
+    if not first or not is_block(first[0]):
         return False
     return isinstance(first[0], str | bytes) or is_number(column.type.value_type)
 

@@ -40,7 +40,7 @@ _PERIOD = re.compile(r"(sampl(e|ing))?(period|interval)(in)?(s|sec|ms|msec|us)?"
 _INVALID = re.compile(r"(invalid|unavailable)samples")
 _LIST_START = re.compile(r"\s*([\[{(]|0x[0-9a-f]{8})")
 _NOT_NUMBERS = re.compile(r"^0x|nan?|null|none|n\w{0,2}$")
-SHORTEST_BARE_LIST = 8
+SHORTEST_BLOCK, SHORTEST_BARE_LIST = 5, 8
 """Without brackets, fewer numbers than this may be a date or a time."""
 
 
@@ -58,6 +58,15 @@ def is_list(cell: Any) -> bool:
     is_long = len(re.findall(r"[^ ,;^|]+", text)) >= SHORTEST_BARE_LIST
     has_words = re.search("[g-z:]", _NOT_NUMBERS.sub("", text))
     return bool(is_long or _LIST_START.match(text)) and not has_words
+
+
+def is_block(cell: Any) -> bool:
+    """Whether a cell is a list so long that its table is one of blocks, and not of three axes."""
+    if not is_list(cell):
+        return False
+    if isinstance(cell, str) and cell[:2].lower() != "0x":
+        return len(re.findall(r"[^ ,;^|]+", cell[:400])) >= SHORTEST_BLOCK
+    return len(cell) >= SHORTEST_BLOCK * (4 if isinstance(cell, str | bytes) else 1)
 
 
 def time_field(names: Sequence[str], stated: Mapping[str, str]) -> str | None:
@@ -223,30 +232,29 @@ def _blocks(row: Row, fields: _Fields, start: float) -> Iterator[Block]:
     terms = {term: number for term, number in terms.items() if math.isfinite(number)}
     instance = str(row[fields.instance]) if fields.instance else ""
     for signal, units, cell in fields.signals(row):
-        is_block = is_list(cell) or (bool(fields.lists) and math.isnan(_or_nan(cell)))
-        samples = _samples(cell) if is_block else np.array([_or_nan(cell)])
+        has_many = is_list(cell) or (bool(fields.lists) and math.isnan(_or_nan(cell)))
+        samples = _samples(cell) if has_many else np.array([_or_nan(cell)])
         samples[samples == terms.get("missing", np.nan)] = np.nan
-        for ranges in (_samples(row[name]) for name in fields.invalid):
-            for first, last in (
-                np.nan_to_num(ranges[: len(ranges) // 2 * 2]).clip(0, len(samples)).reshape(-1, 2)
-            ):
-                samples[int(first) : int(last) + 1] = np.nan
-        coding = next(iter(scaling.codings_of(terms)), None) if is_block else None
-        if is_block and not coding and "lowest" in fields.terms:
+        for name in fields.invalid:
+            _blank(samples, _samples(row[name]))
+        coding = next(iter(scaling.codings_of(terms)), None) if has_many else None
+        if has_many and not coding and "lowest" in fields.terms:
             units = "counts"
-        fs = _rate(row, fields) if is_block else None
+        fs = _rate(row, fields) if has_many else None
         yield Block(keys, signal, start, samples, fs, units, coding, instance)
+
+
+def _blank(samples: Samples, ranges: Samples) -> None:
+    """`ranges` has the first and the last sample of each."""
+    places = np.nan_to_num(ranges).clip(0, len(samples)).astype(int).tolist()
+    for first, last in zip(places[::2], places[1::2], strict=False):
+        samples[first : last + 1] = np.nan
 
 
 def _rate(row: Row, fields: _Fields) -> float | None:
     """A period without a unit is in milliseconds, as Philips has it, if it is 1 or more."""
-    if (
-        fields.rate
-        and (
-            rate := _number(re.sub(r"^(\d),000$", r"\g<1>000", str(row[fields.rate])), fields.rate)
-        )
-        > 0
-    ):
+    stated = re.sub(r"^(\d),000$", r"\g<1>000", str(row[fields.rate])) if fields.rate else ""
+    if (rate := _number(stated, "the rate")) > 0:
         return rate
     if fields.period and (period := _number(row[fields.period], fields.period)) > 0:
         return 1 / (time_unit(fields.period) or (1e-3 if period >= 1 else 1.0)) / period

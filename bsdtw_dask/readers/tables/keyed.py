@@ -124,9 +124,8 @@ def split_table(
         start = table.start()
         table = dataclasses.replace(table, start=lambda: start)
         table.origin = origin if table.origin is None else table.origin
-        if (
-            table.timed and "signal" in columns and not table.usual_unit
-        ):  # a slow signal's stamps do not show their unit
+        if table.timed and "signal" in columns and not table.usual_unit:
+            # A slow signal's stamps do not show their unit.
             longest = max(
                 (s for own in spools.values() for s in own.values()), key=lambda s: s.rows
             )
@@ -164,7 +163,7 @@ def _spooled(
                 _note_units(units, (keys, signal), units_by_code(stated.as_py() or ""))
     if not spools:
         raise InputError("it has no rows of samples; export it again")
-    if count > 1 and sum(s.rows for own in spools.values() for s in own.values()) == len(spools):
+    if count > 1 and all(set(own) == {""} and own[""].rows == 1 for own in spools.values()):
         raise InputError(
             "it has one row for each key; if it is a subject table, give it with --metadata"
         )

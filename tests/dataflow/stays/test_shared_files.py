@@ -108,6 +108,13 @@ def test_a_bed_column_is_cut_by_the_admissions(bsdtw, tmp_path, archive, store, 
     bsdtw("check", store)
 
 
+def test_beds_of_one_number_in_two_wards_are_two_beds(bsdtw, tmp_path, archive, store):
+    save(archive / "unit.csv", frame(1, ward="ICU", bed=4), frame(2, ward="CCU", bed=4))
+    table = admissions(tmp_path / "a.csv", ("ICU-4", "p1", 0, None), ("4", "p9", 0, None))
+    run(bsdtw, tmp_path, "--admissions", table, "--join")
+    assert rows(store, "select distinct subject, value // 1000 < 2 from numerics") == [["p1", True]]
+
+
 def test_with_admissions_a_file_that_names_no_bed_is_refused(bsdtw, tmp_path, archive):
     save(archive / "a.csv", frame(1))
     table = admissions(tmp_path / "a.csv", ("A", "p1", 0, None))

@@ -125,6 +125,14 @@ def test_each_patient_gets_only_their_own_numerics(tmp_path):
     assert found == [{"NBPs": [[5, 100]]}, {"NBPs": [[6, 101]]}, {}]
 
 
+def test_each_patient_is_told_that_the_numerics_cannot_be_read(tmp_path):
+    pd.concat([table(seed=k, PatientId=f"p{k}") for k in range(2)]).to_csv(
+        tmp_path / "waves.csv", index=False
+    )
+    (tmp_path / "numerics.parquet").write_text("cut short")
+    assert ["is not used" in one.notices for one in read(tmp_path)] == [True, True]
+
+
 def test_numerics_on_another_kind_of_clock_are_not_guessed_at(tmp_path):
     exports.write(tmp_path / "list.csv", exports.blocks())
     (tmp_path / "list_numerics.csv").write_text("time_s,HR\n2,70\n4,71\n6,72\n")

@@ -109,6 +109,11 @@ def test_counters_and_annotations_are_no_keys(saved):
     np.testing.assert_array_equal(recording.samples["value"], pulse())
 
 
+def test_three_axes_in_a_cell_do_not_make_a_table_of_blocks(saved):
+    frame = table(axes="[0.1, 0.2, 9.8]", sensor_address="0x1A2B3C4D").rename(columns={"ABP": "x"})
+    np.testing.assert_array_equal(saved(frame)[0].samples["x"], pulse())
+
+
 def test_signals_that_take_turns_under_no_known_key_are_refused(saved):
     frame = pd.concat([table(seed=k).assign(ABP=lambda t, k=k: t.ABP + 30 * k) for k in range(2)])
     with pytest.raises(InputError, match="take turns among 2"):
