@@ -56,6 +56,7 @@ APPENDED_COLUMNS = (
         "breathing_rate",
         "ppv",
     ),
+    *("notch_prominence", "hrv_reliable"),
 )
 """These columns follow all those of release 0.1.0, metadata and features too, in this order."""
 

@@ -82,6 +82,7 @@ BEAT = _by_name(
     _beat(
         "tracked_rate", "1/min", "the pulse rate in motion, where an accelerometer makes it sure"
     ),
+    _beat("notch_prominence", "1", "rise after the notch over the amplitude; 0 for a mere bend"),
 )
 WEIGHT = _by_name(
     *(

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import open_sets
 from bsdtw_dask.kernels.networks.dense import Network
 from bsdtw_dask.methods.waveform import networks
-from pipelines.fit_networks import fitting, metrics
+from pipelines.fit_networks import fitting, metrics, timing
 from pipelines.fit_networks.patients import case_of, fitted_records, patients
 
 SEED, FOLDS = 0, 4
@@ -33,7 +33,9 @@ def _examples(index: int) -> list[fitting.Example]:
 
 def _fit(chosen: np.ndarray) -> dict[str, Network]:
     with threadpool_limits(1):
-        return fitting.fit([one for i in chosen for one in _shared["examples"][i]], SEED)
+        fitted = fitting.fit([one for i in chosen for one in _shared["examples"][i]], SEED)
+        with fitting.using(fitted):
+            return fitted | {"timing": timing.fit((_shared["records"][i][1] for i in chosen), SEED)}
 
 
 @click.command(help=__doc__)

@@ -1,4 +1,4 @@
-"""From labelled copies to the four networks, each fitted on what the last one leaves."""
+"""From labelled copies to the networks, each fitted on what the last one leaves."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -75,7 +75,7 @@ def _example(case: Case, lags: np.ndarray) -> Example | None:
 @contextmanager
 def using(fitted: dict[str, Network]) -> Iterator[None]:
     """Make the package use these networks in place of the shipped ones."""
-    with mock.patch.object(networks, "shipped_networks", fitted.copy):
+    with mock.patch.dict(networks.shipped_networks(), fitted):
         yield
 
 

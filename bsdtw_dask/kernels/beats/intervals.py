@@ -5,10 +5,12 @@ import numpy as np
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices, inlined, kernel
 from bsdtw_dask.kernels.signal.series import running_median
 
-PREMATURE_RATIO = 0.86
+PREMATURE_RATIO = 0.85
 """A premature beat's interval is below this share of both the last one and the next."""
-REPEAT_TOLERANCE, REGULAR_SHARE, REGULAR_RADIUS = 0.04, 0.55, 9
-"""In a regular rhythm, most intervals nearby lie within 4% of one of the three before them."""
+REPEAT_TOLERANCE, REGULAR_RADIUS, MIN_KNOWN = 0.045, 10, 4
+"""In a regular rhythm, most intervals nearby lie within 4.5% of one of the three before them."""
+STANDS_OUT = 4.0
+"""A premature beat is early by this many times that scatter. Deep breathing is not."""
 
 
 @kernel
@@ -23,15 +25,16 @@ def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
         early = PREMATURE_RATIO * min(intervals[k - 1], intervals[k + 1])
         if not (usable[k] and usable[k - 1] and usable[k + 1] and intervals[k] < early):
             continue
+        tolerance = min(REPEAT_TOLERANCE, (1 - intervals[k] / intervals[k - 1]) / STANDS_OUT)
         known = repeated = 0
         for i in range(max(k - REGULAR_RADIUS, 3), min(k + REGULAR_RADIUS + 1, count)):
-            if usable[i]:
+            if usable[i] and not k <= i <= k + 1:
                 known += 1
                 change = abs(intervals[i] - intervals[i - 1])
                 for lag in (2, 3):
                     change = min(change, abs(intervals[i] - intervals[i - lag]))
-                repeated += change < REPEAT_TOLERANCE * intervals[i]
-        flags[k] = repeated > REGULAR_SHARE * known
+                repeated += change < tolerance * intervals[i]
+        flags[k] = known >= MIN_KNOWN and 2 * repeated > known
     return flags
 
 

@@ -133,22 +133,11 @@ def diastolic_waves(
         faintest = MIN_NOTCH_DEPTH * slope[int(max_slopes[k] + 0.5)]
         best, notched = 0.0, False
         while i < stop:
-            while i < stop and _at(slope, i + 1) <= _at(slope, i):
-                i += 1
-            trough = i
-            while i < stop and (
-                _at(slope, i + 1) > _at(slope, i) and not _levels_off(slope, i, trough)
-            ):
-                i += 1
+            trough, i = _next_easing(slope, i, stop)
             easing = np.float64(slope[i]) - slope[trough]
             if i < stop and easing > faintest:
                 notched = notched or _pauses(slope, trough, i, end, tolerance)
-                level = slope[trough] + NOTCH_RECOVERY * easing
-                level = 0.0 if slope[trough] < 0 < slope[i] else level
-                j = trough
-                while _at(slope, j + 1) < level:
-                    j += 1
-                notch = _crossing(slope, j, level)
+                notch = _notch(slope, trough, i)
                 weight = easing / (1 + ((notch - guesses[k]) / tolerance) ** 2) ** 2
                 if weight > best:
                     best = weight
@@ -159,6 +148,51 @@ def diastolic_waves(
         if not notched:
             found[0, k] = found[1, k] = np.nan
     return found
+
+
+@inlined
+def wave_near(
+    slope: Floats, max_slope: float, peak: float, guess: float, end: float, radius: float
+) -> tuple[float, float]:
+    """The notch and diastolic peak of the largest easing whose notch is within `radius`, or NaN."""
+    best, found = MIN_NOTCH_DEPTH * float(slope[int(max_slope + 0.5)]), (np.nan, np.nan)
+    if not (peak < guess + radius and peak < end):
+        return found
+    stop = min(int(end), len(slope) - 2)
+    i = max(int(peak) + 1, int(guess - radius))
+    while int(peak) + 1 < i < stop and _at(slope, i - 1) < _at(slope, i):
+        i -= 1
+    while i < min(guess + radius, stop):
+        trough, i = _next_easing(slope, i, stop)
+        easing = np.float64(slope[i]) - slope[trough]
+        if i < stop and easing > best:
+            notch = _notch(slope, trough, i)
+            if abs(notch - guess) <= radius:
+                best, found = easing, (notch, _diastolic_peak(slope, i, stop, notch))
+        i += i == trough
+    return found
+
+
+@inlined
+def _next_easing(slope: Floats, i: int, stop: int) -> tuple[int, int]:
+    """From `i`, the next trough of the slope, and where its climb from there ends."""
+    while i < stop and _at(slope, i + 1) <= _at(slope, i):
+        i += 1
+    trough = i
+    while i < stop and _at(slope, i + 1) > _at(slope, i) and not _levels_off(slope, i, trough):
+        i += 1
+    return trough, i
+
+
+@inlined
+def _notch(slope: Floats, trough: int, top: int) -> float:
+    """The true minimum within an easing, or else where most of the easing is done."""
+    level = slope[trough] + NOTCH_RECOVERY * (np.float64(slope[top]) - slope[trough])
+    level = 0.0 if slope[trough] < 0 < slope[top] else level
+    i = trough
+    while _at(slope, i + 1) < level:
+        i += 1
+    return _crossing(slope, i, level)
 
 
 @inlined
@@ -190,6 +224,28 @@ def _diastolic_peak(slope: Floats, i: int, stop: int, notch: float) -> float:
             if slope[j + 1] <= 0:
                 return _crossing(slope, j, 0.0)
     return max(_vertex(slope, i), notch + 0.25)
+
+
+@kernel
+def notch_prominences(
+    slope: Floats, onsets: Doubles, peaks: Doubles, notches: Doubles, crests: Doubles
+) -> Doubles:
+    """The rise from each notch to its diastolic peak, over that from the onset to the peak."""
+    found = np.empty(len(notches))
+    for k in range(len(notches)):
+        found[k] = np.nan
+        if onsets[k] < peaks[k] and notches[k] < crests[k]:
+            rebound = max(_rise(slope, notches[k], crests[k]), 0.0)
+            found[k] = rebound and rebound / max(_rise(slope, onsets[k], peaks[k]), rebound)
+    return found
+
+
+@inlined
+def _rise(slope: Floats, start: float, stop: float) -> float:
+    total = 0.0
+    for i in range(int(start) + 1, min(int(stop) + 1, len(slope))):
+        total += float(_at(slope, i))
+    return total
 
 
 @kernel

@@ -109,6 +109,17 @@ class SecondPass(IntEnum):
     """The share by which its interval differs from the cycle length."""
 
 
+class Timing(IntEnum):
+    """A beat as seen from its first estimate of `time`. Offsets and the interval are in seconds."""
+
+    ONSET = 0
+    MAX_SLOPE = 1
+    SYSTOLIC_PEAK = 2
+    INTERVAL = 3
+    STEEPNESS = 4
+    """From -1 if it is much flatter than the beats around it, to 1 if it is much steeper."""
+
+
 class Rhythm(IntEnum):
     """Values of each beat of a segment. The network sees the `QUANTILES` of each."""
 
@@ -160,6 +171,13 @@ NEIGHBOURS, RIVALS = 3, (1.0, 0.5)
 """On each side: the next candidates, and the nearest with these shares of a candidate's slope."""
 QUALITY_RADII = np.array([3, 12])
 """Beats either side to average. One bump of noise can look like a pulse, but twenty cannot."""
+TIMING_SECONDS = 0.064 * np.arange(-4, 4)
+"""Offsets from a beat's time at which the slope is an input."""
+TIMING_NEIGHBOURS = (
+    *((Timing.INTERVAL.value, step) for step in (-1, 1, 2)),
+    *((Timing.STEEPNESS.value, step) for step in (-1, 1)),
+)
+"""What is seen of other beats, and how many beats later they come."""
 QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.95)
 
 
@@ -181,6 +199,7 @@ _BEAT = [
     *_names("second_pass", SecondPass),
 ]
 _BEATS = ["beat", "previous", "next", *(f"mean{radius}" for radius in QUALITY_RADII)]
+_TIMED = [*_names("beat", Timing), *_samples("slope", TIMING_SECONDS)]
 
 INPUTS = {
     "polarity": _samples("slope", POLARITY_SECONDS),
@@ -205,6 +224,12 @@ INPUTS = {
         *(f"{which}.{name}" for which in _BEATS for name in _BEAT),
         *_names("beat.upstroke", SLOW_INPUTS),
         "irregularity",
+    ],
+    "timing": [
+        *(f"{which}.{name}" for which in ("mean", "deviation") for name in _TIMED),
+        *(f"neighbour{step:+}.{_TIMED[row]}" for row, step in TIMING_NEIGHBOURS),
+        *_names("jitter", Timing),
+        "is_pressure",
     ],
     "fibrillation": [
         *(f"{name}.{quantile}" for name in _names("rhythm", Rhythm) for quantile in QUANTILES),

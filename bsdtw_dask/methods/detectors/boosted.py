@@ -9,11 +9,12 @@ from bsdtw_dask.kernels.jit import Floats, Indices, kernel
 from bsdtw_dask.methods.interface import TIME, Beats, BeatTable, Detections, Trace
 from bsdtw_dask.methods.motion.beats import beats_in_motion
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.landmarks import beat_times, place_landmarks, timing_filter
+from bsdtw_dask.methods.steps.landmarks import place_landmarks
 from bsdtw_dask.methods.steps.preprocessing import PulseSignal, preprocess
 from bsdtw_dask.methods.steps.quality import predict_quality
 from bsdtw_dask.methods.steps.second_pass import ScoredCandidates, choose_beats, score_candidates
 from bsdtw_dask.methods.steps.table import build_table
+from bsdtw_dask.methods.steps.timing import corrected_times, first_times, timing_filter
 from bsdtw_dask.methods.waveform.networks import shipped_networks
 
 
@@ -33,7 +34,9 @@ def _beats(pulse: PulseSignal, scored: ScoredCandidates) -> Beats:
     path, points = choose_and_place(scored, pulse.smooth_slope, rate, timing_filter(rate))
     if not len(path):
         return {}
-    quality = predict_quality(scored, path, rate, shipped_networks()["quality"])
+    networks, is_pressure = shipped_networks(), pulse.trace.signal == "abp"
+    points[TIME] = corrected_times(pulse.smooth_slope, rate, points, is_pressure, networks["timing"])
+    quality = predict_quality(scored, path, rate, networks["quality"])
     return build_table(pulse, points, quality)
 
 
@@ -47,5 +50,5 @@ def choose_and_place(
         return path, np.empty((0, 0))
     upstrokes, cycles, batches = scored.times[path], scored.cycles[path], scored.batches[path]
     points = place_landmarks(slope, rate, upstrokes, cycles, scored.templates, batches)
-    copy_into(points[TIME], beat_times(slope, rate, upstrokes, timing))
+    copy_into(points[TIME], first_times(slope, rate, upstrokes, timing))
     return path, points

@@ -143,6 +143,8 @@ def beat_columns(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
     later += ["landmark_index"] if fused else ["amplitude", "foot"]
     if ACCELERATION in signals:
         later.append("tracked_rate")
+    if not fused:
+        later.append("notch_prominence")
     return (*TIMES, "ibi", "quality", *released, *later)
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bsdtw_dask.kernels.arrays import copy_into, interpolate
+from bsdtw_dask.kernels.arrays import copy_into
 from bsdtw_dask.kernels.beats import landmarks
+from bsdtw_dask.kernels.beats.mean_pulses import mean_pulses
 from bsdtw_dask.kernels.dtw.bundles import (
     bundle_templates,
     resample_cycles,
@@ -12,7 +13,6 @@ from bsdtw_dask.kernels.dtw.bundles import (
 )
 from bsdtw_dask.kernels.dtw.warping import align
 from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices, kernel, stage
-from bsdtw_dask.kernels.signal.filters import convolve, decimate
 from bsdtw_dask.methods.interface import (
     DIASTOLIC_PEAK,
     END,
@@ -25,12 +25,9 @@ from bsdtw_dask.methods.interface import (
 )
 from bsdtw_dask.methods.steps.preprocessing import PulseSignal
 from bsdtw_dask.methods.templates.template import POINTS, RADIUS, SlopeTemplates
-from bsdtw_dask.methods.waveform.conditioning import butterworth
 
 STEEPEST_RADIUS = 0.06
 """Seconds by which filters may disagree on the steepest point."""
-TIMING_HZ = (1.0, 3.5)
-"""The band that breathing, noise and reflected waves disturb least."""
 HALF_RISE = 0.12
 """Seconds from the steepest point to the top of an ordinary upstroke."""
 CLOSEST_BEATS = 0.2
@@ -40,8 +37,13 @@ LONGEST_RISE = 0.45
 """Seconds from the steepest point to the systolic peak."""
 LONGEST_SHAPE = 0.95
 """Seconds of a cycle that templates cover; a slower pulse only runs off for longer."""
-MANY_BEATS, WARPED_EVERY = 128, 7
-"""With many beats, only every seventh is warped. That is odd, to meet both beats of a bigeminy."""
+BEATS_PER_GUIDE = 7
+"""So many beats share a mean pulse, which also holds as many before and after them."""
+OWN_NOTCH, NOTCH_PER_INTERVAL = 0.024, 0.3
+"""Seconds that a beat's notch may lie from its mean pulse's; and more for each second by which its
+interval differs from theirs, since a fuller heart ejects for longer."""
+STEADY_INTERVAL = 0.1
+"""Seconds. Beyond this difference, the mean pulse cannot stand in for a notch that is not seen."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
@@ -89,14 +91,60 @@ def place_landmarks(
 ) -> BeatTable:
     """All landmarks of each upstroke, in working points. `choices` are rows of `templates`."""
     points = systolic_landmarks(slope, rate, upstrokes)
+    if len(upstrokes) < BEATS_PER_GUIDE:
+        _add_warped_landmarks(slope, rate, points, cycles, templates, choices)
+        return points
+    # One pulse's fall has ripples that can pass for a faint notch. A mean keeps only the notch.
+    reaches = points[END] - points[MAX_SLOPE]
+    reaches[-1] = reaches[-2]
+    before, after = round(LONGEST_FOOT * rate) + 1, round(LONGEST_SHAPE * rate)
+    means, middles, usual = mean_pulses(
+        slope, points[MAX_SLOPE], reaches, before, after, BEATS_PER_GUIDE
+    )
+    guides, some = systolic_landmarks(means, rate, middles), slice(0, None, BEATS_PER_GUIDE)
+    copy_into(guides[END], middles + usual)
+    _add_warped_landmarks(means, rate, guides, cycles[some].copy(), templates, choices[some].copy())
+    _add_guided_landmarks(slope, rate, points, guides - middles, np.minimum(reaches, after))
+    return points
+
+
+@kernel
+def _add_warped_landmarks(
+    slope: Floats,
+    rate: float,
+    points: BeatTable,
+    cycles: Doubles,
+    templates: SlopeTemplates,
+    choices: Indices,
+) -> None:
+    """Fill in the notch and the diastolic peak, near where the template's notch is warped to."""
     starts = np.fmin(points[ONSET], points[MAX_SLOPE])
     lengths = np.fmin(np.minimum(cycles, LONGEST_SHAPE * rate), points[END] - starts)
-    # Systole changes slowly, so in a long run of beats every few are enough to show the notch.
-    some = np.arange(0, len(starts), WARPED_EVERY if len(starts) > MANY_BEATS else 1)
-    warped = starts[some]
-    systoles = warp_landmark(slope, warped, lengths[some], templates, choices[some], NOTCH) - warped
-    add_diastolic_landmarks(slope, rate, points, starts + interpolate(starts, warped, systoles))
-    return points
+    guesses = warp_landmark(slope, starts, lengths, templates, choices, NOTCH)
+    add_diastolic_landmarks(slope, rate, points, guesses)
+
+
+@stage
+def _add_guided_landmarks(
+    slope: Floats, rate: float, points: BeatTable, guides: BeatTable, reaches: Doubles
+) -> None:
+    """Fill in each beat's own notch and diastolic peak if they lie near its guide's, or else those.
+
+    `guides` are the landmarks of mean pulses and `reaches` the beats' ends, both from max slope.
+    """
+    steepest, peaks, ends = points[MAX_SLOPE], points[SYSTOLIC_PEAK], points[END]
+    for k in range(len(steepest)):
+        guide = k // BEATS_PER_GUIDE
+        notch = steepest[k] + guides[NOTCH, guide]
+        crest = steepest[k] + guides[DIASTOLIC_PEAK, guide]
+        change = abs(reaches[max(k - 1, 0)] - guides[END, guide])
+        radius = OWN_NOTCH * rate + NOTCH_PER_INTERVAL * max(change - OWN_NOTCH * rate, 0.0)
+        end = ends[k] if ends[k] > 0 else len(slope) - 1.0
+        own = landmarks.wave_near(slope, steepest[k], peaks[k], notch, end, radius)
+        if own[0] > 0:
+            points[NOTCH, k], points[DIASTOLIC_PEAK, k] = own
+        elif change < STEADY_INTERVAL * rate and peaks[k] < notch and crest < end:
+            points[NOTCH, k], points[DIASTOLIC_PEAK, k] = notch, crest
 
 
 def landmarks_from_prime(pulse: PulseSignal, upstrokes: Doubles) -> BeatTable:
@@ -130,19 +178,3 @@ def add_diastolic_landmarks(
     waves = landmarks.diastolic_waves(slope, steepest, peaks, guesses, ends, NOTCH_TOLERANCE * rate)
     copy_into(points[NOTCH], waves[0])
     copy_into(points[DIASTOLIC_PEAK], waves[1])
-
-
-def timing_filter(rate: float) -> Floats:
-    """The band-pass for `beat_times`. The band is so low that every other point is enough."""
-    return butterworth(rate / 2, TIMING_HZ[1], 2, TIMING_HZ[0])
-
-
-@stage
-def beat_times(slope: Floats, rate: float, upstrokes: Doubles, timing: Floats) -> Doubles:
-    """The column `time`: the instant of each upstroke that follows the heartbeat most closely.
-
-    It lies midway between the timing band's steepest point and its crest, whose errors differ.
-    """
-    band = convolve(decimate(slope, 2), timing, 1)
-    steepest = landmarks.steepest_points(band, upstrokes / 2, round(STEEPEST_RADIUS * rate / 2))
-    return landmarks.rise_ends(band, steepest, round(LONGEST_FOOT * rate / 2)) + 2 * steepest

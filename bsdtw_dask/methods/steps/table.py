@@ -3,8 +3,8 @@
 import numpy as np
 
 from bsdtw_dask.kernels.arrays import copy_into
-from bsdtw_dask.kernels.beats.landmarks import feet_and_amplitudes
-from bsdtw_dask.kernels.jit import Doubles, Flags, kernel
+from bsdtw_dask.kernels.beats.landmarks import feet_and_amplitudes, notch_prominences
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, kernel
 from bsdtw_dask.kernels.signal.spans import overlapping
 from bsdtw_dask.methods.interface import (
     DIASTOLIC_PEAK,
@@ -27,15 +27,15 @@ from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL, PRESSURES, SYSTEMIC, T
 
 ARTEFACT_QUALITY = 0.8 * USABLE_QUALITY
 """The highest quality of a beat with a known artefact. Its time may be right, but not its shape."""
-COLUMNS = (*TIMES, "ibi", "quality", "artefact", "foot", "amplitude")
-FOOT, AMPLITUDE = COLUMNS.index("foot"), COLUMNS.index("amplitude")
+COLUMNS = (*TIMES, "ibi", "quality", "artefact", "foot", "amplitude", "notch_prominence")
+FOOT, AMPLITUDE, PROMINENCE = map(COLUMNS.index, ("foot", "amplitude", "notch_prominence"))
 
 
 def build_table(pulse: PulseSignal, points: BeatTable, quality: Doubles) -> Beats:
     """Turn landmarks in working points into the table of beats, in seconds."""
     (samples, fs, signal, units, _, site), screened = pulse.trace, pulse.screened
     sign = np.nan if is_slope(signal, units) else -1.0 if pulse.inverted else 1.0
-    table = _table(points, quality, pulse.slope, screened.gaps, samples, fs, sign)
+    table = _table(points, quality, pulse.slope, pulse.smooth_slope, screened.gaps, samples, fs, sign)
     beats = dict(zip(COLUMNS, table, strict=True))
     if signal == "abp":
         levels, site = arterial.pressures_of(table, samples, fs), site or SYSTEMIC
@@ -60,6 +60,7 @@ def _table(
     points: BeatTable,
     quality: Doubles,
     slope: Slope,
+    smooth_slope: Floats,
     gaps: Doubles,
     samples: Doubles,
     fs: float,
@@ -70,9 +71,12 @@ def _table(
     for row in range(len(points)):
         copy_into(table[row], slope.origin + points[row] * (1 / slope.rate))
     copy_into(table[QUALITY], quality)
+    waves = points[ONSET], points[SYSTOLIC_PEAK], points[NOTCH], points[DIASTOLIC_PEAK]
+    copy_into(table[PROMINENCE], notch_prominences(smooth_slope, *waves))
     starts = np.fmin(table[ONSET], table[MAX_SLOPE])
     for row in (SYSTOLIC_PEAK, NOTCH, DIASTOLIC_PEAK):
         table[row][overlapping(gaps, starts, table[row])] = np.nan
+    table[PROMINENCE][np.isnan(table[DIASTOLIC_PEAK])] = np.nan
     table = table[:, table[SYSTOLIC_PEAK] > starts]
     _link(table[TIME], table[ONSET], gaps, table[IBI], table[END])
     heights = feet_and_amplitudes(samples, table[ONSET], table[SYSTOLIC_PEAK], fs, scale)
