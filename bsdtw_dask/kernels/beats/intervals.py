@@ -7,14 +7,18 @@ from bsdtw_dask.kernels.signal.series import running_median
 
 PREMATURE_RATIO = 0.85
 """A premature beat's interval is below this share of both the last one and the next."""
+WEAK_PULSE, WEAK_RATIO = 0.8, 0.93
+"""A pulse below this share of the last one's height is slow to arrive, so it need be less early."""
 REPEAT_TOLERANCE, REGULAR_RADIUS, MIN_KNOWN = 0.045, 10, 4
 """In a regular rhythm, most intervals nearby lie within 4.5% of one of the three before them."""
 STANDS_OUT = 4.0
 """A premature beat is early by this many times that scatter. Deep breathing is not."""
+USUAL_SHARE = 0.3
+"""If this share of consecutive intervals are as short, it is an ordinary beat between pauses."""
 
 
 @kernel
-def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
+def premature_beats(intervals: Doubles, heights: Doubles, usable: Flags) -> Doubles:
     """1 for a beat that comes early in a rhythm that otherwise repeats itself, and else 0.
 
     `usable` says which intervals count. In bigeminy they repeat after two, in fibrillation never.
@@ -22,19 +26,22 @@ def premature_beats(intervals: Doubles, usable: Flags) -> Doubles:
     count = len(intervals)
     flags = np.zeros(count)
     for k in range(1, count - 1):
-        early = PREMATURE_RATIO * min(intervals[k - 1], intervals[k + 1])
-        if not (usable[k] and usable[k - 1] and usable[k + 1] and intervals[k] < early):
+        own, share = intervals[k], intervals[k] / intervals[k - 1]
+        early = share < (WEAK_RATIO if heights[k] < WEAK_PULSE * heights[k - 1] else PREMATURE_RATIO)
+        pause = own < PREMATURE_RATIO * intervals[k + 1]
+        if not (early and pause and usable[k] and usable[k - 1] and usable[k + 1]):
             continue
-        tolerance = min(REPEAT_TOLERANCE, (1 - intervals[k] / intervals[k - 1]) / STANDS_OUT)
-        known = repeated = 0
+        tolerance = min(REPEAT_TOLERANCE, (1 - share) / STANDS_OUT)
+        known = repeated = as_short = 0
         for i in range(max(k - REGULAR_RADIUS, 3), min(k + REGULAR_RADIUS + 1, count)):
             if usable[i] and not k <= i <= k + 1:
-                known += 1
                 change = abs(intervals[i] - intervals[i - 1])
                 for lag in (2, 3):
                     change = min(change, abs(intervals[i] - intervals[i - lag]))
+                known += 1
                 repeated += change < tolerance * intervals[i]
-        flags[k] = known >= MIN_KNOWN and 2 * repeated > known
+                as_short += max(intervals[i], intervals[i - 1]) < (1 + REPEAT_TOLERANCE) * own
+        flags[k] = known >= MIN_KNOWN and 2 * repeated > known and as_short < USUAL_SHARE * known
     return flags
 
 

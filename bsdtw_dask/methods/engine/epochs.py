@@ -197,9 +197,9 @@ class Engine:
         spans = (
             (screened.missing, screened.flat, screened.clipped) if screened else (_NO_SPANS,) * 3
         )
-        bounds = self._bounds(offset, seconds)
+        bounds, heights = self._bounds(offset, seconds), np.array(found.get("amplitude", absent))
         beats, final, self._seam, totals, usable = stitching.finish_epoch(
-            self._held, table, self._derived, spans, bounds, self.grid.lag > 0
+            self._held, table, heights, self._derived, spans, bounds, self.grid.lag > 0
         )
         self.time_counts.add(_as_time_counts(detections, totals, usable, *bounds.counted))
         self._held, self.epoch = beats[:, final:].copy(), self.epoch + 1

@@ -41,6 +41,7 @@ class EpochBounds(NamedTuple):
 def finish_epoch(
     held: BeatTable,
     table: BeatTable,
+    heights: Doubles,
     derived: tuple[int, int],
     spans: tuple[Doubles, Doubles, Doubles],
     bounds: EpochBounds,
@@ -51,7 +52,7 @@ def finish_epoch(
     `derived` are the rows of `artefact` and `premature`, and `spans` what is missing, flat and
     clipped. Returns the results of `_stitch`, `_count_time` and `_flag_beats`.
     """
-    usable = _flag_beats(table, table[derived[0]], table[derived[1]])
+    usable = _flag_beats(table, heights, table[derived[0]], table[derived[1]])
     (missing, flat, clipped), (start, stop) = spans, bounds.counted
     spent = _count_time(table, usable, missing, flat, clipped, start, stop)
     for row in range(END + 1):
@@ -63,7 +64,7 @@ def finish_epoch(
 
 
 @stage
-def _flag_beats(table: BeatTable, artefacts: Doubles, premature: Doubles) -> Flags:
+def _flag_beats(table: BeatTable, heights: Doubles, artefacts: Doubles, premature: Doubles) -> Flags:
     """Fill in `artefacts` and `premature`. Returns which beats end a usable interval."""
     usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
     for k in range(len(usable)):
@@ -72,7 +73,7 @@ def _flag_beats(table: BeatTable, artefacts: Doubles, premature: Doubles) -> Fla
             quality[k], artefacts[k] = min(quality[k], ARTEFACT_QUALITY), artefacts[k] or _NOISE
         both = k > 0 and min(quality[k], quality[k - 1]) >= USABLE_QUALITY
         usable[k] = both and not np.isnan(table[IBI, k])
-    copy_into(premature, premature_beats(table[IBI], usable))
+    copy_into(premature, premature_beats(table[IBI], heights, usable))
     return usable
 
 
