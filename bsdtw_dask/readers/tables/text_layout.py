@@ -153,7 +153,9 @@ def is_long(line: str) -> bool:
 
 
 def _separator_of(line: str) -> str:
-    return next(mark for mark in SEPARATORS if mark in line[:200].strip())
+    """That of a long line. Its first cell may be a long name."""
+    starts = line[:200].strip(), line
+    return next((mark for start in starts for mark in SEPARATORS if mark in start), SEPARATORS[-1])
 
 
 def _across(lines: list[str]) -> TextLayout | None:
