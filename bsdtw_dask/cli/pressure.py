@@ -29,7 +29,7 @@ _input = options.option_group(
     options.cluster,
 )
 _model = options.option_group(
-    click.option("--regularise", is_flag=True, help="Choose a ridge by cross-validation."),
+    click.option("--regularise", is_flag=True, help="Shrink toward holding the calibration value."),
     click.option(
         "--beat-features", is_flag=True, help="Add the pulse's size, durations and widths."
     ),
@@ -109,7 +109,12 @@ def fit(output: str, overwrite: bool, **given: Any) -> None:
         model = fit_pressure(results, **given)
     with atomic_write(file, overwrite) as stream:
         stream.write(json.dumps(model, indent=1).encode())
-    print_values({"subjects": str(model["subjects"]), "warp": model["warp"], "model": output})
+    errors = {
+        f"{name} RMSE": f"{one['model']:.1f} mmHg; by holding, {one['hold_calibration']:.1f}"
+        for name, one in model["rmse"].items()
+    }
+    about = {"subjects": str(model["subjects"]), "warp": model["warp"], "model": output}
+    print_values(about | errors)
     _report_problems()
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.numerics import cuff_readings, readings_of
 from bsdtw_dask.analysis.pressure import linear_model
-from bsdtw_dask.analysis.pressure.linear_model import NOTICE, NormalEquations
+from bsdtw_dask.analysis.pressure.linear_model import BASELINE, NOTICE, NormalEquations
 from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChannel, model_rows
 from bsdtw_dask.analysis.selection import LABELS
 from bsdtw_dask.dataflow import execution
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 Result = TypeVar("Result")
-BASELINE = "hold_calibration"
 MOVED = 10.0
 """mmHg from the calibration, beyond which holding its value is no longer good enough."""
 TASK_BEATS = 4000
@@ -62,7 +61,8 @@ def fit_pressure(
     warp : {"pdtw", "dtw", "ddtw"}, default "pdtw"
         Progressive DTW, or one of the baselines: plain or derivative DTW.
     regularise : bool, default False
-        Choose the strength of the ridge by cross-validation over subjects.
+        Choose the ridge by cross-validation over subjects, and shrink the estimates toward the
+        calibration value: all the way, unless they clearly beat it.
     beat_features : bool, default False
         Add the pulse's size, durations and widths to the model's terms.
     arrival_time : bool, default False
@@ -71,7 +71,8 @@ def fit_pressure(
     Returns
     -------
     dict
-        The model, ready for ``json.dump``.
+        The model, ready for ``json.dump``. Its ``rmse`` is the error in mmHg for subjects left out
+        of the fit, beside that of holding the calibration value.
 
     Examples
     --------
@@ -89,7 +90,15 @@ def fit_pressure(
     coefficients, ridge = linear_model.solve(subjects, regularise)
     about = {"warp": warp, "signal": study.signal, "beat_features": beat_features}
     about |= {"arrival_time": True} if arrival_time else {}
-    return linear_model.to_json(coefficients, **about, ridge=ridge, subjects=len(subjects))
+    about |= {"ridge": ridge, "subjects": len(subjects)}
+    errors = linear_model.cross_validate(subjects, regularise)
+    return _cautioned(linear_model.to_json(coefficients, **about, rmse=errors))
+
+
+def _cautioned(model: dict[str, Any]) -> dict[str, Any]:
+    if caution := linear_model.caution(model):
+        logger.warning(caution)
+    return model
 
 
 def predict_pressure(
@@ -140,6 +149,7 @@ def predictions(
 ) -> Iterator[Columns]:
     """The estimates of one channel after another."""
     about, coefficients = linear_model.load(model)
+    _cautioned(about)
     extras = bool(about["beat_features"]), bool(about.get("arrival_time"))
     study = _Study.of(results, cuff, (about["warp"],), *extras, about["signal"])
     for case, (times, estimates) in study.map(
