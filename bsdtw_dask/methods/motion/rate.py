@@ -36,6 +36,8 @@ FLOOR, USUAL_CHANGE = 0.02, 3.2
 """The least that any line counts, and beats a minute from one window to the next."""
 STILL = 0.03
 """Acceleration in the pulse band, as a share of gravity, below which the wrist is at rest."""
+HARMONIC_GAIN = 2.0
+"""A line's second harmonic counts for it, up to this many times the line's own size."""
 NEAR_BINS, SMOOTHING_WINDOWS = 5, 4
 TAPER = np.sqrt(np.hanning(WINDOW + 2)[1:-1]).astype(np.float32)
 
@@ -74,7 +76,7 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
 
     # Suppressing hard finds the heart, but bends its line where the stride comes close.
     scores = scores_after(*HARD)
-    path = _ridge(np.log(scores + FLOOR))
+    path = _ridge(np.log(_with_harmonics(scores) + FLOOR))
     away = np.abs(np.arange(scores.shape[1]) - path[:, None]).astype(np.float32) * STEP
     path = _ridge(np.log(scores_after(*GENTLE) + FLOOR) - (away / MAX_CORRECTION) ** 4)
     windows, lines = np.arange(len(path)), path + BINS.start
@@ -119,6 +121,16 @@ def _spectra(slopes: Floats) -> np.ndarray:
     windows = sliding_window_view(padded, WINDOW, axis=1)[:, ::HOP]
     lines = np.arange(BINS.start, BINS.stop, dtype=np.float32)
     return scipy.fft.rfft(windows * TAPER, PADDED)[..., BINS] / (lines * STEP / 60) ** TILT
+
+
+def _with_harmonics(scores: Floats) -> Floats:
+    """A pulse's second harmonic may be the stronger line. Then the half of that rate should win."""
+    doubles = 2 * np.arange(BINS.start, BINS.stop) - BINS.start
+    doubles = doubles[doubles < scores.shape[1] - 1]
+    above = np.max([scores[:, doubles + step] for step in (-1, 0, 1)], axis=0)
+    weighed = scores.copy()
+    weighed[:, : len(doubles)] += np.minimum(above, HARMONIC_GAIN * scores[:, : len(doubles)])
+    return weighed
 
 
 def _ridge(scores: Floats) -> Indices:
