@@ -1,7 +1,8 @@
 """Scoring a results store against reference annotations, with Dask."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +15,7 @@ from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.names import ANNOTATION_TYPES, LANDMARKS, R_PEAK
+from bsdtw_dask.names import ANNOTATION_TYPES, ECG, LANDMARKS, R_PEAK
 from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
@@ -33,6 +34,7 @@ EDGE_SECONDS, PULSE_EDGE_SECONDS = 1.0, 2.5
 """Beats that the ends of a recording cut are not scored; a last R peak's pulse comes later."""
 MAX_PLOTTED = 20_000
 """Differences kept for plots, for each landmark."""
+Reference = Annotations | list[Location]
 
 
 class NoAnnotations(InputError):  # noqa: N818 - to some callers it is no error
@@ -51,8 +53,8 @@ class _ScoringOptions(NamedTuple):
     annotator: str
     mark: str
     tolerance: float
-    delayed: bool
-    """Whether `time` follows the R peak, rather than marks it."""
+    has_pulses: bool
+    """Whether any scored series is not an ECG lead."""
     kept: int
 
 
@@ -89,7 +91,8 @@ def evaluate(
     xarray.Dataset
         Each metric, such as ``f1`` and ``mae_ms``, on the dimensions ``(subject, landmark)``, and
         as ``pooled_f1`` and so on for all subjects. ``error_ms``, ``rr_ms`` and ``ibi_ms`` hold a
-        sample of the differences and intervals, for plots.
+        sample of the differences and intervals, for plots. Beside pulses, an ECG lead is scored
+        under the landmark ``r_peak``.
 
     Examples
     --------
@@ -105,12 +108,13 @@ def evaluate(
     store = Results.of(results)
     spans = summaries.series_ranges(store, store.find(channel=channel))
     references = _references(store, reference, spans)
-    delayed = bool((store["signal"] != "multi").all())
+    signals = store["signal"].tolist()
+    has_pulses = any(signals[span.series] != ECG for span in spans)
     rules = _ScoringOptions(
-        annotator, mark, tolerance_ms / 1000, delayed, max(MAX_PLOTTED // max(len(spans), 1), 1)
+        annotator, mark, tolerance_ms / 1000, has_pulses, max(MAX_PLOTTED // max(len(spans), 1), 1)
     )
     batches = [
-        [(span, references[span.series]) for span in batch]
+        [(span, signals[span.series], references[span.series]) for span in batch]
         for batch in summaries.range_batches([s for s in spans if s.series in references], 2**14)
     ]
     scores: dict[int, Score] = {}
@@ -119,7 +123,8 @@ def evaluate(
     if not scores:
         raise NoAnnotations(
             f"{store.location}: none of its recordings has annotations; pass --reference, or "
-            f"--annotator if their files do not end in .{annotator}"
+            f"--annotator if their files do not end in .{annotator}. Files that share a name "
+            "need the same subfolders there as the recordings have"
         )
     if len(scores) < len(spans):
         logger.warning(
@@ -130,39 +135,69 @@ def evaluate(
 
 def _references(
     store: Results, reference: PathLike | None, spans: list[SeriesRange]
-) -> dict[int, Annotations | Location]:
-    """For each series its annotations, or the source beside which a task will find them."""
+) -> dict[int, Reference]:
+    """For each series its annotations, or the places where a task will look for them."""
     names = {span.series: str(store["recording"][span.series]) for span in spans}
     given = None if reference is None else Location.of(reference)
     if given and not given.fs.isdir(given.url):
         table = annotations.from_table(given)
-        return {series: table[name] for series, name in names.items() if name in table}
+        return {
+            series: own
+            for series, name in names.items()
+            if (own := annotations.of_channel(table.get(name, {}), store["channel"][series]))
+        }
     sources = {e.name: Location(e.source) for e in entries_of(store.cohort) if e.source}
-    beside = {series: sources[name] for series, name in names.items() if name in sources}
-    return {series: given / file.name if given else file for series, file in beside.items()}
+    endings = {name: _endings(file) for name, file in sources.items()}
+    # What several recordings share, a base name or a whole file, cannot say whose the marks are.
+    counts = Counter(ending for own in endings.values() for ending in own)
+    places = {
+        name: [given / ending if given else sources[name] for ending in unique]
+        for name, own in endings.items()
+        if (unique := [one for one in own[: None if given else 1] if counts[one] == 1])
+    }
+    return {series: places[name] for series, name in names.items() if name in places}
+
+
+def _endings(file: Location) -> list[str]:
+    """Its whole path, and then ever less of it, down to its name."""
+    parts = [part for part in file.url.rpartition("://")[2].split("/") if part]
+    return ["/".join(parts[first:]) for first in range(len(parts))]
 
 
 def _score(
-    rules: _ScoringOptions,
-    batch: list[tuple[SeriesRange, Annotations | Location]],
+    rules: _ScoringOptions, batch: list[tuple[SeriesRange, str, Reference]]
 ) -> dict[int, Score]:
     scores = {}
-    tables = summaries.read_ranges(SCORED, [span for span, _ in batch])
-    for (span, given), beats in zip(batch, tables, strict=True):
-        truth = (
-            annotations.from_source(given, rules.annotator, rules.mark)
-            if isinstance(given, Location)
-            else given
-        )
-        if truth:
-            sums, *samples = score_series(
-                beats, truth, span.duration, rules.tolerance, rules.delayed
-            )
-            thinned = [
-                {n: v[:: len(v) // rules.kept + 1].copy() for n, v in s.items()} for s in samples
-            ]
-            scores[span.series] = Score(sums, *thinned)
+    tables = summaries.read_ranges(SCORED, [span for span, *_ in batch])
+    for (span, signal, given), beats in zip(batch, tables, strict=True):
+        truth = given if isinstance(given, Annotations) else _first_found(given, rules)
+        if not truth:
+            continue
+        if signal == ECG:
+            score = _score_lead(beats, truth, span.duration, rules)
+        else:
+            score = score_series(beats, truth, span.duration, rules.tolerance, signal != "multi")
+        thinned = [
+            {n: v[:: len(v) // rules.kept + 1].copy() for n, v in s.items()} for s in score[1:]
+        ]
+        scores |= {span.series: Score(score.sums, *thinned)} if score.sums else {}
     return scores
+
+
+def _first_found(places: list[Location], rules: _ScoringOptions) -> Annotations | None:
+    found = (annotations.from_source(place, rules.annotator, rules.mark) for place in places)
+    return next(filter(None, found), None)
+
+
+def _score_lead(
+    beats: Columns, truth: Annotations, duration: float, rules: _ScoringOptions
+) -> Score:
+    """Beside pulses, a lead is scored against R peaks alone, and under that name."""
+    kinds = (R_PEAK,) if rules.has_pulses else (R_PEAK, "time")
+    own = replace(truth, marks={kind: truth.marks[kind] for kind in kinds if kind in truth.marks})
+    score = score_series({"time": beats["time"]}, own, duration, rules.tolerance, delayed=False)
+    name = R_PEAK if rules.has_pulses else "time"
+    return Score._make({name: value for value in part.values()} for part in score)
 
 
 def score_series(
@@ -196,7 +231,7 @@ def score_series(
 def _dataset(store: Results, scores: dict[int, Score]) -> "xr.Dataset":
     import xarray as xr
 
-    landmarks = [name for name in SCORED if any(name in score.sums for score in scores.values())]
+    landmarks = [n for n in (*SCORED, R_PEAK) if any(n in one.sums for one in scores.values())]
     pooled: dict[str, ScoreSums] = defaultdict(dict)
     subjects: dict[str, dict[str, ScoreSums]] = defaultdict(lambda: defaultdict(dict))
     for series, score in scores.items():

@@ -29,9 +29,9 @@ class Annotations:
     """More such rows, which apply to the R peaks alone."""
 
 
-def from_table(file: Location) -> dict[str, Annotations]:
-    """Read each recording's annotations from a table with a column for each type."""
-    rows = read_sheet(file, ["recording"])
+def from_table(file: Location) -> dict[str, dict[str, Annotations]]:
+    """Read annotations by recording and by channel, from a table with a column for each type."""
+    rows = read_sheet(file, ["recording"], ["channel"])
     if not rows or not set(ANNOTATION_TYPES) & set().union(*rows):
         raise InputError(
             f"{file}: it holds no marks; add a column of seconds: {', '.join(ANNOTATION_TYPES)}"
@@ -42,17 +42,27 @@ def from_table(file: Location) -> dict[str, Annotations]:
     }
     members = defaultdict(list)
     for index, row in enumerate(rows):
-        members[row.get("recording", "")].append(index)
-    found = {}
-    for recording, indices in members.items():
+        members[row.get("recording", ""), row.get("channel", "").casefold()].append(index)
+    found: dict[str, dict[str, Annotations]] = {}
+    for (recording, channel), indices in members.items():
         marks = {name: np.unique(columns[name][indices]) for name in ANNOTATION_TYPES}
         marks = {name: times[~np.isnan(times)] for name, times in marks.items()}
         spans = np.column_stack([columns["exclude_start"], columns["exclude_stop"]])[indices]
-        found[recording] = Annotations(
+        found.setdefault(recording, {})[channel] = Annotations(
             {name: times for name, times in marks.items() if len(times)},
             spans[~np.isnan(spans).any(axis=1)],
         )
     return found
+
+
+def of_channel(channels: dict[str, Annotations], channel: str) -> Annotations | None:
+    """Its own marks of each type, or else those that name no channel, or else any R peaks."""
+    parts = [channels[name] for name in dict.fromkeys(["", channel.casefold()]) if name in channels]
+    marks = {R_PEAK: one.marks[R_PEAK] for one in channels.values() if R_PEAK in one.marks}
+    for one in parts:
+        marks |= one.marks
+    excluded = np.vstack([np.empty((0, 2)), *(one.excluded for one in parts)])
+    return Annotations(marks, excluded) if marks else None
 
 
 def from_source(source: Location, annotator: str, mark: str) -> Annotations | None:
