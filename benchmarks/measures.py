@@ -47,5 +47,9 @@ def score_premature(found: Found) -> dict[str, float]:
         scored = scoring.outside(open_sets.unscored(record), times, times)
         times, flags = times[scored], beats["premature"][scored]
         met, _ = scoring.pair(times, labelled_premature(record.reference), 0.15)
-        true, labelled, flagged = true + flags[met].sum(), labelled + len(met), flagged + flags.sum()
+        true, labelled, flagged = (
+            true + flags[met].sum(),
+            labelled + len(met),
+            flagged + flags.sum(),
+        )
     return {"labelled": labelled, "recall": true / labelled, "precision": true / flagged}

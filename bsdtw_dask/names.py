@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 PULSE_SIGNALS = ("ppg", "abp", "ipg")
-ECG = "ecg"
+ECG, OTHER_LEAD = "ecg", "other lead"
+"""A lead that has a series of R peaks, and one that may stand in for it."""
 ACCELERATION, OTHER_PPG = "acceleration", "helper"
 """What accompanies a PPG in motion: an accelerometer's axis, and another PPG of the same wrist."""
 SITES = SYSTEMIC, PULMONARY, VENOUS = "systemic", "pulmonary", "venous"

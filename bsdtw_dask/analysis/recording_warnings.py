@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.names import ECG
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.series import WITH_PRESSURES, own_digest, pressure_warning
@@ -16,6 +17,7 @@ USUAL_RATES = (36.0, 180.0)
 USUAL_RISES = {"ppg": (0.12, 0.34), "abp": (0.07, 0.3), "ipg": (0.08, 0.36)}
 """Seconds from onset to peak. About one ICU channel in a hundred is outside these limits."""
 MIN_USABLE_SHARE = 0.05
+MAX_UNSETTLED = 0.05
 _CHECK = "check the sampling rate (--fs)"
 
 
@@ -33,9 +35,13 @@ def recording_warnings(results: Results, table: Columns) -> Columns:
     shared = np.append(recordings[1:] == recordings[:-1], False)[: len(recordings)]
     for series in np.flatnonzero(rated & (shared | np.roll(shared, 1))).tolist():
         channels[recordings[series]].append(series)
-    for group in channels.values():
-        rates = table["pulse_rate"][group]
-        if rates.max() > DISAGREEMENT * rates.min():
+    for listed_series in channels.values():
+        group = _comparable(table, listed_series)
+        deficits = (
+            np.nan_to_num(results["pulseless_beats"][group]) / results["usable_intervals"][group]
+        )
+        rates = table["pulse_rate"][group] * (1 + deficits)
+        if group and rates.max() > DISAGREEMENT * rates.min():
             listed = ", ".join(f"{table['channel'][s]} {table['pulse_rate'][s]:.0f}" for s in group)
             for series in group:
                 found[series].append(f"its channels disagree on the rate ({listed} a minute)")
@@ -47,6 +53,11 @@ def recording_warnings(results: Results, table: Columns) -> Columns:
     for series in np.flatnonzero(rated & (table["signal"] == "abp")).tolist():
         if (share := results["pressure_share"][series]) < WITH_PRESSURES:
             found[series].append(pressure_warning(share))
+    for series in np.flatnonzero(rated & (results["unsettled_share"] > MAX_UNSETTLED)).tolist():
+        found[series].append(
+            f"{results['unsettled_share'][series]:.0%} of its pulses have no arrival_time: the "
+            "rhythm is too steady to show which heartbeat raised each, or the ECG lags the pulse"
+        )
     for series in np.flatnonzero(results["algorithm"] != results.attributes["algorithm"]).tolist():
         if table["status"][series] == "ok":
             found[series].append(f"its beats are still those of {results['found_by'][series]}")
@@ -65,6 +76,12 @@ def recording_warnings(results: Results, table: Columns) -> Columns:
     texts = np.full(len(results), None, object)
     texts[list(found)] = ["; ".join(warnings) for warnings in found.values()]
     return {"warnings": texts}
+
+
+def _comparable(table: Columns, group: list[int]) -> list[int]:
+    """A lead's rate is compared only if it and every pulse are mostly usable, and so share time."""
+    shared = (table["usable"][group] > 0.5).all()
+    return [series for series in group if shared or table["signal"][series] != ECG]
 
 
 def _is_unusual(table: Columns, rises: Any) -> Any:

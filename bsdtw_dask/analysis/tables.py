@@ -19,7 +19,7 @@ from bsdtw_dask.analysis.numerics import numerics_blocks
 from bsdtw_dask.analysis.selection import LABELS, landmark_channels
 from bsdtw_dask.analysis.windowing.hrv import MEASURES, Windowing
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.names import TABLES, order_columns
+from bsdtw_dask.names import PRESSURES, TABLES, order_columns
 from bsdtw_dask.storage.edit_log import COLUMNS, Edit
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
 from bsdtw_dask.storage.parts import Columns
@@ -172,7 +172,12 @@ def _features(results: Results, reader: FeatureReader, subject_metadata: Columns
         f"metadata_{n}" if n.lower() in taken else n: column
         for n, column in subject_metadata.items()
     }
-    return _table(results, LABELS, types, subject_metadata, blocks)
+    table = _table(results, LABELS, types, subject_metadata, blocks)
+    # These came later, so they stand last, and give way to a measure of the same name.
+    signal = {} if "signal" in taken else _labels({"signal": results["signal"].astype(object)})
+    pressures = [name for name in PRESSURES if name in results.columns and name not in taken]
+    later = _types(signal) | dict.fromkeys(pressures, pa.float64())
+    return LazyTable(table.types | later, blocks, table.labels | signal)
 
 
 def edits_table(edits: Sequence[Edit], numbered: bool) -> Any:

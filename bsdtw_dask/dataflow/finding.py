@@ -167,6 +167,7 @@ def _take_in(row: Series, outcomes: Outcomes, how: str) -> list[Slice]:
         "rise_seconds": counts.rise_milliseconds / 1000,
         "pulseless_beats": counts.pulseless,
         "pressure_share": _ratio(counts.pressure_beats, counts.usable_intervals),
+        "unsettled_share": _ratio(counts.unsettled, counts.usable_intervals),
         "mean_systole": _ratio(counts.systolic_sum, counts.pressure_beats),
     }
     row.template, row.found_by, row.algorithm = counts.template or None, version.__version__, how

@@ -11,6 +11,7 @@ from bsdtw_dask.names import (
     CHANNEL_JOINER,
     ECG,
     MULTI_CHANNEL_METHODS,
+    OTHER_LEAD,
     OTHER_PPG,
     PULSE_SIGNALS,
     WEIGHTS,
@@ -80,14 +81,16 @@ def plan_series(
             series.append(Planned(Series(entry.name, entry.subject, **about), passed_over=True))
             continue
         inputs = tuple((entry.channels[index], kind) for index, kind in kinds.items())
-        lead = selection.lead(available)
-        leads: Inputs = () if lead is None else ((entry.channels[lead], ECG),)
+        leads: Inputs = tuple(
+            (entry.channels[index], OTHER_LEAD if rank else ECG)
+            for rank, index in enumerate(selection.leads(available)[: 1 if fused else None])
+        )
         groups: list[tuple[str, Inputs]] = [
             (kind, ((channel, kind),)) for channel, kind in inputs if kind in PULSE_SIGNALS
         ]
         if fused and not (leads and len(inputs) == 1):
             groups = [("multi", _most_telling(tuple(one for one in inputs if one[1] != OTHER_PPG)))]
-        for signal, group in [*groups, *[(ECG, leads)] * len(leads)]:
+        for signal, group in [*groups, (ECG, leads[:1])] if leads else groups:
             channels = [channel for channel, _ in group]
             row = Series(
                 entry.name, entry.subject, signal=signal, digest=digest_of(channels), **about
@@ -100,7 +103,7 @@ def plan_series(
                 if signal == "ppg" and settings.follows_motion
                 else ()
             )
-            if more := more + leads * (signal in PULSE_SIGNALS):
+            if more := more + (leads if signal in PULSE_SIGNALS else leads[1:]):
                 row.digest += DIGEST_JOINER + digest_of(channel for channel, _ in more)
             row.units = CHANNEL_JOINER.join(channel.units for channel, _ in group + more)
             row.site = (channels[0].site or site_of(channels[0].name)) if signal == "abp" else ""

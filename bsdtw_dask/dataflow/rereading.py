@@ -57,7 +57,7 @@ def reread(
     every = snapshot.entries(status=["ok"]) if ecg else snapshot.entries(arrays=damaged)
     for entry in (entry for entry in every if entry.source):
         names = [c.name for c in entry.channels if any(one.array in damaged for one in c.arrays)]
-        lacking = ecg if ecg and ecg.lead(available_channels(entry)) is None else None
+        lacking = ecg if ecg and not ecg.leads(available_channels(entry)) else None
         has_lost = any(one.stored.array in damaged for one in entry.numerics)
         if names or lacking or has_lost:
             key = fingerprint(entry.fingerprint, names, bool(lacking), has_lost)
@@ -110,14 +110,14 @@ def _read(
             waves, names = recording.waveforms, [one.name for one in recording.waveforms]
             if recording.part != entry.part or not known.keys() <= {*names}:
                 continue
-            lead = ecg.lead(classify_channels(recording, ecg)) if ecg else None
-            if lead is None and not (damaged or has_lost_numerics):
+            leads = ecg.leads(classify_channels(recording, ecg)) if ecg else []
+            if not (leads or damaged or has_lost_numerics):
                 return {}, numerics
             wanted = damaged or list(known)[:1]
             writers = {
                 i: UpdatingWriter(cohort, generation, wave.fs, wave.coding, None, entry.erased)
                 for i, wave in enumerate(waves)
-                if wave.name in wanted or i == lead
+                if wave.name in wanted or i in leads
             }
             pulses = [names.index(c.name) for c in entry.channels if c.signal in PULSE_SIGNALS]
             readings = Readings(recording, pulses, stack)

@@ -40,6 +40,7 @@ _SATURATION = re.compile(r"s[pa]_?[o0][2₂]", re.I)
 _ACCELEROMETER = re.compile(
     r"(?<![a-z])(acc(el(eration|erometer)?)?_?[xyz]?|a[xyz])(?![a-z])", re.I
 )
+MAX_LEADS = 3
 _LEAD_II = re.compile(r"(?<![a-z])(ml)?ii(?![a-z])", re.I)
 _DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 
@@ -131,7 +132,7 @@ class Selection:
     signal: str | None = None
     pulses_only: bool = True
     ecg: bool = False
-    """Take one ECG lead too: a named one, or else lead II, or else the first."""
+    """Take the ECG too: the leads that are named, or else any, with lead II first."""
 
     @classmethod
     def of(
@@ -152,9 +153,9 @@ class Selection:
     def apply(self, available: Sequence[ChannelInfo], notices: list[str]) -> dict[int, str]:
         """The index and the kind of each channel to take."""
         kinds = {index: one.kind for index, one in enumerate(available) if one.fs >= LOWEST_FS}
-        lead = self.lead(available)
+        leads = self.leads(available)
         if self.channels:
-            kinds = {i: kind for i, kind in kinds.items() if i != lead}
+            kinds = {i: kind for i, kind in kinds.items() if i not in leads}
             kinds = {i: kind for i, kind in kinds.items() if self._names(available[i].name)}
         unknown = [index for index, kind in kinds.items() if kind == "unknown"]
         has_pulse = any(kind in PULSE_SIGNALS for kind in kinds.values())
@@ -183,7 +184,7 @@ class Selection:
         if self.signal or self.pulses_only:
             wanted = [self.signal] if self.signal else PULSE_SIGNALS
             kinds = {index: kind for index, kind in kinds.items() if kind in wanted}
-        kinds |= {} if lead is None else {lead: ECG}
+        kinds |= dict.fromkeys(leads, ECG)
         if not kinds:
             raise NothingSelected(self.explain_no_match(available))
         return kinds
@@ -192,14 +193,12 @@ class Selection:
         """The selection for a cohort whose channels this one has already chosen."""
         return Selection(pulses_only=False, ecg=self.ecg)
 
-    def lead(self, available: Sequence[ChannelInfo]) -> int | None:
-        """The ECG lead to take, if any."""
+    def leads(self, available: Sequence[ChannelInfo]) -> list[int]:
+        """The ECG lead to take, if any, and then those that may stand in for it."""
         leads = [i for i, one in enumerate(available) if one.kind == ECG and one.fs >= LOWEST_FS]
-        ranks = {
-            i: (not self._names(available[i].name), not _LEAD_II.search(available[i].name))
-            for i in leads
-        }
-        return min(leads, key=ranks.__getitem__, default=None) if self.ecg else None
+        leads = [i for i in leads if self._names(available[i].name)] or leads
+        leads.sort(key=lambda i: not _LEAD_II.search(available[i].name))
+        return leads[:MAX_LEADS] if self.ecg else []
 
     def with_motion_channels(
         self, available: Sequence[ChannelInfo], kinds: dict[int, str]

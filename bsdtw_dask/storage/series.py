@@ -22,7 +22,7 @@ WITH_PRESSURES = 0.95
 Figures = dict[str, Any]
 NO_FIGURES: Figures = {"beat_count": 0, "usable_intervals": 0, "rise_seconds": 0}
 NO_FIGURES |= {f"{state}_seconds": 0 for state in COUNTED_STATES} | {"pulseless_beats": None}
-NO_FIGURES |= {"pressure_share": None, "mean_systole": None}
+NO_FIGURES |= {"pressure_share": None, "mean_systole": None, "unsettled_share": None}
 """The variables of a series that follow from its beats. None is unknown."""
 
 

@@ -27,7 +27,9 @@ def premature_beats(intervals: Doubles, heights: Doubles, usable: Flags) -> Doub
     flags = np.zeros(count)
     for k in range(1, count - 1):
         own, share = intervals[k], intervals[k] / intervals[k - 1]
-        early = share < (WEAK_RATIO if heights[k] < WEAK_PULSE * heights[k - 1] else PREMATURE_RATIO)
+        early = share < (
+            WEAK_RATIO if heights[k] < WEAK_PULSE * heights[k - 1] else PREMATURE_RATIO
+        )
         pause = own < PREMATURE_RATIO * intervals[k + 1]
         if not (early and pause and usable[k] and usable[k - 1] and usable[k + 1]):
             continue

@@ -35,7 +35,9 @@ def _beats(pulse: PulseSignal, scored: ScoredCandidates) -> Beats:
     if not len(path):
         return {}
     networks, is_pressure = shipped_networks(), pulse.trace.signal == "abp"
-    points[TIME] = corrected_times(pulse.smooth_slope, rate, points, is_pressure, networks["timing"])
+    points[TIME] = corrected_times(
+        pulse.smooth_slope, rate, points, is_pressure, networks["timing"]
+    )
     quality = predict_quality(scored, path, rate, networks["quality"])
     return build_table(pulse, points, quality)
 

@@ -1,4 +1,4 @@
-"""R peaks of one ECG lead, and the time that each pulse takes to follow its own."""
+"""R peaks of an ECG, from its best lead."""
 
 from collections.abc import Sequence
 
@@ -24,17 +24,42 @@ PEAK_SECONDS, PEAK_HZ = 0.07, 35.0
 """The R peak lies this close to the complex's middle, on the lead below this frequency."""
 UPRIGHT = 0.4
 """An R wave with this share of the deepest wave's size is the peak; otherwise that wave is."""
-DELAYS = np.arange(0.06, 2.0, 0.01)
-"""Seconds from an R peak to the steepest rise. A monitor may hold a PPG back for over a cycle."""
-SAME_BEAT = 0.12
-CLEARLY_BETTER = 0.75
-"""A longer delay is believed only if its intervals differ from the heart's by this much less."""
-MIN_PAIRS, MIN_IN_STEP = 5, 0.6
+ALIKE, IN_PLACE = 0.9, 1.5
+"""An odd complex that comes early is ectopic, and no artefact, if those on either side have this
+similarity and lie this many cycles apart. An artefact would fall between two ordinary beats."""
+GOOD_LEAD, CLEARLY_BETTER = 0.9, 0.1
+"""Below this usable share other leads are tried, and one is taken if it has this much more."""
 
 
 def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
-    """The lead's R peaks, as `time`."""
-    if len((trace := traces[0]).samples) < trace.fs:
+    """R peaks, as `time`: those of the first lead, unless another is clearly better."""
+    own = best = _lead_beats(traces[0])
+    seconds = max(len(traces[0].samples) / traces[0].fs, 1.0)
+    if (share := _usable_seconds(own.beats) / seconds) >= GOOD_LEAD:
+        return own
+    needed = share + CLEARLY_BETTER
+    for other in map(_lead_beats, traces[1:]):
+        if (share := _usable_seconds(other.beats) / seconds) > needed:
+            best, needed = other, share
+    if best is not own and own.beats:
+        best.beats["time"] += _offset(best.beats, own.beats)
+    return best
+
+
+def _usable_seconds(beats: Beats) -> float:
+    return float(beats["ibi"][usable_intervals(beats)].sum()) if beats else 0.0
+
+
+def _offset(other: Beats, own: Beats) -> float:
+    """How much later a complex peaks in the first lead. Arrival times must not jump by that."""
+    peaks = own["time"][own["quality"] >= USABLE_QUALITY]
+    lags = peaks - other["time"][closest(peaks, other["time"])]
+    lags = lags[np.abs(lags) < PEAK_SECONDS]
+    return max(float(np.median(lags)), -other["time"][0]) if len(lags) >= 10 else 0.0
+
+
+def _lead_beats(trace: Trace) -> Detections:
+    if len(trace.samples) < trace.fs:
         return Detections({})
     screened, fs = screen(trace.samples, trace.fs), trace.fs
     points = round(len(trace.samples) / fs * RATE)
@@ -44,14 +69,23 @@ def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
     usual = qrs.median_complex(found.band, found.times)
     middles = qrs.align_complexes(found.band, found.times, usual)
     times = _r_peaks(screened.diffs, fs, middles / RATE)
-    run = moving_mean(found.similarity.astype(np.float32), 2)
     keep = ~overlaps(screened.gaps, times - 0.05, times + 0.05) & (times >= 0)
     keep &= np.diff(times, prepend=-1) > 0.1
     beats = {"time": times[keep], "onset": np.full(keep.sum(), np.nan)}
-    similarity = np.minimum(found.similarity + 0.05, run)
-    beats["quality"] = np.interp(similarity[keep], *SIMILARITY_TO_QUALITY)
+    beats["quality"] = _quality(found)[keep]
     link_beats(beats, screened.gaps)
     return Detections(beats, screened)
+
+
+def _quality(found: qrs.Complexes) -> Doubles:
+    """From each complex's similarity, and that of the five around it."""
+    similarity, intervals = found.similarity.copy(), np.diff(found.times)
+    cycles = running_median(intervals, 7)[1:]
+    ectopic = np.minimum(similarity[:-2], similarity[2:]) > ALIKE
+    ectopic &= (intervals[:-1] < cycles) & (intervals[:-1] + intervals[1:] > IN_PLACE * cycles)
+    similarity[1:-1] = np.maximum(similarity[1:-1], ectopic * SIMILARITY_TO_QUALITY[0][1])
+    run = moving_mean(similarity.astype(np.float32), 2)
+    return np.interp(np.minimum(similarity + 0.05, run), *SIMILARITY_TO_QUALITY)
 
 
 def _r_peaks(diffs: np.ndarray, fs: float, middles: Doubles) -> Doubles:
@@ -68,44 +102,3 @@ def _r_peaks(diffs: np.ndarray, fs: float, middles: Doubles) -> Doubles:
         - slack
     )
     return (peaks + 1) / fs
-
-
-def add_arrival_times(pulses: Beats, heart: Beats) -> None:
-    """Set `arrival_time` and `pulseless`, where the two series keep step."""
-    usable = pulses["quality"] >= USABLE_QUALITY
-    rises = pulses["max_slope"]
-    usable &= ~np.isnan(rises)
-    if usable.sum() < MIN_PAIRS or len(heart.get("time", ())) < MIN_PAIRS:
-        return
-    if (delay := _pulse_delay(rises[usable], heart["time"])) is None:
-        return
-    peaks, usable_peaks = heart["time"], heart["quality"] >= USABLE_QUALITY
-    owners = closest(np.nan_to_num(rises) - delay, peaks)
-    lags = rises - peaks[owners]
-    near = usable & (np.abs(lags - delay) < 2 * SAME_BEAT)
-    if not near.any():
-        return
-    usual = np.interp(pulses["time"], pulses["time"][near], running_median(lags[near], 15))
-    paired = (np.abs(lags - usual) < SAME_BEAT) & usable_peaks[owners]
-    paired[1:] &= ~(paired[:-1] & (owners[1:] == owners[:-1]))
-    pulses["arrival_time"] = np.where(paired, pulses["onset"] - peaks[owners], np.nan)
-    unusable_count = np.cumsum(~usable_intervals(heart))[owners]
-    known = usable_intervals(pulses)[1:] & paired[1:] & paired[:-1] & (np.diff(unusable_count) == 0)
-    pulses["pulseless"] = np.append(np.nan, np.where(known, np.diff(owners) - 1, np.nan))
-
-
-def _pulse_delay(rises: Doubles, peaks: Doubles) -> float | None:
-    """The usual delay from R peak to pulse.
-
-    Of those that fit, the true one follows the intervals.
-    """
-    shifted = rises[:: len(rises) // 150 + 1] - DELAYS[:, None]
-    in_step = (np.abs(peaks[closest(shifted, peaks)] - shifted) < SAME_BEAT / 2).mean(axis=1)
-    best, least, last = None, np.inf, -1.0
-    for guess in DELAYS[in_step >= max(MIN_IN_STEP, 0.8 * in_step.max())].tolist():
-        if guess > last + 2 * SAME_BEAT:
-            last, lags = guess, rises - peaks[closest(rises - guess - SAME_BEAT / 4, peaks)]
-            jitter = float(np.minimum(np.abs(np.diff(lags)), SAME_BEAT / 2).mean()) + 0.001
-            if jitter < CLEARLY_BETTER * least:
-                best, least = float(np.median(lags)), jitter
-    return best

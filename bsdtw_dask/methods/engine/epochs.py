@@ -21,6 +21,7 @@ from bsdtw_dask.methods.detectors import ecg
 from bsdtw_dask.methods.engine import stitching
 from bsdtw_dask.methods.interface import END, Beats, BeatTable, Detections, Trace
 from bsdtw_dask.methods.settings import Settings
+from bsdtw_dask.methods.steps.arrival import add_arrival_times
 from bsdtw_dask.methods.steps.preprocessing import is_inverted, may_be_inverted
 from bsdtw_dask.names import (
     ACCELERATION,
@@ -29,6 +30,7 @@ from bsdtw_dask.names import (
     LONGEST_INTERVAL,
     METHODS,
     MULTI_CHANNEL_METHODS,
+    OTHER_LEAD,
     PRESSURES,
     TIMES,
     WEIGHTS,
@@ -118,6 +120,8 @@ class TimeCounts:
     """Of the beats that end usable intervals, those that have pressures."""
     systolic_sum: int = 0
     """Over those, in whole mmHg."""
+    unsettled: int = 0
+    """Usable intervals in epochs that keep step with the ECG, and still have no arrival times."""
 
     def add(self, later: "TimeCounts") -> None:
         """Add the counts of a later stretch."""
@@ -127,6 +131,7 @@ class TimeCounts:
         self.rise_milliseconds += later.rise_milliseconds
         self.pressure_beats += later.pressure_beats
         self.systolic_sum += later.systolic_sum
+        self.unsettled += later.unsettled
         if later.pulseless is not None:
             self.pulseless = (self.pulseless or 0) + later.pulseless
         if later.template_milliseconds > self.template_milliseconds:
@@ -138,7 +143,7 @@ def beat_columns(signals: Sequence[str], settings: Settings) -> tuple[str, ...]:
     fused = is_fused(signals[0], settings, len(signals))
     released = WEIGHTS[: len(signals)] if fused else PRESSURES if signals[0] == "abp" else ()
     later = ["artefact", "premature"]
-    if settings.ecg and ECG in signals and len(signals) > 1:
+    if settings.ecg and ECG in signals and (fused or signals[0] != ECG):
         later += ["arrival_time", "pulseless"]
     later += ["landmark_index"] if fused else ["amplitude", "foot"]
     if ACCELERATION in signals:
@@ -229,11 +234,12 @@ class Engine:
         analysed = traces if self._fused else traces[:1]
         seconds = max(len(trace.samples) / trace.fs for trace in analysed)
         enough = seconds >= SHORTEST_SECONDS
-        leads = [trace for trace in traces if trace.signal == ECG]
-        own = traces if self._fused else [traces[0], *(t for t in traces[1:] if t.signal != ECG)]
+        leads = [trace for trace in traces if trace.signal in (ECG, OTHER_LEAD)]
+        others = [trace for trace in traces if trace.signal not in (ECG, OTHER_LEAD)]
+        own = traces if self._fused else others or leads
         detections = self._method(own, self._settings) if enough else Detections({})
         if "arrival_time" in self.no_beats and detections.beats:
-            ecg.add_arrival_times(detections.beats, ecg.find_beats(leads, self._settings).beats)
+            add_arrival_times(detections.beats, ecg.find_beats(leads, self._settings).beats)
         offset = self.grid.window(self.epoch, traces[0].fs)[0] / traces[0].fs
         is_whole = offset + seconds > (self.epoch + 1) * self.grid.length
         if is_whole and self.epoch in polarity_epochs(self.epoch + 1):
@@ -291,6 +297,7 @@ def _as_time_counts(
 
     if "pulseless" in detections.beats and len(pulseless := counted("pulseless")):
         time_counts.pulseless = int(pulseless.sum())
+        time_counts.unsettled = 0 if len(counted("arrival_time")) else count
     if "sbp" in detections.beats:
         systolic = counted("sbp")
         time_counts.pressure_beats, time_counts.systolic_sum = len(systolic), round(systolic.sum())

@@ -64,7 +64,9 @@ def finish_epoch(
 
 
 @stage
-def _flag_beats(table: BeatTable, heights: Doubles, artefacts: Doubles, premature: Doubles) -> Flags:
+def _flag_beats(
+    table: BeatTable, heights: Doubles, artefacts: Doubles, premature: Doubles
+) -> Flags:
     """Fill in `artefacts` and `premature`. Returns which beats end a usable interval."""
     usable, quality = np.empty(len(artefacts), np.bool_), table[QUALITY]
     for k in range(len(usable)):

@@ -35,7 +35,9 @@ def build_table(pulse: PulseSignal, points: BeatTable, quality: Doubles) -> Beat
     """Turn landmarks in working points into the table of beats, in seconds."""
     (samples, fs, signal, units, _, site), screened = pulse.trace, pulse.screened
     sign = np.nan if is_slope(signal, units) else -1.0 if pulse.inverted else 1.0
-    table = _table(points, quality, pulse.slope, pulse.smooth_slope, screened.gaps, samples, fs, sign)
+    table = _table(
+        points, quality, pulse.slope, pulse.smooth_slope, screened.gaps, samples, fs, sign
+    )
     beats = dict(zip(COLUMNS, table, strict=True))
     if signal == "abp":
         levels, site = arterial.pressures_of(table, samples, fs), site or SYSTEMIC
