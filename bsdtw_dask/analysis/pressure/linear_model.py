@@ -22,7 +22,7 @@ RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 """As shares of each term's own sum of squares. The least always applies, since a deviation and
 its logarithm are nearly the same column."""
 FOLDS = 10
-CONFIDENCE = 0.99
+CONFIDENCE = 0.95
 """With which a t-test over the folds must show that a regularised model beats holding."""
 
 
