@@ -1,6 +1,6 @@
 """Variability, the notch, premature beats and fibrillation, against the open sets' references."""
 
-from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 import click
@@ -11,10 +11,91 @@ from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.analysis import scoring
+from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
+from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
+from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
 
+VARIABILITY = ("Windows", "RMSSD ratio", "Off", "Reliable", "Of those, off", "SDNN off")
+ORDERLY = 0.02
+"""In an orderly rhythm, most intervals lie within this share of one of the three before them."""
 Found = list[tuple[Record, Beats]]
 JUMP, STEADY = 0.05, 0.05
 """Seconds by which a notch jumps; and the share by which a steady rhythm's intervals change."""
+
+
+@cache
+def found_in(data: Path, name: str) -> Found:
+    """Each record of a set, with its beats."""
+    return [(one, open_sets.ours()(one)) for one in open_sets.records(data, *open_sets.SETS[name])]
+
+
+def heart_variability(reference: dict, starts: np.ndarray, seconds: float) -> np.ndarray:
+    """Two rows: the R peaks' RMSSD and SDNN in ms. NaN unless normal intervals cover 80%."""
+    truth, found = open_sets.annotations(reference), np.full((2, len(starts)), np.nan)
+    r_peaks, spans = truth.marks["r_peak"], np.vstack([truth.excluded, truth.excluded_ecg])
+    for index, start in enumerate(starts):
+        own = r_peaks[(r_peaks >= start) & (r_peaks < start + seconds)]
+        rr = 1000 * np.diff(own)
+        usual = pd.Series(rr).rolling(11, center=True, min_periods=1).median().to_numpy()
+        normal = scoring.outside(spans, own[:-1], own[1:]) & (np.abs(rr / usual - 1) <= 0.2)
+        if rr[normal].sum() >= 800 * min(seconds, reference["seconds"] - start):
+            steps = np.diff(rr)[normal[1:] & normal[:-1]]
+            found[:, index] = np.sqrt(np.mean(steps**2)), rr[normal].std(ddof=1)
+    return found
+
+
+def is_off(found: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """By over 20%, and over 4 ms."""
+    return np.abs(found - true) > np.maximum(0.2 * true, 4)
+
+
+def variability_windows(record: Record, beats: Beats) -> np.ndarray:
+    """For five-minute windows with a reference: its RMSSD and SDNN, ours, and `hrv_reliable`."""
+    own = hrv_measures(beats, record.reference["seconds"], windowing := Windowing(), spectral=False)
+    own["fibrillation"] = fibrillation(beats, len(own["start"]), windowing.seconds)
+    reliable = hrv_reliable(beats, own, windowing, record.signal)
+    true = heart_variability(record.reference, own["start"], windowing.seconds)
+    return np.array([*true, own["rmssd"], own["sdnn"], reliable])[:, ~np.isnan(true[0])]
+
+
+def score_variability(parts: list[np.ndarray]) -> dict[str, float]:
+    """Of some recordings' `variability_windows`."""
+    true_rmssd, true_sdnn, rmssd, sdnn, reliable = np.hstack(parts)
+    vouched, given = reliable > 0, ~np.isnan(rmssd)
+    return {
+        "windows": len(rmssd),
+        "ratio": np.nanmedian(rmssd / true_rmssd),
+        "all_off": is_off(rmssd, true_rmssd)[given].mean(),
+        "vouched": vouched.mean(),
+        "off": share(is_off(rmssd, true_rmssd)[vouched]),
+        "sdnn_off": share(is_off(sdnn, true_sdnn)[vouched]),
+    }
+
+
+def variability_cells(parts: list[np.ndarray]) -> list[str]:
+    """The cells of `VARIABILITY`."""
+    windows, ratio, *shares = score_variability(parts).values()
+    return [str(windows), f"{ratio:.2f}", *("" if np.isnan(s) else f"{s:.0%}" for s in shares)]
+
+
+def share(flags: np.ndarray) -> float:
+    """Their mean, or NaN if there are none."""
+    return flags.mean() if len(flags) else np.nan
+
+
+def is_orderly(reference: dict, starts: np.ndarray) -> np.ndarray:
+    """Which half minutes cannot be fibrillation, since their R peaks repeat themselves.
+
+    That holds throughout in the sets whose ectopic beats or peaks were labelled by people.
+    """
+    if reference.keys() & {"premature", "ectopic", "peaks"}:
+        return np.ones(len(starts), bool)
+    r_peaks, orderly = np.array(reference["r_peaks"]), np.zeros(len(starts), bool)
+    for index, start in enumerate(starts):
+        if len(rr := np.diff(r_peaks[(r_peaks >= start) & (r_peaks < start + 30)])) >= 10:
+            changes = np.min([np.abs(rr[3:] - rr[3 - lag : -lag]) for lag in (1, 2, 3)], axis=0)
+            orderly[index] = np.median(changes) < ORDERLY * np.median(rr)
+    return orderly
 
 
 def score_notches(found: Found) -> dict[str, float]:

@@ -33,12 +33,16 @@ SETS = {
     "uq ABP": ("uq", "abp"),
     "brainz": ("brainz", "ipg"),
     "icg": ("icg", "ipg"),
+    "sleep_abp": ("sleep_abp", "abp"),
+    "cves": ("cves", "abp"),
+    "mimic4": ("mimic4", "ppg"),
     "troika": ("troika", "ppg"),
     "bami1": ("bami1", "ppg"),
     "bami2": ("bami2", "ppg"),
 }
-UNSEEN = ("capnobase", "csl", "mimic_abp", "uq PPG", "uq ABP", "brainz", "icg")
-"""No network was fitted on these."""
+UNSEEN: tuple[str, ...] = ("capnobase", "csl", "mimic_abp", "uq PPG", "uq ABP", "brainz", "icg")
+UNSEEN += ("sleep_abp", "cves", "mimic4")
+"""None of the detector's networks was fitted on these."""
 TRUST = ("F1", "IBI error, ms", "Usable windows", "Too fast", "Too slow", "Misled recordings")
 RATE_SECONDS, USABLE_SHARE, MISLEADING_SHARE = 8.0, 0.7, 0.05
 CLIP_LANDMARKS = ("onset", "max_slope", "systolic_peak", "dicrotic_notch")

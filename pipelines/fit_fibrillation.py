@@ -1,19 +1,23 @@
 """Fit the network that recognises fibrillation, and cross-validate it by patient."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import click
 import numpy as np
 
-from benchmarks import open_sets
+from benchmarks import measures, open_sets
 from benchmarks.measuring import data_folder, print_table
 from bsdtw_dask.analysis.windowing import fibrillation
 from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
 from bsdtw_dask.methods.waveform import networks
 from pipelines.fit_networks.fitting import network_of
+from pipelines.fit_networks.patients import FITTED, patients
 
+ORDERLY = (*(name for name in FITTED if name != "perform_af"), "sleep_abp")
+ONLY_SCORED = ("capnobase", "cves", "uq PPG", "uq ABP", "brainz", "icg", "mimic4", "bami1")
 SEED, FOLDS, COPIES = 0, 6, 8
 HIDDEN, DECAY = (32, 16), 0.1
 CAUTION = 0.8
@@ -28,11 +32,12 @@ class Patient(NamedTuple):
     starts: np.ndarray
     seconds: float
     rhythms: np.ndarray
+    fold: int
 
 
-def patients(data: Path) -> list[Patient]:
+def labelled_patients(data: Path) -> list[Patient]:
     """Each recording of these two sets is another patient's."""
-    found = []
+    found: list[Patient] = []
     for folder, seconds in (("perform_af", 30.0), ("liu_rhythm", 12.0)):
         for record in open_sets.records(data, folder, "ppg"):
             beats = open_sets.ours()(record)
@@ -41,8 +46,21 @@ def patients(data: Path) -> list[Patient]:
                 (t, 0, record.reference["rhythm"]) for t in starts
             ]
             starts, _, rhythms = map(np.array, zip(*clips, strict=True))
-            found.append(Patient(folder, beats, starts.astype(float), seconds, rhythms))
+            fold = len(found) % FOLDS
+            found.append(Patient(folder, beats, starts.astype(float), seconds, rhythms, fold))
     return found
+
+
+def orderly_patients(data: Path, names: Sequence[str]) -> list[Patient]:
+    """Of some sets with an ECG, the windows that it shows to be no fibrillation."""
+    pairs = [(name, *pair) for name in names for pair in measures.found_in(data, name)]
+    found = []
+    for (name, record, beats), whose in zip(pairs, patients([p[1] for p in pairs]), strict=True):
+        starts = np.arange(0, record.reference["seconds"] - 29, 30.0)
+        starts = starts[measures.is_orderly(record.reference, starts)]
+        rhythms = np.full(len(starts), "orderly")
+        found.append(Patient(name, beats, starts, 30.0, rhythms, whose % FOLDS))
+    return [one for one in found if len(one.starts) and len(one.beats["time"])]
 
 
 def with_early_beats(
@@ -85,6 +103,18 @@ def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarr
     return made
 
 
+def orderly_copies(
+    patient: Patient, random: np.random.Generator
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Its windows, and shorter ones within them. They teach what a poor signal does."""
+    made = []
+    for seconds in (patient.seconds, random.choice([12.0, 20.0])):
+        starts = patient.starts + random.uniform(0, patient.seconds - seconds)
+        inputs, enough = fibrillation.fibrillation_inputs(patient.beats, starts, seconds)
+        made.append((inputs[:, enough], np.zeros(enough.sum())))
+    return made
+
+
 def fit(parts: list[list[tuple[np.ndarray, np.ndarray]]]) -> Network:
     """On the copies of some patients."""
     network = network_of(HIDDEN, [pair for part in parts for pair in part] * 3, SEED, DECAY)
@@ -96,11 +126,14 @@ def fit(parts: list[list[tuple[np.ndarray, np.ndarray]]]) -> Network:
 @data_folder
 def main(data: Path) -> None:
     """Write the network, and print the share of each rhythm that is called fibrillation."""
-    everyone, random, called = patients(data), np.random.default_rng(SEED), defaultdict(list)
-    parts = [copies(patient, random) for patient in everyone]
+    labelled, orderly = labelled_patients(data), orderly_patients(data, ORDERLY)
+    random, called = np.random.default_rng(SEED), defaultdict(list)
+    parts = [copies(one, random) for one in labelled]
+    parts += [orderly_copies(one, random) for one in orderly]
+    fitted, unseen = labelled + orderly, orderly_patients(data, ONLY_SCORED)
     for fold in range(FOLDS):
-        network = fit([part for i, part in enumerate(parts) if i % FOLDS != fold])
-        for one in everyone[fold::FOLDS]:
+        network = fit([part for one, part in zip(fitted, parts, strict=True) if one.fold != fold])
+        for one in (one for one in fitted + unseen if one.fold == fold):
             inputs, enough = fibrillation.fibrillation_inputs(one.beats, one.starts, one.seconds)
             said = enough & (sigmoid(forward_pass(inputs, network)) >= 0.5)
             for rhythm, verdict in zip(one.rhythms.tolist(), said, strict=True):

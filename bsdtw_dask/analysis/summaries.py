@@ -10,11 +10,12 @@ from bsdtw_dask.analysis.clocks import clock, start_clocks
 from bsdtw_dask.analysis.lines import line_columns
 from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.analysis.selection import LABELS
+from bsdtw_dask.analysis.windowing import reliability
 from bsdtw_dask.analysis.windowing.breathing import breathing
 from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
 from bsdtw_dask.analysis.windowing.hrv import AVERAGED, MEASURES, SPECTRAL, Windowing, hrv_measures
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.names import STATES
+from bsdtw_dask.names import ECG, STATES
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.reading import TableReader, read_slices
 from bsdtw_dask.storage.results import Results, ResultsLike
@@ -33,13 +34,17 @@ RECORDING_MEASURES = {
     "edits": ("", "how many of the store's edits apply to it"),
 }
 WINDOW_LABELS = (*LABELS, "signal")
+LEARNED_TIMES = 2
+"""The first version of the algorithm whose `time` was learned against R peaks."""
 TASK_BEATS = 2**19
-_TYPES = {"beats": np.int64}
+WINDOW_TYPES = {"beats": np.int64, "hrv_reliable": np.bool_}
+"""The measures that are not floats."""
 NEEDED_COLUMNS = {name: (name,) for name in AVERAGED} | {
     "pulse_rate": ("tracked_rate",),
     "fibrillation": ("amplitude", "artefact"),
     "breathing_rate": ("amplitude", "foot"),
     "ppv": ("amplitude", "foot", "sbp", "dbp"),
+    "hrv_reliable": reliability.NEEDED_COLUMNS,
 }
 """The columns of beats that a measure reads, besides time, interval and quality."""
 
@@ -53,6 +58,8 @@ class SeriesRange(NamedTuple):
     duration: float
     reader: TableReader
     """Of these beats alone, so that it is small enough for a task."""
+    timed_as: str = ""
+    """Its signal, if its `time` is an R peak or was learned against them."""
 
     def read(self, names: Iterable[str]) -> Columns:
         """Some columns of its beats."""
@@ -93,8 +100,12 @@ def series_ranges(results: Results, chosen: Any) -> list[SeriesRange]:
     """Where the beats lie of each chosen series that was analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
+    is_learned = results.attributes["settings"]["method"] == "boosted"
+    versions = np.array([int(one.partition("-")[0] or 0) for one in results["algorithm"].tolist()])
+    is_timed = is_learned & (versions >= LEARNED_TIMES) | (results["signal"] == ECG)
+    timed_as = np.where(is_timed, results["signal"], "").tolist()
     return [
-        SeriesRange(s, *limits, durations[s], results.reader.between(*limits))
+        SeriesRange(s, *limits, durations[s], results.reader.between(*limits), timed_as[s])
         for s in finished
         for limits in [(offsets[s], offsets[s + 1])]
     ]
@@ -147,7 +158,7 @@ def _lazy_windows(results: Results, windowing: Windowing) -> Iterator[Columns]:
         seconds = windowing.seconds * np.concatenate([np.arange(count) for count in counts])
         measured = execution.delayed("bsdtw-windows", task, spans)
         yield {
-            name: dask.array.from_delayed(measured[name], series.shape, _TYPES.get(name, float))
+            name: dask.array.from_delayed(measured[name], series.shape, WINDOW_TYPES.get(name, float))
             for name in MEASURES
         } | {"series": series, "clock": clock(starts[series], seconds)}
 
@@ -159,7 +170,7 @@ def _summarise(
     spans: list[SeriesRange],
 ) -> Columns:
     parts = [
-        _measures(beats, span.duration, windowing, wanted)
+        _measures(beats, span, windowing, wanted)
         for span, beats in zip(spans, read_ranges(names, spans), strict=True)
     ]
     series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
@@ -168,12 +179,14 @@ def _summarise(
 
 
 def _measures(
-    beats: Columns, duration: float, windowing: Windowing, wanted: frozenset[str]
+    beats: Columns, span: SeriesRange, windowing: Windowing, wanted: frozenset[str]
 ) -> Columns:
-    measures = hrv_measures(beats, duration, windowing, not wanted.isdisjoint(SPECTRAL))
-    grid = windowing.count(duration), windowing.seconds
-    if "fibrillation" in wanted:
+    measures = hrv_measures(beats, span.duration, windowing, not wanted.isdisjoint(SPECTRAL))
+    grid = windowing.count(span.duration), windowing.seconds
+    if wanted & {"fibrillation", "hrv_reliable"}:
         measures["fibrillation"] = fibrillation(beats, *grid)
+    if "hrv_reliable" in wanted:
+        measures["hrv_reliable"] = reliability.hrv_reliable(beats, measures, windowing, span.timed_as)
     if wanted & {"breathing_rate", "ppv"}:
         measures |= breathing(beats, *grid)
     return measures
@@ -228,7 +241,7 @@ def windows(
         Consecutive windows of each series on the dimension ``window``, with the subject's
         metadata. Each measure has its unit as an attribute: ``pulse_rate`` is in beats a minute,
         ``rmssd`` and ``sdnn`` in ms, and pressures in mmHg. A measure is NaN where too little of
-        its window is usable.
+        its window is usable. ``hrv_reliable`` says where the variability can stand for the heart's.
 
     Examples
     --------
@@ -240,7 +253,8 @@ def windows(
     store, windowing = Results.of(results), Windowing(minutes, keep_ectopic)
     eager = window_columns(store, windowing, [*MEASURES, "clock"])
     parts = list(eager if compute else _lazy_windows(store, windowing)) or [
-        dict.fromkeys([*MEASURES, "clock"], np.empty(0)) | {"series": np.empty(0, int)}
+        {name: np.empty(0, WINDOW_TYPES.get(name, float)) for name in [*MEASURES, "clock"]}
+        | {"series": np.empty(0, int)}
     ]
     measures: Columns = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
     series = measures.pop("series")

@@ -101,10 +101,8 @@ def open_table(
         types = _types(before) | types | _types(after)
         return LazyTable(types, partial(numerics_blocks, results), before | after)
     if name == "windows":
-        types = dict.fromkeys(MEASURES, pa.float64()) | {
-            "beats": pa.int64(),
-            "clock": pa.timestamp("us"),
-        }
+        types = {n: pa.from_numpy_dtype(summaries.WINDOW_TYPES.get(n, float)) for n in MEASURES}
+        types["clock"] = pa.timestamp("us")
         return _table(
             results,
             summaries.WINDOW_LABELS,

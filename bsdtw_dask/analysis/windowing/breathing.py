@@ -22,9 +22,12 @@ SHARPNESS, OUTLIER = 3, 1.5
 this many times their median."""
 MIN_SHARE = 0.28
 """A rate is given only if the strongest peak holds this share of the joint spectrum."""
-MIN_BEATS_PER_BREATH, MIN_BREATHS = 3.0, 3
+MIN_BEATS_PER_BREATH, MIN_BREATHS = 3.6, 3
+"""With fewer beats, PPV fades whatever the patient's filling (De Backer et al. 2009)."""
 MAX_IRREGULAR, IRREGULAR = 0.1, 0.15
 """PPV needs all but this share of intervals to lie within 15% of their neighbours'."""
+MIN_RESPIRATORY, SLIGHT = 0.6, 5.0
+"""Breathing must explain this share of the pulse pressure's variance, unless PPV is under 5%."""
 
 
 def breathing(beats: Columns, count: int, seconds: float) -> Columns:
@@ -103,4 +106,18 @@ def _ppv(times: Doubles, pulses: Doubles, steady: Flags, rate: float) -> float:
         within = pulses[slice(*times.searchsorted([start, start + breath + cycle / 2]))]
         if len(within) >= breath / cycle - 0.5 and not np.isnan(within).any():
             variations.append(200 * np.ptp(within) / (within.max() + within.min()))
-    return float(np.median(variations)) if len(variations) >= MIN_BREATHS else np.nan
+    if len(variations) < MIN_BREATHS:
+        return np.nan
+    ppv, known = float(np.median(variations)), ~np.isnan(pulses)
+    is_respiratory = _share_at(times[known], pulses[known], rate) >= MIN_RESPIRATORY
+    return ppv if is_respiratory or ppv < SLIGHT else np.nan
+
+
+def _share_at(times: Doubles, values: Doubles, rate: float) -> float:
+    """The share of their variance about a straight line that lies at a rate, or at twice that."""
+    elapsed, step = times - times.mean(), RATES[1] - RATES[0]
+    values = values - values.mean() - elapsed * (elapsed @ values) / (elapsed @ elapsed)
+    rates = np.arange(step, 30 / np.median(np.diff(times)), step)
+    power = periodogram(elapsed, values, step / 60, step / 60, len(rates))
+    near = np.minimum(np.abs(rates - rate), np.abs(rates - 2 * rate)) <= PEAK_WIDTH
+    return float(power[near].sum() / (power.sum() + 1e-30))

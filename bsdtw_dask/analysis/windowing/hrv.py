@@ -29,7 +29,7 @@ MEASURES = {
     "sd1": ("ms", "width of the Poincare plot"),
     "sd2": ("ms", "length of the Poincare plot"),
     "lf": ("ms2", "power from 0.04 to 0.15 Hz"),
-    "hf": ("ms2", "power from 0.15 to 0.4 Hz"),
+    "hf": ("ms2", "power from 0.15 to 0.4 Hz, or to half the pulse rate if that is lower"),
     "lf_hf": ("1", "their ratio"),
     "sbp": ("mmHg", "mean systolic pressure of usable beats; ABP only"),
     "dbp": ("mmHg", "mean diastolic pressure"),
@@ -38,6 +38,7 @@ MEASURES = {
     "fibrillation": ("1", "chance of atrial fibrillation; of a long window, its share"),
     "breathing_rate": ("1/min", "from the swing in the pulses' height, level and interval"),
     "ppv": ("%", "pulse pressure variation, breath by breath; ABP only"),
+    "hrv_reliable": ("", "whether the variability can stand for that of the heart in sinus rhythm"),
 }
 AVERAGED = (*PRESSURES, "arrival_time")
 SPECTRAL = ("lf", "hf", "lf_hf")
@@ -142,4 +143,6 @@ def _band_powers(times: Doubles, intervals: Doubles) -> Doubles:
             power += periodogram(elapsed, values * taper, lowest, step, len(power))
             weight += (taper * taper).sum()
     density = 2 * intervals.mean() / 1000 * power / weight
+    # Beyond half the pulse rate, the spectrum only mirrors what lies below.
+    density[BAND_EDGES[0] + step * (np.arange(len(power)) + 0.5) > 500 / intervals.mean()] = 0
     return np.add.reduceat(density, [0, sizes[0]]) * step

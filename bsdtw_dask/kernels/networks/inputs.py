@@ -146,6 +146,39 @@ class Segment(IntEnum):
     HAS_AMPLITUDES = 3
 
 
+class Variability(IntEnum):
+    """A window of pulses. A step is the difference of two adjacent normal intervals."""
+
+    RMSSD = 0
+    """This and other sizes are logarithms. Those of steps are shares of it."""
+    MEAN_STEP = 1
+    STEP_KURTOSIS = 2
+    STEP_AUTOCORRELATION = 3
+    """Jitter alone gives two thirds below zero."""
+    SDNN = 4
+    MEAN_INTERVAL = 5
+    ECTOPIC = 6
+    UNCOVERED = 7
+    UNCERTAINTY = 8
+    """One over the square root of the number of steps."""
+    DOUBT = 9
+    """The square root of the beats' mean want of quality."""
+    DOUBT_AT_STEPS = 10
+    """The same, with each beat weighted by its squared step."""
+    HEIGHT_CHANGE = 11
+    HEIGHT_CHANGE_AT_STEPS = 12
+    IS_PRESSURE = 13
+
+
+class Jitter(IntEnum):
+    """How the steps would change in a window if one landmark stood in for `time`."""
+
+    ROOT_MEAN_SQUARE = 0
+    MEAN = 1
+    CORRELATION = 2
+    """With the steps themselves."""
+
+
 class Motion(IntEnum):
     """A beat during motion. These are the inputs of a logistic regression."""
 
@@ -178,6 +211,7 @@ TIMING_NEIGHBOURS = (
     *((Timing.STEEPNESS.value, step) for step in (-1, 1)),
 )
 """What is seen of other beats, and how many beats later they come."""
+JITTERING = ("onset", "max_slope", "systolic_peak")
 QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.95)
 
 
@@ -234,6 +268,10 @@ INPUTS = {
     "fibrillation": [
         *(f"{name}.{quantile}" for name in _names("rhythm", Rhythm) for quantile in QUANTILES),
         *_names("segment", Segment),
+    ],
+    "reliability": [
+        *_names("variability", Variability),
+        *(name for landmark in JITTERING for name in _names(landmark, Jitter)),
     ],
     "motion": _names("motion", Motion),
 }
