@@ -112,6 +112,19 @@ def score_notches(found: Found) -> dict[str, float]:
     return {"given": np.mean(given), "jumps": np.mean(jumps)}
 
 
+def print_timing(sets: dict[str, Found]) -> None:
+    """Variability and notches, by set."""
+    rows = (
+        [
+            name,
+            *variability_cells([variability_windows(*pair) for pair in found]),
+            *(f"{value:.1%}" for value in score_notches(found).values()),
+        ]
+        for name, found in sets.items()
+    )
+    print_table(["", *VARIABILITY, "Notch given", "Notch jumps"], rows)
+
+
 def labelled_premature(reference: dict) -> np.ndarray:
     """Their R peaks. Where ectopic intervals are labelled, they end the short ones."""
     if "premature" in reference:

@@ -20,6 +20,8 @@ ORDERLY = (*(name for name in FITTED if name != "perform_af"), "sleep_abp")
 ONLY_SCORED = ("capnobase", "cves", "uq PPG", "uq ABP", "brainz", "icg", "mimic4", "bami1")
 SEED, FOLDS, COPIES = 0, 6, 8
 HIDDEN, DECAY = (32, 16), 0.1
+WEIGHTS = {"perform_af": 2, "liu_rhythm": 1}
+"""perform_af alone shows fibrillation in an ICU, against so many orderly windows from there."""
 CAUTION = 0.8
 """Log-odds taken off, since fibrillation is rarer in a cohort than in these sets."""
 
@@ -128,7 +130,7 @@ def main(data: Path) -> None:
     """Write the network, and print the share of each rhythm that is called fibrillation."""
     labelled, orderly = labelled_patients(data), orderly_patients(data, ORDERLY)
     random, called = np.random.default_rng(SEED), defaultdict(list)
-    parts = [copies(one, random) for one in labelled]
+    parts = [copies(one, random) * WEIGHTS[one.folder] for one in labelled]
     parts += [orderly_copies(one, random) for one in orderly]
     fitted, unseen = labelled + orderly, orderly_patients(data, ONLY_SCORED)
     for fold in range(FOLDS):

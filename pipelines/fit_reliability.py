@@ -20,7 +20,7 @@ from bsdtw_dask.methods.waveform import networks
 from pipelines.fit_networks.fitting import network_of
 from pipelines.fit_networks.patients import FITTED, patients
 
-SEED, FOLDS, HIDDEN, DECAY, REPEATS = 0, 6, (16,), 2.0, 30
+SEED, FOLDS, HIDDEN, DECAY, REPEATS = 0, 6, (32,), 6.0, 30
 MINUTES = (0.5, 1, 2, 5)
 Examples = list[tuple[np.ndarray, np.ndarray]]
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from benchmarks import open_sets
+from benchmarks import measures, open_sets
 from benchmarks.measuring import print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.names import ARTEFACTS
@@ -15,10 +15,11 @@ EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1])
 
 
 def print_all(found: dict[str, list[tuple[Record, Beats]]]) -> None:
-    """Accuracy by set, and the reliability curve over all."""
+    """Accuracy, variability and notches by set, and the reliability curve over all."""
     print_table(
         ["", *open_sets.TRUST], ([n, *open_sets.trust(pairs)] for n, pairs in found.items())
     )
+    measures.print_timing({name: pairs for name, pairs in found.items() if name != "troika"})
     graded = [correctness(*pair) for pairs in found.values() for pair in pairs]
     quality, correct = np.concatenate(graded, axis=1)
     bins = EDGES[1:-1].searchsorted(quality, "right")

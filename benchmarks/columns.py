@@ -1,0 +1,173 @@
+"""The remaining columns on real recordings, against a reference or a plain calculation."""
+
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import neurokit2
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+import bsdtw_dask
+from benchmarks import measures, open_sets
+from benchmarks.measuring import data_folder, print_table
+from benchmarks.open_sets import Beats, Record
+from bsdtw_dask.analysis import scoring
+from bsdtw_dask.analysis.windowing.breathing import breathing
+from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
+from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
+from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
+
+Pairs = Iterator[tuple[str, object, object]]
+"""A column's name, some of our values, and the reference's."""
+PEER_NAMES = {"sdnn": "SDNN", "rmssd": "RMSSD", "pnn50": "pNN50", "sd1": "SD1", "sd2": "SD2"}
+PEER_NAMES |= {"lf": "LF", "hf": "HF", "lf_hf": "LFHF"}
+
+
+def variability(record: Record, beats: Beats) -> Pairs:
+    """Against NeuroKit2 on the R peaks, in five minutes of normal intervals alone."""
+    seconds, r_peaks = record.reference["seconds"], np.array(record.reference["r_peaks"])
+    own = hrv_measures(beats, seconds, windowing := Windowing(), spectral=True)
+    own["fibrillation"] = fibrillation(beats, len(own["start"]), windowing.seconds)
+    reliable = hrv_reliable(beats, own, windowing, record.signal)
+    for index, start in enumerate(own["start"]):
+        peaks = r_peaks[(r_peaks >= start) & (r_peaks < start + windowing.seconds)]
+        if len(peaks) < 100 or np.ptp(peaks) < 280:
+            continue
+        usual = pd.Series(np.diff(peaks)).rolling(11, center=True, min_periods=1).median()
+        if (np.abs(np.diff(peaks) / usual - 1) > 0.2).any():
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            marks = np.round(10_000 * peaks).astype(int)
+            theirs = neurokit2.hrv_time(marks, 10_000).iloc[0].to_dict()
+            theirs |= neurokit2.hrv_frequency(marks, 10_000, normalize=False).iloc[0].to_dict()
+        earlier, later = 1000 * np.diff(peaks[:-1]), 1000 * np.diff(peaks[1:])
+        theirs["HRV_SD1"], theirs["HRV_SD2"] = np.std([later - earlier, later + earlier], 1) / 2**0.5
+        for name, peer in PEER_NAMES.items():
+            label = f"`{name}`, {'reliable' if reliable[index] else 'not reliable'}"
+            yield label, own[name][index], theirs[f"HRV_{peer}"]
+
+
+def monitored(record: Record, beats: Beats) -> Pairs:
+    """Against a bedside monitor's own numbers, for each minute."""
+    own = hrv_measures(beats, record.reference["seconds"], Windowing(1), spectral=False)
+    own |= breathing(beats, len(own["start"]), 60.0)
+    shown = pd.DataFrame(record.reference["monitor"], dtype=float)
+    shown = shown.groupby(shown[0] // 60).mean().reindex(range(len(own["start"])))
+    yield "`pulse_rate`, by the monitor's ECG", own["pulse_rate"], shown[2]
+    yield "`pulse_rate`, by its oximeter", own["pulse_rate"], shown[3]
+    yield "`breathing_rate`", own["breathing_rate"], shown[4]
+
+
+def levels(record: Record, beats: Beats) -> Pairs:
+    """Against the raw samples between labelled peaks, for each usable beat."""
+    labelled = np.array(record.reference["peaks"])
+    ours, theirs = scoring.pair(beats["systolic_peak"], labelled, 0.05)
+    kept = (beats["quality"][ours] >= 0.5) & (theirs > 0) & (theirs < len(labelled) - 1)
+    ours, theirs, samples = ours[kept], theirs[kept], record.samples
+    peaks = np.round(labelled * record.fs).astype(int)
+    troughs = np.array([a + samples[a:b].argmin() for a, b in zip(peaks, peaks[1:], strict=False)])
+    tops, feet = samples[peaks[theirs]], samples[troughs[theirs - 1]]
+    if record.signal != "abp":
+        yield "`amplitude`, over the reference", beats["amplitude"][ours] / (tops - feet), 1.0
+        yield "`foot`, in amplitudes", (beats["foot"][ours] - feet) / (tops - feet), 0.0
+        return
+    yield "`sbp`", beats["sbp"][ours], tops
+    yield "`dbp`", beats["dbp"][ours], feet
+    yield "`map`", beats["map"][ours], [samples[troughs[k - 1] : troughs[k]].mean() for k in theirs]
+
+
+def second_waves(record: Record, beats: Beats) -> Pairs:
+    """Against SciPy's most prominent peak of each fall, where that has 2% of the amplitude."""
+    low_pass = signal.butter(2, 14 if record.signal == "abp" else 8, fs=record.fs, output="sos")
+    level = signal.sosfiltfilt(low_pass, np.nan_to_num(record.samples))
+    whole = (beats["quality"] >= 0.5) & (beats["end"] > beats["systolic_peak"])
+    for k in np.flatnonzero(whole & (beats["onset"] > 0))[::5]:
+        onset, peak, end = (round(beats[n][k] * record.fs) for n in ("onset", "systolic_peak", "end"))
+        fall = level[peak : min(end, peak + round(0.6 * record.fs))]
+        crests, about = signal.find_peaks(fall, prominence=0)
+        rises = fall[crests] - fall[about["left_bases"]]
+        share = rises.max(initial=0) / (level[peak] - level[onset])
+        yield "`notch_prominence`", beats["notch_prominence"][k], share
+        if share > 0.02:
+            best = rises.argmax()
+            for name, place in ("dicrotic_notch", about["left_bases"]), ("diastolic_peak", crests):
+                yield f"`{name}`, ms", 1000 * beats[name][k], 1000 * (peak + place[best]) / record.fs
+
+
+def whole_recordings(data: Path, folder: str) -> Pairs:
+    """A run with the ECG, against the R peaks and the raw samples."""
+    with tempfile.TemporaryDirectory() as work:
+        cohort = bsdtw_dask.ingest(data / folder, f"{work}/c.zarr")
+        results = bsdtw_dask.detect_cohort(cohort, f"{work}/r.zarr", signal="ppg", ecg=True)
+        rows, beats, windows = (
+            bsdtw_dask.query(results, f"from {table} where signal = 'ppg'").groupby("recording")
+            for table in ("recordings", "beats", "windows")
+        )
+    for record in open_sets.records(data, folder, "ppg"):
+        row, samples = rows.get_group(record.name).iloc[0], pd.Series(record.samples)
+        runs = samples.groupby((samples.diff() != 0).cumsum()).transform("size")
+        yield "`missing`, %", 100 * row.missing, 100 * samples.isna().mean()
+        yield "`flat`, %", 100 * row.flat, 100 * (runs >= record.fs).mean()
+        if row.usable < 0.5:
+            continue
+        truth, own = open_sets.annotations(record.reference), beats.get_group(record.name)
+        r_peaks, spans = truth.marks["r_peak"], open_sets.unscored(record)
+        rr = np.diff(r_peaks)[scoring.outside(spans, r_peaks[:-1], r_peaks[1:])]
+        if rr.sum() > 0.8 * record.reference["seconds"]:
+            usual = pd.Series(rr).rolling(11, center=True, min_periods=1).median()
+            ectopic = 100 * windows.get_group(record.name).ectopic.iloc[0]
+            yield "`pulse_rate`", row.pulse_rate, 60 / rr.mean()
+            yield "`ectopic`, %", ectopic, 100 * (np.abs(rr / usual - 1) > 0.2).mean()
+        times = own.time.values - scoring.delay(own.time.values, r_peaks) + 0.15
+        known = own.pulseless.notna().values[1:] & scoring.outside(spans, times[:-1], times[1:])
+        if known.any():
+            lost = np.diff(r_peaks.searchsorted(times))[known] - 1
+            yield "`pulseless`, of 100 pulses", 100 * own.pulseless[1:][known].mean(), 100 * lost.mean()
+
+
+def compared(pairs: Pairs) -> dict[str, pd.DataFrame]:
+    """For each column, `ours` and `theirs` wherever the reference has a value."""
+    parts = defaultdict(list)
+    for name, ours, theirs in pairs:
+        parts[name].append(np.column_stack(np.broadcast_arrays(*np.atleast_1d(ours, theirs))))
+    tables = {n: pd.DataFrame(np.vstack(v), columns=["ours", "theirs"]) for n, v in parts.items()}
+    return {name: table[table.theirs.notna()] for name, table in sorted(tables.items())}
+
+
+def checks(data: Path) -> dict[str, Pairs]:
+    """By the sets that they use."""
+
+    def on(check: object, *names: str) -> Pairs:
+        return (p for n in names for one in measures.found_in(data, n) for p in check(*one))
+
+    return {
+        "capnobase, cves": on(variability, "capnobase", "cves"),
+        "mimic4": on(monitored, "mimic4"),
+        "mimic_abp, capnobase": on(levels, "mimic_abp", "capnobase"),
+        "capnobase, uq, sleep_abp": on(second_waves, "capnobase", "uq PPG", "uq ABP", "sleep_abp"),
+        "icu_alarms": whole_recordings(data, "icu_alarms"),
+    }
+
+
+@click.command(help=__doc__)
+@data_folder
+def main(data: Path) -> None:
+    """Print figures for the table of measures in docs/accuracy.md."""
+    rows = []
+    for sets, pairs in checks(data).items():
+        for name, table in compared(pairs).items():
+            errors = (table.ours - table.theirs).dropna()
+            sizes = (errors.median(), *errors.abs().quantile([0.5, 0.95]))
+            relative = (errors / table.theirs).abs()[table.theirs > 0].median()
+            given = f"{len(errors) / len(table):.0%} of {len(table)}"
+            rows.append([name, sets, given, *(f"{v:.3g}" for v in sizes), f"{relative:.1%}"])
+    print_table(["", "Sets", "Given", "Bias", "Median error", "95% under", "Relative"], rows)
+
+
+if __name__ == "__main__":
+    main()
