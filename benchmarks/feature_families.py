@@ -44,8 +44,8 @@ def plain_features(level: np.ndarray, bend: np.ndarray, fs: float, beat: pd.Seri
         "skewness": stats.skew(cycle),
         "kurtosis": stats.kurtosis(cycle, fisher=False),
         "AREA_SPO_DPE_wrtSPO": cycle.mean() * (end - onset),
-        "AREAR_SPO_SPP_wrtSPO_over_SPP_DN_wrtSPO": cycle[times < peak].sum()
-        / cycle[(times > peak) & (times < notch)].sum(),
+        "AREAR_SPO_SPP_wrtSPO_over_SPO_DN_wrtSPO": cycle[times < peak].sum()
+        / cycle[times < notch].sum(),
         "W_decay_50": fallen[0] - peak if len(fallen) else np.nan,
         "F_H2_amplitude": np.abs(np.fft.rfft(above)[2]) / 500,
         "D1_v": x(times[(times > peak) & (times < notch)], 1).min(initial=np.inf),

@@ -4,5 +4,5 @@ __version__ = "0.2.0"
 
 ALGORITHM_VERSION = 2
 """Raised by any change of code that alters a beat. Stores then need `bsdtw upgrade`."""
-FEATURES_VERSION = 1
+FEATURES_VERSION = 2
 """Likewise for a feature."""

@@ -12,7 +12,9 @@ from bsdtw_dask.analysis.summaries import SeriesRange
 from bsdtw_dask.kernels.jit import Doubles, Indices
 from bsdtw_dask.methods.features import definitions
 from bsdtw_dask.methods.waveform.times import split_by_time
+from bsdtw_dask.methods.waveform.units import Reader, as_level
 from bsdtw_dask.names import USABLE_QUALITY
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
@@ -103,7 +105,9 @@ def model_rows(
         return None
     start = known.argmax()
 
-    read, fs = SignalReader(cohort, case.channel), case.channel.fs
+    channel, fs = case.channel, case.channel.fs
+    units = units_of(channel.name, channel.units)
+    read = as_level(SignalReader(cohort, channel), fs, channel.signal, units)
     onsets, ends = beats["onset"], beats["end"]
     first = groups[start]
     reference = progressive_dtw.cut_pulses(read, fs, onsets[first], ends[first]).mean(axis=0)
@@ -129,7 +133,7 @@ def _averaged(values: Doubles, groups: Indices) -> Doubles:
     return np.asarray(sum(values[members] for members in groups.T) / AVERAGED)
 
 
-def _beat_terms(read: SignalReader, fs: float, beats: Columns) -> Doubles:
+def _beat_terms(read: Reader, fs: float, beats: Columns) -> Doubles:
     declared = {feature.name: feature for feature in definitions.features_in(definitions.FAMILIES)}
     chosen = [declared[name] for name in BEAT_FEATURES]
     values = definitions.measure_features(read, fs, beats, chosen)

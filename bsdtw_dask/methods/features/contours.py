@@ -61,9 +61,17 @@ class Contours:
         v = np.pad(values, 2, "edge")
         return (8 * (v[3:-1] - v[1:-3]) - (v[4:] - v[:-4])) * (self._fs / 12)
 
+    @cached_property
+    def _signs(self) -> Doubles:
+        """-1 for a pulse that was recorded upside down. It is measured the right way up."""
+        rise = self._landmarks["SPP"], np.fmin(self._landmarks["SPO"], self._landmarks["MS"])
+        top, foot = (cubic_at(self._waveform, times * self._fs) for times in rise)
+        return np.where(top < foot, -1.0, 1.0)
+
     def _read(self, times: Doubles, order: int) -> Doubles:
         curve = getattr(self, ("_waveform", "_slope", "_curvature")[order])
-        return cubic_at(curve, times.ravel() * self._fs).reshape(times.shape)
+        values = cubic_at(curve, times.ravel() * self._fs).reshape(times.shape)
+        return values * (self._signs[:, None] if times.ndim > 1 else self._signs)
 
     def time(self, point: str) -> Doubles:
         """When a landmark, or one of the points u, v, w, a to f, p1 and p2, falls."""

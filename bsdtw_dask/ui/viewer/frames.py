@@ -8,6 +8,8 @@ import pyarrow as pa
 
 from bsdtw_dask.analysis.tables import as_arrow
 from bsdtw_dask.methods.features import definitions
+from bsdtw_dask.methods.waveform.units import as_level
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.names import LONGEST_INTERVAL, PRESSURES, order_columns
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.drawing.excerpt import Excerpt
@@ -67,8 +69,9 @@ def frame(track: Track, signal: str, start: float, seconds: float) -> dict[str, 
 def feature_batches(track: Track, signal: str) -> Iterator[Any]:
     """Every beat's landmarks and features, ten minutes at a time."""
     chosen = definitions.features_in(definitions.FAMILIES)
+    read = as_level(track.read, track.fs, signal, units_of(track.name, track.units))
     for start in np.arange(0, max(track.samples / track.fs, 1), definitions.BLOCK_SECONDS):
         beats = track.beats(signal, start, start + definitions.BLOCK_SECONDS)
-        values = definitions.measure_features(track.read, track.fs, beats, chosen)
+        values = definitions.measure_features(read, track.fs, beats, chosen)
         columns = beats | {feature.name: row for feature, row in zip(chosen, values, strict=True)}
         yield pa.record_batch({n: as_arrow(n, columns[n]) for n in order_columns(columns)})
