@@ -44,6 +44,8 @@ OWN_NOTCH, NOTCH_PER_INTERVAL = 0.024, 0.3
 interval differs from theirs, since a fuller heart ejects for longer."""
 STEADY_INTERVAL = 0.1
 """Seconds. Beyond this difference, the mean pulse cannot stand in for a notch that is not seen."""
+PLAIN_RISE, RISE_SECONDS = 0.05, 0.04
+"""Nor can it where the beat has just risen at this share of its upstroke: its notch was earlier."""
 NOTCH_TOLERANCE = 0.12
 """Seconds from the template's notch at which a beat's own is given a quarter of its weight."""
 EARLIEST_NOTCH = 0.15
@@ -144,7 +146,9 @@ def _add_guided_landmarks(
         if own[0] > 0:
             points[NOTCH, k], points[DIASTOLIC_PEAK, k] = own
         elif change < STEADY_INTERVAL * rate and peaks[k] < notch and crest < end:
-            points[NOTCH, k], points[DIASTOLIC_PEAK, k] = notch, crest
+            before = slope[int(max(notch - RISE_SECONDS * rate, peaks[k])) : int(notch) + 1]
+            if before.max() < PLAIN_RISE * slope[int(steepest[k] + 0.5)]:
+                points[NOTCH, k], points[DIASTOLIC_PEAK, k] = notch, crest
 
 
 def landmarks_from_prime(pulse: PulseSignal, upstrokes: Doubles) -> BeatTable:
