@@ -22,6 +22,8 @@ SHARPNESS, OUTLIER = 3, 1.5
 this many times their median."""
 MIN_SHARE = 0.28
 """A rate is given only if the strongest peak holds this share of the joint spectrum."""
+SLOW_RATE, MIN_SLOW_SHARE = 12.0, 0.4
+"""A slower rate needs a greater share, since the vessels' own waves come about 6 times a minute."""
 MIN_BEATS_PER_BREATH, MIN_BREATHS = 3.6, 3
 """With fewer beats, PPV fades whatever the patient's filling (De Backer et al. 2009)."""
 MAX_IRREGULAR, IRREGULAR = 0.1, 0.15
@@ -81,9 +83,9 @@ def _rate(times: Doubles, modulations: Doubles) -> float:
     top = int(np.argmax(joint + np.minimum(np.interp(2 * rates, rates, joint, right=0), joint)))
     line = slice(max(top - width, 0), top + width + 1)
     weights = np.asarray(joint)[line]
-    if weights.sum() < MIN_SHARE * np.sum(joint) or top < 2:
-        return np.nan
-    return float((rates[line] * weights**2).sum() / (weights**2).sum())
+    rate = float((rates[line] * weights**2).sum() / (weights**2).sum())
+    needed = MIN_SLOW_SHARE if rate < SLOW_RATE else MIN_SHARE
+    return rate if weights.sum() >= needed * np.sum(joint) and top >= 2 else np.nan
 
 
 def _detrended(values: Doubles, radius: int) -> Doubles:
