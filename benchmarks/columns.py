@@ -4,13 +4,14 @@ import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import click
 import neurokit2
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import interpolate, signal
 
 import bsdtw_dask
 from benchmarks import measures, open_sets
@@ -24,12 +25,24 @@ from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
 
 Pairs = Iterator[tuple[str, object, object]]
 """A column's name, some of our values, and the reference's."""
-PEER_NAMES = {"sdnn": "SDNN", "rmssd": "RMSSD", "pnn50": "pNN50", "sd1": "SD1", "sd2": "SD2"}
-PEER_NAMES |= {"lf": "LF", "hf": "HF", "lf_hf": "LFHF"}
+BANDS = (0.04, 0.15), (0.15, 0.4)
+
+
+def plain_variability(peaks: np.ndarray) -> dict[str, float]:
+    """From NeuroKit2, and from SciPy's periodogram of the intervals' spline."""
+    with warnings.catch_warnings(action="ignore"):
+        theirs = neurokit2.hrv_time(np.round(10_000 * peaks).astype(int), 10_000).iloc[0]
+    rr = 1000 * np.diff(peaks)
+    sd1, sd2 = np.std([rr[1:] - rr[:-1], rr[1:] + rr[:-1]], axis=1) / np.sqrt(2)
+    even = interpolate.CubicSpline(peaks[1:], rr)(np.arange(peaks[1], peaks[-1], 0.25))
+    hertz, density = signal.periodogram(even, 4, "hann", 2**14, "linear")
+    lf, hf = (density[(hertz >= a) & (hertz < b)].sum() * hertz[1] for a, b in BANDS)
+    found = {name.lower(): theirs[f"HRV_{name}"] for name in ("SDNN", "RMSSD", "pNN50")}
+    return found | {"sd1": sd1, "sd2": sd2, "lf": lf, "hf": hf, "lf_hf": lf / hf}
 
 
 def variability(record: Record, beats: Beats) -> Pairs:
-    """Against NeuroKit2 on the R peaks, in five minutes of normal intervals alone."""
+    """Against the R peaks, in five minutes of normal intervals alone."""
     seconds, r_peaks = record.reference["seconds"], np.array(record.reference["r_peaks"])
     own = hrv_measures(beats, seconds, windowing := Windowing(), spectral=True)
     own["fibrillation"] = fibrillation(beats, len(own["start"]), windowing.seconds)
@@ -41,15 +54,8 @@ def variability(record: Record, beats: Beats) -> Pairs:
         usual = pd.Series(np.diff(peaks)).rolling(11, center=True, min_periods=1).median()
         if (np.abs(np.diff(peaks) / usual - 1) > 0.2).any():
             continue
-        with warnings.catch_warnings(action="ignore"):
-            marks = np.round(10_000 * peaks).astype(int)
-            theirs = neurokit2.hrv_time(marks, 10_000).iloc[0].to_dict()
-            theirs |= neurokit2.hrv_frequency(marks, 10_000, normalize=False).iloc[0].to_dict()
-        earlier, later = 1000 * np.diff(peaks[:-1]), 1000 * np.diff(peaks[1:])
-        theirs["HRV_SD1"], theirs["HRV_SD2"] = np.std([later - earlier, later + earlier], 1) / 2**0.5
-        for name, peer in PEER_NAMES.items():
-            label = f"`{name}`, {'reliable' if reliable[index] else 'not reliable'}"
-            yield label, own[name][index], theirs[f"HRV_{peer}"]
+        for name, value in plain_variability(peaks).items():
+            yield f"`{name}`, {'' if reliable[index] else 'not '}reliable", own[name][index], value
 
 
 def monitored(record: Record, beats: Beats) -> Pairs:
@@ -70,7 +76,7 @@ def levels(record: Record, beats: Beats) -> Pairs:
     kept = (beats["quality"][ours] >= 0.5) & (theirs > 0) & (theirs < len(labelled) - 1)
     ours, theirs, samples = ours[kept], theirs[kept], record.samples
     peaks = np.round(labelled * record.fs).astype(int)
-    troughs = np.array([a + samples[a:b].argmin() for a, b in zip(peaks, peaks[1:], strict=False)])
+    troughs = np.array([a + samples[a:b].argmin() for a, b in pairwise(peaks)])
     tops, feet = samples[peaks[theirs]], samples[troughs[theirs - 1]]
     if record.signal != "abp":
         yield "`amplitude`, over the reference", beats["amplitude"][ours] / (tops - feet), 1.0
@@ -87,7 +93,9 @@ def second_waves(record: Record, beats: Beats) -> Pairs:
     level = signal.sosfiltfilt(low_pass, np.nan_to_num(record.samples))
     whole = (beats["quality"] >= 0.5) & (beats["end"] > beats["systolic_peak"])
     for k in np.flatnonzero(whole & (beats["onset"] > 0))[::5]:
-        onset, peak, end = (round(beats[n][k] * record.fs) for n in ("onset", "systolic_peak", "end"))
+        onset, peak, end = (
+            round(beats[n][k] * record.fs) for n in ("onset", "systolic_peak", "end")
+        )
         fall = level[peak : min(end, peak + round(0.6 * record.fs))]
         crests, about = signal.find_peaks(fall, prominence=0)
         rises = fall[crests] - fall[about["left_bases"]]
@@ -96,7 +104,11 @@ def second_waves(record: Record, beats: Beats) -> Pairs:
         if share > 0.02:
             best = rises.argmax()
             for name, place in ("dicrotic_notch", about["left_bases"]), ("diastolic_peak", crests):
-                yield f"`{name}`, ms", 1000 * beats[name][k], 1000 * (peak + place[best]) / record.fs
+                yield (
+                    f"`{name}`, ms",
+                    1000 * beats[name][k],
+                    1000 * (peak + place[best]) / record.fs,
+                )
 
 
 def whole_recordings(data: Path, folder: str) -> Pairs:
@@ -127,7 +139,24 @@ def whole_recordings(data: Path, folder: str) -> Pairs:
         known = own.pulseless.notna().values[1:] & scoring.outside(spans, times[:-1], times[1:])
         if known.any():
             lost = np.diff(r_peaks.searchsorted(times))[known] - 1
-            yield "`pulseless`, of 100 pulses", 100 * own.pulseless[1:][known].mean(), 100 * lost.mean()
+            yield (
+                "`pulseless`, of 100 pulses",
+                100 * own.pulseless[1:][known].mean(),
+                100 * lost.mean(),
+            )
+
+
+def polarity(data: Path, folder: str) -> Pairs:
+    """Each recording as it is, which is upright, and turned over."""
+    records = open_sets.records(data, folder, "ppg")
+    for sign, label in (1, "upright"), (-1, "turned over"):
+        found = [bsdtw_dask.detect(sign * one.samples, one.fs) for one in records]
+        pulsing = [beats for beats in found if (beats.quality >= 0.5).sum() >= 30]
+        yield (
+            f"`inverted`, % of {label}",
+            100 * np.mean([b.inverted for b in pulsing]),
+            50 - 50 * sign,
+        )
 
 
 def compared(pairs: Pairs) -> dict[str, pd.DataFrame]:
@@ -150,6 +179,7 @@ def checks(data: Path) -> dict[str, Pairs]:
         "mimic4": on(monitored, "mimic4"),
         "mimic_abp, capnobase": on(levels, "mimic_abp", "capnobase"),
         "capnobase, uq, sleep_abp": on(second_waves, "capnobase", "uq PPG", "uq ABP", "sleep_abp"),
+        "icu_ppg": polarity(data, "icu_ppg"),
         "icu_alarms": whole_recordings(data, "icu_alarms"),
     }
 

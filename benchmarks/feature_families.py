@@ -21,7 +21,7 @@ STEADY = 0.7
 
 
 def plain_features(level: np.ndarray, bend: np.ndarray, fs: float, beat: pd.Series) -> dict:
-    """One feature of each family, from its formula. The waveforms are low-passed at 16 and 10 Hz."""
+    """One feature of each family, from its formula, on waveforms low-passed at 16 and 10 Hz."""
     onset, peak, notch, crest, end = beat[
         ["onset", "systolic_peak", "dicrotic_notch", "diastolic_peak", "end"]
     ]

@@ -16,6 +16,8 @@ from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
 from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
 
 VARIABILITY = ("Windows", "RMSSD ratio", "Off", "Reliable", "Of those, off", "SDNN off")
+TIMED = ("capnobase", "sleep_abp", "cves", "mimic4", "uq PPG", "uq ABP")
+"""Sets with long runs of R peaks, on which the timing was not fitted."""
 ORDERLY = 0.02
 """In an orderly rhythm, most intervals lie within this share of one of the three before them."""
 Found = list[tuple[Record, Beats]]
@@ -135,15 +137,45 @@ def labelled_premature(reference: dict) -> np.ndarray:
 
 def score_premature(found: Found) -> dict[str, float]:
     """Of the labelled beats that raised a pulse, the share that is flagged; and the precision."""
-    true = labelled = flagged = 0
+    counts = np.zeros(4)
     for record, beats in found:
         times = beats["time"] - scoring.delay(beats["time"], np.array(record.reference["r_peaks"]))
         scored = scoring.outside(open_sets.unscored(record), times, times)
         times, flags = times[scored], beats["premature"][scored]
         met, _ = scoring.pair(times, labelled_premature(record.reference), 0.15)
-        true, labelled, flagged = (
-            true + flags[met].sum(),
-            labelled + len(met),
-            flagged + flags.sum(),
-        )
-    return {"labelled": labelled, "recall": true / labelled, "precision": true / flagged}
+        early, _ = scoring.pair(times, early_heartbeats(record.reference), 0.15)
+        counts += len(met), flags[met].sum(), flags[np.union1d(met, early)].sum(), flags.sum()
+    labelled, true, confirmed, flagged = counts
+    return {
+        "labelled": int(labelled),
+        "recall": true / labelled,
+        "precision": true / flagged,
+        "confirmed": confirmed / flagged,
+    }
+
+
+def early_heartbeats(reference: dict) -> np.ndarray:
+    """R peaks that end an interval under 85% of the usual one, with a longer one after it."""
+    r_peaks = np.array(reference["r_peaks"])
+    rr = pd.Series(np.diff(r_peaks))
+    usual = rr.rolling(11, center=True, min_periods=1).median()
+    return r_peaks[1:][(rr < 0.85 * usual) & (rr.shift(-1) > usual)]
+
+
+@click.command(help=__doc__)
+@data_folder
+def main(data: Path) -> None:
+    """Print tables of docs/measures.md."""
+    print_timing({name: found_in(data, name) for name in TIMED})
+    scores = {name: score_premature(found_in(data, name)) for name in ("sleep_abp", "cves")}
+    print_table(
+        ["", "Labelled, with a pulse", "Flagged", "Flags that are labelled", "Or early on the ECG"],
+        (
+            [name, str(labelled), *(f"{value:.0%}" for value in shares)]
+            for name, (labelled, *shares) in ((n, one.values()) for n, one in scores.items())
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -201,17 +201,22 @@ def trust(found: list[tuple[Record, Beats]]) -> list[str]:
 
 
 def challenge_score(data: Path, folder: str = "multimodal") -> float:
-    """`wtw`: the mean of sensitivity and precision, pooled and by recording."""
-    counts = []
+    """Of `wtw`, on all channels."""
+    found = []
     for name, reference in references(data, folder).items():
         channels = recording(data, folder, name)
         rates = {str(n): v.fs for n, v in channels.items()}
-        beats = {
-            "time": bsdtw_dask.detect(dict(channels.data_vars), rates, method="wtw").time.values
-        }
-        counts.append(
-            score_series(beats, annotations(reference), reference["seconds"], 0.15).sums["time"]
-        )
+        beats = bsdtw_dask.detect(dict(channels.data_vars), rates, method="wtw")
+        found.append((beats.time.values, reference))
+    return score_beats(found)
+
+
+def score_beats(found: list[tuple[np.ndarray, dict[str, Any]]]) -> float:
+    """The challenge score: the mean of sensitivity and precision, pooled and by recording."""
+    counts = [
+        score_series({"time": times}, annotations(truth), truth["seconds"], 0.15).sums["time"]
+        for times, truth in found
+    ]
     true, false, missed = (
         np.array([c[key] for c in counts], float) for key in ("true", "false", "missed")
     )

@@ -31,8 +31,9 @@ STAGES = {
     "Candidates, their two networks, the first path, templates and SPRING": [
         (boosted, "score_candidates")
     ],
-    "Second path, warping, landmarks and quality": [
+    "Second path, warping, landmarks, timing and quality": [
         (boosted, "choose_and_place"),
+        (boosted, "corrected_times"),
         (boosted, "predict_quality"),
     ],
     "The table": [(boosted, "build_table")],

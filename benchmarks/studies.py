@@ -26,7 +26,7 @@ def measure(data: Path, folder: str) -> dict[str, float]:
             "select recording, start, stop, breathing_rate from windows where signal = 'ppg'",
             window_minutes=1,
         )
-    counts, timed, errors = np.zeros(3), [], []
+    counts, given, timed, errors = np.zeros(3), [], [], []
     for record in open_sets.records(data, folder, "ppg"):
         own, spans = beats[beats.recording == record.name], open_sets.unscored(record)
         truth, breaths = (np.array(record.reference[key]) for key in ("r_peaks", "breaths"))
@@ -38,12 +38,15 @@ def measure(data: Path, folder: str) -> dict[str, float]:
         peaks = pulses.peak.values[
             scoring.outside(spans, pulses.time.values - 1, pulses.time.values)
         ]
+        given += np.isfinite(peaks).tolist()
+        peaks = peaks[np.isfinite(peaks)]
         timed += (np.abs(truth[closest(peaks, truth)] - peaks) <= 0.015).tolist()
         for window in windows[windows.recording == record.name].itertuples():
             if len(within := breaths[(breaths >= window.start) & (breaths < window.stop)]) > 2:
                 errors.append(abs(window.breathing_rate - 60 / np.diff(within).mean()))
     return {
         "R peaks, F1": 2 * counts[0] / (counts[0] + counts.sum()),
+        "Arrival time given": np.mean(given),
         "Pulses on their R peak": np.mean(timed),
         "Breathing given": np.isfinite(errors).mean(),
         "Breathing error": np.nanmean(errors),
@@ -53,7 +56,7 @@ def measure(data: Path, folder: str) -> dict[str, float]:
 @click.command(help=__doc__)
 @data_folder
 def main(data: Path) -> None:
-    """Print the table in docs/studies.md."""
+    """Print the table in docs/measures.md."""
     figures = {folder: measure(data, folder) for folder in ("capnobase", "bidmc")}
     rows = ([name, *(f"{value:.4f}" for value in one.values())] for name, one in figures.items())
     print_table(["", *figures["bidmc"]], rows)

@@ -46,7 +46,9 @@ def fit(parts: list[Examples]) -> Network:
 @data_folder
 def main(data: Path) -> None:
     """Write the network, and print its figures for patients left out."""
-    found = [(name, *one) for name in (*FITTED, "sleep_abp") for one in measures.found_in(data, name)]
+    found = [
+        (name, *one) for name in (*FITTED, "sleep_abp") for one in measures.found_in(data, name)
+    ]
     folds = patients([record for _, record, _ in found]) % FOLDS
     parts, windows = [examples_of(*one[1:]) for one in found], defaultdict(list)
     for fold in range(FOLDS):

@@ -167,7 +167,7 @@ def _endings(file: Location) -> list[str]:
 def _score(
     rules: _ScoringOptions, batch: list[tuple[SeriesRange, str, Reference]]
 ) -> dict[int, Score]:
-    scores = {}
+    scores: dict[int, Score] = {}
     tables = summaries.read_ranges(SCORED, [span for span, *_ in batch])
     for (span, signal, given), beats in zip(batch, tables, strict=True):
         truth = given if isinstance(given, Annotations) else _first_found(given, rules)
@@ -197,7 +197,7 @@ def _score_lead(
     own = replace(truth, marks={kind: truth.marks[kind] for kind in kinds if kind in truth.marks})
     score = score_series({"time": beats["time"]}, own, duration, rules.tolerance, delayed=False)
     name = R_PEAK if rules.has_pulses else "time"
-    return Score._make({name: value for value in part.values()} for part in score)
+    return Score._make(dict(zip([name], part.values(), strict=False)) for part in score)
 
 
 def score_series(

@@ -158,7 +158,9 @@ def _lazy_windows(results: Results, windowing: Windowing) -> Iterator[Columns]:
         seconds = windowing.seconds * np.concatenate([np.arange(count) for count in counts])
         measured = execution.delayed("bsdtw-windows", task, spans)
         yield {
-            name: dask.array.from_delayed(measured[name], series.shape, WINDOW_TYPES.get(name, float))
+            name: dask.array.from_delayed(
+                measured[name], series.shape, WINDOW_TYPES.get(name, float)
+            )
             for name in MEASURES
         } | {"series": series, "clock": clock(starts[series], seconds)}
 
@@ -186,7 +188,9 @@ def _measures(
     if wanted & {"fibrillation", "hrv_reliable"}:
         measures["fibrillation"] = fibrillation(beats, *grid)
     if "hrv_reliable" in wanted:
-        measures["hrv_reliable"] = reliability.hrv_reliable(beats, measures, windowing, span.timed_as)
+        measures["hrv_reliable"] = reliability.hrv_reliable(
+            beats, measures, windowing, span.timed_as
+        )
     if wanted & {"breathing_rate", "ppv"}:
         measures |= breathing(beats, *grid)
     return measures

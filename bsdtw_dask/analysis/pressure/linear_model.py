@@ -77,8 +77,7 @@ def _shrunk_gains(
     splits: list[tuple[NormalEquations, NormalEquations]], ridge: float
 ) -> tuple[Doubles, Doubles]:
     """The best share of each target's estimates to keep, and what each fold then gains."""
-    products = [held.products(rest.solve(ridge)) for held, rest in splits]
-    agreement, size = np.moveaxis(products, 1, 0)
+    agreement, size = np.stack([held.products(rest.solve(ridge)) for held, rest in splits], axis=1)
     shares = np.clip(agreement.sum(axis=0) / (size.sum(axis=0) + 1e-30), 0, 1)
     return shares, shares * (2 * agreement - shares * size)
 

@@ -68,7 +68,7 @@ def _pairing(pulses: Beats, heart: Beats) -> Pairing | None:
     cycle = float(np.median(np.diff(peaks)))
     delays = np.arange(first % cycle - cycle, DELAYS[-1] + cycle, cycle)
     owners = closest(times - delays[:, None], peaks)
-    usable = (heart["quality"] >= USABLE_QUALITY)[owners].all(axis=0)
+    usable = heart["quality"][owners].min(axis=0) >= USABLE_QUALITY
     compared = usable_intervals(pulses)[1:] & usable[1:] & usable[:-1]
     if (count := compared.sum()) < MIN_PAIRS:
         return Pairing(first, False)

@@ -58,7 +58,8 @@ def from_table(file: Location) -> dict[str, dict[str, Annotations]]:
 def of_channel(channels: dict[str, Annotations], channel: str) -> Annotations | None:
     """Its own marks of each type, or else those that name no channel, or else any R peaks."""
     parts = [channels[name] for name in dict.fromkeys(["", channel.casefold()]) if name in channels]
-    marks = {R_PEAK: one.marks[R_PEAK] for one in channels.values() if R_PEAK in one.marks}
+    heartbeats = [one.marks[R_PEAK] for one in channels.values() if R_PEAK in one.marks]
+    marks = {R_PEAK: heartbeats[-1]} if heartbeats else {}
     for one in parts:
         marks |= one.marks
     excluded = np.vstack([np.empty((0, 2)), *(one.excluded for one in parts)])

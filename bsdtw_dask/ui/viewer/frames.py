@@ -9,8 +9,8 @@ import pyarrow as pa
 from bsdtw_dask.analysis.tables import as_arrow
 from bsdtw_dask.methods.features import definitions
 from bsdtw_dask.methods.waveform.units import as_level
-from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.names import LONGEST_INTERVAL, PRESSURES, order_columns
+from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.drawing.excerpt import Excerpt
 from bsdtw_dask.ui.viewer.tracks import Track
