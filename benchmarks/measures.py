@@ -16,8 +16,8 @@ from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
 from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
 
 VARIABILITY = ("Windows", "RMSSD ratio", "Off", "Reliable", "Of those, off", "SDNN off")
-TIMED = ("capnobase", "sleep_abp", "cves", "mimic4", "uq PPG", "uq ABP")
-"""Sets with long runs of R peaks, on which the timing was not fitted."""
+TIMED = ("capnobase", "cves", "mimic4", "uq PPG", "uq ABP")
+"""Sets with long runs of R peaks, on which nothing was fitted."""
 ORDERLY = 0.02
 """In an orderly rhythm, most intervals lie within this share of one of the three before them."""
 Found = list[tuple[Record, Beats]]
@@ -114,12 +114,12 @@ def score_notches(found: Found) -> dict[str, float]:
     return {"given": np.mean(given), "jumps": np.mean(jumps)}
 
 
-def print_timing(sets: dict[str, Found]) -> None:
-    """Variability and notches, by set."""
+def print_timing(sets: dict[str, Found], windows: dict[str, list[np.ndarray]]) -> None:
+    """Variability and notches, by set. `windows` are each recording's `variability_windows`."""
     rows = (
         [
             name,
-            *variability_cells([variability_windows(*pair) for pair in found]),
+            *variability_cells(windows[name]),
             *(f"{value:.1%}" for value in score_notches(found).values()),
         ]
         for name, found in sets.items()
@@ -166,7 +166,8 @@ def early_heartbeats(reference: dict) -> np.ndarray:
 @data_folder
 def main(data: Path) -> None:
     """Print tables of docs/measures.md."""
-    print_timing({name: found_in(data, name) for name in TIMED})
+    sets = {name: found_in(data, name) for name in TIMED}
+    print_timing(sets, {n: [variability_windows(*pair) for pair in one] for n, one in sets.items()})
     scores = {name: score_premature(found_in(data, name)) for name in ("sleep_abp", "cves")}
     print_table(
         ["", "Labelled, with a pulse", "Flagged", "Flags that are labelled", "Or early on the ECG"],

@@ -1,9 +1,9 @@
-"""Fit the network behind `hrv_reliable`, and cross-validate it by patient.
+"""Fit the network behind `hrv_reliable`.
 
 Run it after `fit_networks` and `fit_fibrillation`, since it builds on both.
+`fit_networks --check` cross-validates it together with the timing.
 """
 
-from collections import defaultdict
 from pathlib import Path
 from unittest import mock
 
@@ -11,7 +11,8 @@ import click
 import numpy as np
 
 from benchmarks import measures
-from benchmarks.measuring import data_folder, print_table
+from benchmarks.measures import Found
+from benchmarks.measuring import data_folder
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.analysis.windowing import reliability
 from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
@@ -21,6 +22,7 @@ from pipelines.fit_networks.fitting import network_of
 from pipelines.fit_networks.patients import FITTED, patients
 
 SEED, FOLDS, HIDDEN, DECAY, REPEATS = 0, 6, (32,), 6.0, 30
+ALSO_FITTED = ("sleep_abp",)
 MINUTES = (0.5, 1, 2, 5)
 Examples = list[tuple[np.ndarray, np.ndarray]]
 
@@ -42,23 +44,25 @@ def fit(parts: list[Examples]) -> Network:
     return network_of(HIDDEN, [pair for part in parts for pair in part] * REPEATS, SEED, DECAY)
 
 
-@click.command(help=__doc__)
-@data_folder
-def main(data: Path) -> None:
-    """Write the network, and print its figures for patients left out."""
-    found = [
-        (name, *one) for name in (*FITTED, "sleep_abp") for one in measures.found_in(data, name)
-    ]
+def held_out_windows(sets: dict[str, Found]) -> dict[str, list[np.ndarray]]:
+    """Each recording's `variability_windows`, by a network that has not seen its patient."""
+    found = [(name, *pair) for name, pairs in sets.items() for pair in pairs]
     folds = patients([record for _, record, _ in found]) % FOLDS
-    parts, windows = [examples_of(*one[1:]) for one in found], defaultdict(list)
+    parts, windows = [examples_of(*one[1:]) for one in found], {name: [] for name in sets}
     for fold in range(FOLDS):
         network = fit([part for part, own in zip(parts, folds, strict=True) if own != fold])
         with mock.patch.object(reliability, "shipped_network", return_value=network):
             for name, record, beats in (found[index] for index in np.flatnonzero(folds == fold)):
                 windows[name].append(measures.variability_windows(record, beats))
-    rows = ([name, *measures.variability_cells(some)] for name, some in sorted(windows.items()))
-    print_table(["", *measures.VARIABILITY], rows)
-    networks.save(reliability.FILE, {"reliability": fit(parts)})
+    return windows
+
+
+@click.command(help=__doc__)
+@data_folder
+def main(data: Path) -> None:
+    """Write the network."""
+    found = [pair for name in (*FITTED, *ALSO_FITTED) for pair in measures.found_in(data, name)]
+    networks.save(reliability.FILE, {"reliability": fit([examples_of(*pair) for pair in found])})
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def main(data: Path, check: bool, keep: Path | None) -> None:
         with fitting.using(fits[fold]):
             found.setdefault(name, []).append((record, open_sets.ours()(record)))
     print(f"{len(records)} channels of {whose.max() + 1} patients, in {FOLDS} folds\n")
-    metrics.print_all(found)
+    metrics.print_all(found, data)
     if keep:
         keep.mkdir(parents=True, exist_ok=True)
         for fold, one in enumerate(fits):

@@ -1,6 +1,7 @@
 """The figures of held-out recordings."""
 
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -8,18 +9,21 @@ from benchmarks import measures, open_sets
 from benchmarks.measuring import print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.names import ARTEFACTS
+from pipelines import fit_reliability
 from pipelines.fit_networks import labels
 from pipelines.fit_networks.patients import case_of
 
 EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1])
 
 
-def print_all(found: dict[str, list[tuple[Record, Beats]]]) -> None:
+def print_all(found: dict[str, measures.Found], data: Path) -> None:
     """Accuracy, variability and notches by set, and the reliability curve over all."""
     print_table(
         ["", *open_sets.TRUST], ([n, *open_sets.trust(pairs)] for n, pairs in found.items())
     )
-    measures.print_timing({name: pairs for name, pairs in found.items() if name != "troika"})
+    timed = found | {name: measures.found_in(data, name) for name in fit_reliability.ALSO_FITTED}
+    windows = fit_reliability.held_out_windows(timed)
+    measures.print_timing({name: one for name, one in timed.items() if name != "troika"}, windows)
     graded = [correctness(*pair) for pairs in found.values() for pair in pairs]
     quality, correct = np.concatenate(graded, axis=1)
     bins = EDGES[1:-1].searchsorted(quality, "right")

@@ -5,6 +5,7 @@ They are called below the handler that turns any exception into an `InputError`.
 
 import itertools
 import tomllib
+from collections import deque
 from contextlib import suppress
 
 import pyarrow as pa
@@ -28,7 +29,7 @@ def _reader(name):
         for recording in registry.read(Location(str(file)), reader, options):
             blocks = recording.blocks(range(len(recording.waveforms)))
             for some in (blocks, *(one.readings() for one in all_numerics(recording))):
-                list(itertools.islice(some, MOST_BLOCKS))
+                deque(itertools.islice(some, MOST_BLOCKS), maxlen=0)
 
     return read
 
