@@ -4,6 +4,7 @@ python -m tests.fuzzing hl7 -max_total_time=600
 """
 
 import pkgutil
+import resource
 import sys
 import tempfile
 import warnings
@@ -11,8 +12,20 @@ from importlib import import_module
 from pathlib import Path
 
 import atheris
+import psutil
 
-LIMITS = ["-max_len=16384", "-timeout=10", "-rss_limit_mb=1024"]
+LIMITS = ["-max_len=16384", "-timeout=10", "-rss_limit_mb=4096"]
+MOST_BYTES = 768 * 2**20
+"""For one input. With the imports, that makes 1 GB."""
+
+
+def run_within_memory(*arguments):
+    """Under Atheris the process grows as it runs, so each input answers for what it adds."""
+    before = psutil.Process().memory_info().rss
+    targets.run(*arguments)
+    added = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    assert added < MOST_BYTES, f"this input took {added / 2**20:.0f} MB"
+
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
@@ -32,6 +45,8 @@ if __name__ == "__main__":
                 (corpus / f"{one}{number}").write_bytes(bytes([choice]) + seed)
         atheris.Setup(
             [name, str(corpus), *LIMITS, *arguments],
-            lambda data: targets.run(names[sum(data[:1]) % len(names)], data[1:], Path(scratch)),
+            lambda data: run_within_memory(
+                names[sum(data[:1]) % len(names)], data[1:], Path(scratch)
+            ),
         )
         atheris.Fuzz()

@@ -28,6 +28,9 @@ def test_the_seeds_can_be_read(tmp_path, name):
 def test_a_short_run(tmp_path):
     pytest.importorskip("atheris", reason="Atheris runs only on Linux for x86-64")
     options = "-runs=1000", "-seed=1", f"-artifact_prefix={tmp_path}/"
-    command = sys.executable, "-m", "tests.fuzzing", "all", *options
+    # A process inherits its parent's peak memory, which the fuzzer would take for its own. A shell
+    # in between, that stays to pass on the status, has next to none.
+    shell = "sh", "-c", '"$@"; exit $?', "sh"
+    command = *shell, sys.executable, "-m", "tests.fuzzing", "all", *options
     done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    assert (done.returncode, "Done 1000 runs" in done.stderr) == (0, True), done.stdout
+    assert (done.returncode, "Done 1000 runs" in done.stderr) == (0, True), done.stderr[-3000:]
