@@ -57,7 +57,7 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         ),
         ("select beats from recordings", 12),
         ("select b from beats b limit 1", 1),
-        ("describe beats", 27),
+        ("describe beats", 28),
         ("show tables", 5),
         ("select 1", 1),
     ],
@@ -194,7 +194,11 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
     )
     assert answer.iloc[0, 0] == pytest.approx(50, rel=0.05)
     bsdtw_dask.export(store, tmp_path / "f.parquet", table="features")
-    assert pd.read_parquet(tmp_path / "f.parquet").shape == (stored.sizes["beat"], 5 + 30 + 10 + 36)
+    exported, beside = pd.read_parquet(tmp_path / "f.parquet"), ["signal", "sbp", "dbp", "map"]
+    assert exported.shape == (stored.sizes["beat"], 5 + 30 + 10 + 36 + len(beside))
+    assert list(exported)[-4:] == beside
+    selected = f"select time, {', '.join(beside)} from"
+    assert query(store, f"{selected} features").equals(query(store, f"{selected} beats"))
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,9 @@ def test_format_2_migrates_whole_on_its_first_change(bsdtw, second):
     bsdtw("tag", second, "as-released")
     assert_whole(second)
     np.testing.assert_array_equal(opened.time, times)
-    xr.testing.assert_equal(xr.open_zarr(second), plain)
+    migrated = xr.open_zarr(second)
+    xr.testing.assert_equal(migrated.drop_vars("notch_prominence"), plain)
+    assert migrated.notch_prominence.isnull().all()
     assert not [*second.glob("**/catalogue/*.json"), *second.glob("**/c.*")]
     bsdtw("check", second)
     assert len(bsdtw_dask.edit(second, undo=[1, 2, 3])) == 0

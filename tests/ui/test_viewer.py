@@ -118,7 +118,7 @@ def test_moving_about_in_icu_recordings(recording_list, server, icu, page):
 
     status, body = request(server, "/" + page["#download"].get_dom_attribute("href"))
     count = bsdtw_dask.select_beats(icu, recording="113", channel="PLETH").sizes["beat"]
-    assert (status, pd.read_csv(io.BytesIO(body)).shape) == (200, (count, 20 + 865))
+    assert (status, pd.read_csv(io.BytesIO(body)).shape) == (200, (count, 21 + 865))
 
 
 def test_one_key_goes_through_the_doubts(recording_list, server, icu, page):

@@ -60,7 +60,7 @@ def test_left_out_subjects_halve_the_error_of_holding_the_calibration(
 def test_nothing_of_a_left_out_subject_but_its_calibration_reaches_its_estimates(tmp_path):
     estimates = []
     for tilt in (0, 30):
-        recordings = {f"s{seed}": subject(seed) for seed in range(3)}
+        recordings = {f"s{seed}": subject(seed) for seed in range(6)}
         recordings["s0"]["ABP"][60 * FS :] += np.linspace(0, tilt, (SECONDS - 60) * FS)
         scores = bsdtw_dask.evaluate_pressure(
             results_of(tmp_path / str(tilt), recordings), regularise=True
