@@ -21,9 +21,11 @@ from bsdtw_dask.methods.waveform import networks
 from pipelines.fit_networks.fitting import network_of
 from pipelines.fit_networks.patients import FITTED, patients
 
-SEED, FOLDS, HIDDEN, DECAY, REPEATS = 0, 6, (32,), 6.0, 30
+SEED, FOLDS, HIDDEN, DECAY = 0, 6, (32,), 6.0
 ALSO_FITTED = ("sleep_abp",)
 MINUTES = (0.5, 1, 2, 5)
+REPEATS = 24
+"""For each minute of a window, so that the many short ones do not outweigh the long."""
 Examples = list[tuple[np.ndarray, np.ndarray]]
 
 
@@ -35,13 +37,14 @@ def examples_of(record: Record, beats: Beats) -> Examples:
         true = measures.heart_variability(record.reference, own["start"], windowing.seconds)[0]
         inputs = reliability.reliability_inputs(beats, len(true), windowing.seconds, record.signal)
         known = ~np.isnan(true + own["rmssd"])
-        made.append((inputs[:, known], 1.0 * ~measures.is_off(own["rmssd"], true)[known]))
+        labels = 1.0 * ~measures.is_off(own["rmssd"], true)
+        made += [(inputs[:, known], labels[known])] * round(REPEATS * windowing.minutes)
     return made
 
 
 def fit(parts: list[Examples]) -> Network:
     """On the examples of some recordings."""
-    return network_of(HIDDEN, [pair for part in parts for pair in part] * REPEATS, SEED, DECAY)
+    return network_of(HIDDEN, [pair for part in parts for pair in part], SEED, DECAY)
 
 
 def held_out_windows(sets: dict[str, Found]) -> dict[str, list[np.ndarray]]:

@@ -20,7 +20,8 @@ from bsdtw_dask.storage.parts import Columns
 
 FILE = Path(__file__).with_name("reliability.npz")
 NEEDED_COLUMNS = (*JITTERING, "amplitude", "artefact")
-NEEDED_CHANCE = {"ppg": 0.74, "abp": 0.70}
+NEEDED_CHANCE = {"ppg": 0.78, "abp": 0.70}
+"""Set so that a fifth of an ICU's PPG windows pass, and half of its pressure windows."""
 MAX_FIBRILLATION = 0.15
 """A share of the window. Even that much outweighs the variability of the rest."""
 
