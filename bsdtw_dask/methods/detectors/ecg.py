@@ -29,31 +29,55 @@ ALIKE, IN_PLACE = 0.9, 1.5
 similarity and lie this many cycles apart. An artefact would fall between two ordinary beats."""
 GOOD_LEAD, CLEARLY_BETTER = 0.9, 0.1
 """Below this usable share other leads are tried, and one is taken if it has this much more."""
+QRS_HZ = 11.0, 23.0
+"""The mean frequency of most complexes' slope. T waves lie below, and pacing spikes above."""
+SAME_WAVE_SECONDS = 0.15
 
 
 def find_beats(traces: Sequence[Trace], settings: Settings) -> Detections:
     """R peaks, as `time`: those of the first lead, unless another is clearly better."""
     own = best = _lead_beats(traces[0])
     seconds = max(len(traces[0].samples) / traces[0].fs, 1.0)
-    if (share := _usable_seconds(own.beats) / seconds) >= GOOD_LEAD:
+    share = _usable_seconds(own.beats) / seconds
+    in_doubt = len(traces) > 1 and share > 0 and not _marks_a_qrs(own, traces[0].fs)
+    if share >= GOOD_LEAD and not in_doubt:
         return own
     needed = share + CLEARLY_BETTER
-    for other in map(_lead_beats, traces[1:]):
-        if (share := _usable_seconds(other.beats) / seconds) > needed:
+    for trace in traces[1:]:
+        other = _lead_beats(trace)
+        share = _usable_seconds(other.beats) / seconds
+        overrules = in_doubt and share > 0.5 and _marks_a_qrs(other, trace.fs)
+        if overrules and np.median(np.abs(_lags(own.beats, other.beats))) > SAME_WAVE_SECONDS:
+            return other
+        if share > needed:
             best, needed = other, share
     if best is not own and own.beats:
         best.beats["time"] += _offset(best.beats, own.beats)
     return best
 
 
+def _marks_a_qrs(found: Detections, fs: float) -> bool:
+    """Whether the usual marked wave is as sharp as most complexes are."""
+    assert found.screened is not None
+    peaks, radius = found.beats["time"][found.beats["quality"] >= USABLE_QUALITY], round(0.08 * fs)
+    wave = np.median(qrs.windows_around(found.screened.diffs, peaks * fs, radius, radius), axis=0)
+    power = np.abs(np.fft.rfft(wave * np.hanning(len(wave)), round(fs))[:40]) ** 2  # by hertz
+    return bool(QRS_HZ[0] < power @ np.arange(len(power)) / (power.sum() + 1e-30) < QRS_HZ[1])
+
+
 def _usable_seconds(beats: Beats) -> float:
     return float(beats["ibi"][usable_intervals(beats)].sum()) if beats else 0.0
 
 
+def _lags(own: Beats, other: Beats) -> Doubles:
+    """How much later each usable peak comes than the closest in another lead."""
+    peaks = own["time"][own["quality"] >= USABLE_QUALITY]
+    return peaks - other["time"][closest(peaks, other["time"])]
+
+
 def _offset(other: Beats, own: Beats) -> float:
     """How much later a complex peaks in the first lead. Arrival times must not jump by that."""
-    peaks = own["time"][own["quality"] >= USABLE_QUALITY]
-    lags = peaks - other["time"][closest(peaks, other["time"])]
+    lags = _lags(own, other)
     lags = lags[np.abs(lags) < PEAK_SECONDS]
     return max(float(np.median(lags)), -other["time"][0]) if len(lags) >= 10 else 0.0
 

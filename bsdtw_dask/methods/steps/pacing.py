@@ -22,11 +22,12 @@ CUT_SECONDS = 0.04
 SAME_EVENT_SECONDS = 0.1
 """Seconds. A complex closer than this to a spike is the same event."""
 MIN_QRS_SIZE = 0.5
-"""What remains is no T wave if it has this share of the cut waves' size in the QRS band."""
+"""What remains is no T wave if it has this share of the cut waves' size in the QRS band. Half as
+much will do where they have `SURE_SPIKE_ENERGY`, which no QRS has."""
 LATEST_ARRIVAL = 0.3
 """Seconds from a QRS to the arterial onset."""
-MIN_SPIKE_ENERGY = 0.25
-"""A spike's least share of slope energy above `SHARP_HZ`."""
+MIN_SPIKE_ENERGY, SURE_SPIKE_ENERGY = 0.25, 0.6
+"""A spike's share of slope energy above `SHARP_HZ`."""
 MIN_SIMILARITY, MAX_SPIKES = 0.95, 2.2
 """Paced complexes resemble each other, and each has two spikes at most; noise has more."""
 
@@ -53,7 +54,8 @@ def detect_qrs_despite_pacing(
     radius = round(CUT_SECONDS * fs)
     windows = [qrs.windows_around(one, peaks, radius, radius) for one in (sharp, diffs)]
     energies = [(one**2).sum(axis=1) for one in windows]
-    spiky = np.median(energies[0] / energies[1]) > MIN_SPIKE_ENERGY
+    energy = np.median(energies[0] / energies[1])
+    large = size > MIN_QRS_SIZE * spike_size / (2 if energy > SURE_SPIKE_ENERGY else 1)
     few = len(spikes) < MAX_SPIKES * len(rest.times)
     alike = few and np.median(rest.similarity) > MIN_SIMILARITY
     late = (
@@ -61,7 +63,7 @@ def detect_qrs_despite_pacing(
         < LATEST_ARRIVAL
         < _median_arrival_time(found.times, onsets)
     )
-    paced = apart.mean() > 0.5 and spiky and alike and (late or size > MIN_QRS_SIZE * spike_size)
+    paced = apart.mean() > 0.5 and energy > MIN_SPIKE_ENERGY and alike and (late or large)
     paced &= spike_size > MIN_QRS_SIZE * size  # or else the spikes misled nothing
     return (other, rest) if paced else (slope, found)
 
