@@ -36,8 +36,9 @@ FLOOR, USUAL_CHANGE = 0.02, 3.2
 """The least that any line counts, and beats a minute from one window to the next."""
 STILL = 0.03
 """Acceleration in the pulse band, as a share of gravity, below which the wrist is at rest."""
-HARMONIC_GAIN = 2.0
-"""A line's second harmonic counts for it, up to this many times the line's own size."""
+HARMONIC_GAIN, DOUBTING_GAIN = 2.0, 32.0
+"""A line's second harmonic counts for it, up to this many times the line's own size. More would let
+noise win. So if half the rate wins only by the second gain, neither rate is sure."""
 NEAR_BINS, SMOOTHING_WINDOWS = 5, 4
 TAPER = np.sqrt(np.hanning(WINDOW + 2)[1:-1]).astype(np.float32)
 
@@ -76,7 +77,10 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
 
     # Suppressing hard finds the heart, but bends its line where the stride comes close.
     scores = scores_after(*HARD)
-    path = _ridge(np.log(_with_harmonics(scores) + FLOOR))
+    path, lower = (
+        _ridge(np.log(_with_harmonics(scores, gain) + FLOOR))
+        for gain in (HARMONIC_GAIN, DOUBTING_GAIN)
+    )
     away = np.abs(np.arange(scores.shape[1]) - path[:, None]).astype(np.float32) * STEP
     path = _ridge(np.log(scores_after(*GENTLE) + FLOOR) - (away / MAX_CORRECTION) ** 4)
     windows, lines = np.arange(len(path)), path + BINS.start
@@ -87,6 +91,7 @@ def track_rate(pulses: Sequence[Floats], axes: Sequence[Trace]) -> TrackedRate:
     own = _power(light[0] - explained[0]).sum(axis=1) / (_power(light[0]).sum(axis=1) + 1e-30)
     has_pulse = moving_mean(own, SMOOTHING_WINDOWS) > MIN_UNEXPLAINED
     confidence, purity = np.where(has_pulse, [confidence, purity], 0)
+    confidence[lines > 1.5 * (lower + BINS.start)] = 0
     pulse = (light[0] - GENTLE[0] * explained[0])[windows, path]
     return TrackedRate(
         seconds=windows * HOP / RATE,
@@ -123,13 +128,13 @@ def _spectra(slopes: Floats) -> np.ndarray:
     return scipy.fft.rfft(windows * TAPER, PADDED)[..., BINS] / (lines * STEP / 60) ** TILT
 
 
-def _with_harmonics(scores: Floats) -> Floats:
+def _with_harmonics(scores: Floats, gain: float) -> Floats:
     """A pulse's second harmonic may be the stronger line. Then the half of that rate should win."""
     doubles = 2 * np.arange(BINS.start, BINS.stop) - BINS.start
     doubles = doubles[doubles < scores.shape[1] - 1]
     above = np.max([scores[:, doubles + step] for step in (-1, 0, 1)], axis=0)
     weighed = scores.copy()
-    weighed[:, : len(doubles)] += np.minimum(above, HARMONIC_GAIN * scores[:, : len(doubles)])
+    weighed[:, : len(doubles)] += np.minimum(above, gain * scores[:, : len(doubles)])
     return weighed
 
 

@@ -1,11 +1,14 @@
 """A wrist PPG whose stride is stronger than its pulse."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import bsdtw_dask
 from benchmarks import motion as real
+from benchmarks import open_sets
 from bsdtw_dask import InputError, Stream, detect, query, simulate
 from tests.helpers import assert_same_beats, results_of
 
@@ -93,8 +96,24 @@ def test_bad_motion(run):
     assert detect(run[0], FS, motion=np.full(run[1].shape, np.nan)).tracked_rate.isnull().all()
 
 
-@pytest.mark.parametrize(("folder", "error"), [("troika", 1.0), ("bami1", 3.6), ("bami2", 2.2)])
+@pytest.mark.parametrize(("folder", "error"), [("troika", 0.8), ("bami1", 3.5), ("bami2", 1.6)])
 def test_real_runners(data, folder, error):
     rates = real.score(data, folder, accelerometer=True)
     assert rates["error"] <= error
     assert max(rates["too_fast"], rates["too_slow"]) <= 0.02
+
+
+def test_a_second_harmonic_that_is_the_stronger_line_is_not_taken_for_the_rate(data):
+    """Each runner's PPG gains a line at twice the heart's rate, as under arm exercise."""
+    doubled = []
+    for record in open_sets.records(data, "troika", "ppg"):
+        channels = open_sets.recording(data, "troika", record.name)
+        start, stop, rates = np.array(record.reference["bpm"]).T
+        rate_at = partial(np.interp, xp=(start + stop) / 2, fp=rates)
+        turns = np.cumsum(rate_at(np.arange(len(record.samples)) / record.fs)) / 60 / record.fs
+        samples = record.samples + record.samples.std() * np.sin(4 * np.pi * turns)
+        axes = np.column_stack([channels[f"ACC_{axis}"] for axis in "XYZ"])
+        beats = detect(samples, record.fs, motion=axes).dropna("beat", subset=["tracked_rate"])
+        doubled += (beats.tracked_rate.values > 1.5 * rate_at(beats.time.values)).tolist()
+    assert len(doubled) > 1000
+    assert np.mean(doubled) < 0.02
