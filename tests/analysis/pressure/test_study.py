@@ -11,8 +11,8 @@ from tests.helpers import results_of
 SECONDS, FS = 200, 125
 
 
-def subject(seed):
-    """The higher the pressure, the earlier the reflected wave."""
+def subject(seed, related=True):
+    """The higher the pressure, the earlier the reflected wave; unless they are not `related`."""
     random = np.random.default_rng(seed)
     changes = np.r_[0, random.uniform(-25, 25, 4)]
     notch, height = random.uniform(0.37, 0.4), random.uniform(0.4, 0.5)
@@ -20,6 +20,7 @@ def subject(seed):
         (0.18, notch - 0.0015 * c, notch + 0.1 - 0.002 * c, height, height + 0.08) for c in changes
     ]
     options = {"rate": random.uniform(62, 78), "seed": seed}
+    changes = changes if related else np.r_[0, random.uniform(-25, 25, 4)]
     change = np.interp(np.linspace(0, 1, SECONDS * FS), np.linspace(0, 1, 5), changes)
     abp = simulate(SECONDS, FS, signal="abp", **options).samples + change + random.uniform(-10, 10)
     return {
@@ -68,6 +69,28 @@ def test_nothing_of_a_left_out_subject_but_its_calibration_reaches_its_estimates
         estimates.append(scores.estimate.sel(estimator="pdtw").values)
     np.testing.assert_allclose(estimates[0][:80], estimates[1][:80], atol=1e-6)
     assert np.abs(estimates[0][-80:] - estimates[1][-80:]).max() > 0.1
+
+
+def test_where_shape_says_nothing_a_regularised_model_holds_and_both_say_so(bsdtw, tmp_path):
+    store = results_of(tmp_path, {f"s{seed}": subject(seed, related=False) for seed in range(6)})
+    scores = bsdtw_dask.evaluate_pressure(store, regularise=True).mae.sel(rows="all")
+    assert (scores <= scores.sel(estimator="hold_calibration") + 1e-9).all()
+    errors = bsdtw_dask.fit_pressure(store)["rmse"]["sbp"]
+    assert errors["model"] > errors["hold_calibration"] > 5
+    bsdtw("pressure", "fit", store, "--regularise", "-o", model := tmp_path / "m.json")
+    said = bsdtw("pressure", "predict", store, "--model", model, "-o", tmp_path / "p.csv").stderr
+    assert "no better than holding" in " ".join(said.split())
+    assert set(pd.read_csv(tmp_path / "p.csv").groupby("recording").sbp.nunique()) == {1}
+
+
+def test_a_model_that_wins_is_used_in_silence_and_an_earlier_one_with_a_warning(study, caplog):
+    model = bsdtw_dask.fit_pressure(study, regularise=True)
+    assert all(one["model"] < one["hold_calibration"] / 2 for one in model["rmse"].values())
+    estimates = bsdtw_dask.predict_pressure(study, model)
+    assert not caplog.text
+    del model["rmse"]
+    assert bsdtw_dask.predict_pressure(study, model).equals(estimates)
+    assert "not cross-validated" in caplog.text
 
 
 def test_dead_and_clipped_stretches_of_the_line_are_no_reference(tmp_path):
