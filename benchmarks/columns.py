@@ -87,6 +87,19 @@ def levels(record: Record, beats: Beats) -> Pairs:
     yield "`map`", beats["map"][ours], [samples[troughs[k - 1] : troughs[k]].mean() for k in theirs]
 
 
+def variation(record: Record, beats: Beats) -> Pairs:
+    """Against the raw samples between R peaks, within each breath that people marked."""
+    found = breathing(beats, int(record.reference["seconds"] // 60), 60.0)["ppv"]
+    r_peaks, breaths = (np.array(record.reference[key]) for key in ("r_peaks", "breaths"))
+    starts = r_peaks + scoring.delay(beats["onset"][np.isfinite(beats["onset"])], r_peaks) - 0.06
+    cycles = np.split(record.samples, np.round(starts * record.fs).astype(int))[1:-1]
+    pulses = pd.Series([c.max() - c[: c.argmax() + 1].min() for c in cycles], starts[:-1])
+    within = pulses.groupby(breaths.searchsorted(pulses.index)).agg(["min", "max"]).iloc[1:-1]
+    swings = 200 * (within["max"] - within["min"]) / within.sum(axis=1)
+    minutes = swings.groupby(breaths[within.index] // 60).median()
+    yield "`ppv`", found, minutes.reindex(range(len(found)))
+
+
 def second_waves(record: Record, beats: Beats) -> Pairs:
     """Against SciPy's most prominent peak of each fall, where that has 2% of the amplitude."""
     low_pass = signal.butter(2, 14 if record.signal == "abp" else 8, fs=record.fs, output="sos")
@@ -176,6 +189,7 @@ def checks(data: Path) -> dict[str, Pairs]:
 
     return {
         "capnobase, cves": on(variability, "capnobase", "cves"),
+        "bidmc": on(variation, "bidmc ABP"),
         "mimic4": on(monitored, "mimic4"),
         "mimic_abp, capnobase": on(levels, "mimic_abp", "capnobase"),
         "capnobase, uq, sleep_abp": on(second_waves, "capnobase", "uq PPG", "uq ABP", "sleep_abp"),

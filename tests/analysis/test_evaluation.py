@@ -10,7 +10,7 @@ import wfdb
 import bsdtw_dask
 from benchmarks import open_sets
 from bsdtw_dask.analysis import scoring
-from tests.helpers import results_of
+from tests.helpers import ecg, results_of
 
 
 def test_measures_by_hand():
@@ -65,6 +65,43 @@ def test_wfdb_annotations(tmp_path, bsdtw):
     assert pooled["max_slope"]["ibi_mae_ms"] < 2
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert "a        time" in bsdtw(*arguments, "--per-subject").stdout
+
+
+def test_each_series_is_scored_against_its_own_marks(tmp_path):
+    pulse = bsdtw_dask.simulate(60, 125)
+    peaks, heartbeats = pulse.landmarks["systolic_peak"], pulse.landmarks["onset"] - 0.2
+    channels = {"PLETH": pulse.samples, "PLETH_2": np.roll(pulse.samples, 25)}
+    store = results_of(tmp_path, {"a": channels | {"II": ecg(heartbeats, 60, 125)}}, ecg=True)
+    marks = [
+        {"channel": "pleth", "systolic_peak": peaks},
+        {"channel": "PLETH_2", "systolic_peak": peaks + 0.2},
+        {"r_peak": heartbeats},
+    ]
+    pd.concat(map(pd.DataFrame, marks)).assign(recording="a").to_csv(
+        tmp_path / "m.csv", index=False
+    )
+    scores = bsdtw_dask.evaluate(store, tmp_path / "m.csv").sel(
+        landmark=["systolic_peak", "time", "r_peak"]
+    )
+    assert scores.pooled_f1.values.tolist() == [1, 1, 1]
+    assert scores.pooled_true.values / len(peaks) == pytest.approx([2, 2, 1], rel=0.07)
+
+
+def test_a_base_name_that_folders_share_does_not_say_whose_the_marks_are(tmp_path):
+    for ward, rate in (("a", 60), ("b", 95)):
+        pulse = bsdtw_dask.simulate(60, 125, rate=rate)
+        for kind in ("files", "marks"):
+            (tmp_path / kind / ward).mkdir(parents=True)
+        np.savez(tmp_path / "files" / ward / "r.npz", fs=125, PLETH=pulse.samples)
+        marks = np.round(1000 * (pulse.landmarks["onset"][1:] - 0.3)).astype(int)
+        folder = str(tmp_path / "marks" / ward)
+        wfdb.wrann("r", "atr", marks, ["N"] * len(marks), fs=1000, write_dir=folder)
+    cohort = bsdtw_dask.ingest(tmp_path / "files", tmp_path / "c.zarr")
+    store = bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr")
+    scores = bsdtw_dask.evaluate(store, tmp_path / "marks")
+    assert scores.f1.sel(landmark="time").values.tolist() == [1, 1]
+    with pytest.raises(bsdtw_dask.InputError, match="same subfolders"):
+        bsdtw_dask.evaluate(store, tmp_path / "marks" / "a")
 
 
 def test_the_main_job_on_capnobase_by_our_scores_and_the_data_sets_own(data, tmp_path, bsdtw):

@@ -59,6 +59,13 @@ def test_a_known_spectrum(minutes):
     )
 
 
+def test_a_slow_pulse_does_not_count_its_breathing_twice():
+    times = [0.0]
+    while times[-1] < 299:
+        times.append(times[-1] + 60 / 36 + 0.03 * np.sin(0.5 * np.pi * times[-1]))
+    assert first_window(beats_of(np.diff(times)))["hf"] == pytest.approx(30**2 / 2, rel=0.06)
+
+
 def test_a_gap_is_never_bridged():
     beats = beats_of(np.r_[np.full(150, 0.8), 30, np.full(160, 0.9)])
     beats["ibi"][150] = np.nan

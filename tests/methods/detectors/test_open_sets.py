@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from benchmarks import accuracy, open_sets
+from benchmarks import accuracy, measures, open_sets
 from pipelines import wtw_table
 
 FLOORS = {
-    "capnobase": (0.9997, {"time": 5.0, "systolic_peak": 7.59, "max_slope": 8.54, "onset": 11.41}),
+    "capnobase": (0.9997, {"time": 4.5, "systolic_peak": 7.59, "max_slope": 8.54, "onset": 11.41}),
     "csl": (0.988, {}),
-    "bidmc PPG": (0.992, {"time": 10.5}),
-    "icu_alarms PPG": (0.895, {"time": 55}),
-    "icu_alarms ABP": (0.900, {"time": 48}),
+    "bidmc PPG": (0.992, {"time": 9}),
+    "icu_alarms PPG": (0.895, {"time": 48}),
+    "icu_alarms ABP": (0.900, {"time": 40}),
     "mimic_abp": (0.9975, {}),
     "icg": (0.97, {}),
 }
@@ -20,7 +20,7 @@ FLOORS = {
 
 @pytest.mark.parametrize("name", FLOORS)
 def test_boosted(data, name):
-    scores = open_sets.score(open_sets.records(data, *open_sets.SETS[name]), open_sets.ours())
+    scores = open_sets.score_found(measures.found_in(data, name))
     assert scores["f1"] >= FLOORS[name][0]
     for landmark, most in FLOORS[name][1].items():
         assert scores[landmark] <= most
@@ -69,8 +69,7 @@ def test_landmarks_of_short_clips(data):
     ],
 )
 def test_what_is_usable_is_seldom_too_fast(data, name, usable, too_fast):
-    records = open_sets.records(data, *open_sets.SETS[name])
-    rates = open_sets.score_rates([(one, open_sets.ours()(one)) for one in records])
+    rates = open_sets.score_rates(measures.found_in(data, name))
     assert rates["usable"] >= usable
     assert rates["too_fast"] <= too_fast
 

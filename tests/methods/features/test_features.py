@@ -124,3 +124,12 @@ def test_on_real_beats_none_is_constant_or_a_copy_of_another(data):
     assert table.nunique().min() > 100
     ranks = np.corrcoef(table.dropna().rank().to_numpy().T)
     assert np.abs(ranks - np.eye(852)).max() < 1 - 1e-7
+
+
+def test_an_inverted_pulse_is_measured_the_right_way_up():
+    samples = bsdtw_dask.simulate(30, 125).samples
+    upright, inverted = (
+        bsdtw_dask.features(one, 125, bsdtw_dask.detect(one, 125)).to_pandas()
+        for one in (samples, -samples)
+    )
+    pd.testing.assert_frame_equal(upright, inverted, rtol=1e-3, atol=1e-4)
