@@ -1,6 +1,7 @@
 """Recognising channels by name, and choosing among them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,6 +58,7 @@ def is_blood_pressure(units: str) -> bool:
 
 
 def _words(name: str) -> set[str]:
+    name = unicodedata.normalize("NFKC", name)  # such as the wide letters of East Asian text
     if line := _GE_LINE.fullmatch(name.rpartition("/")[2]):
         name = _GE_NAMES[line[1]]
     plain = re.sub(r"WaveExport|[(\[][^()\[\]]*[)\]]", " ", name, flags=re.IGNORECASE)

@@ -10,13 +10,14 @@ from bsdtw_dask.readers.tables.names import MISSING
 _NUMBER = re.compile(
     r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
 )
+_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 
 
 def parse_number(cell: str, decimal: str) -> float:
     """A cell's value; raises ValueError for text."""
     if cell.lower() in MISSING:
         return float("nan")
-    grouping = "." if decimal == "," else ","
+    cell, grouping = _with_sign_first(cell), "." if decimal == "," else ","
     if re.fullmatch(
         rf"[-+−]?[1-9]\d{{0,2}}([{grouping}'’ \xa0\u202f]\d{{3}})+([{decimal}]\d*)?", cell
     ):
@@ -28,9 +29,16 @@ def parse_number(cell: str, decimal: str) -> float:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is one, with either decimal mark."""
+    cell = _with_sign_first(cell)
     plain = cell.count(",") + cell.count(".") < 2 and " " not in cell
     grouped = re.fullmatch(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f]\d{3})+([.,]\d*)?", cell)
     return bool(_NUMBER.fullmatch(cell) and (plain or grouped))
+
+
+def _with_sign_first(cell: str) -> str:
+    """Spreadsheets may write a negative number as `(1.5)` or `1.5-`."""
+    negative = _NEGATIVE.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def parse_samples(text: str) -> Samples:

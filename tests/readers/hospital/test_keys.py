@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from bsdtw_dask import InputError
+from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.formats import delimited_text
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
 from tests.readers.hospital.exports import FS, UNIX, at, pressure, pulse, read, table
@@ -93,6 +94,17 @@ def test_long_form_with_rates_starts_and_numerics_of_their_own(saved, order):
         assert (one.waveforms["ABP"].units, one.start) == ("mmHg", "2024-03-14T10:00:00+00:00")
         np.testing.assert_allclose(one.numerics["HR"], np.c_[-1:29:2, 70:85], atol=1e-5)
         np.testing.assert_allclose(one.numerics["NBPs"], [[12, 118]], atol=1e-5)
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_wide_letters_and_a_spreadsheets_negative_numbers(tmp_path, negative):
+    frame = long_form("a", 0).query("label == 'Pleth'").assign(value=lambda f: f.value - 0.5)
+    cells = [negative.format(-one) if one < 0 else one for one in frame.value]
+    label = "".join(chr(ord(letter) + 0xFEE0) for letter in "PLETH")
+    frame.assign(value=cells, label=label).to_csv(tmp_path / "a.csv", index=False)
+    (recording,) = read(tmp_path / "a.csv")
+    np.testing.assert_array_equal(*recording.samples.values(), frame.value)
+    assert kind_of(label) == "ppg"
 
 
 def test_a_label_in_another_case_and_a_row_of_totals(saved):
