@@ -21,8 +21,6 @@ LARGEST_FILE = 2**20
 RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 """As shares of each term's own sum of squares. The least always applies, since a deviation and
 its logarithm are nearly the same column."""
-FEW_SUBJECTS = 10
-"""So many need a ridge of at least 1, and fewer need more: a weaker one passes only by luck."""
 FOLDS = 10
 CONFIDENCE = 0.95
 """With which a t-test over the folds must show that a regularised model beats holding."""
@@ -67,9 +65,8 @@ def solve(subjects: Sequence[NormalEquations], regularise: bool) -> tuple[Double
     if not regularise or len(subjects) < 2:
         return _total(subjects).solve(RIDGES[0]) * (not regularise), RIDGES[0]
     splits = [(_total(held), _total(rest)) for held, rest in _splits(subjects)]
-    least = FEW_SUBJECTS / len(subjects)
-    tried = {ridge: _shrunk_gains(splits, ridge) for ridge in RIDGES if ridge >= least}
-    ridge = max(tried, key=lambda one: tried[one][1].sum())
+    tried = {ridge: _shrunk_gains(splits, ridge) for ridge in RIDGES}
+    ridge = max(RIDGES, key=lambda one: tried[one][1].sum())
     shares, gains = tried[ridge]
     standard_errors = gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
     convincing = gains.mean(axis=0) > stdtrit(len(gains) - 1, CONFIDENCE) * standard_errors
