@@ -45,7 +45,7 @@ def test_a_settled_one_has_none(store):
 
 
 def test_real_values_follow_a_delay_of_the_ppg(data):
-    scores = real.score_delay(data, "icu_alarms")
+    scores = real.score_delay(data, "bidmc")
     assert scores["With arrival times"] > scores["Recordings"] / 2
     assert scores["Values that follow"] >= 0.99
     assert scores["Negative values"] == 0
