@@ -30,6 +30,8 @@ def job(tmp_path_factory):
 @pytest.fixture
 def start():
     started = []
+    # A shell's background job ignores SIGINT, and its children would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def call(*command, **options):
         started.append(
@@ -45,10 +47,17 @@ def start():
         return process
 
     yield call
+    signal.signal(signal.SIGINT, inherited)
     for process in started:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
+
+
+def notices(process):
+    """Its standard error, without the lines of progress that a slow machine adds."""
+    lines = process.communicate(timeout=120)[1].splitlines()
+    return [line for line in lines if not line.endswith("%")]
 
 
 def gone(processes):
@@ -87,7 +96,7 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
     if how == signal.SIGINT:  # a terminal sends it to the whole group
         process.resume()
         os.killpg(process.pid, how)
-        assert process.communicate(timeout=60)[1] == "interrupted; the same command resumes a run\n"
+        assert notices(process) == ["interrupted; the same command resumes a run"]
         assert process.returncode == 130
     else:
         process.kill()
@@ -149,7 +158,7 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     run = start(*command, "lost.zarr", env=environment, cwd=folder)
     wait_until(lambda: list(folder.glob("lost.zarr/checkpoints/*.json")))
     scheduler.kill()
-    (message,) = run.communicate(timeout=120)[1].splitlines()
+    (message,) = notices(run)
     assert (run.returncode, message.startswith("error: the scheduler was lost")) == (2, True)
 
 
