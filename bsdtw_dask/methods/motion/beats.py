@@ -22,11 +22,11 @@ SHORTEST_SECONDS = 8.0
 OFF_THE_RATE = 0.25
 """In motion, a beat with an interval this share off the tracked cycle is not the heart's."""
 WEIGHTS = {
-    Motion.CONSTANT: 0.99,
-    Motion.PURITY: 3.43,
-    Motion.FOOT_WANDER: -4.23,
-    Motion.INTERVAL_ERROR: -3.05,
-    Motion.QUALITY: 0.37,
+    Motion.CONSTANT: 0.25,
+    Motion.PURITY: 3.50,
+    Motion.FOOT_WANDER: -4.34,
+    Motion.INTERVAL_ERROR: -1.85,
+    Motion.QUALITY: 0.68,
 }
 """They give the log-odds that a beat is free of motion. `pipelines.fit_motion` fits them."""
 MIN_CONFIDENCE = 0.35
