@@ -139,7 +139,7 @@ def report_left_out(names: Iterable[Collection[str]]) -> None:
     ]
     if counts:
         more = f" and {len(counts) - MAX_LISTED} more" if len(counts) > MAX_LISTED else ""
-        logger.warning("waveforms left out: %s%s; --channel takes one", ", ".join(listed), more)
+        logger.warning("waveforms left out: %s%s; name any with --channel", ", ".join(listed), more)
 
 
 def report_pressures(rows: Iterable[Series]) -> None:

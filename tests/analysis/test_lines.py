@@ -79,7 +79,7 @@ def test_units_sites_and_what_is_left_out(bsdtw, tmp_path):
         ["PAP", "mmHg", "pulmonary", True],
     ]
     assert "note: counts, ABP: its values are not plainly mmHg" in said
-    assert "waveforms left out: PAP, CVP; --channel takes one" in said
+    assert "waveforms left out: PAP, CVP; name any with --channel" in said
 
 
 def test_metadata_called_site_keeps_its_name(tmp_path):
