@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -54,10 +55,10 @@ def start():
         process.communicate()
 
 
-def notices(process):
+def notices(process, timeout):
     """Its standard error, without the lines of progress that a slow machine adds."""
-    lines = process.communicate(timeout=120)[1].splitlines()
-    return [line for line in lines if not line.endswith("%")]
+    lines = process.communicate(timeout=timeout)[1].splitlines()
+    return [line for line in lines if not re.fullmatch(r"[A-Z][a-z ]+: \d+%", line)]
 
 
 def gone(processes):
@@ -96,7 +97,7 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
     if how == signal.SIGINT:  # a terminal sends it to the whole group
         process.resume()
         os.killpg(process.pid, how)
-        assert notices(process) == ["interrupted; the same command resumes a run"]
+        assert notices(process, timeout=60) == ["interrupted; the same command resumes a run"]
         assert process.returncode == 130
     else:
         process.kill()
@@ -158,7 +159,7 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     run = start(*command, "lost.zarr", env=environment, cwd=folder)
     wait_until(lambda: list(folder.glob("lost.zarr/checkpoints/*.json")))
     scheduler.kill()
-    (message,) = notices(run)
+    (message,) = notices(run, timeout=120)
     assert (run.returncode, message.startswith("error: the scheduler was lost")) == (2, True)
 
 
