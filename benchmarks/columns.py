@@ -18,10 +18,6 @@ from benchmarks import measures, open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.analysis.windowing.breathing import breathing
-from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
-from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
-from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
 
 Pairs = Iterator[tuple[str, object, object]]
 """A column's name, some of our values, and the reference's."""
@@ -44,11 +40,10 @@ def plain_variability(peaks: np.ndarray) -> dict[str, float]:
 def variability(record: Record, beats: Beats) -> Pairs:
     """Against the R peaks, in five minutes of normal intervals alone."""
     seconds, r_peaks = record.reference["seconds"], np.array(record.reference["r_peaks"])
-    own = hrv_measures(beats, seconds, windowing := Windowing(), spectral=True)
-    own["fibrillation"] = fibrillation(beats, len(own["start"]), windowing.seconds)
-    reliable = hrv_reliable(beats, own, windowing, record.signal)
+    own = measures.windows_of(beats, seconds, record.signal)
+    reliable = own["hrv_reliable"]
     for index, start in enumerate(own["start"]):
-        peaks = r_peaks[(r_peaks >= start) & (r_peaks < start + windowing.seconds)]
+        peaks = r_peaks[(r_peaks >= start) & (r_peaks < own["stop"][index])]
         if len(peaks) < 100 or np.ptp(peaks) < 280:
             continue
         usual = pd.Series(np.diff(peaks)).rolling(11, center=True, min_periods=1).median()
@@ -58,10 +53,38 @@ def variability(record: Record, beats: Beats) -> Pairs:
             yield f"`{name}`, {'' if reliable[index] else 'not '}reliable", own[name][index], value
 
 
+def beside_neurokit(record: Record, beats: Beats) -> Pairs:
+    """Against NeuroKit2 on the same intervals, in windows whose intervals are all normal."""
+    for minutes in (5, 30):
+        own = measures.windows_of(beats, record.reference["seconds"], minutes=minutes)
+        for index in np.flatnonzero((own["ectopic"] == 0) & (own["coverage"] > 0.99)):
+            within = (beats["time"] >= own["start"][index]) & (beats["time"] < own["stop"][index])
+            times, rr = beats["time"][within], 1000 * beats["ibi"][within]
+            if np.isnan(rr[1:]).any() or (beats["quality"][within] < 0.5).any():
+                continue
+            times, rr = times[~np.isnan(rr)], rr[~np.isnan(rr)]
+            for name, value in neurokit_measures(times, rr).items():
+                yield f"`{name}`, {minutes} minutes", own[name][index], value
+
+
+def neurokit_measures(times: np.ndarray, rr: np.ndarray) -> dict[str, float]:
+    """`vlf` is from its Welch spectrum, in one segment up to our longest."""
+    with warnings.catch_warnings(action="ignore"):
+        even = neurokit2.signal_interpolate(times, rr, np.arange(times[0], times[-1], 0.25))
+        spectrum = neurokit2.signal_psd(
+            signal.detrend(even), 4, window=min(len(even) / 4, 1200), normalize=False, silent=True
+        )
+        return {
+            "sampen": neurokit2.entropy_sample(rr, tolerance=0.2 * rr.std(ddof=1))[0],
+            "dfa_alpha1": neurokit2.fractal_dfa(rr, scale=np.arange(4, 12))[0],
+            "vlf": spectrum.Power[spectrum.Frequency.between(0.0033, 0.04)].sum()
+            * spectrum.Frequency.diff().median(),
+        }
+
+
 def monitored(record: Record, beats: Beats) -> Pairs:
     """Against a bedside monitor's own numbers, for each minute."""
-    own = hrv_measures(beats, record.reference["seconds"], Windowing(1), spectral=False)
-    own |= breathing(beats, len(own["start"]), 60.0)
+    own = measures.windows_of(beats, record.reference["seconds"], minutes=1)
     shown = pd.DataFrame(record.reference["monitor"], dtype=float)
     shown = shown.groupby(shown[0] // 60).mean().reindex(range(len(own["start"])))
     yield "`pulse_rate`, by the monitor's ECG", own["pulse_rate"], shown[2]
@@ -89,7 +112,7 @@ def levels(record: Record, beats: Beats) -> Pairs:
 
 def variation(record: Record, beats: Beats) -> Pairs:
     """Against the raw samples between R peaks, within each breath that people marked."""
-    found = breathing(beats, int(record.reference["seconds"] // 60), 60.0)["ppv"]
+    found = measures.windows_of(beats, record.reference["seconds"], minutes=1)["ppv"]
     r_peaks, breaths = (np.array(record.reference[key]) for key in ("r_peaks", "breaths"))
     starts = r_peaks + scoring.delay(beats["onset"][np.isfinite(beats["onset"])], r_peaks) - 0.06
     cycles = np.split(record.samples, np.round(starts * record.fs).astype(int))[1:-1]
@@ -189,6 +212,7 @@ def checks(data: Path) -> dict[str, Pairs]:
 
     return {
         "capnobase, cves": on(variability, "capnobase", "cves"),
+        "capnobase, sleep_abp, uq": on(beside_neurokit, "capnobase", "sleep_abp", "uq ABP"),
         "bidmc": on(variation, "bidmc ABP"),
         "mimic4": on(monitored, "mimic4"),
         "mimic_abp, capnobase": on(levels, "mimic_abp", "capnobase"),

@@ -11,9 +11,10 @@ from benchmarks import open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.analysis import scoring
-from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
-from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
-from bsdtw_dask.analysis.windowing.reliability import hrv_reliable
+from bsdtw_dask.methods.windows.definitions import MEASURES, Windowing
+from bsdtw_dask.methods.windows.finishing import finish
+from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
+from bsdtw_dask.methods.windows.measuring import measure_windows
 
 VARIABILITY = ("Windows", "RMSSD ratio", "Off", "Reliable", "Of those, off", "SDNN off")
 TIMED = ("capnobase", "cves", "mimic4", "uq PPG", "uq ABP")
@@ -51,13 +52,19 @@ def is_off(found: np.ndarray, true: np.ndarray) -> np.ndarray:
     return np.abs(found - true) > np.maximum(0.2 * true, 4)
 
 
+def windows_of(beats: Beats, seconds: float, signal: str = "", **options: float) -> Beats:
+    """The table `windows` for the beats of one series, without a store."""
+    windowing = Windowing(**options)
+    grid = Grid.of([windowing.step * np.arange(windowing.count(seconds))], windowing.seconds)
+    found = measure_windows(BeatBatch([beats]), grid, MEASURES, [signal], windowing.keep_ectopic)
+    return finish(found | {"series": grid.series}, {"series": np.empty(0, int)})
+
+
 def variability_windows(record: Record, beats: Beats) -> np.ndarray:
     """For five-minute windows with a reference: its RMSSD and SDNN, ours, and `hrv_reliable`."""
-    own = hrv_measures(beats, record.reference["seconds"], windowing := Windowing(), spectral=False)
-    own["fibrillation"] = fibrillation(beats, len(own["start"]), windowing.seconds)
-    reliable = hrv_reliable(beats, own, windowing, record.signal)
-    true = heart_variability(record.reference, own["start"], windowing.seconds)
-    return np.array([*true, own["rmssd"], own["sdnn"], reliable])[:, ~np.isnan(true[0])]
+    own = windows_of(beats, record.reference["seconds"], record.signal)
+    true = heart_variability(record.reference, own["start"], Windowing().seconds)
+    return np.array([*true, own["rmssd"], own["sdnn"], own["hrv_reliable"]])[:, ~np.isnan(true[0])]
 
 
 def score_variability(parts: list[np.ndarray]) -> dict[str, float]:

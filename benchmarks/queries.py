@@ -11,8 +11,7 @@ import pyarrow as pa
 
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
-from bsdtw_dask.analysis.tables import open_table
-from bsdtw_dask.analysis.windowing.hrv import Windowing
+from bsdtw_dask.analysis.tables import TableOptions, open_table
 from bsdtw_dask.dataflow.changes import changing
 from bsdtw_dask.dataflow.finding import algorithm
 from bsdtw_dask.dataflow.reviewing import with_series
@@ -149,7 +148,7 @@ def _study(store: Path, recordings: int) -> list[str]:
 
 def _write_parquet(store: Path, file: Path) -> None:
     """DuckDB's own Parquet, with its defaults."""
-    table = open_table(Results.of(store), "beats", Windowing())
+    table = open_table(Results.of(store), "beats", TableOptions())
     names = ["recording", "ibi", "quality"]
     duckdb.from_arrow(
         pa.RecordBatchReader.from_batches(table.schema(names), table.batches(names))

@@ -1,6 +1,7 @@
 """The public names. Type checkers and the lazy loader both read this list."""
 
 from .analysis.editing import edit as edit
+from .analysis.episodes import episodes as episodes
 from .analysis.evaluation import evaluate as evaluate
 from .analysis.export import export as export
 from .analysis.pressure.study import evaluate_pressure as evaluate_pressure
@@ -10,7 +11,7 @@ from .analysis.pulses import pulses as pulses
 from .analysis.selection import select_beats as select_beats
 from .analysis.sql import query as query
 from .analysis.summaries import recordings as recordings
-from .analysis.summaries import windows as windows
+from .analysis.windows import windows as windows
 from .dataflow.detecting import detect_cohort as detect_cohort
 from .dataflow.in_memory import Stream as Stream
 from .dataflow.in_memory import detect as detect

@@ -43,7 +43,9 @@ LONGEST_INTERVAL = 5.4
 """Seconds: one dropped beat at the slowest rate. A longer pause counts as a gap."""
 ARTEFACTS = ("", "noise", "motion", "clipped", "flush", "damped", "implausible", "excluded")
 """Why a beat is not usable. Stores hold the index, so reasons are only ever added."""
-TABLES = ("beats", "recordings", "windows", "features", "edits", "numerics")
+LATER_TABLES = ("numerics", "episodes")
+"""Users could give these names to their own tables before we did, and still can."""
+TABLES = ("beats", "recordings", "windows", "features", "edits", *LATER_TABLES)
 FILE_FORMATS = ("wfdb", "intervals", "parquet")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""
@@ -57,7 +59,7 @@ APPENDED_COLUMNS = (
         "breathing_rate",
         "ppv",
     ),
-    *("notch_prominence", "hrv_reliable"),
+    *("notch_prominence", "hrv_reliable", "vlf", "sampen", "dfa_alpha1", "no_pulse"),
 )
 """These columns follow all those of release 0.1.0, metadata and features too, in this order."""
 

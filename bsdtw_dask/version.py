@@ -6,3 +6,5 @@ ALGORITHM_VERSION = 2
 """Raised by any change of code that alters a beat. Stores then need `bsdtw upgrade`."""
 FEATURES_VERSION = 2
 """Likewise for a feature."""
+DERIVED_VERSION = 1
+"""Likewise for a window or an episode. The next commit to a store then computes them again."""

@@ -10,9 +10,10 @@ import numpy as np
 
 from benchmarks import measures, open_sets
 from benchmarks.measuring import data_folder, print_table
-from bsdtw_dask.analysis.windowing import fibrillation
 from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
 from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.windows import fibrillation
+from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
 from pipelines.fit_networks.fitting import network_of
 from pipelines.fit_networks.patients import FITTED, patients
 
@@ -85,6 +86,11 @@ def with_early_beats(
     return beats | {"ibi": beats["ibi"] * shares * sway, "amplitude": heights}
 
 
+def inputs_of(beats: dict, starts: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    """The network's inputs for some windows of one series, and whether each has enough beats."""
+    return fibrillation.fibrillation_inputs(BeatBatch([beats]), Grid.of([starts], seconds))
+
+
 def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
     """Its windows at other rates and lengths, with jitter, and some without heights as an ECG's."""
     made = []
@@ -100,7 +106,7 @@ def copies(patient: Patient, random: np.random.Generator) -> list[tuple[np.ndarr
         starts, seconds = patient.starts, patient.seconds
         if patient.folder == "perform_af" and copy:
             starts, seconds = starts + random.uniform(0, 30), random.choice([10, 15, 30, 30])
-        inputs, enough = fibrillation.fibrillation_inputs(beats, pace * starts, pace * seconds)
+        inputs, enough = inputs_of(beats, pace * starts, pace * seconds)
         made.append((inputs[:, enough], (patient.rhythms == "af")[enough].astype(float)))
     return made
 
@@ -112,7 +118,7 @@ def orderly_copies(
     made = []
     for seconds in (patient.seconds, random.choice([12.0, 20.0])):
         starts = patient.starts + random.uniform(0, patient.seconds - seconds)
-        inputs, enough = fibrillation.fibrillation_inputs(patient.beats, starts, seconds)
+        inputs, enough = inputs_of(patient.beats, starts, seconds)
         made.append((inputs[:, enough], np.zeros(enough.sum())))
     return made
 
@@ -136,7 +142,7 @@ def main(data: Path) -> None:
     for fold in range(FOLDS):
         network = fit([part for one, part in zip(fitted, parts, strict=True) if one.fold != fold])
         for one in (one for one in fitted + unseen if one.fold == fold):
-            inputs, enough = fibrillation.fibrillation_inputs(one.beats, one.starts, one.seconds)
+            inputs, enough = inputs_of(one.beats, one.starts, one.seconds)
             said = enough & (sigmoid(forward_pass(inputs, network)) >= 0.5)
             for rhythm, verdict in zip(one.rhythms.tolist(), said, strict=True):
                 called[one.folder, rhythm].append(verdict)

@@ -14,10 +14,10 @@ from benchmarks import measures
 from benchmarks.measures import Found
 from benchmarks.measuring import data_folder
 from benchmarks.open_sets import Beats, Record
-from bsdtw_dask.analysis.windowing import reliability
-from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
 from bsdtw_dask.kernels.networks.dense import Network
 from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.windows import reliability
+from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
 from pipelines.fit_networks.fitting import network_of
 from pipelines.fit_networks.patients import FITTED, patients
 
@@ -32,13 +32,17 @@ Examples = list[tuple[np.ndarray, np.ndarray]]
 def examples_of(record: Record, beats: Beats) -> Examples:
     """Inputs and labels for windows of each length, from the recording's first ten minutes."""
     made, seconds = [], min(record.reference["seconds"], 600)
-    for windowing in map(Windowing, MINUTES):
-        own = hrv_measures(beats, seconds, windowing, spectral=False)
-        true = measures.heart_variability(record.reference, own["start"], windowing.seconds)[0]
-        inputs = reliability.reliability_inputs(beats, len(true), windowing.seconds, record.signal)
+    for minutes in MINUTES:
+        own, batch = measures.windows_of(beats, seconds, minutes=minutes), BeatBatch([beats])
+        grid = Grid.of([own["start"]], 60 * minutes)
+        true = measures.heart_variability(record.reference, grid.starts, grid.seconds)[0]
+        is_pressure = np.full(len(true), record.signal == "abp")
+        inputs = reliability.reliability_inputs(
+            batch, batch.borders(grid), grid.seconds, is_pressure
+        )
         known = ~np.isnan(true + own["rmssd"])
         labels = 1.0 * ~measures.is_off(own["rmssd"], true)
-        made += [(inputs[:, known], labels[known])] * round(REPEATS * windowing.minutes)
+        made += [(inputs[:, known], labels[known])] * round(REPEATS * minutes)
     return made
 
 

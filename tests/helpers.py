@@ -79,7 +79,7 @@ def everything(store, name="beats"):
 
 def assert_same_store(left, right):
     """The same to users, whatever the files are called."""
-    for table in ("beats", "recordings", "edits"):
+    for table in ("beats", "recordings", "edits", "windows", "episodes"):
         assert bsdtw_dask.query(left, f"from {table}").equals(
             bsdtw_dask.query(right, f"from {table}")
         )

@@ -1,14 +1,14 @@
 """Exporting a table of a results store, a batch at a time."""
 
+import dataclasses
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from bsdtw_dask.analysis.beat_files import export_files
 from bsdtw_dask.analysis.output_files import write_table
-from bsdtw_dask.analysis.tables import LazyTable, open_table, table_names
-from bsdtw_dask.analysis.windowing.hrv import Windowing
+from bsdtw_dask.analysis.tables import LazyTable, TableOptions, open_table, table_names
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.names import FILE_FORMATS
@@ -28,6 +28,8 @@ def export(
     overwrite: bool = False,
     format: str | None = None,
     partition_by: str | Iterable[str] = (),
+    step_minutes: float | None = None,
+    thresholds: Mapping[str, float] | None = None,
 ) -> int:
     """Write a table of a results store to a CSV or Parquet file.
 
@@ -38,8 +40,8 @@ def export(
     file : path
         A path or an fsspec URL that ends in .csv or .parquet. With ``format``, it is a folder.
     table : str, default "beats"
-        "beats", "recordings", "windows", "features", "numerics", "edits", or a table that
-        `map_beats` stored.
+        "beats", "recordings", "windows", "episodes", "features", "numerics", "edits", or a table
+        that `map_beats` stored.
     window_minutes : float, default 5
         The length in minutes of a row of ``windows``.
     keep_ectopic : bool, default False
@@ -52,6 +54,10 @@ def export(
     partition_by : str or iterable of str, optional
         With the format "parquet", columns such as ``subject``, or of its metadata. Each value gets
         a folder, as Hive names them.
+    step_minutes : float, optional
+        As for `windows`.
+    thresholds : mapping of str to float, optional
+        As for `episodes`.
 
     Returns
     -------
@@ -75,11 +81,11 @@ def export(
         return export_files(Results.of(results), Location.of(file), format, overwrite)
     if table not in (names := table_names(store := Results.of(results))):
         raise unknown_name_error("table", table, names, "export")
-    windowing = Windowing(window_minutes, keep_ectopic)
-    opened = open_table(store, table, windowing, metadata=False)
+    options = TableOptions.of(window_minutes, keep_ectopic, step_minutes, thresholds)
+    opened = open_table(store, table, options, metadata=False)
     names = list(dict.fromkeys([*opened.types, *columns]))
     if names != list(opened.types):
-        opened = open_table(store, table, windowing)
+        opened = open_table(store, table, options)
     _check_partitions(opened, columns)
 
     def batches() -> Iterator[Any]:
@@ -89,7 +95,7 @@ def export(
             if table in ("beats", "features"):
                 listener.get()("Exporting", done := done + len(batch), store.count)
 
-    schema = opened.schema(names).with_metadata({"bsdtw": _provenance(store, table, windowing)})
+    schema = opened.schema(names).with_metadata({"bsdtw": _provenance(store, table, options)})
     if format is None:
         return write_table(Location.of(file), schema, batches(), overwrite)
     from bsdtw_dask.analysis.partitions import write_partitions
@@ -103,7 +109,7 @@ def _check_partitions(table: LazyTable, columns: list[str]) -> None:
         raise unknown_name_error("column to partition by called", name, choices, "export")
 
 
-def _provenance(store: Results, table: str, windowing: Windowing) -> str:
+def _provenance(store: Results, table: str, options: TableOptions) -> str:
     """How the rows were made, as JSON. It holds no path."""
     about = {
         name: store.attributes[name] for name in ("version", "algorithm", "settings", "libraries")
@@ -120,5 +126,9 @@ def _provenance(store: Results, table: str, windowing: Windowing) -> str:
         "fingerprint": fingerprint(store.reader.slices["key"].tolist()),
     }
     if table == "windows":
+        windowing = options.windowing
         about |= {"window_minutes": windowing.minutes, "keep_ectopic": windowing.keep_ectopic}
+        about["step_minutes"] = windowing.step / 60
+    if table == "episodes":
+        about["thresholds"] = dataclasses.asdict(options.thresholds)
     return json.dumps(about)

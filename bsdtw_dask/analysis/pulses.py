@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.analysis.selection import LABELS
-from bsdtw_dask.analysis.windowing.hrv import Windowing
+from bsdtw_dask.analysis.tables import TableOptions
 from bsdtw_dask.dataflow.stretches import channel_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
@@ -106,7 +106,7 @@ def _chosen(results: Results, where: str, tables: Mapping[str, Any]) -> NDArray[
     from bsdtw_dask.analysis.sql import run_query
 
     sql = f"select beat from beats where ({where}\n)"
-    with run_query(results, sql, Windowing(), tables, numbered=True) as relation:
+    with run_query(results, sql, TableOptions(), tables, numbered=True) as relation:
         return np.unique(np.asarray(relation.fetchnumpy()["beat"], np.int64))
 
 

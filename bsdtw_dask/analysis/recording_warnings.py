@@ -19,6 +19,16 @@ USUAL_RISES = {"ppg": (0.12, 0.34), "abp": (0.07, 0.3), "ipg": (0.08, 0.36)}
 MIN_USABLE_SHARE = 0.05
 MAX_UNSETTLED = 0.05
 _CHECK = "check the sampling rate (--fs)"
+_BY_WEIGHT = (
+    *("same samples", "overlap", _CHECK, "disagree on the rate", "since it was edited"),
+    *("not plainly mmHg", "joined", "hardly any", "still those of", "no arrival_time"),
+)
+"""A phrase of each warning. Values that may be wrong weigh more than values that are missing."""
+
+
+def rank_of(warnings: str) -> int:
+    """0 for the weightiest. A warning that is not listed may be about anything, so it has that."""
+    return next((rank for rank, phrase in enumerate(_BY_WEIGHT) if phrase in warnings), 0)
 
 
 def recording_warnings(results: Results, table: Columns) -> Columns:

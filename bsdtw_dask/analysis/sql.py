@@ -10,9 +10,9 @@ import duckdb
 import pyarrow as pa
 
 from bsdtw_dask.analysis import pruning
-from bsdtw_dask.analysis.tables import ROW, LazyTable, open_table, table_names
-from bsdtw_dask.analysis.windowing.hrv import Windowing
+from bsdtw_dask.analysis.tables import ROW, LazyTable, TableOptions, open_table, table_names
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import LATER_TABLES
 from bsdtw_dask.readers.study.user_tables import read_user_table
 from bsdtw_dask.storage.results import Results, ResultsLike
 
@@ -34,12 +34,14 @@ def query(
     window_minutes: float = 5.0,
     keep_ectopic: bool = False,
     tables: Mapping[str, Any] | None = None,
+    step_minutes: float | None = None,
+    thresholds: Mapping[str, float] | None = None,
 ) -> "pd.DataFrame":
     """Answer one SQL ``SELECT`` over the tables of a results store.
 
-    The tables are ``beats``, ``recordings``, ``windows``, ``features``, ``numerics``, ``edits``,
-    and each one that `map_beats` stored. Only the columns that the query names are read, a chunk
-    at a time.
+    The tables are ``beats``, ``recordings``, ``windows``, ``episodes``, ``features``,
+    ``numerics``, ``edits``, and each one that `map_beats` stored. Only the columns that the query
+    names are read, a chunk at a time.
 
     Parameters
     ----------
@@ -53,6 +55,10 @@ def query(
         As for `windows`.
     tables : mapping of str to DataFrame or path, optional
         Your own tables by name, as data frames or as CSV, xlsx or Parquet files.
+    step_minutes : float, optional
+        As for `windows`.
+    thresholds : mapping of str to float, optional
+        As for `episodes`.
 
     Returns
     -------
@@ -69,8 +75,8 @@ def query(
     1   medical       12
     2  surgical       12
     """
-    windowing = Windowing(window_minutes, keep_ectopic)
-    with run_query(Results.of(results), sql, windowing, tables or {}) as relation:
+    options = TableOptions.of(window_minutes, keep_ectopic, step_minutes, thresholds)
+    with run_query(Results.of(results), sql, options, tables or {}) as relation:
         return relation.df()
 
 
@@ -78,14 +84,13 @@ def query(
 def run_query(
     results: Results,
     sql: str,
-    windowing: Windowing,
+    options: TableOptions,
     own: Mapping[str, Any],
     numbered: bool = False,
 ) -> Iterator[Any]:
     """The query as a DuckDB relation, which runs as it is fetched."""
     sources, ours = dict[str, _ArrowSource](), table_names(results)
-    if "numerics" in map(str.lower, own):  # users had that name before we did
-        ours.remove("numerics")
+    ours = [name for name in ours if name not in LATER_TABLES or name not in map(str.lower, own)]
     for name in own:
         if not name.isidentifier() or name.lower() in ours:
             raise InputError(
@@ -102,7 +107,7 @@ def run_query(
             tables, columns = pruning.referenced_names(tree := _parsed(connection, sql))
             for name in ours:
                 if name in tables or (not tables and name != "features"):
-                    table = open_table(results, name, windowing)
+                    table = open_table(results, name, options)
                     if name == "beats" and numbered:
                         table.types[ROW] = pa.int64()
                     series = pruning.series_wanted(connection, tree, name, table.labels)

@@ -1,21 +1,17 @@
-"""The tables `recordings` and `windows`."""
+"""The table `recordings`, and where the beats of each of its series lie."""
 
 from collections.abc import Collection, Iterable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.analysis.clocks import clock, start_clocks
-from bsdtw_dask.analysis.lines import line_columns
+from bsdtw_dask.analysis.derived import TASK_BEATS, DerivedTables
 from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.analysis.selection import LABELS
-from bsdtw_dask.analysis.windowing import reliability
-from bsdtw_dask.analysis.windowing.breathing import breathing
-from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
-from bsdtw_dask.analysis.windowing.hrv import AVERAGED, MEASURES, SPECTRAL, Windowing, hrv_measures
-from bsdtw_dask.dataflow import execution
-from bsdtw_dask.names import ECG, STATES
+from bsdtw_dask.methods.windows.definitions import MEASURES
+from bsdtw_dask.names import STATES
+from bsdtw_dask.storage.derived import TIMELINES
+from bsdtw_dask.storage.lines import line_columns
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.reading import TableReader, read_slices
 from bsdtw_dask.storage.results import Results, ResultsLike
@@ -32,21 +28,9 @@ RECORDING_MEASURES = {
     "warnings": ("", "what gives reason to doubt it"),
     "pulseless": ("", "heartbeats that raised no pulse, where both channels are usable"),
     "edits": ("", "how many of the store's edits apply to it"),
+    "pressure_minutes": ("min", "for which it gave the mean pressure that hypotension goes by"),
 }
-WINDOW_LABELS = (*LABELS, "signal")
-LEARNED_TIMES = 2
-"""The first version of the algorithm whose `time` was learned against R peaks."""
-TASK_BEATS = 2**19
-WINDOW_TYPES = {"beats": np.int64, "hrv_reliable": np.bool_}
-"""The measures that are not floats."""
-NEEDED_COLUMNS = {name: (name,) for name in AVERAGED} | {
-    "pulse_rate": ("tracked_rate",),
-    "fibrillation": ("amplitude", "artefact"),
-    "breathing_rate": ("amplitude", "foot"),
-    "ppv": ("amplitude", "foot", "sbp", "dbp"),
-    "hrv_reliable": reliability.NEEDED_COLUMNS,
-}
-"""The columns of beats that a measure reads, besides time, interval and quality."""
+SERIES_LABELS = (*LABELS, "signal")
 
 
 class SeriesRange(NamedTuple):
@@ -58,8 +42,6 @@ class SeriesRange(NamedTuple):
     duration: float
     reader: TableReader
     """Of these beats alone, so that it is small enough for a task."""
-    timed_as: str = ""
-    """Its signal, if its `time` is an R peak or was learned against them."""
 
     def read(self, names: Iterable[str]) -> Columns:
         """Some columns of its beats."""
@@ -72,8 +54,11 @@ def metadata_of(results: Results) -> Columns:
 
 
 def recording_columns(results: Results) -> Columns:
-    """A row for each channel that was analysed, and for each recording that was not."""
-    text = {n: results[n].astype(object) for n in (*WINDOW_LABELS, "status", "reason", "start")}
+    """A row for each channel that was analysed, and for each recording that was not.
+
+    These columns follow from the list of series alone, which `pressure_minutes` does not.
+    """
+    text = {n: results[n].astype(object) for n in (*SERIES_LABELS, "status", "reason", "start")}
     seconds = {state: results[f"{state}_seconds"] for state in STATES}
     with np.errstate(all="ignore"):
         rate = 60 * results["usable_intervals"] / seconds["usable"]
@@ -100,12 +85,8 @@ def series_ranges(results: Results, chosen: Any) -> list[SeriesRange]:
     """Where the beats lie of each chosen series that was analysed."""
     offsets, durations = results.offsets.tolist(), results["duration"].tolist()
     finished = chosen[results["status"][chosen] == "ok"].tolist()
-    is_learned = results.attributes["settings"]["method"] == "boosted"
-    versions = np.array([int(one.partition("-")[0] or 0) for one in results["algorithm"].tolist()])
-    is_timed = is_learned & (versions >= LEARNED_TIMES) | (results["signal"] == ECG)
-    timed_as = np.where(is_timed, results["signal"], "").tolist()
     return [
-        SeriesRange(s, *limits, durations[s], results.reader.between(*limits), timed_as[s])
+        SeriesRange(s, *limits, durations[s], results.reader.between(*limits))
         for s in finished
         for limits in [(offsets[s], offsets[s + 1])]
     ]
@@ -128,72 +109,13 @@ def range_batches(spans: list[SeriesRange], beats: int = TASK_BEATS) -> list[lis
     return list(batches.values())
 
 
-def window_columns(
-    results: Results, windowing: Windowing, wanted: Collection[str], series: Any = None
-) -> Iterator[Columns]:
-    """The measures and `series` of consecutive windows, a task's worth at a time."""
-    task = _window_task(results, windowing, wanted)
-    batches = range_batches(series_ranges(results, results.find() if series is None else series))
-    starts = start_clocks(results) if "clock" in wanted else None
-    for part in execution.run_in_order("Windows", task, batches):
-        if starts is not None:
-            part["clock"] = clock(starts[part["series"]], part["start"])
-        yield part
-
-
-def _window_task(results: Results, windowing: Windowing, wanted: Collection[str]) -> Any:
-    needed = {name for measure in wanted for name in NEEDED_COLUMNS.get(measure, ())}
-    names = ["time", "ibi", "quality", *(name for name in results.columns if name in needed)]
-    return partial(_summarise, names, windowing, frozenset(wanted))
-
-
-def _lazy_windows(results: Results, windowing: Windowing) -> Iterator[Columns]:
-    """As `window_columns`, with the measures as Dask arrays. Durations give their lengths."""
-    import dask.array
-
-    task, starts = _window_task(results, windowing, MEASURES), start_clocks(results)
-    for spans in range_batches(series_ranges(results, results.find())):
-        counts = [windowing.count(span.duration) for span in spans]
-        series = np.repeat([span.series for span in spans], counts)
-        seconds = windowing.seconds * np.concatenate([np.arange(count) for count in counts])
-        measured = execution.delayed("bsdtw-windows", task, spans)
-        yield {
-            name: dask.array.from_delayed(
-                measured[name], series.shape, WINDOW_TYPES.get(name, float)
-            )
-            for name in MEASURES
-        } | {"series": series, "clock": clock(starts[series], seconds)}
-
-
-def _summarise(
-    names: list[str],
-    windowing: Windowing,
-    wanted: frozenset[str],
-    spans: list[SeriesRange],
-) -> Columns:
-    parts = [
-        _measures(beats, span, windowing, wanted)
-        for span, beats in zip(spans, read_ranges(names, spans), strict=True)
-    ]
-    series = np.repeat([span.series for span in spans], [len(part["start"]) for part in parts])
-    measures = {n: np.concatenate([part[n] for part in parts]) for n in MEASURES if n in parts[0]}
-    return measures | {"series": series}
-
-
-def _measures(
-    beats: Columns, span: SeriesRange, windowing: Windowing, wanted: frozenset[str]
-) -> Columns:
-    measures = hrv_measures(beats, span.duration, windowing, not wanted.isdisjoint(SPECTRAL))
-    grid = windowing.count(span.duration), windowing.seconds
-    if wanted & {"fibrillation", "hrv_reliable"}:
-        measures["fibrillation"] = fibrillation(beats, *grid)
-    if "hrv_reliable" in wanted:
-        measures["hrv_reliable"] = reliability.hrv_reliable(
-            beats, measures, windowing, span.timed_as
-        )
-    if wanted & {"breathing_rate", "ppv"}:
-        measures |= breathing(beats, *grid)
-    return measures
+def pressure_minutes(results: Results, series: Any = None) -> Columns:
+    """That column of `recordings`, and `series`, for all or at least for those given."""
+    lines = np.flatnonzero(results["signal"] == "abp")
+    chosen = lines if series is None else np.intersect1d(lines, series)
+    rows = DerivedTables(results).read(TIMELINES, ["pressure_seconds"], chosen)
+    seconds = np.bincount(rows["series"], rows["pressure_seconds"], len(results)).astype(float)
+    return {"series": np.arange(len(results)), "pressure_minutes": seconds.round() / 60}
 
 
 def recordings(results: ResultsLike) -> "xr.Dataset":
@@ -218,56 +140,13 @@ def recordings(results: ResultsLike) -> "xr.Dataset":
     >>> table.recording[table.missing > 0].values.tolist()
     ['subject02', 'subject11']
     """
-    table = recording_columns(Results.of(results))
+    table = recording_columns(store := Results.of(results))
+    table["pressure_minutes"] = pressure_minutes(store)["pressure_minutes"]
     table["warnings"][np.equal(table["warnings"], None)] = ""  # type: ignore[call-overload]
-    return _dataset("series", table, RECORDING_MEASURES)
+    return as_dataset("series", table, RECORDING_MEASURES)
 
 
-def windows(
-    results: ResultsLike, *, minutes: float = 5.0, keep_ectopic: bool = False, compute: bool = True
-) -> "xr.Dataset":
-    """Compute rate, heart rate variability (HRV), pressures, rhythm and breathing in windows.
-
-    Parameters
-    ----------
-    results : path or xarray.Dataset
-        The results store, or what `open_results` returned.
-    minutes : float, default 5
-        The length of a window in minutes, from 10 seconds to 24 hours.
-    keep_ectopic : bool, default False
-        Count every interval between usable beats as normal. Use this in fibrillation.
-    compute : bool, default True
-        If false, the measures are left as Dask arrays, for use in a larger graph.
-
-    Returns
-    -------
-    xarray.Dataset
-        Consecutive windows of each series on the dimension ``window``, with the subject's
-        metadata. Each measure has its unit as an attribute: ``pulse_rate`` is in beats a minute,
-        ``rmssd`` and ``sdnn`` in ms, and pressures in mmHg. A measure is NaN where too little of
-        its window is usable. ``hrv_reliable`` says where the variability can stand for the heart's.
-
-    Examples
-    --------
-    >>> import bsdtw_dask
-    >>> table = bsdtw_dask.windows("results.zarr", minutes=5)
-    >>> table.sizes["window"], table.rmssd.attrs["units"]
-    (36, 'ms')
-    """
-    store, windowing = Results.of(results), Windowing(minutes, keep_ectopic)
-    eager = window_columns(store, windowing, [*MEASURES, "clock"])
-    parts = list(eager if compute else _lazy_windows(store, windowing)) or [
-        {name: np.empty(0, WINDOW_TYPES.get(name, float)) for name in [*MEASURES, "clock"]}
-        | {"series": np.empty(0, int)}
-    ]
-    measures: Columns = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
-    series = measures.pop("series")
-    labels = {name: store[name].astype(object)[series] for name in WINDOW_LABELS}
-    subject_metadata = {name: column[series] for name, column in metadata_of(store).items()}
-    return _dataset("window", labels | measures | subject_metadata, MEASURES)
-
-
-def _dataset(
+def as_dataset(
     dimension: str, columns: Columns, measures: dict[str, tuple[str, str]]
 ) -> "xr.Dataset":
     """Text is made coordinates, so that a mean over groups passes it by."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.analysis import summaries
 from bsdtw_dask.analysis.clocks import Clocks, clock, start_clocks
+from bsdtw_dask.analysis.derived import DerivedTables
+from bsdtw_dask.analysis.episodes import episode_columns, episode_metadata
 from bsdtw_dask.analysis.numerics import numerics_blocks
 from bsdtw_dask.analysis.selection import LABELS, landmark_channels
-from bsdtw_dask.analysis.windowing.hrv import MEASURES, Windowing
+from bsdtw_dask.analysis.windows import window_columns
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.episodes import definitions
+from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds
+from bsdtw_dask.methods.windows.definitions import TYPES, Windowing
 from bsdtw_dask.names import PRESSURES, TABLES, order_columns
 from bsdtw_dask.storage.edit_log import COLUMNS, Edit
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
@@ -31,6 +36,25 @@ Blocks = Callable[[Sequence[str], Any], Iterator[Callable[[], Columns]]]
 READERS, READ_AHEAD, BATCH = 2, 6, 2**16
 ROW = "beat"
 """A column that `beats` can give, but does not list: the place of each on that dimension."""
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What the user may choose about `windows` and `episodes`."""
+
+    windowing: Windowing = Windowing()
+    thresholds: Thresholds = Thresholds()
+
+    @classmethod
+    def of(
+        cls,
+        window_minutes: float,
+        keep_ectopic: bool,
+        step_minutes: float | None,
+        thresholds: Mapping[str, float] | None,
+    ) -> "TableOptions":
+        """From the arguments of `query` and `export`."""
+        return cls(Windowing(window_minutes, keep_ectopic, step_minutes), Thresholds.of(thresholds))
 
 
 @dataclass(frozen=True)
@@ -74,17 +98,17 @@ class LazyTable:
 
 
 def open_table(
-    results: Results, name: str, windowing: Windowing, metadata: bool = True
+    results: Results, name: str, options: TableOptions, metadata: bool = True
 ) -> LazyTable:
-    """Without `metadata`, only `recordings` and `windows` carry the subject's.
+    """Without `metadata`, only `recordings`, `windows` and `episodes` carry the subject's.
 
     The log of edits then has no numbers, so that it can be read in again.
     """
     subject_metadata = summaries.metadata_of(results) if metadata or name == "windows" else {}
     if name == "recordings":
-        labels = _labels(summaries.recording_columns(results))
-        series = {"series": np.arange(len(results))}
-        return LazyTable(_types(labels), lambda *_: iter([series.copy]), labels)
+        return _recordings(results)
+    if name == "episodes" and name not in measures(results.snapshot):
+        return _episodes(results, options.thresholds)
     if name == "edits":
         log = edits_table(results.edits, numbered=metadata)
         labels = {name: log[name].combine_chunks() for name in log.column_names}
@@ -101,17 +125,7 @@ def open_table(
         types = _types(before) | types | _types(after)
         return LazyTable(types, partial(numerics_blocks, results), before | after)
     if name == "windows":
-        types = {n: pa.from_numpy_dtype(summaries.WINDOW_TYPES.get(n, float)) for n in MEASURES}
-        types["clock"] = pa.timestamp("us")
-        return _table(
-            results,
-            summaries.WINDOW_LABELS,
-            types,
-            subject_metadata,
-            lambda *asked: (
-                one.copy for one in summaries.window_columns(results, windowing, *asked)
-            ),
-        )
+        return _windows(results, options.windowing, subject_metadata)
     if name == "beats":
         types = {name: as_arrow(name, np.empty(0)).type for name in results.columns}
         types["clock"] = pa.timestamp("us")
@@ -129,6 +143,41 @@ def open_table(
     return _features(
         results, FeatureReader(results, None if name == "features" else name), subject_metadata
     )
+
+
+def _recordings(results: Results) -> LazyTable:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Callable[[], Columns]]:
+        yield summaries.pressure_minutes(results, wanted).copy if names else every.copy
+
+    labels, every = (
+        _labels(summaries.recording_columns(results)),
+        {"series": np.arange(len(results))},
+    )
+    return LazyTable(_types(labels) | {"pressure_minutes": pa.float64()}, blocks, labels)
+
+
+def _windows(results: Results, windowing: Windowing, subject_metadata: Columns) -> LazyTable:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Callable[[], Columns]]:
+        return (one.copy for one in window_columns(tables, windowing, names, wanted))
+
+    tables = DerivedTables(results)
+    types = {name: pa.from_numpy_dtype(kind) for name, kind in TYPES.items()}
+    types["clock"] = pa.timestamp("us")
+    return _table(results, summaries.SERIES_LABELS, types, subject_metadata, blocks)
+
+
+def _episodes(results: Results, thresholds: Thresholds) -> LazyTable:
+    def blocks(names: Sequence[str], wanted: Any) -> Iterator[Callable[[], Columns]]:
+        for block in episode_columns(results, thresholds, names, wanted):
+            if "kind" in block:
+                block["kind"] = np.array(KINDS, object)[block["kind"]]
+            yield block.copy
+
+    before = _labels({name: results[name].astype(object) for name in LABELS})
+    after = _labels(episode_metadata(results))
+    types = dict.fromkeys(definitions.COLUMNS, pa.float64())
+    types |= {"kind": pa.string(), "clock": pa.timestamp("us")}
+    return LazyTable(_types(before) | types | _types(after), blocks, before | after)
 
 
 def table_names(results: Results) -> list[str]:

@@ -123,7 +123,18 @@ annotated = option_group(
         help="What those files mark: r_peak, or a landmark such as systolic_peak.",
     ),
 )
-windowing = option_group(
+
+
+def _thresholds(_: Any, __: Any, pairs: tuple[str, ...]) -> dict[str, float]:
+    try:
+        return {
+            n.strip().lower().replace("-", "_"): float(v) for n, v in (p.split("=") for p in pairs)
+        }
+    except ValueError:
+        raise click.BadParameter("write it as hypotension_mmhg=55") from None
+
+
+table_options = option_group(
     click.option(
         "--window-minutes",
         type=float,
@@ -132,6 +143,19 @@ windowing = option_group(
         help="Length of a row of windows.",
     ),
     click.option("--keep-ectopic", is_flag=True, help="Count ectopic intervals in variability."),
+    click.option(
+        "--step-minutes",
+        type=float,
+        help="From one window's start to the next. A step below their length makes them overlap.",
+    ),
+    click.option(
+        "--threshold",
+        "thresholds",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=_thresholds,
+        help="What counts as an episode, such as hypotension_mmhg=55. Repeatable.",
+    ),
 )
 cluster = option_group(
     click.option(

@@ -80,7 +80,7 @@ def info(store: str, at: str | None, as_json: bool) -> None:
     help="What to write.",
 )
 @options.at
-@options.windowing
+@options.table_options
 @options.cluster
 @options.overwrite
 def export(results: str, output: str, at: str | None, **given: Any) -> None:
@@ -110,10 +110,10 @@ def export(results: str, output: str, at: str | None, **given: Any) -> None:
     help="Your own CSV, xlsx or Parquet table, to join. Repeatable.",
 )
 @options.at
-@options.windowing
+@options.table_options
 @options.cluster
 def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: Any) -> None:
-    """Ask SQL of the tables beats, recordings, windows, features, numerics and edits.
+    """Ask SQL of the tables beats, recordings, windows, episodes, features, numerics and edits.
 
     \b
         bsdtw query results.zarr "select ward, median(rmssd) from windows group by ward"
@@ -121,16 +121,17 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     """  # noqa: D301
     from bsdtw_dask.analysis.output_files import write_csv
     from bsdtw_dask.analysis.sql import run_query
-    from bsdtw_dask.analysis.windowing.hrv import Windowing
+    from bsdtw_dask.analysis.tables import TableOptions
     from bsdtw_dask.storage.results import Results
 
     if not all("=" in pair for pair in own):
         raise click.BadParameter("write it as events=events.csv", param_hint="--with")
     tables = dict(pair.split("=", 1) for pair in own)
-    windowing = Windowing(given["window_minutes"], given["keep_ectopic"])
+    names = "window_minutes", "keep_ectopic", "step_minutes", "thresholds"
+    chosen = TableOptions.of(*(given[name] for name in names))
     with (
         ClusterOptions.take(given).if_asked(),
-        run_query(Results.of(results, given["at"]), sql, windowing, tables) as relation,
+        run_query(Results.of(results, given["at"]), sql, chosen, tables) as relation,
     ):
         if as_csv:
             import pyarrow as pa
@@ -150,7 +151,7 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
 @options.at
 @options.overwrite
 def report(results: str, output: str, at: str | None, overwrite: bool) -> None:
-    """Write one offline page: what to distrust, each recording, and each kind of signal."""
+    """Write one offline page: what needs a person, each recording, and each kind of signal."""
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.report.page import report
 

@@ -5,17 +5,20 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
+from bsdtw_dask.dataflow.derived.storing import with_derived
 from bsdtw_dask.dataflow.jobs import Workplace
 from bsdtw_dask.dataflow.packing import packed
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import files, garbage, legacy, manifests, view
 from bsdtw_dask.storage.arrays import group
+from bsdtw_dask.storage.derived import DerivedKeys, without_unused
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.lock import Lock
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, owner_of, snapshot_of
 from bsdtw_dask.storage.remote import UnreachableError
+from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import (
     COHORT,
     RESULTS,
@@ -82,10 +85,16 @@ class Change:
             if not {*files.FOLDERS, files.INNER_COHORT} & {*self.location.children()}:
                 (self.location / "zarr.json").remove()
 
-    def save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
-        """Write what a snapshot lacks, and its own file, unless it is the present one."""
+    def save_tag(self, snapshot: Snapshot) -> str:
+        """Write a tag that has changed. Derived rows that it lacks are computed when it is read."""
         if self.work.dry_run:
-            return snapshot, ""
+            return ""
+        if self._kind == RESULTS:
+            snapshot = without_unused(snapshot, DerivedKeys(Results(snapshot)))
+        return self._save(snapshot)[1]
+
+    def _save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
+        """Write what a snapshot lacks, and its own file, unless it is the present one."""
         snapshot = packed(self.work, snapshot).saved(self.generation)
         if self.manifest.number and snapshot.document == self.snapshot.document:
             return snapshot, self.manifest.snapshot
@@ -105,7 +114,9 @@ class Change:
         """
         if self.work.dry_run:
             return snapshot
-        old, (snapshot, name) = self.manifest, self.save(snapshot)
+        if self._kind == RESULTS:
+            snapshot = with_derived(self.work, snapshot)
+        old, (snapshot, name) = self.manifest, self._save(snapshot)
         tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
         if (name, tags) != (old.snapshot, old.tags) or (erase and old.recent):
             recent = dict.fromkeys(

@@ -81,6 +81,9 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
     }
     for table in snapshot.tables.values():
         for file, reason in damaged_parts(table, checked).items():
+            if table.parts.is_derived:
+                yield f"{table.parts.table}: {reason}"
+                continue
             names = sorted({owners[one.key] for one in table.slices.rows(file=[file])})
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             yield f"{table.parts.table} of {listed}: {reason}"
@@ -93,6 +96,7 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
 def damaged_parts(table: Table, checked: set[str]) -> dict[str, str]:
     """What is wrong with each file, of those that are not yet `checked`."""
     examples = {one.file: one for one in table.slices.rows() if one.file not in checked}
+    examples.pop("", None)
     checked.update(one.file for one in examples.values() if one.file_bytes)
     found = _run(
         "Checking tables", partial(_check_part, table.parts), examples, lambda s: s.file_bytes

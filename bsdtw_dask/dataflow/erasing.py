@@ -89,7 +89,7 @@ def erase(
         withdrawn = left[-1].withdrawn
     blanked = _blank_arrays(change, left, choices)
     rest, *others = (one.with_arrays(blanked) for one in reversed(left))
-    saved = {name: change.save(one)[1] for name, one in zip(tags, others, strict=True)}
+    saved = {name: change.save_tag(one) for name, one in zip(tags, others, strict=True)}
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
     names = {name for one, choice in every for name in choice.names & one.recordings}
     asked = {name for one, _ in every[1:] for name, who in _labels(one) if is_theirs(who)}

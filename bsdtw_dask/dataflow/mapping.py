@@ -18,7 +18,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.features.definitions import FAMILIES
 from bsdtw_dask.methods.waveform.times import split_by_time
-from bsdtw_dask.names import TABLES, TIMES
+from bsdtw_dask.names import LATER_TABLES, TABLES, TIMES
 from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import fingerprint
@@ -105,7 +105,7 @@ def map_beats(
     else:
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name := str(name).lower()):
             raise InputError(f"{name!r} cannot name a table; use letters, digits and _")
-        if name in {*TABLES, *FAMILIES} - {"numerics"}:  # users had that name before we did
+        if name in {*TABLES, *FAMILIES} - {*LATER_TABLES}:
             raise InputError(f"the name {name} is taken by this package; choose another")
         with changing(location := writable(results), RESULTS, "map_beats") as change:
             failures = _store(change, plugin, name, overwrite)

@@ -22,6 +22,7 @@ from bsdtw_dask.readers.study.admissions import by_bed
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import snapshot_behind
+from bsdtw_dask.storage.derived import DerivedKeys, table_of
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.results import Results
@@ -124,6 +125,8 @@ def _meanings(snapshot: Snapshot) -> Iterator[tuple[str, Any, str]]:
     for name, value in snapshot.attributes.get("settings", {}).items():
         yield f"the setting {name}", value, "run one of them again, with the other's settings"
     for name, (parts, _) in snapshot.tables.items():
+        if parts.is_derived:
+            continue
         yield f"the table {name}", parts.definition, "measure it in one as it was in the other"
         for column in parts.definition.get("names", ()):
             yield f"which table holds {column}", name, "measure it in one under another name"
@@ -244,9 +247,15 @@ def _with_beats(work: Workplace, snapshot: Snapshot, source: Snapshot, names: se
         row.arrival = None
     rows += snapshot.series.rows(recording={*source.series.column("recording")} - names)
     keys = {key for row in rows for one in row.segments for key in (one.key, one.reviewed_key)}
+    derived = DerivedKeys(results := Results(source))
+    taken = [one for one in derived.analysed.tolist() if results["recording"][one] in names]
     for name, table in source.tables.items():
         ours = snapshot.tables.get(name) or Table.of(work.store, name, table.parts.definition)
-        slices = table.slices.rows(key=keys - {*ours.slices.column("key")})
+        wanted = keys
+        if table.parts.is_derived:
+            ours, table = table_of(snapshot, name), table_of(source, name)
+            wanted = {key for one in taken for key in derived.of(name, one)}
+        slices = table.slices.rows(key=wanted - {*ours.slices.column("key")})
         snapshot = snapshot.with_tables(ours.changed(copied(work, table.parts, slices)))
     snapshot = with_edits_moved(snapshot, snapshot.series, rows, (), may_lose=True)
     return with_series(work, snapshot, rows)

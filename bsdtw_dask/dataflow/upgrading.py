@@ -86,7 +86,7 @@ def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
         tags = dict(change.manifest.tags)
         for tag, name in tags.items() if parts or arrays else ():
             kept = change.manifest.open(location, name)
-            tags[tag] = change.save(_mended(kept, snapshot, parts, arrays))[1]
+            tags[tag] = change.save_tag(_mended(kept, snapshot, parts, arrays))
         snapshot = change.commit(snapshot, tags, erase=True, new_view=True)
     for name in measures(snapshot):
         if len(snapshot.tables[name].slices) < len(before.tables[name].slices):
@@ -197,7 +197,7 @@ def _keep_equal_segments(
     """Where the beats came out as they were, the old segments stay, and so their features do."""
     beats, jobs, rows = snapshot.tables[BEATS], {}, {}
     slices = {one.key: one for one in beats.slices.rows()}
-    for old, new in pairs if len(snapshot.tables) > 1 else ():
+    for old, new in pairs if families(snapshot) or measures(snapshot) else ():
         if old.detected["beat_count"] == new.detected["beat_count"] > 0:
             rows[key := fingerprint(old.segments, new.segments)] = old, new
             jobs[key] = [[slices[segment.key] for segment in row.segments] for row in (old, new)]
@@ -220,9 +220,10 @@ def _compare(parts: Parts, jobs: dict[str, list[list[Slice]]]) -> Outcomes:
 def _upgrade_features(
     work: Workplace, snapshot: Snapshot, parts: set[str], problems: list[Problem]
 ) -> Snapshot:
-    """A series whose signals are gone keeps the features that it has."""
+    """A series whose signals are gone keeps its features. The commit computes derived rows."""
     for table in (table for name, table in snapshot.tables.items() if name != BEATS):
-        damaged = [one.key for one in table.slices.rows(file=parts)]
+        unread = table.slices.rows(failed=[True]) if table.parts.is_derived else []
+        damaged = [one.key for one in (*table.slices.rows(file=parts), *unread)]
         snapshot = snapshot.with_tables(table.changed(drop=damaged))
     if not families(snapshot):
         return snapshot
@@ -243,8 +244,15 @@ def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -
     for name, table in tag.tables.items():
         keys, ours = [one.key for one in table.slices.rows(file=parts)], sound.tables.get(name)
         same = ours and ours.parts.definition == table.parts.definition
-        if ours and same and len(again := ours.slices.rows(key=keys)) == len(keys):
+        if (
+            ours
+            and same
+            and not table.parts.is_derived
+            and len(again := ours.slices.rows(key=keys)) == len(keys)
+        ):
             tag = tag.with_tables(table.changed(again))
+        elif table.parts.is_derived:
+            tag = tag.with_tables(table.changed(drop=keys))
     copies = {c.digest: c for entry in sound.entries() for c in entry.channels}
     numerics = {n.stored.digest: n.stored for entry in sound.entries() for n in entry.numerics}
 

@@ -22,7 +22,8 @@ FEATURE_BEATS = 2**14
 
 def families(snapshot: Snapshot) -> list[str]:
     """The names of the stored families of our own features."""
-    return [name for name in snapshot.tables if name not in (BEATS, *measures(snapshot))]
+    others = BEATS, *measures(snapshot)
+    return [n for n, t in snapshot.tables.items() if n not in others and not t.parts.is_derived]
 
 
 def measures(snapshot: Snapshot) -> list[str]:

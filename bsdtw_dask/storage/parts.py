@@ -1,4 +1,4 @@
-"""Parts: the Parquet files that hold a value for each beat. Each holds some whole segments."""
+"""Parts: the Parquet files that hold the rows of a table. Each holds some whole segments."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from bsdtw_dask.storage.variables import BEAT, DETECTED_ROW, WEIGHT
 
 Columns = dict[str, NDArray[Any]]
 BEATS = "beats"
-"""The name of the table of beats. Each other table is a family of features or a user's measure."""
+"""The name of the table of beats. The others are features, users' measures and derived tables."""
 REPAIR = "`bsdtw upgrade` on the store computes that part again"
 PARTS, SMALLEST_PART, LARGEST_PART = 256, 2**10, 2**17
 """A table is cut into at least so many parts, of so many rows, so that a change rewrites little."""
@@ -31,13 +31,13 @@ class Slice(NamedTuple):
 
     key: str
     file: str
-    """Empty if the table lacks that segment."""
+    """Empty if the table lacks that segment, or has no rows for it."""
     offset: int
     rows: int
     file_rows: int
     file_bytes: int
     failed: bool = False
-    """A user's function raised on some of these beats, so it is to be tried again."""
+    """A user's function raised, or a signal could not be read, so it is to be tried again."""
 
 
 _TYPES = (pa.string(), pa.string(), *[pa.int64()] * 4, pa.bool_())
@@ -68,7 +68,14 @@ class Parts:
         """The data type of each column. A part leaves out those that none of its series has."""
         if self.table == BEATS:
             return {v.name: v.dtype for v in (*BEAT.values(), *WEIGHT.values(), DETECTED_ROW)}
+        if self.is_derived:
+            return self.definition["types"]
         return dict.fromkeys(self.definition["names"], self.dtype)
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether its rows are windows, episodes or the like, and not values of beats."""
+        return "types" in self.definition
 
     def has(self, name: str) -> bool:
         """Whether users are shown that column."""

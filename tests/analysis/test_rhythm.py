@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks import measures
-from bsdtw_dask.analysis.windowing.breathing import breathing
-from bsdtw_dask.analysis.windowing.fibrillation import fibrillation
 from bsdtw_dask.kernels.beats.intervals import premature_beats
 
 
@@ -36,8 +34,8 @@ def test_real_premature_beats(data, name, least):
 def test_orderly_real_rhythms_are_seldom_called_fibrillation(data, name, most):
     called = []
     for record, beats in measures.found_in(data, name):
-        starts = np.arange(0, record.reference["seconds"] - 29, 30.0)
-        chances = fibrillation(beats, len(starts), 30.0)
+        windows = measures.windows_of(beats, record.reference["seconds"] - 14, minutes=0.5)
+        starts, chances = windows["start"], windows["fibrillation"]
         called += (chances[measures.is_orderly(record.reference, starts)] >= 0.5).tolist()
     assert np.mean(called) <= most
 
@@ -52,7 +50,9 @@ def ppv(breaths=12, early=(), other=0.0):
     pulses = 50 * sizes * (1 + 0.06 * swing + other * np.random.default_rng(0).normal(size=75))
     feet = 70 + 2 * swing
     beats = {"time": times, "ibi": intervals, "quality": np.ones(75), "amplitude": pulses}
-    found = breathing(beats | {"foot": feet, "dbp": feet, "sbp": feet + pulses}, 1, 60.0)
+    found = measures.windows_of(
+        beats | {"foot": feet, "dbp": feet, "sbp": feet + pulses}, 60, minutes=1
+    )
     assert found["breathing_rate"][0] == pytest.approx(breaths, abs=1)
     return found["ppv"][0]
 

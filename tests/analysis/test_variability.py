@@ -2,10 +2,11 @@ import warnings
 
 import neurokit2
 import numpy as np
+import pandas as pd
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
+from benchmarks.measures import windows_of
 
 
 def beats_of(intervals):
@@ -25,12 +26,9 @@ def modulated(low, high, seconds=299):
     return beats_of(np.array(intervals))
 
 
-def first_window(beats, **options):
-    windowing = Windowing(**options)
-    return {
-        name: values[0]
-        for name, values in hrv_measures(beats, windowing.seconds, windowing, True).items()
-    }
+def first_window(beats, minutes=5, **options):
+    windows = windows_of(beats, 60 * minutes, minutes=minutes, **options)
+    return {name: values[0] for name, values in windows.items()}
 
 
 def test_against_neurokit_on_the_same_intervals():
@@ -49,6 +47,8 @@ def test_against_neurokit_on_the_same_intervals():
     assert ours["pnn50"] == pytest.approx(theirs.HRV_pNN50, rel=0.02)
     assert ours["pulse_rate"] == pytest.approx(60_000 / theirs.HRV_MeanNN)
     assert ours["lf_hf"] == pytest.approx(theirs.HRV_LFHF, rel=0.25)
+    assert ours["sampen"] == pytest.approx(theirs.HRV_SampEn, rel=1e-6)
+    assert ours["dfa_alpha1"] == pytest.approx(theirs.HRV_DFA_alpha1, rel=1e-6)
 
 
 @pytest.mark.parametrize("minutes", [2.5, 5, 30])
@@ -57,6 +57,42 @@ def test_a_known_spectrum(minutes):
     assert [window[name] for name in ("lf", "hf", "lf_hf")] == pytest.approx(
         [40**2 / 2, 20**2 / 2, 4], rel=0.06
     )
+
+
+@pytest.mark.parametrize(("minutes", "hertz"), [(5, 0.02), (30, 0.006), (60, 0.03)])
+def test_very_low_frequencies(minutes, hertz):
+    intervals = 0.8 + 0.05 * np.sin(2 * np.pi * hertz * 0.8 * np.arange(75 * minutes - 1))
+    window = first_window(beats_of(intervals), minutes)
+    assert (window["vlf"], window["lf"]) == pytest.approx((50**2 / 2, 0), abs=40)
+    assert np.isnan(first_window(beats_of(intervals), 4)["vlf"])
+
+
+def test_nonlinear_measures_need_enough_intervals_that_vary():
+    short, steady = (
+        first_window(modulated(0.04, 0.02), 1),
+        first_window(beats_of(np.full(370, 0.8))),
+    )
+    assert np.isnan(
+        [one[name] for one in (short, steady) for name in ("sampen", "dfa_alpha1")]
+    ).all()
+
+
+def test_overlapping_windows(results, bsdtw):
+    rows = bsdtw_dask.query(results, "from windows", step_minutes=1)
+    assert rows.start[rows.recording == "subject01"].tolist() == list(range(0, 721, 60))
+    assert (rows.stop - rows.start == 300).all()
+    plain = bsdtw_dask.query(results, "from windows")
+    pd.testing.assert_frame_equal(rows[rows.start % 300 == 0].reset_index(drop=True), plain)
+    beats = bsdtw_dask.select_beats(results, recording="subject04", start=120, stop=420)
+    (row,) = rows.query("recording == 'subject04' and start == 120").itertuples()
+    assert row.sbp == pytest.approx(float(beats.sbp[beats.quality >= 0.5].mean()))
+    lazy = bsdtw_dask.windows(results, step_minutes=1, compute=False)
+    np.testing.assert_array_equal(lazy.fibrillation, rows.fibrillation)
+    assert (
+        "156" in bsdtw("query", results, "select count(*) from windows", "--step-minutes", 1).output
+    )
+    with pytest.raises(bsdtw_dask.InputError, match="a step of 0 minutes"):
+        bsdtw_dask.windows(results, step_minutes=0)
 
 
 def test_a_slow_pulse_does_not_count_its_breathing_twice():

@@ -3,7 +3,6 @@ import pytest
 import scipy.special
 
 import bsdtw_dask
-from bsdtw_dask.analysis.windowing.fibrillation import fibrillation_inputs
 from bsdtw_dask.kernels.dtw.bundles import bundle_templates
 from bsdtw_dask.kernels.dtw.warping import align, mean_cost
 from bsdtw_dask.kernels.lanes import LANES
@@ -15,6 +14,8 @@ from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps import first_pass, quality, second_pass
 from bsdtw_dask.methods.steps.preprocessing import preprocess
 from bsdtw_dask.methods.waveform import networks
+from bsdtw_dask.methods.windows.fibrillation import fibrillation_inputs
+from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
 
 
 @pytest.mark.parametrize("count", [0, 1, 32, 75])
@@ -80,7 +81,7 @@ def test_each_name_is_that_of_its_row():
         "first": first[:, kept],
         "second": second,
         "quality": quality.quality_inputs(scored, np.arange(len(kept)), rate),
-        "fibrillation": fibrillation_inputs(beats, np.array([30.0]), 30.0)[0],
+        "fibrillation": fibrillation_inputs(BeatBatch([beats]), Grid.of([[30.0]], 30.0))[0],
     }
     expected = {
         "first": {

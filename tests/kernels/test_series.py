@@ -133,7 +133,16 @@ def test_uneven_powers(random):
         0.04 + 0.002 * np.arange(50),
     )
     expected = np.abs(np.exp(2j * np.pi * np.outer(frequencies, times)) @ values) ** 2
-    np.testing.assert_allclose(spectrum.periodogram(times, values, 0.04, 0.002, 50), expected)
+    found = spectrum.periodograms(times, np.array([values, 2 * values]), 0.04, 0.002, 50)
+    np.testing.assert_allclose(found, [expected, 4 * expected], atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 80])
+def test_median_and_smoothing(random, count):
+    values, weights = random.integers(0, 9, count).astype(float), series.hann_window(3)
+    assert series.median(values) == np.median(values)
+    np.testing.assert_allclose(weights, np.hanning(9)[1:-1])
+    np.testing.assert_allclose(series.smooth(values, weights), np.convolve(values, weights)[3:-3])
 
 
 def test_steps_and_runs(random):

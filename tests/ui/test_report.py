@@ -43,8 +43,9 @@ def test_the_report_in_a_browser(bsdtw, tmp_path, page):
 def test_icu_recordings_are_shown_by_kind(icu, tmp_path, page):
     bsdtw_dask.report(icu, tmp_path / "a.html")
     page.driver.get((tmp_path / "a.html").as_uri())
-    assert page.texts("h2")[:4] == [
-        "What to distrust",
+    assert page.texts("h2")[:5] == [
+        "What needs a person",
+        "Episodes",
         "Recordings, the worst first",
         "Arterial pressure",
         "PPG",

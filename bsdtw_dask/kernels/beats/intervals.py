@@ -1,4 +1,7 @@
-"""Kernels on inter-beat intervals: premature beats, and HRV in windows that begin at `borders`."""
+"""Kernels on inter-beat intervals: premature beats, and HRV in windows.
+
+Windows are given by `borders`: a row for each, with its first beat and the one after its last.
+"""
 
 import numpy as np
 
@@ -48,30 +51,31 @@ def premature_beats(intervals: Doubles, heights: Doubles, usable: Flags) -> Doub
 
 
 @kernel
-def normal_intervals(intervals: Doubles, usable_ibi: Flags, radius: int, share: float) -> Flags:
-    """The usable intervals within `share` of the running median of the usable ones."""
-    values, count = np.empty(len(intervals) + 1), 0
+def usual_intervals(intervals: Doubles, usable: Flags, fresh: Flags, radius: int) -> Doubles:
+    """The running median of the usable intervals, and NaN at the others.
+
+    It begins anew at each beat that is `fresh`.
+    """
+    usual, values = np.full(len(intervals), np.nan), np.empty(len(intervals) + 1)
+    places, count = np.empty(len(intervals) + 1, np.uint64), 0
     for k in range(len(intervals)):
-        values[np.uint64(count)] = intervals[k]
-        count += usable_ibi[k]
-    usual = running_median(values[:count], radius)
-    normal = np.zeros(len(usable_ibi), np.bool_)
-    count = 0
-    for k in range(len(intervals)):
-        if usable_ibi[k]:
-            median = usual[np.uint64(count)]
-            normal[k] = abs(intervals[k] - median) <= share * median
-            count += 1
-    return normal
+        values[np.uint64(count)], places[np.uint64(count)] = intervals[k], k
+        count += usable[k]
+        if count and (k + 1 == len(intervals) or fresh[k + 1]):
+            medians = running_median(values[:count], radius)
+            for i in range(count):
+                usual[places[i]] = medians[i]
+            count = 0
+    return usual
 
 
 @kernel
 def window_sums(values: Doubles, chosen: Flags, borders: Indices) -> Doubles:
     """Two rows: how many of each window's values are chosen and known, and their sum."""
-    found = np.empty((2, len(borders) - 1))
-    for window in range(len(borders) - 1):
+    found = np.empty((2, len(borders)))
+    for window in range(len(borders)):
         count, total = 0, 0.0
-        for k in range(np.uint64(borders[window]), np.uint64(borders[window + 1])):
+        for k in range(np.uint64(borders[window, 0]), np.uint64(borders[window, 1])):
             known = chosen[k] & (values[k] == values[k])
             count, total = count + known, total + (values[k] if known else 0.0)
         found[0, window], found[1, window] = count, total
@@ -84,7 +88,7 @@ def time_domain_hrv(intervals: Doubles, normal: Flags, borders: Indices, means: 
     found = np.empty((5, len(means)))
     for window in range(len(means)):
         count = pairs = large = squares = steps = step_squares = sums = sum_squares = 0.0
-        for k in range(borders[window], borders[window + 1]):
+        for k in range(borders[window, 0], borders[window, 1]):
             if normal[np.uint64(k)]:
                 own = intervals[np.uint64(k)] - means[window]
                 count, squares = count + 1, squares + own * own

@@ -18,59 +18,77 @@ def rhythm_inputs(intervals: Doubles, amplitudes: Doubles, segments: Indices) ->
     inputs = np.zeros((_ROWS, len(segments)), np.float32)
     for column in range(len(segments)):
         first, stop = segments[column, 0], segments[column, 1]
-        own, sizes = intervals[first:stop], amplitudes[first:stop]
-        lists, counts = np.empty((_LISTS, len(own))), np.zeros(_LISTS, np.int64)
-        for value in own:
-            _insert(lists, counts, Rhythm.INTERVAL, value)
-        count = counts[Rhythm.INTERVAL.value]
+        own, ranked = intervals[first:stop], np.empty(stop - first)
+        count = _sort_known(own, ranked)
         if count < 2:
             continue
-        median = lists[Rhythm.INTERVAL.value, count // 2]
-        for k in range(len(own)):
-            smallest = np.inf
-            for lag, name in ((1, Rhythm.CHANGE_1), (2, Rhythm.CHANGE_2), (3, Rhythm.CHANGE_3)):
-                change = abs(own[k] - own[k - lag]) / median if lag <= k else np.inf
-                _insert(lists, counts, name, np.sqrt(change))
-                smallest = np.fmin(change, smallest)
-            distance = _poincare_distance(own, k) / median
-            _insert(lists, counts, Rhythm.SMALLEST_CHANGE, np.sqrt(smallest))
-            _insert(lists, counts, Rhythm.POINCARE_DISTANCE, np.sqrt(distance))
-            if k > 1 and not np.isnan(own[k]):
-                error = abs(own[k] + own[k - 1] - 2 * median) / median
-                change = abs(sizes[k] - sizes[k - 1]) / abs(sizes[k] + sizes[k - 1])
-                _insert(lists, counts, Rhythm.PAIR_ERROR, np.sqrt(error))
-                _insert(lists, counts, Rhythm.AMPLITUDE_CHANGE, np.sqrt(change))
+        median = ranked[count // 2]
+        lists = _changes(own, amplitudes[first:stop], median)
         for row in range(_LISTS):
-            unit = median if row == Rhythm.INTERVAL else 1.0
-            for rank in range(len(QUANTILES) if counts[row] else 0):
-                quantile = lists[row, int(QUANTILES[rank] * counts[row])] / unit
-                inputs[row * len(QUANTILES) + rank, column] = min(quantile, 2.5)
+            known = count if row == Rhythm.INTERVAL else _sort_known(lists[row], ranked)
+            for rank in range(len(QUANTILES) if known else 0):
+                value = ranked[int(QUANTILES[rank] * known)]
+                value /= 1.0 if row == Rhythm.AMPLITUDE_CHANGE else median
+                value = value if row == Rhythm.INTERVAL else np.sqrt(value)
+                inputs[row * len(QUANTILES) + rank, column] = min(value, 2.5)
+            if row == Rhythm.AMPLITUDE_CHANGE:
+                inputs[_SEGMENT + Segment.HAS_AMPLITUDES, column] = known > 0
         inputs[_SEGMENT + Segment.MEDIAN_INTERVAL, column] = min(median, 2.0)
         inputs[_SEGMENT + Segment.UNCERTAINTY, column] = 1 / np.sqrt(count)
         inputs[_SEGMENT + Segment.VALID_SHARE, column] = count / len(own)
-        amplitude_count = counts[Rhythm.AMPLITUDE_CHANGE.value]
-        inputs[_SEGMENT + Segment.HAS_AMPLITUDES, column] = amplitude_count > 0
     return inputs
 
 
 @inlined
-def _insert(lists: Doubles, counts: Indices, name: Rhythm, value: float) -> None:
-    """Insert a value into one of the sorted lists, unless it is NaN or infinite."""
-    if value < np.inf:
-        row = name.value
-        place = counts[row]
-        while place and lists[row, place - 1] > value:
-            lists[row, place] = lists[row, place - 1]
-            place -= 1
-        lists[row, place] = value
-        counts[row] += 1
+def _changes(intervals: Doubles, sizes: Doubles, median: float) -> Doubles:
+    """A row for each `Rhythm` but the first, the intervals themselves. Unknown is not finite."""
+    count = len(intervals)
+    lists = np.full((_LISTS, count), np.inf)
+    smallest = lists[Rhythm.SMALLEST_CHANGE.value]
+    for lag in range(1, 4):
+        changes, later = lists[Rhythm.CHANGE_1 + lag - 1, lag:], intervals[lag:]
+        for k in range(count - lag):
+            changes[k] = abs(later[k] - intervals[k])
+        _keep_smaller(smallest[lag:], changes)
+    for k in range(2, count):
+        if not np.isnan(intervals[k]):
+            lists[Rhythm.PAIR_ERROR.value, k] = abs(intervals[k] + intervals[k - 1] - 2 * median)
+            change = abs(sizes[k] - sizes[k - 1]) / abs(sizes[k] + sizes[k - 1])
+            lists[Rhythm.AMPLITUDE_CHANGE.value, k] = change
+    _poincare_distances(intervals, lists[Rhythm.POINCARE_DISTANCE.value, 1:])
+    return lists
 
 
 @inlined
-def _poincare_distance(intervals: Doubles, k: int) -> float:
-    """From beat `k` to the nearest other point of the Poincare plot, within eight beats."""
-    least = np.inf
-    for i in range(max(k - 8, 1), min(k + 9, len(intervals)) if k else 0):
-        distance = abs(intervals[i] - intervals[k]) + abs(intervals[i - 1] - intervals[k - 1])
-        least = distance if distance < least and i != k else least
-    return least
+def _poincare_distances(intervals: Doubles, nearest: Doubles) -> None:
+    """From each point of the Poincare plot to the nearest other one, within eight beats."""
+    distances = np.empty(len(nearest))
+    for lag in range(1, min(9, len(nearest))):
+        later, pairs = intervals[lag:], len(nearest) - lag
+        for k in range(pairs):
+            distances[k] = abs(later[k + 1] - intervals[k + 1]) + abs(later[k] - intervals[k])
+        _keep_smaller(nearest[:pairs], distances)
+        _keep_smaller(nearest[lag:], distances)
+
+
+@inlined
+def _keep_smaller(target: Doubles, values: Doubles) -> None:
+    for k in range(len(target)):
+        target[k] = values[k] if values[k] < target[k] else target[k]
+
+
+@inlined
+def _sort_known(values: Doubles, ranked: Doubles) -> int:
+    """Put the finite values into `ranked`, in order, and count them. Counting needs no branch."""
+    known = 0
+    for k in range(len(values)):
+        ranked[k] = -np.inf
+    for value in values:
+        if value < np.inf:
+            rank = 0
+            for k in range(len(values)):
+                rank += values[k] < value
+            ranked[np.uint64(rank)], known = value, known + 1
+    for k in range(1, known):  # equal values have the same rank, and left the next places empty
+        ranked[k] = max(ranked[k], ranked[k - 1])
+    return known

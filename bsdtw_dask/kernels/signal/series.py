@@ -1,8 +1,8 @@
-"""Running medians, peaks and interpolation of short series."""
+"""Medians, smoothing, peaks and interpolation of short series."""
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.kernels.jit import Doubles, Floats, inlined, kernel
 
 
 @kernel
@@ -25,6 +25,68 @@ def running_median(values: Doubles, radius: int) -> Doubles:
             held = min(i + radius + 1, count) - max(i - radius, 0)
             medians[i] = (ranked[(held - 1) // 2] + ranked[held // 2]) / 2
     return medians
+
+
+@kernel
+def median(values: Doubles) -> float:
+    """`np.median` of a few hundred values at most, of which none is NaN. It is quicker there."""
+    lower = _with_rank(values, (len(values) - 1) // 2)
+    return lower if len(values) % 2 else (lower + _with_rank(values, len(values) // 2)) / 2
+
+
+@inlined
+def _with_rank(values: Doubles, rank: int) -> float:
+    """Each guess is tried by counting, which needs no branch, and narrows the later guesses."""
+    low, high = -np.inf, np.inf
+    for guess in values:
+        if (low < guess) & (guess < high):
+            below = equal = 0
+            for k in range(len(values)):
+                below, equal = below + (values[k] < guess), equal + (values[k] == guess)
+            if below <= rank < below + equal:
+                return guess
+            low, high = (low, guess) if rank < below else (guess, high)
+    return np.nan
+
+
+@kernel
+def hann_window(radius: int) -> Doubles:
+    """Weights for a value and `radius` neighbours on either side. None of them is zero."""
+    weights = np.empty(2 * radius + 1)
+    for k in range(radius + 1):
+        weights[k] = weights[2 * radius - k] = np.sin(np.pi * (k + 1) / (2 * radius + 2)) ** 2
+    return weights
+
+
+@kernel
+def smooth(values: Doubles, weights: Doubles) -> Doubles:
+    """`np.convolve(values, weights, "same")`, for an odd number of symmetrical weights."""
+    radius, sums = len(weights) // 2, np.zeros(len(values))
+    for lag in range(-radius, radius + 1):
+        weight, target, source = weights[lag + radius], sums[max(-lag, 0) :], values[max(lag, 0) :]
+        for k in range(len(values) - abs(lag)):
+            target[k] += weight * source[k]
+    return sums
+
+
+@kernel
+def fitted_slope(times: Doubles, values: Doubles) -> float:
+    """Of the straight line that fits the values best."""
+    middle, product, square = times.mean(), 0.0, 0.0
+    for k in range(len(times)):
+        product += (times[k] - middle) * (values[k] - values[0])
+        square += (times[k] - middle) ** 2
+    return product / square
+
+
+@kernel
+def detrended(times: Doubles, values: Doubles) -> Doubles:
+    """The values less that line."""
+    middle, level, slope = times.mean(), values.mean(), fitted_slope(times, values)
+    rest = np.empty(len(times))
+    for k in range(len(times)):
+        rest[k] = values[k] - level - slope * (times[k] - middle)
+    return rest
 
 
 @kernel
@@ -73,4 +135,20 @@ def cubic_at(values: Doubles, places: Doubles) -> Doubles:
         d = values[min(i + 2, last)]
         t = place - i
         found[k] = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+    return found
+
+
+@kernel
+def block_summaries(samples: Doubles, size: float) -> Doubles:
+    """Three rows: the mean, lowest and highest known value in each block of `size` samples."""
+    found = np.empty((3, int(len(samples) / size + 1e-6)))
+    for block in range(found.shape[1]):
+        total, count, low, high = 0.0, 0, np.inf, -np.inf
+        for value in samples[round(block * size) : round((block + 1) * size)]:
+            if abs(value) < np.inf:
+                total, count = total + value, count + 1
+                low, high = min(low, value), max(high, value)
+        found[0, block] = total / count if count else np.nan
+        found[1, block] = low if count else np.nan
+        found[2, block] = high if count else np.nan
     return found

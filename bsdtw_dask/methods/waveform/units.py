@@ -1,14 +1,18 @@
 """What a channel's units say, however they are written."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles
+if TYPE_CHECKING:  # reading a store must not load numba
+    from bsdtw_dask.kernels.jit import Doubles
 
-Reader = Callable[[int, int], Doubles]
+Reader = Callable[[int, int], "Doubles"]
 _MMHG = {"mmhg": 1.0, "torr": 1.0, "kpa": 7.500617, "hpa": 0.7500617, "mbar": 0.7500617}
 _MMHG |= {"cmh2o": 0.7355592}
 

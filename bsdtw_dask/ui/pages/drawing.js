@@ -31,7 +31,19 @@ function fit(range, lists, least) {
   if (low <= high) range?.setv({ start: low - margin, end: high + margin });
 }
 
-function drawOverview({ lanes, step, duration, excluded }) {
+// Fills a source, if the figure has it, with the monitor's readings of one kind. Returns them.
+function drawNumerics(source, numerics, kind) {
+  const own = numerics.filter((readings) => readings.kind === kind);
+  const data = {
+    x: own.flatMap(({ x }) => Array.from(x, toAxis)),
+    y: own.flatMap(({ y }) => Array.from(y)),
+    name: own.flatMap(({ x, name }) => Array.from(x, () => name)),
+  };
+  if (!source) return { x: [], y: [] };
+  return (source.data = data);
+}
+
+function drawOverview({ lanes, step, duration, excluded, episodes, numerics }) {
   model("overview", "times").setv({ start: toAxis(0), end: toAxis(duration) });
   lanes.forEach((overview, index) => {
     model("lanes", `lane${index}.excluded`).data = strips(excluded[index]);
@@ -42,20 +54,24 @@ function drawOverview({ lanes, step, duration, excluded }) {
     model("overview", `course${index}`).data = { sbp: nothing, dbp: nothing, ...overview, usable, x, width: x.map(() => 1000 * step) };
   });
   const overviews = lanes.filter(Boolean);
-  fit(model("overview", "rate.range"), overviews.map((overview) => overview.rate), 20);
-  fit(model("overview", "pressure.range"), overviews.flatMap((overview) => [overview.sbp ?? [], overview.dbp ?? []]), 20);
+  const [rates, pressures] = ["rate", "pressure"].map((kind) => drawNumerics(model("overview", `${kind}.numerics`), numerics, kind).y);
+  fit(model("overview", "rate.range"), [rates, ...overviews.map((overview) => overview.rate)], 20);
+  fit(model("overview", "pressure.range"), [pressures, ...overviews.flatMap((overview) => [overview.sbp ?? [], overview.dbp ?? []])], 20);
+  if (episodes) model("overview", "episodes").data = { kind: episodes.kind, a: episodes.start.map(toAxis), b: episodes.stop.map(toAxis) };
+  byId("numerics").textContent = numerics.length ? `Rings are the monitor's own readings: ${numerics.map(({ name }) => name).join(", ")}` : "";
 }
 
-function drawLanes(lanes) {
+function drawLanes({ lanes, numerics }) {
   const [start, stop] = [toAxis(place.start), toAxis(place.start + place.seconds)];
   const visible = ({ x, y }) => y.filter((_, k) => x[k] >= start && x[k] <= stop);
-  const rates = [];
+  const rates = [drawNumerics(model("lanes", "rate.numerics"), numerics, "rate")];
   (drawn = lanes).forEach((lane, index) => {
     const part = (name) => model("lanes", `lane${index}.${name}`);
     const curve = { x: lane.values.map((_, k) => toAxis(lane.first + k * lane.step)), y: lane.values };
     const marks = Object.entries(place.seconds > MARKED_SECONDS ? {} : (lane.marks ?? {}));
     part("curve").data = curve;
     fit(part("range"), [visible(curve)], 0);
+    drawNumerics(part("numerics"), numerics, "pressure");
     part("unusable").data = strips(lane.unusable);
     part("marks").data = {
       x: marks.flatMap(([, { x }]) => Array.from(x, toAxis)),

@@ -43,6 +43,21 @@ async function nextDoubt(backwards) {
   if (found.stop) await choose(found.lane, found.start, found.stop);
 }
 
+// The view shows where the episode begins, and all of a short one.
+async function nextEpisode(backwards) {
+  const last = place.chosen?.episode;
+  const inView = last && last.start >= place.start && last.start <= place.start + place.seconds;
+  const from = inView ? { time: last.start, kind: last.kind } : { time: place.start, kind: -1 };
+  const found = await ask("episode", { ...from, backwards: backwards ? 1 : null });
+  if (found.number === null) throw new Error(`There is no ${backwards ? "earlier" : "further"} episode.`);
+  const seconds = Math.min(Math.max(1.5 * (found.stop - found.start), 15), 120);
+  if (found.number === place.number) go(found.start - seconds / 4, seconds);
+  else await open(found.number, found.start - seconds / 4, seconds);
+  await choose(place.about.channels.findIndex(({ name }) => found.channel.split(" + ").includes(name)), found.start, found.stop);
+  place.chosen.episode = found;
+  byId("verdict").textContent += `: ${found.text}`;
+}
+
 async function edit(change) {
   await ask("edit", change, { method: "POST" });
   byId("note").value = "";

@@ -73,8 +73,8 @@ const keepUp = reporting(async () => {
 const redraw = latest(async () => {
   const { about, start, seconds } = place;
   if (!about) return;
-  const { lanes } = await ask("stretch", { start: start - seconds, stop: start + 2 * seconds });
-  if (about.name === place.about?.name) drawLanes(lanes);
+  const stretch = await ask("stretch", { start: start - seconds, stop: start + 2 * seconds });
+  if (about.name === place.about?.name) drawLanes(stretch);
 });
 
 function moved(start, seconds) {
@@ -138,6 +138,8 @@ const BUTTONS = {
   play: [[" "], () => (place.playing = !place.playing)],
   next: [["n"], () => nextDoubt(false)],
   previous: [["p"], () => nextDoubt(true)],
+  later: [["e"], () => nextEpisode(false)],
+  earlier: [["E"], () => nextEpisode(true)],
   add: [["a"], () => editChosen("add")],
   delete: [["d", "Delete"], () => editChosen("delete")],
   exclude: [["x"], () => editChosen("exclude")],

@@ -1,6 +1,7 @@
 """The subject table's groups in the report: their medians, and who stands out among them."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,31 +10,27 @@ from bsdtw_dask.kernels.jit import Doubles, Flags
 from bsdtw_dask.storage.parts import Columns
 
 MAX_GROUPS, MIN_PEERS = 12, 5
-OUTLIER_DEVIATIONS = 3.5
-"""Robust standard deviations from the group's median, as Iglewicz and Hoaglin advise."""
-
-
-class ReportColumn(NamedTuple):
-    """A column of the report's table."""
-
-    label: str
-    least_spread: float
-    """In a more uniform group, a difference that does not matter would stand out."""
-
+OUTLIER_DEVIATIONS, FALSE_ALARMS = 3.5, 0.05
+"""Robust standard deviations from the group's median, as Iglewicz and Hoaglin advise. A large
+group needs more: so many that a normal one has an outlier only with this chance."""
+OUTLIER_FACTOR = 1.6
+"""Patients differ. A wrong sampling rate, unit, line or label makes a difference this large."""
 
 MEASURES = {
-    "usable %": ReportColumn("Usable time (%)", 8),
-    "rate": ReportColumn("Pulse rate (a minute)", 6),
-    "rmssd": ReportColumn("RMSSD (ms)", 15),
-    "sbp": ReportColumn("Systolic pressure (mmHg)", 8),
-    "dbp": ReportColumn("Diastolic pressure (mmHg)", 6),
+    "usable %": "Usable time (%)",
+    "rate": "Pulse rate (a minute)",
+    "rmssd": "RMSSD (ms)",
+    "sbp": "Systolic pressure (mmHg)",
+    "dbp": "Diastolic pressure (mmHg)",
 }
+COMPARED = ("rate", "sbp", "dbp")
+"""The other two have long tails in any cohort, and the warnings and episodes say more of them."""
 
 
 class Outlier(NamedTuple):
     """A series that is far from its peers in one measure."""
 
-    distance: float
+    factor: float
     series: int
     text: str
 
@@ -62,29 +59,21 @@ def medians(table: Columns, groups: dict[str, Flags], names: list[str]) -> list[
     ]
 
 
-def outliers(table: Columns, groups: dict[str, Flags]) -> list[Outlier]:
-    """The farthest first, each against the group in which it stands out most."""
-    found: list[Outlier] = []
-    for name, measure in MEASURES.items():
-        farthest: dict[int, Outlier] = {}
-        for one in _outliers_in(table[name], measure, groups):
-            farthest[one.series] = max(one, farthest.get(one.series, one))
-        found += farthest.values()
-    return sorted(found, reverse=True)
-
-
-def _outliers_in(
-    values: Doubles, measure: ReportColumn, groups: dict[str, Flags]
-) -> Iterator[Outlier]:
-    """The outliers of each group. The group "all" counts only for a series that has no other."""
-    placed = np.zeros(len(values), bool)
-    for group, members in reversed(groups.items()):
-        peers = members & np.isfinite(values)
-        if peers.sum() >= MIN_PEERS:
-            middle = np.median(values[peers])
-            spread = max(1.4826 * np.median(np.abs(values[peers] - middle)), measure.least_spread)
-            far = peers & (np.abs(values - middle) > OUTLIER_DEVIATIONS * spread)
-            for series in np.flatnonzero(far & ~placed if group == "all" else far).tolist():
-                text = f"{measure.label} is {values[series]:.0f}, against {middle:.0f} for {group}"
-                yield Outlier(abs(values[series] - middle) / spread, series, text)
-            placed |= peers
+def outliers(table: Columns, groups: dict[str, Flags]) -> Iterator[Outlier]:
+    """Those of each group. The group "all" counts only for a series that has no other."""
+    for name in COMPARED:
+        values, placed = table[name], np.zeros(len(table[name]), bool)
+        for group, members in reversed(groups.items()):
+            peers = members & (values > 0)
+            if (count := peers.sum()) >= MIN_PEERS:
+                middle = np.median(values[peers])
+                spread = 1.4826 * np.median(np.abs(values[peers] - middle))
+                deviations = max(
+                    OUTLIER_DEVIATIONS, -NormalDist().inv_cdf(FALSE_ALARMS / 2 / count)
+                )
+                factors = np.maximum(values / middle, middle / np.where(peers, values, np.nan))
+                far = (factors > OUTLIER_FACTOR) & (np.abs(values - middle) > deviations * spread)
+                for series in np.flatnonzero(far & ~placed if group == "all" else far).tolist():
+                    said = f"{MEASURES[name]} is {values[series]:.0f}, against {middle:.0f}"
+                    yield Outlier(factors[series], series, f"{said} for {group}")
+                placed |= peers

@@ -7,22 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending, check_overwrite
-from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE
+from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE, rank_of
 from bsdtw_dask.analysis.summaries import metadata_of, recording_columns
 from bsdtw_dask.names import STATES
+from bsdtw_dask.storage.derived import EPISODES
 from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results, ResultsLike
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.rendering import render
-from bsdtw_dask.ui.report import groups, strips
-from bsdtw_dask.ui.report.timelines import TYPICAL, Timeline, read_timelines
+from bsdtw_dask.ui.report import episodes, groups, strips
+from bsdtw_dask.ui.report.episodes import Loss
+from bsdtw_dask.ui.report.timelines import Timelines, read_timelines, typical_measures
 from bsdtw_dask.ui.text.methods_paragraph import methods_paragraph
 from bsdtw_dask.ui.text.totals import totals
 
 TEMPLATES, MAX_LISTED = 12, 20
 KINDS = {"abp": "Arterial pressure", "ppg": "PPG", "multi": "Several channels together"}
+EPISODE_COLUMNS = ("kind", "start", "stop", "extreme")
 LONGEST_PLAIN = 500_000
 """Bytes. A longer table is compressed within the page."""
 MAX_METADATA_COLUMNS = 8
@@ -49,12 +53,12 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
     store, target = Results.of(results), Location.of(file)
     check_ending(target, (".html", ".htm"))
     check_overwrite(target, overwrite)
-    table, timelines = recording_columns(store), read_timelines(store)
+    tables, table = DerivedTables(store), recording_columns(store)
+    timelines, found = read_timelines(tables), tables.read(EPISODES, EPISODE_COLUMNS)
+    losses = episodes.losses(found, table["recording"])
     subject_metadata = dict(list(metadata_of(store).items())[:MAX_METADATA_COLUMNS])
-    shown = _table_columns(table, timelines)
-    rank = {"failed": -8, "doubtful": -6, "unusable": -4, "skipped": -2, "ok": 0}
-    severity = np.array([rank[s] for s in shown["status"]]) + np.nan_to_num(table["usable"])
-    order = np.argsort(severity, kind="stable")
+    shown = _table_columns(table, timelines, typical_measures(tables), losses)
+    order = _worst_first(table, shown)
     ranked = order[table["status"][order] == "ok"]
     kinds = [
         _signal_section(
@@ -62,15 +66,8 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         )
         for signal in sorted(set(table["signal"][ranked]))
     ]
-    failed = np.flatnonzero(table["status"] == "failed")
-    far = sorted((one for kind in kinds for one in kind["outliers"]), reverse=True)
-    distrusted = {
-        "failed": [(table["recording"][s], table["reason"][s]) for s in failed],
-        "warnings": [
-            (strips.title(table, s), table["warnings"][s]) for s in ranked if table["warnings"][s]
-        ],
-        "outliers": [(strips.title(table, one.series), one.text) for one in far],
-    }
+    far = [one for kind in kinds for one in kind["outliers"]]
+    distrusted = _needing_a_person(table, losses, far)
     learned = ranked[~np.isnan(store["template"][ranked, 0])][::-1]
     page = render(
         "report",
@@ -79,6 +76,9 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         methods=methods_paragraph(store),
         distrusted={name: items for name, items in distrusted.items() if items},
         most=MAX_LISTED,
+        unknown=tables.what_is_unknown(),
+        episodes=episodes.by_kind(found, table["recording"]),
+        pulseless=strips.draw_strips(store, table, strips.pulseless(losses)),
         shares={
             state: store[f"{state}_seconds"].sum() / max(np.nansum(table["duration"]), 1e-9)
             for state in STATES
@@ -86,7 +86,9 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         kinds=kinds,
         table=_packed(shown, subject_metadata, order),
         worst=strips.draw_strips(
-            store, table, [*strips.disagreeing(table, timelines), *strips.uncertain(timelines)]
+            store,
+            table,
+            [*strips.disagreeing(table, timelines), *strips.uncertain(store, table, timelines)],
         ),
         ordinary=strips.draw_strips(
             store, table, strips.typical(table, ranked[shown["status"][ranked] == "ok"])
@@ -101,7 +103,35 @@ def report(results: ResultsLike, file: PathLike, *, overwrite: bool = False) -> 
         stream.write(page.encode())
 
 
-def _table_columns(table: Columns, timelines: dict[int, Timeline]) -> Columns:
+def _needing_a_person(
+    table: Columns, losses: list[Loss], outliers: list[groups.Outlier]
+) -> dict[str, list[tuple[str, str]]]:
+    """The lists with which the page opens. They, and the items of each, are in order of weight."""
+    failed = np.flatnonzero(table["status"] == "failed")
+    warned = np.flatnonzero((table["status"] == "ok") & table["warnings"].astype(bool)).tolist()
+    warned.sort(key=lambda s: (rank_of(str(table["warnings"][s])), -table["duration"][s]))
+    listed, farthest = {table["recording"][series] for series in warned}, []
+    for one in sorted(outliers, reverse=True):
+        if table["recording"][one.series] not in listed:
+            listed.add(table["recording"][one.series])
+            farthest.append(one)
+    return {
+        "failed": [(table["recording"][s], table["reason"][s]) for s in failed],
+        "no_pulse": [(strips.title(table, loss.series), loss.text) for loss in losses],
+        "warnings": [(strips.title(table, s), table["warnings"][s]) for s in warned],
+        "outliers": [(strips.title(table, one.series), one.text) for one in farthest],
+    }
+
+
+def _worst_first(table: Columns, shown: Columns) -> Any:
+    rank = {"failed": 0, "doubtful": 2, "unusable": 3, "skipped": 4, "ok": 5}
+    ranks, lost = np.array([rank[s] for s in shown["status"]]), shown.get("no_pulse", np.nan)
+    return np.lexsort((np.nan_to_num(table["usable"]), np.where(lost > 0, 1, ranks)))
+
+
+def _table_columns(
+    table: Columns, timelines: Timelines, typical: Columns, losses: list[Loss]
+) -> Columns:
     """The columns of the page's table, whose status says whether a channel can be relied on."""
     shown = {name: table[name] for name in ("recording", "subject", "channel")}
     shown["status"] = np.select(
@@ -115,20 +145,15 @@ def _table_columns(table: Columns, timelines: dict[int, Timeline]) -> Columns:
     )
     shown |= {"minutes": (table["duration"] / 60).round(1), "beats": table["beats"]}
     shown["rate"] = table["pulse_rate"].round(1)
-    shown["timeline"] = np.full(len(table["status"]), None)
-    typical = np.full((len(table["status"]), len(TYPICAL)), np.nan)
-    for series, timeline in timelines.items():
-        shown["timeline"][series], typical[series] = _encode_timeline(timeline), timeline.typical
-    shown |= dict(zip(TYPICAL, typical.T.round(), strict=True))
+    shown["timeline"] = np.array(timelines.encoded(), object)
+    shown |= {name: values.round() for name, values in typical.items()}
+    if losses:
+        shown["no_pulse"] = np.full(len(table["status"]), np.nan)
+        shown["no_pulse"][[loss.series for loss in losses]] = [
+            round(loss.seconds) for loss in losses
+        ]
     shown |= {f"{state} %": (100 * table[state]).round(1) for state in STATES}
     return shown | {n: table[n] for n in ("edits", "warnings", "reason") if table[n].any()}
-
-
-def _encode_timeline(timeline: Timeline) -> str:
-    """A digit for each part's usable share, then a letter for its rate, in steps of 8 a minute."""
-    digits = ord("0") + (9 * np.nan_to_num(timeline.usable).clip(0, 1)).round()
-    letters = np.nan_to_num(ord("a") + (timeline.rate / 8 - 3).round().clip(0, 25), nan=ord(" "))
-    return np.append(digits, letters).astype(np.uint8).tobytes().decode()
 
 
 def _packed(shown: Columns, subject_metadata: Columns, order: Any) -> dict[str, Any]:
@@ -150,7 +175,7 @@ def _signal_section(
 ) -> dict[str, Any]:
     """The section on one kind of signal."""
     names = [name for name in groups.MEASURES if np.isfinite(shown[name][chosen]).any()]
-    labels = [groups.MEASURES[name].label for name in names]
+    labels = [groups.MEASURES[name] for name in names]
     members = groups.groups_of(subject_metadata, chosen)
     return {
         "name": KINDS.get(signal, signal.upper()),
@@ -160,7 +185,7 @@ def _signal_section(
         },
         "headings": ["Medians", "Channels", *labels],
         "rows": groups.medians(shown, members, names),
-        "outliers": groups.outliers(shown, members),
+        "outliers": list(groups.outliers(shown, members)),
     }
 
 

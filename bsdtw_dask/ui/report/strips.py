@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,12 @@ from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.drawing.excerpt import read_excerpt
-from bsdtw_dask.ui.report.timelines import PARTS, STRIP_SECONDS, Timeline
+from bsdtw_dask.ui.report.episodes import Loss
+from bsdtw_dask.ui.report.timelines import Timelines
 
 logger = logging.getLogger(__name__)
-DISAGREEING, UNCERTAIN, TYPICAL = 2, 4, 3
+STRIP_SECONDS = 12.0
+PULSELESS, DISAGREEING, UNCERTAIN, TYPICAL = 3, 2, 4, 3
 """How many of each sort are shown."""
 
 
@@ -28,39 +29,40 @@ class Strip(NamedTuple):
     why: str
 
 
-def disagreeing(table: Columns, timelines: dict[int, Timeline]) -> list[Strip]:
+def pulseless(losses: list[Loss]) -> list[Strip]:
+    """The last pulses before the longest episodes of `no_pulse`."""
+    return [
+        Strip(loss.series, loss.start - STRIP_SECONDS / 3, "here the pulse stops")
+        for loss in losses[:PULSELESS]
+    ]
+
+
+def disagreeing(table: Columns, timelines: Timelines) -> list[Strip]:
     """Two channels of a recording, where both are usable and their rates are farthest apart."""
-    pairs = []
-    for one, other in pairwise(sorted(timelines)):
-        if table["recording"][one] == table["recording"][other]:
-            rates = np.array([timelines[one].rate, timelines[other].rate])
-            sure = np.minimum(timelines[one].usable, timelines[other].usable) > 0.5
-            ratios = np.where(sure, np.nan_to_num(rates.max(0) / rates.min(0)), 0)
-            if (
-                ratios.max() > DISAGREEMENT
-                and len(set(table["duration"][[one, other]].round())) == 1
-            ):
-                middle = (ratios.argmax() + 0.5) / PARTS * table["duration"][one]
-                pairs.append((np.sum(ratios > DISAGREEMENT), ratios.max(), one, other, middle))
+    names, seconds, (usable, rates, _) = table["recording"], table["duration"].round(), timelines
+    firsts = np.flatnonzero((names[:-1] == names[1:]) & (seconds[:-1] == seconds[1:]))
+    pair = [firsts, firsts + 1]
+    ratios = np.nan_to_num(rates[pair].max(axis=0) / rates[pair].min(axis=0))
+    ratios *= usable[pair].min(axis=0) > 0.5
+    counts = (ratios > DISAGREEMENT).sum(axis=1)
+    worst = np.lexsort((ratios.max(axis=1), counts))[::-1][:DISAGREEING]
     return [
         Strip(series, middle - STRIP_SECONDS / 2, "two channels disagree on the rate here")
-        for *_, one, other, middle in sorted(pairs, reverse=True)[:DISAGREEING]
-        for series in (one, other)
+        for k in worst[counts[worst] > 0]
+        for middle in [(ratios[k].argmax() + 0.5) / ratios.shape[1] * seconds[firsts[k]]]
+        for series in (int(firsts[k]), int(firsts[k]) + 1)
     ]
 
 
-def uncertain(timelines: dict[int, Timeline]) -> list[Strip]:
+def uncertain(store: Results, table: Columns, timelines: Timelines) -> Iterator[Strip]:
     """The strips with the most uncertain beats. A dead line is not uncertain, so it is left out."""
-    alive = [
-        s
-        for s, one in timelines.items()
-        if one.uncertainty and one.usable.mean() >= MIN_USABLE_SHARE
-    ]
-    chosen = sorted(alive, key=lambda series: (-timelines[series].uncertainty, series))[:UNCERTAIN]
-    return [
-        Strip(series, timelines[series].uncertain_at, "among the most doubtful")
-        for series in chosen
-    ]
+    shares = timelines.doubt.sum(axis=1) / np.maximum(table["duration"], 1)
+    alive = np.flatnonzero((shares > 0) & (table["usable"] >= MIN_USABLE_SHARE))
+    for series in alive[np.argsort(-shares[alive], kind="stable")[:UNCERTAIN]].tolist():
+        beats = store.beats(["time", "quality"], *store.offsets[series : series + 2])
+        strips = (beats["time"].clip(0) // STRIP_SECONDS).astype(int)
+        doubts = np.bincount(strips, beats["quality"] * (1 - beats["quality"]))
+        yield Strip(series, STRIP_SECONDS * doubts.argmax(), "among the most doubtful")
 
 
 def typical(table: Columns, ranked: Any) -> Iterator[Strip]:

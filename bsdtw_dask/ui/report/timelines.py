@@ -1,55 +1,59 @@
-"""What the report needs from the beats of each series: a timeline, and typical measures."""
+"""What the report needs from the derived tables: each series' timeline, and typical measures."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.analysis.summaries import SeriesRange, range_batches, read_ranges, series_ranges
-from bsdtw_dask.analysis.windowing.hrv import Windowing, hrv_measures
-from bsdtw_dask.dataflow import execution
-from bsdtw_dask.kernels.jit import Doubles
+from bsdtw_dask.analysis.derived import DerivedTables
+from bsdtw_dask.analysis.windows import window_columns
+from bsdtw_dask.methods.episodes.definitions import TIMELINE_PARTS
+from bsdtw_dask.methods.windows.definitions import Windowing
+from bsdtw_dask.storage.derived import TIMELINES
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.results import Results
-from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview
 
-PARTS = 40
-STRIP_SECONDS = 12.0
 TYPICAL = ("rmssd", "sdnn", "sbp", "dbp")
 
 
-class Timeline(NamedTuple):
-    """What the report shows of one series."""
+class Timelines(NamedTuple):
+    """A row for each series, with a column for each equal part of its time. Unknown is NaN."""
 
-    usable: Doubles
-    rate: Doubles
-    """The usable share and the rate, for each of `PARTS` equal parts of its time."""
-    typical: tuple[float, ...]
-    """The medians of `TYPICAL` over its windows."""
-    uncertainty: float
-    """The share of its time in beats whose quality is near neither 0 nor 1."""
-    uncertain_at: float
-    """The start of the strip with most of them."""
+    usable: np.ndarray
+    rate: np.ndarray
+    doubt: np.ndarray
+    """The seconds in beats whose quality is near neither 0 nor 1."""
 
-
-def read_timelines(results: Results) -> dict[int, Timeline]:
-    """The timeline of each series that was analysed."""
-    batches = range_batches(series_ranges(results, results.find()))
-    parts = execution.run("Timelines", _timelines, batches)
-    return {series: timeline for part in parts for series, timeline in part.items()}
+    def encoded(self) -> list[str | None]:
+        """A digit for each part's usable share, then a letter for its rate, in steps of 8."""
+        digits = ord("0") + (9 * np.nan_to_num(self.usable).clip(0, 1)).round()
+        letters = np.nan_to_num(ord("a") + (self.rate / 8 - 3).round().clip(0, 25), nan=ord(" "))
+        codes = np.hstack([digits, letters]).astype(np.uint8)
+        known = ~np.isnan(self.usable[:, 0])
+        return [
+            row.tobytes().decode() if has else None for row, has in zip(codes, known, strict=True)
+        ]
 
 
-def _timelines(spans: list[SeriesRange]) -> dict[int, Timeline]:
-    pairs = zip(spans, read_ranges(COLUMNS, spans), strict=True)
-    return {span.series: _timeline(beats, max(span.duration, 1.0)) for span, beats in pairs}
+def read_timelines(tables: DerivedTables) -> Timelines:
+    """Of all series."""
+    rows = tables.read(TIMELINES, Timelines._fields)
+    found = np.full((len(Timelines._fields), len(tables.results), TIMELINE_PARTS), np.nan)
+    for name, values in zip(Timelines._fields, found, strict=True):
+        values[rows["series"][::TIMELINE_PARTS]] = rows[name].reshape(-1, TIMELINE_PARTS)
+    return Timelines(*found)
 
 
-def _timeline(beats: Columns, duration: float) -> Timeline:
-    parts = Overview(beats, duration).binned(PARTS, duration)
-    minutes = np.clip(duration / 60, 1, Windowing().minutes)
-    windows = hrv_measures(beats, duration, Windowing(minutes), spectral=False)
-    known = [windows[name][~np.isnan(windows[name])] for name in TYPICAL]
-    typical = tuple(float(np.median(values)) if len(values) else np.nan for values in known)
-    unsure = 4 * beats["quality"] * (1 - beats["quality"]) * np.nan_to_num(beats["ibi"]).clip(0, 2)
-    strips = np.bincount((beats["time"].clip(0) // STRIP_SECONDS).astype(int), unsure, 1)
-    worst = STRIP_SECONDS * strips.argmax()
-    return Timeline(parts["usable"], parts["rate"], typical, unsure.sum() / duration, worst)
+def typical_measures(tables: DerivedTables) -> Columns:
+    """Each series' medians over its windows. One that fills no default window has one a minute."""
+    is_short = tables.results["duration"] < Windowing().seconds
+    typical = {name: np.full(len(is_short), np.nan) for name in TYPICAL}
+    for windowing, chosen in ((Windowing(), ~is_short), (Windowing(1), is_short)):
+        for block in window_columns(tables, windowing, TYPICAL, np.flatnonzero(chosen)):
+            for name, medians in typical.items():
+                known = ~np.isnan(block[name])
+                series, values = block["series"][known], block[name][known]
+                owners, firsts, counts = np.unique(series, return_index=True, return_counts=True)
+                ranked = values[np.lexsort((values, series))]
+                medians[owners] = (
+                    ranked[firsts + (counts - 1) // 2] + ranked[firsts + counts // 2]
+                ) / 2
+    return typical

@@ -9,13 +9,18 @@ from bokeh import models
 from bokeh.embed import json_item
 from bokeh.layouts import column
 from bokeh.plotting import figure
+from bokeh.transform import linear_cmap
 
+from bsdtw_dask.methods.episodes.definitions import KINDS
+from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.ui.drawing.excerpt import COLOURS
 
 LEFT, RIGHT = 70, 12
 """Pixels beside every frame, so that all figures share one time axis."""
 INK, CHOSEN = "#1d2329", "#e69f00"
 PANEL_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
+EPISODE_COLOURS = ("#c1121f", "#8a949e", "#d55e00", "#0072b2", "#009e73", "#cc79a7")
+"""For each of `KINDS`."""
 
 
 class Label(NamedTuple):
@@ -27,10 +32,12 @@ class Label(NamedTuple):
 
 
 @lru_cache(8)
-def figures(labels: tuple[Label, ...], dated: bool) -> dict[str, Any]:
+def figures(
+    labels: tuple[Label, ...], dated: bool, has_episodes: bool, has_pressures: bool
+) -> dict[str, Any]:
     """The figures as Bokeh embeds them, by the id of the page's element for each."""
     roots = {
-        "overview": _overview(labels, dated),
+        "overview": _overview(labels, dated, has_episodes, has_pressures),
         "lanes": _channel_panels(labels, dated),
         "shape": _shape(),
     }
@@ -79,7 +86,27 @@ def _with_beats(labels: Sequence[Label]) -> list[tuple[int, Label, str]]:
     return [(*one, colour) for one, colour in zip(analysed, cycle(PANEL_COLOURS), strict=False)]
 
 
-def _overview(labels: Sequence[Label], dated: bool) -> Any:
+def _add_numerics(panel: Any, name: str, size: int) -> None:
+    """The monitor's readings are black rings, which give their names under the pointer."""
+    source = _source(name, "x", "y", "name")
+    rings = panel.scatter(source=source, size=size, line_color=INK, fill_color=None, line_alpha=0.6)
+    tips = [("monitor", "@name"), ("value", "@y{0.[0]}")]
+    panel.add_tools(models.HoverTool(renderers=[rings], tooltips=tips))
+
+
+def _episodes(times: Any) -> Any:
+    """A row for each kind. The outline keeps a short episode visible in a long recording."""
+    panel = _panel("episodes", "", 11 * len(KINDS), times)
+    panel.y_range.update(start=len(KINDS) - 0.5, end=-0.5)
+    panel.yaxis.ticker = models.FixedTicker(ticks=list(range(len(KINDS))))
+    panel.yaxis.major_label_overrides = {k: models.PlainText(text=n) for k, n in enumerate(KINDS)}
+    panel.yaxis.update(major_label_text_font_size="9px", major_tick_out=0, major_label_standoff=2)
+    colours = linear_cmap("kind", EPISODE_COLOURS, -0.5, len(KINDS) - 0.5)
+    panel.hbar("kind", 0.6, "b", "a", source=_source("episodes", "kind", "a", "b"), color=colours)
+    return panel
+
+
+def _overview(labels: Sequence[Label], dated: bool, has_episodes: bool, has_pressures: bool) -> Any:
     times, analysed = models.Range1d(name="times"), _with_beats(labels)
     rate, pressure = _panel("rate", "/min", 56, times), _panel("pressure", "mmHg", 56, times)
     usable = _panel("usable", "", 14 * max(len(analysed), 1), times)
@@ -96,7 +123,10 @@ def _overview(labels: Sequence[Label], dated: bool) -> Any:
         usable.rect(
             "x", row, "width", 0.8, source=source, color=colour, alpha="usable", line_color=None
         )
-    panels = [rate, pressure, usable] if pressure.renderers else [rate, usable]
+    panels = [rate, pressure, usable] if pressure.renderers or has_pressures else [rate, usable]
+    panels += [_episodes(times)] * has_episodes
+    _add_numerics(rate, "rate.numerics", 3)
+    _add_numerics(pressure, "pressure.numerics", 3)
     view = _source("view", "a", "b")
     for panel in panels:
         panel.vstrip("a", "b", source=view, color=CHOSEN, fill_alpha=0.25)
@@ -105,7 +135,7 @@ def _overview(labels: Sequence[Label], dated: bool) -> Any:
 
 def _channel_panels(labels: Sequence[Label], dated: bool) -> Any:
     times, panels = models.Range1d(name="times", min_interval=200), []
-    for index, (name, units, _) in enumerate(labels):
+    for index, (name, units, signal) in enumerate(labels):
         label = f"{name[:16]} ({units[:8]})" if units else name[:24]
         panel = _panel(f"lane{index}", label, max(420 // (len(labels) + 1), 100), times)
         for kind, colour in (("unusable", "#8a949e"), ("excluded", "#d55e00"), ("chosen", CHOSEN)):
@@ -115,10 +145,13 @@ def _channel_panels(labels: Sequence[Label], dated: bool) -> Any:
         panel.line(source=_source(f"lane{index}.curve"), color=INK, line_join="round")
         marks = _source(f"lane{index}.marks", "x", "y", "colour")
         panel.scatter(source=marks, color="colour", size=6, line_color=None)
+        if signal == "abp" and mmhg_per_unit(units or "mmHg") == 1:
+            _add_numerics(panel, f"lane{index}.numerics", 7)
         panels.append(panel)
     panels.append(rate := _panel("rate", "Rate (/min)", 80, times))
     for index, _, colour in _with_beats(labels):
         rate.scatter(source=_source(f"lane{index}.rates"), color=colour, size=4, line_color=None)
+    _add_numerics(rate, "rate.numerics", 7)
     for panel in panels:
         zoom = models.WheelZoomTool(dimensions="width", zoom_on_axis=False, maintain_focus=False)
         panel.add_tools(models.PanTool(dimensions="width"), zoom)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
@@ -21,11 +22,12 @@ from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.readers.source_names import name_sources
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort
+from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort, snapshot_behind
 from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.opening import state_of
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
+from bsdtw_dask.ui.viewer.numerics import Readings, read_comparable
 from bsdtw_dask.ui.viewer.spooling import SpooledTrack, spool
 from bsdtw_dask.ui.viewer.tracks import AnalysedTrack, StoredTrack, Track
 
@@ -39,6 +41,7 @@ class WatchedStore:
 
     def __init__(self, location: Location, at: str | None = None) -> None:
         self._state = state_of(location)
+        self._numerics: tuple[Any, list[Readings]] = None, []
         self._adopt(Results.of(location, at))
         self.results.cohort  # noqa: B018 - without its signals there is nothing to show
 
@@ -67,8 +70,17 @@ class WatchedStore:
             ],
         }
 
+    def numerics(self, name: str) -> list[Readings]:
+        """A recording's rates and pressures. The last ones are kept, since every view asks."""
+        results, (key, readings) = self.results, self._numerics
+        if key != (wanted := (name, snapshot_behind(results.cohort).catalogue.names)):
+            readings = [r for s in results.series_of(name)[:1] for r in read_comparable(results, s)]
+            self._numerics = wanted, readings
+        return readings
+
     def _adopt(self, results: Results) -> None:
         self.results, self._table = results, recording_columns(results)
+        self.derived = DerivedTables(results)
 
 
 class ListedRecording(NamedTuple):

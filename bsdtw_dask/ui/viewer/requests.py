@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from bsdtw_dask.methods.settings import check_rate, check_signal
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.storage.edit_log import EXCLUDE, Edit
 from bsdtw_dask.storage.results import writable
-from bsdtw_dask.ui.viewer import responses
+from bsdtw_dask.ui.viewer import numerics, responses
+from bsdtw_dask.ui.viewer.episodes import episodes_of, next_episode
 from bsdtw_dask.ui.viewer.figures import Label, figures
 from bsdtw_dask.ui.viewer.frames import feature_batches, frame
 from bsdtw_dask.ui.viewer.recording_list import RecordingList
@@ -46,7 +48,9 @@ class Request:
         """The empty figures for a recording."""
         panels = self._panels(self._recording)
         labels = tuple(Label(track.name, track.units, signal) for track, signal in panels)
-        return figures(labels, bool(panels[0].track.start))
+        has_episodes = self._recording_list.recordings[self._recording].store is not None
+        has_pressures = any(one.kind == numerics.PRESSURE for one in self._numerics())
+        return figures(labels, bool(panels[0].track.start), has_episodes, has_pressures)
 
     def overview(self) -> Answer:
         """All that holds for the whole of a recording."""
@@ -54,15 +58,21 @@ class Request:
         listed = self._recording_list.recordings[self._recording]
         edits = [edit._asdict() for edit in self._edits(self._recording)]
         excluded = [spans.ravel() for spans in self._excluded(self._recording, panels)]
-        known = listed.summary() | {"edits": edits, "excluded": excluded}
-        return known | responses.recording_info(panels) | responses.overview(panels)
+        known: Answer = listed.summary() | {"edits": edits, "excluded": excluded}
+        known |= responses.recording_info(panels)
+        known["episodes"] = listed.store and episodes_of(listed.store.derived, listed.name)
+        known["numerics"] = numerics.points(self._numerics(), 0, known["duration"], responses.BINS)
+        return known | responses.overview(panels)
 
     def stretch(self) -> Answer:
         """Every channel from `start` to `stop`."""
         panels = self._panels(self._recording)
         longest = max(panel.track.seconds for panel in panels)
         start, stop = (min(max(self._number(n), 0), longest) for n in ("start", "stop"))
-        return {"lanes": [responses.stretch(panel, start, max(start, stop)) for panel in panels]}
+        return {
+            "lanes": [responses.stretch(panel, start, max(start, stop)) for panel in panels],
+            "numerics": numerics.points(self._numerics(), start, stop, responses.BINS),
+        }
 
     def beat(self) -> Answer:
         """The beat of `panel` at `time`."""
@@ -89,6 +99,21 @@ class Request:
                 return {"number": number} | dict(zip(("lane", "start", "stop"), found, strict=True))
             if not here and summary["warnings"]:
                 return {"number": number, "start": 0}
+        return {"number": None}
+
+    def episode(self) -> Answer:
+        """The next episode after or before `time` and `kind`, here or in another recording."""
+        backwards, after = "backwards" in self._query, (self._number("time"), self._number("kind"))
+        listed = self._recording_list.recordings
+        numbers = range(self._recording, *((-1, -1) if backwards else (len(listed), 1)))
+        if self._recording not in range(len(listed)):
+            raise InputError("there is no such recording; pick one from the list")
+        for store, group in groupby(numbers, lambda number: listed[number].store):
+            names = {listed[number].name: number for number in group}
+            here = self._recording in names.values()
+            since = after if here else (math.inf if backwards else -math.inf, 0)
+            if store and (found := next_episode(store.derived, list(names), since, backwards)):
+                return found | {"number": names[found["recording"]]}
         return {"number": None}
 
     def edit(self) -> Answer:
@@ -156,6 +181,10 @@ class Request:
         if not 0 <= (index := int(self._number("lane"))) < len(panels):
             raise InputError("there is no such channel; click on one")
         return panels[index]
+
+    def _numerics(self) -> list[numerics.Readings]:
+        listed = self._recording_list.recordings[self._recording]
+        return listed.store.numerics(listed.name) if listed.store else []
 
     def _edits(self, number: int) -> list[Edit]:
         listed = self._recording_list.recordings[number]

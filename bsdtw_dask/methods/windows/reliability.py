@@ -4,21 +4,22 @@
 """
 
 from functools import cache
-from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bsdtw_dask.analysis.windowing.hrv import ECTOPIC_RADIUS, ECTOPIC_SHARE, Windowing
-from bsdtw_dask.kernels.beats.intervals import normal_intervals, window_sums
-from bsdtw_dask.kernels.jit import Doubles, Flags, Floats
+from bsdtw_dask.kernels.beats.intervals import window_sums
+from bsdtw_dask.kernels.jit import Doubles, Flags, Floats, Indices
 from bsdtw_dask.kernels.networks.dense import Network, forward_pass, sigmoid
 from bsdtw_dask.kernels.networks.inputs import JITTERING, Jitter, Variability
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.waveform import networks
-from bsdtw_dask.methods.waveform.times import usable_intervals
+from bsdtw_dask.methods.windows.definitions import WEIGHT_FILES
+from bsdtw_dask.methods.windows.grid import BeatBatch
 from bsdtw_dask.names import ECG
-from bsdtw_dask.storage.parts import Columns
 
-FILE = Path(__file__).with_name("reliability.npz")
+FILE = WEIGHT_FILES["reliability"]
 NEEDED_COLUMNS = (*JITTERING, "amplitude", "artefact")
 NEEDED_CHANCE = {"ppg": 0.78, "abp": 0.70}
 """Set so that a fifth of an ICU's PPG windows pass, and half of its pressure windows."""
@@ -26,22 +27,31 @@ MAX_FIBRILLATION = 0.15
 """A share of the window. Even that much outweighs the variability of the rest."""
 
 
-def hrv_reliable(beats: Columns, measures: Columns, windowing: Windowing, signal: str) -> Flags:
-    """`measures` hold `rmssd` and `fibrillation`. A `signal` that was not learned is never so."""
+def hrv_reliable(
+    beats: BeatBatch,
+    borders: Indices,
+    seconds: float,
+    measures: Beats,
+    signals: NDArray[Any],
+    keep_ectopic: bool,
+) -> Flags:
+    """`measures` hold `rmssd` and `fibrillation`. A signal that was not learned is never so."""
     orderly = np.isfinite(measures["rmssd"]) & (measures["fibrillation"] < MAX_FIBRILLATION)
-    if signal not in NEEDED_CHANCE or not orderly.any():
-        return orderly & (signal == ECG)
-    inputs = reliability_inputs(beats, len(orderly), windowing.seconds, signal)
-    if windowing.keep_ectopic:  # the network judges normal intervals alone
-        orderly &= inputs[Variability.ECTOPIC] == 0
-    return orderly & (sigmoid(forward_pass(inputs, shipped_network())) >= NEEDED_CHANCE[signal])
+    needed = np.select([signals == s for s in NEEDED_CHANCE], list(NEEDED_CHANCE.values()), np.nan)
+    judged, reliable = orderly & ~np.isnan(needed), orderly & (signals == ECG)
+    if judged.any():
+        inputs = reliability_inputs(beats, borders[judged], seconds, signals[judged] == "abp")
+        passed = sigmoid(forward_pass(inputs, shipped_network())) >= needed[judged]
+        # The network judges normal intervals alone.
+        reliable[judged] = passed & (inputs[Variability.ECTOPIC] == 0) if keep_ectopic else passed
+    return reliable
 
 
-def reliability_inputs(beats: Columns, count: int, seconds: float, signal: str) -> Floats:
-    """The network's inputs for `count` windows of `seconds`."""
-    borders = beats["time"].searchsorted(seconds * np.arange(count + 1))
-    intervals, usable = 1000 * beats["ibi"], usable_intervals(beats)
-    normal = normal_intervals(intervals, usable, ECTOPIC_RADIUS, ECTOPIC_SHARE)
+def reliability_inputs(
+    beats: BeatBatch, borders: Indices, seconds: float, is_pressure: Flags
+) -> Floats:
+    """The network's inputs for each window."""
+    intervals, usable, normal = 1000 * beats["ibi"], beats.usable, beats.normal
     steps, paired = _change(np.where(normal, intervals, np.nan)), normal & np.roll(normal, 1)
 
     def mean(values: Doubles, chosen: Flags = paired) -> Doubles:
@@ -67,7 +77,7 @@ def reliability_inputs(beats: Columns, count: int, seconds: float, signal: str) 
             Variability.DOUBT_AT_STEPS: np.sqrt(mean(doubts * squares) / power),
             Variability.HEIGHT_CHANGE: _log(mean(changes)),
             Variability.HEIGHT_CHANGE_AT_STEPS: _log(mean(changes * squares) / power),
-            Variability.IS_PRESSURE: np.full(count, float(signal == "abp")),
+            Variability.IS_PRESSURE: is_pressure,
         }
         rows = [own[name] for name in Variability]
         for landmark in JITTERING:
@@ -83,7 +93,10 @@ def reliability_inputs(beats: Columns, count: int, seconds: float, signal: str) 
 
 
 def _change(values: Doubles) -> Doubles:
-    return np.diff(values, prepend=np.nan)
+    changes = np.empty(len(values))
+    changes[:1] = np.nan
+    np.subtract(values[1:], values[:-1], out=changes[1:])
+    return changes
 
 
 def _log(sizes: Doubles) -> Doubles:

@@ -1,1 +1,0 @@
-"""The measures of the table `windows`, from the beats of one series."""

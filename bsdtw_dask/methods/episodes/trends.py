@@ -1,0 +1,104 @@
+"""One channel's beats, second by second. They are taken in a piece at a time, to bound memory."""
+
+import math
+
+import numpy as np
+
+from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.methods.interface import Beats
+from bsdtw_dask.methods.waveform.times import usable_intervals
+from bsdtw_dask.names import USABLE_QUALITY
+
+NEEDED_COLUMNS = ("time", "ibi", "quality", "tracked_rate", "onset", "end", "map")
+LONGEST_CYCLE = 2.5
+"""Seconds. A longer interval does not show that the heart went on beating."""
+
+
+class Trend:
+    """What each second of a series holds. Shares are of that second."""
+
+    def __init__(self, seconds: float, shortest_pause: float) -> None:
+        self.seconds, self._shortest = seconds, shortest_pause
+        count = math.ceil(seconds) or 1
+        self.usable, self.cycles, self.beating, self.doubt = np.zeros((4, count), np.float32)
+        """The share within usable intervals; how many of those it holds; the share within those
+        that are no pause; and the time of beats whose quality is near neither 0 nor 1."""
+        self._tracked = self._pressure = np.zeros((2, 0), np.float32)
+        self._ends_usable = False
+        self._pauses, self._last_usable = [np.empty((0, 2))], 0.0
+
+    def add(self, beats: Beats) -> None:
+        """Take in the next beats."""
+        if not len(beats["time"]):
+            return
+        times, intervals, quality = beats["time"], beats["ibi"], beats["quality"]
+        is_usable, usable = quality >= USABLE_QUALITY, usable_intervals(beats)
+        usable[0] = is_usable[0] and self._ends_usable
+        self._ends_usable = bool(is_usable[-1])
+        starts, ones = np.where(usable, times - intervals, np.nan), np.ones(len(times))
+        _spread(self.usable, starts, times, ones)
+        _spread(self.cycles, starts, times, 1 / intervals)
+        _spread(self.beating, starts, times, np.where(intervals <= LONGEST_CYCLE, 1.0, 0.0))
+        doubts = 4 * quality * (1 - quality)
+        _spread(self.doubt, times - np.minimum(intervals, 2), times, doubts)
+        if (tracked := ~usable & ~np.isnan(beats["tracked_rate"])).any():
+            starts = np.where(tracked, times - intervals, np.nan)
+            self._tracked = self._with(self._tracked, starts, times, 1 / intervals)
+        if (known := is_usable & ~np.isnan(beats["map"])).any():
+            starts = np.where(known, beats["onset"], np.nan)
+            self._pressure = self._with(self._pressure, starts, beats["end"], beats["map"])
+        edges = np.append(self._last_usable, times[is_usable])
+        long = np.flatnonzero(np.diff(edges) >= self._shortest)
+        self._pauses.append(np.column_stack([edges[long], edges[long + 1]]))
+        self._last_usable = edges[-1]
+
+    @property
+    def pauses(self) -> Doubles:
+        """A row for each: the last usable beat, or the start; and the next one, or the end."""
+        pauses = np.concatenate([*self._pauses, [[self._last_usable, self.seconds]]])
+        return pauses[pauses[:, 1] - pauses[:, 0] >= self._shortest]
+
+    def pressures(self) -> Floats:
+        """The mean pressure of each second; NaN unless usable beats cover half of it."""
+        if not self._pressure.size:
+            return np.full(len(self.usable), np.nan, np.float32)
+        covered, total = self._pressure
+        return np.divide(total, np.where(covered >= 0.5, covered, np.nan), dtype=np.float32)
+
+    def rates(self, radius: int) -> Floats:
+        """Beats a minute within `radius` seconds of each; NaN unless intervals cover half."""
+        covered, cycles = self.usable, self.cycles
+        if self._tracked.size:
+            covered, cycles = covered + self._tracked[0], cycles + self._tracked[1]
+        return _moving_rate(covered, cycles, radius)
+
+    def _with(self, sums: Floats, starts: Doubles, stops: Doubles, values: Doubles) -> Floats:
+        """Two rows, which few channels need: the share that is covered, and the values' sum."""
+        sums = sums if sums.size else np.zeros((2, len(self.usable)), np.float32)
+        _spread(sums[0], starts, stops, np.ones(len(values)))
+        _spread(sums[1], starts, stops, values)
+        return sums
+
+
+@kernel
+def _spread(seconds: Floats, starts: Doubles, stops: Doubles, values: Doubles) -> None:
+    """Add each value to the seconds that its stretch covers, by the share that it covers."""
+    for k in range(len(values)):
+        start, stop = starts[k], stops[k]
+        if start < stop:
+            for second in range(max(int(start), 0), min(int(stop) + 1, len(seconds))):
+                share = min(stop, second + 1.0) - max(start, float(second))
+                seconds[np.uint64(second)] += share * values[k]
+
+
+@kernel
+def _moving_rate(covered: Floats, cycles: Floats, radius: int) -> Floats:
+    rates, time, count = np.empty(len(covered), np.float32), 0.0, 0.0
+    for k in range(-radius, len(covered)):
+        if k + radius < len(covered):
+            time, count = time + covered[k + radius], count + cycles[k + radius]
+        if k > radius:
+            time, count = time - covered[k - radius - 1], count - cycles[k - radius - 1]
+        if k >= 0:
+            rates[k] = 60 * count / time if time >= radius and covered[k] >= 0.5 else np.nan
+    return rates
