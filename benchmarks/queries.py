@@ -28,6 +28,7 @@ BEATS_EACH, SEGMENT_BEATS, TASK_BEATS = 10_000, 4_500, 100_000
 GROUP_BY = "select recording, avg(ibi), count(*) from {} where quality >= 0.5 group by recording"
 BY_WARD = "select ward, median(rmssd) from windows group by ward"
 ONE = "select avg(ibi) from beats where subject = 's{:05}'"
+BY_KIND = "select ward, kind, sum(stop - start) from episodes group by all"
 STUDY = "select ward, avg(breathing_rate), avg(fibrillation), avg(ppv) from windows group by ward"
 
 
@@ -81,7 +82,7 @@ def main(recordings: int) -> None:
             Path(folder) / name for name in ("large.zarr", "small.zarr", "beats.parquet")
         )
         print_table(
-            ["Breathing, fibrillation and `ppv`: beats", "Seconds", "Peak MB"],
+            ["Breathing, fibrillation and `ppv`, in 4 minutes: beats", "Seconds", "Peak MB"],
             (_study(Path(folder) / f"{n}.zarr", n) for n in (recordings // 200, recordings // 20)),
         )
         write_store(large, recordings)
@@ -91,6 +92,8 @@ def main(recordings: int) -> None:
             3,
             ours=lambda: bsdtw_dask.query(large, GROUP_BY.format("beats")),
             windows=lambda: bsdtw_dask.query(large, BY_WARD),
+            study=lambda: bsdtw_dask.query(large, STUDY),
+            episodes=lambda: bsdtw_dask.query(large, BY_KIND),
             parquet=lambda: duckdb.connect().sql(GROUP_BY.format(f"'{parquet}'")).df(),
         )
         seconds |= side_by_side(
@@ -130,6 +133,18 @@ def main(recordings: int) -> None:
                     f"{seconds['windows'] / seconds['ours']:.1f} times the group-by",
                     f"{windows.megabytes:.0f}",
                 ],
+                *(
+                    [
+                        label,
+                        f"{seconds[name]:.1f}",
+                        f"{seconds[name] / seconds['ours']:.1f} times the group-by",
+                        "",
+                    ]
+                    for name, label in (
+                        ("study", "Breathing, fibrillation and `ppv` by ward"),
+                        ("episodes", "Episodes by ward"),
+                    )
+                ),
                 [
                     "Report, without waveforms",
                     f"{report.seconds:.1f}",
@@ -142,7 +157,7 @@ def main(recordings: int) -> None:
 
 def _study(store: Path, recordings: int) -> list[str]:
     write_store(store, recordings)
-    cost = cost_of(*BSDTW, "query", store, STUDY)
+    cost = cost_of(*BSDTW, "query", store, STUDY, "--window-minutes", 4)
     return [f"{recordings * BEATS_EACH:,}", f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}"]
 
 

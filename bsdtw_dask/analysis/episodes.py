@@ -52,7 +52,7 @@ def episodes(
     >>> import bsdtw_dask
     >>> table = bsdtw_dask.episodes("results.zarr", thresholds={"tachycardia_rate": 85})
     >>> sorted(set(table.kind.values))
-    ['sensor_fault', 'tachycardia']
+    ['fibrillation', 'sensor_fault', 'tachycardia']
     """
     tables = DerivedTables(store := Results.of(results), Thresholds.of(thresholds))
     rows = tables.read(EPISODES, [name for name in COLUMNS if name != "clock"])

@@ -107,11 +107,12 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Any:
 
 def _compile_first() -> None:
     """Compile the default method here, so that each worker only loads it from the cache."""
+    from bsdtw_dask.dataflow.derived.tasks import compile_kernels
     from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_epochs
     from bsdtw_dask.methods.settings import Settings
     from bsdtw_dask.methods.simulator import simulate
 
     if announce_compilation():
-        samples = simulate(20, 50).samples
+        samples = simulate(300, 50).samples
         channel = Channel(lambda first, stop: samples[first:stop], 50.0, "ppg")
-        run_epochs([channel], Settings(), range(1), 1)
+        compile_kernels(run_epochs([channel], Settings(), range(1), 1)[0], samples)

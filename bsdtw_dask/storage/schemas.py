@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bsdtw_dask.storage import variables
+from bsdtw_dask.storage import derived, variables
 from bsdtw_dask.storage.catalogue import (
     ChannelEntry,
     Claim,
@@ -59,6 +59,7 @@ def schemas() -> dict[str, dict[str, Any]]:
     results = {
         "pages": pages,
         "parts": _arrays([*(variables.BEAT | variables.WEIGHT).values(), variables.DETECTED_ROW]),
+        "derived_parts": derived.COLUMNS,
         "arrays": _arrays([*variables.BEAT.values(), variables.OWNER, *variables.SERIES.values()]),
         "optional_arrays": _arrays(variables.WEIGHT.values())
         | {"features/{family}": _arrays([variables.FEATURES])["values"]}

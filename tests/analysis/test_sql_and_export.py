@@ -58,7 +58,7 @@ def test_sql_agrees_with_xarray_and_reads_only_what_it_needs(results, reads):
         ("select beats from recordings", 12),
         ("select b from beats b limit 1", 1),
         ("describe beats", 28),
-        ("show tables", 5),
+        ("show tables", 6),
         ("select 1", 1),
     ],
 )
@@ -228,7 +228,7 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
     ],
 )
 def test_a_query_reads_only_the_series_that_it_can_want(results, monkeypatch, reads, sql, pruned):
-    answer, few = query(results, sql), len(reads)
+    answer, few = query(results, sql, window_minutes=4), len(reads)
     monkeypatch.setattr(pruning, "series_wanted", lambda *_: None)
-    np.testing.assert_allclose(answer, query(results, sql))
+    np.testing.assert_allclose(answer, query(results, sql, window_minutes=4))
     assert (few < (len(reads) - few) / 3) == pruned

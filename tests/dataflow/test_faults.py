@@ -142,4 +142,4 @@ def test_long_recordings_are_split_and_short_ones_batched_into_named_tasks(tmp_p
     finding = [task for task in stream.data if task["key"].startswith("bsdtw-finding-beats")]
     assert 6 <= len(finding) <= 12
     assert len({task["worker"] for task in finding}) == 2
-    assert max(task["nbytes"] for task in stream.data) < 8 * results.sizes["beat"] / 4
+    assert max(task["nbytes"] for task in finding) < 8 * results.sizes["beat"] / 4

@@ -42,7 +42,8 @@ def test_real_stores_keep_to_the_schemas(results):
     snapshot = json.loads((results / "snapshots" / manifest["snapshot"]).read_text())
     series = pq.read_table(results / "snapshots" / snapshot["series"][0])
     assert series.column_names == list(schema["pages"]["series"])
-    parts = duckdb.read_parquet(f"{results}/tables/*.parquet", union_by_name=True).df()
+    parts = duckdb.read_parquet(sorted(set(map(str, parts_of(results)))), union_by_name=True).df()
+    assert {n: d["types"] for n, d, _ in snapshot["tables"][1:]} == schema["derived_parts"]
     assert set(parts) <= set(schema["parts"])
     assert sorted(parts.time) == sorted(store["time"][:])
     assert set(store.array_keys()) == set(schema["arrays"])

@@ -54,7 +54,11 @@ def test_icu_recordings_are_shown_by_kind(icu, tmp_path, page):
     assert len(page.texts("#recordings canvas")) == 6
     page["#filter"].send_keys("ABP")
     row = dict(
-        zip(page.texts("#recordings th"), page.texts("tbody tr:last-child td"), strict=False)
+        zip(
+            page.texts("#recordings th"),
+            page.texts("#recordings tbody tr:last-child td"),
+            strict=False,
+        )
     )
     windows = bsdtw_dask.windows(icu).to_dataframe().set_index(["recording", "channel"])
     for name in ("sbp", "rmssd"):

@@ -10,6 +10,7 @@ import numpy as np
 from bsdtw_dask.dataflow.derived.planning import ChannelJob, Stretch
 from bsdtw_dask.dataflow.execution import batched
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.kernels.signal.series import block_summaries
 from bsdtw_dask.methods.episodes import pauses, trends
 from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.methods.episodes.naming import Channel
@@ -132,7 +133,8 @@ def _pauses_of_one_signal(shortest: float, run: list[Excerpt]) -> list[list[Paus
     found: list[list[Pause] | None] = []
     source, facts = None, run[0].job.facts
     for job, beats, start, stop in run:
-        if not pauses.pauses_between(beats, facts.duration, start, stop, shortest):
+        times = pauses.pulse_times(beats, facts.in_mmhg)
+        if not pauses.pauses_between(times, facts.duration, start, stop, shortest):
             found.append([])
             continue
         if job.signal and source is None:
@@ -209,7 +211,17 @@ def _trends(parts: Parts, jobs: list[ChannelJob], thresholds: Thresholds) -> Ite
     )
     segments = (one for piece in pieces for one in read_each(parts, piece, trends.NEEDED_COLUMNS))
     for job in jobs:
-        trend = trends.Trend(job.beats.facts.duration, thresholds.pause_seconds)
+        facts = job.beats.facts
+        trend = trends.Trend(facts.duration, facts.in_mmhg, thresholds.pause_seconds)
         for _, beats in zip(job.beats.slices, segments, strict=False):
             trend.add(beats)
         yield trend
+
+
+def compile_kernels(beats: Columns, samples: np.ndarray) -> None:
+    """Call each kernel that the tasks need for a PPG, on five minutes of one."""
+    measure_windows(BeatBatch([beats]), Grid.of([[0]], STRETCH_SECONDS), MEASURES, ["ppg"])
+    trend = trends.Trend(STRETCH_SECONDS, False, Thresholds().pause_seconds)
+    trend.add({name: beats.get(name, np.nan * beats["time"]) for name in trends.NEEDED_COLUMNS})
+    trend.rates(1)
+    block_summaries(samples, 1.0)

@@ -25,16 +25,18 @@ STEP_SECONDS, STEP = 0.2, 20.0
 """No artery empties this fast, to half as far below its diastolic pressure."""
 LATEST_ONSET = 25.0
 """Seconds after the last usable beat within which a decay must begin."""
-JUDGED_SECONDS, STATIC, LEFT_SHARE = 5.0, 25.0, 0.75
-"""By then, at most this share is left of what the diastolic pressure had above a static one."""
+FALL_SECONDS, STATIC, LEFT_SHARE = 10.0, 25.0, 0.75
+"""By then, or by the end of a shorter pause, at most this share is left of what the diastolic
+pressure had above a static one. It is not yet near zero, unless the line is open."""
 SINKING_SHARE = 0.1
-"""After its first second, a decay loses this share of what it has above an open line's level."""
-KNOCK_SHARE = 0.5
-"""A line that shakes by this share of the pulses' height is being handled."""
-OPEN_SECONDS = 10.0
-"""Within this time the pressure is not yet near zero, unless the line is open."""
-FADED_SHARE, SAME_RHYTHM = 0.6, 0.15
-"""Fading pulses are below this share of their height, and this near their last interval."""
+"""In the seconds after its first, a decay loses this share of its height over a zeroed line."""
+SMOOTH_SECONDS, KNOCK_SHARE = 5.0, 0.5
+"""For so long it does not rise, nor shake by this share of the pulses' height. Then help comes."""
+USUAL_SECONDS = -20.0, -6.0
+"""From a decay's start: the pulses whose height and rhythm were still the usual ones."""
+FADED_SHARE, SUDDEN_SHARE, SAME_RHYTHM = 0.6, 0.5, 0.15
+"""Shares of those. Fading pulses are below the first, and lose less than the second in one beat.
+Their intervals change by less than the third."""
 RIPPLE, RIPPLE_SHARE = 0.5, 0.5
 """A ripple at the last rhythm counts if it is this high, and has this share of the variance."""
 
@@ -70,7 +72,7 @@ def mark_artery(
         onset, own = start + first / BLOCKS, signs[first:stop]
         follows = is_pulse and not (_is_fault(signs[:first]) | steps[:first]).any()
         if pulses and follows and _decays(blocks[:, first:stop], onset, pulses):
-            own[:] = Sign.BLOCKED if _goes_on(means[first:stop], onset, pulses) else Sign.DECAY
+            own[:] = _cause(means[first:stop], onset, pulses)
         else:
             is_held = means[first + BLOCKS : stop].min() > max(trough, 2 * STATIC)
             own[own == Sign.UNCLEAR] = Sign.BLOCKED if is_held else Sign.STILL
@@ -91,36 +93,45 @@ def _change(means: Doubles, seconds: float) -> Doubles:
 def _decays(blocks: Doubles, onset: float, pulses: Pulses) -> bool:
     """The blocks begin with a pulse, and hold no other."""
     means, zero, height = blocks[0], LIMITS[SYSTEMIC].zeroed, pulses.peak - pulses.trough
-    judged, lows, highs = blocks[:, BLOCKS : round(JUDGED_SECONDS * BLOCKS)]
-    early, late = judged[0], np.median(judged[-BLOCKS // 2 :])
+    judged, lows, highs = blocks[:, BLOCKS : round(SMOOTH_SECONDS * BLOCKS)]
+    first = means[: round(FALL_SECONDS * BLOCKS)]
+    early, soon, late = judged[0], *(np.median(some[-BLOCKS // 2 :]) for some in (judged, first))
     return bool(
         onset < pulses.last + LATEST_ONSET
         and means[:BLOCKS].max() < pulses.peak + height
         and late - STATIC <= LEFT_SHARE * max(pulses.trough - STATIC, 0)
-        and early - late >= SINKING_SHARE * (early - zero)
+        and early - soon >= SINKING_SHARE * (early - zero)
         and (judged - np.minimum.accumulate(judged)).max() <= pulses.smallest
         and (highs - lows).max() <= max(KNOCK_SHARE * height, STEP / 2)
-        and means[: round(OPEN_SECONDS * BLOCKS)].min() > zero
+        and first.min() > zero
     )
 
 
-def _goes_on(means: Doubles, onset: float, pulses: Pulses) -> bool:
-    """Under a cuff the pulses fade away in their old rhythm, or a ripple of them is left."""
+def _cause(means: Doubles, onset: float, pulses: Pulses) -> Sign:
+    """Under a cuff the pulses fade by degrees in their old rhythm, or a ripple of them is left.
+
+    If they shrink at once, they may as well be every second beat of a tachycardia.
+    """
     times, heights = pulses.beats["time"], pulses.beats["amplitude"]
-    first, middle, stop = times.searchsorted(onset + np.array([-20, -6, RISE_SECONDS]))
+    first, middle, stop = times.searchsorted(onset + np.array([*USUAL_SECONDS, RISE_SECONDS]))
     if middle - first < 4:
-        return False
-    cycle = np.median(np.diff(times[first:middle]))
+        return Sign.DECAY
+    cycle, shares = np.median(np.diff(times[first:middle])), heights[first:stop]
+    shares = shares / np.median(heights[first:middle])
+    if _has_ripple(means[BLOCKS : round(FALL_SECONDS * BLOCKS)], cycle):
+        return Sign.BLOCKED
     is_in_step = (np.abs(np.diff(times[stop - 4 : stop]) / cycle - 1) < SAME_RHYTHM).all()
-    has_faded = (heights[stop - 2 : stop] < FADED_SHARE * np.median(heights[first:middle])).all()
-    return bool(is_in_step and has_faded) or _has_ripple(means[BLOCKS : 9 * BLOCKS], cycle)
+    if is_in_step and (shares[-2:] < FADED_SHARE).all():
+        return Sign.BLOCKED if np.diff(shares).min() > -SUDDEN_SHARE else Sign.STILL
+    return Sign.DECAY
 
 
 def _has_ripple(means: Doubles, cycle: float) -> bool:
-    """Whether what a smooth decay leaves over repeats itself after one cycle."""
+    """Whether what a smooth decay leaves over repeats itself after one cycle, and no sooner."""
     places, lag = np.linspace(-1, 1, len(means)), round(cycle * BLOCKS)
     if len(means) < 3 * lag:
         return False
     rest = means - np.polynomial.Polynomial.fit(places, means, 4)(places)
-    shared = np.mean(rest[lag:] * rest[:-lag])
-    return bool(shared > max(RIPPLE**2 / 2, RIPPLE_SHARE * rest.var()))
+    shared = np.correlate(rest, rest, "full")[len(rest) - 1 :] / np.arange(len(rest), 0, -1)
+    sooner = shared[(lag + 2) // 4 : lag // 2 + 2].max()
+    return bool(shared[lag] > max(RIPPLE**2 / 2, RIPPLE_SHARE * shared[0], 2 * sooner))

@@ -20,7 +20,7 @@ from bsdtw_dask.methods.waveform.spans import true_runs
 from bsdtw_dask.methods.waveform.units import Reader
 from bsdtw_dask.names import ECG, SYSTEMIC, USABLE_QUALITY
 
-NEEDED_COLUMNS = ("time", "quality", "amplitude")
+NEEDED_COLUMNS = ("time", "quality", "onset", "amplitude")
 STRETCH_SECONDS, MARGIN = 300.0, 30.0
 """A long pause is read in stretches on a fixed grid, so that the work can be cut anywhere on it."""
 REFERENCE_SECONDS, OLDEST_REFERENCE = 3.0, 200.0
@@ -56,11 +56,22 @@ class Pause(NamedTuple):
     """Their mean in mmHg, where a systemic line may show a heart that has stopped."""
 
 
+def pulse_times(beats: Beats, in_mmhg: bool) -> Doubles:
+    """Those of the beats that end a pause. A reviewer's beat, which has no onset, always does.
+
+    The detector now and then takes a sinking line's noise for a usable beat, of next to no height.
+    """
+    is_pulse = beats["quality"] >= USABLE_QUALITY
+    if in_mmhg:
+        is_pulse &= (beats["amplitude"] >= decay.SMALLEST_PULSE) | np.isnan(beats["onset"])
+    return beats["time"][is_pulse]
+
+
 def pauses_between(
-    beats: Beats, seconds: float, start: float, stop: float, shortest: float
+    pulses: Doubles, seconds: float, start: float, stop: float, shortest: float
 ) -> list[tuple[float, float]]:
     """The pauses that reach into `start` to `stop`, of a series that lasts `seconds`."""
-    edges = np.concatenate([[0], beats["time"][beats["quality"] >= USABLE_QUALITY], [seconds]])
+    edges = np.concatenate([[0], pulses, [seconds]])
     found = np.flatnonzero((np.diff(edges) >= shortest) & (edges[1:] > start) & (edges[:-1] < stop))
     return list(zip(edges[found].tolist(), edges[found + 1].tolist(), strict=True))
 
@@ -69,7 +80,8 @@ def describe_pauses(
     source: Source, beats: Beats, start: float, stop: float, shortest: float
 ) -> Iterator[Pause]:
     """The signs from `start` to `stop`, which lie on the grid of `STRETCH_SECONDS`."""
-    for last, following in pauses_between(beats, source.seconds, start, stop, shortest):
+    times = pulse_times(beats, source.mmhg is not None)
+    for last, following in pauses_between(times, source.seconds, start, stop, shortest):
         first = max(last, start) // STRETCH_SECONDS * STRETCH_SECONDS
         for left in np.arange(first, min(following, stop), STRETCH_SECONDS).tolist():
             right = left + STRETCH_SECONDS

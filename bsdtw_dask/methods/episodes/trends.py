@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
+from bsdtw_dask.methods.episodes.pauses import pulse_times
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import USABLE_QUALITY
 
-NEEDED_COLUMNS = ("time", "ibi", "quality", "tracked_rate", "onset", "end", "map")
+NEEDED_COLUMNS = ("time", "ibi", "quality", "tracked_rate", "onset", "end", "map", "amplitude")
 LONGEST_CYCLE = 2.5
 """Seconds. A longer interval does not show that the heart went on beating."""
 
@@ -17,15 +18,15 @@ LONGEST_CYCLE = 2.5
 class Trend:
     """What each second of a series holds. Shares are of that second."""
 
-    def __init__(self, seconds: float, shortest_pause: float) -> None:
-        self.seconds, self._shortest = seconds, shortest_pause
+    def __init__(self, seconds: float, in_mmhg: bool, shortest_pause: float) -> None:
+        self.seconds, self._in_mmhg, self._shortest = seconds, in_mmhg, shortest_pause
         count = math.ceil(seconds) or 1
         self.usable, self.cycles, self.beating, self.doubt = np.zeros((4, count), np.float32)
         """The share within usable intervals; how many of those it holds; the share within those
         that are no pause; and the time of beats whose quality is near neither 0 nor 1."""
         self._tracked = self._pressure = np.zeros((2, 0), np.float32)
         self._ends_usable = False
-        self._pauses, self._last_usable = [np.empty((0, 2))], 0.0
+        self._pauses, self._last_pulse = [np.empty((0, 2))], 0.0
 
     def add(self, beats: Beats) -> None:
         """Take in the next beats."""
@@ -47,15 +48,15 @@ class Trend:
         if (known := is_usable & ~np.isnan(beats["map"])).any():
             starts = np.where(known, beats["onset"], np.nan)
             self._pressure = self._with(self._pressure, starts, beats["end"], beats["map"])
-        edges = np.append(self._last_usable, times[is_usable])
+        edges = np.append(self._last_pulse, pulse_times(beats, self._in_mmhg))
         long = np.flatnonzero(np.diff(edges) >= self._shortest)
         self._pauses.append(np.column_stack([edges[long], edges[long + 1]]))
-        self._last_usable = edges[-1]
+        self._last_pulse = edges[-1]
 
     @property
     def pauses(self) -> Doubles:
         """A row for each: the last usable beat, or the start; and the next one, or the end."""
-        pauses = np.concatenate([*self._pauses, [[self._last_usable, self.seconds]]])
+        pauses = np.concatenate([*self._pauses, [[self._last_pulse, self.seconds]]])
         return pauses[pauses[:, 1] - pauses[:, 0] >= self._shortest]
 
     def pressures(self) -> Floats:

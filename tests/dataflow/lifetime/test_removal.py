@@ -10,6 +10,7 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
+from bsdtw_dask.storage.results import Results
 from tests.faults import at_step, dying_after
 from tests.helpers import contents, everything, parts_of, text_in
 
@@ -21,7 +22,10 @@ def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     assert not any(word in text_in(store) for word in ("r006", "southwing"))
     assert len(list(store.glob("cohort/signals/*/zarr.json"))) == 3
     rows = sum(pq.read_metadata(file).num_rows for file in store.glob("tables/*"))
-    assert rows == 2 * len(everything(store)), "its beats and features are in no part"
+    tables = Results.of(store).snapshot.tables.values()
+    derived = sum(sum(t.slices.column("rows")) for t in tables if t.parts.is_derived)
+    assert rows == 2 * len(everything(store)) + derived, "its rows are in no part"
+    assert {len(table.slices) for table in tables} == {3}
     assert len(list(store.glob("time/c/*"))) == -(-len(everything(store)) // 100)
     kept = features[features.recording != "r006"].reset_index(drop=True)
     pd.testing.assert_frame_equal(everything(store, "features"), kept, check_categorical=False)

@@ -1,0 +1,132 @@
+"""Hypotension, and episodes of rate and rhythm."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+import bsdtw_dask
+from benchmarks import episodes as benchmark
+from tests.analysis.episodes.scenes import FS, channels, episodes, held, lowered
+from tests.helpers import results_of
+
+SECONDS = 720
+
+
+@pytest.fixture(scope="module")
+def recordings():
+    line = channels(SECONDS)["ABP"]
+    low = lowered(line, 120, 420, 55)
+    rhythms = [bsdtw_dask.simulate(240, FS, rhythm=r, rate=75) for r in ("sinus", "fibrillation")]
+    return {
+        "low": {"ABP": low},
+        "low, flushed": {"ABP": held(held(low, 200, 215, 300), 300, 315, 0)},
+        "low, with a long gap": {"ABP": held(low, 200, 320, np.nan)},
+        "low, in two lines": {"ABP": low, "ART": lowered(line, 300, 540, 55)},
+        "briefly low": {"ABP": lowered(line, 120, 165, 55)},
+        "pulmonary": {"PAP": line / 4, "ABP": line},
+        "slow": channels(SECONDS, rate=[70, 70, 42, 52, 44, 70]),
+        "fast": channels(SECONDS, rate=[80, 130, 98, 110, 80, 80, 120, 80]),
+        "irregular": {"PLETH": np.concatenate([rhythms[k].samples for k in (0, 1, 0)])},
+    }
+
+
+@pytest.fixture(scope="module")
+def store(recordings, tmp_path_factory):
+    (folder := tmp_path_factory.mktemp("sustained")).joinpath("s.csv").write_text(
+        "subject,area\nlow,north\n"
+    )
+    return results_of(folder, recordings, metadata=folder / "s.csv", ecg=True)
+
+
+def spans(store, kind, **options):
+    rows = episodes(store, f"kind = '{kind}'", **options).groupby("recording")
+    return {name: own[["start", "stop"]].values.ravel().tolist() for name, own in rows}
+
+
+def near(expected, seconds):
+    return {name: pytest.approx(limits, abs=seconds) for name, limits in expected.items()}
+
+
+def test_hypotension_bridges_artefact_and_counts_a_minute_once(store):
+    expected = {"low": [120, 420], "low, flushed": [120, 420], "low, in two lines": [120, 540]}
+    assert spans(store, "hypotension") == near(
+        expected | {"low, with a long gap": [120, 200, 320, 420]}, 3
+    )
+    rows = (
+        episodes(store, "kind = 'hypotension'").set_index("recording").loc[["low", "low, flushed"]]
+    )
+    assert rows.area.tolist() == pytest.approx([50, 50], rel=0.05)
+    assert rows.extreme.tolist() == pytest.approx([52, 52], abs=2)
+    assert rows.observed.tolist() == pytest.approx([1, 0.87], abs=0.02)
+    assert rows.metadata_area["low"] == "north"
+    sql = "select recording, sum(pressure_minutes) as minutes from recordings group by all"
+    minutes = bsdtw_dask.query(store, sql).set_index("recording").minutes
+    names = ["low, in two lines", "pulmonary", "low, with a long gap", "irregular"]
+    assert minutes[names].tolist() == pytest.approx([12, 12, 10, 0], abs=0.1)
+
+
+def test_a_line_that_is_not_in_mmhg_has_no_hypotension(recordings, tmp_path):
+    assert episodes(results_of(tmp_path, {"volts": {"ABP": recordings["low"]["ABP"] / 100}})).empty
+
+
+def test_one_episode_of_rate_or_rhythm_is_one_row(store):
+    assert spans(store, "bradycardia") == near({"slow": [240, 600]}, 7)
+    assert spans(store, "tachycardia") == near({"fast": [90, 360, 540, 630]}, 7)
+    assert spans(store, "fibrillation") == near({"irregular": [240, 480]}, 30)
+    rows = episodes(store, "recording in ('slow', 'fast')")
+    assert rows.extreme.tolist() == pytest.approx([130, 120, 42], abs=2)
+
+
+def test_thresholds_are_options(store, bsdtw, tmp_path):
+    assert "briefly low" in spans(store, "hypotension", thresholds={"hypotension_seconds": 30})
+    assert not spans(store, "hypotension", thresholds={"hypotension_mmhg": 45})
+    assert len(spans(store, "hypotension", thresholds={"bridge_seconds": 5})["low, flushed"]) == 6
+    assert spans(store, "tachycardia", thresholds={"tachycardia_rate": 125}) == near(
+        {"fast": [90, 180]}, 7
+    )
+    options = "--table", "episodes", "--threshold", "Bradycardia-Rate=40"
+    bsdtw("export", store, "-o", file := tmp_path / "a.parquet", *options)
+    assert "bradycardia" not in set(pd.read_parquet(file).kind)
+    assert (
+        json.loads(pq.read_schema(file).metadata[b"bsdtw"])["thresholds"]["bradycardia_rate"] == 40
+    )
+    for given, message in (
+        ("map=55", "hypotension_mmhg"),
+        ("55", "write it as"),
+        ("pause_seconds=0", "from 2"),
+    ):
+        assert (
+            message in bsdtw("query", store, "from episodes", "--threshold", given, status=2).output
+        )
+
+
+def test_averaging_overlooks_single_seconds_above_the_threshold(recordings, tmp_path):
+    line = recordings["low"]["ABP"]
+    for start in range(150, 420, 40):
+        line = lowered(line, start, start + 2, 70)
+    store = results_of(tmp_path, {"a": {"ABP": line}})
+    assert not spans(store, "hypotension")
+    assert spans(store, "hypotension", thresholds={"averaging_seconds": 10}) == near(
+        {"a": [120, 420]}, 4
+    )
+
+
+def test_python_gives_the_same_rows(store):
+    table, rows = bsdtw_dask.episodes(store), bsdtw_dask.query(store, "from episodes")
+    assert (
+        list(rows)[:10]
+        == "recording subject channel kind start stop clock extreme area observed".split()
+    )
+    assert table.area.attrs["units"] == "mmHg min"
+    for name in ("recording", "kind", "start", "area"):
+        np.testing.assert_array_equal(table[name], rows[name])
+
+
+def test_real_hypotension_agrees_with_one_second_means(data, tmp_path):
+    store = benchmark.run([data / "mimic_abp"], tmp_path)
+    ours, plain = benchmark.hypotension(store, data, "mimic_abp", 65)
+    assert ours == pytest.approx(plain, rel=0.05)
+    assert ours[0] > 0
