@@ -25,6 +25,16 @@ from bsdtw_dask.storage.results import Results
 TASK_BEATS, BLOCK_ROWS = 2**19, 2**16
 Stored = list[tuple[int, list[Slice]]]
 """Some series, each with its slices in one table."""
+_UNKNOWN = {
+    "fused": "{:,} recordings were analysed by a method that fuses channels, so no_pulse and "
+    "hypotension are not known for them; run the default method",
+    "lost": "the signals of {:,} channels could not be read, so no_pulse is not known for them; put "
+    "the signals back, and run `bsdtw upgrade`",
+    "old": "{:,} pressure lines are from an earlier release, so no_pulse and hypotension are not "
+    "known for them; run `bsdtw upgrade`",
+    "no site": "{:,} pressure lines may not be arterial, so no_pulse and hypotension are not known "
+    "for them; a settings file can state their site",
+}
 
 
 class DerivedTables:
@@ -72,20 +82,23 @@ class DerivedTables:
 
     def what_is_unknown(self, series: Any = None) -> list[str]:
         """Notices, so that the lack of an episode is not taken for a finding."""
-        chosen, unread, notices = self.analysed(series), self.keys.unread, []
-        fused = {one for one in chosen if self.keys.facts[one].signal == "multi"}
+        chosen, unread, facts = self.analysed(series), self.keys.unread, self.keys.facts
+        fused = {one for one in chosen if facts[one].signal == "multi"}
         lost = {s for s in chosen if unread and not unread.isdisjoint(self.keys.of(PAUSES, s))}
-        if fused:
-            notices.append(
-                f"{len(fused):,} recordings were analysed by a method that fuses channels, which "
-                "finds no no_pulse and no hypotension; run the default method for those"
-            )
-        if lost := (lost | self._unread.intersection(chosen)) - fused:
-            notices.append(
-                f"the signals of {len(lost):,} channels could not be read, so no_pulse is not "
-                "known for them; put the signals back, and run `bsdtw upgrade`"
-            )
-        return notices
+        lines, units = [one for one in chosen if facts[one].signal == "abp"], self.results["units"]
+        counts = {
+            "fused": len(fused),
+            "lost": len((lost | self._unread.intersection(chosen)) - fused),
+            "old": sum(units[one] is None for one in lines),
+            "no site": sum(facts[one].in_mmhg and not facts[one].site for one in lines),
+        }
+        return [_UNKNOWN[why].format(count) for why, count in counts.items() if count]
+
+    def with_no_pulse(self) -> set[str]:
+        """The recordings that have such an episode, as far as that is stored."""
+        names, chosen = self.results["recording"], self.analysed()
+        slices = self.keys.stored(ARRESTS, chosen) or []
+        return {names[one] for one, (own,) in zip(chosen, slices, strict=False) if own.rows}
 
     def _compute(self, series: Sequence[int]) -> None:
         keys = self.keys

@@ -88,6 +88,13 @@ def test_format_1_grows_after_an_upgrade(bsdtw, first, files):
     assert query(first, "from recordings").ward.fillna("").tolist() == ["icu", "", ""]
 
 
+def test_episodes_of_an_earlier_format_say_what_they_lack(bsdtw, first):
+    sql = "select count(*) from episodes"
+    assert "1 pressure lines are from an earlier release" in bsdtw("query", first, sql).stderr
+    bsdtw("upgrade", first)
+    assert not bsdtw("query", first, sql).stderr
+
+
 def test_format_1_without_its_signals_keeps_its_beats(bsdtw, first, files):
     before = query(first, "from features")
     shutil.rmtree(first / "cohort")

@@ -5,6 +5,8 @@ import pytest
 
 import bsdtw_dask
 from benchmarks.queries import write_store
+from bsdtw_dask.ui.report import groups
+from tests.analysis.episodes import scenes
 from tests.helpers import wait_until, write_recordings
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
@@ -83,6 +85,35 @@ def test_outliers_are_judged_within_their_group(bsdtw, tmp_path, page):
     )
     assert [text.split(" ")[1] for text in page.texts("#worst figcaption")[:2]] == ["PLETH", "ABP"]
     assert "disagree" in page["#worst figcaption"].text
+
+
+def test_it_leads_with_what_needs_a_person(bsdtw, tmp_path, page):
+    (files := tmp_path / "files").mkdir()
+    line = scenes.channels(100)["ABP"]
+    for name, stop in (("brief", 56), ("long", 80)):
+        np.savez(files / f"{name}.npz", fs=125, ABP=scenes.decaying(line, 50, stop))
+    np.savez(files / "dead.npz", fs=125, PLETH=np.zeros(20_000))
+    np.savez(files / "hasty.npz", fs=375, PLETH=bsdtw_dask.simulate(100, 125).samples)
+    (files / "broken.edf").write_text("nonsense")
+    assert "with no_pulse      2" in bsdtw("run", files, "-o", tmp_path / "r.zarr", status=1).stdout
+    bsdtw_dask.report(tmp_path / "r.zarr", tmp_path / "a.html")
+    page.driver.get((tmp_path / "a.html").as_uri())
+    names = [text.split(",")[0] for text in page.texts("li strong")]
+    assert names == ["broken", "long", "brief", "hasty", "dead"]
+    assert re.search(r"3\d s from 0:00:49; the pressure fell to 20", page["#no_pulse"].text)
+    assert len(page.texts("#pulseless .strip")) == 2
+    assert page.texts("#episodes td")[:3] == ["no_pulse", "2", "2"]
+
+
+def test_an_ordinary_cohort_has_no_outliers():
+    random = np.random.default_rng(0)
+    usual = {"rate": 75, "sbp": 120, "dbp": 65}
+    table = {name: random.lognormal(np.log(value), 0.12, 10_000) for name, value in usual.items()}
+    table["rate"][7] *= 2.5
+    members = groups.groups_of({"ward": random.choice([*"abcdef"], 10_000)}, np.ones(10_000, bool))
+    found = [one.series for one in groups.outliers(table, members)]
+    assert 7 in found
+    assert len(found) <= 4
 
 
 def test_it_stays_small_for_ten_thousand_recordings(tmp_path, monkeypatch, page):

@@ -16,6 +16,7 @@ from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.storage import signals
 from bsdtw_dask.ui.viewer import server as viewer
 from bsdtw_dask.ui.viewer.recording_list import RecordingList
+from tests.analysis.episodes import scenes
 from tests.helpers import wait_until, write_recordings
 
 
@@ -196,6 +197,27 @@ def test_clock_time_and_a_released_frame(recording_list, server, results, page):
     frame = json.loads(request(server, "/frame?recording=7&start=445")[1])
     assert frame["headings"][3:] == ["SBP (mmHg)", "DBP (mmHg)", "MAP (mmHg)"]
     assert frame["waveform"].count('class="unusable"') == 1
+
+
+def test_episodes_and_the_monitors_numerics(bsdtw, recording_list, server, tmp_path, page):
+    (files := tmp_path / "files").mkdir()
+    line = scenes.channels(200)["ABP"]
+    np.savez(files / "a.npz", fs=125, ABP=scenes.decaying(scenes.held(line, 20, 30, 300), 60, 70))
+    np.savez(files / "b.npz", fs=125, ABP=scenes.lowered(line, 100, 200, 55))
+    readings = {"time": [4, 150], "HR": [71, 0], "NBP Sys": [118, 80], "SpO2": [97, 96]}
+    pd.DataFrame(readings).to_csv(files / "a_numerics.csv", index=False)
+    bsdtw("run", files, "-o", tmp_path / "r.zarr")
+    recording_list.add(str(tmp_path / "r.zarr"))
+    page.driver.get(server.url + "#recording=a")
+    shows(page, "readings: HR, NBP Sys", "#numerics")
+    assert drawn(page, "episodes", "kind", "overview").tolist() == [1, 0]
+    assert drawn(page, "pressure.numerics", "y", "overview").tolist() == [118, 80]
+    wait_until(lambda: drawn(page, "rate.numerics", "y").tolist() == [71])
+    for key, text in (("e", "no_pulse, down to 20"), ("e", "hypotension"), ("E", "no_pulse")):
+        press(page, key)
+        shows(page, text, "#verdict")
+    press(page, "x")
+    wait_until(lambda: drawn(page, "episodes", "kind", "overview").tolist() == [1])
 
 
 def test_uploading_a_file_that_needs_a_rate(server, tmp_path, page):

@@ -64,12 +64,13 @@ def name_pauses(channels: Sequence[Channel], shortest: float) -> tuple[list[Arre
     """Each `no_pulse` once, and each channel's `sensor_fault`."""
     gaps = [list(_gaps(index, channel)) for index, channel in enumerate(channels)]
     found: list[Arrest] = []
-    for gap in (gap for own in gaps for gap in own if gap.signs):
-        if channels[gap.channel].is_artery:
-            found += _decays(gap)
-        elif channels[gap.channel].signal == ECG and _was_beating(channels, gap):
-            others = [one for one in _lost_together(gaps, gap) if _was_beating(channels, one)]
-            found += _asystole(gap, others)
+    for channel, own in zip(channels, gaps, strict=True):
+        if channel.is_artery:
+            found += (arrest for gap in _across_lone_beats(own) for arrest in _decays(gap))
+        for gap in own if channel.signal == ECG else ():
+            if gap.signs and _was_beating(channels, gap):
+                others = [one for one in _lost_together(gaps, gap) if _was_beating(channels, one)]
+                found += _asystole(gap, others)
     found = [one for one in found if not _is_refuted(channels, one.episode)]
     found = [one for arrest in found for one in _without_excluded(arrest, channels)]
     arrests = _merged([one for one in found if one.episode.stop - one.episode.start >= shortest])
@@ -103,6 +104,18 @@ def _arrest(channel: int, seen: list[Pause]) -> Arrest:
     lowest = float(np.fmin.reduce([one.pressure for one in seen]))
     observed = round(_seconds(seen) / (stop - start), 6)
     return Arrest(Episode(channel, NO_PULSE, start, stop, lowest, observed=observed), seen)
+
+
+def _across_lone_beats(gaps: list[Gap]) -> list[Gap]:
+    """A lone beat after which the pressure does not decay was only a knock on the line."""
+    joined: list[Gap] = []
+    for gap in (gap for gap in gaps if gap.signs):
+        if joined and joined[-1].stop == gap.start and not _seconds(gap.signs, Sign.DECAY):
+            joined[-1].signs.extend(gap.signs)
+            joined[-1] = joined[-1]._replace(stop=gap.stop)
+        else:
+            joined.append(gap._replace(signs=list(gap.signs)))
+    return joined
 
 
 def _decays(gap: Gap) -> Iterator[Arrest]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.summaries import recording_columns
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage.results import Results
@@ -24,6 +25,7 @@ def totals(results: Results, warned: list[tuple[str, str, str]] | None = None) -
         "mean pulse rate": f"{60 * intervals / usable:.0f}/min" if usable else "none",
     }
     counts = {name: (status == name).sum() for name in ("failed", "skipped")}
+    counts["with no_pulse"] = len(DerivedTables(results).with_no_pulse())
     counts["with warnings"] = len({recording for recording, _, _ in warned})
     return summary | {name: f"{count:,}" for name, count in counts.items() if count}
 

@@ -39,6 +39,9 @@ def recordings():
         "arrest, without a line": {"PLETH": still, "II": silent},
         "arrest, flushed": {"ABP": held(sinking, 115, 117, 300)},
         "arrest, in a tachycardia": {"ABP": rippling(140)},
+        "arrest, knocked": {
+            "ABP": changed(sinking, 115, 115.4, lambda t, x: x + 6 * np.sin(np.pi * t / 0.4) ** 2)
+        },
         "fault, leaking cuff": {"ABP": rippling(70)},
         "fault, flush": on_line(lambda t, x: 300),
         "fault, zeroing": on_line(lambda t, x: noise(len(t), 0.3)),
@@ -73,7 +76,7 @@ def test_each_pause_is_named_once_or_not_at_all(store, recordings):
     assert found == {name: expected.get(name.split(",")[0], set()) for name in recordings}
     arrests = rows[rows.kind == "no_pulse"].set_index("recording")
     assert arrests.index.is_unique
-    np.testing.assert_allclose(arrests[["start", "stop"]], [[START, STOP]] * 7, atol=1.2)
+    np.testing.assert_allclose(arrests[["start", "stop"]], [[START, STOP]] * 8, atol=2)
     assert arrests.extreme["arrest, in all"] == pytest.approx(20, abs=0.5)
     assert arrests.channel["arrest, in all"] == "ABP"
     assert np.isnan(arrests.extreme["arrest, without a line"])
@@ -123,7 +126,7 @@ def test_edits_and_the_least_duration(recordings, tmp_path):
     assert episodes(store, thresholds={"pause_seconds": 40}).empty
     shutil.rmtree(tmp_path / "cohort.zarr")  # what the signal showed is kept without it
     bsdtw_dask.edit(store, [{"recording": "arrest", "start": 110, "action": "add"}])
-    assert episodes(store).stop.tolist() == [110]
+    assert episodes(store).stop.tolist() == [110, before.stop[0]]
     bsdtw_dask.edit(store, [{"recording": "arrest", "start": 90, "stop": 140, "action": "exclude"}])
     assert episodes(store).empty
     assert bsdtw_dask.query(store, "from windows").no_pulse[0] == 0

@@ -114,5 +114,5 @@ def test_users_keep_their_own_tables_of_that_name(store):
     assert "hypotension" in bsdtw_dask.episodes(store).kind
 
 
-def height(pulse, fs, beat):
-    return {"height": np.ptp(pulse)}
+def height(samples, fs, beats):
+    return {"height": np.ones(len(beats["time"]))}

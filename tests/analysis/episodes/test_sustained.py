@@ -72,6 +72,12 @@ def test_a_line_that_is_not_in_mmhg_has_no_hypotension(recordings, tmp_path):
     assert episodes(results_of(tmp_path, {"volts": {"ABP": recordings["low"]["ABP"] / 100}})).empty
 
 
+def test_a_line_that_may_not_be_arterial_is_named_in_a_notice(recordings, tmp_path, caplog):
+    line = {"BP": recordings["low"]["ABP"] / 2}
+    assert episodes(results_of(tmp_path, {"a": line})).empty
+    assert "1 pressure lines may not be arterial" in caplog.text
+
+
 def test_one_episode_of_rate_or_rhythm_is_one_row(store):
     assert spans(store, "bradycardia") == near({"slow": [240, 600]}, 7)
     assert spans(store, "tachycardia") == near({"fast": [90, 360, 540, 630]}, 7)
