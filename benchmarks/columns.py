@@ -18,6 +18,7 @@ from benchmarks import measures, open_sets
 from benchmarks.measuring import data_folder, print_table
 from benchmarks.open_sets import Beats, Record
 from bsdtw_dask.analysis import scoring
+from bsdtw_dask.methods.windows.grid import BeatBatch
 
 Pairs = Iterator[tuple[str, object, object]]
 """A column's name, some of our values, and the reference's."""
@@ -54,31 +55,30 @@ def variability(record: Record, beats: Beats) -> Pairs:
 
 
 def beside_neurokit(record: Record, beats: Beats) -> Pairs:
-    """Against NeuroKit2 on the same intervals, in windows whose intervals are all normal."""
+    """Against NeuroKit2 on our own normal intervals, in windows that those all but fill."""
+    normal = BeatBatch([beats]).normal
+    times, rr = beats["time"][normal], 1000 * beats["ibi"][normal]
     for minutes in (5, 30):
         own = measures.windows_of(beats, record.reference["seconds"], minutes=minutes)
-        for index in np.flatnonzero((own["ectopic"] == 0) & (own["coverage"] > 0.99)):
-            within = (beats["time"] >= own["start"][index]) & (beats["time"] < own["stop"][index])
-            times, rr = beats["time"][within], 1000 * beats["ibi"][within]
-            if np.isnan(rr[1:]).any() or (beats["quality"][within] < 0.5).any():
-                continue
-            times, rr = times[~np.isnan(rr)], rr[~np.isnan(rr)]
-            for name, value in neurokit_measures(times, rr).items():
-                yield f"`{name}`, {minutes} minutes", own[name][index], value
+        for index, limits in enumerate(zip(own["start"], own["stop"], strict=True)):
+            part = slice(*times.searchsorted(limits))
+            if rr[part].sum() > 0.98 * 60_000 * minutes:
+                for name, value in neurokit_measures(times[part], rr[part]).items():
+                    yield f"`{name}`, {minutes} minutes", own[name][index], value
 
 
 def neurokit_measures(times: np.ndarray, rr: np.ndarray) -> dict[str, float]:
-    """`vlf` is from its Welch spectrum, in one segment up to our longest."""
+    """Its Welch spectrum has segments of half the window, and is asked for all of the band."""
     with warnings.catch_warnings(action="ignore"):
         even = neurokit2.signal_interpolate(times, rr, np.arange(times[0], times[-1], 0.25))
         spectrum = neurokit2.signal_psd(
-            signal.detrend(even), 4, window=min(len(even) / 4, 1200), normalize=False, silent=True
+            signal.detrend(even), 4, min_frequency=0.001, normalize=False, silent=True
         )
+        band = spectrum[spectrum.Frequency.between(0.0033, 0.04)]
         return {
             "sampen": neurokit2.entropy_sample(rr, tolerance=0.2 * rr.std(ddof=1))[0],
             "dfa_alpha1": neurokit2.fractal_dfa(rr, scale=np.arange(4, 12))[0],
-            "vlf": spectrum.Power[spectrum.Frequency.between(0.0033, 0.04)].sum()
-            * spectrum.Frequency.diff().median(),
+            "vlf": band.Power.sum() * spectrum.Frequency.diff().median(),
         }
 
 
@@ -212,7 +212,7 @@ def checks(data: Path) -> dict[str, Pairs]:
 
     return {
         "capnobase, cves": on(variability, "capnobase", "cves"),
-        "capnobase, sleep_abp, uq": on(beside_neurokit, "capnobase", "sleep_abp", "uq ABP"),
+        "capnobase, mimic_abp, uq": on(beside_neurokit, "capnobase", "mimic_abp", "uq ABP"),
         "bidmc": on(variation, "bidmc ABP"),
         "mimic4": on(monitored, "mimic4"),
         "mimic_abp, capnobase": on(levels, "mimic_abp", "capnobase"),

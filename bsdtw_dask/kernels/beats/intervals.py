@@ -51,22 +51,28 @@ def premature_beats(intervals: Doubles, heights: Doubles, usable: Flags) -> Doub
 
 
 @kernel
-def usual_intervals(intervals: Doubles, usable: Flags, fresh: Flags, radius: int) -> Doubles:
-    """The running median of the usable intervals, and NaN at the others.
+def deviations(
+    intervals: Doubles, times: Doubles, usable: Flags, offsets: Indices, radius: int, longest: float
+) -> Doubles:
+    """How far each usable interval is from their running median, as a share; NaN for the others.
 
-    It begins anew at each beat that is `fresh`.
+    The median begins anew with each series of `offsets`, and after a break of over `longest`.
     """
-    usual, values = np.full(len(intervals), np.nan), np.empty(len(intervals) + 1)
-    places, count = np.empty(len(intervals) + 1, np.uint64), 0
-    for k in range(len(intervals)):
-        values[np.uint64(count)], places[np.uint64(count)] = intervals[k], k
-        count += usable[k]
-        if count and (k + 1 == len(intervals) or fresh[k + 1]):
+    found = np.full(len(intervals), np.nan)
+    values, places = np.empty(len(intervals)), np.empty(len(intervals), np.uint64)
+    for series in range(len(offsets) - 1):
+        k, stop = offsets[series], offsets[series + 1]
+        while k < stop:
+            count, latest = 0, np.inf
+            while k < stop and not times[k] - latest > longest:
+                if usable[k]:
+                    values[count], places[count] = intervals[k], k
+                    count, latest = count + 1, times[k]
+                k += 1
             medians = running_median(values[:count], radius)
             for i in range(count):
-                usual[places[i]] = medians[i]
-            count = 0
-    return usual
+                found[places[i]] = abs(values[i] / medians[i] - 1)
+    return found
 
 
 @kernel

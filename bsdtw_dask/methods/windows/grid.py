@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bsdtw_dask.kernels.beats.intervals import usual_intervals
+from bsdtw_dask.kernels.beats.intervals import deviations
 from bsdtw_dask.kernels.jit import Doubles, Flags, Indices
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.waveform.times import usable_intervals
@@ -46,8 +46,7 @@ class BeatBatch:
     def __init__(self, series: Sequence[Beats]) -> None:
         self.offsets = np.cumsum([0, *(len(beats["time"]) for beats in series)])
         self.columns = {n: np.concatenate([beats[n] for beats in series]) for n in series[0]}
-        self._firsts = self.offsets[self.offsets < self.offsets[-1]]
-        self.columns["ibi"][self._firsts] = np.nan
+        self.columns["ibi"][self.offsets[self.offsets < self.offsets[-1]]] = np.nan
         self.usable = usable_intervals(self.columns)
         """Which beats end an interval that has a usable beat at both ends."""
 
@@ -60,12 +59,8 @@ class BeatBatch:
     @cached_property
     def deviations(self) -> Doubles:
         """How far each usable interval is from the median of those around it, as a share."""
-        fresh, places = np.zeros(len(self.usable), bool), np.flatnonzero(self.usable)
-        fresh[places[1:][np.diff(self["time"][places]) > LONGEST_BREAK]] = True
-        fresh[self._firsts] = True
-        return np.abs(
-            self["ibi"] / usual_intervals(self["ibi"], self.usable, fresh, USUAL_RADIUS) - 1
-        )
+        intervals, times = self["ibi"], self["time"]
+        return deviations(intervals, times, self.usable, self.offsets, USUAL_RADIUS, LONGEST_BREAK)
 
     @cached_property
     def normal(self) -> Flags:

@@ -33,14 +33,16 @@ FEWEST_NONLINEAR, ENTROPY_TOLERANCE, DFA_BOXES = 100, 0.2, (4, 11)
 def means(beats: BeatBatch, borders: Indices, seconds: float) -> Beats:
     """Counts and means, however little of a window they cover. `finish` decides on those."""
     usable = beats["quality"] >= USABLE_QUALITY
-    timed = window_sums(beats["ibi"], beats.usable | ~np.isnan(beats["tracked_rate"]), borders)
+    timed = covered = window_sums(beats["ibi"], beats.usable, borders)
+    if "tracked_rate" in beats.columns:
+        timed = window_sums(beats["ibi"], beats.usable | ~np.isnan(beats["tracked_rate"]), borders)
     found = {
         "beats": window_sums(beats["time"], usable, borders)[0].astype(np.int64),
-        "coverage": np.minimum(window_sums(beats["ibi"], beats.usable, borders)[1] / seconds, 1),
+        "coverage": np.minimum(covered[1] / seconds, 1),
         "timed_intervals": timed[0],
         "timed_seconds": timed[1],
     }
-    for name in AVERAGED:
+    for name in beats.columns.keys() & AVERAGED:
         known, total = window_sums(beats[name], usable, borders)
         found[name] = total / np.where(known > 0, known, np.nan)
     return found

@@ -73,7 +73,7 @@ def test_a_line_that_is_not_in_mmhg_has_no_hypotension(recordings, tmp_path):
 
 
 def test_a_line_that_may_not_be_arterial_is_named_in_a_notice(recordings, tmp_path, caplog):
-    line = {"BP": recordings["low"]["ABP"] / 2}
+    line = {"IBP": recordings["low"]["ABP"] / 2}
     assert episodes(results_of(tmp_path, {"a": line})).empty
     assert "1 pressure lines may not be arterial" in caplog.text
 
@@ -122,10 +122,18 @@ def test_averaging_overlooks_single_seconds_above_the_threshold(recordings, tmp_
 
 def test_python_gives_the_same_rows(store):
     table, rows = bsdtw_dask.episodes(store), bsdtw_dask.query(store, "from episodes")
-    assert (
-        list(rows)[:10]
-        == "recording subject channel kind start stop clock extreme area observed".split()
-    )
+    assert list(rows)[:10] == [
+        "recording",
+        "subject",
+        "channel",
+        "kind",
+        "start",
+        "stop",
+        "clock",
+        "extreme",
+        "area",
+        "observed",
+    ]
     assert table.area.attrs["units"] == "mmHg min"
     for name in ("recording", "kind", "start", "area"):
         np.testing.assert_array_equal(table[name], rows[name])
