@@ -28,8 +28,8 @@ Stored = list[tuple[int, list[Slice]]]
 _UNKNOWN = {
     "fused": "{:,} recordings were analysed by a method that fuses channels, so no_pulse and "
     "hypotension are not known for them; run the default method",
-    "lost": "the signals of {:,} channels could not be read, so no_pulse is not known for them; put "
-    "the signals back, and run `bsdtw upgrade`",
+    "lost": "the signals of {:,} channels could not be read, so no_pulse is not known for them; "
+    "put the signals back, and run `bsdtw upgrade`",
     "old": "{:,} pressure lines are from an earlier release, so no_pulse and hypotension are not "
     "known for them; run `bsdtw upgrade`",
     "no site": "{:,} pressure lines may not be arterial, so no_pulse and hypotension are not known "
