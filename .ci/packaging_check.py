@@ -1,5 +1,7 @@
 """Run the main job outside the checkout: installed from a git URL, and at the lowest versions."""
 
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,6 +11,33 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 UV = Path(sys.executable).with_name("uv")
+
+WRITE_EXAMPLE = (
+    "import pathlib, bsdtw_dask.analysis.example as example;"
+    "example.write_example(pathlib.Path('demo'))"
+)
+
+
+def check_first_run(bsdtw: Path, folder: Path) -> None:
+    """The first run says that it compiles, and does so once for all workers and later runs."""
+    first, second = (
+        subprocess.run(
+            [bsdtw, "run", "demo/recordings", "-o", "first.zarr", "--workers", "2", "--overwrite"],
+            cwd=folder,
+            env=os.environ | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            check=True,
+        ).stdout
+        for _ in range(2)
+    )
+    assert first.count("compiling the engine") == 1, first
+    saved = re.findall("data saved to '(.*?methods.*?)'", first)
+    assert len(saved) == len(set(saved)) > 0, first
+    assert "compiling" not in second, second
+    assert "data saved" not in second, second
+    assert "data loaded" in second, second
 
 
 def main() -> None:
@@ -32,6 +61,9 @@ def main() -> None:
         ways = [[f"git+{ROOT.as_uri()}"], [*folder.glob("*.whl"), *floors]]
         for index, (source, *pins) in enumerate(ways):
             run(*pip, "install", "--quiet", *target, source, *pins)
+            if index == 0:
+                run(python, "-c", WRITE_EXAMPLE)
+                check_first_run(bsdtw, folder)
             run(bsdtw, "demo", "-o", "demo")
             run(bsdtw, "run", "demo/recordings", "-o", f"{index}.zarr")
             run(bsdtw, "export", f"{index}.zarr", "-o", f"{index}.csv")

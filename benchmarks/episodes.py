@@ -1,6 +1,5 @@
 """Episodes on the open sets: against labels, plain one-second means, and the R peaks."""
 
-import json
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,7 +89,7 @@ def main(data: Path) -> None:
 
         def results(folder: str, signal: str) -> tuple[Path, pd.DataFrame, dict]:
             store = run([data / folder], Path(work, folder, signal), signal=signal)
-            reference = json.loads((data / "reference" / f"{folder}.json").read_text())
+            reference = open_sets.references(data, folder)
             return store, bsdtw_dask.query(store, "from episodes"), reference
 
         scores = {

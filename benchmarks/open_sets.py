@@ -1,6 +1,6 @@
 """The open data sets, their references, and the rules by which they are scored.
 
-docs/development.md gives the layout of the data folder.
+docs/test-data.md gives the layout of the data folder.
 """
 
 import json
@@ -65,7 +65,7 @@ Detector = Callable[[Record], Beats]
 
 def references(data: Path, folder: str) -> dict[str, Any]:
     """By recording."""
-    return json.loads((data / "reference" / f"{folder}.json").read_text())
+    return json.loads(((data / folder).parent / "reference" / f"{folder}.json").read_text())
 
 
 def recording(data: Path, folder: str, name: str) -> xr.Dataset:

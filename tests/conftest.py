@@ -23,11 +23,21 @@ settings.load_profile("seeded")
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
+class DataFolder(type(Path())):
+    """A test skips if it asks for a set that the folder lacks."""
+
+    def __truediv__(self, name):
+        folder, top = Path(self), Path(name).parts[0]
+        if not (folder / top).exists():
+            pytest.skip(f"needs the set {top} (see docs/test-data.md)")
+        return folder / name
+
+
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("BSDTW_TEST_DATA"):
-        pytest.skip("needs real recordings: set BSDTW_TEST_DATA (see docs/development.md)")
-    return Path(os.environ["BSDTW_TEST_DATA"]).resolve()
+        pytest.skip("needs real recordings: set BSDTW_TEST_DATA (see docs/test-data.md)")
+    return DataFolder(Path(os.environ["BSDTW_TEST_DATA"]).resolve())
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@ import inspect
 import pkgutil
 import re
 import runpy
+import shlex
 import shutil
 from pathlib import Path
 
@@ -29,6 +30,19 @@ def test_the_examples(name, results, tmp_path, monkeypatch):
     assert outcome.failed == 0 < outcome.attempted
 
 
+def test_the_tutorial(bsdtw, demo_folder, tmp_path, monkeypatch):
+    shutil.copytree(demo_folder, tmp_path / "demo")
+    monkeypatch.chdir(tmp_path / "demo")
+    page = ROOT / "docs" / "tutorial.md"
+    commands = re.findall(r"(?s)```console\n\$ bsdtw (.*?)\n(.*?)```", page.read_text())
+    assert len(commands) == page.read_text().count("$ bsdtw") > 0
+    for command, shown in commands:
+        printed = bsdtw(*shlex.split(command)).stdout.splitlines()
+        assert [line for line in shown.splitlines() if line not in printed] == [], printed
+    assert doctest.testfile(str(page), module_relative=False).failed == 0
+    assert Path("wards.png").stat().st_size > 10_000
+
+
 def test_the_list_of_features_is_current():
     generator = runpy.run_path(str(ROOT / "docs" / "make_feature_list.py"))
     assert generator["PAGE"].read_text() == generator["content"]()
@@ -39,7 +53,8 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists(), path
-        assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', '.')}$", target.read_text())
+        heading = rf"(?im)^#+ \W*{anchor.replace('-', '.')}\??$"
+        assert not anchor or re.search(heading, target.read_text())
 
 
 def public_objects():

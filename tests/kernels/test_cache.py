@@ -1,4 +1,7 @@
-"""The cache of compiled kernels, tried in new processes on a copy of the package."""
+"""The cache of compiled kernels, tried in new processes on a copy of the package.
+
+The packaging check, which has to compile the whole engine anyway, tests the first run.
+"""
 
 import os
 import re
@@ -11,7 +14,6 @@ import numpy as np
 import pytest
 
 from bsdtw_dask.kernels import cache, jit
-from tests.helpers import write_recordings
 
 MODULES = {
     "trial_callee": """
@@ -36,7 +38,7 @@ class Installation:
     def __init__(self, folder):
         self.folder, self.cache = folder, folder / "cache"
         self.package = folder / "bsdtw_dask"
-        shutil.copytree(cache.PACKAGE, self.package, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(cache.PACKAGE, self.package, ignore=shutil.ignore_patterns("bsdtw-*"))
         for name, text in MODULES.items():
             source = "from bsdtw_dask.kernels.jit import kernel\n" + text
             (self.package / "kernels" / f"{name}.py").write_text(source)
@@ -145,20 +147,3 @@ def test_the_hash_covers_every_file_with_a_kernel():
 def test_only_numba_s_documented_modules_are_imported():
     text = "".join(file.read_text() for file in cache.PACKAGE.rglob("*.py"))
     assert set(re.findall(r"(?:from|import) (numba[\w.]*)", text)) == {"numba", "numba.extending"}
-
-
-@pytest.mark.timeout(600)
-def test_the_first_run_says_so_and_compiles_the_engine_once_for_all_workers(installation):
-    write_recordings(installation.folder / "files", 4)
-    script = (
-        "from bsdtw_dask.cli.main import bsdtw; "
-        "bsdtw('run files -o r.zarr --workers 2 --overwrite'.split())"
-    )
-    variables = {"NUMBA_BOUNDSCHECK": "0", "PYTHONUNBUFFERED": "1"}
-    first, second = (installation.start(script, **variables).communicate()[0] for _ in range(2))
-    assert first.count("compiling the engine") == 1
-    saved = re.findall("data saved to '(.*?methods.*?)'", first)
-    assert len(saved) == len(set(saved)) > 0
-    assert "compiling" not in second
-    assert "data saved" not in second
-    assert "data loaded" in second

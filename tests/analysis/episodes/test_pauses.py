@@ -1,6 +1,5 @@
 """Whether a pause is the heart's or the sensor's."""
 
-import json
 import shutil
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 
 import bsdtw_dask
 from benchmarks import episodes as benchmark
+from benchmarks import open_sets
 from tests.analysis.episodes.scenes import changed, channels, decaying, episodes, held, noise, quiet
 from tests.helpers import results_of
 
@@ -136,8 +136,10 @@ def test_edits_and_the_least_duration(recordings, tmp_path):
 
 @pytest.mark.parametrize(("folder", "least"), [("icu_alarms", 2), ("icu_abp", 9)])
 def test_real_arrests_and_faults_of_the_line(data, folder, least, tmp_path):
-    reference = json.loads((data / "reference" / f"{folder}.json").read_text())
+    reference = open_sets.references(data, folder)
     names = [name for name, truth in reference.items() if {"no_pulse", "line_fault"} & {*truth}]
+    if not names:
+        pytest.skip("these references have no labelled pauses")
     store = benchmark.run([data / folder / f"{name}.hea" for name in names], tmp_path, signal="abp")
     scores = benchmark.score_pauses(episodes(store), reference)
     assert (scores["missed"], scores["invented"]) == (0, 0)
