@@ -20,9 +20,10 @@ WRITE_EXAMPLE = (
 
 def check_first_run(bsdtw: Path, folder: Path) -> None:
     """The first run says that it compiles, and does so once for all workers and later runs."""
+    options = ["--signal", "ppg", "--workers", "2", "--overwrite"]
     first, second = (
         subprocess.run(
-            [bsdtw, "run", "demo/recordings", "-o", "first.zarr", "--workers", "2", "--overwrite"],
+            [bsdtw, "run", "demo/recordings", "-o", "first.zarr", *options],
             cwd=folder,
             env=os.environ | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"},
             stdout=subprocess.PIPE,
