@@ -70,11 +70,30 @@ def from_format(work: Path, source: np.ndarray, fs: float, kind: str, hours: int
     count, results = hours // LONG_HOURS, work / "results.zarr"
     files = write_recordings(work / "files", source, fs, count, 3600 * LONG_HOURS, kind)
     sample = np.resize(source, round(3600 * LONG_HOURS * fs))
-    bare = count * side_by_side(3, one=lambda: bsdtw_dask.detect(sample, fs))["one"]
+    calls = {"engine": lambda: bsdtw_dask.detect(sample, fs)}
+    if kind == "CSV":
+        calls["parse"] = lambda: csv.read_csv(files / "r0.csv", csv.ReadOptions(use_threads=False))
+    bare = {name: count * one for name, one in side_by_side(3, **calls).items()}
     seconds = cost_of(*BSDTW, "run", files, "-o", results, "--workers", 2).seconds
     for folder in (files, results):
         shutil.rmtree(folder)
-    return [f"{kind}, {hours:,} h", f"{seconds:.1f}", f"{bare / seconds / 2:.0%}"]
+    share = f"{bare['engine'] / seconds / 2:.0%}"
+    over_parse = f"{2 * seconds / sum(bare.values()):.1f}" if kind == "CSV" else ""
+    return [f"{kind}, {hours:,} h", f"{seconds:.1f}", share, over_parse]
+
+
+def very_many(work: Path, source: np.ndarray, fs: float, count: int) -> list[str]:
+    """A run, a query and a report, each in seconds and peak megabytes."""
+    files = write_recordings(work / "files", source, fs, count, SHORT_SECONDS)
+    results = work / "results.zarr"
+    costs = [
+        cost_of(*BSDTW, "run", files, "-o", results, "--workers", 2),
+        cost_of(*BSDTW, "query", results, "select recording, median(ibi) from beats group by 1"),
+        cost_of(*BSDTW, "report", results, "-o", work / f"{count}.html"),
+    ]
+    for folder in (files, results):
+        shutil.rmtree(folder)
+    return [f"{count:,}", *(f"{one.seconds:.1f}, {one.megabytes:,.0f}" for one in costs)]
 
 
 def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
@@ -116,9 +135,11 @@ def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
 
 @click.command(help=__doc__)
 @data_folder
-@click.option("--part", type=click.Choice(["files", "formats", "zarr"]), help="Only one table.")
+@click.option(
+    "--part", type=click.Choice(["files", "formats", "zarr", "many"]), help="Only one table."
+)
 def main(data: Path, part: str | None) -> None:
-    """Needs 5 GB of temporary space."""
+    """Needs 15 GB of temporary space. The slow table, `many`, is made only if it is asked for."""
     source, fs = open_sets.long_signal(data, "bidmc")
     bsdtw_dask.detect(source, fs)  # compile
     cohorts = [
@@ -139,13 +160,23 @@ def main(data: Path, part: str | None) -> None:
             ]
             print_table(names, (end_to_end(Path(work), source, fs, *cohort) for cohort in cohorts))
         if part in (None, "formats"):
-            sizes = {"WFDB": 1000, "EDF": 1000, "CSV": 200}
+            sizes = {"WFDB": 1000, "EDF": 1000, "CSV": 1000}
             print_table(
-                ["Files to results", "Seconds", "Of the bare engine's rate, per worker"],
+                [
+                    "Files to results",
+                    "Seconds",
+                    "Of the bare engine's rate, per worker",
+                    "Over pyarrow's parse and the engine",
+                ],
                 (from_format(Path(work), source, fs, *size) for size in sizes.items()),
             )
         if part in (None, "zarr"):
             zarr_to_zarr(Path(work), source, fs, 500)
+        if part == "many":
+            print_table(
+                ["Recordings", "Run: seconds, MB", "Query: seconds, MB", "Report: seconds, MB"],
+                (very_many(Path(work), source, fs, count) for count in (10_000, 100_000)),
+            )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The task that finds beats."""
 
-import dataclasses
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -48,7 +47,7 @@ def find_beats(
                     opened.pop(0), settings, [jobs[k].epochs for k in keys], last.total
                 )
                 for key, (beats[key], counts) in zip(keys, found, strict=True):
-                    outcomes[key] = {"counts": dataclasses.asdict(counts), "slice": None}
+                    outcomes[key] = {"counts": vars(counts), "slice": None}
             except UnreachableError:
                 raise
             except (Exception, SystemExit) as error:  # one recording must not stop the cohort

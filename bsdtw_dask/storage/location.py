@@ -240,13 +240,15 @@ class Location:
 
 def flush(locations: Iterable[Location]) -> None:
     """Have the disk keep these files' content, and the names in these folders, if they exist."""
-    paths = [one.url for one in locations if one.is_local and Path(one.url).exists()]
-    remote.at_once(_flush, paths, remote=len(paths) > 16)  # the disk takes many in one go
+    paths = [one.url for one in locations if one.is_local]
+    threads = remote.AT_ONCE if len(paths) > 16 else 1  # the disk takes many in one go
+    shares = [paths[first::threads] for first in range(min(threads, len(paths)))]
+    remote.at_once(lambda share: list(map(_flush, share)), shares, remote=threads > 1)
 
 
 def _flush(path: PathLike) -> None:
     """Some file systems cannot flush a folder, and one that we may not list cannot be opened."""
-    with suppress(FileNotFoundError, PermissionError):
+    with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)

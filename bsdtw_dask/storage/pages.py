@@ -95,7 +95,8 @@ class Pages(Generic[Row]):
             if pc.any(leaving := pc.is_in(page[key], gone)).as_py():
                 name, page = "", page.filter(pc.invert(leaving))
             pages += [(name, page)] if len(page) else []
-        added = pa.Table.from_pylist([row for rows in new.values() for row in rows], schema)
+        records = pa.array([row for rows in new.values() for row in rows], pa.struct(schema))
+        added = pa.Table.from_struct_array(records)
         size = min(max((len(self) + len(added)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
         if len(added) and pages and len(pages[-1][1]) < size:
             added = pa.concat_tables([pages.pop()[1], added])

@@ -236,4 +236,4 @@ class _Parser:
         values = [column.to_numpy(zero_copy_only=False) for column in numbers]
         if texts:
             values.insert(0, self._clock.seconds(pc.binary_join_element_wise(*texts, " ")))
-        return Batch(np.stack(values, axis=1), roles)
+        return Batch(np.stack(values).T, roles)  # each column stays in one piece

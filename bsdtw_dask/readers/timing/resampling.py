@@ -63,9 +63,10 @@ class StampedRows(NamedTuple):
         allowed = np.clip(0.002 * self.stamps.rows / fs, 0.1, 1.5)
         for first in range(0, self.stamps.rows, BLOCK):
             times = self.times(first, first + BLOCK)
-            fresh = np.flatnonzero(np.diff(times) > 0.25 / fs) + 1
-            placed = first + fresh + skipped[np.searchsorted(rows, first + fresh, "right") - 1]
-            stray = np.abs(times[fresh] - placed / fs).max(initial=0)
+            stop = first + len(times)
+            lost = skipped.repeat(np.diff(rows.clip(first, stop), append=stop))
+            strays = np.abs(times - (np.arange(first, stop) + lost) / fs)[1:]
+            stray = strays.max(initial=0, where=np.diff(times) > 0.25 / fs)
             if stray > allowed + 3 * self.timebase.jitter * self.unit:
                 return True
         return False

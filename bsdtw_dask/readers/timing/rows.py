@@ -35,7 +35,9 @@ class TimedRows:
         """Take rows of a stamp and values. A row without a stamp shares the last."""
         for block in _whole_packets(_stamped(blocks, notices)):
             self.origin = self.origin if self.stamps.rows else float(block[0, 0])
-            self._add(np.column_stack([block[:, 0] - self.origin, block[:, 1:]]))
+            from_origin = block.astype(np.float64)
+            from_origin[:, 0] -= self.origin
+            self._add(from_origin)
         if not self.stamps.rows:
             raise InputError("it has no rows of samples; export it again")
         if self._copies:

@@ -18,6 +18,7 @@ from bsdtw_dask.readers.timing.spools import Spool
 LONGEST_PACKET = 128
 MIN_ROWS = 256
 """Rows either side of a step that must agree, or more where many share one stamp."""
+Rows = slice | NDArray[np.intp]
 
 
 class Timebase(NamedTuple):
@@ -40,26 +41,43 @@ def find_timebase(stamps: Spool) -> Timebase:
     for first, stop, left, times in _overlapping(stamps, radius):
         lateness = times - times[0] - step * np.arange(len(times))
         steps, sizes = lasting_steps(lateness, radius, step / 2)
-        borders = np.concatenate([[0], steps, [len(times)]])
         own = (first <= left + steps) & (left + steps < stop)
         rows += (left + steps[own]).tolist()
         lengths += sizes[own].tolist()
-        # Only the first stamp of a packet says when its own row was sampled.
-        fresh = np.flatnonzero(np.diff(times, prepend=-np.inf) > step / 4)
-        whole = ~np.isin(fresh[1:], steps) & (left + fresh[1:] >= first) & (left + fresh[1:] < stop)
-        if len(fresh) > 2 and 2 * len(fresh) < len(times):  # a packet may have begun earlier
-            whole &= ~np.isin(fresh[:-1], borders)
-        elapsed += np.diff(times[fresh])[whole].sum()
-        counted += np.diff(fresh)[whole].sum()
-        jitter = max(jitter, float(np.abs(np.diff(lateness[fresh])[whole]).max(initial=0)))
+        earlier, later, count = _spans(times, step, steps, first - left, stop - left)
+        elapsed += (times[later] - times[earlier]).sum()
+        counted += count
+        jitter = max(jitter, float(np.abs(lateness[later] - lateness[earlier]).max(initial=0)))
     if counted:
         step = elapsed / counted
     precision = (step / 100 + jitter) * np.sqrt(len(rows) + 1) / (elapsed or step)
     return Timebase(step, precision, jitter, np.array(rows, np.int64), np.array(lengths))
 
 
+def _spans(
+    times: Samples, step: float, gaps: NDArray[np.intp], first: int, stop: int
+) -> tuple[Rows, Rows, int]:
+    """Rows between which time passes without a gap, and how many rows that is in all.
+
+    Each span ends between the rows `first` and `stop`.
+    """
+    is_fresh = np.diff(times) > step / 4
+    if is_fresh.all() and not len(gaps):  # the usual case, which needs no list of rows
+        first, stop = max(first, 1), min(stop, len(times))
+        return slice(first - 1, stop - 1), slice(first, stop), stop - first
+    # Only the first stamp of a packet says when its own row was sampled.
+    fresh = np.flatnonzero(np.append(True, is_fresh))
+    earlier, later = fresh[:-1], fresh[1:]
+    whole = ~np.isin(later, gaps) & (later >= first) & (later < stop)
+    if len(fresh) > 2 and 2 * len(fresh) < len(times):  # a packet may have begun earlier
+        whole &= ~np.isin(earlier, [0, *gaps])
+    return earlier[whole], later[whole], int((later - earlier)[whole].sum())
+
+
 def lasting_steps(lateness: Samples, radius: int, least: float) -> tuple[NDArray[np.intp], Samples]:
     """The rows from which all within `radius` are later than any before, and by how much."""
+    if not (np.diff(lateness) > least).any():  # each such row is later than the one before it
+        return np.empty(0, np.intp), np.empty(0)
     highest = scipy.ndimage.maximum_filter1d(
         lateness, radius, origin=(radius - 1) // 2, mode="nearest"
     )
