@@ -26,7 +26,7 @@ def write_recordings(
     folder.mkdir()
     digital = (4095 * (source - source.min()) / np.ptp(source)).round().astype("<i2")
     for index in range(count):
-        samples = digital.take(np.arange(round(seconds * fs)) + 7919 * index, mode="wrap")
+        samples = digital[(np.arange(round(seconds * fs)) + 7919 * index) % len(digital)]
         if kind == "EDF":
             signal = edfio.EdfSignal(samples, fs, label="PLETH", physical_range=(-32768, 32767))
             edfio.Edf([signal]).write(folder / f"r{index}.edf")

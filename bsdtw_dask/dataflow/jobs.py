@@ -5,7 +5,7 @@ them. So a task may run twice, or late, and a change that was stopped resumes wh
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -47,7 +47,7 @@ class Workplace:
         def killed(item: tuple[str, Job]) -> Outcomes:
             return {item[0]: {FAILURE: execution.KILLED}}
 
-        done = self.finished() if jobs and not self.dry_run else {}
+        done = self.finished(jobs) if jobs and not self.dry_run else {}
         waiting = [item for item in jobs.items() if item[0] not in done]
         batches = list(execution.batched(waiting, lambda item: cost(item[1]), budget))
         run = partial(self._run, task)
@@ -55,13 +55,14 @@ class Workplace:
             done |= outcomes
         return {key: done[key] for key in jobs}
 
-    def finished(self) -> Outcomes:
-        """What the checkpoints hold. The work of one that is damaged is done again."""
+    def finished(self, among: Container[str] | None = None) -> Outcomes:
+        """What the checkpoints hold, of some jobs or all. A damaged one's work is done again."""
         folder = self.store / self.folder
 
         def read(name: str) -> Outcomes:
             with suppress(InputError):
-                return json.loads(files.get(folder / name))
+                held = json.loads(files.get(folder / name))
+                return {key: one for key, one in held.items() if among is None or key in among}
             return {}
 
         names = [n for n in folder.children() if files.generation_of(n) == self.generation]
