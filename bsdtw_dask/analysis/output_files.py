@@ -85,7 +85,7 @@ def atomic_write(file: Location, overwrite: bool) -> Iterator[IO[bytes]]:
             raise
         remote.commit()
     elif file.is_local:
-        with file.replacing(flush=True) as partial, partial.open("wb") as stream:
+        with file.replacing(flush=True) as stream:
             yield stream
         flush([file.parent])
     else:

@@ -32,7 +32,7 @@ from bsdtw_dask.storage.remote import AT_ONCE
 from bsdtw_dask.storage.snapshot import Snapshot
 
 BATCH_BYTES = 2**25
-FILE_BYTES = 2**19
+FILE_BYTES = 2**17
 """Opening a file and creating its arrays costs as much as copying this many bytes."""
 EXAMPLES = 200
 """So many files show whether an input is the folder that it was."""
@@ -170,7 +170,7 @@ def _read(
         return []
     share = min(sum(map(cost, jobs.values())) / execution.tasks_wanted(), BATCH_BYTES)
     if crosses_network(snapshot.cohort, jobs.values()):  # a task waits for several files at once
-        share = max(3 * share, 2 * AT_ONCE * FILE_BYTES)
+        share = max(3 * share, 8 * AT_ONCE * FILE_BYTES)
     task = partial(copy_sources, change.signals_work, snapshot.cohort, intake.reading)
     outcomes = change.signals_work.compute("Reading files", task, jobs, cost, share, isolate=True)
     receipts = [Receipt.from_json(jobs[key].source, outcome) for key, outcome in outcomes.items()]

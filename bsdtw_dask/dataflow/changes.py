@@ -44,11 +44,11 @@ class Change:
         latest = manifests.latest(location)
         self.manifest = latest or Manifest(kind)
         self.generation = self.manifest.number + 1
-        self.work = Workplace(location, self.generation, dry_run=dry_run)
+        self.work = Workplace.of(location, self.generation, dry_run=dry_run)
         folder = (
             files.CHECKPOINTS if kind == COHORT else f"{files.INNER_COHORT}/{files.CHECKPOINTS}"
         )
-        self.signals_work = Workplace(location, self.generation, folder, dry_run)
+        self.signals_work = Workplace.of(location, self.generation, folder, dry_run)
         """Checkpoints of signals name their sources, so they lie with the signals."""
         self.before: Snapshot | None = None
         """None in a store that has no commit yet."""

@@ -123,34 +123,46 @@ def detect_cohort(
 
 def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
     """Bring a results store up to date. Files are first copied into a cohort inside it."""
-    cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
     with changing(location, RESULTS, "run", run.dry_run) as change:
-        snapshot = _start(change, _attributes(location, cohort, run), run)
-        if isinstance(source, Intake):
-            plan = plan_from_files(change, snapshot, source, run)
-        else:
-            plan = plan_from_cohort(change, snapshot, source, run)
-        snapshot, reconciler, gone, report, tags = plan
-        computed = len(waiting := reconciler.waiting)
-        if not run.dry_run:
-            snapshot, computed = find_beats(
-                change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
-            )
-        report_pressures(one.row for one in waiting)
-        rows, more = reconciler.rows()
-        report.problems = list(dict.fromkeys([*report.problems, *more]))
-        earlier = change.before.series if change.before else snapshot.series
-        leaving = earlier.column("recording") if run.overwrite else gone
-        snapshot = with_edits_moved(snapshot, earlier, rows, leaving, run.refresh or run.overwrite)
-        if not run.dry_run:
-            snapshot = with_series(change.work, snapshot, rows, gone)
-        has_beats = "ok" in snapshot.series.column("status") or (run.dry_run and waiting)
-        is_explained = report.withdrawn or tags is not None or snapshot.sources.names
-        if not has_beats and (run.overwrite or not is_explained):
-            change.abandon()
-            raise ingesting.nothing_done(report.problems)
-        change.commit(snapshot, tags, erase=run.overwrite or bool(gone) or tags is not None)
-    return Outcome(report, computed, sorted({one.row.recording for one in waiting}), sorted(gone))
+        snapshot, tags, outcome = _with_new_beats(change, source, run)
+        change.commit(
+            snapshot, tags, erase=run.overwrite or bool(outcome.removed) or tags is not None
+        )
+    return outcome
+
+
+def _with_new_beats(
+    change: Change, source: Cohort | Intake, run: Run
+) -> tuple[Snapshot, dict[str, str] | None, Outcome]:
+    """The next snapshot, and its tags if anything was erased."""
+    location = change.location
+    cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
+    snapshot = _start(change, _attributes(location, cohort, run), run)
+    if isinstance(source, Intake):
+        plan = plan_from_files(change, snapshot, source, run)
+    else:
+        plan = plan_from_cohort(change, snapshot, source, run)
+    snapshot, reconciler, gone, report, tags = plan
+    computed = len(waiting := reconciler.waiting)
+    if not run.dry_run:
+        snapshot, computed = find_beats(
+            change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
+        )
+    report_pressures(one.row for one in waiting)
+    rows, more = reconciler.rows()
+    report.problems = list(dict.fromkeys([*report.problems, *more]))
+    earlier = change.before.series if change.before else snapshot.series
+    leaving = earlier.column("recording") if run.overwrite else gone
+    snapshot = with_edits_moved(snapshot, earlier, rows, leaving, run.refresh or run.overwrite)
+    if not run.dry_run:
+        snapshot = with_series(change.work, snapshot, rows, gone)
+    has_beats = "ok" in snapshot.series.column("status") or (run.dry_run and waiting)
+    is_explained = report.withdrawn or tags is not None or snapshot.sources.names
+    if not has_beats and (run.overwrite or not is_explained):
+        change.abandon()
+        raise ingesting.nothing_done(report.problems)
+    recordings = sorted({one.row.recording for one in waiting})
+    return snapshot, tags, Outcome(report, computed, recordings, sorted(gone))
 
 
 def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:

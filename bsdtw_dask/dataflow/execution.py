@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import os
+import pickle
 import platform
 import queue
 import sys
@@ -175,7 +176,8 @@ def _run_on(
                 monitor.check()
                 room = TASKS_PER_THREAD * max(monitor.threads, MIN_THREADS) - len(running)
                 for batch in itertools.islice(waiting, max(room, 0)):
-                    future = client.submit(_Call(function, batch), key=_key(name), retries=RETRIES)
+                    call = _Call(partial(_unpickled, function), pickle.dumps(batch))
+                    future = client.submit(call, key=_key(name), retries=RETRIES)
                     running[future.key] = future, batch
                     future.add_done_callback(lambda done: finished.put(done.key))
                 if not running:
@@ -197,6 +199,11 @@ def _run_on(
         if running and client.status == "running":
             with suppress(OSError):
                 client.cancel([future for future, _ in running.values()])
+
+
+def _unpickled(function: Callable[[list[Item]], Result], batch: bytes) -> Result:
+    """A batch travels as bytes, or the scheduler would build all its objects and keep them."""
+    return function(pickle.loads(batch))
 
 
 @contextmanager

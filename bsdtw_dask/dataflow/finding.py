@@ -78,7 +78,7 @@ def find_beats(
     rows = part_rows(sum(beats.slices.column("rows")) + sum(one.seconds for one in waiting))
     task = partial(detect_task.find_beats, cohort, settings, beats.parts, work.generation, rows)
     budget = segments * size * grid.length + SERIES_SECONDS
-    finished = work.finished().keys() | kept.keys()
+    finished = work.finished(jobs).keys() | kept.keys()
     outcomes = kept | work.compute("Finding beats", task, jobs, cost, budget, isolate=True)
     slices = []
     for one, share in zip(waiting, shares, strict=True):

@@ -29,9 +29,24 @@ class Workplace:
 
     store: Location
     generation: int
-    folder: str = files.CHECKPOINTS
-    dry_run: bool = False
+    folder: str
+    dry_run: bool
     """Nothing is written, so there is nothing to resume."""
+    earlier: tuple[str, ...]
+    """The checkpoints that stopped runs have left. This run's own are never read back."""
+
+    @classmethod
+    def of(
+        cls,
+        store: Location,
+        generation: int,
+        folder: str = files.CHECKPOINTS,
+        dry_run: bool = False,
+    ) -> "Workplace":
+        """With the checkpoints that are there now."""
+        names = [] if dry_run else (store / folder).children()
+        own = (n for n in names if files.generation_of(n) == generation and n.endswith(".json"))
+        return cls(store, generation, folder, dry_run, tuple(own))
 
     def compute(
         self,
@@ -47,7 +62,7 @@ class Workplace:
         def killed(item: tuple[str, Job]) -> Outcomes:
             return {item[0]: {FAILURE: execution.KILLED}}
 
-        done = self.finished(jobs) if jobs and not self.dry_run else {}
+        done = self.finished(jobs) if jobs else {}
         waiting = [item for item in jobs.items() if item[0] not in done]
         batches = list(execution.batched(waiting, lambda item: cost(item[1]), budget))
         run = partial(self._run, task)
@@ -56,7 +71,7 @@ class Workplace:
         return {key: done[key] for key in jobs}
 
     def finished(self, among: Container[str] | None = None) -> Outcomes:
-        """What the checkpoints hold, of some jobs or all. A damaged one's work is done again."""
+        """What earlier runs did, of some jobs or all. A damaged checkpoint counts for nothing."""
         folder = self.store / self.folder
 
         def read(name: str) -> Outcomes:
@@ -65,8 +80,7 @@ class Workplace:
                 return {key: one for key, one in held.items() if among is None or key in among}
             return {}
 
-        names = [n for n in folder.children() if files.generation_of(n) == self.generation]
-        found = at_once(read, [name for name in names if name.endswith(".json")], folder.is_remote)
+        found = at_once(read, self.earlier, folder.is_remote)
         return {key: outcome for outcomes in found for key, outcome in outcomes.items()}
 
     def keep(self, outcomes: Outcomes) -> None:

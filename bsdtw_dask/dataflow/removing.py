@@ -114,7 +114,7 @@ def remove_from(
                 error = unknown_name_error(what, unknown[0], sorted(known), store.url)
                 return Removal(_finish(change, request, error), [], [])
         erased = erase(change, change.snapshot, subjects, recordings)
-        note = Workplace(store, change.generation, files.ERASURE, dry_run)
+        note = Workplace.of(store, change.generation, files.ERASURE, dry_run)
         note.keep({request: {"names": erased.recordings}})
         change.commit(erased.snapshot, erased.tags, erase=True)
     _say_where_else(change.snapshot, "remove them")
@@ -191,7 +191,7 @@ def _kept(change: Change) -> list[Snapshot]:
 
 def _finish(change: Change, request: str, unknown: InputError) -> list[str]:
     """The names may be unknown because this removal was committed, and then stopped."""
-    stopped = Workplace(change.location, change.manifest.number, files.ERASURE).finished()
+    stopped = Workplace.of(change.location, change.manifest.number, files.ERASURE).finished()
     if change.manifest.number:
         change.commit(change.snapshot)
     if request in stopped:

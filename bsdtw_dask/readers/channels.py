@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
@@ -66,6 +67,7 @@ def _words(name: str) -> set[str]:
     return set(re.findall(r"[a-z]+", f"{plain} {humps}".lower()))
 
 
+@lru_cache(1024)  # the files of an archive repeat a few names
 def _kind_by_name(name: str) -> str:
     words = _words(name)
     if is_accelerometer(name) or re.search(r"(?i)(pleth|ppg)\W?_?s[pa]o2", name):
@@ -78,6 +80,7 @@ def _kind_by_name(name: str) -> str:
     return kinds[0] if kinds else "unknown"
 
 
+@lru_cache(1024)
 def site_of(name: str) -> str:
     """Where a pressure of this name is measured; empty if the name does not say."""
     words = _words(name)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, BinaryIO
 
 import fsspec
 from fsspec.core import split_protocol
@@ -23,6 +23,8 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import remote
 
 ZIP_MARK = "!"
+FLUSHED_AT_ONCE = 8
+"""A disk takes several files in one go."""
 _ZIP_MEMBER = re.compile(r"(.*?\.zip)!(?:/(.*))?", re.IGNORECASE | re.DOTALL)
 PathLike = str | os.PathLike[str]
 _PASSWORD = re.compile(r"://[^/:]*:[^@]*@|\?.*=")
@@ -130,7 +132,7 @@ class Location:
         """The sorted names in a folder; none if there is no such folder."""
         try:
             if self.is_local:
-                return sorted(os.listdir(self.url))  # noqa: PTH208 - a Path for each is slow
+                return sorted(os.listdir(self.url))
             paths = self.fs.ls(self.url, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
@@ -140,7 +142,7 @@ class Location:
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """A file's bytes, or a range of them."""
         if self.is_local:
-            with open(self.url, "rb") as file:  # noqa: PTH123 - a Path for each is slow
+            with open(self.url, "rb") as file:
                 size = os.fstat(file.fileno()).st_size
                 return file.read(
                     max(min(size if stop is None else stop, size) - file.seek(start or 0), 0)
@@ -154,23 +156,25 @@ class Location:
         if not self.is_local:
             self.fs.pipe_file(self.url, content)
             return
-        with self.replacing(flush) as partial:
-            partial.write_bytes(content)
+        with self.replacing(flush) as file:
+            file.write(content)
 
     @contextmanager
     def replacing(
-        self, flush: bool = False, place: Callable[[Path, Path], object] = Path.replace
-    ) -> Iterator[Path]:
-        """A local path to write, which takes this file's place if all goes well."""
-        partial = Path(self.hidden_twin().url)
-        partial.parent.mkdir(parents=True, exist_ok=True)
+        self, flush: bool = False, place: Callable[[str, str], object] = os.replace
+    ) -> Iterator[BinaryIO]:
+        """A local file to write, which takes this one's place if all goes well."""
+        partial = self.hidden_twin().url
         try:
-            yield partial
+            with _new_file(partial) as file:
+                yield file
             if flush:
                 _flush(partial)
-            place(partial, Path(self.url))
-        finally:
-            partial.unlink(missing_ok=True)
+            place(partial, self.url)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(partial)
+            raise
 
     def hidden_twin(self) -> "Location":
         """A new name beside it, which no tool takes for a finished file."""
@@ -196,8 +200,8 @@ class Location:
         """
         try:
             if self.is_local:
-                with self.replacing(flush=True, place=_link) as partial:
-                    partial.write_bytes(content)
+                with self.replacing(flush=True, place=_link) as file:
+                    file.write(content)
             else:
                 self.fs.pipe_file(self.url, content, mode="create")
         except OSError:  # servers differ in how they say that it exists
@@ -241,8 +245,8 @@ class Location:
 def flush(locations: Iterable[Location]) -> None:
     """Have the disk keep these files' content, and the names in these folders, if they exist."""
     paths = [one.url for one in locations if one.is_local]
-    threads = remote.AT_ONCE if len(paths) > 16 else 1  # the disk takes many in one go
-    shares = [paths[first::threads] for first in range(min(threads, len(paths)))]
+    threads = min(len(paths) // 16 + 1, FLUSHED_AT_ONCE)
+    shares = [paths[first::threads] for first in range(threads)]
     remote.at_once(lambda share: list(map(_flush, share)), shares, remote=threads > 1)
 
 
@@ -259,16 +263,26 @@ def _flush(path: PathLike) -> None:
             os.close(descriptor)
 
 
-def _link(partial: Path, path: Path) -> None:
-    """Give a file a name that is free. Without hard links, it can be seen before it is whole."""
+def _new_file(path: str) -> BinaryIO:
+    """Open for writing, in a folder that is made if need be."""
     try:
-        path.hardlink_to(partial)
+        return open(path, "wb")
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return open(path, "wb")
+
+
+def _link(partial: str, path: str) -> None:
+    """Move a file to a name that is free. Without hard links, it is seen before it is whole."""
+    try:
+        os.link(partial, path)
     except OSError as error:
         if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
             raise
-        with path.open("xb") as file:
-            file.write(partial.read_bytes())
+        with open(path, "xb") as file:
+            file.write(Path(partial).read_bytes())
         _flush(path)
+    os.unlink(partial)
 
 
 def safe_name(name: str) -> str:

@@ -30,6 +30,7 @@ MOST_DECIMALS, IN_FLIGHT = 6, 4
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
+_MISSING = {"int16": -(2**15), "int32": -(2**31)}
 _REPAIR = "`bsdtw upgrade` on its store reads it again from its source"
 
 
@@ -57,7 +58,7 @@ class Coding(NamedTuple):
 
     @property
     def _missing(self) -> int:
-        return int(np.iinfo(self.dtype).min)
+        return _MISSING[self.dtype]
 
     @property
     def _terms(self) -> tuple[float, float, float, int]:

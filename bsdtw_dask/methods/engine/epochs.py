@@ -170,7 +170,7 @@ def announce_compilation() -> bool:
     if is_cached(stitching.finish_epoch):  # the last kernel that an epoch calls
         return False
     when = "once" if cache_folder() else "in every process, until NUMBA_CACHE_DIR can be written"
-    logger.warning("compiling the engine, which takes about a minute and is done %s", when)
+    logger.warning("compiling the engine, which takes a minute or two and is done %s", when)
     return cache_folder() is not None
 
 

@@ -77,6 +77,8 @@ def _of_rate_and_rhythm(
 
 def _pieces(channel: Channel, arrests: Sequence[Arrest]) -> Beats:
     """`uncovered` are the seconds of a piece that lie in no usable interval of this channel."""
+    if not arrests:
+        return dict.fromkeys(("start", "stop", "pressure", "uncovered"), np.empty(0))
     rows = []
     for episode, _ in arrests:
         own = signs_within(channel.signs, episode.start, episode.stop)

@@ -159,15 +159,13 @@ class _Parser:
         layout = self._layout
         if self._separator == " ":
             block = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", block))
-        if "\n\n" in block or block.startswith("\n"):
-            raise pa.ArrowInvalid("blank lines")
         types = {str(c): pa.string() for c in self._texts} | {
             str(c): pa.float64() for c in self._numbers
         }
         table = csv.read_csv(
             pa.py_buffer(block.encode()),
             csv.ReadOptions(column_names=list(map(str, range(layout.width))), use_threads=False),
-            csv.ParseOptions(delimiter=self._separator),
+            csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
             csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
