@@ -1,23 +1,24 @@
 """A stand-in for S3 that is light enough to be timed: objects in memory, a delay, and a count.
 
-python -m benchmarks.bucket ADDRESS PORT [FOLDER]    # the folder appears as s3://raw
+python -m benchmarks.bucket ADDRESS PORT [SERVER]    # or it passes each request on to a real one
 """
 
 import asyncio
 import sys
 import zlib
 from email.utils import formatdate
-from functools import lru_cache
-from pathlib import Path
+from functools import cached_property, lru_cache
 from xml.sax.saxutils import escape
 
-from aiohttp import web
+from aiohttp import ClientSession, web
+from yarl import URL
 
 
 class Bucket:
     """`POST /_` with `delay` in seconds or `down`, 1 or 0, sets those, and returns the count."""
 
-    def __init__(self) -> None:
+    def __init__(self, server: str = "") -> None:
+        self._server = server
         self.objects: dict[str, bytes] = {}
         self.delay, self.down, self.requests = 0.0, 0.0, 0
 
@@ -32,6 +33,8 @@ class Bucket:
         if self.down:
             request.transport.abort()
             return web.Response(status=503)
+        if self._server:
+            return await self._passed_on(request, body)
         if "/" not in key.rstrip("/"):
             return self._listing(key.rstrip("/"), request.query)
         if request.method == "PUT":
@@ -47,6 +50,21 @@ class Bucket:
         headers = {"ETag": _tag(content), "Last-Modified": formatdate(usegmt=True)}
         status = 206 if "Range" in request.headers else 200
         return web.Response(body=content[request.http_range], status=status, headers=headers)
+
+    @cached_property
+    def _session(self) -> ClientSession:
+        return ClientSession(auto_decompress=False, skip_auto_headers=["Content-Type"])
+
+    async def close(self, _: web.Application) -> None:
+        """Hang up on the real server."""
+        await self._session.close()
+
+    async def _passed_on(self, request: web.Request, body: bytes) -> web.Response:
+        url = URL(self._server + request.raw_path, encoded=True)
+        headers = {name: text for name, text in request.headers.items() if name != "Expect"}
+        async with self._session.request(request.method, url, headers=headers, data=body) as reply:
+            headers = {n: text for n, text in reply.headers.items() if n != "Transfer-Encoding"}
+            return web.Response(status=reply.status, headers=headers, body=await reply.read())
 
     def _listing(self, bucket: str, query: dict[str, str]) -> web.Response:
         prefix, mark, items = query.get("prefix", ""), query.get("delimiter"), {}
@@ -73,12 +91,11 @@ def _error(status: int, code: str) -> web.Response:
     return web.Response(status=status, text=f"<Error><Code>{code}</Code><Message/></Error>")
 
 
-def main(address: str, port: str, folder: str = "") -> None:
+def main(address: str, port: str, server: str = "") -> None:
     """Serve until stopped."""
-    bucket, application = Bucket(), web.Application(client_max_size=2**30)
-    for file in filter(Path.is_file, Path(folder).rglob("*")) if folder else ():
-        bucket.objects[f"raw/{file.relative_to(folder)}"] = file.read_bytes()
+    bucket, application = Bucket(server), web.Application(client_max_size=2**30)
     application.router.add_route("*", "/{path:.*}", bucket.answer)
+    application.on_cleanup.append(bucket.close)
     web.run_app(application, host=address, port=int(port), print=None, access_log=None)
 
 

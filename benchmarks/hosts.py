@@ -28,6 +28,18 @@ ADDRESSES = {name: f"10.77.0.{number}" for number, name in enumerate(HOSTS, 1)}
 SCHEDULER, STORE = f"tcp://{ADDRESSES['scheduler']}:8786", f"http://{ADDRESSES['store']}:9000"
 SETS, DELAY = ("bidmc", "icu_abp", "icu_alarms", "icu_ppg", "perform_af"), 0.03
 DASK = (sys.executable, "-m", "dask")
+SEAWEED = (
+    "weed server -dir=. -ip=127.0.0.1 -s3 -s3.port=8333 -master.telemetry=false -volume.max=100 "
+    "-master.volumeSizeLimitMB=256 -volume.preStopSeconds=0"
+)
+SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+SEAWEED_URL = "http://127.0.0.1:8333"
+UPLOAD = """
+import sys, s3fs
+buckets = s3fs.S3FileSystem()
+buckets.mkdir("raw"), buckets.mkdir("beats")
+buckets.put(sys.argv[1] + "/", "raw/", recursive=True, batch_size=8)
+"""
 DIGEST = "select count(*), bit_xor(hash(recording, channel, time, onset, ibi, quality)) from beats"
 
 
@@ -79,8 +91,12 @@ class Network:
 
     def store(self, setting: str = "") -> dict[str, Any]:
         """Set the stand-in, and return its count and its keys."""
-        curl = "curl", "-s", "--retry", 30, "--retry-connrefused", "--retry-delay", 1
-        return json.loads(self.ask("store", *curl, f"{STORE}/_?{setting}"))
+        return json.loads(self.fetch(f"{STORE}/_?{setting}"))
+
+    def fetch(self, url: str) -> str:
+        """What a server on the store's host answers, once it is up."""
+        patience = "--retry", 60, "--retry-connrefused", "--retry-delay", 1
+        return self.ask("store", "curl", "-s", *patience, url)
 
     def join(self, host: str) -> None:
         """Start a worker."""
@@ -89,14 +105,19 @@ class Network:
 
 
 @contextmanager
-def cluster(files: Path, private: Path) -> Iterator[Network]:
-    """The store and the scheduler, with no workers yet."""
+def cluster(files: Path, private: Path, real: bool) -> Iterator[Network]:
+    """The store, with the files in s3://raw, and the scheduler. There are no workers yet."""
     with ExitStack() as stack:
         network = Network(stack, private)
-        network.start(
-            "store", sys.executable, "-m", "benchmarks.bucket", ADDRESSES["store"], 9000, files
-        )
+        bucket = [sys.executable, "-m", "benchmarks.bucket", ADDRESSES["store"], 9000]
+        if real:
+            network.start("store", *SEAWEED.split(), **SILENT)
+            network.fetch(SEAWEED_URL)
+            bucket.append(SEAWEED_URL)
+        network.start("store", *bucket)
         network.start("scheduler", *DASK, "scheduler", "--no-dashboard", stderr=subprocess.DEVNULL)
+        network.store()
+        network.ask("client", sys.executable, "-c", UPLOAD, files)
         network.store(f"delay={DELAY}")
         yield network
 
@@ -162,8 +183,10 @@ def side_by_side(network: Network, files: Path, results: Path) -> list[object]:
 @click.command(help=__doc__)
 @data_folder
 @click.option("--faults/--no-faults", default=True, help="They take three minutes.")
-def main(data: Path, faults: bool) -> None:
+@click.option("--real", is_flag=True, help="Use SeaweedFS, whose `weed` is on the PATH. No faults.")
+def main(data: Path, faults: bool, real: bool) -> None:
     """Only the local runs are given a folder that all hosts see."""
+    faults = faults and not real
     with tempfile.TemporaryDirectory() as name:
         files, private, local = (Path(name) / one for one in ("files", "private", "local"))
         private.mkdir()
@@ -172,7 +195,7 @@ def main(data: Path, faults: bool) -> None:
                 data / one, files / "short" / one, ignore=shutil.ignore_patterns("*.csv")
             )
         write_recordings(files / "long", *open_sets.long_signal(data, "bidmc"), 24, 24 * 3600)
-        with cluster(files, private) as network:
+        with cluster(files, private, real) as network:
             if faults:
                 statuses = with_faults(network, "s3://beats/faults.zarr")
             else:

@@ -3,7 +3,6 @@
 import ctypes
 import itertools
 import os
-import pickle
 import platform
 import queue
 import sys
@@ -167,6 +166,7 @@ def _run_on(
     killed: list[list[Item]],
 ) -> Iterator[Result]:
     from distributed import KilledWorker
+    from distributed.protocol.pickle import dumps, loads
 
     waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
     finished = queue.SimpleQueue[str]()
@@ -176,7 +176,7 @@ def _run_on(
                 monitor.check()
                 room = TASKS_PER_THREAD * max(monitor.threads, MIN_THREADS) - len(running)
                 for batch in itertools.islice(waiting, max(room, 0)):
-                    call = _Call(partial(_unpickled, function), pickle.dumps(batch))
+                    call = _Call(partial(_on_bytes, function), dumps(batch))
                     future = client.submit(call, key=_key(name), retries=RETRIES)
                     running[future.key] = future, batch
                     future.add_done_callback(lambda done: finished.put(done.key))
@@ -194,16 +194,18 @@ def _run_on(
                 if isinstance(fetched.exception(), KilledWorker):
                     killed.append(batch)
                 else:
-                    yield fetched.result()
+                    yield loads(fetched.result())
     finally:
         if running and client.status == "running":
             with suppress(OSError):
                 client.cancel([future for future, _ in running.values()])
 
 
-def _unpickled(function: Callable[[list[Item]], Result], batch: bytes) -> Result:
-    """A batch travels as bytes, or the scheduler would build all its objects and keep them."""
-    return function(pickle.loads(batch))
+def _on_bytes(function: Callable[[list[Item]], Result], batch: bytes) -> bytes:
+    """A batch and its result travel as bytes, or the scheduler would build all their objects."""
+    from distributed.protocol.pickle import dumps, loads
+
+    return dumps(function(loads(batch)))
 
 
 @contextmanager

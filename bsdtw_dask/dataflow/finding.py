@@ -29,6 +29,8 @@ SHORTEST_SEGMENT, SEGMENT, LONGEST_TASK = 600.0, 3600.0, 24 * 3600.0
 """Seconds of signal. Each task repeats one epoch of its neighbour's."""
 REMOTE_FACTOR, SHORTEST_REMOTE_TASK = 3, 12 * 3600.0
 """Across a network tasks are longer, since each waits for a few requests."""
+SMALLEST_REMOTE_PART = 2**16
+"""Beats. Each part costs a request, and more whenever windows, episodes or the view read it."""
 SERIES_SECONDS = 400.0
 """Opening a series costs as much as analysing this much signal."""
 REACH = 1260.0
@@ -76,6 +78,7 @@ def find_beats(
         seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
     segments = math.ceil((60 * minutes if minutes else seconds) / (size * grid.length))
     rows = part_rows(sum(beats.slices.column("rows")) + sum(one.seconds for one in waiting))
+    rows = max(rows, SMALLEST_REMOTE_PART) if work.store.is_remote else rows
     task = partial(detect_task.find_beats, cohort, settings, beats.parts, work.generation, rows)
     budget = segments * size * grid.length + SERIES_SECONDS
     finished = work.finished(jobs).keys() | kept.keys()

@@ -29,11 +29,12 @@ from bsdtw_dask.storage.derived import (
     without_unused,
 )
 from bsdtw_dask.storage.parts import BEATS, LARGEST_PART, Columns, Parts, Slice
+from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.snapshot import Snapshot
 
-SHORTEST_TASK, LONGEST_TASK = 2**17, 2**19
-"""In beats."""
+SHORTEST_TASK, SHORTEST_REMOTE_TASK, LONGEST_TASK = 2**17, 3 * 2**17, 2**19
+"""In beats. Across a network, each task waits for a few requests."""
 
 
 def with_derived(work: Workplace, snapshot: Snapshot) -> Snapshot:
@@ -49,7 +50,8 @@ def with_derived(work: Workplace, snapshot: Snapshot) -> Snapshot:
         stage: str, task: Any, jobs: dict[str, Any], cost: Callable[[Any], int]
     ) -> Snapshot:
         budget = sum(map(cost, jobs.values())) / execution.tasks_wanted()
-        budget = min(max(budget, SHORTEST_TASK), LONGEST_TASK)
+        shortest = SHORTEST_REMOTE_TASK if work.store.is_remote else SHORTEST_TASK
+        budget = min(max(budget, shortest), LONGEST_TASK)
         outcomes = work.compute(stage, partial(task, parts, work.generation), jobs, cost, budget)
         slices: dict[str, list[Slice]] = {}
         for name, rows in (pair for outcome in outcomes.values() for pair in outcome.items()):
@@ -137,10 +139,14 @@ def _write(
     """
     keys = {job: job.split()[1:] for job in jobs}
     every = dict(zip((key for some in keys.values() for key in some), rows, strict=True))
-    outcomes: Outcomes = {job: {} for job in keys}
-    for place, name in enumerate(tables):
+
+    def write(place: int) -> dict[str, Slice]:
         own = ((key, some[place]) for key, some in every.items())
-        written = {one.key: one for one in parts[name].write(generation, own, LARGEST_PART)}
+        return {one.key: one for one in parts[tables[place]].write(generation, own, LARGEST_PART)}
+
+    outcomes: Outcomes = {job: {} for job in keys}
+    slices = at_once(write, range(len(tables)), parts[BEATS].store.is_remote)
+    for name, written in zip(tables, slices, strict=True):
         for job, some in keys.items():
             outcomes[job][name] = [written.get(key) or Slice(key, "", 0, 0, 0, 0) for key in some]
     return outcomes

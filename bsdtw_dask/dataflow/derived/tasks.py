@@ -31,6 +31,8 @@ from bsdtw_dask.storage.remote import UnreachableError, at_once
 
 BATCH_BEATS, PIECE_BEATS = 2**16, 2**19
 """So many beats are measured together, which suits the processor's cache; and are read together."""
+REMOTE_SEGMENTS = 4
+"""From a bucket, the samples of so many are fetched in turn, and such runs side by side."""
 
 
 class Excerpt(NamedTuple):
@@ -124,7 +126,8 @@ def pauses_of(parts: Parts, shortest: float, jobs: Sequence[Stretch]) -> list[li
             runs[-1].append(one)
         else:
             runs.append([one])
-    is_remote = any(job.signal and job.signal.cohort.is_remote for job in jobs)
+    if is_remote := any(job.signal and job.signal.cohort.is_remote for job in jobs):
+        runs = [some for run in runs for some in batched(run, lambda _: 1, REMOTE_SEGMENTS)]
     found = at_once(partial(_pauses_of_one_signal, shortest), runs, is_remote)
     return [one for some in found for one in some]
 
