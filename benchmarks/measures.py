@@ -19,6 +19,7 @@ from bsdtw_dask.methods.windows.measuring import measure_windows
 VARIABILITY = ("Windows", "RMSSD ratio", "Off", "Reliable", "Of those, off", "SDNN off")
 TIMED = ("capnobase", "cves", "mimic4", "uq PPG", "uq ABP")
 """Sets with long runs of R peaks, on which nothing was fitted."""
+BESIDE_NEUROKIT = ("capnobase", "icu_ppg", "mimic4")
 ORDERLY = 0.02
 """In an orderly rhythm, most intervals lie within this share of one of the three before them."""
 Found = list[tuple[Record, Beats]]
@@ -79,6 +80,23 @@ def score_variability(parts: list[np.ndarray]) -> dict[str, float]:
         "off": share(is_off(rmssd, true_rmssd)[vouched]),
         "sdnn_off": share(is_off(sdnn, true_sdnn)[vouched]),
     }
+
+
+def score_neurokit(records: list[Record]) -> list[str]:
+    """NeuroKit2's peaks are measured as the R peaks are, so intervals far from the usual go."""
+    from benchmarks.accuracy import neurokit
+
+    parts, windowing = [], Windowing()
+    for record in records:
+        seconds = record.reference["seconds"]
+        starts = windowing.step * np.arange(windowing.count(seconds))
+        peaks = {"r_peaks": neurokit("elgendi")(record)["time"], "seconds": seconds}
+        both = (
+            heart_variability(one, starts, windowing.seconds) for one in (record.reference, peaks)
+        )
+        parts.append([rmssd for rmssd, _ in both])
+    true, found = (rows := np.hstack(parts))[:, ~np.isnan(rows).any(axis=0)]
+    return [str(len(true)), f"{np.median(found / true):.2f}", f"{is_off(found, true).mean():.0%}"]
 
 
 def variability_cells(parts: list[np.ndarray]) -> list[str]:
@@ -175,6 +193,9 @@ def main(data: Path) -> None:
     """Print tables of docs/measures.md."""
     sets = {name: found_in(data, name) for name in TIMED}
     print_timing(sets, {n: [variability_windows(*pair) for pair in one] for n, one in sets.items()})
+    records = {n: open_sets.records(data, *open_sets.SETS[n]) for n in BESIDE_NEUROKIT}
+    rows = ([name, *score_neurokit(list(some))] for name, some in records.items())
+    print_table(["NeuroKit2", *VARIABILITY[:3]], rows)
     scores = {name: score_premature(found_in(data, name)) for name in ("sleep_abp", "cves")}
     print_table(
         ["", "Labelled, with a pulse", "Flagged", "Flags that are labelled", "Or early on the ECG"],

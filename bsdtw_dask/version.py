@@ -1,6 +1,6 @@
 """The version of the package, and of what it computes."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 ALGORITHM_VERSION = 2
 """Raised by any change of code that alters a beat. Stores then need `bsdtw upgrade`."""

@@ -5,7 +5,6 @@ user's table, and under `tables` what that release answered to `select *` of eac
 """
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,9 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
-from bsdtw_dask.dataflow.finding import algorithm
-from bsdtw_dask.storage.legacy.snapshots import ALGORITHMS
 from tests.faults import at_step, dying_after
 from tests.helpers import assert_same_beats, contents, rewrite, text_in, write_recordings
-
-
-def unpacked(version, folder):
-    shutil.unpack_archive(
-        Path(__file__).with_name(f"format-v{version}.tar.gz"), folder, filter="data"
-    )
-    return folder / "results.zarr"
+from tests.storage.archives import assert_whole, unpacked
 
 
 @pytest.fixture
@@ -40,13 +31,6 @@ def second(tmp_path):
 @pytest.fixture
 def files(tmp_path):
     return write_recordings(tmp_path / "files", 2)
-
-
-def assert_whole(store, where="true", opened=None):
-    for file in (store.parent / "tables").iterdir():
-        expected = pd.read_parquet(file)
-        found = query(opened or store, f"from {file.stem} where {where}")[list(expected)]
-        pd.testing.assert_frame_equal(found, expected, check_categorical=False)
 
 
 def test_format_1_opens_whole_and_is_unchanged_by_reading(bsdtw, first):
@@ -129,11 +113,8 @@ def test_format_2_migrates_whole_on_its_first_change(bsdtw, second):
 
 
 def test_format_2_grows_and_forgets(bsdtw, second, files):
-    if algorithm() != ALGORITHMS["0.2.0"]:
-        bsdtw("upgrade", second)
-    else:
-        assert "2 channels in" in bsdtw("run", files, "-o", second).stdout
-        assert_whole(second, "recording not like 'r0%'")
+    bsdtw("upgrade", second)
+    assert "2 channels in" in bsdtw("run", files, "-o", second).stdout
     bsdtw_dask.remove(second, subject="a")
     assert [word for word in ("/a.npz", "doubled", "icu") if word in text_in(second)] == []
     assert len(list(second.glob("cohort/signals/*/"))) == len(
@@ -164,13 +145,3 @@ def test_a_cohort_store_of_format_2_is_run_and_added_to(bsdtw, second, files, tm
     assert "2 channels in" in bsdtw("run", cohort, "-o", tmp_path / "r.zarr").stdout
     with pytest.raises(InputError, match="belong to results"):
         bsdtw_dask.ingest(files, second / "cohort")
-
-
-def test_the_algorithms_version_is_raised_whenever_beats_change(second):
-    """If this fails, raise `ALGORITHM_VERSION`, or stores would mix two kinds of beat."""
-    if algorithm() != ALGORITHMS["0.2.0"]:
-        pytest.skip("it has been raised since the latest release among these archives")
-    stored = bsdtw_dask.select_beats(second, recording="c")
-    signal = bsdtw_dask.open_cohort(second).signal("c", str(stored.channel.values[0]))
-    for name, column in bsdtw_dask.detect(signal, signal.fs, signal.signal).items():
-        np.testing.assert_allclose(column.astype(float), stored[name].astype(float), atol=1e-5)

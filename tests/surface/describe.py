@@ -57,7 +57,7 @@ def columns(folder, cohort):
     bsdtw_dask.add_features(results, families="indices")
     samples = cohort.signal("a", "ABP").values
     found = {}
-    for table in ("beats", "recordings", "windows", "features"):
+    for table in ("beats", "recordings", "windows", "features", "edits", "episodes", "numerics"):
         found[f"query {table}"] = list(bsdtw_dask.query(results, f"select * from {table}"))
         bsdtw_dask.export(results, file := folder / f"{table}.csv", table=table)
         found[f"export {table}"] = file.read_text().partition("\n")[0].split(",")
@@ -68,6 +68,7 @@ def columns(folder, cohort):
         "select_beats": bsdtw_dask.select_beats(results),
         "recordings": bsdtw_dask.recordings(results),
         "windows": bsdtw_dask.windows(results),
+        "episodes": bsdtw_dask.episodes(results),
     }
     return found, {name: sorted([*one.variables, *one.attrs]) for name, one in datasets.items()}
 
