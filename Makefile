@@ -1,14 +1,21 @@
 # Needs only Python 3.11 or newer. Everything is installed into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest
 
-.PHONY: demo test test-oldest-numba lint docs packaging
+.PHONY: demo test coverage test-oldest-numba lint docs packaging
 
 demo: .venv/installed
 	$(BIN)/bsdtw demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The tests, and then the lines and branches that they missed. SlipCover is much faster here than
+# coverage.py, but it alters bytecode, so the folders that numba compiles are left out.
+coverage:
+	$(MAKE) test PYTEST="$(BIN)/python -m slipcover --branch --skip-covered --source bsdtw_dask \
+		--omit '*/kernels/*,*/methods/*' -m pytest"
 
 # The same tests with the oldest numba that pyproject.toml allows, in an environment of its own.
 test-oldest-numba:

@@ -59,7 +59,9 @@ def main() -> None:
         )
         needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
         floors = [need.replace(">=", "==") for need in needs]
-        ways = [[f"git+{ROOT.as_uri()}"], [*folder.glob("*.whl"), *floors]]
+        # With one numba and NumPy for both ways, the engine is compiled only once.
+        compilers = [floor for floor in floors if floor.startswith(("numba", "numpy"))]
+        ways = [[f"git+{ROOT.as_uri()}", *compilers], [*folder.glob("*.whl"), *floors]]
         for index, (source, *pins) in enumerate(ways):
             run(*pip, "install", "--quiet", *target, source, *pins)
             if index == 0:

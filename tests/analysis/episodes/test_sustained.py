@@ -144,3 +144,13 @@ def test_real_hypotension_agrees_with_one_second_means(data, tmp_path):
     ours, plain = benchmark.hypotension(store, data, "mimic_abp", 65)
     assert ours == pytest.approx(plain, rel=0.05)
     assert ours[0] > 0
+
+
+def test_averaging_keeps_a_pressure_that_swings_about_the_threshold_one_episode(tmp_path):
+    line = lowered(channels(400)["ABP"], 100, 300, 60)
+    for start in range(120, 300, 30):
+        line = lowered(line, start, start + 2.5, 70)
+    store = results_of(tmp_path, {"a": {"ABP": line}})
+    assert spans(store, "hypotension") == {}
+    averaged = spans(store, "hypotension", thresholds={"averaging_seconds": 10})
+    assert averaged == near({"a": [100, 300]}, 6)

@@ -1,5 +1,6 @@
 """A store over the years: additions, overwriting, and what lies beside it."""
 
+import itertools
 import json
 import shutil
 
@@ -11,7 +12,7 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow import detect_task, execution
 from tests.helpers import contents, everything, write_recordings
 
 
@@ -139,3 +140,15 @@ def test_a_dataset_that_was_changed_in_memory_is_refused(store):
     for changed in (opened, bsdtw_dask.open_results(store).assign(age=opened.age + 1)):
         with pytest.raises(InputError, match="was changed in this dataset"):
             bsdtw_dask.windows(changed)
+
+
+def test_a_recording_on_which_the_engine_fails_does_so_alone_and_is_tried_again(
+    bsdtw, files, tmp_path, monkeypatch
+):
+    store, run, calls = tmp_path / "r.zarr", detect_task.run_stretches, itertools.count()
+    with monkeypatch.context() as patch:
+        patch.setattr(detect_task, "run_stretches", lambda *a: run(*a) if next(calls) else 1 / 0)
+        assert "r005, PLETH: ZeroDivisionError" in bsdtw("run", files, "-o", store, status=1).stderr
+    assert everything(store, "recordings").status.tolist() == ["failed", "ok", "ok", "ok"]
+    assert "1 channels in" in bsdtw("run", files, "-o", store).stdout
+    assert set(everything(store, "recordings").status) == {"ok"}

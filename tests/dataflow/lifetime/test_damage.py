@@ -7,7 +7,7 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from tests.helpers import everything, parts_of, rewrite
+from tests.helpers import contents, everything, parts_of, rewrite
 
 
 @pytest.mark.parametrize("change", [b"", b"rubbish" * 40, None, 60])
@@ -51,3 +51,11 @@ def test_a_copied_pair_uses_its_own_cohort(files, tmp_path):
     shutil.copytree(tmp_path / "a", tmp_path / "b")
     bsdtw_dask.remove(cohort.path, recording="r005")
     assert bsdtw_dask.plot(tmp_path / "b" / "r.zarr", "r005").lines
+
+
+def test_damaged_beats_without_signals_are_refused_and_nothing_is_lost(bsdtw, store):
+    rewrite(parts_of(store)[-1], 60)
+    shutil.rmtree(store / "cohort")
+    before = contents(store)
+    assert "beats of r007, r008 are damaged" in bsdtw("upgrade", store, status=2).stderr
+    assert contents(store) == before

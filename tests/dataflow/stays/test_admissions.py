@@ -188,3 +188,15 @@ def test_a_table_that_leaves_any_doubt_is_refused(tmp_path, row, cause):
     (tmp_path / "t.csv").write_text(f"bed,subject,start,stop\n{row}\n")
     with pytest.raises(InputError, match=f"t.csv: .*{cause}"):
         read_admissions(Location.of(tmp_path / "t.csv"))
+
+
+def test_stores_that_differ_on_who_was_in_a_bed_need_admissions_once_merged(bsdtw, archive, store):
+    for seed, (subject, start) in enumerate([("p1", 0), ("p2", 30)]):
+        save(archive / subject / f"bed3/{start}.npz", pulse(30, seed), start)
+        table = admissions(archive / "beds.csv", ("bed3", subject, start, None))
+        options = "--layout", "{bed}/*", "--join", "--admissions", table
+        bsdtw("run", archive / subject, "-o", archive / f"{subject}.zarr", *options)
+    said = bsdtw("merge", archive / "p1.zarr", archive / "p2.zarr", "-o", store).stderr
+    assert "differ on who was in bed 3" in said
+    assert "give --admissions" in bsdtw("run", archive / "p1", "-o", store, status=2).stderr
+    assert rows(store, "select subject, duration from recordings") == [["p1", 30], ["p2", 30]]

@@ -20,7 +20,7 @@ from tests.dataflow.stays.archive import (
     save,
     seeds_in,
 )
-from tests.helpers import contents
+from tests.helpers import contents, rewrite
 
 
 def test_only_the_tail_of_a_file_that_has_grown_is_written_and_computed(
@@ -187,3 +187,14 @@ def test_a_dry_run_gives_the_plan_and_writes_nothing(bsdtw, archive, store, tmp_
     ]
     assert (plan["failed"], plan["unchanged"]) == (["broken.npz", "changed.npz"], 1)
     assert "other settings" in run(bsdtw, tmp_path, "--method", "iem", status=2)["error"]
+
+
+def test_a_tail_is_never_added_to_a_damaged_signal(bsdtw, archive, store):
+    save(archive / "a.npz", pulse(90)[:1000])
+    run(bsdtw, archive.parent)
+    rewrite(next(store.glob("cohort/signals/*/c/0")), 40)
+    save(archive / "a.npz", pulse(90))
+    assert run(bsdtw, archive.parent, status=1)["grown"] == []
+    run(bsdtw, archive.parent, "--refresh")
+    assert_beats_of(store, "a", pulse(90))
+    bsdtw("check", store)

@@ -283,3 +283,13 @@ def test_a_joined_stay_is_a_recording_like_any_other(bsdtw, archive, store, tmp_
     bsdtw("run", archive, "-o", merged, "--ecg")
     assert contents(merged).keys() >= {name for name in before if name.startswith("tables")}
     assert_same_tables(merged, other)
+
+
+def test_a_file_of_another_rate_within_a_stay_is_left_out_with_a_warning(bsdtw, archive, store):
+    save(archive / "p/a.npz", pulse(90))
+    save(archive / "p/b.npz", pulse(30, 1, 50), 20, fs=50)
+    run(bsdtw, archive.parent, *JOIN)
+    ((duration, warning),) = rows(store, "select duration, warnings from recordings")
+    assert duration == 90
+    assert "a file within it is left out, since PLETH goes from 25 to 50 Hz" in warning
+    assert_beats_of(store, "p", pulse(90))

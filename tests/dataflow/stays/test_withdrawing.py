@@ -171,3 +171,25 @@ def test_a_bed_that_they_share_with_others(bsdtw, archive, store, tmp_path, writ
     true = early[0], ("bed3", "zorro", 40, 100), ("bed3", "cyril", 100, None)
     night(140, *true, output=(once := tmp_path / "once.zarr"))
     assert_same_tables(store, once)
+
+
+def test_one_recording_of_a_stay_is_removed_with_its_samples(bsdtw, archive, store):
+    save(archive / "p/a.npz", pulse(30, 1))
+    save(archive / "p/b.npz", pulse(30, 2, 50), 30, fs=50)
+    run(bsdtw, archive.parent, "--layout", "{subject}/*", "--join")
+    bsdtw("remove", store, "--recording", "p/#2")
+    assert (rows(store, "select recording from recordings"), seeds_in(store)) == ([["p"]], {1})
+    assert_beats_of(store, "p", pulse(30, 1))
+
+
+def test_beats_without_signals_go_when_a_table_shows_them_to_be_theirs(bsdtw, archive, store):
+    old = save(archive / "a.npz", pulse(30, 1))
+    run(bsdtw, archive.parent)
+    bsdtw("withdraw", store, "--subject", "zorro", status=1)
+    shutil.rmtree(store / "cohort")
+    old.unlink()
+    save(archive / "b.npz", pulse(30, 2))
+    (table := archive.with_name("t.csv")).write_text("recording,subject\na,zorro\nb,bobby\n")
+    run(bsdtw, archive.parent, "--metadata", table)
+    assert subjects(store) == ["bobby"]
+    assert "zorro" not in text_in(store)
