@@ -45,6 +45,7 @@ def main() -> None:
     """Any step that fails ends the check."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        os.environ["NUMBA_CACHE_DIR"] = str(folder / "cache")
 
         def run(*command: object) -> None:
             subprocess.run(
@@ -64,6 +65,8 @@ def main() -> None:
         ways = [[f"git+{ROOT.as_uri()}", *compilers], [*folder.glob("*.whl"), *floors]]
         for index, (source, *pins) in enumerate(ways):
             run(*pip, "install", "--quiet", *target, source, *pins)
+            for file in folder.glob("venv/lib/*/site-packages/bsdtw_dask/**/*.py"):
+                os.utime(file, (0, 0))  # numba compiles again if a file has another date
             if index == 0:
                 run(python, "-c", WRITE_EXAMPLE)
                 check_first_run(bsdtw, folder)
