@@ -29,7 +29,7 @@ _LOCAL_SETTINGS = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.memory.monitor-interval": "250ms",
 }
-"""On a few cores, Dask's usual watching of itself would take a tenth of the time."""
+"""Dask watches itself less often than it would, since that takes the same cores as the work."""
 
 
 @contextmanager

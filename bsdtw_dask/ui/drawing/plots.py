@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 PICTURES = (".png", ".svg", ".pdf")
+LEGEND_INCHES = 1.35
+"""The width of one entry of a legend."""
 
 
 def plot(
@@ -133,7 +135,7 @@ def _draw(excerpt: Excerpt, ax: Any) -> Any:
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=6,
+        ncols=max(int(ax.bbox.width / ax.figure.dpi / LEGEND_INCHES), 1),
         frameon=False,
         handletextpad=0.2,
         columnspacing=0.8,
