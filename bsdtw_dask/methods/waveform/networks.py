@@ -8,6 +8,7 @@ import numpy as np
 
 from bsdtw_dask.kernels.networks.dense import Network
 from bsdtw_dask.kernels.networks.inputs import INPUTS
+from bsdtw_dask.methods.waveform.numpy_files import load_numpy
 
 FILE = Path(__file__).with_name("networks.npz")
 
@@ -20,12 +21,12 @@ def shipped_networks() -> dict[str, Network]:
 
 def load(file: Path) -> dict[str, Network]:
     """Read what `save` wrote. Weights that were fitted on other inputs are refused."""
-    with np.load(file, allow_pickle=False) as arrays:
-        names = [name for name in INPUTS if name in arrays]
-        for name in names:
-            if arrays[f"{name}_inputs"].tolist() != INPUTS[name]:
-                raise RuntimeError(f"{file}: {name} was fitted on other inputs; fit it again")
-        return {name: Network(arrays[name], arrays[f"{name}_widths"]) for name in names}
+    arrays = load_numpy(file)
+    names = [name for name in INPUTS if name in arrays]
+    for name in names:
+        if arrays[f"{name}_inputs"].tolist() != INPUTS[name]:
+            raise RuntimeError(f"{file}: {name} was fitted on other inputs; fit it again")
+    return {name: Network(arrays[name], arrays[f"{name}_widths"]) for name in names}
 
 
 def save(file: Path, networks: dict[str, Network]) -> None:

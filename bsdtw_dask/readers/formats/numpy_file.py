@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.methods.waveform.numpy_files import load_numpy
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.trees import flatten, from_arrays
@@ -18,13 +19,12 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     with local_copy(file) as path:
         if not file.read(0, 6).startswith((b"\x93NUMPY", b"PK")):
             raise InputError("it is not a NumPy file; check the file and its name")
-        content = np.load(path, mmap_mode="r", allow_pickle=False)
+        content = load_numpy(path)
         if isinstance(content, np.ndarray):
             fields = content.dtype.names or ("",)
             yield from from_arrays({name: _Mapped(path, name) for name in fields}, options.fs)
         else:
-            with content:
-                yield from from_arrays(flatten(dict(content)), options.fs)
+            yield from from_arrays(flatten(content), options.fs)
 
 
 class _Mapped:
@@ -38,5 +38,5 @@ class _Mapped:
         return np.array(self._open()[index])
 
     def _open(self) -> Any:
-        array = np.load(self._path, mmap_mode="r", allow_pickle=False)
+        array = load_numpy(self._path)
         return array[self._field] if self._field else array

@@ -1,5 +1,8 @@
 import datetime
+import gc
 import gzip
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import edfio
 import h5py
@@ -13,6 +16,7 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask.readers.channels import kind_of
+from tests.readers.hospital.exports import read
 
 SAMPLES, TIMES = np.round(100 * np.sin(np.arange(1000) / 9)), np.arange(1000) / 50
 DATES = pd.Timestamp("2021-03-04 10:15") + pd.to_timedelta(np.arange(1000) * 20, "ms")
@@ -184,3 +188,24 @@ def test_a_pickle_is_never_loaded(tmp_path):
 )
 def test_channel_names(kind, names):
     assert {name: kind_of(name) for name in names} == dict.fromkeys(names, kind)
+
+
+def test_numpy_files_can_be_read_in_several_threads(tmp_path):
+    """NumPy uses Python's parser, which can fail if a garbage collection switches threads."""
+
+    def let_others_run(*_):
+        time.sleep(1e-5)
+
+    WRITERS["fields.npy"](file := tmp_path / "fields.npy")
+    read(file)
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(let_others_run)
+    gc.set_threshold(5, 1000)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(read, [file] * 24))
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(let_others_run)
+    for (recording,) in found:
+        np.testing.assert_array_equal(*recording.samples.values(), SAMPLES)
