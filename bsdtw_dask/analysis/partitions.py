@@ -91,9 +91,11 @@ def _move_in(staging: Location, folder: Location, old: list[Location], provenanc
         return flush([folder.parent])
     (folder / SUCCESS).remove()
     try:
-        at_once(Location.remove, old, remote=True)
-        at_once(lambda pair: pair[0].move_to(pair[1]), zip(files, final, strict=True), remote=True)
+        at_once(Location.remove, old, threaded=True)
+        at_once(
+            lambda pair: pair[0].move_to(pair[1]), zip(files, final, strict=True), threaded=True
+        )
     except BaseException:
-        at_once(Location.remove, final, remote=True)
+        at_once(Location.remove, final, threaded=True)
         raise
     return (folder / SUCCESS).write(provenance)

@@ -221,7 +221,7 @@ class Location:
         """Delete a file or a whole folder, if there is one."""
         with suppress(FileNotFoundError):  # fsspec's `rm` would take brackets for a pattern
             if not self.is_local:
-                remote.at_once(self.fs.rm_file, self.fs.find(self.url), remote=True)
+                remote.at_once(self.fs.rm_file, self.fs.find(self.url), threaded=True)
             elif (path := Path(self.url)).is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:
@@ -247,7 +247,7 @@ def flush(locations: Iterable[Location]) -> None:
     paths = [one.url for one in locations if one.is_local]
     threads = min(len(paths) // 16 + 1, FLUSHED_AT_ONCE)
     shares = [paths[first::threads] for first in range(threads)]
-    remote.at_once(lambda share: list(map(_flush, share)), shares, remote=threads > 1)
+    remote.at_once(lambda share: list(map(_flush, share)), shares, threaded=threads > 1)
 
 
 def _flush(path: PathLike) -> None:

@@ -58,10 +58,10 @@ def _configured(option: str) -> dict[str, Any]:
 
 
 def at_once(
-    function: Callable[[Item], Result], items: Iterable[Item], remote: bool
+    function: Callable[[Item], Result], items: Iterable[Item], threaded: bool
 ) -> list[Result]:
-    """The result for each. Across a network they wait side by side."""
-    if not remote:
+    """The result for each. Threads are worth it for calls that wait, as across a network."""
+    if not threaded:
         return list(map(function, items))
     pool = ThreadPoolExecutor(AT_ONCE)
     try:

@@ -175,7 +175,7 @@ def test_of_eight_who_create_a_manifest_one_wins(bucket):
             return True
 
     for number in range(1, 4):
-        winners = [k for k, won in enumerate(at_once(wins, range(8), remote=True)) if won]
+        winners = [k for k, won in enumerate(at_once(wins, range(8), threaded=True)) if won]
         assert winners == [int(manifests.read(bucket, number).writer)]
 
 
