@@ -81,8 +81,11 @@ def find_beats(
     rows = max(rows, SMALLEST_REMOTE_PART) if work.store.is_remote else rows
     task = partial(detect_task.find_beats, cohort, settings, beats.parts, work.generation, rows)
     budget = segments * size * grid.length + SERIES_SECONDS
-    finished = work.finished(jobs).keys() | kept.keys()
-    outcomes = kept | work.compute("Finding beats", task, jobs, cost, budget, isolate=True)
+    finished = kept | work.finished(jobs)
+    unfinished = {key: job for key, job in jobs.items() if key not in finished}
+    outcomes = finished | work.without_earlier().compute(
+        "Finding beats", task, unfinished, cost, budget, isolate=True
+    )
     slices = []
     for one, share in zip(waiting, shares, strict=True):
         slices += _take_in(one.row, {key: outcomes[key] for key in share}, how)
@@ -91,7 +94,7 @@ def find_beats(
         libraries = joined_libraries([snapshot.attributes.get("libraries", {}), own])
         stated: dict[str, Any] = {"libraries": libraries, "version": version.__version__}
         snapshot = snapshot.replace(attributes=snapshot.attributes | stated)
-    computed = sum(not share.keys() <= finished for share in shares)
+    computed = sum(not share.keys() <= finished.keys() for share in shares)
     return snapshot.with_tables(beats.changed(slices)), computed
 
 

@@ -7,7 +7,7 @@ them. So a task may run twice, or late, and a change that was stopped resumes wh
 import json
 from collections.abc import Callable, Container
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -48,6 +48,10 @@ class Workplace:
         own = (n for n in names if files.generation_of(n) == generation and n.endswith(".json"))
         return cls(store, generation, folder, dry_run, tuple(own))
 
+    def without_earlier(self) -> "Workplace":
+        """The same place, for jobs that no stopped run is known to have done."""
+        return replace(self, earlier=())
+
     def compute(
         self,
         stage: str,
@@ -65,7 +69,7 @@ class Workplace:
         done = self.finished(jobs) if jobs else {}
         waiting = [item for item in jobs.items() if item[0] not in done]
         batches = list(execution.batched(waiting, lambda item: cost(item[1]), budget))
-        run = partial(self._run, task)
+        run = partial(self.without_earlier()._run, task)  # it is sent with every batch
         for outcomes in execution.run(stage, run, batches, killed if isolate else None):
             done |= outcomes
         return {key: done[key] for key in jobs}
