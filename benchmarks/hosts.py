@@ -37,7 +37,8 @@ SEAWEED_URL = "http://127.0.0.1:8333"
 UPLOAD = """
 import sys, s3fs
 buckets = s3fs.S3FileSystem()
-buckets.mkdir("raw"), buckets.mkdir("beats")
+for name in ("raw", "beats"):
+    buckets.makedirs(name, exist_ok=True)
 buckets.put(sys.argv[1] + "/", "raw/", recursive=True, batch_size=8)
 """
 DIGEST = "select count(*), bit_xor(hash(recording, channel, time, onset, ibi, quality)) from beats"
