@@ -96,6 +96,8 @@ class DerivedTables:
 
     def with_no_pulse(self) -> set[str]:
         """The recordings that have such an episode, as far as that is stored."""
+        if not any(table_of(self.results.snapshot, ARRESTS).slices.column("rows")):
+            return set()  # without working out the keys of the whole store
         names, chosen = self.results["recording"], self.analysed()
         slices = self.keys.stored(ARRESTS, chosen) or []
         return {names[one] for one, (own,) in zip(chosen, slices, strict=False) if own.rows}

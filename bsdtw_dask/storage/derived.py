@@ -26,6 +26,8 @@ PAUSES, WINDOWS, RHYTHM = "derived/pauses", "derived/windows", "derived/rhythm"
 """These have a slice for each segment."""
 EPISODES, ARRESTS, TIMELINES = "derived/episodes", "derived/arrests", "derived/timelines"
 """These have one for each series."""
+_KEYED_AS = {RHYTHM: WINDOWS, ARRESTS: EPISODES, TIMELINES: EPISODES}
+"""Tables that are computed together share their keys."""
 _FLOAT = "float64"
 COLUMNS = {
     PAUSES: {"start": _FLOAT, "stop": _FLOAT, "sign": "uint8", "pressure": _FLOAT},
@@ -67,7 +69,7 @@ class DerivedKeys:
 
     def follow(self, snapshot: Snapshot) -> None:
         """Look for slices in a snapshot of the same series."""
-        self._snapshot, self._slices = snapshot, dict[str, dict[str, Slice]]()
+        self._snapshot = snapshot
         pauses = table_of(snapshot, PAUSES).slices.table
         self.unread = set(pauses["key"].filter(pauses["failed"]).to_pylist())
         """The keys of pauses whose signal could not be read."""
@@ -102,7 +104,7 @@ class DerivedKeys:
 
     def of(self, table: str, series: int) -> list[str]:
         """The keys of a series in one table."""
-        kind = {RHYTHM: WINDOWS, ARRESTS: EPISODES, TIMELINES: EPISODES}.get(table, table)
+        kind = _KEYED_AS.get(table, table)
         if series not in (known := self._known[kind]):
             if kind == EPISODES:
                 known |= self._of_recording(self.channels(series))
@@ -112,13 +114,12 @@ class DerivedKeys:
 
     def stored(self, table: str, series: Iterable[int]) -> list[list[Slice]] | None:
         """The slices of each of these series; None unless the table has them all."""
-        if table not in self._slices:
-            columns = table_of(self._snapshot, table).slices.table.to_pydict()
-            self._slices[table] = dict(
-                zip(columns["key"], map(Slice, *columns.values()), strict=True)
-            )
+        keys = [self.of(table, one) for one in series]
+        held = table_of(self._snapshot, table).slices.table
+        columns = held.filter(pc.is_in(held["key"], _flattened(keys))).to_pydict()
+        slices = dict(zip(columns["key"], map(Slice, *columns.values()), strict=True))
         try:
-            return [[self._slices[table][key] for key in self.of(table, one)] for one in series]
+            return [[slices[key] for key in own] for own in keys]
         except KeyError:
             return None
 
@@ -162,11 +163,15 @@ def table_of(snapshot: Snapshot, name: str) -> Table:
 
 def without_unused(snapshot: Snapshot, keys: DerivedKeys) -> Snapshot:
     """Without the slices that no series calls for."""
+
+    @cache
+    def wanted(kind: str) -> pa.Array:
+        return _flattened(keys.of(kind, series) for series in keys.analysed.tolist())
+
     for name in (name for name in COLUMNS if name in snapshot.tables):
         table = table_of(snapshot, name)
-        wanted = [key for series in keys.analysed.tolist() for key in keys.of(name, series)]
         held = table.slices.table["key"]
-        unused = held.filter(pc.invert(pc.is_in(held, pa.array(wanted, pa.string()))))
+        unused = held.filter(pc.invert(pc.is_in(held, wanted(_KEYED_AS.get(name, name)))))
         snapshot = snapshot.with_tables(table.changed(drop=unused.to_pylist()))
     return snapshot
 
@@ -176,6 +181,10 @@ def recipe() -> str:
     """Equal for releases that derive the same rows: a version, and a hash of the weights."""
     weights = b"".join(file.read_bytes() for file in WEIGHT_FILES.values())
     return f"{DERIVED_VERSION}-{hashlib.sha256(weights).hexdigest()[:12]}"
+
+
+def _flattened(keys: Iterable[list[str]]) -> pa.Array:
+    return pa.array([key for own in keys for key in own], pa.string())
 
 
 def _key(*parts: str) -> str:
