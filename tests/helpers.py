@@ -87,7 +87,10 @@ def assert_same_store(left, right):
 
 
 def text_in(store):
-    """All that a store's JSON files, pages and arrays of text say, with each name in quotes."""
+    """All that a store's JSON files, pages and arrays of text say, with each name in quotes.
+
+    It includes random names in hex digits, so do not search it for a word such as "ada" or "123".
+    """
     found = []
     for file in Location.of(store).walk():
         content = file.read()

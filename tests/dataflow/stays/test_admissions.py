@@ -24,7 +24,7 @@ from tests.dataflow.stays.archive import (
 from tests.helpers import text_in
 
 BED = np.concatenate([pulse(50, 1), pulse(20, 9), pulse(50, 2)])
-TRUE = ("Bed 03", "ada", -999, 50), ("bed3", "bobby", 70, None)
+TRUE = ("Bed 03", "agnes", -999, 50), ("bed3", "bobby", 70, None)
 
 
 @pytest.fixture
@@ -44,10 +44,10 @@ def test_a_bed_is_cut_by_the_table_and_the_rest_is_reported(night, store, archiv
     gap = {"bed": "bed3", "start": clock(50), "stop": clock(70), "subjects": []}
     assert night(*TRUE)["unassigned"] == [gap]
     assert rows(store, "select recording, subject, bed, start from recordings") == [
-        ["ada", "ada", "bed3", clock(0)],
+        ["agnes", "agnes", "bed3", clock(0)],
         ["bobby", "bobby", "bed3", clock(70)],
     ]
-    assert_beats_of(store, "ada", pulse(50, 1))
+    assert_beats_of(store, "agnes", pulse(50, 1))
     assert_beats_of(store, "bobby", pulse(50, 2))
     save(archive / "bed3/c.npz", pulse(30, 2), 120)
     assert (night()["recordings"], night()["unchanged"]) == (["bobby"], 3)
@@ -56,32 +56,32 @@ def test_a_bed_is_cut_by_the_table_and_the_rest_is_reported(night, store, archiv
 def test_without_join_each_file_is_cut_by_itself(night, store):
     night(*TRUE, join="--no-join")
     assert rows(store, "select recording, subject, duration from recordings") == [
-        ["ada/bed3/a", "ada", 50],
+        ["agnes/bed3/a", "agnes", 50],
         ["bobby/bed3/a", "bobby", 20],
         ["bobby/bed3/b", "bobby", 30],
     ]
 
 
 def test_a_bed_that_is_nobodys_gives_a_store_without_beats(bsdtw, night, store):
-    assert len(night(("bed4", "ada", 0, None))["unassigned"]) == 1
+    assert len(night(("bed4", "agnes", 0, None))["unassigned"]) == 1
     assert rows(store, "select count(*) from recordings") == [[0]]
     bsdtw("info", store)
-    assert night(*TRUE)["recordings"] == ["ada", "bobby"]
-    night(("bed4", "ada", 0, None), more=["--overwrite"], status=2)
+    assert night(*TRUE)["recordings"] == ["agnes", "bobby"]
+    night(("bed4", "agnes", 0, None), more=["--overwrite"], status=2)
     assert rows(store, "select count(*) from recordings") == [[2]]
 
 
 def test_time_that_is_two_peoples_is_nobodys(night, store):
-    outcome = night(("bed3", "ada", 0, None), TRUE[1])
+    outcome = night(("bed3", "agnes", 0, None), TRUE[1])
     assert [(one["start"], one["stop"], one["subjects"]) for one in outcome["unassigned"]] == [
-        (clock(70), clock(120), ["ada", "bobby"])
+        (clock(70), clock(120), ["agnes", "bobby"])
     ]
-    assert rows(store, "select subject, duration from recordings") == [["ada", 70]]
+    assert rows(store, "select subject, duration from recordings") == [["agnes", 70]]
 
 
 def test_a_corrected_table_moves_beats_and_edits_without_the_files(bsdtw, night, store, archive):
-    night(("bed3", "ada", 0, 100), ("bed3", "cyril", 100, None))
-    lines = [("ada", 40, 80), ("ada", 55, 60), ("cyril", 5, 9)]
+    night(("bed3", "agnes", 0, 100), ("bed3", "cyril", 100, None))
+    lines = [("agnes", 40, 80), ("agnes", 55, 60), ("cyril", 5, 9)]
     bsdtw_dask.edit(
         store, [{"recording": r, "action": "exclude", "start": a, "stop": z} for r, a, z in lines]
     )
@@ -91,7 +91,7 @@ def test_a_corrected_table_moves_beats_and_edits_without_the_files(bsdtw, night,
     outcome = night(*TRUE)
     assert (len(outcome["reassigned"]), outcome["removed"]) == (2, ["cyril"])
     assert rows(store, "select recording, start, stop from edits") == [
-        ["ada", 40, 80],
+        ["agnes", 40, 80],
         ["bobby", 0, 10],
         ["bobby", 35, 39],
     ]
@@ -103,11 +103,11 @@ def test_a_corrected_table_moves_beats_and_edits_without_the_files(bsdtw, night,
 
 def test_a_patient_who_changes_beds_has_one_stay_and_their_own_row(night, store, archive):
     save(archive / "bed4/a.npz", pulse(30, 3), 50)
-    (table := archive.parent / "t.csv").write_text("recording,subject,age\n,ada,61\na,ada,61\n")
-    night(*TRUE, ("bed4", "ada", 50, None), more=["--metadata", table])
-    assert_beats_of(store, "ada", np.append(pulse(50, 1), pulse(30, 3)))
+    (table := archive.parent / "t.csv").write_text("recording,subject,age\n,agnes,61\na,agnes,61\n")
+    night(*TRUE, ("bed4", "agnes", 50, None), more=["--metadata", table])
+    assert_beats_of(store, "agnes", np.append(pulse(50, 1), pulse(30, 3)))
     assert rows(store, "select subject, coalesce(age, 0), bed is null from recordings") == [
-        ["ada", 61, True],
+        ["agnes", 61, True],
         ["bobby", 0, False],
     ]
 
@@ -117,13 +117,13 @@ def test_times_that_cannot_be_compared_go_to_nobody(bsdtw, night, store, archive
     lines = (f"2024-03-14T09:03:{k / FS:06.3f},{v}\n" for k, v in enumerate(pulse(30, 6)))
     (archive / "bed3/local.csv").write_text("time,PLETH\n" + "".join(lines))
     (table := archive.parent / "beds.csv").write_text(
-        "bed,subject,start,stop\nbed3,ada,2024-03-14 09:00+01:00,\n"
+        "bed,subject,start,stop\nbed3,agnes,2024-03-14 09:00+01:00,\n"
     )
     reasons = night(more=["--admissions", table], status=1)["reasons"]
     assert "no start time" in reasons["bed3/undated.npz"]
     assert "have no zone" in reasons["bed3/local.csv"]
-    assert_beats_of(store, "ada", BED)
-    table.write_text("bed,subject,start,stop\nbed3,ada,2024-03-14 08:00,\n")
+    assert_beats_of(store, "agnes", BED)
+    table.write_text("bed,subject,start,stop\nbed3,agnes,2024-03-14 08:00,\n")
     assert "taken as UTC" in bsdtw("run", archive, "-o", store, "--admissions", table).stderr
     assert (
         "must say the bed"
@@ -134,14 +134,14 @@ def test_times_that_cannot_be_compared_go_to_nobody(bsdtw, night, store, archive
 def test_removing_one_patient_blanks_the_file_that_they_share(bsdtw, night, store, archive):
     night(*TRUE)
     bsdtw("tag", store, "paper")
-    bsdtw("remove", store, "--subject", "ada")
-    assert (seeds_in(store), "ada" in text_in(store).replace("metadata", "")) == ({2, 9}, False)
+    bsdtw("remove", store, "--subject", "agnes")
+    assert (seeds_in(store), "agnes" in text_in(store)) == ({2, 9}, False)
     for at in (None, "paper"):
         np.testing.assert_array_equal(
             bsdtw_dask.open_cohort(store, at=at).signal("bobby", "PLETH"), pulse(50, 2)
         )
     bsdtw("check", store)
-    assert night(*TRUE)["recordings"] == ["ada"]
+    assert night(*TRUE)["recordings"] == ["agnes"]
     bsdtw(
         "run",
         archive,
