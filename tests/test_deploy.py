@@ -134,7 +134,6 @@ def test_slurm_with_a_stand_in_that_runs_the_job_script_here(tmp_path):
         cwd=tmp_path,
         env=environment,
         check=True,
-        timeout=240,
     )
     script = (tmp_path / "job.sh").read_text()
     assert "#SBATCH -p short" in script

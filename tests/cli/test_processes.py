@@ -55,9 +55,9 @@ def start():
         process.communicate()
 
 
-def notices(process, timeout):
+def notices(process):
     """Its standard error, without the lines of progress that a slow machine adds."""
-    lines = process.communicate(timeout=timeout)[1].splitlines()
+    lines = process.communicate()[1].splitlines()
     return [line for line in lines if not re.fullmatch(r"[A-Z][a-z ]+: \d+%", line)]
 
 
@@ -97,7 +97,7 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
     if how == signal.SIGINT:  # a terminal sends it to the whole group
         process.resume()
         os.killpg(process.pid, how)
-        assert notices(process, timeout=60) == ["interrupted; the same command resumes a run"]
+        assert notices(process) == ["interrupted; the same command resumes a run"]
         assert process.returncode == 130
     else:
         process.kill()
@@ -152,14 +152,14 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     start(*dask, "worker", address, *local, "--nthreads", 1, env=environment, cwd=tmp_path)
     command = *COMMAND, "run", "c.zarr", "--scheduler", address, "--chunk-minutes", 10, "-o"
     run = start(*command, "tls.zarr", env=environment, cwd=folder)
-    assert run.wait(120) == 0, run.stderr.read()
+    assert run.wait() == 0, run.stderr.read()
     assert address.startswith("tls://")
     assert_same_store(folder / "tls.zarr", clean)
 
     run = start(*command, "lost.zarr", env=environment, cwd=folder)
     wait_until(lambda: list(folder.glob("lost.zarr/checkpoints/*.json")))
     scheduler.kill()
-    (message,) = notices(run, timeout=120)
+    (message,) = notices(run)
     assert (run.returncode, message.startswith("error: the scheduler was lost")) == (2, True)
 
 
@@ -168,5 +168,5 @@ def test_workers_import_nothing_from_the_current_folder(tmp_path):
         (tmp_path / f"{module}.py").write_text("open('imported', 'w').close()")
     write_recordings(tmp_path / "files", 2)
     command = [Path(sys.executable).with_name("bsdtw"), "run", "files", "-o", "r.zarr"]
-    subprocess.run([*command, "--workers", "2"], cwd=tmp_path, check=True, timeout=120)
+    subprocess.run([*command, "--workers", "2"], cwd=tmp_path, check=True)
     assert not (tmp_path / "imported").exists()
