@@ -42,8 +42,12 @@ def data():
 
 @pytest.fixture(scope="session")
 def cluster():
+    as_the_command_sets_them = {
+        "distributed.scheduler.allowed-failures": 1,
+        "distributed.deploy.lost-worker-timeout": "24h",
+    }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set(as_the_command_sets_them),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

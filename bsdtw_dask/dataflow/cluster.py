@@ -22,6 +22,9 @@ atexit.register(gc.freeze)
 """
 _LOCAL_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,
+    # Dask would close a worker for good if it is still restarting 15 seconds after it died.
+    "distributed.deploy.lost-worker-timeout": "24h",
+    # Dask watches itself less often than it would, since that takes the same cores as the work.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.disk": False,
@@ -29,7 +32,6 @@ _LOCAL_SETTINGS = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.memory.monitor-interval": "250ms",
 }
-"""Dask watches itself less often than it would, since that takes the same cores as the work."""
 
 
 @contextmanager

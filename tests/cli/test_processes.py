@@ -9,11 +9,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.config
 import psutil
 import pytest
-from distributed import Security
+from distributed import Security, get_client
 
 import bsdtw_dask
+from bsdtw_dask.dataflow.cluster import connected
 from tests.helpers import COMMAND, assert_same_store, wait_until, write_recordings
 
 
@@ -105,6 +107,17 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
     assert "has not finished" in bsdtw("info", output, status=2).stderr
     bsdtw(*arguments)
     assert_same_store(output, clean)
+
+
+def test_a_local_worker_that_is_slow_to_restart_is_not_given_up():
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"})
+    with impatient, connected(workers=1, scheduler=None):
+        client = get_client()
+        ((address, pid),) = client.run(os.getpid).items()
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: client.nthreads().keys() - {address})
+        assert client.submit(os.getpid).result() != pid
+        assert len(client.nthreads()) == 1
 
 
 def test_a_client_killed_while_finalising(job, bsdtw):
