@@ -103,7 +103,7 @@ def test_a_run_that_is_stopped_leaves_no_process_and_resumes(job, start, bsdtw, 
         assert process.returncode == 130
     else:
         process.kill()
-    wait_until(lambda: gone(family), 30)
+    wait_until(lambda: gone(family))
     assert "has not finished" in bsdtw("info", output, status=2).stderr
     bsdtw(*arguments)
     assert_same_store(output, clean)

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from bsdtw_dask.kernels import cache, jit
+from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid
 
 MODULES = {
     "trial_callee": """
@@ -135,6 +136,12 @@ def test_a_kernel_is_compiled_again_for_other_types():
     values = np.arange(6)
     pairs = [(values, 2), (values, 2.5), (values[::2], 2), (values / 4, 2)]
     assert [first(pair) for pair in pairs] == [2, 2.5, 4, 0.5]
+
+
+def test_the_engine_gets_the_same_types_from_any_channel():
+    counts = np.frombuffer(bytes(400), np.int16)[::2]
+    trace = Channel(lambda first, stop: counts[first:stop], 50, "ppg").trace(EpochGrid(2, 0, 0), 0)
+    assert numba.typeof((trace.samples, trace.fs)) == numba.typeof((np.zeros(100), 50.0))
 
 
 def test_the_hash_covers_every_file_with_a_kernel():

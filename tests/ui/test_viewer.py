@@ -46,7 +46,7 @@ def request(server, path, body=None, **headers):
 
 
 def shows(page, text, where="#position"):
-    return wait_until(lambda: text in page[where].text, 30)
+    return wait_until(lambda: text in page[where].text)
 
 
 def drawn(page, name, column, figure="lanes"):

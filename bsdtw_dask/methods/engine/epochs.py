@@ -80,10 +80,10 @@ class Channel(NamedTuple):
     site: str = ""
 
     def trace(self, grid: EpochGrid, epoch: int) -> Trace:
-        """An epoch with its margins."""
+        """An epoch with its margins, always of the same types, so that kernels compile once."""
         samples = np.ascontiguousarray(self.read(*grid.window(epoch, self.fs)), np.float64)
-        samples = samples if samples.flags.writeable else samples.copy()  # or it is another type
-        return Trace(samples, self.fs, self.signal, self.units, self.inverted, self.site)
+        samples = samples if samples.flags.writeable else samples.copy()
+        return Trace(samples, float(self.fs), self.signal, self.units, self.inverted, self.site)
 
 
 def polarity_epochs(stop: int) -> list[int]:

@@ -23,7 +23,7 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     if len(samples) < SHORTEST_SECONDS * fs or not len(diffs) or _is_counter(diffs):
         return False
     announce_compilation()
-    pulse = preprocess(Trace(samples, fs, "ppg"), Settings())
+    pulse = preprocess(Trace(samples, float(fs), "ppg"), Settings())
     votes = pulse.votes
     blocks = np.arange(0, len(pulse.smooth_slope), round(2.5 * pulse.slope.rate))
     high, whole = (
