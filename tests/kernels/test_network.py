@@ -3,6 +3,7 @@ import pytest
 import scipy.special
 
 import bsdtw_dask
+from benchmarks import accuracy, open_sets
 from bsdtw_dask.kernels.dtw.bundles import bundle_templates
 from bsdtw_dask.kernels.dtw.warping import align, mean_cost
 from bsdtw_dask.kernels.lanes import LANES
@@ -113,3 +114,11 @@ def test_each_name_is_that_of_its_row():
         assert len(inputs[network]) == len(set(INPUTS[network]))
         found = {name: np.median(inputs[network][row_of(network, name)]) for name in values}
         assert found == pytest.approx(values, abs=0.08)
+
+
+def test_the_benchmark_really_takes_the_dtw_term_out_and_puts_it_back(data):
+    """It is in this file so as to share the stages that the test above has compiled."""
+    record = next(iter(open_sets.records(data, "bidmc", "ppg")))
+    whole = open_sets.ours()(record)["quality"]
+    assert not np.array_equal(accuracy.without_dtw(record)["quality"], whole)
+    assert np.array_equal(open_sets.ours()(record)["quality"], whole)

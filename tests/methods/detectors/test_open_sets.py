@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from benchmarks import accuracy, measures, open_sets
+from benchmarks import measures, open_sets
 from pipelines import wtw_table
 
 FLOORS = {
@@ -96,10 +96,3 @@ def test_wtw_under_noise(data):
     assert count == 2
     assert errors["0 dB, all channels"][1] <= 6
     assert np.less(*errors["transient"][::-1])
-
-
-def test_the_benchmark_really_takes_the_dtw_term_out_and_puts_it_back(data):
-    record = next(iter(open_sets.records(data, "bidmc", "ppg")))
-    whole = open_sets.ours()(record)["quality"]
-    assert not np.array_equal(accuracy.without_dtw(record)["quality"], whole)
-    assert np.array_equal(open_sets.ours()(record)["quality"], whole)
