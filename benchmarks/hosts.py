@@ -21,7 +21,7 @@ import click
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, data_folder, print_table
 from benchmarks.scaling import write_recordings
-from bsdtw_dask.storage.lock import LEASE_SECONDS
+from bsdtw_dask.io.lock import LEASE_SECONDS
 
 HOSTS = ("store", "scheduler", "first", "second", "client")
 ADDRESSES = {name: f"10.77.0.{number}" for number, name in enumerate(HOSTS, 1)}

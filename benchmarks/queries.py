@@ -11,12 +11,12 @@ import pyarrow as pa
 
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
-from bsdtw_dask.dataflow.changes import changing
 from bsdtw_dask.dataflow.finding import algorithm
 from bsdtw_dask.dataflow.reviewing import with_series
+from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import BEATS, part_rows
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.series import Segment, Series

@@ -20,9 +20,9 @@ import scipy.signal
 import bsdtw_dask
 from benchmarks import open_sets
 from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_by_side
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.detectors import boosted
 from bsdtw_dask.methods.engine import stitching
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.signals import SignalWriter
 

@@ -1,6 +1,5 @@
 """The public names. Type checkers and the lazy loader both read this list."""
 
-from .analysis.editing import edit as edit
 from .analysis.episodes import episodes as episodes
 from .analysis.evaluation import evaluate as evaluate
 from .analysis.export import export as export
@@ -12,17 +11,18 @@ from .analysis.recordings import recordings as recordings
 from .analysis.selection import select_beats as select_beats
 from .analysis.sql import query as query
 from .analysis.windows import windows as windows
-from .dataflow.detecting import detect_cohort as detect_cohort
-from .dataflow.in_memory import Stream as Stream
-from .dataflow.in_memory import detect as detect
-from .dataflow.ingesting import ingest as ingest
-from .dataflow.mapping import map_beats as map_beats
-from .dataflow.measuring_features import add_features as add_features
-from .dataflow.measuring_features import features as features
-from .dataflow.removing import remove as remove
-from .dataflow.removing import withdraw as withdraw
-from .dataflow.upgrading import upgrade as upgrade
+from .commands.edit import edit as edit
+from .commands.features import add_features as add_features
+from .commands.ingest import ingest as ingest
+from .commands.map_beats import map_beats as map_beats
+from .commands.remove import remove as remove
+from .commands.remove import withdraw as withdraw
+from .commands.run import detect_cohort as detect_cohort
+from .commands.upgrade import upgrade as upgrade
 from .errors import InputError as InputError
+from .in_memory.detect import detect as detect
+from .in_memory.features import features as features
+from .in_memory.stream import Stream as Stream
 from .methods.simulator import simulate as simulate
 from .methods.templates.template import Template as Template
 from .storage.cohort import open_cohort as open_cohort

@@ -61,7 +61,7 @@ class Accessor:
         >>> (60 / beats.ibi.groupby("bed").mean()).round().values
         array([60., 90.])
         """
-        from bsdtw_dask.dataflow.accessor import detect_array
+        from bsdtw_dask.in_memory.accessor import detect_array
 
         beats = detect_array(self._array, fs, signal, dim, chunk_minutes, keep_doubtful, settings)
         return beats.compute() if compute else beats

@@ -8,8 +8,8 @@ import threading
 from pathlib import Path
 from unittest import mock
 
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.root import LOCK_FOLDER
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.lock import LOCK_FOLDER
 
 
 class Killed(BaseException):

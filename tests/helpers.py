@@ -15,7 +15,7 @@ from numcodecs import Blosc
 
 import bsdtw_dask
 from bsdtw_dask.analysis.scoring import pair
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.results import Results
 
 COMMAND = [sys.executable, "-m", "bsdtw_dask"]

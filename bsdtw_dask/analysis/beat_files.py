@@ -14,12 +14,12 @@ from bsdtw_dask.analysis.output_files import check_overwrite, write_csv
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, USABLE_QUALITY
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.scratch import scratch_folder
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.labels import CHANNEL_LABELS
 from bsdtw_dask.tables.table import LazyTable

@@ -13,12 +13,12 @@ from bsdtw_dask.analysis.scoring import ScoreSums
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import ANNOTATION_TYPES, ECG, LANDMARKS, R_PEAK
 from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
 from bsdtw_dask.storage.cohort import entries_of
-from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of

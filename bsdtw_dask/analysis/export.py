@@ -17,9 +17,9 @@ from bsdtw_dask.analysis.output_files import write_table
 from bsdtw_dask.analysis.tables import TableOptions, edits_in, open_table, table_names
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import FILE_FORMATS
-from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.arrow import ArrowTable, plain_schema
 from bsdtw_dask.tables.identifying import AskedMetadata, asked_columns

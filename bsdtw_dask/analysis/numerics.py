@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.cohort import entry_of, has_recording
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.numerics import read_numerics
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals import Samples

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location, flush
+from bsdtw_dask.io.location import Location, flush
 
 _FORMULA = r"^([=+\-@\t\r])"
 

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.access import inherit
-from bsdtw_dask.storage.location import Location, flush
-from bsdtw_dask.storage.remote import at_once
+from bsdtw_dask.io.access import inherit
+from bsdtw_dask.io.location import Location, flush
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.tables.arrow import plain_schema
 
 SUCCESS = "_SUCCESS"

@@ -13,15 +13,16 @@ from numpy.typing import NDArray
 from bsdtw_dask.analysis.tables import TableOptions
 from bsdtw_dask.dataflow.stretches import channel_of
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.beats import BeatReader
-from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.doubtful import of_usable_beats
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import TableReader

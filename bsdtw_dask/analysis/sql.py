@@ -11,8 +11,8 @@ import pyarrow as pa
 from bsdtw_dask.analysis import pruning
 from bsdtw_dask.analysis.tables import TableOptions, open_table, table_names
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.readers.study.user_tables import read_user_table
-from bsdtw_dask.storage.scratch import scratch_folder
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.beats import with_places

@@ -15,7 +15,7 @@ from bsdtw_dask.cli.writing_stores import is_small, prepare_run
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.io.location import Location
 
 
 @click.command()
@@ -46,11 +46,11 @@ def compare(
     `ibi_mae_ms` are those of `evaluate`. `seconds` leaves out what the output already held.
     """
     from bsdtw_dask.analysis.comparing import agreement, method_summary
-    from bsdtw_dask.dataflow.detecting import execute
+    from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.io.location import Location
+    from bsdtw_dask.io.scratch import scratch_folder
     from bsdtw_dask.storage.catalogue import Problem
-    from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.results import Results
-    from bsdtw_dask.storage.scratch import scratch_folder
 
     cluster = ClusterOptions.take(given)
     scoring = {n: given.pop(n) for n in ("reference", "annotator", "mark")}

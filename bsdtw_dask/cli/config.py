@@ -7,9 +7,9 @@ import click
 from click.core import ParameterSource
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import parse_overrides
 from bsdtw_dask.readers.tables.decoding import encoding_of
-from bsdtw_dask.storage.location import Location
 
 LARGEST_FILE = 2**22
 _ONLY_IN_FILES = ("template", "ensemble_size", "live", "files")

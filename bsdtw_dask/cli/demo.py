@@ -29,8 +29,8 @@ def demo(output: Path, **given: Any) -> None:
     from bsdtw_dask.analysis.example import write_example
     from bsdtw_dask.analysis.sql import query
     from bsdtw_dask.cli.writing_stores import prepare_run
-    from bsdtw_dask.dataflow.detecting import execute
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.report.page import report
     from bsdtw_dask.ui.text.totals import totals

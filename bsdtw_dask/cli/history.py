@@ -17,8 +17,8 @@ def tag(store: str, name: str, delete: bool) -> None:
 
     Only `bsdtw remove` and `bsdtw withdraw` change what a tag holds.
     """
-    from bsdtw_dask.dataflow.tagging import tag
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.tag import tag
+    from bsdtw_dask.io.location import Location
 
     tag(Location.of(store), name, delete)
     print_values({"deleted" if delete else "tag": name, "store": store})
@@ -29,8 +29,8 @@ def tag(store: str, name: str, delete: bool) -> None:
 @options.as_json
 def log(store: str, as_json: bool) -> None:
     """List a store's commits and tags, the latest first."""
-    from bsdtw_dask.dataflow.tagging import log
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.tag import log
+    from bsdtw_dask.io.location import Location
 
     commits = log(Location.of(store))
     if as_json:

@@ -23,8 +23,8 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
     FILE is a file, folder, glob or fsspec URL. A settings file can overrule all that is shown.
     """
     from bsdtw_dask.cli.config import with_config
-    from bsdtw_dask.dataflow import inspecting
-    from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.cohort.intake import Intake
+    from bsdtw_dask.commands import inspect as inspecting
     from bsdtw_dask.readers.channels import Selection
 
     given = with_config(given, config) if config else given

@@ -58,13 +58,13 @@ def stream(
     Samples come one a line from standard input or from FILE, which may still be growing, as
     VSCapture's exports do. Times are seconds from the first sample.
     """
-    from bsdtw_dask.dataflow.live import live_beats
+    from bsdtw_dask.in_memory.live import live_beats
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.methods.features.definitions import choose_families, features_in
     from bsdtw_dask.methods.settings import check_rate, parse_settings
     from bsdtw_dask.readers.channels import Selection
     from bsdtw_dask.readers.formats.registry import errors_naming
     from bsdtw_dask.readers.live import IDLE_SECONDS, LiveSignal, arriving_lines
-    from bsdtw_dask.storage.location import Location
 
     path, chosen = None if file in (None, "-") else Path(str(file)), parse_settings(settings)
     wanted = features_in(choose_families(families)) if features or families else []

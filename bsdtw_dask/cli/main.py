@@ -27,7 +27,7 @@ from bsdtw_dask.cli import (
 )
 from bsdtw_dask.cli.console import print_notice, showing_progress
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.scratch import clear_scratch
+from bsdtw_dask.io.scratch import clear_scratch
 from bsdtw_dask.version import __version__
 
 NOTHING_DONE, INTERRUPTED = 2, 130

@@ -28,7 +28,7 @@ def edit(results: str, edits: str | None, undo: tuple[int, ...]) -> None:
     EDITS.csv has the columns recording, channel, start, stop, action (exclude, add or delete) and
     note. `bsdtw export --table edits` writes the log as such a file.
     """
-    from bsdtw_dask.analysis.editing import edit
+    from bsdtw_dask.commands.edit import edit
 
     log = edit(results, edits, undo=undo)
     if edits or undo or log.empty:
@@ -49,8 +49,8 @@ def remove(store: str, dry_run: bool, as_json: bool, **given: Any) -> None:
     STORE is a cohort store or a results store. Source files are left alone, and a run on them
     brings the recordings back, which `bsdtw withdraw` prevents.
     """
-    from bsdtw_dask.dataflow.removing import remove_from
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.remove import remove_from
+    from bsdtw_dask.io.location import Location
 
     with errors_as_json(as_json), ClusterOptions.take(given).if_asked():
         done = remove_from(Location.of(store), {*given["recording"]}, {*given["subject"]}, dry_run)
@@ -79,8 +79,8 @@ def withdraw(store: str, undo: bool, dry_run: bool, as_json: bool, **given: Any)
     a short id, by trying each one. Exit status 1 means that the store did not know the subject:
     the withdrawal holds, but check the name.
     """
-    from bsdtw_dask.dataflow.removing import undo_withdrawal, withdraw_from
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.remove import undo_withdrawal, withdraw_from
+    from bsdtw_dask.io.location import Location
 
     subjects, act = sorted(set(given["subject"])), undo_withdrawal if undo else withdraw_from
     with errors_as_json(as_json), ClusterOptions.take(given).if_asked():
@@ -107,8 +107,8 @@ def upgrade(store: str, ecg: bool, **given: Any) -> None:
 
     The old beats stand until the new ones are whole. Running it again resumes it.
     """
-    from bsdtw_dask.dataflow.upgrading import upgrade_store
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.upgrade import upgrade_store
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.root import RESULTS, kind_of_store
 
     kind = kind_of_store(location := Location.of(store))
@@ -134,8 +134,8 @@ def merge(stores: tuple[str, ...], output: str, zarr_view: bool | None, **given:
 
     They must have the same settings, and a name must mean the same recording in all of them.
     """
-    from bsdtw_dask.dataflow.merging import merge
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.merge import merge
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.root import RESULTS, kind_of_store
 
     with ClusterOptions.take(given).if_asked():
@@ -151,8 +151,8 @@ def merge(stores: tuple[str, ...], output: str, zarr_view: bool | None, **given:
 @options.cluster
 def check(store: str, **given: Any) -> None:
     """Read every byte of a store, and write nothing. Exit status 1 means that it is damaged."""
-    from bsdtw_dask.dataflow.checking import check
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.check import check
+    from bsdtw_dask.io.location import Location
 
     with ClusterOptions.take(given).if_asked():
         damage = check(Location.of(store))

@@ -11,9 +11,9 @@ from bsdtw_dask.cli.console import print_notice, print_values
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from bsdtw_dask.dataflow.reports import Report
+    from bsdtw_dask.cohort.reports import Report
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.catalogue import Problem
-    from bsdtw_dask.storage.location import Location
 
 SOME_FAILED = 1
 MAX_LISTED = 10

@@ -54,11 +54,11 @@ def pressure() -> None:
 def _results(given: dict[str, Any], ecg: bool) -> Iterator[Any]:
     """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
     from bsdtw_dask.analysis.pressure.linear_model import NOTICE
-    from bsdtw_dask.dataflow.detecting import execute
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.io.location import Location
+    from bsdtw_dask.io.scratch import scratch_folder
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.storage.root import RESULTS, format_of
-    from bsdtw_dask.storage.scratch import scratch_folder
 
     print_notice(NOTICE)
     cluster, inputs = ClusterOptions.take(given), given.pop("inputs")
@@ -106,7 +106,7 @@ def fit(output: str, overwrite: bool, **given: Any) -> None:
     """Fit a model to a cohort with reference pressures."""
     from bsdtw_dask.analysis.output_files import atomic_write, check_overwrite
     from bsdtw_dask.analysis.pressure.study import fit_pressure
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.io.location import Location
 
     check_overwrite(file := Location.of(output), overwrite)
     with _results(given, given["arrival_time"]) as results:
@@ -139,7 +139,7 @@ def predict(model: str, output: str, keep_doubtful: bool, overwrite: bool, **giv
     from bsdtw_dask.analysis.pressure import linear_model
     from bsdtw_dask.analysis.pressure.rows import TARGETS
     from bsdtw_dask.analysis.pressure.study import predictions
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.tables.labels import CHANNEL_LABELS
 
     check_overwrite(file := Location.of(output), overwrite)
@@ -174,7 +174,7 @@ def evaluate(plot: str | None, as_json: bool, overwrite: bool, **given: Any) -> 
     with _results(given, given["arrival_time"]) as results:
         scores = evaluate_pressure(results, **given)
     if plot:
-        from bsdtw_dask.storage.location import Location
+        from bsdtw_dask.io.location import Location
         from bsdtw_dask.ui.drawing import plots
 
         plots.save(plots.pressure_plots(scores), Location.of(plot), overwrite)

@@ -21,8 +21,8 @@ MAX_ROWS = 200
 @options.as_json
 def info(store: str, at: str | None, as_json: bool) -> None:
     """List the channels of a cohort store or a results store."""
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.cohort import open_cohort
-    from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.storage.root import RESULTS, format_of
     from bsdtw_dask.ui.text.methods_paragraph import methods_paragraph

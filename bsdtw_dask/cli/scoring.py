@@ -51,7 +51,7 @@ def evaluate(
     with ClusterOptions.take(given).if_asked():
         scores = evaluate(Results.of(results, given.pop("at")), channel=channel or None, **given)
     if plot:
-        from bsdtw_dask.storage.location import Location
+        from bsdtw_dask.io.location import Location
         from bsdtw_dask.ui.drawing import plots
 
         plots.save(plots.difference_plots(scores), Location.of(plot), overwrite)

@@ -13,10 +13,10 @@ from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.cohort.intake import Intake
     from bsdtw_dask.dataflow.run_plans import Run
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.cohort import Cohort
-    from bsdtw_dask.storage.location import Location
 
 SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
 """One source, or a cohort, below this is done before worker processes could start."""
@@ -59,8 +59,8 @@ def run(
     INPUT is a cohort store, or files, folders, globs and fsspec URLs. Running the same command
     again resumes it, and computes only what is new or has grown.
     """
-    from bsdtw_dask.dataflow.detecting import execute
-    from bsdtw_dask.storage.location import Location
+    from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.io.location import Location
 
     began = time.perf_counter()
     with outcomes.errors_as_json(as_json):
@@ -100,13 +100,13 @@ def prepare_run(
     **settings: Any,
 ) -> tuple["Cohort | Intake", "Run"]:
     """Check all that can be checked before a cluster is started."""
-    from bsdtw_dask.dataflow.detecting import selection_for
-    from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.cohort.intake import Intake
+    from bsdtw_dask.commands.run import selection_for
     from bsdtw_dask.dataflow.run_plans import Run
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.methods.settings import parse_settings
     from bsdtw_dask.readers.study.subjects import SubjectTable
     from bsdtw_dask.storage.cohort import open_cohort
-    from bsdtw_dask.storage.location import Location
     from bsdtw_dask.storage.root import format_of
 
     reading = {name: settings.pop(name) for name in _READING if name in settings}
@@ -167,10 +167,10 @@ def ingest(
     NetCDF, BIOPAC, Avro, HL7, BedMaster, JSON lines, zip or text. Ingesting again adds what is new,
     and leaves the rest.
     """
-    from bsdtw_dask.dataflow.ingesting import ingest_store
-    from bsdtw_dask.dataflow.intake import Intake
+    from bsdtw_dask.cohort.intake import Intake
+    from bsdtw_dask.commands.ingest import ingest_store
+    from bsdtw_dask.io.location import Location
     from bsdtw_dask.readers.channels import Selection
-    from bsdtw_dask.storage.location import Location
 
     with outcomes.errors_as_json(as_json):
         if config:
@@ -219,7 +219,7 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
 
     They go into the results store, where `export --table features` and `query` reach them.
     """
-    from bsdtw_dask.dataflow.measuring_features import compute_features, warn_of_widening
+    from bsdtw_dask.commands.features import compute_features, warn_of_widening
     from bsdtw_dask.methods.features.definitions import choose_families, features_in
     from bsdtw_dask.storage.features import FEATURE_BEATS
     from bsdtw_dask.storage.results import Results

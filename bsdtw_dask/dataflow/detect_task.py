@@ -7,13 +7,13 @@ from typing import NamedTuple
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes
 from bsdtw_dask.dataflow.planning import Inputs
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_stretches
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import site_of, units_of
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns, Parts, row_count
 from bsdtw_dask.storage.pieces import SignalReader
-from bsdtw_dask.storage.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.storage.signals import CHUNK
 
 

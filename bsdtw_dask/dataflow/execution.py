@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 from bsdtw_dask.dataflow import health
 from bsdtw_dask.dataflow.progress import listener
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.remote import in_background
+from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.version import __version__
 
 Item = TypeVar("Item")

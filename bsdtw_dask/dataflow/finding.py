@@ -15,12 +15,12 @@ from bsdtw_dask.dataflow import detect_task, execution
 from bsdtw_dask.dataflow.detect_task import Work
 from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
 from bsdtw_dask.dataflow.planning import Planned
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.engine.epochs import EpochGrid, TimeCounts, epoch_grid
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.networks import shipped_networks
 from bsdtw_dask.names import COUNTED_STATES
-from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import BEATS, Slice, part_rows
 from bsdtw_dask.storage.series import Segment, Series
 from bsdtw_dask.storage.snapshot import Snapshot, Table

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import at_once
 
 Job = TypeVar("Job")
 Outcomes = dict[str, dict[str, Any]]

@@ -18,8 +18,8 @@ from distributed import Nanny, Scheduler, Security, SpecCluster
 from distributed.system import MEMORY_LIMIT
 from tornado import routing, web
 
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import LOOPBACK
-from bsdtw_dask.storage.scratch import scratch_folder
 
 logger = logging.getLogger(__name__)
 _PRELOAD = """

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.parts import LARGEST_PART, Parts, Slice
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.series import segments_of

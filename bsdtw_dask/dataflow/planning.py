@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import (
     ACCELERATION,
@@ -24,7 +25,7 @@ from bsdtw_dask.readers.channels import (
     is_accelerometer,
     site_of,
 )
-from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
 from bsdtw_dask.storage.series import DIGEST_JOINER, Series, digest_of, pieces_of
 
 logger = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.names import ECG
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.parts import BEATS, Parts, Slice, part_rows
 from bsdtw_dask.storage.reading import read_each, read_slices

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
 
-from bsdtw_dask.dataflow import cataloguing
-from bsdtw_dask.dataflow.changes import Change
-from bsdtw_dask.dataflow.erasing import erase, holds_withdrawn
-from bsdtw_dask.dataflow.intake import Intake
-from bsdtw_dask.dataflow.naming import Orphan
-from bsdtw_dask.dataflow.ownership import kept_table, token_of, with_table
+from bsdtw_dask.cohort import cataloguing
+from bsdtw_dask.cohort.erase import erase, holds_withdrawn
+from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.cohort.naming import Orphan
+from bsdtw_dask.cohort.ownership import kept_table, token_of, with_table
+from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.dataflow.planning import plan_series
 from bsdtw_dask.dataflow.reconciling import Reconciler, as_entry
-from bsdtw_dask.dataflow.reports import Report
+from bsdtw_dask.dataflow.transaction import Change
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.readers.channels import Selection

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import is_accelerometer
 from bsdtw_dask.readers.discovery import Source
@@ -25,7 +26,6 @@ from bsdtw_dask.readers.recording import (
 )
 from bsdtw_dask.readers.tables.combining import joined, offset_between
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
-from bsdtw_dask.storage.location import Location
 
 LARGEST_OFFSET = 3600.0
 """Seconds between the starts of two files of waveforms that are still one session."""

@@ -6,16 +6,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, split_name
 from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_references
 from bsdtw_dask.readers.listing import ZARR_MARKS, Info, Listing
 from bsdtw_dask.readers.neighbours import PULSE_WORD, Neighbours
 from bsdtw_dask.readers.overrides import Override
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.lists import KnownHeader
-from bsdtw_dask.storage.location import Location, PathLike
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import format_of
 
 _DOCUMENTATION = re.compile(

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io import archives
+from bsdtw_dask.io.location import ZIP_MARK, Location, PathLike, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.readers.formats.wfdb_header import header_references
-from bsdtw_dask.storage import archives
-from bsdtw_dask.storage.location import ZIP_MARK, Location, PathLike, safe_name
 from bsdtw_dask.storage.root import format_of
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import PathLike
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.recording import Samples
-from bsdtw_dask.storage.location import PathLike
 
 logger = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.readers.listing import Listing
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import UnreachableError
 
 PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 _NUMERICS_WORD = re.compile(r"numeric(s|_?values?)?|vital(s|_?signs)|trends", re.I)

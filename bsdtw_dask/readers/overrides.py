@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import ECG, HIGHEST_FS, SIGNALS, SITES, kind_and_site
 from bsdtw_dask.readers.recording import Blocks, Recording, Samples, Waveform
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
 Override = dict[str, Any]

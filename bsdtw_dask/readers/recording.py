@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
 from bsdtw_dask.storage import spans
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.scratch import scratch_folder
 from bsdtw_dask.storage.signals import Coding
 
 Samples = NDArray[np.float64]

@@ -5,8 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
+from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.storage.location import Location, safe_name
 
 
 def name_sources(files: Sequence[Location], taken: set[str]) -> dict[Location, str]:

@@ -17,8 +17,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import options_for
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import options_for
 from bsdtw_dask.storage.variables import Variable
 
 Metadata = dict[str, Any]

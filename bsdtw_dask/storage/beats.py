@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.names import USABLE_QUALITY
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.doubtful import OF_INTERVAL, needed_columns, shown_beats
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.reading import TableReader

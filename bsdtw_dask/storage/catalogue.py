@@ -1,15 +1,14 @@
 """What a cohort holds. Planning reads this alone, and never an array."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from bsdtw_dask.fingerprints import fingerprint
+
 Span = tuple[float, float]
 ALWAYS = 1e12
 """More seconds than any recording has. JSON has no infinity."""
-_ENCODER = json.JSONEncoder(sort_keys=True)
 
 
 def _about(meaning: str, **default: Any) -> Any:
@@ -251,8 +250,3 @@ class Problem:
     reason: str
     source: str = ""
     """The file, if the problem was in reading it."""
-
-
-def fingerprint(*parts: Any) -> str:
-    """A short name for any JSON values, safe in a path whatever text they hold."""
-    return hashlib.sha256(_ENCODER.encode(parts).encode()).hexdigest()[:20]

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import signal_name
 from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.files import INNER_COHORT
-from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_store, open_store
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.storage.beats import BeatReader
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.doubtful import of_usable_beats
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.parts import BEATS, Columns

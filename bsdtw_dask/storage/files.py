@@ -11,7 +11,7 @@ import secrets
 from typing import Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location, flush
+from bsdtw_dask.io.location import Location, flush
 
 MANIFESTS, SNAPSHOTS, TABLES, CHECKPOINTS = "manifests", "snapshots", "tables", "checkpoints"
 CATALOGUE, SIGNALS = "catalogue", "signals"

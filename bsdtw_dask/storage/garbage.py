@@ -5,11 +5,11 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, legacy
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.pages import Pages, read_page
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.snapshot import Snapshot
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.pages import RowType, named_tuples
 from bsdtw_dask.storage.spans import after
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import fingerprint
-from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.root import FORMAT_VERSION, check_version
 from bsdtw_dask.storage.snapshot import Snapshot
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, NumericsEntry, Span
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import (
     CHUNK,
     ArrayReader,

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import legacy, manifests
 from bsdtw_dask.storage.arrays import Metadata
 from bsdtw_dask.storage.files import INNER_COHORT
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.root import COHORT, RESULTS, WHAT, check_version, format_of, read_root
 from bsdtw_dask.storage.snapshot import Snapshot

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import at_once
 
 Row = TypeVar("Row")
 PAGES, SHORTEST_PAGE, LONGEST_PAGE = 16, 64, 4096

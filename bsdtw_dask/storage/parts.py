@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import UnreachableError, at_once
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.pages import named_tuples
-from bsdtw_dask.storage.remote import UnreachableError, at_once
 from bsdtw_dask.storage.variables import BEAT, DETECTED_ROW, WEIGHT
 
 Columns = dict[str, NDArray[Any]]

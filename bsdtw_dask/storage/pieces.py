@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import CHUNK, ArrayReader, Samples
 
 

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, manifests
 from bsdtw_dask.storage.parts import REPAIR, Columns, Parts, Slice, blank
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.snapshot import Table
 
 _RECORD = np.dtype(list(zip(Slice._fields, "OOqqqq?", strict=True)))

@@ -2,7 +2,7 @@
 
 import re
 
-from bsdtw_dask.storage.location import safe_name
+from bsdtw_dask.io.location import safe_name
 
 _LEADING_FOLDERS = re.compile(r"^(?:/|\w+://|[A-Za-z]:\\)(?:(?!: ).)*[/\\]")
 _FOLDERS = re.compile(r"(?<![\w./\\])(?:/|\w+://|[A-Za-z]:\\)(?:[^/\\:;,]+[/\\])+")

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import CHANNEL_JOINER, LABELS, signal_name
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording, open_cohort
 from bsdtw_dask.storage.edit_log import Edit, edits_of
-from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.parts import BEATS, Columns
 from bsdtw_dask.storage.reading import TableReader

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.edit_log import ADD, DELETE, EXCLUDE, Edit
 from bsdtw_dask.storage.parts import Columns, blank
 from bsdtw_dask.storage.series import Figures, Segment, Series

@@ -3,13 +3,13 @@
 from typing import Any
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, flush
+from bsdtw_dask.io.lock import LOCK_FOLDER
 from bsdtw_dask.storage.arrays import Metadata, group
 from bsdtw_dask.storage.files import MANIFESTS
-from bsdtw_dask.storage.location import Location, flush
 
 COHORT, RESULTS = "bsdtw-cohort", "bsdtw-results"
 FORMAT_VERSION = 4
-LOCK_FOLDER = ".lock"
 WHAT = {COHORT: "a cohort store", RESULTS: "a results store"}
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import derived, variables, view
 from bsdtw_dask.storage.catalogue import (
     ChannelEntry,
@@ -19,7 +20,6 @@ from bsdtw_dask.storage.catalogue import (
     RecordingEntry,
     Span,
 )
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.root import COHORT, FORMAT_VERSION, RESULTS

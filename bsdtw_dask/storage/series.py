@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.names import COUNTED_STATES
-from bsdtw_dask.storage.catalogue import ChannelEntry, fingerprint
+from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.pages import RowType
 from bsdtw_dask.storage.reasons import without_secrets
 from bsdtw_dask.storage.variables import SERIES

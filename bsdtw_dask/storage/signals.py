@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, flush
+from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, write_chunk
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.files import SIGNALS, new_array
-from bsdtw_dask.storage.location import Location, flush
-from bsdtw_dask.storage.remote import in_background
 from bsdtw_dask.storage.variables import SAMPLES
 
 CHUNK = 2**19

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import TABLES
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
@@ -19,7 +20,6 @@ from bsdtw_dask.storage.lists import (
     Admission,
     KnownHeader,
 )
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.parts import BEATS, SLICE_ROWS, Parts, Slice
 from bsdtw_dask.storage.root import COHORT

@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, Span, fingerprint
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, Span
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.signals import (
     CHUNK,

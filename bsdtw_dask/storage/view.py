@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, flush
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.names import LABELS
 from bsdtw_dask.storage import arrays
 from bsdtw_dask.storage.arrays import Metadata, RepeatedText, chunk_rows, describe
 from bsdtw_dask.storage.beats import BeatReader
 from bsdtw_dask.storage.doubtful import shown_columns
 from bsdtw_dask.storage.features import FeatureReader
-from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.parts import BEATS, Columns
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import read_root, write_root
 from bsdtw_dask.storage.snapshot import Snapshot

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.subset import Subset

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.names import CHANNEL_JOINER, PRESSURES
 from bsdtw_dask.storage.beats import BeatReader
-from bsdtw_dask.storage.catalogue import fingerprint
 from bsdtw_dask.storage.doubtful import shown_columns
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader
 from bsdtw_dask.storage.parts import Columns

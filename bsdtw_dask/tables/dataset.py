@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bsdtw_dask.storage.location import Location, PathLike
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import FORMAT_VERSION, RESULTS

@@ -9,7 +9,8 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask import InputError, query
 from bsdtw_dask.analysis import pruning
-from bsdtw_dask.dataflow import changes, measuring_features
+from bsdtw_dask.commands import features as measuring_features
+from bsdtw_dask.dataflow import transaction as changes
 from bsdtw_dask.storage.parts import Parts
 from bsdtw_dask.storage.variables import BEAT
 from tests.helpers import contents, results_of

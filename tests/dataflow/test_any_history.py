@@ -28,13 +28,14 @@ from hypothesis.stateful import (
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.cli.writing_stores import prepare_run
-from bsdtw_dask.dataflow import changes, execution
-from bsdtw_dask.dataflow.checking import check
-from bsdtw_dask.dataflow.detecting import execute
-from bsdtw_dask.dataflow.merging import merge
-from bsdtw_dask.dataflow.tagging import log, tag
+from bsdtw_dask.commands.check import check
+from bsdtw_dask.commands.merge import merge
+from bsdtw_dask.commands.run import execute
+from bsdtw_dask.commands.tag import log, tag
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import pages, parts, view
-from bsdtw_dask.storage.location import Location
 from tests.faults import Disk, at_step, dying_after
 from tests.helpers import text_in
 

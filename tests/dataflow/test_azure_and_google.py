@@ -10,8 +10,8 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import bsdtw_dask
-from bsdtw_dask.storage import remote
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.io import remote
+from bsdtw_dask.io.location import Location
 from tests.helpers import free_ports, running, wait_for_port, write_recordings
 
 KEY, WRONG_KEY = (base64.b64encode(text).decode() for text in (b"not-a-real-key", b"another"))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, Stream, detect, simulate
-from bsdtw_dask.dataflow import accessor
+from bsdtw_dask.in_memory import accessor
 from tests.helpers import assert_same_beats, results_of
 
 

@@ -23,9 +23,9 @@ from distributed import Client, LocalCluster, get_worker
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.dataflow import execution, health
+from bsdtw_dask.io import lock, remote
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.discovery import discover
-from bsdtw_dask.storage import lock, remote
-from bsdtw_dask.storage.location import Location
 from tests.helpers import wait_until, write_recordings
 
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import bsdtw_dask
-from bsdtw_dask.dataflow import changes
+from bsdtw_dask.dataflow import transaction as changes
 from bsdtw_dask.storage import manifests
 from tests.faults import Disk, dying_after
 from tests.helpers import assert_same_store, write_recordings
@@ -42,7 +42,7 @@ def test_a_first_run_resumes_after_a_power_cut(bsdtw, disk, tmp_path, steps):
 
 
 def test_the_disk_would_notice_a_missing_flush(bsdtw, disk, tmp_path, monkeypatch):
-    monkeypatch.setattr("bsdtw_dask.dataflow.ingest_task.flush_signals", lambda *_: None)
+    monkeypatch.setattr("bsdtw_dask.cohort.reading.flush_signals", lambda *_: None)
     bsdtw("run", write_recordings(tmp_path / "files", 4, seconds=20), "-o", disk.folder / "r.zarr")
     disk.cut_power(random.Random(0))
     assert "the signal PLETH" in bsdtw("check", disk.folder / "r.zarr", status=1).stderr

@@ -8,9 +8,11 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import changes, detect_task, ingest_task
+from bsdtw_dask.cohort import reading as ingest_task
+from bsdtw_dask.dataflow import detect_task
+from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import view
-from bsdtw_dask.storage.location import Location
 from tests.helpers import assert_same_store, contents, write_recordings
 
 

@@ -18,10 +18,10 @@ from werkzeug.serving import make_server
 
 import bsdtw_dask
 from bsdtw_dask import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import manifests, parts
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.manifests import Manifest
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.root import RESULTS
 from tests.dataflow.test_any_history import History, explore
 from tests.helpers import COMMAND, free_ports, wait_for_port, write_recordings

@@ -11,11 +11,11 @@ from contextlib import suppress
 import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats import registry, wfdb_header
 from bsdtw_dask.readers.overrides import ReadOptions, parse_overrides
 from bsdtw_dask.readers.recording import all_numerics
 from bsdtw_dask.readers.timing import dates
-from bsdtw_dask.storage.location import Location
 from tests.readers.hospital import exports
 
 MOST_BLOCKS = 40

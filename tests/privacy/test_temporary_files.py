@@ -11,7 +11,7 @@ import zipfile
 import psutil
 import pytest
 
-from bsdtw_dask.storage.scratch import clear_scratch, scratch_folder
+from bsdtw_dask.io.scratch import clear_scratch, scratch_folder
 from tests.helpers import COMMAND, wait_until, write_recordings
 from tests.privacy.strangers import readable
 

@@ -5,8 +5,8 @@ import time
 import pytest
 
 from bsdtw_dask import InputError
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.lock import LEASE_SECONDS, Lock, _machine
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.lock import LEASE_SECONDS, Lock, _machine
 
 
 def test_one_writer_at_a_time(tmp_path):
@@ -19,7 +19,7 @@ def test_one_writer_at_a_time(tmp_path):
 
 
 def test_a_dead_process_holds_no_lock(tmp_path):
-    script = "import os, sys; from bsdtw_dask.storage.lock import *"
+    script = "import os, sys; from bsdtw_dask.io.lock import *"
     script += "; Lock(Location(sys.argv[1])).__enter__(); os._exit(0)"
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
     assert (tmp_path / ".lock" / "1").exists()

@@ -5,8 +5,8 @@ import pytest
 from selenium import webdriver
 
 from bsdtw_dask.cli.writing_stores import prepare_run
-from bsdtw_dask.dataflow.detecting import execute
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.commands.run import execute
+from bsdtw_dask.io.location import Location
 
 OFFLINE = (
     "--headless=new",

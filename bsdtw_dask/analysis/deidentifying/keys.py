@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.io.location import Location
 
 logger = logging.getLogger(__name__)
 SHORTEST_KEY, LONGEST_KEY = 16, 4096

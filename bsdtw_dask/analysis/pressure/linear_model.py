@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 
 from bsdtw_dask.analysis.pressure.rows import TARGETS, term_count
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import WARPS
-from bsdtw_dask.storage.location import Location, PathLike
 
 NOTICE = "For research only, not for clinical decisions."
 BASELINE = "hold_calibration"

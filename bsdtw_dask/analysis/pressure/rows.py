@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.pressure import progressive_dtw
 from bsdtw_dask.analysis.series_ranges import SeriesRange
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles, Indices
 from bsdtw_dask.methods.features import definitions
 from bsdtw_dask.methods.waveform.times import split_by_time
@@ -16,7 +17,6 @@ from bsdtw_dask.methods.waveform.units import Reader, as_level
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.pieces import SignalReader
 

@@ -16,10 +16,10 @@ from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChanne
 from bsdtw_dask.analysis.series_ranges import series_ranges
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import PULMONARY, VENOUS, WARPS
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
-from bsdtw_dask.storage.location import Location, PathLike
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of

@@ -5,11 +5,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.cohort import snapshot_behind
 from bsdtw_dask.storage.derived import AFTER, BEFORE, PAUSES, RHYTHM, DerivedKeys, SeriesFacts
 from bsdtw_dask.storage.edit_log import EXCLUDE
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Slice
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.series import digest_of, own_digest

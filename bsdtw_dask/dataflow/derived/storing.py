@@ -15,6 +15,7 @@ from bsdtw_dask.dataflow.derived.planning import (
     signals_of,
 )
 from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.storage.derived import (
     ARRESTS,
@@ -29,7 +30,6 @@ from bsdtw_dask.storage.derived import (
     without_unused,
 )
 from bsdtw_dask.storage.parts import BEATS, LARGEST_PART, Columns, Parts, Slice
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.snapshot import Snapshot
 

@@ -10,6 +10,7 @@ import numpy as np
 from bsdtw_dask.dataflow.derived.planning import ChannelJob, Stretch
 from bsdtw_dask.dataflow.execution import batched
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.remote import UnreachableError, at_once
 from bsdtw_dask.kernels.signal.series import block_summaries
 from bsdtw_dask.methods.episodes import pauses, trends
 from bsdtw_dask.methods.episodes.definitions import Thresholds
@@ -27,7 +28,6 @@ from bsdtw_dask.storage.derived import PAUSES, RHYTHM
 from bsdtw_dask.storage.parts import BEATS, Columns, Parts, Slice, row_count
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import read_each, read_slices
-from bsdtw_dask.storage.remote import UnreachableError, at_once
 
 BATCH_BEATS, PIECE_BEATS = 2**16, 2**19
 """So many beats are measured together, which suits the processor's cache; and are read together."""

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from bsdtw_dask.errors import require
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.trees import flatten, from_arrays
-from bsdtw_dask.storage.location import Location
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:

@@ -11,6 +11,7 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, Samples, unix_unit
 from bsdtw_dask.readers.tables.assembly import Block, assemble
@@ -19,7 +20,6 @@ from bsdtw_dask.readers.tables.keyed import Keys, keys_of
 from bsdtw_dask.readers.tables.numbers import parse_samples
 from bsdtw_dask.readers.tables.scaling import two_points
 from bsdtw_dask.readers.timing.dates import Clock, parse_compact, parse_moment
-from bsdtw_dask.storage.location import Location
 
 ROOT = re.compile(r"<BedMaster", re.IGNORECASE)
 GE_RATE = 240.0

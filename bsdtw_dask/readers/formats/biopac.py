@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size
-from bsdtw_dask.storage.location import Location
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:

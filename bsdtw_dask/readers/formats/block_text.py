@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from typing import IO, NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.block_rows import Row, from_rows, is_block, time_field
 from bsdtw_dask.readers.tables.decoding import LONGEST_LINE, bounded_lines, open_text
 from bsdtw_dask.readers.tables.names import RATE_NAME
 from bsdtw_dask.readers.tables.text_layout import LONG_ROW, is_comment
-from bsdtw_dask.storage.location import Location
 
 HEADING_LINES, FEWEST_CELLS = 30, 8
 _NUMBERED = re.compile(r"(s|v|x|val|value|sample|data)?[ _]?\[?\d+\]?", re.IGNORECASE)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats import bedmaster_xml, block_text, hl7, json_lines
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
@@ -29,7 +30,6 @@ from bsdtw_dask.readers.tables.text_layout import (
     sniff,
 )
 from bsdtw_dask.readers.timing.dates import ClockParser
-from bsdtw_dask.storage.location import Location
 
 BLOCK_CHARACTERS = 2**21
 """Also the longest line, but for a signal written across."""

@@ -12,6 +12,7 @@ import edfio
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
     BLOCK,
@@ -22,7 +23,6 @@ from bsdtw_dask.readers.recording import (
     check_size,
     missing_blocks,
 )
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
 _FIELD = 256

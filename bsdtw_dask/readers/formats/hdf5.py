@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
 from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
@@ -17,7 +18,6 @@ from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.roles import key_role
 from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
-from bsdtw_dask.storage.location import Location
 
 _RESERVED = re.compile(r"MATLAB_|(CLASS|TITLE|VERSION|FLAVOR|NAME)$|[A-Z]+_(\d|LIST|LABELS|FORMAT)")
 """The attributes of MATLAB, PyTables and HDF5 itself."""

@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.assembly import Block, assemble
@@ -20,7 +21,6 @@ from bsdtw_dask.readers.tables.keyed import keys_of
 from bsdtw_dask.readers.tables.names import units_by_code
 from bsdtw_dask.readers.tables.numbers import parse_samples
 from bsdtw_dask.readers.timing.dates import Clock, parse_compact
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
 START = re.compile(r"[\s\x0b]*(MSH|FHS|BHS)\W\W{4}")

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.block_rows import Row, from_rows
 from bsdtw_dask.readers.tables.decoding import bounded_lines, open_text
-from bsdtw_dask.storage.location import Location
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats.hdf5 import tree_of
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, local_copy
@@ -19,7 +20,6 @@ from bsdtw_dask.readers.tables.named_arrays import vectors_of
 from bsdtw_dask.readers.tables.scaling import Scaling
 from bsdtw_dask.readers.tables.trees import FlatTree, flatten, from_arrays
 from bsdtw_dask.readers.timing.dates import parse_moment
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.signals import Coding
 
 _CAPNOBASE_METADATA = {

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.waveform.numpy_files import load_numpy
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.trees import flatten, from_arrays
-from bsdtw_dask.storage.location import Location
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Recording
 from bsdtw_dask.readers.tables.block_rows import ROWS_AT_ONCE, Row, from_rows, is_block, time_field
@@ -24,7 +25,6 @@ from bsdtw_dask.readers.tables.names import (
 from bsdtw_dask.readers.tables.roles import column_named, find_roles, refuse_packets
 from bsdtw_dask.readers.tables.scaling import looks_like_scaling, unknown_scaling
 from bsdtw_dask.readers.timing.time_columns import TimeColumn, floats, is_number, is_temporal
-from bsdtw_dask.storage.location import Location
 
 SAMPLED_ROWS = 1000
 

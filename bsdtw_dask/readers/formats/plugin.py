@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import xarray as xr
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.formats.zarr_netcdf import from_dataset
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
-from bsdtw_dask.storage.location import Location
 
 
 def read(plugin: Plugin, file: Location, options: ReadOptions) -> Iterator[Recording]:

@@ -10,6 +10,9 @@ from typing import TypeVar
 
 from bsdtw_dask import plugins
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.archives import members_of
+from bsdtw_dask.io.location import Location, safe_name
+from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
@@ -20,9 +23,6 @@ from bsdtw_dask.readers.recording import (
     Waveform,
     check_size,
 )
-from bsdtw_dask.storage.archives import members_of
-from bsdtw_dask.storage.location import Location, safe_name
-from bsdtw_dask.storage.remote import UnreachableError
 
 Signal = TypeVar("Signal", Waveform, Numeric)
 READERS = {

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
     BLOCK,
@@ -24,8 +26,6 @@ from bsdtw_dask.readers.recording import (
     from_unix,
     local_copy,
 )
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.scratch import scratch_folder
 
 _WAVE, _NUMBER = 1, 2
 LARGEST_PLAIN_PACKET = 10**6

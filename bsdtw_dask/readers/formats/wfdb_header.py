@@ -6,9 +6,9 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.names import LOWEST_FS
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import UnreachableError
 
 LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0

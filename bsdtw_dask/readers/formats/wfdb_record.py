@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import READ_AHEAD
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.readers.formats.wfdb_header import Header, SignalLine, read_header
 from bsdtw_dask.readers.overrides import ReadOptions
@@ -21,9 +24,6 @@ from bsdtw_dask.readers.recording import (
     local_copy,
     missing_blocks,
 )
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.remote import READ_AHEAD
-from bsdtw_dask.storage.scratch import scratch_folder
 from bsdtw_dask.storage.signals import Coding
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}

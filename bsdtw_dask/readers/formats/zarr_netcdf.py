@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 from bsdtw_dask.readers.tables.columns import SampleTable
@@ -18,7 +19,6 @@ from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, time_unit
 from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 from bsdtw_dask.readers.timing.dates import parse_moment
 from bsdtw_dask.storage.arrays import store_at
-from bsdtw_dask.storage.location import Location
 
 _SHORT_UNITS = {"h": "hours", "hr": "hours", "d": "days"}
 _CHANNEL_DIMENSIONS = ("channel", "channels", "signal", "signals", "lead", "variable")

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import dateutil.parser
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.spreadsheets import read_sheet
 from bsdtw_dask.readers.study.subjects import (
     OTHER_SUBJECT_COLUMNS,
@@ -17,7 +18,6 @@ from bsdtw_dask.readers.study.subjects import (
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
 from bsdtw_dask.storage.lists import Admission
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.spans import instant, utc_offset
 
 COLUMNS = {

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import ANNOTATION_TYPES, R_PEAK
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.formats.wfdb_header import header_fields
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.scratch import scratch_folder
 
 _BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 

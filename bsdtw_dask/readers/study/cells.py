@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable
 from statistics import median
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.tables.names import MISSING
 from bsdtw_dask.readers.timing.dates import DATE, settled_dates
-from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 

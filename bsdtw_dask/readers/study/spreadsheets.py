@@ -11,12 +11,12 @@ from contextlib import closing
 from typing import Any
 
 from bsdtw_dask.errors import InputError, require
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.cells import SheetRow, normalise_numbers, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.readers.tables.numbers import parse_number
-from bsdtw_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 LARGEST_SHEET = 2**26

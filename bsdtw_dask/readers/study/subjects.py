@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.location import Location, safe_name
 
 logger = logging.getLogger(__name__)
 SUBJECT_COLUMNS = ("subject", "subject_id", "patient", "patient_id")

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
 from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
-from bsdtw_dask.storage.location import Location
 
 TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
 """These are text, as ours are, even if they look like numbers."""

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.io.location import Location
 
 SAMPLE_BYTES = 2**17
 LONGEST_LINE = 2**21

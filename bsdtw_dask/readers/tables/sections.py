@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from typing import IO
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.readers.recording import PLUGIN_ADVICE
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.names import MISSING
 from bsdtw_dask.readers.tables.text_layout import has_a_signal_on_each_line, is_long
 from bsdtw_dask.readers.timing.dates import is_clock
-from bsdtw_dask.storage.location import Location
-from bsdtw_dask.storage.scratch import scratch_folder
 
 CHUNK_CHARACTERS = 2**20
 """Characters of a line that are held at once."""

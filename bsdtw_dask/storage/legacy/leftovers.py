@@ -2,9 +2,9 @@
 
 import re
 
+from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.storage.arrays import Metadata
 from bsdtw_dask.storage.files import INNER_COHORT
-from bsdtw_dask.storage.location import Location, flush
 from bsdtw_dask.storage.root import COHORT, RESULTS
 
 _FILE = re.compile(r"[0-9a-f]{20}\.(json|beats)|changing|\.[0-9a-f]{16}\.partial")

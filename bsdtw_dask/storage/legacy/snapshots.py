@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.names import ECG
 from bsdtw_dask.storage import arrays
 from bsdtw_dask.storage.arrays import Metadata
-from bsdtw_dask.storage.catalogue import RecordingEntry, fingerprint
+from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.legacy.arrays import EDITED, ROWS, ArrayParts
 from bsdtw_dask.storage.legacy.leftovers import is_legacy
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import BEATS, Slice, blank, part_rows
-from bsdtw_dask.storage.remote import at_once
 from bsdtw_dask.storage.revisions import NEEDED, edits_key, revise
 from bsdtw_dask.storage.root import COHORT, RESULTS, read_root
 from bsdtw_dask.storage.series import NO_FIGURES, Segment, Series

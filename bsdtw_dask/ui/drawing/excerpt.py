@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.analysis.selection import beats_between
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.doubtful import shown_beats
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results

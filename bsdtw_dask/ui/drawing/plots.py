@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending
 from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
-from bsdtw_dask.storage.location import Location
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
 from bsdtw_dask.ui.drawing.excerpt import COLOURS, Excerpt, read_excerpt
 
@@ -106,7 +106,7 @@ def plot_beats(
     >>> ax = bsdtw_dask.plot_beats(samples, 125, bsdtw_dask.detect(samples, 125), seconds=5)
     >>> ax.figure.savefig("beats.png")
     """
-    from bsdtw_dask.dataflow.in_memory import on_even_grid
+    from bsdtw_dask.in_memory.detect import on_even_grid
 
     values, rate = on_even_grid(samples, fs)
     stop, first = _stop(start, seconds, len(values) / rate), round(start * rate)

@@ -13,6 +13,7 @@ import numpy as np
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recordings import recording_columns
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import Selection, kind_of
@@ -23,7 +24,6 @@ from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.readers.source_names import name_sources
 from bsdtw_dask.storage.catalogue import RecordingEntry
 from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort, snapshot_behind
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.opening import state_of
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of

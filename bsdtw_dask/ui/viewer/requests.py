@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.analysis.editing import change_log
+from bsdtw_dask.commands.edit import change_log
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.settings import check_rate, check_signal
 from bsdtw_dask.names import PULSE_SIGNALS

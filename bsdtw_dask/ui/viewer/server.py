@@ -25,8 +25,8 @@ from tornado.httputil import parse_cookie
 
 from bsdtw_dask.analysis.output_files import write_csv
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import LOOPBACK
-from bsdtw_dask.storage.scratch import scratch_folder
 from bsdtw_dask.ui.drawing.excerpt import COLOURS
 from bsdtw_dask.ui.rendering import render
 from bsdtw_dask.ui.viewer.figures import LEFT, RIGHT

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.engine.epochs import (
     Channel,
@@ -23,7 +24,6 @@ from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import ECG, LONGEST_INTERVAL
 from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.location import Location
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results

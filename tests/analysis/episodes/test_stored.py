@@ -113,7 +113,7 @@ def test_a_users_table_whose_name_we_took_is_renamed(store, name, monkeypatch):
     with pytest.raises(bsdtw_dask.InputError, match="is taken by this package"):
         bsdtw_dask.map_beats(store, height, name=name)
     with monkeypatch.context() as as_release_3:
-        for module in ("dataflow.mapping", "storage.snapshot"):
+        for module in ("commands.map_beats", "storage.snapshot"):
             as_release_3.setattr(f"bsdtw_dask.{module}.TABLES", ())
         bsdtw_dask.map_beats(store, height, name=name)
     for _ in ("as it was stored", "after a change"):

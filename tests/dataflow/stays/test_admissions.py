@@ -7,8 +7,8 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import InputError
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.admissions import read_admissions
-from bsdtw_dask.storage.location import Location
 from tests.dataflow.stays.archive import (
     FS,
     admissions,

@@ -1,0 +1,85 @@
+"""Counting what each piece of a joined channel adds, and where overlapping files differ."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, RecordingEntry
+from bsdtw_dask.storage.pieces import SignalReader
+from bsdtw_dask.storage.signals import CHUNK
+
+TASK_SAMPLES = 10**8
+Job = tuple[Piece, tuple[Piece, ...]]
+"""A piece, and the earlier ones that it overlaps."""
+
+
+def with_counts(
+    work: Workplace, cohort: Location, entries: list[RecordingEntry], old: list[RecordingEntry]
+) -> list[RecordingEntry]:
+    """Only pieces that are cut or overlap are read, and none that `old` entries have counted."""
+    counts = {key: (job[0].filled, job[0].differing) for key, job in _jobs_of(old)}
+    jobs = {key: job for key, job in _jobs_of(entries) if key not in counts}
+    for key, (piece, earlier) in list(jobs.items()):
+        if work.dry_run or (not earlier and piece.samples == piece.stored.samples):
+            counts[key] = piece.samples - piece.stored.missing, 0
+            del jobs[key]
+    task = partial(_count_all, cohort)
+    found = work.compute("Joining files", task, jobs, lambda j: j[0].samples + CHUNK, TASK_SAMPLES)
+    counts |= {key: (outcome["filled"], outcome["differing"]) for key, outcome in found.items()}
+
+    def counted(channel: ChannelEntry) -> ChannelEntry:
+        pieces = tuple(
+            dataclasses.replace(piece, filled=counts[key][0], differing=counts[key][1])
+            for key, (piece, _) in _jobs(channel)
+        )
+        missing = channel.samples - sum(piece.filled for piece in pieces)
+        return dataclasses.replace(channel, pieces=pieces, missing=missing) if pieces else channel
+
+    return [_warned(entry, tuple(map(counted, entry.channels))) for entry in entries]
+
+
+def _warned(entry: RecordingEntry, channels: tuple[ChannelEntry, ...]) -> RecordingEntry:
+    seconds = max(sum(piece.differing for piece in one.pieces) / one.fs for one in channels)
+    warning = (
+        f"its files overlap, and for {seconds:.4g} s their samples differ: the earlier file's are "
+        "used; check their clocks, and whose they are"
+    )
+    warnings = filter(None, [entry.warning, warning if seconds else ""])
+    return dataclasses.replace(entry, channels=channels, warning="; ".join(warnings))
+
+
+def _jobs_of(entries: Iterable[RecordingEntry]) -> Iterator[tuple[str, Job]]:
+    return (pair for entry in entries for channel in entry.channels for pair in _jobs(channel))
+
+
+def _jobs(channel: ChannelEntry) -> Iterator[tuple[str, Job]]:
+    starts, stops = np.array([(p.at, p.stop) for p in channel.pieces]).reshape(-1, 2).T
+    for index, piece in enumerate(channel.pieces):
+        overlapped = np.flatnonzero((starts[:index] < piece.stop) & (stops[:index] > piece.at))
+        earlier = tuple(channel.pieces[k] for k in overlapped)
+        places = [(p.key, p.first, p.samples, p.at - piece.at) for p in (piece, *earlier)]
+        yield fingerprint("overlap", places), (piece, earlier)
+
+
+def _count_all(cohort: Location, jobs: dict[str, Job]) -> Outcomes:
+    return {key: _count(cohort, *job) for key, job in jobs.items()}
+
+
+def _count(cohort: Location, piece: Piece, earlier: tuple[Piece, ...]) -> dict[str, int]:
+    channel = dataclasses.replace(piece.stored, array="", samples=piece.stop)
+    readers = [
+        SignalReader(cohort, dataclasses.replace(channel, pieces=pieces))
+        for pieces in ((piece,), earlier)
+    ]
+    filled = differing = 0
+    for first in range(piece.at, piece.stop, CHUNK):
+        own, known = (read(first, first + CHUNK) for read in readers)
+        has_value, had_value = ~np.isnan(own), ~np.isnan(known)
+        filled += int((has_value & ~had_value).sum())
+        differing += int((has_value & had_value & ~np.isclose(own, known, 1e-6, 0)).sum())
+    return {"filled": filled, "differing": differing}

@@ -1,0 +1,183 @@
+"""What a run says of the files that it was given: lists for a scheduler, and notices."""
+
+import itertools
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.cohort.ownership import Ownership, kept_table
+from bsdtw_dask.readers.layout import suggested_layout
+from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
+from bsdtw_dask.storage.series import WITH_PRESSURES, Series, pressure_warning
+from bsdtw_dask.storage.snapshot import Snapshot
+
+logger = logging.getLogger(__name__)
+MAX_NOTICES, MAX_LISTED = 20, 60
+SHORTEST_UNASSIGNED = 0.001
+Entries = list[RecordingEntry]
+
+
+class Unassigned(NamedTuple):
+    """Time in a bed that goes to no subject."""
+
+    bed: str
+    start: str
+    stop: str
+    subjects: tuple[str, ...]
+    """Those whom the admissions have there at once; none if it is nobody's."""
+
+
+@dataclass
+class Report:
+    """What became of the files. Each list has their paths."""
+
+    added: list[str] = field(default_factory=list)
+    grown: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    withdrawn: list[str] = field(default_factory=list)
+    reassigned: list[str] = field(default_factory=list)
+    """The file is as it was, but some of it is another subject's now."""
+    unchanged: int = 0
+    unassigned: list[Unassigned] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    newly_failed: list[str] = field(default_factory=list)
+    """Those that failed, and that no earlier run has reported."""
+
+    def names(self, status: str) -> list[str]:
+        """The files, or else the recordings, that have a problem of this status."""
+        found = (one.source or one.recording for one in self.problems if one.status == status)
+        return list(dict.fromkeys(found))
+
+
+def report_subjects(report: Report, ownership: Ownership, old: Entries, entries: Entries) -> None:
+    """List the files that are withdrawn, or are another's now."""
+    then = {(entry.source, entry.part): (entry.subject, entry.claims) for entry in old}
+    kept = [entry for entry in entries if not ownership.withdrawals.find(entry.subject)]
+    urls = {entry.source for entry in kept}
+    report.withdrawn = sorted({*report.withdrawn, *(e.source for e in entries)} - urls)
+    report.added = [url for url in report.added if url in urls]
+    moved = {
+        entry.source
+        for entry in kept
+        if then.get((entry.source, entry.part)) not in (None, (entry.subject, entry.claims))
+    }
+    report.reassigned = sorted(moved - {*report.added, *report.grown, *report.changed})
+
+
+def report_beds(report: Report, ownership: Ownership, intake: Intake, entries: Entries) -> None:
+    """List the time that goes to no subject, in the files that were read or reassigned."""
+    compared = []
+    for entry in (one for one in entries if one.status == "ok" and ownership.is_of_a_bed(one)):
+        if obstacle := ownership.obstacle(entry):
+            reason = f"{entry.source}: {obstacle}"
+            report.problems.append(Problem(entry.name, "failed", reason, entry.source))
+        else:
+            compared.append(entry)
+    if compared and not intake.admissions:
+        logger.warning("the admissions are an earlier run's; if any has changed, give them again")
+    if any(map(ownership.lone_zones, compared)):
+        logger.warning(
+            "of the files and the admissions, only one has a zone, so both are taken as UTC; if "
+            "the other is local time, patients are mixed up: write the admissions with their zone"
+        )
+    new = {*report.added, *report.grown, *report.changed, *report.reassigned}
+    report.unassigned = _unassigned_time(entry for entry in compared if entry.source in new)
+    say(
+        f"{one.bed}: from {one.start} to {one.stop}, the admissions have "
+        f"{' and '.join(one.subjects) or 'nobody'} there, so that time goes to no subject"
+        for one in report.unassigned
+    )
+
+
+def _unassigned_time(sources: Iterable[RecordingEntry]) -> list[Unassigned]:
+    """Of some beds' files, in the order of the clock. What was erased is left out."""
+    found = defaultdict(list)
+    for source in (source for source in sources if source.start):
+        borders = {0.0, source.seconds, *(t for claim in source.claims for t in claim[:2])}
+        for start, stop in itertools.pairwise(sorted(borders)):
+            claims = {claim[2:] for claim in source.claims if claim.start <= start < claim.stop}
+            for span in spans.without([(start, stop)], source.erased) if len(claims) != 1 else ():
+                key = source.fields["bed"], tuple(sorted(subject for subject, *_ in claims))
+                if span[1] - span[0] >= SHORTEST_UNASSIGNED:
+                    found[key].append([spans.after(source.start, seconds) for seconds in span])
+    stretches: list[Unassigned] = []
+    for (bed, subjects), some in found.items():
+        own: list[Unassigned] = []
+        for first, last in sorted(some, key=lambda span: spans.instant(span[0])):
+            if own and spans.seconds_between(own[-1].stop, first) < 1:
+                own[-1] = own[-1]._replace(stop=max(own[-1].stop, last, key=spans.instant))
+            else:
+                own.append(Unassigned(bed, first, last, subjects))
+        stretches += own
+    return sorted(stretches, key=lambda one: (one.bed, spans.instant(one.start)))
+
+
+def report_table(
+    snapshot: Snapshot, ownership: Ownership, intake: Intake, entries: Entries
+) -> None:
+    """Say where the subject table and these entries do not match."""
+    entries = [entry for entry in entries if not ownership.withdrawals.find(entry.subject)]
+    if intake.subjects:
+        keys = {*snapshot.subjects.column("key")}
+        intake.subjects.keeping(lambda row: row.key in keys).report(entries)
+    elif entries and (table := kept_table(snapshot)):
+        table.report(entries)
+
+
+def report_twins(entries: Entries, new: Collection[str]) -> None:
+    """Say which recordings count twice, if one of them is from a `new` file."""
+    alike, new = defaultdict(list), set(new)
+    for entry in entries:
+        alike[entry.content].append(entry)
+    groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
+    names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
+    say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
+
+
+def report_left_out(names: Iterable[Collection[str]]) -> None:
+    """List the waveforms that were not taken, with how many files have each."""
+    counts = Counter(name for some in names for name in some)
+    listed = [
+        f"{name} ({n} files)" if n > 1 else name for name, n in counts.most_common(MAX_LISTED)
+    ]
+    if counts:
+        more = f" and {len(counts) - MAX_LISTED} more" if len(counts) > MAX_LISTED else ""
+        logger.warning("waveforms left out: %s%s; name any with --channel", ", ".join(listed), more)
+
+
+def report_pressures(rows: Iterable[Series]) -> None:
+    """Say which lines have beats without pressures."""
+    shares = ((row, row.detected["pressure_share"]) for row in rows if row.signal == "abp")
+    say(
+        f"{row.recording}, {row.channel}: {pressure_warning(share)}"
+        for row, share in shares
+        if share is not None and share < WITH_PRESSURES
+    )
+
+
+def suggest_layout(ownership: Ownership, paths: list[str]) -> None:
+    """For a store in which nothing says whose each file is."""
+    if pattern := suggested_layout(paths):
+        more = " and --admissions" if "{subject}" not in pattern else ""
+        logger.warning(
+            "each file counts as a subject of its own, but these paths look like %r; if they are, "
+            "pass --layout %r%s, and --join to make each stay one recording",
+            pattern,
+            pattern,
+            more,
+        )
+    elif ownership.arrangement.join:
+        logger.warning("--join needs to know whose each file is; give --layout or --metadata")
+
+
+def say(notices: Iterable[str]) -> None:
+    """Log the first of some notices, and how many more there are."""
+    notices = list(notices)
+    for notice in notices[:MAX_NOTICES]:
+        logger.warning("%s", notice)
+    if len(notices) > MAX_NOTICES:
+        logger.warning("... and %d more notices", len(notices) - MAX_NOTICES)

@@ -1,0 +1,244 @@
+"""Correcting beats: checking a reviewer's edits, and adding them to a store's log."""
+
+import logging
+import math
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from bsdtw_dask.analysis.tables import edits_table
+from bsdtw_dask.dataflow.reviewing import with_edits_applied
+from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
+from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit
+from bsdtw_dask.storage.results import Results
+from bsdtw_dask.storage.revisions import SAME_BEAT, apply_in_turn
+from bsdtw_dask.storage.root import RESULTS
+from bsdtw_dask.storage.series import own_digest
+from bsdtw_dask.tables.arguments import ResultsLike, writable
+from bsdtw_dask.tables.arrow import ArrowTable
+from bsdtw_dask.tables.clocks import parse_clock
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger(__name__)
+
+MAX_EDITS, LONGEST_NOTE = 100_000, 2000
+EditRow = Mapping[str, Any]
+
+
+def edit(
+    results: ResultsLike,
+    edits: "PathLike | pd.DataFrame | Iterable[EditRow] | None" = None,
+    *,
+    undo: int | Iterable[int] = (),
+) -> "pd.DataFrame":
+    """Exclude stretches, add or delete beats, or undo such edits. All take effect, or none.
+
+    Parameters
+    ----------
+    results : path or xarray.Dataset
+        The results store, or what `open_results` returned.
+    edits : path, DataFrame or iterable of dict, optional
+        A CSV or xlsx file, a data frame or dictionaries, with ``recording``, ``channel``,
+        ``start``, ``stop``, ``action`` ("exclude", "add" or "delete") and ``note``. Times are
+        seconds from the recording's start, or clock times.
+    undo : int or iterable of int, optional
+        The numbers of edits to take back.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The store's log of edits, with the ``number`` of each.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> flush = {"recording": "subject04", "start": 10, "stop": 20, "action": "exclude"}
+    >>> bsdtw_dask.edit("results.zarr", [flush]).number.tolist()
+    [1]
+    >>> len(bsdtw_dask.edit("results.zarr", undo=1))
+    0
+    """
+    location = writable(results)
+    numbers = set(undo) if isinstance(undo, Iterable) else {undo}
+    log = edits_table(change_log(location, *_edit_rows(edits), numbers))
+    return pa.table(ArrowTable(log).of_series).to_pandas()
+
+
+def change_log(
+    location: Location, where: str, lines: Sequence[EditRow], undo: set[int]
+) -> list[Edit]:
+    """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
+    if not lines and not undo:
+        return Results.of(location).edits
+    with changing(location, RESULTS, "edit") as change:
+        log = (results := Results(snapshot := change.snapshot)).edits
+        undone = {one.recording for one in log if one.number in undo}
+        if unknown := undo - {one.number for one in log}:
+            raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
+        following = max((one.number for one in log), default=0) + 1
+        log = [one for one in log if one.number not in undo]
+        if len(log) + len(lines) > MAX_EDITS:
+            raise InputError(f"{where}: a store holds at most {MAX_EDITS:,} edits; give fewer")
+        numbered = enumerate(lines, 1)
+        given = [_check_edit(results, line, f"{where}, edit {k}") for k, line in numbered]
+        new = _new_edits(results, log, given, where)
+        if len(new) < len(given):
+            logger.warning("%d of these edits were made before", len(given) - len(new))
+        log += [one._replace(number=number) for number, one in enumerate(new, following)]
+        names = undone | {one.recording for one in new}
+        edits = snapshot.edits.changed((one for one in log if one.recording in names), names)
+        change.commit(with_edits_applied(change.work, snapshot.replace(edits=edits), names))
+    return log
+
+
+def _edit_rows(edits: Any) -> tuple[str, list[EditRow]]:
+    if isinstance(edits, str | os.PathLike):
+        rows = read_sheet(file := Location.of(edits), ["action"], ["recording", "channel", "note"])
+        rows = [
+            row | {n: row[t] for n in ("start", "stop") if (t := f"{n}_as_typed") in row}
+            for row in rows
+        ]
+        # An export puts an apostrophe before text that a spreadsheet would run.
+        return file.url, [{n: re.sub(r"^'(?=[=+\-@])", "", c) for n, c in r.items()} for r in rows]
+    lines = edits.to_dict("records") if hasattr(edits, "to_dict") else edits or []
+    lines = [lines] if isinstance(lines, Mapping) else list(lines)
+    if not all(isinstance(line, Mapping) for line in lines):
+        raise InputError("edits must be a file, a data frame, or a dictionary for each")
+    return "edits", [{normalise_name(str(n)): cell for n, cell in row.items()} for row in lines]
+
+
+def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
+    """An edit that names things which exist, at times within them."""
+    recording, channel, action, note = (
+        _text(line.get(name)) for name in ("recording", "channel", "action", "note")
+    )
+    if (action := action.lower()) not in ACTIONS:
+        raise unknown_name_error("action", action, ACTIONS, where)
+    if not (chosen := results.series_of(recording)):
+        raise unknown_name_error(
+            "recording", recording, sorted(set(results["recording"].tolist())), where
+        )
+    channels = {str(results["channel"][s]): s for s in chosen if results["status"][s] == "ok"}
+    if not channels:
+        raise InputError(f"{where}: {recording} was not analysed; leave it out")
+    if channel and channel not in channels:
+        alike = [name for name in channels if name.casefold() == channel.casefold()]
+        if len(alike) != 1:
+            raise unknown_name_error("channel", channel, list(channels), where)
+        channel = alike[0]
+    if not channel and action != EXCLUDE:
+        if len(channels) > 1:
+            raise InputError(f"{where}: say whose beat it is: {' or '.join(channels)}")
+        (channel,) = channels
+    if len(note) > LONGEST_NOTE:
+        raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
+    meant = [channels[channel]] if channel else list(channels.values())
+    origin, duration = str(results["start"][meant[0]]), float(results["duration"][meant].max())
+    start, stop = (_seconds(_text(line.get(n)), origin, where) for n in ("start", "stop"))
+    digest = own_digest(str(results["digest"][meant[0]]))
+    return Edit(
+        recording, channel, *_stretch(action, start, stop, duration, where), action, note, 0, digest
+    )
+
+
+def _stretch(
+    action: str, start: float | None, stop: float | None, duration: float, where: str
+) -> tuple[float, float | None]:
+    if action == EXCLUDE and (start is None) == (stop is None):
+        start, stop = (0.0, duration) if start is None else (max(start, 0.0), stop)
+    elif action == EXCLUDE:
+        raise InputError(f"{where}: give both start and stop, or neither for all of the recording")
+    elif stop == start:
+        stop = None
+    if start is None or (action == ADD and stop is not None):
+        raise InputError(f"{where}: give the beat's time as start, and leave stop empty")
+    if not 0 <= start < duration or (stop is not None and stop <= start):
+        stretch = f"{start:.10g} s" if stop is None else f"{start:.10g} to {stop:.10g} s"
+        raise InputError(f"{where}: {stretch} is not within the signal's {duration:g} s; check it")
+    return start, stop
+
+
+def _text(cell: Any) -> str:
+    """A cell as text. A missing value gives an empty text, however pandas writes it."""
+    missing = cell is None or (not isinstance(cell, str) and str(cell) in ("nan", "NaT", "<NA>"))
+    return "" if missing else str(cell).strip()
+
+
+def _seconds(cell: str, origin: str, where: str) -> float | None:
+    if not cell:
+        return None
+    try:
+        seconds = float(cell)
+    except ValueError:
+        try:
+            seconds = float((parse_clock(cell) - parse_clock(origin)) / np.timedelta64(1, "s"))
+        except InputError as error:
+            raise InputError(f"{where}: {error}, or as seconds") from None
+    if not math.isfinite(seconds):
+        raise InputError(f"{where}: {cell!r} cannot be placed in that recording; give seconds")
+    return seconds
+
+
+def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
+    """The given edits that are to be made. A new deletion must meet a beat."""
+    new, known, edits = _still_to_make(log, given), {one[:6] for one in log}, defaultdict(list)
+    for one in (*log, *new):
+        edits[one[:2]].append(one)
+    detected, owners = results.detected(), results.segments["series"].to_numpy()
+    for recording, channel in {one[:2] for one in new if one.action == DELETE}:
+        (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
+        times = detected.read(["time"], *detected.starts[owners.searchsorted([series, series + 1])])
+        for one in apply_in_turn(times["time"], edits[recording, channel]).in_vain:
+            if one[:6] not in known:
+                raise InputError(
+                    f"{where}: {recording}, {channel} has no beat to delete at {one.start:.10g} s; "
+                    f"give its `time`, to within {SAME_BEAT} s"
+                )
+    return new
+
+
+def _still_to_make(log: list[Edit], given: Sequence[Edit]) -> list[Edit]:
+    """All but those that the log has, so that a growing table can be applied again.
+
+    Where beats are both added and deleted, the order matters. There the log must end with the
+    table's edits, so that the last one wins.
+    """
+    every, new = [*log, *given], list[int]()
+    for group in _overlapping(every):
+        made = [every[place][:6] for place in group if place < len(log)]
+        places = group[len(made) :]
+        lines = [every[place][:6] for place in places]
+        if {ADD, DELETE} <= {every[place].action for place in group}:
+            starts = (k for k, line in enumerate(made) if [line] == lines[:1])
+            first = next((k for k in starts if made[k:] == lines[: len(made) - k]), len(made))
+            new += places[len(made) - first :]
+        else:
+            unmatched = Counter(made)
+            for place, line in zip(places, lines, strict=True):
+                unmatched[line] -= 1
+                new += [place] * (unmatched[line] < 0)
+    return [every[place] for place in sorted(new)]
+
+
+def _overlapping(edits: Sequence[Edit]) -> list[list[int]]:
+    """The places of edits that may mean the same beats, in groups. Exclusions are kept apart."""
+    kinds = [(one.recording, one.channel, one.action == EXCLUDE) for one in edits]
+    groups, reach = list[list[int]](), -math.inf
+    for place in sorted(range(len(edits)), key=lambda place: (kinds[place], edits[place].start)):
+        one = edits[place]
+        if not groups or kinds[place] != kinds[groups[-1][0]] or one.start > reach:
+            groups.append([])
+            reach = -math.inf
+        groups[-1].append(place)
+        reach = max(reach, (one.stop or one.start) + 2 * SAME_BEAT)
+    return list(map(sorted, groups))

@@ -1,0 +1,129 @@
+"""Copying files into a cohort store of their own."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from bsdtw_dask.cohort.cataloguing import Catalogued, update
+from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.cohort.reports import MAX_NOTICES
+from bsdtw_dask.commands.known_failures import KnownFailures
+from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.cohort import Cohort
+from bsdtw_dask.storage.root import COHORT
+
+
+def ingest(
+    sources: PathLike | Iterable[PathLike],
+    cohort: PathLike,
+    *,
+    fs: float | None = None,
+    channel: str | Iterable[str] | None = None,
+    signal: str | None = None,
+    metadata: PathLike | None = None,
+    refresh: bool = False,
+    overwrite: bool = False,
+    key: str | None = None,
+    layout: str | None = None,
+    join: bool | None = None,
+    admissions: PathLike | None = None,
+    files: Sequence[Mapping[str, Any]] = (),
+) -> Cohort:
+    """Copy recordings into a cohort store, on the active Dask client if there is one.
+
+    What the store already holds is left alone, and a file that has grown is followed. A source
+    that cannot be read does not stop the others, and is listed in the cohort's ``failures``.
+
+    Parameters
+    ----------
+    sources : path or iterable of paths
+        Files, folders, globs or fsspec URLs.
+    cohort : path
+        The store to create or add to.
+    fs : float, optional
+        The sampling rate in Hz of files that state none.
+    channel : str or iterable of str, optional
+        Keep only the channels with these names.
+    signal : {"ppg", "abp", "pap", "cvp", "ipg"}, optional
+        Keep only channels of this kind, or say which kind an unrecognised channel is.
+    metadata : path, optional
+        A CSV or xlsx table with a row for each subject or recording.
+    refresh : bool, default False
+        Replace a recording whose source has changed, instead of reporting it.
+    overwrite : bool, default False
+        Replace what the store holds, once the new cohort is complete.
+    key : str, optional
+        The column of ``metadata`` that the files are named by, if its name is unusual.
+    layout : str, optional
+        What the path of each file means, such as ``"{date}/{subject}/*"``. The store remembers
+        this and the next two.
+    join : bool, optional
+        Make one recording of the files of each subject, or of each ``{stay}``, on their clock.
+    admissions : path, optional
+        A table with ``bed``, ``subject``, ``start`` and ``stop``, by which the files of each
+        ``{bed}`` are cut.
+    files : sequence of dict, optional
+        What to state of the files that match a pattern, even against their headers, as under
+        ``[[files]]`` in a settings file: ``[{"match": "*.edf", "fs": 125}]``.
+
+    Returns
+    -------
+    Cohort
+        The recordings that the store now holds.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> cohort = bsdtw_dask.ingest("recordings", "cohort.zarr", metadata="subjects.csv")
+    >>> len(cohort), cohort.failures
+    (12, {})
+    """
+    inputs = (
+        list(sources)
+        if isinstance(sources, Iterable) and not isinstance(sources, str)
+        else [sources]
+    )
+    intake = Intake.of(
+        inputs,
+        Selection.of(channel, signal, False),
+        location := Location.of(cohort),
+        fs=fs,
+        metadata=metadata,
+        key=key,
+        refresh=refresh,
+        layout=layout,
+        join=join,
+        admissions=admissions,
+        files=files,
+    )
+    ingested = ingest_store(location, intake, overwrite)
+    return Cohort(ingested.snapshot, ingested.report.problems)
+
+
+def ingest_store(
+    cohort: Location, intake: Intake, overwrite: bool, dry_run: bool = False
+) -> Catalogued:
+    """`update`, on a store of its own."""
+    with changing(cohort, COHORT, "ingest", dry_run) as change:
+        snapshot = change.before if change.before and not overwrite else change.begin({})
+        done = update(change, snapshot, intake)
+        has_signal = "ok" in done.snapshot.catalogue.column("status") or done.snapshot.sources.names
+        if not has_signal and (overwrite or not done.report.withdrawn):
+            change.abandon()
+            raise nothing_done(done.report.problems)
+        failures = KnownFailures(change)
+        snapshot = change.commit(done.snapshot, done.tags, done.tags is not None)
+        failures.update(done.report, intake.sources, ())
+        return done._replace(snapshot=snapshot)
+
+
+def nothing_done(problems: Sequence[Problem]) -> InputError:
+    """The error for when no recording was any use."""
+    reasons = [problem.reason for problem in problems[:MAX_NOTICES]]
+    if len(problems) > MAX_NOTICES:
+        reasons.append(f"... and {len(problems) - MAX_NOTICES} more")
+    heading = [] if len(reasons) == 1 else ["no recording could be used"]
+    return InputError("\n".join([*heading, *reasons]))

@@ -1,0 +1,41 @@
+"""Tags, which keep a snapshot under a name, and the log of a store's commits."""
+
+import re
+from functools import partial
+from typing import Any
+
+from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.remote import at_once
+from bsdtw_dask.storage import manifests
+from bsdtw_dask.storage.root import kind_of_store
+
+
+def tag(store: Location, name: str, delete: bool = False) -> None:
+    """Keep the present snapshot under a name, or let a kept one go. A tag is never moved."""
+    if not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise InputError(f"{name!r:.70} cannot name a tag; use up to 64 letters, digits and _.-")
+    with changing(store, kind_of_store(store), f"tag {'--delete ' * delete}{name}") as change:
+        tags, present = dict(change.manifest.tags), change.manifest.snapshot
+        if delete and tags.pop(name, None) is None:
+            raise unknown_name_error("tag", name, list(tags) or ["none"], store.url)
+        if not delete and tags.setdefault(name, present) != present:
+            raise InputError(
+                f"{store}: the tag {name} keeps an earlier snapshot; choose another name, or "
+                "--delete it first"
+            )
+        change.commit(change.snapshot, tags)
+
+
+def log(store: Location) -> list[dict[str, Any]]:
+    """A row for each commit, the latest first. Each tag stands at the commit that made it."""
+    kind_of_store(store)
+    commits = at_once(partial(manifests.read, store), manifests.numbers(store), store.is_remote)
+    made = {commit.command: commit.number for commit in commits}
+    facts = ("number", "time", "command", "version", "recordings", "beats")
+    return [
+        {name: getattr(commit, name) for name in facts}
+        | {"tags": [name for name in commits[-1].tags if made.get(f"tag {name}") == commit.number]}
+        for commit in reversed(commits)
+    ]

@@ -1,0 +1,1 @@
+"""Beats and features of samples in memory, without a store."""
