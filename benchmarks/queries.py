@@ -11,15 +11,16 @@ import pyarrow as pa
 
 import bsdtw_dask
 from benchmarks.measuring import BSDTW, cost_of, print_table, side_by_side
-from bsdtw_dask.dataflow.finding import algorithm
-from bsdtw_dask.dataflow.reviewing import with_series
+from bsdtw_dask.dataflow.tables.beats import algorithm
+from bsdtw_dask.dataflow.tables.derived import derived_tables
 from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.dataflow.update import Goal, update_tables
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.storage.parts import BEATS, part_rows
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.series import Segment, Series
+from bsdtw_dask.storage.series import Figures, Segment, Series
 from bsdtw_dask.tables.arguments import subset_of
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.beats import beats_table
@@ -48,17 +49,10 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
             beats = {n: v.values + jitter for n, v in one.items() if v.dtype.kind == "f"}
             row = Series(f"r{index:05}", f"s{index:05}", "PLETH", "ppg", fs=64.0, duration=seconds)
             row.metadata, row.digest = {"ward": f"ward {index % 12}"}, str(index)
-            row.detected |= {
-                "beat_count": each,
-                "usable_intervals": each,
-                "rise_seconds": 0.18 * each,
-            }
-            row.detected |= {"usable_seconds": usable, "noise_seconds": seconds - usable}
-            row.reviewed, row.algorithm, row.found_by = (
-                row.detected,
-                about["algorithm"],
-                about["version"],
+            row.detected = row.reviewed = Figures(
+                each, each, 0.18 * each, usable, noise_seconds=seconds - usable
             )
+            row.algorithm, row.found_by, row.arrival = about["algorithm"], about["version"], index
             rows.append(row)
             for start in range(0, each, SEGMENT_BEATS):
                 part = {
@@ -67,12 +61,16 @@ def write_store(path: Path, recordings: int, each: int | None = None) -> None:
                 row.segments.append(Segment.unedited(fingerprint(index, start), len(part["time"])))
                 yield row.segments[-1].key, part
 
-    with changing(Location(str(path)), RESULTS, "run") as change:
-        snapshot = change.begin(about | {"cohort": ["cohort"], "libraries": {}, "zarr_view": False})
+    with changing(Location(str(path)), RESULTS, "run") as transaction:
+        transaction.begin(about | {"cohort": ["cohort"], "libraries": {}, "zarr_view": False})
+        snapshot = transaction.snapshot
         table, size, step = snapshot.tables[BEATS], part_rows(recordings * each), TASK_BEATS // each
         for first in range(0, recordings, step):
             slices += table.parts.write(1, segments(first, min(first + step, recordings)), size)
-        change.commit(with_series(change.work, snapshot.with_tables(table.changed(slices)), rows))
+        transaction.snapshot = snapshot.with_tables(table.changed(slices))
+        transaction.change(series=snapshot.series.changed(rows))
+        update_tables(transaction, [row.recording for row in rows], Goal(derived_tables()), None)
+        transaction.commit()
 
 
 @click.command(help=__doc__)

@@ -18,6 +18,7 @@ from .commands.map_beats import map_beats as map_beats
 from .commands.remove import remove as remove
 from .commands.remove import withdraw as withdraw
 from .commands.run import detect_cohort as detect_cohort
+from .commands.run import run as run
 from .commands.upgrade import upgrade as upgrade
 from .errors import InputError as InputError
 from .in_memory.detect import detect as detect

@@ -35,3 +35,10 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(f"this needs {module}; install bsdtw-dask[{extra}]") from None
+
+
+def reason_of(error: BaseException, remedy: str = "") -> str:
+    """Why something failed. An `InputError` names its own remedy."""
+    if isinstance(error, InputError):
+        return str(error)
+    return "; ".join(filter(None, [f"{type(error).__name__}: {error}", remedy]))

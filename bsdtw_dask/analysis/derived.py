@@ -1,32 +1,26 @@
-"""Reading the tables that are found with the episodes. What a store lacks is computed on demand."""
+"""Reading the tables that follow from the beats. What a store lacks is computed on demand."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.derived.planning import ChannelJob, Planner, recording_cost
+from bsdtw_dask.dataflow.table import Table
+from bsdtw_dask.dataflow.tables.episodes import ARRESTS, COLUMNS, EPISODES, declare_episodes
 from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds
-from bsdtw_dask.storage.derived import (
-    ARRESTS,
-    COLUMNS,
-    EPISODES,
-    PAUSES,
-    TIMELINES,
-    DerivedKeys,
-    table_of,
-)
-from bsdtw_dask.storage.parts import BEATS, Columns, Parts, Slice, blank, row_count
+from bsdtw_dask.storage.parts import Columns, Parts, Slice, blank
 from bsdtw_dask.storage.reading import read_slices
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.labels import of_children
 
-TASK_BEATS, BLOCK_ROWS = 2**19, 2**16
+BLOCK_ROWS = 2**16
 Stored = list[tuple[int, list[Slice]]]
 """Some series, each with its slices in one table."""
+
 _UNKNOWN = {
     "fused": "{:,} recordings were analysed by a method that fuses channels, so no_pulse and "
     "hypotension are not known for them; run the default method",
@@ -45,12 +39,10 @@ class DerivedTables:
     def __init__(
         self, results: Results, thresholds: Thresholds | None = None, keep_doubtful: bool = False
     ) -> None:
-        self.results, self.keys = results, DerivedKeys(results)
-        self._thresholds = thresholds or Thresholds()
+        self.results, self._thresholds = results, thresholds or Thresholds()
         self.withheld_kinds = [] if keep_doubtful else self._thresholds.adult_kinds
         """The kinds of episode that children do not get."""
-        self.parts = {name: table_of(results.snapshot, name).parts for name in COLUMNS}
-        self.parts[BEATS] = results.reader.parts
+        self._episodes = declare_episodes(self._thresholds)
         self._computed: dict[int, dict[str, Columns]] = {}
         self._unread: set[int] = set()
 
@@ -59,16 +51,31 @@ class DerivedTables:
         """Whether each series is a child's."""
         return of_children(self.results)
 
+    @cached_property
+    def _keys(self) -> Any:
+        return self.results.column("derived")
+
     def analysed(self, series: Any = None) -> list[int]:
         """Those of some series, or of all, that have rows."""
-        every = self.keys.analysed
+        every = np.flatnonzero(self.results.analysed)
         return (every if series is None else np.intersect1d(every, series)).tolist()
 
-    def stored(self, table: str, series: Sequence[int]) -> list[Stored] | None:
+    def parts(self, table: Table, output: str) -> Parts:
+        """Where one output of a table is stored."""
+        return self.results.snapshot.table(output, table.outputs[output]).parts
+
+    def stored(self, table: Table, output: str, series: Sequence[int]) -> list[Stored] | None:
         """In blocks that are read together; None unless the store has them all."""
-        if (slices := self.keys.stored(table, series)) is None:
+        keys = pc.map_lookup(self._keys.take(np.array(series, np.int64)), table.name, "first")
+        held = self.results.snapshot.table(output, table.outputs[output]).slices.select()
+        places = pc.index_in(pc.list_flatten(keys), held["key"])
+        if keys.null_count or places.null_count:
             return None
-        pairs = zip(series, slices, strict=True)
+        slices = map(Slice, *held.take(places).to_pydict().values())
+        counts = pc.list_value_length(keys).to_pylist()
+        pairs = (
+            (one, [next(slices) for _ in range(n)]) for one, n in zip(series, counts, strict=True)
+        )
         return list(execution.batched(pairs, lambda p: sum(s.rows for s in p[1]), BLOCK_ROWS))
 
     def blocks(self, table: str, names: Sequence[str], series: Any = None) -> Iterator[Columns]:
@@ -82,18 +89,19 @@ class DerivedTables:
             )
             yield {name: block[name][kept] for name in (*names, "series")}
 
-    def _blocks(self, table: str, names: Sequence[str], series: Any) -> Iterator[Columns]:
-        chosen = self.analysed(series)
-        stored = self.stored(table, chosen) if self._thresholds == Thresholds() else None
+    def _blocks(self, output: str, names: Sequence[str], series: Any) -> Iterator[Columns]:
+        chosen, is_default = self.analysed(series), self._thresholds == Thresholds()
+        stored = self.stored(self._episodes, output, chosen) if is_default else None
         if stored is not None:
-            yield from (read_stored(self.parts[table], names, block) for block in stored)
-            return
-        self._compute(chosen)
-        own = [self._computed[one][table] for one in chosen]
-        if own:
-            columns = {n: np.concatenate([rows[n] for rows in own]) for n in names}
-            owners = np.repeat(chosen, list(map(row_count, own)))
-            yield {n: c.astype(COLUMNS[table][n]) for n, c in columns.items()} | {"series": owners}
+            self._unread.update(one for block in stored for one, (own,) in block if own.failed)
+            parts = self.parts(self._episodes, output)
+            yield from (read_stored(parts, names, block) for block in stored)
+        elif chosen:
+            self._compute([one for one in chosen if one not in self._computed])
+            own = [self._computed[one][output] for one in chosen]
+            yield {
+                name: np.concatenate([rows[name] for rows in own]) for name in (*names, "series")
+            }
 
     def read(self, table: str, names: Sequence[str], series: Any = None) -> Columns:
         """Likewise, in one block."""
@@ -102,19 +110,20 @@ class DerivedTables:
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
     def what_is_unknown(self, series: Any = None) -> list[str]:
-        """Notices, so that the lack of an episode is not taken for a finding."""
-        chosen, unread, facts = self.analysed(series), self.keys.unread, self.keys.facts
-        fused = {one for one in chosen if facts[one].signal == "multi"}
-        lost = {s for s in chosen if unread and not unread.isdisjoint(self.keys.of(PAUSES, s))}
-        lines, units = [one for one in chosen if facts[one].signal == "abp"], self.results["units"]
+        """Notices on the episodes that were read, so that a lack is not taken for a finding."""
+        results, chosen = self.results, self.analysed(series)
+        signals, lines = results["signal"][chosen], {n: c[chosen] for n, c in results.lines.items()}
+        is_line, is_fused = signals == "abp", signals == "multi"
         counts = {
-            "fused": len(fused),
-            "lost": len((lost | self._unread.intersection(chosen)) - fused),
-            "old": sum(units[one] is None for one in lines),
-            "no site": sum(facts[one].in_mmhg and not facts[one].site for one in lines),
+            "fused": is_fused.sum(),
+            "lost": (np.isin(chosen, list(self._unread)) & ~is_fused).sum(),
+            "old": sum(units is None for units in results["units"][chosen][is_line]),
+            "no site": sum(
+                site is None for site in lines["site"][is_line & (lines["units"] == "mmHg")]
+            ),
         }
         notices = [_UNKNOWN[why].format(count) for why, count in counts.items() if count]
-        children = set(self.results["recording"][chosen][self.of_children[chosen]].tolist())
+        children = set(results["recording"][chosen][self.of_children[chosen]].tolist())
         if children and self.withheld_kinds:
             kinds = ", ".join(KINDS[kind] for kind in self.withheld_kinds)
             notices.append(
@@ -125,24 +134,29 @@ class DerivedTables:
 
     def with_no_pulse(self) -> set[str]:
         """The recordings that have such an episode, as far as that is stored."""
-        if not any(table_of(self.results.snapshot, ARRESTS).slices.column("rows")):
-            return set()  # without working out the keys of the whole store
-        names, chosen = self.results["recording"], self.analysed()
-        slices = self.keys.stored(ARRESTS, chosen) or []
-        return {names[one] for one, (own,) in zip(chosen, slices, strict=False) if own.rows}
+        arrests = self.results.snapshot.table(ARRESTS, self._episodes.outputs[ARRESTS])
+        slices = arrests.slices.columns("key", "rows").filter(pc.field("rows") > 0)
+        if not len(slices):
+            return set()
+        keys = pc.map_lookup(self._keys, self._episodes.name, "first")
+        series = pc.list_parent_indices(keys).filter(pc.is_in(pc.list_flatten(keys), slices["key"]))
+        return set(self.results["recording"][series.to_numpy()])
 
     def _compute(self, series: Sequence[int]) -> None:
-        keys = self.keys
-        firsts = list(dict.fromkeys(keys.channels(s)[0] for s in series if s not in self._computed))
-        stored_pauses = self._thresholds.pause_seconds >= Thresholds().pause_seconds
-        jobs = Planner(keys).recordings(firsts, stored_pauses)
-        batches = list(execution.batched(jobs, recording_cost, TASK_BEATS))
-        task = partial(_find_episodes, self.parts, self._thresholds)
-        found = (one for some in execution.run_in_order("Episodes", task, batches) for one in some)
-        every = (one for first in firsts for one in keys.channels(first))
-        for one, (tables, is_known) in zip(every, found, strict=True):
-            self._computed[one] = dict(zip((EPISODES, ARRESTS, TIMELINES), tables, strict=True))
-            self._unread.update([] if is_known else [one])
+        from bsdtw_dask.dataflow.queries import Query
+
+        query = Query.of(self.results, self._episodes, series)
+        for batch, answer in zip(query.batches, query.answers("Episodes"), strict=True):
+            self._unread.update(answer.incomplete)
+            for one in (one for question in batch for one in question.series):
+                self._computed[one] = {
+                    name: _of_series(rows, one) for name, rows in answer.outputs.items()
+                }
+
+
+def _of_series(columns: Columns, series: int) -> Columns:
+    rows = slice(*columns["series"].searchsorted([series, series + 1]))
+    return {name: column[rows] for name, column in columns.items()}
 
 
 def read_stored(parts: Parts, names: Sequence[str], block: Stored) -> Columns:
@@ -150,11 +164,3 @@ def read_stored(parts: Parts, names: Sequence[str], block: Stored) -> Columns:
     columns = read_slices(parts, [one for _, slices in block for one in slices], names)
     counts = [sum(one.rows for one in slices) for _, slices in block]
     return columns | {"series": np.repeat([series for series, _ in block], counts)}
-
-
-def _find_episodes(
-    parts: dict[str, Parts], thresholds: Thresholds, jobs: list[list[ChannelJob]]
-) -> list[Any]:
-    from bsdtw_dask.dataflow.derived import tasks
-
-    return list(tasks.episodes_of(parts, thresholds, jobs))

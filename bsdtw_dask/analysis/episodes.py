@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsdtw_dask.analysis.derived import DerivedTables
+from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds
-from bsdtw_dask.storage.derived import EPISODES
 from bsdtw_dask.tables import columns
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.clocks import clock, parse_clocks

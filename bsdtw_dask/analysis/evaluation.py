@@ -18,7 +18,6 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import ANNOTATION_TYPES, ECG, LANDMARKS, R_PEAK
 from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
-from bsdtw_dask.storage.cohort import entries_of
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
@@ -147,7 +146,7 @@ def _references(
             for series, name in names.items()
             if (own := annotations.of_channel(table.get(name, {}), store["channel"][series]))
         }
-    sources = {e.name: Location(e.source) for e in entries_of(store.cohort) if e.source}
+    sources = {e.name: Location(e.source) for e in store.signals.entries() if e.source}
     endings = {name: _endings(file) for name, file in sources.items()}
     # What several recordings share, a base name or a whole file, cannot say whose the marks are.
     counts = Counter(ending for own in endings.values() for ending in own)

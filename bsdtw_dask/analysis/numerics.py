@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.cohort import entry_of, has_recording
 from bsdtw_dask.storage.numerics import read_numerics
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals import Samples
@@ -30,10 +28,10 @@ SAME_READING = 5.0
 
 def readings_of(results: Results, series: int) -> Iterator[tuple[str, str, Samples, Samples]]:
     """As `read_numerics`, for the recording of a series."""
-    name, cohort = str(results["recording"][series]), results.cohort
-    entry = entry_of(cohort, name) if has_recording(cohort, name) else None
+    name, signals = str(results["recording"][series]), results.signals
+    entry = signals.entry(name) if name in signals else None
     if entry and entry.start == results["start"][series]:  # a cohort store may have changed since
-        yield from read_numerics(Location(cohort.path), entry.numerics)
+        yield from read_numerics(signals.location, entry.numerics)
 
 
 def numerics_table(subset: Subset) -> LazyTable:

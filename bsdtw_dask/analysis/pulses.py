@@ -8,10 +8,10 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from bsdtw_dask.analysis.tables import TableOptions
-from bsdtw_dask.dataflow.stretches import channel_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
@@ -88,8 +88,11 @@ def pulses(
     rows = None if is_all else _chosen(subset, where or "true", tables or {}, keep_doubtful)
     counts = store["beat_count"] if rows is None else np.diff(rows.searchsorted(store.offsets))
     inverted = 2 * store["inverted_seconds"] > store["usable_seconds"]
-    channels = {s: channel_of(store, s) for s in np.flatnonzero(counts).tolist()}
-    cohort = Location(store.cohort.path) if channels else store.location
+    store.check_has_one_channel(series := np.flatnonzero(counts))
+    channels = {
+        one: replace(store.channels(one)[0], signal=store["signal"][one]) for one in series.tolist()
+    }
+    cohort = store.signals.location if channels else store.location
     source = _PulseReader(
         store.reader, cohort, channels, rows, store.offsets, inverted, keep_doubtful
     )

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recording_warnings import recording_warnings
+from bsdtw_dask.dataflow.tables.episodes import TIMELINES
 from bsdtw_dask.methods.episodes.definitions import HYPOTENSION, Thresholds
 from bsdtw_dask.methods.windows.definitions import MIN_COVERAGE
 from bsdtw_dask.names import STATES
-from bsdtw_dask.storage.derived import TIMELINES
-from bsdtw_dask.storage.lines import line_columns
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
@@ -89,7 +88,7 @@ def recording_columns(results: Results, keep_doubtful: bool = False) -> Columns:
         **{name: results[name].astype(object) for name in ("status", "reason", "start")},
         "fs": results["fs"],
         "duration": results["duration"],
-        **line_columns(results),
+        **results.lines,
         "beats": results["beat_count"],
         "pulse_rate": np.where(results["usable_intervals"] > 0, rate, np.nan),
         **shares,

@@ -3,10 +3,11 @@
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from bsdtw_dask.analysis.derived import TASK_BEATS
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.reading import TableReader, read_slices
 from bsdtw_dask.storage.results import Results
+
+TASK_BEATS = 2**19
 
 
 class SeriesRange(NamedTuple):

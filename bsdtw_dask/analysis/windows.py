@@ -7,14 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.analysis.derived import TASK_BEATS, DerivedTables, read_stored
+from bsdtw_dask.analysis.derived import DerivedTables, Stored, read_stored
 from bsdtw_dask.analysis.doubtful_windows import WindowDoubts
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.derived.planning import Planner, Stretch
+from bsdtw_dask.dataflow.tables import episodes
+from bsdtw_dask.dataflow.tables.windows import (
+    WINDOWS,
+    columns_for,
+    declare_other_windows,
+    declare_windows,
+    one_row_each,
+)
 from bsdtw_dask.methods.windows.definitions import MEASURES, TYPES, Windowing
-from bsdtw_dask.methods.windows.finishing import AFFECTED, ALWAYS_NEEDED, finish
-from bsdtw_dask.storage.derived import ARRESTS, COLUMNS, WINDOWS
-from bsdtw_dask.storage.parts import BEATS, Columns, Parts
+from bsdtw_dask.methods.windows.finishing import AFFECTED, finish
+from bsdtw_dask.storage.parts import Columns, Parts
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.clocks import clock, parse_clocks
 from bsdtw_dask.tables.columns import WINDOWS as WINDOW_COLUMNS
@@ -30,7 +36,8 @@ class _Plan(NamedTuple):
 
     task: Callable[[list[Any]], Columns]
     batches: list[list[Any]]
-    """Each item begins with its series."""
+    series: list[list[int]]
+    """Those of each batch."""
     is_stored: bool
     arrests: Columns
 
@@ -108,12 +115,11 @@ def window_columns(
     series: Any,
 ) -> Iterator[Columns]:
     """Some columns and `series`, a block at a time."""
-    task, batches, is_stored, arrests = _plan(tables, windowing, doubts.needed_for(names), series)
+    plan = _plan(tables, windowing, doubts.needed_for(names), series)
     starts = parse_clocks(tables.results["start"]) if "clock" in names else None
-    for part in (
-        map(task, batches) if is_stored else execution.run_in_order("Windows", task, batches)
-    ):
-        part = doubts.without(finish(part, arrests), names)
+    run = map if plan.is_stored else partial(execution.run_in_order, "Windows")
+    for part in run(plan.task, plan.batches):
+        part = doubts.without(finish(part, plan.arrests), names)
         if starts is not None:
             part["clock"] = clock(starts[part["series"]], part["start"])
         yield {name: part[name] for name in (*names, "series")}
@@ -124,25 +130,24 @@ def _plan(
 ) -> _Plan:
     chosen = tables.analysed(series)
     affected = chosen if any(name in wanted for name in AFFECTED) else []
-    arrests = tables.read(ARRESTS, list(COLUMNS[ARRESTS]), affected)
-    if windowing.is_default and (blocks := tables.stored(WINDOWS, chosen)) is not None:
-        names = [name for name in COLUMNS[WINDOWS] if name in wanted or name in ALWAYS_NEEDED]
-        return _Plan(partial(read_stored, tables.parts[WINDOWS], names), blocks, True, arrests)
-    planner, overlap = Planner(tables.keys), max(windowing.seconds / windowing.step, 1)
-    jobs = ((one, planner.whole(one)) for one in chosen)
-    batches = list(execution.batched(jobs, lambda job: job[1].cost, TASK_BEATS / overlap))
-    task = partial(_measure, tables.parts[BEATS], windowing, frozenset(wanted))
-    return _Plan(task, batches, False, arrests)
+    arrests = tables.read(episodes.ARRESTS, list(episodes.COLUMNS[episodes.ARRESTS]), affected)
+    default = declare_windows()
+    if windowing.is_default and (blocks := tables.stored(default, WINDOWS, chosen)) is not None:
+        read = partial(_read, tables.parts(default, WINDOWS), columns_for(wanted))
+        return _Plan(read, blocks, [[one for one, _ in block] for block in blocks], True, arrests)
+    from bsdtw_dask.dataflow.queries import Query
+
+    query = Query.of(tables.results, declare_other_windows(windowing, wanted), chosen)
+    owners = [[one for question in batch for one in question.series] for batch in query.batches]
+    return _Plan(partial(_measure, query.task), query.batches, owners, False, arrests)
 
 
-def _measure(
-    parts: Parts, windowing: Windowing, wanted: frozenset[str], jobs: list[tuple[int, Stretch]]
-) -> Columns:
-    from bsdtw_dask.dataflow.derived import tasks
+def _read(parts: Parts, names: list[str], block: Stored) -> Columns:
+    return one_row_each(read_stored(parts, names, block))
 
-    series, stretches = zip(*jobs, strict=True)
-    measures = tasks.windows_of(parts, windowing, wanted, stretches)
-    return measures | {"series": np.array(series)[measures["place"]]}
+
+def _measure(task: Callable[[list[Any]], Any], questions: list[Any]) -> Columns:
+    return one_row_each(task(questions).outputs[WINDOWS])
 
 
 def _lazy_windows(subset: Subset, windowing: Windowing, keep_doubtful: bool) -> Iterator[Columns]:
@@ -150,14 +155,15 @@ def _lazy_windows(subset: Subset, windowing: Windowing, keep_doubtful: bool) -> 
     import dask.array
 
     tables, doubts = DerivedTables(subset.results), WindowDoubts(windowing, keep_doubtful)
-    task, batches, _, arrests = _plan(tables, windowing, MEASURES, subset.series)
+    plan = _plan(tables, windowing, MEASURES, subset.series)
     starts, durations = parse_clocks(subset.results["start"]), subset.results["duration"]
-    for batch in batches:
-        counts = [windowing.count(durations[series]) for series, _ in batch]
-        series = np.repeat([series for series, _ in batch], counts)
+    for batch, owners in zip(plan.batches, plan.series, strict=True):
+        counts = [windowing.count(durations[series]) for series in owners]
+        series, arrests = np.repeat(owners, counts), plan.arrests
         seconds = windowing.step * np.concatenate([np.arange(count) for count in counts])
         own = {name: column[np.isin(arrests["series"], series)] for name, column in arrests.items()}
-        measured = execution.delayed("bsdtw-windows", partial(_finished, task, own, doubts), batch)
+        task = partial(_finished, plan.task, own, doubts)
+        measured = execution.delayed("bsdtw-windows", task, batch)
         yield {
             name: dask.array.from_delayed(measured[name], series.shape, TYPES[name])
             for name in MEASURES

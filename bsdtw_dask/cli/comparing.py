@@ -11,7 +11,6 @@ from bsdtw_dask.cli import options
 from bsdtw_dask.cli.console import json_ready, print_table
 from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.cli.outcomes import report_problems
-from bsdtw_dask.cli.writing_stores import is_small, prepare_run
 from bsdtw_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,6 +46,7 @@ def compare(
     """
     from bsdtw_dask.analysis.comparing import agreement, method_summary
     from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.commands.run_options import is_small, prepare_run
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.io.scratch import scratch_folder
     from bsdtw_dask.storage.catalogue import Problem

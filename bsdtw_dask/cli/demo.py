@@ -28,8 +28,8 @@ def demo(output: Path, **given: Any) -> None:
     from bsdtw_dask.analysis.evaluation import evaluate
     from bsdtw_dask.analysis.example import write_example
     from bsdtw_dask.analysis.sql import query
-    from bsdtw_dask.cli.writing_stores import prepare_run
     from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.commands.run_options import prepare_run
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.results import Results
     from bsdtw_dask.ui.report.page import report
@@ -40,12 +40,7 @@ def demo(output: Path, **given: Any) -> None:
         raise InputError(f"{output}: it holds something other than a demo; choose another with -o")
     example = write_example(output)
     source, job = prepare_run(
-        [str(example.recordings)],
-        fs=None,
-        channel=(),
-        signal=None,
-        metadata=str(example.subjects),
-        overwrite=True,
+        [str(example.recordings)], metadata=str(example.subjects), overwrite=True
     )
     with cluster.started(detecting=True):
         execute(source, Location.of(results), job)

@@ -36,19 +36,6 @@ def print_json(content: dict[str, Any]) -> None:
     click.echo(json.dumps(content, indent=1))
 
 
-def report_as_json(report: "Report") -> dict[str, Any]:
-    """The lists of files, and why each failed or was skipped."""
-    content: dict[str, Any] = {kind: getattr(report, kind) for kind in _KINDS}
-    return content | {
-        "failed": report.names("failed"),
-        "newly_failed": report.newly_failed,
-        "skipped": report.names("skipped"),
-        "unchanged": report.unchanged,
-        "reasons": {one.source or one.recording: one.reason for one in report.problems},
-        "unassigned": [one._asdict() for one in report.unassigned],
-    }
-
-
 def report_in_words(report: "Report") -> str:
     """How many files there are of each kind."""
     counts = {kind: len(getattr(report, kind)) for kind in _KINDS} | {"unchanged": report.unchanged}

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.cli import options, outcomes, writing_stores
+from bsdtw_dask.cli import options, outcomes
 from bsdtw_dask.cli.console import json_ready, print_notice, print_table, print_values
 from bsdtw_dask.cli.options import ClusterOptions
 from bsdtw_dask.errors import InputError
@@ -55,6 +55,7 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[Any]:
     """A results store for the inputs, and a cluster. Takes its own options out of `given`."""
     from bsdtw_dask.analysis.pressure.linear_model import NOTICE
     from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.commands.run_options import is_small, prepare_run
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.io.scratch import scratch_folder
     from bsdtw_dask.storage.results import Results
@@ -74,11 +75,11 @@ def _results(given: dict[str, Any], ecg: bool) -> Iterator[Any]:
         return
     if at is not None:
         raise InputError("--at needs a results store as the input")
-    source, job = writing_stores.prepare_run(inputs, channel=(), signal=None, ecg=ecg, **reading)
+    source, job = prepare_run(inputs, ecg=ecg, **reading)
     # A cluster's workers can see the working folder more often than this machine's temporary one.
     with (
         scratch_folder(Path.cwd() if cluster.scheduler else None) as folder,
-        cluster.started(writing_stores.is_small(source), detecting=True),
+        cluster.started(is_small(source), detecting=True),
     ):
         location = Location.of(folder) / "results.zarr"
         problems = execute(source, location, job).problems

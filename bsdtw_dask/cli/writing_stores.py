@@ -1,27 +1,13 @@
 """The commands that write stores: `run`, `ingest` and `features`."""
 
-import dataclasses
 import time
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from bsdtw_dask.cli import options, outcomes
-from bsdtw_dask.cli.console import print_notice, print_values
+from bsdtw_dask.cli.console import print_values
 from bsdtw_dask.cli.options import ClusterOptions
-from bsdtw_dask.errors import InputError
-
-if TYPE_CHECKING:
-    from bsdtw_dask.cohort.intake import Intake
-    from bsdtw_dask.dataflow.run_plans import Run
-    from bsdtw_dask.io.location import Location
-    from bsdtw_dask.storage.cohort import Cohort
-
-SMALL_BYTES, SMALL_SECONDS = 2**22, 4 * 3600
-"""One source, or a cohort, below this is done before worker processes could start."""
-_ARRANGING = ("layout", "join", "admissions")
-_READING = ("fs", "metadata", "key", "refresh", "files", *_ARRANGING)
 
 
 @click.command()
@@ -60,6 +46,7 @@ def run(
     again resumes it, and computes only what is new or has grown.
     """
     from bsdtw_dask.commands.run import execute
+    from bsdtw_dask.commands.run_options import is_small, prepare_run
     from bsdtw_dask.io.location import Location
 
     began = time.perf_counter()
@@ -74,9 +61,7 @@ def run(
             outcome = execute(source, location, job)
     report = outcome.report
     if as_json:
-        more = {"recordings": outcome.recordings, "removed": outcome.removed}
-        about = {"computed": outcome.computed, "dry_run": job.dry_run, "store": location.url}
-        outcomes.print_json(outcomes.report_as_json(report) | more | about)
+        outcomes.print_json(outcome.as_json() | {"dry_run": job.dry_run, "store": location.url})
     elif job.dry_run:
         more = {"to compute": outcome.recordings, "to remove": outcome.removed}
         outcomes.print_plan(report, {name: outcomes.listed(some) for name, some in more.items()})
@@ -85,60 +70,6 @@ def run(
         done = {"inputs": outcomes.report_in_words(report), "computed now": elapsed}
         outcomes.print_summary(location, done | {"results": output})
     outcomes.report_problems(report.problems, allow_known_failures and not report.newly_failed)
-
-
-def prepare_run(
-    inputs: Sequence[str],
-    *,
-    channel: Sequence[str],
-    signal: str | None,
-    store: "Location | None" = None,
-    chunk_minutes: float | None = None,
-    overwrite: bool = False,
-    zarr_view: bool | None = None,
-    dry_run: bool = False,
-    **settings: Any,
-) -> tuple["Cohort | Intake", "Run"]:
-    """Check all that can be checked before a cluster is started."""
-    from bsdtw_dask.cohort.intake import Intake
-    from bsdtw_dask.commands.run import selection_for
-    from bsdtw_dask.dataflow.run_plans import Run
-    from bsdtw_dask.io.location import Location
-    from bsdtw_dask.methods.settings import parse_settings
-    from bsdtw_dask.readers.study.subjects import SubjectTable
-    from bsdtw_dask.storage.cohort import open_cohort
-    from bsdtw_dask.storage.root import format_of
-
-    reading = {name: settings.pop(name) for name in _READING if name in settings}
-    chosen, refresh = parse_settings(settings), reading.get("refresh", False)
-    selection = selection_for(chosen, channel, signal)
-    job = Run(chosen, selection, chunk_minutes, overwrite, refresh, None, zarr_view, dry_run)
-    stores = [path for path in inputs if format_of(Location.of(path))]
-    if not stores:
-        return Intake.of(inputs, job.selection, store, **reading), job
-    if len(inputs) > 1:
-        raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
-    for name in (name for name in _ARRANGING if reading.get(name) is not None):
-        raise InputError(f"{stores[0]}: it is a store already; give --{name} to `bsdtw ingest`")
-    cohort, metadata = open_cohort(inputs[0]), reading.get("metadata")
-    if reading.get("fs") is not None:
-        print_notice("note: --fs has no effect on a cohort store")
-    if reading.get("files"):
-        print_notice("note: [[files]] has no effect on a cohort store; give it to `bsdtw ingest`")
-    table = SubjectTable.read(Location.of(metadata), reading.get("key")) if metadata else None
-    return cohort, dataclasses.replace(job, subjects=table)
-
-
-def is_small(source: "Cohort | Intake") -> bool:
-    """Whether threads in this process will do."""
-    from bsdtw_dask.storage.cohort import Cohort, entries_of
-
-    if isinstance(source, Cohort):
-        return (
-            sum(c.seconds + 600 for entry in entries_of(source) for c in entry.channels)
-            < SMALL_SECONDS
-        )
-    return len(source.sources) == 1 and source.sources[0].size < SMALL_BYTES
 
 
 @click.command()
@@ -169,6 +100,7 @@ def ingest(
     """
     from bsdtw_dask.cohort.intake import Intake
     from bsdtw_dask.commands.ingest import ingest_store
+    from bsdtw_dask.commands.run_options import READING
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.readers.channels import Selection
 
@@ -179,17 +111,17 @@ def ingest(
             given = with_config(given, config)
         cluster, location = ClusterOptions.take(given), Location.of(output)
         selection = Selection.of(given["channel"], given["signal"], pulses_only=False)
-        reading = {name: given[name] for name in _READING if name in given}
+        reading = {name: given[name] for name in READING if name in given}
         intake = Intake.of(sources, selection, location, **reading)
-        with cluster.started(dry_run or is_small(intake)):
-            snapshot, report, *_ = ingest_store(location, intake, given["overwrite"], dry_run)
+        with cluster.started(dry_run or intake.is_small):
+            signals, report = ingest_store(location, intake, given["overwrite"], dry_run)
     if as_json:
         about = {"dry_run": dry_run, "store": location.url}
-        outcomes.print_json(outcomes.report_as_json(report) | about)
+        outcomes.print_json(report.as_json() | about)
     elif dry_run:
         outcomes.print_plan(report, {})
     else:
-        entries = snapshot.catalogue.rows(status=["ok"])
+        entries = signals.entries()
         channels = [channel for entry in entries for channel in entry.channels]
         print_values(
             {
@@ -228,8 +160,9 @@ def features(results: str, families: tuple[str, ...], overwrite: bool, **given: 
     if not families and not overwrite:
         warn_of_widening(store)
     with ClusterOptions.take(given).started(small=store.count <= 2 * FEATURE_BEATS):
-        compute_features(store.location, chosen, overwrite)
+        problems = compute_features(store.location, chosen, overwrite)
     count = len(features_in(chosen))
     print_values(
         {"beats": f"{store.count:,}", "features": str(count), "families": ", ".join(chosen)}
     )
+    outcomes.report_problems(problems)

@@ -1,31 +1,31 @@
 """Putting what was read in its place: as a recording, or as a source of joined ones."""
 
-import dataclasses
 import itertools
 from collections.abc import Collection
+
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort import joining
 from bsdtw_dask.cohort.overlaps import with_counts
 from bsdtw_dask.cohort.ownership import Ownership
 from bsdtw_dask.cohort.reports import say
-from bsdtw_dask.dataflow.jobs import Workplace
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.snapshot import Snapshot
 
 
 def arrange(
-    work: Workplace,
-    snapshot: Snapshot,
+    transaction: Transaction,
     ownership: Ownership,
     old: list[RecordingEntry],
     entries: list[RecordingEntry],
     stems: Collection[str] = (),
-) -> tuple[Snapshot, list[RecordingEntry]]:
-    """With `entries` in place of `old`, and the recordings that are joined anew.
+) -> list[RecordingEntry]:
+    """Put `entries` in place of `old`, and return the recordings that are joined anew.
 
     Those are the ones whose sources have changed, and any with these `stems`.
     """
+    snapshot = transaction.snapshot
     sources = [entry for entry in entries if ownership.is_joined(entry)]
     origins = [fingerprint(entry.source) for entry in old]
     before = snapshot.sources.rows(origin=origins)
@@ -41,12 +41,14 @@ def arrange(
     plain = [_with_free_name(entry, taken) for entry in entries if not ownership.is_joined(entry)]
     snapshot = snapshot.replace(sources=snapshot.sources.changed(sources, origins))
     joined = joining.join(snapshot.sources.rows(recordings=stems), stems, taken)
-    joined = ownership.labelled(with_counts(work, snapshot.cohort, joined, replaced))
+    joined = ownership.labelled(with_counts(transaction, joined, replaced))
 
     warned = {(entry.name, entry.warning) for entry in (*old, *replaced)}
     new = [e for e in (*plain, *joined) if e.warning and (e.name, e.warning) not in warned]
     say(f"{entry.name}: {entry.warning}" for entry in new)
-    return snapshot.replace(catalogue=snapshot.catalogue.changed([*plain, *joined], gone)), joined
+    catalogue = snapshot.catalogue.changed([*plain, *joined], gone)
+    transaction.change(catalogue=catalogue, sources=snapshot.sources)
+    return joined
 
 
 def _with_free_name(entry: RecordingEntry, taken: set[str]) -> RecordingEntry:
@@ -54,6 +56,6 @@ def _with_free_name(entry: RecordingEntry, taken: set[str]) -> RecordingEntry:
     if entry.name in taken:
         stems = (f"{entry.stem} #{number}" for number in itertools.count(2))
         names = (entry.name.replace(entry.stem, stem, 1) for stem in stems)
-        entry = dataclasses.replace(entry, name=next(n for n in names if n not in taken))
+        entry = replace(entry, name=next(n for n in names if n not in taken))
     taken.add(entry.name)
     return entry

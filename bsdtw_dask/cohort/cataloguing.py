@@ -1,30 +1,30 @@
 """Bringing a snapshot's signals up to date with some files."""
 
-import dataclasses
+import itertools
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort import reports
 from bsdtw_dask.cohort.arranging import arrange
 from bsdtw_dask.cohort.erase import erase, holds_withdrawn
 from bsdtw_dask.cohort.intake import Intake
 from bsdtw_dask.cohort.naming import Merged, Orphan, merge
-from bsdtw_dask.cohort.ownership import Arrangement, Ownership, with_keys
+from bsdtw_dask.cohort.ownership import Arrangement, Ownership, kept_table, with_keys
 from bsdtw_dask.cohort.reading import (
     Job,
     Receipt,
-    copy_sources,
-    crosses_network,
+    read_sources,
     skipped_stamp,
 )
-from bsdtw_dask.cohort.reports import Report, say
+from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.transaction import Change
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
-from bsdtw_dask.io.remote import AT_ONCE
 from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.readers.layout import without_ending
 from bsdtw_dask.readers.listing import plain_path
@@ -33,73 +33,147 @@ from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
 from bsdtw_dask.storage.snapshot import Snapshot
 
-BATCH_BYTES = 2**25
-FILE_BYTES = 2**17
-"""Opening a file and creating its arrays costs as much as copying this many bytes."""
 EXAMPLES = 200
 """So many files show whether an input is the folder that it was."""
 Entries = list[RecordingEntry]
 
 
 class Catalogued(NamedTuple):
-    """A store's next snapshot, whose signals are in place."""
+    """What has become of the files."""
 
-    snapshot: Snapshot
     report: Report
     followed: set[str]
     """The recordings that have grown or were joined anew, so that their old beats give way."""
-    tags: dict[str, str] | None
-    """The tags, if anyone's samples were erased from them and from the snapshot."""
 
 
 def update(
-    change: Change, before: Snapshot, intake: Intake, orphans: Collection[Orphan] = ()
+    transaction: Transaction, intake: Intake, orphans: Collection[Orphan] = ()
 ) -> Catalogued:
     """Copy what is new, say whose it is, and join it."""
-    snapshot, report = intake.kept_in(before), Report()
-    ownership = Ownership(snapshot, intake.subjects)
-    table = ownership.arrangement.admissions
-    offered = {
-        s.file.url: s
-        for s in intake.sources
-        if s.reader != "delimited_text" or fingerprint(s.file.url) != table
-    }
-    is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
-    if ownership.layout and not is_new_layout:
-        _check_same_input(snapshot, ownership, offered)
-    unread = _unread(snapshot, ownership, intake, offered, report)
-    receipts = _read(change, snapshot, ownership, intake, unread)
-    old, merged = _merged(snapshot, ownership, intake, offered, receipts, orphans)
-    report.added, report.grown, report.changed = merged.added, merged.grown, merged.changed
-    report.problems += merged.problems
+    before = transaction.snapshot
+    transaction.snapshot = intake.kept_in(before)
+    cataloguer = _Cataloguer(transaction, before, intake, orphans)
+    transaction.change(headers=transaction.snapshot.headers.changed(intake.headers))
+    for receipts, is_last in cataloguer.read():
+        cataloguer.assemble(receipts, is_last)
+    cataloguer.sum_up()
+    if holds_withdrawn(transaction.snapshot):
+        erase(transaction)
+    return Catalogued(cataloguer.report, cataloguer.followed)
 
-    others = _to_label_again(before, snapshot, intake, {fingerprint(e.source) for e in old})
-    placed = offered if is_new_layout else {source.file.url: source for source in unread}
-    entries = [_placed(ownership, e, placed.get(e.source)) for e in (*merged.entries, *others)]
-    of_beds = [entry for entry in entries if ownership.is_of_a_bed(entry)]
-    of_subjects = ownership.labelled(e for e in entries if not ownership.is_of_a_bed(e))
-    old, entries = old + others, [ownership.claimed(entry) for entry in (*of_beds, *of_subjects)]
-    stems = snapshot.catalogue.column("stem") if intake.subjects and snapshot.sources.names else ()
-    snapshot, joined = arrange(change.signals_work, snapshot, ownership, old, entries, stems)
 
-    reports.report_subjects(report, ownership, old, entries)
-    reports.report_beds(report, ownership, intake, entries)
-    reports.report_table(snapshot, ownership, intake, of_subjects + (joined if table else []))
-    reports.report_twins([one for one in entries if not ownership.is_joined(one)], merged.added)
-    if merged.added and not (ownership.layout or snapshot.subjects.names):
-        reports.suggest_layout(ownership, [source.path for source in offered.values()])
-    listed = {*report.added, *report.grown, *report.changed, *report.withdrawn, *report.reassigned}
-    report.unchanged = len(offered.keys() - listed - {one.source for one in report.problems})
+class _Cataloguer:
+    """It takes new files in waves, as if each were the night's, so that its memory is bounded."""
 
-    grown = {*merged.grown}
-    followed = {
-        entry.name for entry in (*entries, *joined) if not entry.source or entry.source in grown
-    }
-    followed &= {*before.catalogue.column("name")}
-    if not holds_withdrawn(snapshot):
-        return Catalogued(snapshot, report, followed, None)
-    erased = erase(change, snapshot)
-    return Catalogued(erased.snapshot, report, followed, erased.tags)
+    def __init__(
+        self,
+        transaction: Transaction,
+        before: Snapshot,
+        intake: Intake,
+        orphans: Collection[Orphan],
+    ) -> None:
+        self._transaction, self._before, self._start = transaction, before, transaction.snapshot
+        self._intake, self._orphans = intake, orphans
+        self._ownership = ownership = Ownership(self._start, intake.subjects)
+        table = ownership.arrangement.admissions
+        self._offered = {
+            s.file.url: s
+            for s in intake.sources
+            if s.reader != "delimited_text" or s.origin != table
+        }
+        self._is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
+        if ownership.layout and not self._is_new_layout:
+            _check_same_input(self._start, ownership, self._offered)
+        self.report, self.followed = Report(), set[str]()
+        self._notices, self._has_added = reports.Notices(self._start, ownership, intake), False
+
+    def read(self) -> Iterator[tuple[list[Receipt], bool]]:
+        """The receipts of each wave, and whether it is the last.
+
+        That one has the files that the store knows, and any that have taken over their samples.
+        """
+        unread = _unread(self._start, self._ownership, self._intake, self._offered, self.report)
+        earlier = defaultdict(list)
+        for entry in self._start.entries(origin=[one.origin for one in unread], status=["ok"]):
+            earlier[entry.source].append(entry)
+        contents = {entry.content for entries in earlier.values() for entry in entries}
+        *waves, last = self._waves([one for one in unread if one.file.url not in earlier])
+        held_back: list[Receipt] = []
+        for wave in waves:
+            receipts: list[Receipt] = []
+            for receipt in self._read(wave, earlier):
+                is_twin = contents and any(entry.content in contents for entry in receipt.entries)
+                (held_back if is_twin else receipts).append(receipt)
+            yield receipts, False
+        last += [one for one in unread if one.file.url in earlier]
+        yield sorted([*held_back, *self._read(last, earlier)], key=lambda one: one.source), True
+
+    def _waves(self, sources: list[Source]) -> list[list[Source]]:
+        """Files that may compete for a name stay together. Numbers in a subject table need all."""
+        table, layout = self._intake.subjects or kept_table(self._start), self._ownership.layout
+        sizes = [len(wave) for wave in execution.waves(sources)]
+        if len(sizes) < 2 or (table and table.has_numbers):
+            return [sources]
+
+        def name(source: Source) -> str:
+            return without_ending(source.file.url) if layout else source.stem
+
+        rivals = (list(some) for _, some in itertools.groupby(sorted(sources, key=name), name))
+        return [
+            [s for some in wave for s in some]
+            for wave in execution.batched(rivals, len, max(sizes))
+        ]
+
+    def _read(self, sources: list[Source], earlier: dict[str, Entries]) -> list[Receipt]:
+        ownership, jobs = self._ownership, []
+        for source in sorted(sources, key=lambda one: one.file.url):
+            fields = ownership.fields_of(ownership.path_of(source)) or {}
+            withdrawn = (
+                ownership.withdrawn_from(fields) if ownership.arrangement.admissions else None
+            )
+            jobs.append(Job(source, earlier.get(source.file.url, []), fields, withdrawn))
+        receipts = read_sources(self._transaction, self._intake.reading, jobs)
+        self._notices.add_receipts(receipts)
+        return receipts
+
+    def assemble(self, receipts: list[Receipt], is_last: bool) -> None:
+        """Make recordings of one wave. With the last, new rules apply to the other files too."""
+        snapshot, ownership, intake = self._transaction.snapshot, self._ownership, self._intake
+        old, merged = _merged(snapshot, ownership, intake, self._offered, receipts, self._orphans)
+        report = Report(merged.added, merged.grown, merged.changed, problems=merged.problems)
+        origins = _to_label_again(self._before, self._start, intake) if is_last else set()
+        others = snapshot.entries(origin=origins - {fingerprint(entry.source) for entry in old})
+        read = {receipt.source: self._offered[receipt.source] for receipt in receipts}
+        placed = self._offered if self._is_new_layout else read
+        entries = [_placed(ownership, e, placed.get(e.source)) for e in (*merged.entries, *others)]
+        of_beds = [entry for entry in entries if ownership.is_of_a_bed(entry)]
+        of_subjects = ownership.labelled(e for e in entries if not ownership.is_of_a_bed(e))
+        old, entries = old + others, [ownership.claimed(one) for one in (*of_beds, *of_subjects)]
+        is_relabelled = is_last and intake.subjects and self._start.sources.names
+        stems = self._start.catalogue.column("stem") if is_relabelled else ()
+        joined = arrange(self._transaction, ownership, old, entries, stems)
+
+        self._has_added |= bool(merged.added)
+        reports.report_twins([one for one in entries if not ownership.is_joined(one)], merged.added)
+        reports.report_subjects(report, ownership, old, entries)
+        reports.report_beds(report, ownership, intake, entries)
+        self._notices.add_labelled(
+            of_subjects + (joined if ownership.arrangement.admissions else [])
+        )
+        self.report.add(report)
+        grown = {*merged.grown}
+        names = [e.name for e in (*entries, *joined) if not e.source or e.source in grown]
+        self.followed.update(
+            self._before.catalogue.select(["name"], name=names)["name"].to_pylist()
+        )
+
+    def sum_up(self) -> None:
+        """Finish the report, and give the notices that concern all waves."""
+        report, ownership = self.report, self._ownership
+        self._notices.log()
+        if self._has_added and not (ownership.layout or self._start.subjects.names):
+            reports.suggest_layout(ownership, [source.path for source in self._offered.values()])
+        report.unchanged = len(self._offered) - sum(url in self._offered for url in report.files)
 
 
 def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: dict[str, Source]) -> None:
@@ -134,51 +208,23 @@ def _unread(
     skipped = {entry.source: entry for entry in snapshot.catalogue.rows(status=["skipped"])}
     unread = []
     for url, source in offered.items():
-        stamp, known = intake.reading.stamp(source), stamps.get(fingerprint(url))
+        stamp, known = source.stamp, stamps.get(source.origin)
         fits = partial(ownership.fields_of, ownership.path_of(source))
         if url in skipped and known == skipped_stamp(stamp):
             report.problems.append(Problem(skipped[url].name, "skipped", skipped[url].reason, url))
         elif known == stamp and url not in lacking and not (intake.layout and fits() is None):
             continue
-        elif known is None and ownership.has_withdrawn(source, stamp):
+        elif known is None and ownership.has_withdrawn(source):
             report.withdrawn.append(url)
         elif fits() is None and not source.refusal:
             refusal = (
                 f"its path {ownership.path_of(source)!r} does not fit the layout "
                 f"{ownership.arrangement.layout!r}; move it, or give another --layout or input"
             )
-            unread.append(dataclasses.replace(source, refusal=refusal))
+            unread.append(replace(source, refusal=refusal))
         else:
             unread.append(source)
     return unread
-
-
-def _read(
-    change: Change, snapshot: Snapshot, ownership: Ownership, intake: Intake, sources: list[Source]
-) -> list[Receipt]:
-    def cost(job: Job) -> float:
-        return job.source.size + FILE_BYTES
-
-    earlier, jobs = defaultdict(list), {}
-    for entry in snapshot.entries(origin=[fingerprint(s.file.url) for s in sources], status=["ok"]):
-        earlier[entry.source].append(entry)
-    for source in sources:
-        fields = ownership.fields_of(ownership.path_of(source)) or {}
-        withdrawn = ownership.withdrawn_from(fields) if ownership.arrangement.admissions else None
-        url, stamp = source.file.url, intake.reading.stamp(source)
-        key = fingerprint(url, stamp, withdrawn, fields, bool(earlier[url]), source.refusal)
-        jobs[key] = Job(source, earlier[url], fields, withdrawn)
-    if not jobs:
-        return []
-    share = min(sum(map(cost, jobs.values())) / execution.tasks_wanted(), BATCH_BYTES)
-    if crosses_network(snapshot.cohort, jobs.values()):  # a task waits for several files at once
-        share = max(3 * share, 8 * AT_ONCE * FILE_BYTES)
-    task = partial(copy_sources, change.signals_work, snapshot.cohort, intake.reading)
-    outcomes = change.signals_work.compute("Reading files", task, jobs, cost, share, isolate=True)
-    receipts = [Receipt.from_json(jobs[key].source, outcome) for key, outcome in outcomes.items()]
-    say(f"{receipt.source}: {notice}" for receipt in receipts for notice in receipt.notices)
-    reports.report_left_out(receipt.left_out for receipt in receipts)
-    return receipts
 
 
 def _merged(
@@ -208,8 +254,8 @@ def _merged(
     return old, merge(kept, receipts, offered, intake.refresh, orphans, taken, wanted)
 
 
-def _to_label_again(before: Snapshot, now: Snapshot, intake: Intake, done: set[str]) -> Entries:
-    """The other entries to which new options, a new subject table or new admissions apply."""
+def _to_label_again(before: Snapshot, now: Snapshot, intake: Intake) -> set[str]:
+    """The origins of the entries to which new options, a new table or new admissions apply."""
     then, options = (
         (one.layout, one.join, bool(one.admissions)) for one in map(Arrangement.of, (before, now))
     )
@@ -226,7 +272,7 @@ def _to_label_again(before: Snapshot, now: Snapshot, intake: Intake, done: set[s
     for origin, bed, stop in zip(*map(sources.column, ("origin", "bed", "stop")), strict=True):
         if stop and keys[bed] in since and spans.instant(stop) > min(since[keys[bed]]):
             origins.add(origin)
-    return now.entries(origin=origins - done - {fingerprint("")})
+    return origins - {fingerprint("")}
 
 
 def _has_moved(entry: RecordingEntry) -> bool:
@@ -240,11 +286,11 @@ def _placed(ownership: Ownership, entry: RecordingEntry, source: Source | None) 
     fields = None if fields is None else with_keys(fields, entry.keys, entry.part)
     if fields is None or (path, fields) == (entry.path, entry.fields):
         return entry
-    placed = dataclasses.replace(entry, path=path, fields=fields)
+    placed = replace(entry, path=path, fields=fields)
     has_layout = entry.fields and ownership.layout
     if has_layout and entry.stem == without_ending(entry.path) and _has_moved(entry):
         name = entry.name.replace(entry.stem, without_ending(path), 1)
-        placed = dataclasses.replace(placed, name=name)
+        placed = replace(placed, name=name)
     if fields != entry.fields:
-        placed = dataclasses.replace(placed, subject=placed.own_subject, metadata=placed.facts)
+        placed = replace(placed, subject=placed.own_subject, metadata=placed.facts)
     return placed

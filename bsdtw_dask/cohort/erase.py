@@ -1,16 +1,16 @@
 """Taking subjects and recordings out of a snapshot and all tags, with every sample of theirs."""
 
-import dataclasses
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-from bsdtw_dask.cohort.ownership import file_keys, with_table, with_tokens
-from bsdtw_dask.dataflow.jobs import Outcomes
-from bsdtw_dask.dataflow.reconciling import as_entry
-from bsdtw_dask.dataflow.transaction import Change
+from msgspec.structs import replace
+
+from bsdtw_dask.cohort.ownership import as_entry, file_keys, with_table, with_tokens
+from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.subjects import SubjectTable
@@ -29,10 +29,8 @@ Ranges = dict[str, list[tuple[int, int]]]
 
 
 class Erased(NamedTuple):
-    """What is to be committed, with `erase=True`."""
+    """What an erasure has taken out."""
 
-    snapshot: Snapshot
-    tags: dict[str, str]
     recordings: list[str]
     """Those that went, from the snapshot or from any tag."""
     sources: list[str]
@@ -65,17 +63,17 @@ def holds_withdrawn(snapshot: Snapshot) -> bool:
 
 
 def erase(
-    change: Change,
-    snapshot: Snapshot,
+    transaction: Transaction,
     subjects: Collection[str] = (),
     recordings: Collection[str] = (),
 ) -> Erased:
-    """Without these, and without those who have withdrawn."""
+    """Take these out of a transaction's snapshot and tags, and those who have withdrawn."""
+    snapshot, transaction.has_erased = transaction.snapshot, True
     withdrawals = Withdrawals(snapshot.withdrawn.rows())
     is_theirs = cache(lambda name: name in subjects or bool(withdrawals.find(name)))
     present = _chosen(snapshot, is_theirs, {*recordings})
     ranges = _ranges(present, snapshot.catalogue.rows(name=present.names))
-    tags = {n: change.manifest.open(change.location, n) for n in {*change.manifest.tags.values()}}
+    tags = transaction.tagged()
     in_tag = partial(_in_tag, snapshot, present, is_theirs, {*recordings}, ranges)
     choices = [present, *map(in_tag, tags.values())]
     every = list(zip([snapshot, *tags.values()], choices, strict=True))
@@ -88,9 +86,11 @@ def erase(
     for one, choice in reversed(every):  # a tag's table may have known them by other keys
         left.append(_without(one.replace(withdrawn=withdrawn), choice, gone, is_theirs))
         withdrawn = left[-1].withdrawn
-    blanked = _blank_arrays(change, left, choices)
+    blanked = _blank_arrays(transaction, left, choices)
     rest, *others = (one.with_arrays(blanked) for one in reversed(left))
-    saved = {name: change.save_tag(one) for name, one in zip(tags, others, strict=True)}
+    transaction.snapshot = rest
+    for file, one in zip(tags, others, strict=True):
+        transaction.replace_tagged(file, one)
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
     names = {name for one, choice in every for name in choice.names & one.recordings}
     asked = {name for one, _ in every[1:] for name, who in _labels(one) if is_theirs(who)}
@@ -98,8 +98,6 @@ def erase(
         notice = "tags lose %s, which in them had samples that are erased; the store keeps them"
         logger.warning(notice, ", ".join(others_lost[:10]))
     return Erased(
-        rest,
-        {tag: saved[name] for tag, name in change.manifest.tags.items()},
         sorted(names - {*others_lost}),
         sorted(files | {source.source for source, _ in present.sources}),
     )
@@ -225,12 +223,10 @@ def _without(
         erased = spans.union([*source.erased, *seconds.get((source.source, source.part), ())])
         claims = [c for c in source.claims if spans.without([c[:2]], erased)]
         claims = [claim for claim in claims if not is_theirs(claim.subject)]
-        channels = tuple(
-            dataclasses.replace(one, array="", pieces=one.all_pieces) for one in source.channels
-        )
+        channels = tuple(replace(one, array="", pieces=one.all_pieces) for one in source.channels)
         if claims or not source.subject:
-            source = dataclasses.replace(source, erased=tuple(erased), claims=tuple(claims))
-            sources.append(dataclasses.replace(source, channels=channels))
+            source = replace(source, erased=tuple(erased), claims=tuple(claims))
+            sources.append(replace(source, channels=channels))
     rest = snapshot.replace(sources=snapshot.sources.changed(sources, origins), **lists)
     return _without_their_rows(rest, gone, is_theirs)
 
@@ -258,7 +254,7 @@ def _without_their_rows(
 
 
 def _blank_arrays(
-    change: Change, snapshots: list[Snapshot], choices: list[_Choice]
+    transaction: Transaction, snapshots: list[Snapshot], choices: list[_Choice]
 ) -> dict[str, ChannelEntry]:
     """For each array that stays, but holds samples that go, a copy without them."""
     ranges: Ranges = defaultdict(list)
@@ -267,18 +263,14 @@ def _blank_arrays(
     sources = [source for one in snapshots for source in one.sources.rows(arrays=ranges)]
     arrays = {one.array: one for source in sources for one in source.arrays if one.array in ranges}
     jobs = {fingerprint(name, ranges[name]): (one, ranges[name]) for name, one in arrays.items()}
-    if change.work.dry_run:
+    if transaction.dry_run:
         return {}
-    task = partial(_blank, rewritten, snapshots[0].cohort, change.generation)
-    outcomes = change.signals_work.compute(
-        "Erasing samples", task, jobs, lambda job: job[0].samples + CHUNK, TASK_SAMPLES
-    )
-    copies = {jobs[key][0].array: ChannelEntry.from_json(one) for key, one in outcomes.items()}
-    return copies | _blank_numerics(change, snapshots, choices)
+    copies = _blanked(transaction, "Erasing samples", rewritten, jobs)
+    return copies | _blank_numerics(transaction, snapshots, choices)
 
 
 def _blank_numerics(
-    change: Change, snapshots: list[Snapshot], choices: list[_Choice]
+    transaction: Transaction, snapshots: list[Snapshot], choices: list[_Choice]
 ) -> dict[str, ChannelEntry]:
     """Likewise. Readings beyond the ends of a source's signals may be anyone's, so they go too."""
     kept: dict[ChannelEntry, list[Span]] = {}
@@ -292,14 +284,23 @@ def _blank_numerics(
         for one, some in kept.items()
         if one.array in staying
     }
-    task = partial(_blank, numerics.erased, snapshots[0].cohort, change.generation)
-    outcomes = change.signals_work.compute(
-        "Erasing numerics", task, jobs, lambda job: job[0].samples + CHUNK, TASK_SAMPLES
-    )
-    return {jobs[key][0].array: ChannelEntry.from_json(one) for key, one in outcomes.items()}
+    return _blanked(transaction, "Erasing numerics", numerics.erased, jobs)
+
+
+def _blanked(
+    transaction: Transaction,
+    name: str,
+    rewrite: Callable[..., ChannelEntry],
+    jobs: dict[str, tuple[ChannelEntry, Any]],
+) -> dict[str, ChannelEntry]:
+    """By the name of the array of each job, what tasks `rewrite` it as."""
+    task = partial(_blank, rewrite, transaction.snapshot.cohort, transaction.generation)
+    stage = Stage(name, task, ChannelEntry, lambda job: job[0].samples + CHUNK, TASK_SAMPLES)
+    copies = transaction.signal_checkpoints.run(stage, jobs)
+    return {array.array: copies[key] for key, (array, _) in jobs.items()}
 
 
 def _blank(
-    rewrite: Callable[..., ChannelEntry], cohort: Location, generation: int, jobs: dict[str, Any]
-) -> Outcomes:
-    return {key: rewrite(cohort, generation, *job).to_json() for key, job in jobs.items()}
+    rewrite: Callable[..., ChannelEntry], cohort: Location, generation: int, jobs: list[Any]
+) -> list[ChannelEntry]:
+    return [rewrite(cohort, generation, *job) for job in jobs]

@@ -3,41 +3,53 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort.ownership import Arrangement, with_admissions, with_table
 from bsdtw_dask.cohort.reading import NEEDS_BED, Reading
+from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.readers.discovery import Source, discover
+from bsdtw_dask.readers.discovery import Found, Source, all_sources, folder_sources, sources_among
 from bsdtw_dask.readers.layout import Layout
-from bsdtw_dask.readers.overrides import matches, override_for, parse_overrides
+from bsdtw_dask.readers.listing import Listing, Share
+from bsdtw_dask.readers.overrides import Override, matches, override_for, parse_overrides
 from bsdtw_dask.readers.study.admissions import read_admissions
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage import manifests
 from bsdtw_dask.storage.lists import Admission, KnownHeader
+from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 
 
+SHARE_FILES, MOST_SHARES = 2048, 32
+"""A task looks at so many files, or more: each is sent the names in its folders."""
+SMALL_FILES, SMALL_BYTES = 64, 2**22
+
+
 @dataclass
 class Intake:
-    """Sources, and how to read them. An option that is None is as the store remembers it."""
+    """Files, and how to read them. An option that is None is as the store remembers it."""
 
-    sources: list[Source]
-    reading: Reading
+    listing: Listing
+    finder: "_Finder"
     subjects: SubjectTable | None = None
     refresh: bool = False
     layout: str | None = None
     join: bool | None = None
     admissions: tuple[Location, list[Admission]] | None = None
-    headers: Sequence[KnownHeader] = ()
-    """Those that were fetched, and that the store is to remember."""
+    headers: list[KnownHeader] = dataclasses.field(default_factory=list)
+    """Those that were fetched for the `sources`, and that the store is to remember."""
 
     @classmethod
     def of(
@@ -62,18 +74,37 @@ class Intake:
         layout = Layout(layout).pattern if layout else layout
         table = SubjectTable.read(subjects, key) if subjects else None
         admitted = (beds, read_admissions(beds)) if beds else None
-        is_remote = any(Location.of(path).is_remote for path in inputs)
-        known = _known_headers(store) if store and is_remote else {}
-        sources = discover(inputs, filter(None, [subjects, beds]), headers := dict(known))
-        fetched = [headers[name] for name in sorted(headers.keys() - known.keys())]
-        for override in overrides:
+        listing = Listing(inputs)
+        known = (
+            _known_headers(store) if store and any(f.is_remote for f in listing.inputs) else None
+        )
+        finder = _Finder(reading, overrides, {*filter(None, [subjects, beds])}, known)
+        return cls(listing, finder, table, refresh, layout, join, admitted)
+
+    @property
+    def reading(self) -> Reading:
+        """How its sources are read."""
+        return self.finder.reading
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        """Tasks find them among the listed files. Each has the stamp that a store knows it by."""
+        size = max(SHARE_FILES, len(self.listing) // MOST_SHARES + 1)
+        shares = [[share] for share in self.listing.shares(size)]
+        found = [self.finder.completed(Found(folder_sources(self.listing), set(), []))]
+        found += execution.run_in_order("Finding recordings", self.finder.find, shares)
+        self.headers = [header for one in found for header in one.headers]
+        sources = all_sources(self.listing, found)
+        for override in self.finder.overrides:
             if not any(matches(override, source.file) for source in sources):
                 logger.warning("no file matches %r, which the settings name", override["match"])
-        if overrides:
-            sources = [
-                dataclasses.replace(s, stated=override_for(s.file, overrides)) for s in sources
-            ]
-        return cls(sources, reading, table, refresh, layout, join, admitted, fetched)
+        return sources
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is one source, which is done before worker processes could start."""
+        is_few = len(self.listing) <= SMALL_FILES
+        return is_few and len(self.sources) == 1 and self.sources[0].size < SMALL_BYTES
 
     def kept_in(self, snapshot: Snapshot) -> Snapshot:
         """A snapshot that remembers these options and tables."""
@@ -93,17 +124,41 @@ class Intake:
                 raise InputError(
                     f"{snapshot.location}: it has lost its admissions; give --admissions"
                 )
-        snapshot = arrangement.kept_in(
-            snapshot.replace(headers=snapshot.headers.changed(self.headers))
-        )
+        snapshot = arrangement.kept_in(snapshot)
         snapshot = with_table(snapshot, self.subjects) if self.subjects else snapshot
         return with_admissions(snapshot, rows) if rows else snapshot
 
 
-def _known_headers(store: Location) -> dict[str, KnownHeader]:
-    """They only save requests, so whatever is wrong with the store is left for the run to say."""
+class _Finder(NamedTuple):
+    """What a task needs to find the sources among some files."""
+
+    reading: Reading
+    overrides: tuple[Override, ...]
+    tables: set[Location]
+    known: Pages[KnownHeader] | None
+    """The headers that the store remembers."""
+
+    def find(self, shares: list[Share]) -> Found:
+        """Those headers only save requests, so it does without them if they cannot be read."""
+        (share,), known = shares, {}
+        with suppress(InputError, OSError):
+            known = {one.header: one for one in self.known.rows()} if self.known else {}
+        return self.completed(sources_among(share, self.tables, known))
+
+    def completed(self, found: Found) -> Found:
+        """With what the settings state of each source, and with the options in its stamp."""
+        sources = []
+        for source in found.sources:
+            source = replace(source, stated=override_for(source.file, self.overrides))
+            origin = fingerprint(source.file.url)
+            sources.append(replace(source, stamp=self.reading.stamp(source), origin=origin))
+        return found._replace(sources=sources)
+
+
+def _known_headers(store: Location) -> Pages[KnownHeader] | None:
+    """Whatever is wrong with the store is left for the run to say."""
     try:
         manifest = manifests.latest(store)
-        return {one.header: one for one in manifest.open(store).headers.rows()} if manifest else {}
+        return manifest.open(store).headers if manifest else None
     except (InputError, OSError):
-        return {}
+        return None

@@ -1,6 +1,5 @@
 """Recordings from the sources that are claimed for them, on one clock. No sample is copied."""
 
-import dataclasses
 import datetime
 import itertools
 import math
@@ -8,6 +7,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, safe_name
@@ -46,17 +47,14 @@ class Excerpt(NamedTuple):
         first = -ALWAYS if is_own and self.first <= 0 else self.first
         last = ALWAYS if is_own and self.last >= self.source.seconds else self.last
         shift = spans.seconds_between(start, self.source.start)
-        return [
-            dataclasses.replace(n, start=first, stop=last, shift=shift)
-            for n in self.source.numerics
-        ]
+        return [replace(n, start=first, stop=last, shift=shift) for n in self.source.numerics]
 
     @property
     def channels(self) -> dict[str, ChannelEntry]:
         """By what tells them apart. A name that is only that of a numbered file does not."""
         stem = safe_name(split_name(Location(self.source.source).name)[0])
         named = (
-            dataclasses.replace(one, name=one.signal.upper())
+            replace(one, name=one.signal.upper())
             if one.name == stem and re.search(r"\d", stem)
             else one
             for one in self.source.channels
@@ -111,7 +109,7 @@ class _Run:
         for key, channel in excerpt.channels.items():
             known = self.channels.setdefault(key, channel)
             if known.signal not in PULSE_SIGNALS and channel.signal in PULSE_SIGNALS:
-                self.channels[key] = dataclasses.replace(known, signal=channel.signal)
+                self.channels[key] = replace(known, signal=channel.signal)
             self.ends[key] = max(self.ends.get(key, end), end)
 
     def obstacle(self, excerpt: Excerpt) -> str:
@@ -141,9 +139,9 @@ class _Run:
         agreed = {n: cell for n, cell in facts[0].items() if all(f.get(n) == cell for f in facts)}
         fields = {"subject": subject} | ({"stay": stay} if stay else {})
         entry = RecordingEntry(name, subject, "", part, "", start, {}, channels, agreed)
-        entry = dataclasses.replace(entry, fields=fields, warning="; ".join(self.warnings))
+        entry = replace(entry, fields=fields, warning="; ".join(self.warnings))
         numerics = tuple(one for excerpt in self.excerpts for one in excerpt.numerics(start))
-        return dataclasses.replace(entry, metadata=entry.facts, numerics=numerics)
+        return replace(entry, metadata=entry.facts, numerics=numerics)
 
     def _channel(self, key: str, start: str) -> ChannelEntry:
         """Its digest depends on the files alone, and not on the steps by which they grew."""
@@ -155,7 +153,7 @@ class _Run:
             ((first, stop),) = sample_ranges([excerpt[1:]], own.fs)
             first, stop = max(first, -shift), min(stop, own.samples)
             used = filter(None, (piece.between(first, stop) for piece in own.all_pieces))
-            pieces += [dataclasses.replace(piece, at=piece.at + shift) for piece in used]
+            pieces += [replace(piece, at=piece.at + shift) for piece in used]
             made_of.append((own.digest, first, stop, shift))
             length = max(length, stop + shift)
         if self.ends[key] < (end := max(self.ends.values())):

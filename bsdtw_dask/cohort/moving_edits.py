@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Span
@@ -15,6 +16,25 @@ from bsdtw_dask.storage.snapshot import Snapshot
 logger = logging.getLogger(__name__)
 MOMENT = 1e-3
 """Seconds that an edit of one beat is taken to last."""
+
+
+def move_edits(
+    transaction: Transaction, changed: Collection[str], gone: Collection[str], refresh: bool
+) -> list[str]:
+    """Let the edits follow a run that has `changed` some recordings, and lost those `gone`.
+
+    Returns the recordings whose edits may be other ones now.
+    """
+    snapshot = transaction.snapshot
+    if not (edited := {*snapshot.edits.column("recording")}) or not transaction.before:
+        return []
+    earlier, is_new = transaction.before.series, transaction.is_from_scratch
+    gone = earlier.column("recording") if is_new else gone
+    if edited.isdisjoint(changed) and edited.isdisjoint(gone):
+        return []
+    rows = snapshot.series.rows(recording=changed)
+    transaction.snapshot = with_edits_moved(snapshot, earlier, rows, gone, refresh or is_new)
+    return sorted((edited | {*transaction.snapshot.edits.column("recording")}) & {*changed})
 
 
 def with_edits_moved(
@@ -68,7 +88,7 @@ def _places(
     meant = [(edit.start, edit.start + MOMENT if edit.stop is None else edit.stop)]
     found: dict[str, tuple[Series, Series, list[Span]]] = {}
     for old in then:
-        keys = {p.key for p in old.all_pieces if spans.shared([p[1:]], meant)}
+        keys = {p.key for p in old.all_pieces if spans.shared([p.span], meant)}
         for row in {id(row): row for key in keys for row in holders[key]}.values():
             if seconds := spans.shared(_in_both(old, row), meant):
                 found.setdefault(row.recording, (old, row, seconds))
@@ -93,7 +113,9 @@ def _in_own_recording(
         return [edit] if now else []
     old, row = related[0]
     edit = _shifted(edit, old, row, not had_samples and _is_current(edit, then))
-    where = [piece[1:] for piece in row.all_pieces] if had_samples else [(0.0, row.duration or 0.0)]
+    where = (
+        [piece.span for piece in row.all_pieces] if had_samples else [(0.0, row.duration or 0.0)]
+    )
     stop = edit.start + MOMENT if edit.stop is None else edit.stop
     return [edit] if spans.shared([(edit.start, stop)], where) else []
 
@@ -110,11 +132,9 @@ def _lag(old: Series, new: Series) -> float:
 def _in_both(old: Series, new: Series) -> list[Span]:
     """The seconds of an old series whose samples a new one has too, at the same time."""
     lag, now = _lag(old, new), defaultdict(list)
-    for key, start, stop in new.all_pieces:
-        now[key].append((start - lag, stop - lag))
-    return [
-        span for key, *own in old.all_pieces for span in spans.shared([(own[0], own[1])], now[key])
-    ]
+    for piece in new.all_pieces:
+        now[piece.key].append((piece.start - lag, piece.stop - lag))
+    return [span for piece in old.all_pieces for span in spans.shared([piece.span], now[piece.key])]
 
 
 def _shifted(edit: Edit, old: Series, new: Series, is_current: bool) -> Edit:

@@ -1,6 +1,5 @@
 """Fitting what was just read among what was read before: new, moved, renamed, grown or changed."""
 
-import dataclasses
 import itertools
 import logging
 import re
@@ -9,6 +8,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort.reading import Receipt
 from bsdtw_dask.fingerprints import fingerprint
@@ -72,15 +73,15 @@ def merge(
     for receipt in receipts:
         url, name = receipt.source, names[Location(receipt.source)]
         before = [entry for entry in by_source[url] if entry.status == "ok"]
-        by_source[url] = [dataclasses.replace(entry, source=url) for entry in before]
+        by_source[url] = [replace(entry, source=url) for entry in before]
         if receipt.status != "ok":
             merged.problems.append(Problem(name, receipt.status, receipt.reason, url))
             failed = RecordingEntry(name, name, url, "", receipt.stamp, "", {}, ())
-            failed = dataclasses.replace(failed, status=receipt.status, reason=receipt.reason)
+            failed = replace(failed, status=receipt.status, reason=receipt.reason)
             by_source[url] = by_source[url] or [failed]
         elif not receipt.has_grown and _is_same(before, receipt.entries):
             again: Any = {name: getattr(receipt.entries[0], name) for name in ("stamp", "stated")}
-            by_source[url] = [dataclasses.replace(entry, **again) for entry in by_source[url]]
+            by_source[url] = [replace(entry, **again) for entry in by_source[url]]
         elif before and not (receipt.has_grown or refresh):
             merged.changed.append(url)
             merged.problems.append(Problem(name, "failed", _why_kept(before, receipt), url))
@@ -122,7 +123,7 @@ def _set_aside_replaced(by_source: dict[str, Entries], receipts: list[Receipt]) 
         if _samples(before) in newcomers or all(_are_apart(a, b) for a in before for b in now):
             file = Location(receipt.source)
             url = (file.parent / f"{_REPLACED}{before[0].fingerprint}" / file.name).url
-            by_source[url] = [dataclasses.replace(entry, source=url) for entry in before]
+            by_source[url] = [replace(entry, source=url) for entry in before]
             names[receipt.source] = by_source.pop(receipt.source)[0].stem
     return names
 
@@ -246,6 +247,6 @@ def _named(base: str, entries: Entries, before: Entries) -> Entries:
         name, old = f"{base}/{entry.part}" if entry.part else base, earlier.get(entry.part, entry)
         subject = (old.subject if old.keys == entry.keys else "") or entry.label or name
         metadata = with_facts_of(old, entry.header)
-        entry = dataclasses.replace(entry, path=old.path, fields=old.fields)
-        named.append(dataclasses.replace(entry, name=name, subject=subject, metadata=metadata))
+        entry = replace(entry, path=old.path, fields=old.fields)
+        named.append(replace(entry, name=name, subject=subject, metadata=metadata))
     return named

@@ -1,12 +1,14 @@
 """Counting what each piece of a joined channel adds, and where overlapping files differ."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
-from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, RecordingEntry
@@ -18,27 +20,34 @@ Job = tuple[Piece, tuple[Piece, ...]]
 """A piece, and the earlier ones that it overlaps."""
 
 
+class Counts(NamedTuple):
+    """As the fields of a `Piece`."""
+
+    filled: int
+    differing: int
+
+
 def with_counts(
-    work: Workplace, cohort: Location, entries: list[RecordingEntry], old: list[RecordingEntry]
+    transaction: Transaction, entries: list[RecordingEntry], old: list[RecordingEntry]
 ) -> list[RecordingEntry]:
     """Only pieces that are cut or overlap are read, and none that `old` entries have counted."""
-    counts = {key: (job[0].filled, job[0].differing) for key, job in _jobs_of(old)}
+    counts = {key: Counts(piece.filled, piece.differing) for key, (piece, _) in _jobs_of(old)}
     jobs = {key: job for key, job in _jobs_of(entries) if key not in counts}
     for key, (piece, earlier) in list(jobs.items()):
-        if work.dry_run or (not earlier and piece.samples == piece.stored.samples):
-            counts[key] = piece.samples - piece.stored.missing, 0
+        if transaction.dry_run or (not earlier and piece.samples == piece.stored.samples):
+            counts[key] = _uncounted((piece, earlier))
             del jobs[key]
-    task = partial(_count_all, cohort)
-    found = work.compute("Joining files", task, jobs, lambda j: j[0].samples + CHUNK, TASK_SAMPLES)
-    counts |= {key: (outcome["filled"], outcome["differing"]) for key, outcome in found.items()}
+    task = partial(_count_all, transaction.snapshot.cohort)
+    stage = Stage("Joining files", task, Counts, _cost, TASK_SAMPLES, _uncounted)
+    counts |= transaction.signal_checkpoints.run(stage, jobs)
 
     def counted(channel: ChannelEntry) -> ChannelEntry:
         pieces = tuple(
-            dataclasses.replace(piece, filled=counts[key][0], differing=counts[key][1])
+            replace(piece, filled=counts[key].filled, differing=counts[key].differing)
             for key, (piece, _) in _jobs(channel)
         )
         missing = channel.samples - sum(piece.filled for piece in pieces)
-        return dataclasses.replace(channel, pieces=pieces, missing=missing) if pieces else channel
+        return replace(channel, pieces=pieces, missing=missing) if pieces else channel
 
     return [_warned(entry, tuple(map(counted, entry.channels))) for entry in entries]
 
@@ -50,7 +59,7 @@ def _warned(entry: RecordingEntry, channels: tuple[ChannelEntry, ...]) -> Record
         "used; check their clocks, and whose they are"
     )
     warnings = filter(None, [entry.warning, warning if seconds else ""])
-    return dataclasses.replace(entry, channels=channels, warning="; ".join(warnings))
+    return replace(entry, channels=channels, warning="; ".join(warnings))
 
 
 def _jobs_of(entries: Iterable[RecordingEntry]) -> Iterator[tuple[str, Job]]:
@@ -66,15 +75,25 @@ def _jobs(channel: ChannelEntry) -> Iterator[tuple[str, Job]]:
         yield fingerprint("overlap", places), (piece, earlier)
 
 
-def _count_all(cohort: Location, jobs: dict[str, Job]) -> Outcomes:
-    return {key: _count(cohort, *job) for key, job in jobs.items()}
+def _cost(job: Job) -> int:
+    piece, _ = job
+    return piece.samples + CHUNK
 
 
-def _count(cohort: Location, piece: Piece, earlier: tuple[Piece, ...]) -> dict[str, int]:
-    channel = dataclasses.replace(piece.stored, array="", samples=piece.stop)
+def _uncounted(job: Job) -> Counts:
+    """As if it overlapped nothing. If it kills workers, the task that finds its beats says so."""
+    piece, _ = job
+    return Counts(max(piece.samples - piece.stored.missing, 0), 0)
+
+
+def _count_all(cohort: Location, jobs: list[Job]) -> list[Counts]:
+    return [_count(cohort, *job) for job in jobs]
+
+
+def _count(cohort: Location, piece: Piece, earlier: tuple[Piece, ...]) -> Counts:
+    channel = replace(piece.stored, array="", samples=piece.stop)
     readers = [
-        SignalReader(cohort, dataclasses.replace(channel, pieces=pieces))
-        for pieces in ((piece,), earlier)
+        SignalReader(cohort, replace(channel, pieces=pieces)) for pieces in ((piece,), earlier)
     ]
     filled = differing = 0
     for first in range(piece.at, piece.stop, CHUNK):
@@ -82,4 +101,4 @@ def _count(cohort: Location, piece: Piece, earlier: tuple[Piece, ...]) -> dict[s
         has_value, had_value = ~np.isnan(own), ~np.isnan(known)
         filled += int((has_value & ~had_value).sum())
         differing += int((has_value & had_value & ~np.isclose(own, known, 1e-6, 0)).sum())
-    return {"filled": filled, "differing": differing}
+    return Counts(filled, differing)

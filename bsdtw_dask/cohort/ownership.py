@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.readers.discovery import Source
@@ -18,6 +20,7 @@ from bsdtw_dask.readers.study.subjects import SubjectTable, possible_keys
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Claim, RecordingEntry, Span
 from bsdtw_dask.storage.lists import Admission
+from bsdtw_dask.storage.series import Series
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.withdrawals import FILE, NAME, TABLE_KEY, Withdrawals
 
@@ -63,15 +66,15 @@ class Ownership:
         """None if the path does not fit the layout."""
         return self.layout.fields_of(path) if self.layout else {}
 
-    def has_withdrawn(self, source: Source, stamp: str) -> bool:
+    def has_withdrawn(self, source: Source) -> bool:
         """Whether a new file is known to be theirs without being opened."""
         if not self.withdrawals:
             return False
         fields = self.fields_of(self.path_of(source)) or {}
         entry = RecordingEntry(
-            source.stem, "", source.file.url, "", stamp, "", {}, (), fields=fields
+            source.stem, "", source.file.url, "", source.stamp, "", {}, (), fields=fields
         )
-        entry = dataclasses.replace(entry, subject=entry.own_subject)
+        entry = replace(entry, subject=entry.own_subject)
         with suppress(InputError):  # that is reported once it has been read
             (entry,) = self._table.join([entry]) if self._table else [entry]
         return not self.is_of_a_bed(entry) and bool(token_of(entry, self.withdrawals))
@@ -116,13 +119,13 @@ class Ownership:
             self.is_of_a_bed(entry) and entry.status == "ok"
         ):  # its header may speak of any one patient
             keys = {role: cell for role, cell in entry.keys.items() if role != "subject"}
-            entry = dataclasses.replace(entry, subject="", header={}, metadata={}, keys=keys)
+            entry = replace(entry, subject="", header={}, metadata={}, keys=keys)
         elif token := token_of(entry, self.withdrawals):
-            entry = dataclasses.replace(entry, subject=token)
+            entry = replace(entry, subject=token)
         warning = "its file has no start time, so it is not joined"
         unjoined = self.arrangement.join and not entry.start and entry.status == "ok"
         claims = tuple(self._claims(entry)) if self.is_joined(entry) else ()
-        return dataclasses.replace(entry, claims=claims, warning=warning if unjoined else "")
+        return replace(entry, claims=claims, warning=warning if unjoined else "")
 
     def obstacle(self, source: RecordingEntry) -> str:
         """Why a bed's file cannot be set against the admissions; empty if it can."""
@@ -212,6 +215,14 @@ def file_keys(entry: RecordingEntry) -> list[str]:
     keys = [fingerprint(entry.content, entry.start)] if entry.content and entry.source else []
     return keys + (
         [fingerprint(entry.source, entry.stamp)] if entry.stamp and not entry.part else []
+    )
+
+
+def as_entry(row: Series) -> RecordingEntry:
+    """A recording whose signals are gone. A table can still know it by name or subject."""
+    source = f"{row.subject}/{row.recording.rpartition('/')[2]}.csv"
+    return RecordingEntry(
+        row.recording, row.subject, source, "", "", "", row.metadata, (), row.header
     )
 
 

@@ -1,19 +1,23 @@
-"""The task that copies sources into a cohort store."""
+"""Copying the samples of sources into a store."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort.ownership import seconds_of, with_keys
-from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io import location
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.io.remote import at_once
+from bsdtw_dask.io.remote import AT_ONCE, at_once
 from bsdtw_dask.names import PULSE_SIGNALS
 from bsdtw_dask.readers.channels import NothingSelected, Selection
 from bsdtw_dask.readers.companions import read_source
@@ -32,6 +36,9 @@ from bsdtw_dask.storage.signals import SignalWriter, flush_signals
 from bsdtw_dask.storage.updating import UpdatingWriter
 from bsdtw_dask.version import __version__
 
+BATCH_BYTES = 2**25
+FILE_BYTES = 2**17
+"""Opening a file and creating its arrays costs as much as copying this many bytes."""
 NEEDS_BED = (
     "with admissions, the layout must say the bed and not the subject, unless a column does; give "
     "one such as --layout '{date}/{bed}/*'"
@@ -63,6 +70,13 @@ class Job(NamedTuple):
     withdrawn: list[Admission] | None
     """Those admissions whose samples must not be written; None if the store has no admissions."""
 
+    @property
+    def key(self) -> str:
+        """Equal for jobs that write the same."""
+        source = self.source
+        about = self.withdrawn, self.fields, bool(self.earlier), source.refusal
+        return fingerprint(source.origin, source.stamp, *about)
+
     def blank(self, recording: Recording) -> list[Span] | None:
         """The seconds that must not be written; None unless the admissions say whose it is."""
         fields = with_keys(self.fields, recording.keys, recording.part)
@@ -76,41 +90,36 @@ class Job(NamedTuple):
         return None
 
 
-@dataclass(slots=True)
-class Receipt:
+class Receipt(Struct, gc=False):
     """What became of a source. Its recordings have no names yet."""
 
     source: str
-    entries: list[RecordingEntry] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
+    entries: list[RecordingEntry] = []
+    notices: list[str] = []
     status: str = "ok"
     reason: str = ""
     has_grown: bool = False
     """It holds all that it did, and more."""
     stamp: str = ""
     """Of one that holds nothing to take: while this stays the same, it need not be read again."""
-    left_out: list[str] = field(default_factory=list)
+    left_out: list[str] = []
     """The waveforms that were not taken."""
     out_of_reach: bool = False
 
-    def to_json(self) -> dict[str, Any]:
-        """As a job's outcome."""
-        outcome = {
-            n: getattr(self, n) for n in ("notices", "status", "has_grown", "stamp", "left_out")
-        }
-        return outcome | {"entries": [one.to_json() for one in self.entries], FAILURE: self.reason}
+
+class Destination(NamedTuple):
+    """Where tasks write signals."""
+
+    store: Location
+    cohort: Location
+    generation: int | None
+    """None in a dry run, which writes nothing."""
 
     @classmethod
-    def from_json(cls, source: Source, outcome: dict[str, Any]) -> "Receipt":
-        """The reverse. Of a source that killed its worker, the outcome says only that."""
-        if "status" not in outcome:
-            return cls(source.file.url, [], [], "failed", f"{source.file}: {outcome[FAILURE]}")
-        entries = list(map(RecordingEntry.from_json, outcome["entries"]))
-        rest = (
-            outcome[name]
-            for name in ("notices", "status", FAILURE, "has_grown", "stamp", "left_out")
-        )
-        return cls(source.file.url, entries, *rest)
+    def of(cls, transaction: Transaction) -> "Destination":
+        """The signals of a transaction's store."""
+        generation = None if transaction.dry_run else transaction.generation
+        return cls(transaction.location, transaction.snapshot.cohort, generation)
 
 
 class _Opened(NamedTuple):
@@ -122,44 +131,62 @@ class _Opened(NamedTuple):
 Writer = SignalWriter | UpdatingWriter
 
 
-def crosses_network(cohort: Location, jobs: Iterable[Job]) -> bool:
-    """Whether copying them will wait for requests."""
-    return cohort.is_remote or any(job.source.file.is_remote for job in jobs)
+def read_sources(transaction: Transaction, reading: Reading, jobs: list[Job]) -> list[Receipt]:
+    """Have tasks copy some sources into the store. One that cannot be read fails alone."""
+
+    def cost(job: Job) -> float:
+        return job.source.size + FILE_BYTES
+
+    def killed(job: Job) -> Receipt:
+        file = job.source.file
+        return Receipt(file.url, status="failed", reason=f"{file}: {execution.KILLED}")
+
+    if not jobs:
+        return []
+    target = Destination.of(transaction)
+    share = min(sum(map(cost, jobs)) / execution.tasks_wanted(), BATCH_BYTES)
+    if _crosses_network(target, jobs):  # a task waits for several files at once
+        share = max(3 * share, 8 * AT_ONCE * FILE_BYTES)
+    task = partial(_copy_sources, target, reading)
+    stage = Stage("Reading files", task, Receipt, cost, share, killed)
+    return list(transaction.signal_checkpoints.run(stage, {job.key: job for job in jobs}).values())
 
 
-def copy_sources(
-    work: Workplace, cohort: Location, reading: Reading, jobs: dict[str, Job]
-) -> Outcomes:
-    """A source that cannot be read is reported in its outcome. Only a failed write raises."""
-    copy = partial(_copy_patiently, work, cohort, reading)
-    receipts = at_once(copy, jobs.values(), crosses_network(cohort, jobs.values()))
+def _crosses_network(target: Destination, jobs: Iterable[Job]) -> bool:
+    return target.cohort.is_remote or any(job.source.file.is_remote for job in jobs)
+
+
+def _copy_sources(target: Destination, reading: Reading, jobs: list[Job]) -> list[Receipt]:
+    """A source that cannot be read is reported in its receipt. Only a failed write raises."""
+    copy = partial(_copy_patiently, target, reading)
+    receipts = at_once(copy, jobs, _crosses_network(target, jobs))
     arrays = [stored for one in receipts for entry in one.entries for stored in entry.arrays]
-    flush_signals(cohort, (one for one in arrays if generation_of(one.array) == work.generation))
-    return {key: receipt.to_json() for key, receipt in zip(jobs, receipts, strict=True)}
+    flush_signals(target.cohort, (a for a in arrays if generation_of(a.array) == target.generation))
+    return receipts
 
 
-def _copy_patiently(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Receipt:
+def _copy_patiently(target: Destination, reading: Reading, job: Job) -> Receipt:
     """A source that is out of reach fails, unless the store is too: that is the network's fault."""
     token = location.known.set(dict(job.source.known))
     try:
-        receipt = _copy(work, cohort, reading, job)
-        if receipt.out_of_reach and cohort.is_remote:
-            (work.store / "zarr.json").exists()
-            return _copy(work, cohort, reading, job)
+        receipt = _copy(target, reading, job)
+        if receipt.out_of_reach and target.cohort.is_remote:
+            (target.store / "zarr.json").exists()
+            return _copy(target, reading, job)
         return receipt
     finally:
         location.known.reset(token)
 
 
-def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Receipt:
-    url, stamp = job.source.file.url, reading.stamp(job.source)
+def _copy(target: Destination, reading: Reading, job: Job) -> Receipt:
+    url, stamp = job.source.file.url, job.source.stamp
     receipt, writers = Receipt(url), dict[int, Writer]()
     every: dict[tuple[str, str], Writer] = {}
     try:
         for opened, block in _read(job, reading, receipt.notices):
             recording, kinds, readings = opened
             if not writers:
-                writers = {i: _writer(work, cohort, job, recording, i) for i in kinds}
+                writers = {i: _writer(target, job, recording, i) for i in kinds}
                 every |= {(recording.part, recording.waveforms[i].name): writers[i] for i in kinds}
             if block is not None:
                 writers[block[0]].append(block[1])
@@ -169,7 +196,7 @@ def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Rece
             )
             about = recording.part, stamp, recording.start, recording.metadata
             entry = RecordingEntry("", "", url, *about, channels, recording.metadata)
-            receipt.entries.append(_completed(work, cohort, job, opened, entry))
+            receipt.entries.append(_completed(target, job, opened, entry))
             receipt.notices += [n for n in recording.notices if n not in receipt.notices]
             left_out = (one.name for one in readings.left_out(kinds))
             receipt.left_out = list(dict.fromkeys([*receipt.left_out, *left_out]))
@@ -187,25 +214,22 @@ def _copy(work: Workplace, cohort: Location, reading: Reading, job: Job) -> Rece
 
 
 def _closed(writer: Writer, waveform: Waveform, kind: str) -> ChannelEntry:
-    return dataclasses.replace(
-        writer.close(waveform.name, kind, waveform.units), site=waveform.site
-    )
+    return replace(writer.close(waveform.name, kind, waveform.units), site=waveform.site)
 
 
 def _completed(
-    work: Workplace, cohort: Location, job: Job, opened: _Opened, entry: RecordingEntry
+    target: Destination, job: Job, opened: _Opened, entry: RecordingEntry
 ) -> RecordingEntry:
     """With its keys and numerics. A bed's readings beyond its signals' ends may be anyone's."""
     recording, _, readings = opened
     blank = job.blank(recording)
     kept = None if blank is None else spans.without([(0.0, entry.seconds)], blank)
     rows = named_errors(job.source.file, readings.rows())
-    generation = None if work.dry_run else work.generation
-    return dataclasses.replace(
+    return replace(
         entry,
         erased=_erased(job, entry, blank or []),
         keys=recording.keys,
-        numerics=write_numerics(cohort, generation, readings.names, rows, kept),
+        numerics=write_numerics(target.cohort, target.generation, readings.names, rows, kept),
         stated=job.source.stated,
     )
 
@@ -225,18 +249,14 @@ def _earlier(job: Job, part: str, start: str) -> RecordingEntry | None:
     return next((one for one in job.earlier if (one.part, one.start) == (part, start)), None)
 
 
-def _writer(
-    work: Workplace, cohort: Location, job: Job, recording: Recording, index: int
-) -> Writer:
+def _writer(target: Destination, job: Job, recording: Recording, index: int) -> Writer:
     name, fs, units, coding, *_ = recording.waveforms[index]
     entry, blank = _earlier(job, recording.part, recording.start), job.blank(recording) or []
     channels = entry.channels if entry else ()
     earlier = next((one for one in channels if (one.name, one.units) == (name, units)), None)
-    if earlier or blank or work.dry_run:
-        return UpdatingWriter(
-            cohort, None if work.dry_run else work.generation, fs, coding, earlier, blank
-        )
-    return SignalWriter(cohort, work.generation, fs, coding)
+    if earlier or blank or target.generation is None:
+        return UpdatingWriter(target.cohort, target.generation, fs, coding, earlier, blank)
+    return SignalWriter(target.cohort, target.generation, fs, coding)
 
 
 def _erased(job: Job, entry: RecordingEntry, blank: list[Span]) -> tuple[Span, ...]:

@@ -3,20 +3,26 @@
 import itertools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pyarrow.compute as pc
 
 from bsdtw_dask.cohort.intake import Intake
 from bsdtw_dask.cohort.ownership import Ownership, kept_table
+from bsdtw_dask.cohort.reading import Receipt
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.layout import suggested_layout
+from bsdtw_dask.readers.study.subjects import Mismatches
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
-from bsdtw_dask.storage.series import WITH_PRESSURES, Series, pressure_warning
+from bsdtw_dask.storage.series import WITH_PRESSURES, pressure_warning
 from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 MAX_NOTICES, MAX_LISTED = 20, 60
+KINDS = ("added", "grown", "changed", "reassigned", "withdrawn")
 SHORTEST_UNASSIGNED = 0.001
 Entries = list[RecordingEntry]
 
@@ -46,6 +52,30 @@ class Report:
     problems: list[Problem] = field(default_factory=list)
     newly_failed: list[str] = field(default_factory=list)
     """Those that failed, and that no earlier run has reported."""
+
+    def add(self, other: "Report") -> None:
+        """Take in the lists of other files."""
+        for kind in KINDS:
+            setattr(self, kind, sorted([*getattr(self, kind), *getattr(other, kind)]))
+        self.unassigned += other.unassigned
+        self.problems += other.problems
+
+    @property
+    def files(self) -> set[str]:
+        """All that it lists."""
+        listed = (file for kind in KINDS for file in getattr(self, kind))
+        return {*listed, *(problem.source for problem in self.problems)}
+
+    def as_json(self) -> dict[str, Any]:
+        """The lists of files, and why each failed or was skipped."""
+        return {kind: getattr(self, kind) for kind in KINDS} | {
+            "failed": self.names("failed"),
+            "newly_failed": self.newly_failed,
+            "skipped": self.names("skipped"),
+            "unchanged": self.unchanged,
+            "reasons": {one.source or one.recording: one.reason for one in self.problems},
+            "unassigned": [one._asdict() for one in self.unassigned],
+        }
 
     def names(self, status: str) -> list[str]:
         """The files, or else the recordings, that have a problem of this status."""
@@ -116,16 +146,43 @@ def _unassigned_time(sources: Iterable[RecordingEntry]) -> list[Unassigned]:
     return sorted(stretches, key=lambda one: (one.bed, spans.instant(one.start)))
 
 
-def report_table(
-    snapshot: Snapshot, ownership: Ownership, intake: Intake, entries: Entries
-) -> None:
-    """Say where the subject table and these entries do not match."""
-    entries = [entry for entry in entries if not ownership.withdrawals.find(entry.subject)]
-    if intake.subjects:
-        keys = {*snapshot.subjects.column("key")}
-        intake.subjects.keeping(lambda row: row.key in keys).report(entries)
-    elif entries and (table := kept_table(snapshot)):
-        table.report(entries)
+class Notices:
+    """Those that are given once, when all files are read."""
+
+    def __init__(self, snapshot: Snapshot, ownership: Ownership, intake: Intake) -> None:
+        table, self._withdrawals = kept_table(snapshot), ownership.withdrawals
+        if intake.subjects:
+            keys = {*snapshot.subjects.column("key")}
+            table = intake.subjects.keeping(lambda row: row.key in keys)
+        self._mismatches = Mismatches(table) if table else None
+        self._of_files, self._left_out = list[str](), Counter[str]()
+
+    def add_receipts(self, receipts: Iterable[Receipt]) -> None:
+        """Note what the readers said, and the waveforms that were not taken."""
+        for receipt in receipts:
+            self._of_files += [f"{receipt.source}: {notice}" for notice in receipt.notices]
+            if receipt.left_out:
+                self._left_out.update(receipt.left_out)
+
+    def add_labelled(self, entries: Entries) -> None:
+        """Note where the subject table and these entries do not match."""
+        if self._mismatches:
+            self._mismatches.add(e for e in entries if not self._withdrawals.find(e.subject))
+
+    def log(self) -> None:
+        """Give them."""
+        say(self._of_files)
+        if counts := self._left_out:
+            listed = (
+                f"{name} ({n} files)" if n > 1 else name
+                for name, n in counts.most_common(MAX_LISTED)
+            )
+            more = f" and {len(counts) - MAX_LISTED} more" if len(counts) > MAX_LISTED else ""
+            logger.warning(
+                "waveforms left out: %s%s; name any with --channel", ", ".join(listed), more
+            )
+        if self._mismatches:
+            self._mismatches.log()
 
 
 def report_twins(entries: Entries, new: Collection[str]) -> None:
@@ -138,24 +195,15 @@ def report_twins(entries: Entries, new: Collection[str]) -> None:
     say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
 
 
-def report_left_out(names: Iterable[Collection[str]]) -> None:
-    """List the waveforms that were not taken, with how many files have each."""
-    counts = Counter(name for some in names for name in some)
-    listed = [
-        f"{name} ({n} files)" if n > 1 else name for name, n in counts.most_common(MAX_LISTED)
-    ]
-    if counts:
-        more = f" and {len(counts) - MAX_LISTED} more" if len(counts) > MAX_LISTED else ""
-        logger.warning("waveforms left out: %s%s; name any with --channel", ", ".join(listed), more)
-
-
-def report_pressures(rows: Iterable[Series]) -> None:
-    """Say which lines have beats without pressures."""
-    shares = ((row, row.detected["pressure_share"]) for row in rows if row.signal == "abp")
+def report_pressures(snapshot: Snapshot, recordings: Collection[str]) -> None:
+    """Say which lines of some recordings have beats without pressures."""
+    lines = snapshot.series.select(
+        ["recording", "channel", "detected"], recording=recordings, signal=["abp"]
+    )
+    lines = lines.append_column("share", pc.struct_field(lines["detected"], "pressure_share"))
     say(
-        f"{row.recording}, {row.channel}: {pressure_warning(share)}"
-        for row, share in shares
-        if share is not None and share < WITH_PRESSURES
+        f"{row['recording']}, {row['channel']}: {pressure_warning(row['share'])}"
+        for row in lines.filter(pc.less(lines["share"], WITH_PRESSURES)).to_pylist()
     )
 
 
@@ -181,3 +229,12 @@ def say(notices: Iterable[str]) -> None:
         logger.warning("%s", notice)
     if len(notices) > MAX_NOTICES:
         logger.warning("... and %d more notices", len(notices) - MAX_NOTICES)
+
+
+def nothing_done(problems: Sequence[Problem]) -> InputError:
+    """The error for when no recording was any use."""
+    reasons = [problem.reason for problem in problems[:MAX_NOTICES]]
+    if len(problems) > MAX_NOTICES:
+        reasons.append(f"... and {len(problems) - MAX_NOTICES} more")
+    heading = [] if len(reasons) == 1 else ["no recording could be used"]
+    return InputError("\n".join([*heading, *reasons]))

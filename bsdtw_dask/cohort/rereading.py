@@ -1,15 +1,18 @@
 """Going back to the sources: for a signal that is damaged, or for an ECG lead that was not kept."""
 
-import dataclasses
 from collections.abc import Collection
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from bsdtw_dask.cohort.arranging import arrange
 from bsdtw_dask.cohort.ownership import Ownership
-from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes, Workplace
-from bsdtw_dask.dataflow.planning import available_channels
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.series import available_channels
+from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
@@ -25,7 +28,6 @@ from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import ChannelEntry, NumericsEntry, Problem, RecordingEntry
 from bsdtw_dask.storage.numerics import write_numerics
 from bsdtw_dask.storage.signals import flush_signals
-from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.updating import UpdatingWriter
 
 TASK_SAMPLES, FILE_SAMPLES = 2**24, 2**18
@@ -44,11 +46,17 @@ class _Job(NamedTuple):
         return self.entry.channels[0].samples + FILE_SAMPLES
 
 
+class _Reread(NamedTuple):
+    entry: RecordingEntry
+    reason: str = ""
+    """Why it is still as it was."""
+
+
 def reread(
-    work: Workplace, snapshot: Snapshot, damaged: Collection[str], ecg: Selection | None
-) -> tuple[Snapshot, list[Problem]]:
+    transaction: Transaction, damaged: Collection[str], ecg: Selection | None
+) -> list[Problem]:
     """Read the `damaged` arrays again and, given a selection, add its lead where there is none."""
-    jobs, problems, read = {}, [], {}
+    snapshot, jobs, problems, read = transaction.snapshot, {}, [], {}
     every = snapshot.entries(status=["ok"]) if ecg else snapshot.entries(arrays=damaged)
     for entry in (entry for entry in every if entry.source):
         names = [c.name for c in entry.channels if any(one.array in damaged for one in c.arrays)]
@@ -57,35 +65,39 @@ def reread(
         if names or lacking or has_lost:
             key = fingerprint(entry.fingerprint, names, bool(lacking), has_lost)
             jobs[key] = _Job(entry, names, lacking, has_lost)
-    task = partial(_reread_all, snapshot.cohort, work.generation)
-    outcomes = work.compute("Reading files", task, jobs, lambda job: job.cost, TASK_SAMPLES, True)
+    task = partial(_reread_all, snapshot.cohort, transaction.generation)
+    stage = Stage("Reading files", task, _Reread, lambda job: job.cost, TASK_SAMPLES, _killed)
+    outcomes = transaction.signal_checkpoints.run(stage, jobs)
     for (entry, names, _, has_lost), outcome in zip(jobs.values(), outcomes.values(), strict=True):
-        if FAILURE in outcome:
+        if outcome.reason:
             what = f", {names[0]}: its signal is damaged" if names else ": no ECG was added"
             what = ": its numerics are damaged" if has_lost and not names else what
-            reason = f"{entry.name}{what}, and {outcome[FAILURE]}"
+            reason = f"{entry.name}{what}, and {outcome.reason}"
             problems.append(Problem(entry.name, "failed", reason, entry.source))
         else:
-            read[entry.source, entry.part] = RecordingEntry.from_json(outcome["entry"])
+            read[entry.source, entry.part] = outcome.entry
     old = snapshot.entries(origin=[fingerprint(url) for url, _ in read])
     entries = [read.get((entry.source, entry.part), entry) for entry in old]
-    return arrange(work, snapshot, Ownership(snapshot), old, entries)[0], problems
+    arrange(transaction, Ownership(snapshot), old, entries)
+    return problems
 
 
-def _reread_all(cohort: Location, generation: int, jobs: dict[str, _Job]) -> Outcomes:
-    outcomes = Outcomes()
-    for key, job in jobs.items():
+def _killed(job: _Job) -> _Reread:
+    return _Reread(job.entry, execution.KILLED)
+
+
+def _reread_all(cohort: Location, generation: int, jobs: list[_Job]) -> list[_Reread]:
+    outcomes = []
+    for job in jobs:
         try:
             read, numerics = _read(cohort, generation, job)
         except InputError as error:
-            outcomes[key] = {FAILURE: str(error)}
+            outcomes.append(_Reread(job.entry, str(error)))
             continue
         channels = [one.with_samples_of(read.pop(one.name, one)) for one in job.entry.channels]
-        entry = dataclasses.replace(
-            job.entry, channels=(*channels, *read.values()), numerics=numerics
-        )
+        entry = replace(job.entry, channels=(*channels, *read.values()), numerics=numerics)
         flush_signals(cohort, {*entry.arrays} - {*job.entry.arrays})
-        outcomes[key] = {"entry": entry.to_json()}
+        outcomes.append(_Reread(entry))
     return outcomes
 
 
@@ -98,7 +110,7 @@ def _read(
     grown since, a known channel keeps only as much as it had.
     """
     entry, damaged, ecg, has_lost_numerics = job
-    source = dataclasses.replace(discover([entry.source])[0], stated=entry.stated)
+    source = replace(discover([entry.source])[0], stated=entry.stated)
     known, numerics = {c.name: c for c in entry.channels}, entry.numerics
     with registry.errors_naming(source.file), ExitStack() as stack:
         for recording in read_source(source, entry.channels[0].fs):

@@ -15,7 +15,7 @@ from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_i
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import FORMAT_VERSION, RESULTS, kind_of_store, read_root
 from bsdtw_dask.storage.signals import ArrayReader
-from bsdtw_dask.storage.snapshot import Snapshot, Table
+from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 
 logger = logging.getLogger(__name__)
 Item = TypeVar("Item")
@@ -97,7 +97,7 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
             yield f"the signal {stored.name} of {entry.name}: {damaged[stored.array]}"
 
 
-def damaged_parts(table: Table, checked: set[str]) -> dict[str, str]:
+def damaged_parts(table: StoredTable, checked: set[str]) -> dict[str, str]:
     """What is wrong with each file, of those that are not yet `checked`."""
     examples = {one.file: one for one in table.slices.rows() if one.file not in checked}
     examples.pop("", None)

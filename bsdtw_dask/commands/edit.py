@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.analysis.tables import edits_table
-from bsdtw_dask.dataflow.reviewing import with_edits_applied
-from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
@@ -22,6 +21,7 @@ from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.revisions import SAME_BEAT, apply_in_turn
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.series import own_digest
+from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.tables.arguments import ResultsLike, writable
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.clocks import parse_clock
@@ -80,8 +80,8 @@ def change_log(
     """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
     if not lines and not undo:
         return Results.of(location).edits
-    with changing(location, RESULTS, "edit") as change:
-        log = (results := Results(snapshot := change.snapshot)).edits
+    with changing(location, RESULTS, "edit") as transaction:
+        log = (results := Results(snapshot := transaction.snapshot)).edits
         undone = {one.recording for one in log if one.number in undo}
         if unknown := undo - {one.number for one in log}:
             raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
@@ -97,8 +97,18 @@ def change_log(
         log += [one._replace(number=number) for number, one in enumerate(new, following)]
         names = undone | {one.recording for one in new}
         edits = snapshot.edits.changed((one for one in log if one.recording in names), names)
-        change.commit(with_edits_applied(change.work, snapshot.replace(edits=edits), names))
+        transaction.change(edits=edits)
+        _apply(transaction, names, results.signals_if_any)
+        transaction.commit()
     return log
+
+
+def _apply(transaction: Transaction, recordings: set[str], signals: SignalStore | None) -> None:
+    from bsdtw_dask.dataflow.tables.derived import derived_tables
+    from bsdtw_dask.dataflow.update import Goal, update_tables
+
+    for problem in update_tables(transaction, recordings, Goal(derived_tables()), signals).problems:
+        raise InputError(f"{transaction.location}: no edit was made, since {problem.reason}")
 
 
 def _edit_rows(edits: Any) -> tuple[str, list[EditRow]]:

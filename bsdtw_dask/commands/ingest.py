@@ -3,17 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bsdtw_dask.cohort.cataloguing import Catalogued, update
+from bsdtw_dask.cohort import cataloguing
 from bsdtw_dask.cohort.intake import Intake
-from bsdtw_dask.cohort.reports import MAX_NOTICES
+from bsdtw_dask.cohort.reports import Report, nothing_done
 from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.dataflow.transaction import changing
-from bsdtw_dask.errors import InputError
-from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.io.location import Location, PathLike, paths_of
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.storage.catalogue import Problem
 from bsdtw_dask.storage.cohort import Cohort
 from bsdtw_dask.storage.root import COHORT
+from bsdtw_dask.storage.signal_store import SignalStore
 
 
 def ingest(
@@ -81,13 +80,8 @@ def ingest(
     >>> len(cohort), cohort.failures
     (12, {})
     """
-    inputs = (
-        list(sources)
-        if isinstance(sources, Iterable) and not isinstance(sources, str)
-        else [sources]
-    )
     intake = Intake.of(
-        inputs,
+        paths_of(sources),
         Selection.of(channel, signal, False),
         location := Location.of(cohort),
         fs=fs,
@@ -99,31 +93,25 @@ def ingest(
         admissions=admissions,
         files=files,
     )
-    ingested = ingest_store(location, intake, overwrite)
-    return Cohort(ingested.snapshot, ingested.report.problems)
+    signals, report = ingest_store(location, intake, overwrite)
+    return Cohort(signals, report.problems)
 
 
 def ingest_store(
     cohort: Location, intake: Intake, overwrite: bool, dry_run: bool = False
-) -> Catalogued:
-    """`update`, on a store of its own."""
-    with changing(cohort, COHORT, "ingest", dry_run) as change:
-        snapshot = change.before if change.before and not overwrite else change.begin({})
-        done = update(change, snapshot, intake)
-        has_signal = "ok" in done.snapshot.catalogue.column("status") or done.snapshot.sources.names
-        if not has_signal and (overwrite or not done.report.withdrawn):
-            change.abandon()
-            raise nothing_done(done.report.problems)
-        failures = KnownFailures(change)
-        snapshot = change.commit(done.snapshot, done.tags, done.tags is not None)
-        failures.update(done.report, intake.sources, ())
-        return done._replace(snapshot=snapshot)
-
-
-def nothing_done(problems: Sequence[Problem]) -> InputError:
-    """The error for when no recording was any use."""
-    reasons = [problem.reason for problem in problems[:MAX_NOTICES]]
-    if len(problems) > MAX_NOTICES:
-        reasons.append(f"... and {len(problems) - MAX_NOTICES} more")
-    heading = [] if len(reasons) == 1 else ["no recording could be used"]
-    return InputError("\n".join([*heading, *reasons]))
+) -> tuple[SignalStore, Report]:
+    """Bring a cohort store up to date with some files."""
+    with changing(cohort, COHORT, "ingest", dry_run) as transaction:
+        if overwrite or not transaction.before:
+            transaction.begin({})
+        report, snapshot = cataloguing.update(transaction, intake).report, transaction.snapshot
+        has_signal = (
+            len(snapshot.catalogue.select(["status"], status=["ok"])) or snapshot.sources.names
+        )
+        if not has_signal and (overwrite or not report.withdrawn):
+            transaction.abandon()
+            raise nothing_done(report.problems)
+        failures = KnownFailures(transaction)
+        transaction.commit()
+        failures.update(report, intake.sources, ())
+        return SignalStore(transaction.snapshot), report

@@ -3,34 +3,30 @@
 import dataclasses
 import logging
 import re
-import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow.jobs import FAILURE, Outcomes
-from bsdtw_dask.dataflow.stretches import Stretch, read_around, stretches_of
-from bsdtw_dask.dataflow.transaction import Change, changing
+from bsdtw_dask.dataflow.planner import lacking_recordings
+from bsdtw_dask.dataflow.queries import Query
+from bsdtw_dask.dataflow.tables.measure import FAILED, Measure
+from bsdtw_dask.dataflow.transaction import Transaction, changing
+from bsdtw_dask.dataflow.update import Goal, update_tables
+from bsdtw_dask.dataflow.workspace import Workspace
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.features.definitions import FAMILIES
-from bsdtw_dask.methods.waveform.times import split_by_time
-from bsdtw_dask.names import TABLES, TIMES, signal_name
+from bsdtw_dask.names import TABLES
 from bsdtw_dask.plugins import Plugin
-from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage.doubtful import of_usable_beats, shown_beats
-from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader, measures
-from bsdtw_dask.storage.parts import Columns, Parts, Slice, part_rows
-from bsdtw_dask.storage.pieces import SignalReader
+from bsdtw_dask.storage.doubtful import of_usable_beats
+from bsdtw_dask.storage.features import FeatureReader, measures
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.snapshot import Snapshot, Table
-from bsdtw_dask.storage.variables import SHOWN_BEAT
+from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 from bsdtw_dask.tables.arguments import ResultsLike, results_of, writable
 
 if TYPE_CHECKING:
@@ -38,12 +34,10 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-SECONDS, NEIGHBOURS, MARGIN = 600.0, 15.0, 30.0
-"""A stretch of a fixed grid, and the seconds beyond it of the beats and of the samples given."""
-TRIALS, FAILED = 20, "failed"
-"""Channels on which a function may fail before it has named its values; the column that says so."""
+TRIALS = 20
+"""Channels on which a function may fail before it has named its values."""
 _LABELS = ("recording", "subject", "channel", "time", "quality", FAILED)
-_STAGE = "Measuring beats"
+_UNSTORED = "measure"
 
 
 def map_beats(
@@ -93,21 +87,11 @@ def map_beats(
     """
     from bsdtw_dask.tables.dataset import beside_beats
 
-    plugin, failures = Plugin.of(function), dict[str, str]()
+    plugin = Plugin.of(function)
     if version is not None:
         plugin = dataclasses.replace(plugin, version=str(version), unseen="")
     if name is None:
-        store = results_of(results)
-        stretches = stretches_of(store, store.reader)
-        measure = _tried(_Measure.of(plugin, store, stretches), stretches)
-        batches = list(execution.batched(stretches, lambda one: one.own.rows, FEATURE_BEATS))
-        parts = [np.empty((0, len(measure.names) + 1))]
-        for measured in execution.run_in_order(_STAGE, measure.of_each, batches):
-            parts += [values for values, _ in measured]
-            failures |= {
-                recording: why for _, failed in measured for recording, why in failed.items()
-            }
-        names, table = measure.names, np.concatenate(parts)
+        names, table, failures = _in_memory(store := results_of(results), plugin)
         if not keep_doubtful:
             table = of_usable_beats(
                 table, store.beats(["quality"], 0, store.count)["quality"][:, None]
@@ -117,8 +101,8 @@ def map_beats(
             raise InputError(f"{name!r} cannot name a table; use letters, digits and _")
         if name in {*TABLES, *FAMILIES}:
             raise InputError(f"the name {name} is taken by this package; choose another")
-        with changing(location := writable(results), RESULTS, "map_beats") as change:
-            failures = _store(change, plugin, name, overwrite)
+        with changing(location := writable(results), RESULTS, "map_beats") as transaction:
+            failures = _store(transaction, plugin, name, overwrite)
         reader = FeatureReader(store := Results.of(location), name, keep_doubtful=keep_doubtful)
         names, table = list(reader.places)[:-1], reader.lazily(name)
     for recording, reason in list(failures.items())[:TRIALS]:
@@ -127,126 +111,60 @@ def map_beats(
     return beside_beats(store, variables).assign_attrs({"failures": failures} if failures else {})
 
 
-class _Measure(NamedTuple):
-    """A function, where its inputs are, and the names of its values."""
-
-    plugin: Plugin
-    cohort: Location
-    beats: Parts
-    columns: list[str]
-    names: list[str]
-
-    @classmethod
-    def of(cls, plugin: Plugin, results: Results, stretches: list[Stretch]) -> "_Measure":
-        cohort = Location(results.cohort.path) if stretches else results.location
-        return cls(plugin, cohort, results.reader.parts, results.columns, [])
-
-    def of_each(self, stretches: list[Stretch]) -> list[tuple[Doubles, dict[str, str]]]:
-        """A row for each beat, whose last value says whether it failed; and why, by recording."""
-        measured = []
-        for stretch, calls in zip(stretches, self._calls(stretches), strict=True):
-            parts, failures = [], {}
-            for count, call in calls:
-                try:
-                    if (found := call()).keys() != set(self.names):
-                        raise InputError(f"it returned {list(found)}, but before {self.names}")
-                    parts.append(np.column_stack([*map(found.get, self.names), np.zeros(count)]))
-                except Exception as error:
-                    failures[stretch.recording] = _reason(error)
-                    parts.append(np.tile([*[np.nan] * len(self.names), 1], (count, 1)))
-            measured.append((np.concatenate(parts), failures))
-        return measured
-
-    def trial(self, stretches: list[Stretch]) -> list[str] | str:
-        """The names of its values, or else why it failed."""
-        _, call = next(self._calls(stretches))[0]
-        try:
-            return list(call())
-        except Exception as error:
-            return _reason(error)
-
-    def _calls(self, stretches: list[Stretch]) -> Iterator[list[tuple[int, Any]]]:
-        """What the function sees of ten minutes does not depend on where segments end."""
-        tables = read_around(self.beats, stretches, self.columns)
-        for stretch, (beats, own) in zip(stretches, tables, strict=True):
-            call = partial(self._call, stretch, SignalReader(self.cohort, stretch.channel), beats)
-            parts = split_by_time(beats["time"][own.start : own.stop], SECONDS)
-            yield [(len(own[part]), partial(call, own[part])) for part in parts]
-
-    def _call(self, stretch: Stretch, read: SignalReader, beats: Columns, own: range) -> Columns:
-        import xarray as xr
-
-        channel, start = stretch.channel, beats["time"][own.start] // SECONDS * SECONDS
-        first = max(round((start - MARGIN) * channel.fs), 0)
-        samples = np.array(read(first, round((start + SECONDS + MARGIN) * channel.fs)))
-        left, right = beats["time"].searchsorted([start - NEIGHBOURS, start + SECONDS + NEIGHBOURS])
-        near = {
-            n: c[left:right] - first / channel.fs if n in TIMES else c[left:right].copy()
-            for n, c in beats.items()
-        }
-        shown = {
-            n: SHOWN_BEAT[n].shown(c) for n, c in shown_beats(near, keep_doubtful=True).items()
-        }
-        signal = signal_name(channel.signal, channel.site)
-        about = {"recording": stretch.recording, "channel": channel.name, "signal": signal}
-        given = xr.Dataset(shown, attrs=about | {"units": units_of(channel.name, channel.units)})
-        answer = _checked(self.plugin.load()(samples, channel.fs, given), right - left)
-        return {name: column[own.start - left : own.stop - left] for name, column in answer.items()}
+def _in_memory(results: Results, plugin: Plugin) -> tuple[list[str], Doubles, dict[str, str]]:
+    """The names of its values, a row for each edited beat, and why it failed on any recording."""
+    names = _names(results, measure := Measure(plugin, results.columns))
+    columns = [str(place) for place in range(len(names) + 1)]
+    definition = {"function": plugin.name, "given": [*names, FAILED], "names": columns}
+    table, series = (
+        measure.table(_UNSTORED, definition, True),
+        np.flatnonzero(results["beat_count"]),
+    )
+    blocks, failures = [np.empty((0, len(columns)))], dict[str, str]()
+    for answer in Query.of(results, table, series.tolist()).answers("Measuring beats"):
+        blocks.append(np.column_stack([answer.outputs[_UNSTORED][name] for name in columns]))
+        failures |= {results["recording"][one]: why for one, why in answer.incomplete.items()}
+    return names, np.concatenate(blocks), failures
 
 
-def _checked(answer: Any, count: int) -> Columns:
-    if not isinstance(answer, Mapping) or not answer:
-        raise InputError(f"it returned {answer!r:.40}; return {{name: one number a beat}}")
-    columns = {str(name): np.asarray(values, np.float64) for name, values in answer.items()}
-    for name, column in columns.items():
-        if column.shape != (count,):
-            raise InputError(
-                f"its {name} has the shape {column.shape}; give a number for each of {count} beats"
-            )
-    return columns
-
-
-def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-def _tried(measure: _Measure, stretches: list[Stretch]) -> _Measure:
-    """A function that fails on every one of the first channels is at fault itself."""
-    outcome, firsts = "the store has no beats", [s for s in stretches if s.own == s.around[0]]
-    for stretch in firsts[:TRIALS]:
-        (names,) = execution.run("Trying the function", measure.trial, [[stretch]])
+def _names(results: Results, measure: Measure) -> list[str]:
+    """Those of its values. A function that fails on all the first channels is at fault itself."""
+    results.check_has_one_channel()
+    outcome, table = "the store has no beats", measure.table(_UNSTORED, {}, follows_edits=True)
+    for series in np.flatnonzero(results["beat_count"])[:TRIALS].tolist():
+        results.channels(series)  # it says why, if the signals are gone
+        query = Query.of(results, table, [series])
+        job = query.batches[0][0].job
+        task = partial(_try, measure, Workspace(query.recipe.parts, query.recipe.signals))
+        (names,) = execution.run("Trying the function", task, [table.lacking(job)[:1]])
         if isinstance(names, list):
-            return measure._replace(names=names)
-        outcome = f"on {stretch.recording}, {names}"
+            return names
+        outcome = f"on {job.recording}, {names}"
     raise InputError(f"{measure.plugin.name} measured nothing: {outcome}")
 
 
-def _store(change: Change, plugin: Plugin, name: str, overwrite: bool) -> dict[str, str]:
+def _try(measure: Measure, workspace: Workspace, units: list[Any]) -> list[str] | str:
+    return measure.trial(units[0], workspace)
+
+
+def _store(transaction: Transaction, plugin: Plugin, name: str, overwrite: bool) -> dict[str, str]:
     """Measure the segments that are new, and again any in which the function failed."""
-    results, snapshot = Results(change.snapshot), change.snapshot
-    if (table := snapshot.tables.get(name)) and not overwrite:
-        _check_same(change.location, name, table.parts.definition, plugin)
-        stored = results.detected(name)
-        stretches = stretches_of(
-            results, results.detected(), stored.absent | stored.slices["failed"]
-        )
-        measure = _Measure.of(plugin, results, stretches)
-        measure = measure._replace(names=table.parts.definition["given"][:-1])
+    results = Results(snapshot := transaction.snapshot)
+    measure = Measure(plugin, results.columns)
+    if (stored := snapshot.tables.get(name)) and not overwrite:
+        _check_same(transaction.location, name, stored.parts.definition, plugin)
+        stored = stored.without(failed=[True])
     else:
-        stretches = stretches_of(results, results.detected())
-        measure = _tried(_Measure.of(plugin, results, stretches), stretches)
-        table = Table.of(change.location, name, _definition(name, measure, snapshot))
+        definition = _definition(name, plugin, _names(results, measure), snapshot)
+        stored = StoredTable.of(transaction.location, name, definition)
         if plugin.unseen:
             logger.warning("%s; pass version= to add to this table later", plugin.unseen)
-    # What a function that cannot be told apart has left in a checkpoint may be another's.
-    own = [table.parts.definition, secrets.token_hex() if plugin.unseen else ""]
-    jobs = {fingerprint(name, own, one.own.key): one for one in stretches}
-    task = partial(_write, measure, table.parts, change.generation, part_rows(results.count))
-    outcomes = change.work.compute(_STAGE, task, jobs, lambda one: one.own.rows, FEATURE_BEATS)
-    change.commit(
-        snapshot.with_tables(table.changed(Slice(*o["slice"]) for o in outcomes.values()))
-    )
-    return {recording: why for one in outcomes.values() for recording, why in one[FAILURE].items()}
+    transaction.snapshot = snapshot.with_tables(stored)
+    goal = Goal([measure.table(name, stored.parts.definition)])
+    recordings = lacking_recordings(transaction.snapshot, goal.tables)
+    updated = update_tables(transaction, recordings, goal, results.signals if recordings else None)
+    transaction.commit()
+    return updated.incomplete | {one.recording: one.reason for one in updated.problems}
 
 
 def _check_same(location: Location, name: str, definition: dict[str, Any], plugin: Plugin) -> None:
@@ -263,33 +181,18 @@ def _check_same(location: Location, name: str, definition: dict[str, Any], plugi
         )
 
 
-def _definition(name: str, measure: _Measure, snapshot: Snapshot) -> dict[str, Any]:
+def _definition(name: str, plugin: Plugin, names: list[str], snapshot: Snapshot) -> dict[str, Any]:
     """In the table `features`, a column whose name is taken gets the measure's in front."""
-    lowered = [one.lower() for one in measure.names]
+    lowered = [one.lower() for one in names]
     if clashes := [one for one in lowered if one in _LABELS or lowered.count(one) > 1]:
-        raise InputError(f"{measure.plugin.name} returned {clashes[0]}, which is taken; rename it")
+        raise InputError(f"{plugin.name} returned {clashes[0]}, which is taken; rename it")
     taken = {feature.name.lower() for family in FAMILIES.values() for feature in family}
     others = [snapshot.tables[other].parts for other in measures(snapshot) if other != name]
     taken |= {one.lower() for parts in others for one in parts.types} | {FAILED}
-    given = [*measure.names, FAILED]
+    given = [*names, FAILED]
     return {
-        "function": measure.plugin.name,
-        "version": measure.plugin.version,
+        "function": plugin.name,
+        "version": plugin.version,
         "given": given,
         "names": [f"{name}_{one}" if one.lower() in taken else one for one in given],
-    }
-
-
-def _write(
-    measure: _Measure, parts: Parts, generation: int, size: int, jobs: dict[str, Stretch]
-) -> Outcomes:
-    measured = measure.of_each(stretches := list(jobs.values()))
-    segments = [
-        (stretch.own.key, dict(zip(parts.types, values.T, strict=True)))
-        for stretch, (values, _) in zip(stretches, measured, strict=True)
-    ]
-    written = zip(jobs, parts.write(generation, segments, size), measured, strict=True)
-    return {
-        key: {"slice": one._replace(failed=bool(why)), FAILURE: why}
-        for key, one, (_, why) in written
     }

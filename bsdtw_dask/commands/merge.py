@@ -7,29 +7,28 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from bsdtw_dask.cohort.erase import erase, holds_withdrawn
 from bsdtw_dask.cohort.moving_edits import with_edits_moved
-from bsdtw_dask.cohort.ownership import Arrangement, token_of, with_tokens
-from bsdtw_dask.dataflow.finding import joined_libraries
-from bsdtw_dask.dataflow.jobs import Outcomes, Workplace
+from bsdtw_dask.cohort.ownership import Arrangement, as_entry, token_of, with_tokens
+from bsdtw_dask.dataflow.checkpoints import Stage
 from bsdtw_dask.dataflow.packing import copied
-from bsdtw_dask.dataflow.planning import available_channels, selection_of
-from bsdtw_dask.dataflow.reconciling import as_entry
-from bsdtw_dask.dataflow.reviewing import with_series
-from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.dataflow.series import available_channels, selection_of
+from bsdtw_dask.dataflow.tables.derived import derived_tables
+from bsdtw_dask.dataflow.transaction import Transaction, changing
+from bsdtw_dask.dataflow.update import Goal, update_tables
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.admissions import by_bed
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.cohort import snapshot_behind
-from bsdtw_dask.storage.derived import DerivedKeys, table_of
+from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
 from bsdtw_dask.storage.opening import open_store
-from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import RESULTS, kind_of_store
 from bsdtw_dask.storage.series import Series
+from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.storage.signals import copy_signal, flush_signals
-from bsdtw_dask.storage.snapshot import Snapshot, Table
+from bsdtw_dask.storage.snapshot import Snapshot, joined_libraries
 from bsdtw_dask.storage.withdrawals import Withdrawals
 
 logger = logging.getLogger(__name__)
@@ -41,34 +40,33 @@ def merge(stores: Sequence[Location], output: Location, zarr_view: bool | None =
     kind = kind_of_store(stores[0])
     others = [store for store in dict.fromkeys(stores) if store != output]
     sources = [open_store(store, kind, lambda snapshot: snapshot) for store in others]
-    with changing(output, kind, "merge") as change:
-        every = [*filter(None, [change.before]), *sources]
+    with changing(output, kind, "merge") as transaction:
+        before = transaction.before
+        every = [*filter(None, [before]), *sources]
         _check_alike(every)
-        if kind == RESULTS and change.before and not change.before.has_inner_cohort:
+        if kind == RESULTS and before and not before.has_inner_cohort:
             raise InputError(f"{output}: its signals are in a cohort store; choose another output")
         withdrawals = Withdrawals(row for one in every for row in one.withdrawn.rows())
         refused = [_withdrawn_in(one, withdrawals) for one in every]
         chosen = _chosen(every, refused)[len(every) - len(sources) :]
-        snapshot = change.before or change.begin({})
+        if not before:
+            transaction.begin({})
         if kind == RESULTS:
-            snapshot = snapshot.replace(attributes=_attributes(every, change.before, zarr_view))
-        snapshot = snapshot.replace(withdrawn=snapshot.withdrawn.replaced(withdrawals.rows))
-        snapshot = _with_arrangement(snapshot, every, withdrawals)
+            transaction.change(attributes=_attributes(every, before, zarr_view))
+        transaction.change(withdrawn=transaction.snapshot.withdrawn.replaced(withdrawals.rows))
+        transaction.snapshot = _with_arrangement(transaction.snapshot, every, withdrawals)
         for source, names in zip(sources, refused[len(every) - len(sources) :], strict=True):
-            snapshot = _with_edits(snapshot, source, names)
+            transaction.snapshot = _with_edits(transaction.snapshot, source, names)
         for source, names in zip(sources, chosen, strict=True):
-            snapshot = _with_signals(change.signals_work, snapshot, source, names)
-            snapshot = _with_beats(change.work, snapshot, source, names)
+            _copy_signals(transaction, source, names)
+            if kind == RESULTS:
+                _copy_beats(transaction, source, names)
         if count := len(set().union(*refused)):
             logger.warning("%d recordings are left out, since their subjects have withdrawn", count)
-        has_more = change.before and change.before.withdrawn.rows() != snapshot.withdrawn.rows()
-        if has_more or holds_withdrawn(snapshot):  # also from the output, and from beds' files
-            snapshot, tags, *_ = erase(
-                change, snapshot, recordings=refused[0] if change.before else ()
-            )
-            change.commit(snapshot, tags, erase=True)
-        else:
-            change.commit(snapshot)
+        has_more = before and before.withdrawn.rows() != transaction.snapshot.withdrawn.rows()
+        if has_more or holds_withdrawn(transaction.snapshot):  # also from beds' files
+            erase(transaction, recordings=refused[0] if before else ())
+        transaction.commit()
 
 
 def _withdrawn_in(snapshot: Snapshot, withdrawals: Withdrawals) -> set[str]:
@@ -189,15 +187,15 @@ def _recordings(snapshot: Snapshot, index: int) -> dict[str, _Held]:
     return found
 
 
-def _with_signals(
-    work: Workplace, snapshot: Snapshot, source: Snapshot, names: set[str]
-) -> Snapshot:
-    """Their entries, under the labels that their beats have, with copies of their arrays."""
+def _copy_signals(transaction: Transaction, source: Snapshot, names: set[str]) -> None:
+    """Take over some entries, under the labels of their beats, with copies of their arrays."""
+    snapshot = transaction.snapshot
     try:
-        signals = snapshot_behind(Results(source).cohort) if source.kind == RESULTS else source
+        signals = SignalStore.of(source).snapshot
     except InputError as error:
         logger.warning("%s", error)
-        return snapshot.replace(catalogue=snapshot.catalogue.changed(drop=names))
+        transaction.change(catalogue=snapshot.catalogue.without(names))
+        return
     entries = signals.catalogue.rows(name=names)
     if source.kind == RESULTS:
         rows = {row.recording: row for row in source.series.rows(recording=names)}
@@ -208,12 +206,13 @@ def _with_signals(
         for entry in (*entries, *sources)
         for stored in entry.arrays
     }
-    task = partial(_copy_signals, signals.cohort, snapshot.cohort, work.generation)
-    outcomes = work.compute(
-        "Copying signals", task, arrays, lambda c: c.samples + ARRAY_SAMPLES, TASK_SAMPLES
+    task = partial(_copy_arrays, signals.cohort, snapshot.cohort, transaction.generation)
+    stage = Stage(
+        "Copying signals", task, ChannelEntry, lambda one: one.samples + ARRAY_SAMPLES, TASK_SAMPLES
     )
-    copies = {one.array: dataclasses.replace(one, **outcomes[key]) for key, one in arrays.items()}
-    return snapshot.replace(
+    copied_as = transaction.signal_checkpoints.run(stage, arrays)
+    copies = {one.array: copied_as[key] for key, one in arrays.items()}
+    transaction.change(
         catalogue=snapshot.catalogue.changed((one.with_arrays(copies) for one in entries), names),
         sources=snapshot.sources.changed(one.with_arrays(copies) for one in sources),
     )
@@ -221,44 +220,51 @@ def _with_signals(
 
 def _as_analysed(source: Snapshot, entry: RecordingEntry, row: Series) -> RecordingEntry:
     """The entry that a run on files would have made: only the channels that it chose."""
-    entry = dataclasses.replace(entry, subject=row.subject, metadata=row.metadata)
+    entry = replace(entry, subject=row.subject, metadata=row.metadata)
     if source.has_inner_cohort:
         return entry
     if row.status == "skipped":
-        return dataclasses.replace(
+        return replace(
             entry, channels=(), numerics=(), stamp="", status=row.status, reason=row.reason
         )
     selection, available = selection_of(source.attributes["settings"]), available_channels(entry)
     kinds = selection.with_motion_channels(available, selection.apply(available, []))
-    channels = [dataclasses.replace(entry.channels[i], signal=kind) for i, kind in kinds.items()]
-    return dataclasses.replace(entry, channels=tuple(channels))
+    channels = [replace(entry.channels[i], signal=kind) for i, kind in kinds.items()]
+    return replace(entry, channels=tuple(channels))
 
 
-def _copy_signals(source: Location, target: Location, generation: int, jobs: Any) -> Outcomes:
-    copies = {key: copy_signal(source, one, target, generation) for key, one in jobs.items()}
-    flush_signals(target, copies.values())
-    return {key: {"array": copy.array} for key, copy in copies.items()}
+def _copy_arrays(
+    source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
+) -> list[ChannelEntry]:
+    copies = [copy_signal(source, array, target, generation) for array in arrays]
+    flush_signals(target, copies)
+    return copies
 
 
-def _with_beats(work: Workplace, snapshot: Snapshot, source: Snapshot, names: set[str]) -> Snapshot:
-    """Their series, and any of its slices that fit a series of ours."""
+def _copy_beats(transaction: Transaction, source: Snapshot, names: set[str]) -> None:
+    """Take over some series, and any slices that fit a series of ours. Then apply all edits."""
+    snapshot, tables = transaction.snapshot, derived_tables()
     rows = sorted(source.series.rows(recording=names), key=lambda row: row.recording)
-    for row in rows:
-        row.arrival = None
+    for place, row in enumerate(rows, max(snapshot.series.column("arrival"), default=-1) + 1):
+        row.arrival = place
     rows += snapshot.series.rows(recording={*source.series.column("recording")} - names)
-    keys = {key for row in rows for one in row.segments for key in (one.key, one.reviewed_key)}
-    derived = DerivedKeys(results := Results(source))
-    taken = [one for one in derived.analysed.tolist() if results["recording"][one] in names]
-    for name, table in source.tables.items():
-        ours = snapshot.tables.get(name) or Table.of(work.store, name, table.parts.definition)
-        wanted = keys
-        if table.parts.is_derived:
-            ours, table = table_of(snapshot, name), table_of(source, name)
-            wanted = {key for one in taken for key in derived.of(name, one)}
-        slices = table.slices.rows(key=wanted - {*ours.slices.column("key")})
-        snapshot = snapshot.with_tables(ours.changed(copied(work, table.parts, slices)))
+    keys = {key for row in rows for key in row.keys}
+    definitions = {
+        n: t.parts.definition for n, t in source.tables.items() if not t.parts.is_derived
+    }
+    for name, definition in (
+        definitions | {n: d for t in tables for n, d in t.outputs.items()}
+    ).items():
+        ours, theirs = snapshot.table(name, definition), source.table(name, definition)
+        slices = theirs.slices.rows(key=keys - {*ours.slices.column("key")})
+        snapshot = snapshot.with_tables(
+            ours.changed(copied(transaction.checkpoints, theirs.parts, slices))
+        )
     snapshot = with_edits_moved(snapshot, snapshot.series, rows, (), may_lose=True)
-    return with_series(work, snapshot, rows)
+    transaction.snapshot = snapshot.replace(series=snapshot.series.changed(rows))
+    recordings, signals = {row.recording for row in rows}, SignalStore.if_any(transaction.snapshot)
+    for problem in update_tables(transaction, recordings, Goal(tables), signals).problems:
+        raise InputError(f"{source.location}: nothing was merged, since {problem.reason}")
 
 
 def _with_edits(snapshot: Snapshot, source: Snapshot, refused: set[str]) -> Snapshot:

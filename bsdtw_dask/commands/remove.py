@@ -1,21 +1,24 @@
 """Erasing recordings from a store: once, or for good when a patient withdraws."""
 
-import dataclasses
 import difflib
 import itertools
 import logging
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.cohort.erase import erase, subjects_of
 from bsdtw_dask.cohort.reports import say
-from bsdtw_dask.dataflow.jobs import Workplace
-from bsdtw_dask.dataflow.transaction import Change, changing
+from bsdtw_dask.dataflow.checkpoints import Checkpoints
+from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
+from bsdtw_dask.storage.records import from_json, to_json
 from bsdtw_dask.storage.root import COHORT, kind_of_store
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.withdrawals import Withdrawals
@@ -104,21 +107,22 @@ def remove_from(
     """`remove`, with what it did."""
     if not (recordings or subjects):
         raise InputError("say what to remove, with --recording or --subject")
-    with changing(store, kind_of_store(store), "remove", dry_run) as change:
-        every, request = _kept(change), fingerprint(sorted(recordings), sorted(subjects))
-        for what, names, known in (
-            ("recording", recordings, {name for one in every for name in one.recordings}),
-            ("subject", subjects, {name for one in every for name in subjects_of(one)}),
+    with changing(store, kind_of_store(store), "remove", dry_run) as transaction:
+        every, request = _kept(transaction), fingerprint(sorted(recordings), sorted(subjects))
+        for what, names, names_in in (
+            ("recording", recordings, attrgetter("recordings")),
+            ("subject", subjects, subjects_of),
         ):
+            known = {name for one in every for name in names_in(one)} if names else set()
             if unknown := sorted(names - known):
                 error = unknown_name_error(what, unknown[0], sorted(known), store.url)
-                return Removal(_finish(change, request, error), [], [])
-        erased = erase(change, change.snapshot, subjects, recordings)
-        note = Workplace.of(store, change.generation, files.ERASURE, dry_run)
-        note.keep({request: {"names": erased.recordings}})
-        change.commit(erased.snapshot, erased.tags, erase=True)
-    _say_where_else(change.snapshot, "remove them")
-    if change.snapshot.kind == COHORT or change.snapshot.has_inner_cohort:
+                return Removal(_finish(transaction, request, error), [], [])
+        erased = erase(transaction, subjects, recordings)
+        note = Checkpoints(store, transaction.generation, files.ERASURE, dry_run)
+        note.writer.write({request: to_json(erased.recordings)})
+        transaction.commit()
+    _say_where_else(transaction.snapshot, "remove them")
+    if transaction.kind == COHORT or transaction.snapshot.has_inner_cohort:
         _say_what_brings_them_back(erased.sources)
     return Removal(erased.recordings, erased.sources, [])
 
@@ -127,15 +131,18 @@ def withdraw_from(store: Location, subjects: set[str], dry_run: bool = False) ->
     """`withdraw`, with what it did."""
     if not subjects or not all(map(str.strip, subjects)):
         raise InputError("say who withdraws, with --subject")
-    with changing(store, kind_of_store(store), "withdraw", dry_run) as change:
-        snapshot, known = change.snapshot, {n for one in _kept(change) for n in subjects_of(one)}
+    with changing(store, kind_of_store(store), "withdraw", dry_run) as transaction:
+        snapshot, known = (
+            transaction.snapshot,
+            {n for one in _kept(transaction) for n in subjects_of(one)},
+        )
         withdrawals = Withdrawals(snapshot.withdrawn.rows())
         new = sorted(name for name in subjects if not withdrawals.find(name))
         tokens = {name: withdrawals.add(name) for name in new}
         met = set(map(withdrawals.find, known))
-        withdrawn = snapshot.withdrawn.replaced(withdrawals.rows)
-        erased = erase(change, snapshot.replace(withdrawn=withdrawn))
-        change.commit(erased.snapshot, erased.tags, erase=True)
+        transaction.change(withdrawn=snapshot.withdrawn.replaced(withdrawals.rows))
+        erased = erase(transaction)
+        transaction.commit()
     for name in (unknown := [name for name, token in tokens.items() if token not in met]):
         alike = [one for one in sorted(known) if name.casefold() in one.casefold()][:MAX_NOTICES]
         alike = alike or difflib.get_close_matches(name, known, 5, 0)
@@ -152,8 +159,8 @@ def withdraw_from(store: Location, subjects: set[str], dry_run: bool = False) ->
 
 def undo_withdrawal(store: Location, subjects: set[str], dry_run: bool = False) -> Removal:
     """Forget that some subjects withdrew. Their admissions get their names back."""
-    with changing(store, kind_of_store(store), "withdraw --undo", dry_run) as change:
-        snapshot = change.snapshot
+    with changing(store, kind_of_store(store), "withdraw --undo", dry_run) as transaction:
+        snapshot = transaction.snapshot
         withdrawals = Withdrawals(snapshot.withdrawn.rows())
         for name in sorted(name for name in subjects if not withdrawals.tokens_of(name)):
             raise InputError(f"{store}: {name!r} has not withdrawn; check the name")
@@ -164,7 +171,8 @@ def undo_withdrawal(store: Location, subjects: set[str], dry_run: bool = False) 
             withdrawn=snapshot.withdrawn.changed(drop=names),
             admissions=snapshot.admissions.replaced(named),
         )
-        change.commit(_to_be_read_again(snapshot))
+        transaction.snapshot = _to_be_read_again(snapshot)
+        transaction.commit()
     logger.warning(
         "the next run reads their files again; give it any tables, which lost their rows"
     )
@@ -179,24 +187,24 @@ def _to_be_read_again(snapshot: Snapshot) -> Snapshot:
     lists = {}
     for name, pages in (("catalogue", snapshot.catalogue), ("sources", snapshot.sources)):
         entries = pages.rows(origin=list(map(fingerprint, shared)))
-        lists[name] = pages.changed(dataclasses.replace(entry, stamp="") for entry in entries)
+        lists[name] = pages.changed(replace(entry, stamp="") for entry in entries)
     return snapshot.replace(**lists)
 
 
-def _kept(change: Change) -> list[Snapshot]:
+def _kept(transaction: Transaction) -> list[Snapshot]:
     """The present snapshot, and those of the tags."""
-    names = set(change.manifest.tags.values())
-    return [change.snapshot, *(change.manifest.open(change.location, name) for name in names)]
+    return [transaction.snapshot, *transaction.tagged().values()]
 
 
-def _finish(change: Change, request: str, unknown: InputError) -> list[str]:
+def _finish(transaction: Transaction, request: str, unknown: InputError) -> list[str]:
     """The names may be unknown because this removal was committed, and then stopped."""
-    stopped = Workplace.of(change.location, change.manifest.number, files.ERASURE).finished()
-    if change.manifest.number:
-        change.commit(change.snapshot)
-    if request in stopped:
-        return list(stopped[request]["names"])
-    if any(map(files.generation_of, (change.snapshot.cohort / files.CHECKPOINTS).children())):
+    number = transaction.manifest.number
+    notes = Checkpoints(transaction.location, number, files.ERASURE, dry_run=False).under(request)
+    if number:
+        transaction.commit()
+    if notes:
+        return from_json(notes[0], list[str])
+    if any(map(files.generation_of, (transaction.snapshot.cohort / files.CHECKPOINTS).children())):
         logger.warning("a run has read files that are not yet in the store; finish it, then remove")
     raise unknown
 

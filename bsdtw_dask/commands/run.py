@@ -1,37 +1,32 @@
-"""A run: from a cohort, or from files, to a results store."""
+"""The command `run`: from files, or from a cohort store, to a results store."""
 
-import json
-import logging
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.cohort.intake import Intake
-from bsdtw_dask.cohort.moving_edits import with_edits_moved
-from bsdtw_dask.cohort.reports import Report, report_pressures
-from bsdtw_dask.commands import ingest as ingesting
+from bsdtw_dask.cohort.moving_edits import move_edits
+from bsdtw_dask.cohort.reports import Report, nothing_done, report_pressures, say
+from bsdtw_dask.commands import run_inputs
 from bsdtw_dask.commands.known_failures import KnownFailures
-from bsdtw_dask.dataflow.finding import algorithm, find_beats
-from bsdtw_dask.dataflow.planning import selection_of
-from bsdtw_dask.dataflow.reviewing import with_series
-from bsdtw_dask.dataflow.run_plans import Run, plan_from_cohort, plan_from_files
-from bsdtw_dask.dataflow.transaction import Change, changing
-from bsdtw_dask.errors import InputError
-from bsdtw_dask.io.location import Location, PathLike
-from bsdtw_dask.methods.settings import Settings, parse_settings
-from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.commands.run_inputs import Inputs
+from bsdtw_dask.commands.run_options import Run, begin_run, prepare_run, selection_for
+from bsdtw_dask.commands.settings_file import read_settings
+from bsdtw_dask.dataflow.cluster import connected
+from bsdtw_dask.dataflow.planner import lacking_recordings
+from bsdtw_dask.dataflow.tables.beats import Detector
+from bsdtw_dask.dataflow.tables.derived import derived_tables
+from bsdtw_dask.dataflow.transaction import Transaction, changing
+from bsdtw_dask.dataflow.update import Goal, Updated, update_tables
+from bsdtw_dask.io.location import Location, PathLike, paths_of
+from bsdtw_dask.methods.settings import parse_settings
 from bsdtw_dask.storage.catalogue import Problem
-from bsdtw_dask.storage.cohort import Cohort, open_cohort
-from bsdtw_dask.storage.files import INNER_COHORT
+from bsdtw_dask.storage.cohort import Cohort, open_cohort, signals_of
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.snapshot import Snapshot
-from bsdtw_dask.version import __version__
+from bsdtw_dask.storage.signal_store import SignalStore
 
 if TYPE_CHECKING:
     import xarray as xr
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,9 +35,9 @@ class Outcome:
 
     report: Report
     computed: int
-    """How many series needed work."""
+    """How many series needed the engine."""
     recordings: Sequence[str] = ()
-    """Those that they belong to."""
+    """Those that got new beats."""
     removed: Sequence[str] = ()
 
     @property
@@ -50,12 +45,141 @@ class Outcome:
         """The files and recordings that failed, or were skipped."""
         return self.report.problems
 
+    def as_json(self) -> dict[str, Any]:
+        """As `--json` prints it."""
+        lists = {"recordings": self.recordings, "removed": self.removed}
+        return self.report.as_json() | lists | {"computed": self.computed}
 
-def selection_for(
-    settings: Settings, channel: str | Iterable[str] | None, signal: str | None
-) -> Selection:
-    """The channels that a run takes."""
-    return selection_of(settings.stated() | {"channel": channel, "signal": signal})
+
+def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outcome:
+    """Bring a results store up to date."""
+    with changing(location, RESULTS, "run", run.dry_run) as transaction:
+        begin_run(transaction, source, run)
+        failures = KnownFailures(transaction)
+
+        # Read the sources that are new or changed, and assemble the recordings that they touch.
+        if isinstance(source, Intake):
+            inputs = run_inputs.from_files(transaction, source, run)
+        else:
+            inputs = run_inputs.from_cohort(transaction, source, run)
+        transaction.change(series=transaction.snapshot.series.without(inputs.gone))
+
+        # Plan the keys that they lack in every table, and compute those.
+        detector = Detector.of(run.settings, run.chunk_minutes)
+        goal = Goal(derived_tables(), inputs.policy, detector, run.chunk_minutes)
+        recordings = {*inputs.unsettled, *lacking_recordings(transaction.snapshot, goal.tables)}
+        updated = update_tables(transaction, recordings, goal, inputs.signals)
+        if moved := move_edits(transaction, inputs.unsettled, inputs.gone, run.refresh):
+            updated.problems += update_tables(
+                transaction, moved, Goal(goal.tables), inputs.signals
+            ).problems
+
+        # Commit. Then tasks write the view.
+        report = _report(transaction, source, inputs, updated)
+        _check_is_of_use(transaction, run, report)
+        transaction.has_erased |= bool(inputs.gone)
+        transaction.commit()
+        failures.update(
+            report, source.sources if isinstance(source, Intake) else (), updated.searched
+        )
+    return Outcome(report, updated.series, updated.searched, sorted(inputs.gone))
+
+
+def _report(
+    transaction: Transaction, source: SignalStore | Intake, inputs: Inputs, updated: Updated
+) -> Report:
+    """Of a cohort store, it lists recordings in place of files."""
+    report = inputs.report
+    report.problems = list(dict.fromkeys([*report.problems, *updated.problems]))
+    report_pressures(transaction.snapshot, updated.searched)
+    if isinstance(source, SignalStore):
+        earlier = None if transaction.is_from_scratch else transaction.before
+        known, grown = {*earlier.series.column("recording")} if earlier else set(), {*updated.grown}
+        for name in updated.searched:
+            kind = report.grown if name in grown else report.changed
+            (kind if name in known else report.added).append(name)
+        present = len(source.catalogue.select(["name"], status=["ok"]))
+        report.unchanged = present - len(updated.searched) - len(report.withdrawn)
+    return report
+
+
+def _check_is_of_use(transaction: Transaction, run: Run, report: Report) -> None:
+    """Refuse to commit a store without beats, unless withdrawals or admissions explain that."""
+    snapshot = transaction.snapshot
+    has_beats = len(snapshot.series.select(["status"], status=["ok"]))
+    is_explained = report.withdrawn or transaction.has_erased or snapshot.sources.names
+    if not has_beats and (run.overwrite or not is_explained):
+        transaction.abandon()
+        raise nothing_done(report.problems)
+
+
+def run(
+    inputs: PathLike | Iterable[PathLike],
+    results: PathLike,
+    *,
+    config: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    dry_run: bool = False,
+    keep_doubtful: bool = False,
+    **options: Any,
+) -> Any:
+    """Find the beats of every pulse channel in some files, as the command ``bsdtw run`` does.
+
+    A second call resumes the first, and computes only what is new or has grown. A recording that
+    fails does not stop the others. It is logged, and has its ``status`` in `recordings`.
+
+    Parameters
+    ----------
+    inputs : path or iterable of paths
+        Files, folders, globs or fsspec URLs; or one cohort store.
+    results : path
+        The results store to create, resume or add to.
+    config : path, optional
+        A TOML settings file. The arguments win over it.
+    workers : int, optional
+        Start a local cluster of so many processes. A script must then make this call under
+        ``if __name__ == "__main__":``. By default the active Dask client is used, or else threads.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead.
+    dry_run : bool, default False
+        Write nothing, and return what would be done.
+    keep_doubtful : bool, default False
+        As for `open_results`. The store keeps those values either way.
+    **options
+        Any option of `ingest`, such as ``fs``, ``metadata`` and ``layout``; or of `detect_cohort`,
+        such as ``method``, ``ecg`` and ``zarr_view``.
+
+    Returns
+    -------
+    xarray.Dataset or dict
+        The results, as from `open_results`. A dry run gives the lists that ``--json`` prints.
+
+    Examples
+    --------
+    >>> import bsdtw_dask
+    >>> beats = bsdtw_dask.run("recordings", "all.zarr", metadata="subjects.csv")
+    >>> len(set(beats.subject.values))
+    12
+    >>> bsdtw_dask.run("recordings", "all.zarr", dry_run=True)["unchanged"]
+    12
+    """
+    from bsdtw_dask.tables.dataset import open_results
+
+    options = (read_settings(config) if config else {}) | {
+        n: v for n, v in options.items() if v is not None
+    }
+    in_file = options.pop("workers", None), options.pop("scheduler", None)
+    if workers is None and scheduler is None:
+        workers, scheduler = in_file
+    location = Location.of(results)
+    source, job = prepare_run(paths_of(inputs), store=location, dry_run=dry_run, **options)
+    with connected(workers, scheduler, small=True, detecting=not dry_run):
+        outcome = execute(source, location, job)
+    if dry_run:
+        return outcome.as_json()
+    say(f"{problem.status}: {problem.reason}" for problem in outcome.problems)
+    return open_results(results, keep_doubtful=keep_doubtful)
 
 
 def detect_cohort(
@@ -114,100 +238,12 @@ def detect_cohort(
     >>> bsdtw_dask.recordings(results).sel(status="ok").sizes["series"]
     3
     """
-    chosen = parse_settings(settings)
-    selection = selection_for(chosen, channel, signal)
-    run = Run(chosen, selection, chunk_minutes, overwrite, refresh, zarr_view=zarr_view)
-    execute(
-        cohort if isinstance(cohort, Cohort) else open_cohort(cohort), Location.of(results), run
-    )
     from bsdtw_dask.tables.dataset import open_results
 
+    chosen = parse_settings(settings)
+    job = Run(
+        chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh, zarr_view
+    )
+    signals = signals_of(cohort if isinstance(cohort, Cohort) else open_cohort(cohort))
+    execute(signals, Location.of(results), job)
     return open_results(results, keep_doubtful=keep_doubtful)
-
-
-def execute(source: Cohort | Intake, location: Location, run: Run) -> Outcome:
-    """Bring a results store up to date. Files are first copied into a cohort inside it."""
-    with changing(location, RESULTS, "run", run.dry_run) as change:
-        failures = KnownFailures(change)
-        snapshot, tags, outcome = _with_new_beats(change, source, run)
-        change.commit(
-            snapshot, tags, erase=run.overwrite or bool(outcome.removed) or tags is not None
-        )
-        sources = source.sources if isinstance(source, Intake) else ()
-        failures.update(outcome.report, sources, outcome.recordings)
-    return outcome
-
-
-def _with_new_beats(
-    change: Change, source: Cohort | Intake, run: Run
-) -> tuple[Snapshot, dict[str, str] | None, Outcome]:
-    """The next snapshot, and its tags if anything was erased."""
-    location = change.location
-    cohort = Location(source.path) if isinstance(source, Cohort) else location / INNER_COHORT
-    snapshot = _start(change, _attributes(location, cohort, run), run)
-    if isinstance(source, Intake):
-        plan = plan_from_files(change, snapshot, source, run)
-    else:
-        plan = plan_from_cohort(change, snapshot, source, run)
-    snapshot, reconciler, gone, report, tags = plan
-    computed = len(waiting := reconciler.waiting)
-    if not run.dry_run:
-        snapshot, computed = find_beats(
-            change.work, snapshot, cohort, run.settings, waiting, run.chunk_minutes
-        )
-    report_pressures(one.row for one in waiting)
-    rows, more = reconciler.rows()
-    report.problems = list(dict.fromkeys([*report.problems, *more]))
-    earlier = change.before.series if change.before else snapshot.series
-    leaving = earlier.column("recording") if run.overwrite else gone
-    snapshot = with_edits_moved(snapshot, earlier, rows, leaving, run.refresh or run.overwrite)
-    if not run.dry_run:
-        snapshot = with_series(change.work, snapshot, rows, gone)
-    has_beats = "ok" in snapshot.series.column("status") or (run.dry_run and waiting)
-    is_explained = report.withdrawn or tags is not None or snapshot.sources.names
-    if not has_beats and (run.overwrite or not is_explained):
-        change.abandon()
-        raise ingesting.nothing_done(report.problems)
-    recordings = sorted({one.row.recording for one in waiting})
-    return snapshot, tags, Outcome(report, computed, recordings, sorted(gone))
-
-
-def _attributes(results: Location, cohort: Location, run: Run) -> dict[str, Any]:
-    """What a snapshot records of this run, as JSON gives it back."""
-    if cohort == results / INNER_COHORT:
-        paths = [INNER_COHORT]
-    elif cohort.is_local and results.is_local:
-        paths = [cohort.url, os.path.relpath(cohort.url, results.url)]
-    else:
-        paths = [cohort.url]
-    choices = {"channel": run.selection.channels, "signal": run.selection.signal}
-    settings = json.loads(json.dumps(run.settings.stated() | choices))
-    return {"algorithm": algorithm(), "settings": settings, "cohort": paths}
-
-
-def _start(change: Change, attributes: dict[str, Any], run: Run) -> Snapshot:
-    """The snapshot to add to, if this run may; or an empty one."""
-    before, location = change.before, change.location
-    stored: Any = before.attributes if before else {"zarr_view": True}
-    attributes["zarr_view"] = stored["zarr_view"] if run.zarr_view is None else run.zarr_view
-    if before is None or run.overwrite:
-        return change.begin(attributes | {"version": __version__, "libraries": {}})
-    if stored["algorithm"] != attributes["algorithm"]:
-        raise InputError(
-            f"{location}: its beats are from bsdtw-dask {stored['version']}, and {__version__} "
-            f"finds them in another way; `bsdtw upgrade {location}` brings them up to date"
-        )
-    settings = attributes["settings"]
-    differences = [f"{n} {v!r:.100}" for n, v in stored["settings"].items() if v != settings.get(n)]
-    if before.has_inner_cohort != (attributes["cohort"] == [INNER_COHORT]):
-        differences.append("files" if before.has_inner_cohort else stored["cohort"][0])
-    if differences == ["ecg False"]:
-        raise InputError(f"{location}: it has no ECG yet; `bsdtw upgrade {location} --ecg` adds it")
-    if differences:
-        raise InputError(
-            f"{location}: it was made with other settings or input ({', '.join(differences)}); "
-            "use those, or choose another output"
-        )
-    if (plugin := run.settings.plugin) and plugin.unseen:
-        logger.warning("%s; give the function a `__version__`", plugin.unseen)
-    return before.replace(attributes=stored | attributes)

@@ -4,7 +4,7 @@ import re
 from functools import partial
 from typing import Any
 
-from bsdtw_dask.dataflow.transaction import changing
+from bsdtw_dask.dataflow.transaction import THIS_COMMIT, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
@@ -16,16 +16,19 @@ def tag(store: Location, name: str, delete: bool = False) -> None:
     """Keep the present snapshot under a name, or let a kept one go. A tag is never moved."""
     if not re.fullmatch(r"\w[\w.-]{0,63}", name):
         raise InputError(f"{name!r:.70} cannot name a tag; use up to 64 letters, digits and _.-")
-    with changing(store, kind_of_store(store), f"tag {'--delete ' * delete}{name}") as change:
-        tags, present = dict(change.manifest.tags), change.manifest.snapshot
+    with changing(store, kind_of_store(store), f"tag {'--delete ' * delete}{name}") as transaction:
+        tags = transaction.tags
         if delete and tags.pop(name, None) is None:
             raise unknown_name_error("tag", name, list(tags) or ["none"], store.url)
-        if not delete and tags.setdefault(name, present) != present:
+        if not delete and tags.setdefault(name, THIS_COMMIT) not in (
+            THIS_COMMIT,
+            transaction.manifest.snapshot,
+        ):
             raise InputError(
                 f"{store}: the tag {name} keeps an earlier snapshot; choose another name, or "
                 "--delete it first"
             )
-        change.commit(change.snapshot, tags)
+        transaction.commit()
 
 
 def log(store: Location) -> list[dict[str, Any]]:

@@ -1,1 +1,1 @@
-"""Planning work, mapping it with Dask, and resuming it."""
+"""Bringing a store's tables up to date: the planner, its tasks, and the transaction around them."""

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from numbers import Integral
 
 import dask.config
 
@@ -35,6 +36,8 @@ def connected(
     detecting
         The work needs the engine, so it is compiled before any local worker starts.
     """
+    if workers is not None and (scheduler or not isinstance(workers, Integral) or workers < 1):
+        raise InputError(f"workers cannot be {workers!r}; give a number from 1 up, or a scheduler")
     if workers is None and scheduler is None and active_client():
         yield
         return
@@ -68,12 +71,8 @@ def connected(
 
 def _compile_first() -> None:
     """Compile the default method here, so that each worker only loads it from the cache."""
-    from bsdtw_dask.dataflow.derived.tasks import compile_kernels
-    from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_epochs
-    from bsdtw_dask.methods.settings import Settings
-    from bsdtw_dask.methods.simulator import simulate
+    from bsdtw_dask.methods.engine.epochs import announce_compilation
+    from bsdtw_dask.methods.warming_up import compile_kernels
 
     if announce_compilation():
-        samples = simulate(300, 50).samples
-        channel = Channel(lambda first, stop: samples[first:stop], 50.0, "ppg")
-        compile_kernels(run_epochs([channel], Settings(), range(1), 1)[0], samples)
+        compile_kernels()

@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
+import dask.threaded
 from dask.system import CPU_COUNT
 
 from bsdtw_dask.dataflow import health
@@ -27,6 +28,8 @@ Result = TypeVar("Result")
 
 TASKS_PER_THREAD, MIN_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
+WAVE, WAVE_TASK = 2**13, 64
+"""Recordings in one wave; and on a large cluster, for each task that it should have."""
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
@@ -50,6 +53,13 @@ def tasks_wanted() -> int:
         threads = sum(client.nthreads().values())
     fixed = type(client.cluster).__name__ == "LocalCluster" and not health.is_elastic(client)
     return TASKS_PER_THREAD * (threads if fixed and threads else max(threads, MIN_THREADS // 4))
+
+
+def waves(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
+    """So many at a time that the command's memory is bounded, and a cluster is still kept busy."""
+    size = max(WAVE, WAVE_TASK * tasks_wanted()) if len(items) > WAVE else WAVE
+    count = -(-len(items) // size)
+    return (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
 
 
 def batched(
@@ -118,14 +128,11 @@ def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
     wave, scheduler = tasks_wanted(), dask.config.get("scheduler", "threads")
-    if len(batches) == 1 and scheduler == "threads":  # Dask would import all of `distributed`
-        yield _Call(function, batches[0])()
-        return
+    if scheduler == "threads":  # by its name, Dask would import all of `distributed` to find it
+        scheduler = dask.threaded.get if len(batches) > 1 else dask.get
     for first in range(0, len(batches), wave):
-        yield from dask.compute(
-            *(delayed(name, function, b) for b in batches[first : first + wave]),
-            scheduler=scheduler,
-        )
+        tasks = (delayed(name, function, batch) for batch in batches[first : first + wave])
+        yield from dask.compute(*tasks, scheduler=scheduler)
 
 
 def delayed(name: str, function: Callable[[list[Item]], Result], batch: list[Item]) -> Any:

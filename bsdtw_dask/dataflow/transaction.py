@@ -5,20 +5,17 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
-from bsdtw_dask.dataflow.derived.storing import with_derived
-from bsdtw_dask.dataflow.jobs import Workplace
+from bsdtw_dask.dataflow.checkpoints import Checkpoints
 from bsdtw_dask.dataflow.packing import packed
-from bsdtw_dask.dataflow.progress import listener
+from bsdtw_dask.dataflow.view_tasks import write_view
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.lock import Lock
 from bsdtw_dask.io.remote import UnreachableError
-from bsdtw_dask.storage import files, garbage, legacy, manifests, view
+from bsdtw_dask.storage import files, garbage, legacy, manifests
 from bsdtw_dask.storage.arrays import group
-from bsdtw_dask.storage.derived import DerivedKeys, without_unused
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_is_store, snapshot_of
-from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import (
     COHORT,
     FORMAT_VERSION,
@@ -34,147 +31,150 @@ from bsdtw_dask.version import __version__
 
 RECENT = 10
 """For so many commits, the parts that were replaced stay for readers who still have them open."""
+THIS_COMMIT = ""
+"""Among `Transaction.tags`, it stands for the snapshot that is being made."""
 
 
-class Change:
+class Transaction:
     """Until `commit`, the store shows none of it. In a dry run, nothing is written at all."""
 
-    def __init__(self, location: Location, kind: str, command: str, dry_run: bool = False) -> None:
-        self.location, self._kind, self._command = location, kind, command
-        shown = read_root(location)
-        latest = manifests.latest(location)
+    def __init__(self, location: Location, kind: str, command: str, dry_run: bool) -> None:
+        self.location, self.kind, self.dry_run, self._command = location, kind, dry_run, command
+        shown, latest = read_root(location), manifests.latest(location)
         self.manifest = latest or Manifest(kind)
         self.generation = self.manifest.number + 1
-        self.work = Workplace.of(location, self.generation, dry_run=dry_run)
-        folder = (
-            files.CHECKPOINTS if kind == COHORT else f"{files.INNER_COHORT}/{files.CHECKPOINTS}"
-        )
-        self.signals_work = Workplace.of(location, self.generation, folder, dry_run)
-        """Checkpoints of signals name their sources, so they lie with the signals."""
         self.before: Snapshot | None = None
         """None in a store that has no commit yet."""
         if latest or format_of(location):
             with suppress(UnfinishedError):
                 self.before = snapshot_of(location, kind, latest)
             check_is_latest(location, self.manifest, shown)
+        self._snapshot = self.before
+        self.tags = dict(self.manifest.tags)
+        """The file of the snapshot that each tag is to keep."""
+        self.has_erased = False
+        """Nothing that the commit leaves out may be kept for readers."""
+        self.is_from_scratch = False
+        """The snapshot has begun without the store's recordings."""
+        self.rewrites_view = False
+        self.checkpoints = Checkpoints(location, self.generation, files.CHECKPOINTS, dry_run)
+        inner = "" if kind == COHORT else f"{files.INNER_COHORT}/"
+        self.signal_checkpoints = Checkpoints(
+            location, self.generation, inner + files.CHECKPOINTS, dry_run
+        )
+        """These name their sources, so they lie with the signals."""
 
     @property
     def snapshot(self) -> Snapshot:
-        """What the store holds; an error if it is unfinished."""
-        return self.before or snapshot_of(self.location, self._kind, None)
+        """The snapshot that is being made. In an unfinished store, it is an error until `begin`."""
+        return self._snapshot or snapshot_of(self.location, self.kind, None)
 
-    def begin(self, attributes: dict[str, object]) -> Snapshot:
-        """A snapshot without recordings. A new store is marked as ours, and as unfinished.
+    @snapshot.setter
+    def snapshot(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+
+    def change(self, **changes: object) -> None:
+        """Give the snapshot other lists or attributes."""
+        self.snapshot = self.snapshot.replace(**changes)
+
+    def begin(self, attributes: dict[str, object]) -> None:
+        """Start from a snapshot without recordings. A new store is marked as ours, and unfinished.
 
         One that is overwritten keeps its edits, and what it knows of whose its files are.
         """
-        empty = Snapshot.of(self.location, self._kind, {"attributes": attributes})
+        self.snapshot = Snapshot.of(self.location, self.kind, {"attributes": attributes})
+        self.is_from_scratch = True
         if before := self.before:
             own = {n: before.attributes[n] for n in OWN_ATTRIBUTES if n in before.attributes}
             lists = {name: before.lists[name] for name in ("edits", "withdrawn", "admissions")}
-            return empty.replace(attributes=own | attributes, **lists)
-        if not self.work.dry_run:
+            self.change(attributes=own | attributes, **lists)
+            self.has_erased = True
+        elif not self.dry_run:
             self._remove_leftovers()
-            write_root(self.location, self._kind, {"status": "incomplete"}, {})
-        return empty
+            write_root(self.location, self.kind, {"status": "incomplete"}, {})
 
     def abandon(self) -> None:
         """Take back a new store, unless it holds work to resume."""
-        if self.before is None and not self.work.dry_run:
+        if self.before is None and not self.dry_run:
             for folder in (*files.FOLDERS, files.INNER_COHORT):
                 (self.location / folder).prune()
             if not {*files.FOLDERS, files.INNER_COHORT} & {*self.location.children()}:
                 (self.location / "zarr.json").remove()
 
-    def save_tag(self, snapshot: Snapshot) -> str:
-        """Write a tag that has changed. Derived rows that it lacks are computed when it is read."""
-        if self.work.dry_run:
-            return ""
-        if self._kind == RESULTS:
-            snapshot = without_unused(snapshot, DerivedKeys(Results(snapshot)))
-        return self._save(snapshot)[1]
+    def tagged(self) -> dict[str, Snapshot]:
+        """The snapshots that tags keep, by their files."""
+        return {file: self.manifest.open(self.location, file) for file in {*self.tags.values()}}
+
+    def replace_tagged(self, file: str, snapshot: Snapshot) -> None:
+        """Let the tags that keep one snapshot keep another in its place."""
+        if not self.dry_run:
+            saved = self._save(snapshot)[1]
+            self.tags = {tag: saved if kept == file else kept for tag, kept in self.tags.items()}
+
+    def commit(self) -> None:
+        """Make the snapshot the present one, unless it is. Then the view follows it."""
+        if self.dry_run:
+            return
+        earlier = self.manifest
+        self.snapshot, file = self._save(self.snapshot)
+        tags = {tag: file if kept == THIS_COMMIT else kept for tag, kept in self.tags.items()}
+        if self.has_erased:
+            (self.location / files.FAILURES).remove()
+        if (file, tags) != (earlier.snapshot, earlier.tags) or (self.has_erased and earlier.recent):
+            self.manifest = self._next_manifest(file, tags)
+            self.manifest.create(self.location)
+        try:
+            self._describe(earlier)
+            garbage.collect(self.snapshot, self.manifest)
+        except InputError:
+            if self.manifest.is_latest(self.location):  # or else the later run does the same
+                raise
 
     def _save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
-        """Write what a snapshot lacks, and its own file, unless it is the present one."""
-        snapshot = packed(self.work, snapshot).saved(self.generation)
-        if self.manifest.number and snapshot.document == self.snapshot.document:
+        """Write the files that a snapshot lacks, and its own unless it is the present one."""
+        snapshot = packed(self.checkpoints, snapshot).saved(self.generation)
+        if self.manifest.number and self.before and snapshot.document == self.before.document:
             return snapshot, self.manifest.snapshot
         folder = self.location / files.SNAPSHOTS
         return snapshot, files.put_json(folder, self.generation, snapshot.document)
 
-    def commit(
-        self,
-        snapshot: Snapshot,
-        tags: dict[str, str] | None = None,
-        erase: bool = False,
-        new_view: bool = False,
-    ) -> Snapshot:
-        """Make it the present one, unless it is. An empty name among `tags` stands for it.
-
-        With `erase`, nothing that it leaves out is kept for readers.
-        """
-        if self.work.dry_run:
-            return snapshot
-        if self._kind == RESULTS:
-            snapshot = with_derived(self.work, snapshot)
-        old, (snapshot, name) = self.manifest, self._save(snapshot)
-        tags = {tag: kept or name for tag, kept in (old.tags if tags is None else tags).items()}
-        if erase:
-            (self.location / files.FAILURES).remove()
-        if (name, tags) != (old.snapshot, old.tags) or (erase and old.recent):
-            recent = dict.fromkeys(
-                one for one in (old.snapshot, *old.recent) if one not in ("", name)
-            )
-            self.manifest = Manifest(
-                self._kind,
-                self.generation,
-                name,
-                tags,
-                [] if erase else [*recent][:RECENT],
-                time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-                command=self._command,
-                version=__version__,
-                recordings=len(snapshot.recordings),
-                beats=int(variable_of(snapshot.series.table, "beat_count", "reviewed").sum()),
-                writer=secrets.token_hex(8),
-            )
-            self.manifest.create(self.location)
-        try:
-            self._describe(snapshot, None if new_view else old)
-            garbage.collect(snapshot, self.manifest)
-        except InputError:
-            if self.is_latest():  # or else the run that has come after this one does the same
-                raise
-        return snapshot
-
-    def is_latest(self) -> bool:
-        """Whether no other run has committed since."""
-        return max(manifests.numbers(self.location), default=0) == self.manifest.number
-
-    def _describe(self, snapshot: Snapshot, old: Manifest | None) -> None:
-        """Bring what other tools see up to date. `old` is the commit that they may see now."""
-        root, manifest = read_root(self.location)["attributes"], self.manifest
-        identity = {"manifest": manifest.number, "lineage": manifest.snapshot}
-        is_whole = (
-            root.get("status") != "incomplete" and root.get("format_version") == FORMAT_VERSION
+    def _next_manifest(self, file: str, tags: dict[str, str]) -> Manifest:
+        earlier = [] if self.has_erased else [self.manifest.snapshot, *self.manifest.recent]
+        counts = variable_of(self.snapshot.series.columns("reviewed")["reviewed"], "beat_count")
+        return Manifest(
+            self.kind,
+            self.generation,
+            file,
+            tags,
+            [one for one in dict.fromkeys(earlier) if one not in ("", file)][:RECENT],
+            time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            command=self._command,
+            version=__version__,
+            recordings=len(self.snapshot.recording_names),
+            beats=int(counts.sum()),
+            writer=secrets.token_hex(8),
         )
-        shown = root.get("lineage") if old and is_whole else None
-        if (shown and identity.items() <= root.items()) or not self.is_latest():
+
+    def _describe(self, earlier: Manifest) -> None:
+        """Bring what other tools see up to date. They may still see the `earlier` commit."""
+        snapshot, root = self.snapshot, read_root(self.location)["attributes"]
+        identity = {"manifest": self.manifest.number, "lineage": self.manifest.snapshot}
+        is_whole = (
+            root.get("status") != "incomplete"
+            and root.get("format_version") == FORMAT_VERSION
+            and not self.rewrites_view
+        )
+        is_current = is_whole and identity.items() <= root.items()
+        if is_current or not self.manifest.is_latest(self.location):
             return
         self._remove_leftovers()
         if snapshot.has_signals or format_of(snapshot.cohort):
             (snapshot.cohort / files.SIGNALS / "zarr.json").write_json(group({}), flush=True)
             write_root(snapshot.cohort, COHORT, {"status": "complete"} | identity)
-        if self._kind == RESULTS:
-            attributes = snapshot.shown_attributes
-            attributes["edits"] = snapshot.edits.names
-            attributes["subjects"] = snapshot.subjects.names or None
-            before = self.before if old and shown == old.snapshot else None
-            view.update(snapshot, attributes | identity, before, self._go_on)
-
-    def _go_on(self, done: int, total: int) -> bool:
-        listener.get()("Writing the Zarr view", done, total)
-        return self.is_latest()
+        if self.kind == RESULTS:
+            lists = {"edits": snapshot.edits.names, "subjects": snapshot.subjects.names or None}
+            shown = self.before if is_whole and root.get("lineage") == earlier.snapshot else None
+            write_view(self.manifest, snapshot, snapshot.shown_attributes | lists | identity, shown)
 
     def _remove_leftovers(self) -> None:
         if legacy.is_legacy(read_root(self.location)) or self.manifest.number == 1:
@@ -184,18 +184,19 @@ class Change:
 @contextmanager
 def changing(
     location: Location, kind: str, command: str, dry_run: bool = False
-) -> Iterator[Change]:
-    """Begin a change, and explain a failed write."""
+) -> Iterator[Transaction]:
+    """Begin a transaction, and explain a failed write."""
     check_is_store(location)
-    change = None
+    transaction = None
     try:
         check_writable(location, kind)
         with nullcontext() if dry_run else Lock(location):
-            yield (change := Change(location, kind, command, dry_run))
+            yield (transaction := Transaction(location, kind, command, dry_run))
     except UnreachableError as error:
         raise InputError(f"{error}; the same command resumes once it is back") from None
     except (OSError, InputError) as error:
-        if change and change.manifest.number < change.generation and not change.is_latest():
+        is_open = transaction and transaction.manifest.number < transaction.generation
+        if transaction and is_open and not transaction.manifest.is_latest(location):
             raise manifests.overtaken(location) from None  # its files may have been collected
         if isinstance(error, InputError):
             raise

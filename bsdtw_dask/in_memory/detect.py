@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.in_memory.time_index import index_of, time_grid
-from bsdtw_dask.methods.engine.epochs import Channel, TimeCounts, epoch_grid, run_epochs
+from bsdtw_dask.methods.engine.counts import TimeCounts
+from bsdtw_dask.methods.engine.epochs import Channel, epoch_grid, run_epochs
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import (
     Settings,

@@ -10,7 +10,6 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from types import MappingProxyType
@@ -18,6 +17,7 @@ from typing import Any, BinaryIO
 
 import fsspec
 from fsspec.core import split_protocol
+from msgspec import Struct
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io import access, remote
@@ -34,8 +34,7 @@ known: ContextVar[Mapping[str, int | bytes]] = ContextVar("known", default=Mappi
 """By URL, a file's size or its content, as discovery found it. Each saves a request."""
 
 
-@dataclass(frozen=True, order=True)
-class Location:
+class Location(Struct, frozen=True, order=True, gc=False):
     """An absolute path or a URL. It means the same on every worker, and holds no credentials."""
 
     url: str
@@ -64,9 +63,6 @@ class Location:
             remedy = "install bsdtw-dask[s3]" if protocol == "s3" else error
             raise InputError(f"{text}: cannot open {protocol}:// URLs; {remedy}") from None
         return cls(text.rstrip("/"))
-
-    def __hash__(self) -> int:
-        return hash(self.url)
 
     def __str__(self) -> str:
         return self.url
@@ -253,6 +249,11 @@ class Location:
     def write_json(self, content: Any, flush: bool = False) -> None:
         """Write JSON whole or not at all; equal content gives equal bytes."""
         self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode(), flush)
+
+
+def paths_of(given: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """One path or several, as a list."""
+    return [given] if isinstance(given, str | os.PathLike) else list(given)
 
 
 def flush(locations: Iterable[Location]) -> None:

@@ -1,9 +1,12 @@
 """Which of the listed files are sources, and which only belong to one."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -12,11 +15,10 @@ from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.formats.registry import READERS, plugin_readers, split_name
 from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_references
-from bsdtw_dask.readers.listing import ZARR_MARKS, Info, Listing
+from bsdtw_dask.readers.listing import CHANGE_MARKS, Info, Listing, Share
 from bsdtw_dask.readers.neighbours import PULSE_WORD, Neighbours
 from bsdtw_dask.readers.overrides import Override
 from bsdtw_dask.storage.lists import KnownHeader
-from bsdtw_dask.storage.root import format_of
 
 _DOCUMENTATION = re.compile(
     r"(readme|licen[cs]e|changelog)\b[^.]*(\.(txt|md|rst))?$"
@@ -24,12 +26,9 @@ _DOCUMENTATION = re.compile(
     r"|records-[a-z]+$",
     re.I,
 )
-_CHANGE_MARKS = ("ETag", "etag", "mtime", "modify", "created")
-References = dict[Location, HeaderReferences]
 
 
-@dataclass(frozen=True, slots=True)
-class Source:
+class Source(Struct, frozen=True, gc=False):
     """A file to read."""
 
     file: Location
@@ -52,8 +51,10 @@ class Source:
     """Those of its files that are there, and that without it would be sources themselves."""
     refusal: str = ""
     """Why it cannot be read, if that is known beforehand."""
-    stated: Override = field(default_factory=dict)
+    stated: Override = {}
     """What the settings say of it."""
+    origin: str = ""
+    """In a run, the fingerprint of its URL, by which a store looks it up."""
 
     @property
     def stem(self) -> str:
@@ -61,78 +62,154 @@ class Source:
         return split_name(self.file.name)[0]
 
 
-def discover(
-    inputs: Sequence[PathLike],
-    leave_out: Iterable[Location] = (),
-    headers: dict[str, KnownHeader] | None = None,
-) -> list[Source]:
-    """The sources, sorted. In a folder, files of other formats are passed over.
+class Found(NamedTuple):
+    """What some of the listed files turn out to be."""
 
-    A remote header that is among `headers` is not fetched, and one that is fetched is added.
-    """
+    sources: list[Source]
+    passed_over: set[Location]
+    """Other files of the listing that belong to these, and so are no sources."""
+    headers: list[KnownHeader]
+    """Those that were fetched from a bucket."""
+
+
+def discover(inputs: Sequence[PathLike]) -> list[Source]:
+    """The sources, sorted. In a folder, files of other formats are passed over."""
     listing = Listing(inputs)
-    stores = _zarr_stores(listing.files)
-    references = _references(listing, {} if headers is None else headers)
-    pulses = [file for file in listing.files if PULSE_WORD.search(file.name)]
-    neighbours, tables = Neighbours(listing), {*leave_out}
-    companions = {
-        file: [one for one in some if one not in tables and _may_accompany(one, references)]
-        for file, some in neighbours.companions.items()
-        if some
-    }
-    passed_over = {*_parts_of_records(references), *tables, *neighbours.others}
-    passed_over.update(*companions.values(), *neighbours.sidecars.values())
-    sessions = {file.parent for file in pulses}
+    found = [sources_among(share, (), {}) for share in listing.shares(len(listing))]
+    return all_sources(listing, [Found(folder_sources(listing), set(), []), *found])
 
-    sources = [
-        Source(store, "zarr_netcdf", *_stamp(infos), listing.path_of(store))
-        for store, infos in stores.items()
-    ]
+
+def folder_sources(listing: Listing) -> list[Source]:
+    """The sources that are no files: Zarr stores, and folders that could not be listed."""
     refusal = "this folder cannot be listed; check who may read it"
-    sources += [
+    stores = [
+        Source(store, "zarr_netcdf", *_stamp(infos), listing.path_of(store))
+        for store, infos in listing.stores.items()
+    ]
+    return stores + [
         Source(folder, None, 0, "", listing.path_of(folder), refusal=refusal)
         for folder in listing.unreadable
     ]
-    for file in listing.files.keys() - passed_over:
-        stem, reader = split_name(file.name)
-        numerics = file in references and references[file].numerics
-        wanted = reader and not numerics and not _DOCUMENTATION.match(file.name)
-        wanted = wanted and (reader != "bedmaster_xml" or _is_bedmaster(file))
-        if not (wanted or (file in listing.named and _named_on_purpose(file, references, inputs))):
-            continue
-        beside = tuple(companions.get(file, ())), tuple(neighbours.sidecars.get(file, ()))
-        files = [
-            f for one in (file, *beside[0]) for f in (one, *_referenced_files(one, references))
-        ]
-        files += beside[1]
-        infos = list(map(listing.info, files))
-        plugin = plugin_readers().get(reader or "")
-        size, stamp = _stamp([*infos, {"etag": plugin.version}] if plugin else infos)
-        known = tuple(
-            (one.url, references.get(one, HeaderReferences()).content or info["size"])
-            for one, info in zip(files, infos, strict=True)
-            if info.get("size") and one.is_remote
-        )
-        present = (one for one, info in zip(files[1:], infos[1:], strict=True) if info)
-        members = tuple(one for one in present if listing.readers.get(one, True))
-        optional = reader == "delimited_text" and file.parent in sessions and _is_other_sensor(stem)
-        about = listing.path_of(file), *beside, optional, known, members
-        sources.append(Source(file, reader, size, stamp, *about))
-    if not sources:
+
+
+def all_sources(listing: Listing, found: Iterable[Found]) -> list[Source]:
+    """Those of a whole listing, sorted, from what was found in each share of it."""
+    candidates, passed_over = list[Source](), set[Location]()
+    for one in found:
+        candidates += one.sources
+        passed_over |= one.passed_over
+    if not (sources := [source for source in candidates if source.file not in passed_over]):
         raise InputError(
-            f"{', '.join(str(Location.of(text)) for text in inputs[:3])}: no recordings found; "
-            f"their names must end in {', '.join(READERS)}"
+            f"{', '.join(map(str, listing.inputs[:3]))}: no recordings found; their names must end "
+            f"in {', '.join(READERS)}"
         )
     return sorted(sources, key=lambda source: source.file.url)
 
 
-def _may_accompany(file: Location, references: References) -> bool:
+def sources_among(
+    share: Share, tables: Collection[Location], known: Mapping[str, KnownHeader]
+) -> Found:
+    """Read the headers of some files. The `tables` are no sources, and `known` saves requests."""
+    listing, files = share.listing, share.files
+    readers = {file: split_name(file.name)[1] for file in files}
+    headers, neighbours = _Headers(listing, known), Neighbours(listing, files)
+    own = headers.read([file for file in files if readers[file] == "wfdb_record"])
+    companions = {
+        file: tuple(one for one in some if one not in tables and _may_accompany(one, headers))
+        for file, some in neighbours.companions.items()
+    }
+    passed_over = {*tables, *neighbours.others}
+    passed_over.update(*companions.values(), *neighbours.sidecars.values())
+    for header, content in own.items():
+        passed_over.update(header.parent / name for name in content.files if name != header.name)
+    sources = []
+    for file in (file for file in files if file not in passed_over):
+        reader = readers[file]
+        wanted = reader and not (file in own and own[file].numerics)
+        wanted = wanted and not _DOCUMENTATION.match(file.name)
+        wanted = wanted and (reader != "bedmaster_xml" or _is_bedmaster(file))
+        if wanted or (file in listing.named and _named_on_purpose(file, listing)):
+            beside = companions.get(file, ()), tuple(neighbours.sidecars.get(file, ()))
+            sources.append(_source(file, reader, *beside, headers))
+    elsewhere = {one for one in passed_over if one not in readers and one in listing}
+    return Found(_with_optional(sources, listing), elsewhere, headers.fetched)
+
+
+class _Headers:
+    """What WFDB headers refer to. What is known of one holds while its files are unchanged."""
+
+    def __init__(self, listing: Listing, known: Mapping[str, KnownHeader]) -> None:
+        self.listing, self._known = listing, known
+        self.references: dict[Location, HeaderReferences] = {}
+        self.fetched: list[KnownHeader] = []
+
+    def __getitem__(self, header: Location) -> HeaderReferences:
+        return self.references.get(header) or self.read([header])[header]
+
+    def read(self, headers: list[Location]) -> dict[Location, HeaderReferences]:
+        """Several at once."""
+        remote = [header for header in headers if header.is_remote and header in self.listing]
+        for header in remote:
+            if (one := self._known.get(self._keys[header])) and {*one.files} <= self._names.keys():
+                names = tuple(self._names[key] for key in one.files)
+                self.references[header] = HeaderReferences(names, one.numerics)
+        unread = [header for header in headers if header not in self.references]
+        found = at_once(header_references, unread, bool(remote))
+        self.references.update(zip(unread, found, strict=True))
+        for header in sorted(set(remote).intersection(unread)):
+            members = [header.parent / name for name in self.references[header].files]
+            if self.references[header].is_parsed and all(one in self._keys for one in members):
+                about = [self._keys[one] for one in members], self.references[header].numerics
+                self.fetched.append(KnownHeader(self._keys[header], *about))
+        return {header: self.references[header] for header in headers}
+
+    @cached_property
+    def _keys(self) -> dict[Location, str]:
+        folders = self.listing.folders.items()
+        files = (Location(folder + name) for folder, names in folders for name in names)
+        return {file: fingerprint(file.url, _stamp([self.listing.info(file)])) for file in files}
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        return {key: file.name for file, key in self._keys.items()}
+
+
+def _source(
+    file: Location,
+    reader: str | None,
+    companions: tuple[Location, ...],
+    sidecars: tuple[Location, ...],
+    headers: _Headers,
+) -> Source:
+    files = [f for one in (file, *companions) for f in (one, *_referenced_files(one, headers))]
+    infos = {one: headers.listing.info(one) for one in (*files, *sidecars)}
+    plugin, marks = plugin_readers().get(reader or ""), [infos[one] for one in (*files, *sidecars)]
+    size, stamp = _stamp([*marks, {"etag": plugin.version}] if plugin else marks)
+    known = tuple(
+        (one.url, headers.references.get(one, HeaderReferences()).content or info["size"])
+        for one, info in infos.items()
+        if info.get("size") and one.is_remote
+    )
+    present = (one for one, info in infos.items() if info and one != file)
+    members = tuple(one for one in present if one not in headers.listing or split_name(one.name)[1])
+    path = headers.listing.path_of(file)
+    return Source(
+        file, reader, size, stamp, path, companions, sidecars, known=known, members=members
+    )
+
+
+def _with_optional(sources: list[Source], listing: Listing) -> list[Source]:
+    """Mark the tables that are named after another sensor, in a folder with a pulse's file."""
+    others = [s for s in sources if s.reader == "delimited_text" and _is_other_sensor(s.stem)]
+    folders = listing.folders.items() if others else ()
+    sessions = {folder for folder, names in folders if any(map(PULSE_WORD.search, names))}
+    optional = {one.file for one in others if one.file.url.removesuffix(one.file.name) in sessions}
+    return [replace(one, optional=True) if one.file in optional else one for one in sources]
+
+
+def _may_accompany(file: Location, headers: _Headers) -> bool:
     """A record whose name ends in n is a recording of its own, unless it has only numerics."""
-    if not file.name.endswith(".hea"):
-        return True
-    if file not in references:
-        references[file] = header_references(file)
-    return references[file].numerics
+    return not file.name.endswith(".hea") or headers[file].numerics
 
 
 def _is_bedmaster(file: Location) -> bool:
@@ -146,66 +223,24 @@ def _is_other_sensor(stem: str) -> bool:
     return kind_of(last_word) == "other" and not PULSE_WORD.search(stem)
 
 
-def _references(listing: Listing, known: dict[str, KnownHeader]) -> References:
-    """What each WFDB header refers to. What is `known` holds while all its files are unchanged."""
-    files = listing.files
-    headers = [file for file in files if listing.readers[file] == "wfdb_record"]
-    remote = [header for header in headers if header.is_remote]
-    keys = {f: fingerprint(f.url, _stamp([info])) for f, info in files.items()} if remote else {}
-    names, references = {key: file.name for file, key in keys.items()}, References()
-    for header in remote:
-        if (one := known.get(keys[header])) and all(key in names for key in one.files):
-            references[header] = HeaderReferences(tuple(names[k] for k in one.files), one.numerics)
-    unread = [header for header in headers if header not in references]
-    references.update(zip(unread, at_once(header_references, unread, bool(remote)), strict=True))
-    for header in set(remote).intersection(unread):
-        members = [header.parent / name for name in references[header].files]
-        if references[header].is_parsed and all(member in keys for member in members):
-            about = [keys[member] for member in members], references[header].numerics
-            known[keys[header]] = KnownHeader(keys[header], *about)
-    return references
-
-
-def _named_on_purpose(file: Location, references: References, inputs: Sequence[PathLike]) -> bool:
+def _named_on_purpose(file: Location, listing: Listing) -> bool:
     """Whether a named file deserves an error, rather than being swept in by the shell's `*`."""
-    if len(inputs) == 1:
+    if len(listing.inputs) == 1:
         return True
-    belongs = file.parent / f"{file.name.partition('.')[0]}.hea" in references
+    belongs = file.parent / f"{file.name.partition('.')[0]}.hea" in listing
     return not belongs and not _DOCUMENTATION.match(file.name)
 
 
-def _zarr_stores(files: dict[Location, Info]) -> dict[Location, list[Info]]:
-    """Take each Zarr store's files out of `files`, and return other people's stores."""
-    roots = {f.parent.url for f in files if f.url.endswith(ZARR_MARKS) and f.name in ZARR_MARKS}
-    stores = defaultdict(list)
-    for file in sorted(files) if roots else ():
-        prefixes = (file.url[: slash.start()] for slash in re.finditer("/", file.url))
-        if root := next((prefix for prefix in prefixes if prefix in roots), None):
-            stores[Location(root)].append(files.pop(file))
-    return {store: infos for store, infos in stores.items() if not format_of(store)}
-
-
-def _parts_of_records(references: References) -> set[Location]:
-    """Segments and signal files."""
-    parts: set[Location] = set()
-    for header, content in references.items():
-        folder, own = header.parent, header.name
-        parts.update(folder / name for name in content.files if name != own)
-    return parts
-
-
-def _referenced_files(file: Location, references: References) -> list[Location]:
+def _referenced_files(file: Location, headers: _Headers) -> list[Location]:
     """The files that a WFDB header refers to, and those that they refer to."""
-    if file not in references:
+    if split_name(file.name)[1] != "wfdb_record":
         return []
-    members = [file.parent / name for name in references[file].files]
-    for segment in [member for member in members if member.name.endswith(".hea")]:
-        content = references.get(segment) or header_references(segment)
-        members += [file.parent / name for name in content.files]
-    return members
+    members = [file.parent / name for name in headers[file].files]
+    segments = [member for member in members if member.name.endswith(".hea")]
+    return members + [file.parent / name for one in segments for name in headers[one].files]
 
 
 def _stamp(infos: Sequence[Info]) -> tuple[int, str]:
     sizes = [int(info.get("size") or 0) for info in infos]
-    changes = [next((str(info[key]) for key in _CHANGE_MARKS if key in info), "") for info in infos]
+    changes = [next((str(info[key]) for key in CHANGE_MARKS if key in info), "") for info in infos]
     return sum(sizes), fingerprint(sizes, changes)

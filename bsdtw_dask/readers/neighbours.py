@@ -8,7 +8,7 @@ from contextlib import suppress
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.listing import Listing
+from bsdtw_dask.readers.listing import FOLDERS_ABOVE, Listing
 
 PULSE_WORD = re.compile(r"(?<![a-z])(ppg|bvp|pleth)(?![a-z])", re.I)
 _NUMERICS_WORD = re.compile(r"numeric(s|_?values?)?|vital(s|_?signs)|trends", re.I)
@@ -19,28 +19,29 @@ _WAVE_WORDS = [
 ]
 _FINAPRES = re.compile(r"(.+ )(reBAP|fiAP)\.csv", re.I)
 _BIDS = re.compile(r"(sub-[a-zA-Z0-9]+)(_[a-z]+-[a-zA-Z0-9+]+)*_physio\.tsv(\.gz)?")
-BIDS_MARK, BIDS_DEPTH = "dataset_description.json", 4
+BIDS_MARK, BIDS_DEPTH = "dataset_description.json", FOLDERS_ABOVE
 _TABLES = ("delimited_text", "parquet")
 
 
 class Neighbours:
-    """Of all the files in a listing."""
+    """Of some files in a listing."""
 
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, listing: Listing, files: Iterable[Location]) -> None:
         self._listing = listing
         self._folders: dict[str, dict[str, str]] = defaultdict(dict)
         """By a folder's URL, the names in it, each by itself in lower case."""
-        for file in listing.files:
-            folder, _, name = file.url.rpartition("/")
-            self._folders[folder][name.lower()] = name
+        for folder, names in listing.folders.items():
+            self._folders[folder[:-1]] = {name.lower(): name for name in names}
         self._asked = {folder for folder in self._folders if listing.has_walked(folder)}
         self.sidecars: dict[Location, list[Location]] = defaultdict(list)
         self.companions: dict[Location, list[Location]] = defaultdict(list)
         self.others: set[Location] = set()
         """Tables that are known to hold no signal."""
-        for file, reader in listing.readers.items():
-            self._add_own(file, reader)
-        for folder in list(self._folders):
+        folders = {}
+        for file in files:
+            self._add_own(file, split_name(file.name)[1])
+            folders[file.url.rpartition("/")[0]] = True
+        for folder in folders:
             self._add_numerics_tables(folder)
 
     def _add_own(self, file: Location, reader: str | None) -> None:
@@ -130,7 +131,7 @@ class Neighbours:
         ]
         stems = defaultdict(list)
         for name in names.values() if tables else ():
-            if self._listing.readers.get(file := Location(f"{folder}/{name}")):
+            if split_name(name)[1] and (file := Location(f"{folder}/{name}")) in self._listing:
                 stems[split_name(name)[0].lower()].append(file)
         for name in sorted(tables):
             stem = split_name(name)[0].lower()

@@ -3,12 +3,14 @@
 import dataclasses
 import datetime
 import fnmatch
-import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
@@ -52,7 +54,7 @@ def parse_overrides(entries: Any) -> tuple[Override, ...]:
     """Check the list `files` of a settings file."""
     if isinstance(entries, str | Mapping) or not isinstance(entries, Sequence):
         raise InputError("files must be a list of tables; begin each with [[files]]")
-    overrides = tuple(_checked(entry, _FILE, "files") for entry in entries)
+    overrides = tuple(map(_override, entries))
     if not all("match" in one for one in overrides):
         raise InputError("each of its files needs a pattern, such as match = '*.csv'")
     return overrides
@@ -145,85 +147,89 @@ def _rescaled(samples: Samples, coding: Coding, own: Override) -> Samples:
     return np.where(stored == own.get("missing", np.nan), np.nan, samples)
 
 
-def _checked(entry: Any, known: Mapping[str, Callable[[Any], Any]], where: str) -> Override:
+def checked(entry: Any, kind: type[Struct], where: str) -> Override:
+    """A table of a settings file as JSON, if it fits a record. Keys may be in any letter case."""
     if not isinstance(entry, Mapping):
-        raise InputError(f"{where} must be a table, with keys such as {', '.join(known)}")
-    checked = {}
+        raise InputError(
+            f"{where} must be a table, with keys such as {', '.join(kind.__struct_fields__)}"
+        )
+    values = {}
     for spelling, value in entry.items():
-        if (name := str(spelling).lower().replace("-", "_")) not in known:
-            raise unknown_name_error("setting", str(spelling), list(known), where)
-        try:
-            checked[name] = known[name](value)
-        except InputError:
-            raise
-        except (ValueError, TypeError, OverflowError) as error:
-            raise InputError(f"{where}: {name} cannot be {value!r:.40} ({error})") from None
-    return checked
+        if (name := str(spelling).lower().replace("-", "_")) not in kind.__struct_fields__:
+            raise unknown_name_error("setting", str(spelling), kind.__struct_fields__, where)
+        is_word = name in _WORDS and isinstance(value, str)
+        values[name] = value.strip().lower() if is_word else _plain(value)
+    try:
+        return dict(msgspec.to_builtins(msgspec.convert(values, kind, strict=False)))
+    except msgspec.ValidationError as error:
+        cause, _, path = str(error).partition(" - at `$.")
+        name = re.match(r"\w*", path)[0]  # type: ignore[index]
+        what = f"{name} cannot be {values[name]!r:.40}" if name else "it cannot be so"
+        raise InputError(
+            f"{where}: {what} ({cause}); check the manual's list of settings"
+        ) from None
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise TypeError("it must be text")
-    return str(value).strip()
+def _plain(value: Any) -> Any:
+    """TOML has dates, and a caller may give NumPy's numbers."""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return value.item() if isinstance(value, np.generic) else value
 
 
-def _number(value: Any) -> float:
-    if isinstance(value, bool) or not math.isfinite(float(value)):
-        raise ValueError("it must be a number")
-    return float(value)
+def _override(entry: Any) -> Override:
+    override = checked(entry, _File, "files")
+    if "columns" in override:
+        override["columns"] = _as_texts(checked(override["columns"], _Columns, "columns"), COLUMNS)
+    for name, channel in override.get("channels", {}).items():
+        override["channels"][name] = _as_texts(
+            checked(channel, _Channel, f"channels.{name}"), ["units"]
+        )
+    if "time_unit" in override:
+        override["time_unit"] = TIME_UNITS.get(override["time_unit"], override["time_unit"])
+    return _as_texts(override, ["match", *KEYS])
 
 
-def _positive(highest: float) -> Callable[[Any], float]:
-    def check(value: Any) -> float:
-        if not 0 < _number(value) <= highest:
-            raise ValueError(f"it must be above 0, and at most {highest:g}")
-        return float(value)
-
-    return check
+def _as_texts(override: Override, names: Collection[str]) -> Override:
+    """An id may be written as a number."""
+    return {n: str(value).strip() if n in names else value for n, value in override.items()}
 
 
-def _scale(value: Any) -> float:
-    if not _number(value):
-        raise ValueError("no signal would be left")
-    return float(value)
+_WORDS = ("signal", "site", "time_unit", "method", "polarity")
+_Text = str | int | UnsetType
+_Number = Annotated[float, Meta(ge=-1e300, le=1e300)]
+_Rate = Annotated[float, Meta(gt=0, le=HIGHEST_FS)]
+_Columns = msgspec.defstruct("_Columns", [(name, _Text, UNSET) for name in COLUMNS])
 
 
-def _choice(*choices: str) -> Callable[[Any], str]:
-    def check(value: Any) -> str:
-        if _text(value).lower() not in choices:
-            raise ValueError(f"choose from {', '.join(choices)}")
-        return _text(value).lower()
-
-    return check
+_TimeUnit: Any = Literal[tuple(TIME_UNITS)] | Annotated[float, Meta(gt=0, le=TIME_UNITS["d"])]
 
 
-def _time_unit(value: Any) -> float:
-    if isinstance(value, str):
-        return TIME_UNITS[_choice(*TIME_UNITS)(value)]
-    return _positive(TIME_UNITS["d"])(value)
+class _Channel(Struct):
+    signal: Literal[(*SIGNALS, ECG, "other")] | UnsetType = UNSET  # type: ignore[valid-type]
+    site: Literal[tuple(SITES)] | UnsetType = UNSET  # type: ignore[valid-type]
+    fs: _Rate | UnsetType = UNSET
+    units: _Text = UNSET
+    scale: _Number | UnsetType = UNSET
+    offset: _Number | UnsetType = UNSET
+    missing: _Number | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if self.scale == 0:
+            raise ValueError("a scale of 0 would leave no signal")
 
 
-def _channels(value: Any) -> dict[str, Override]:
-    return {
-        str(name): _checked(one, _CHANNEL, f"channels.{name}") for name, one in dict(value).items()
-    }
+class _File(Struct):
+    match: _Text = UNSET
+    fs: _Rate | UnsetType = UNSET
+    start: str | UnsetType = UNSET
+    time_unit: _TimeUnit | UnsetType = UNSET
+    subject: _Text = UNSET
+    stay: _Text = UNSET
+    bed: _Text = UNSET
+    columns: dict[str, Any] | UnsetType = UNSET
+    channels: dict[str, Any] | UnsetType = UNSET
 
-
-_CHANNEL: dict[str, Callable[[Any], Any]] = {
-    "signal": _choice(*SIGNALS, ECG, "other"),
-    "site": _choice(*SITES),
-    "fs": _positive(HIGHEST_FS),
-    "units": _text,
-    "scale": _scale,
-    "offset": _number,
-    "missing": _number,
-}
-_FILE: dict[str, Callable[[Any], Any]] = {
-    "match": _text,
-    "fs": _positive(HIGHEST_FS),
-    "start": lambda value: datetime.datetime.fromisoformat(str(value)).isoformat(),
-    "time_unit": _time_unit,
-    **dict.fromkeys(KEYS, _text),
-    "columns": lambda value: _checked(value, dict.fromkeys(COLUMNS, _text), "columns"),
-    "channels": _channels,
-}
+    def __post_init__(self) -> None:
+        if self.start is not UNSET:
+            self.start = datetime.datetime.fromisoformat(self.start).isoformat()

@@ -142,11 +142,13 @@ def _key(metadata: Metadata, index: int) -> str:
     return f"c{metadata['chunk_key_encoding']['configuration']['separator']}{index}"
 
 
-def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> None:
+def write_chunk(
+    location: Location, metadata: Metadata, first: int, values: Any, flush: bool = False
+) -> None:
     """Write whole chunks from row `first` on. A last, partial one is padded, never merged."""
     chunk = metadata["chunk_grid"]["configuration"]["chunk_shape"]
     if isinstance(values, RepeatedText):
-        _write_encoded(location, metadata, first, values.chunks(chunk[0]))
+        _write_encoded(location, metadata, first, values.chunks(chunk[0]), flush)
         return
     shape = tuple(length + -length % size for length, size in zip(values.shape, chunk, strict=True))
     if shape != values.shape:
@@ -159,14 +161,14 @@ def write_chunk(location: Location, metadata: Metadata, first: int, values: Any)
         array = _array(MemoryStore(objects), metadata | {"shape": [stop, *values.shape[1:]]})
         array[first:stop] = values
         for key, content in objects.items():
-            (location / key).write(content.to_bytes())
+            (location / key).write(content.to_bytes(), flush)
         return
     parts = map(np.ascontiguousarray, values.reshape(-1, chunk[0]))
-    _write_encoded(location, metadata, first, parts)
+    _write_encoded(location, metadata, first, parts, flush)
 
 
 def _write_encoded(
-    location: Location, metadata: Metadata, first: int, chunks: Iterable[Any]
+    location: Location, metadata: Metadata, first: int, chunks: Iterable[Any], flush: bool
 ) -> None:
     """Compress and write the bytes of consecutive chunks of an array of one dimension."""
     blosc = metadata["codecs"][1]["configuration"]
@@ -174,7 +176,7 @@ def _write_encoded(
     codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], shuffle, blosc["blocksize"])
     for index, part in enumerate(chunks, first // chunk_rows(metadata)):
         encoded = numcodecs.CRC32C(location="end").encode(codec.encode(part))
-        (location / _key(metadata, index)).write(bytes(encoded))
+        (location / _key(metadata, index)).write(bytes(encoded), flush)
 
 
 def group(attributes: Metadata, arrays: dict[str, Metadata] | None = None) -> Metadata:

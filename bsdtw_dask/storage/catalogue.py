@@ -1,40 +1,43 @@
 """What a cohort holds. Planning reads this alone, and never an array."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.storage.records import to_json
 
 Span = tuple[float, float]
 ALWAYS = 1e12
 """More seconds than any recording has. JSON has no infinity."""
 
 
-def _about(meaning: str, **default: Any) -> Any:
-    return field(metadata={"meaning": meaning}, **default)
+def _is(meaning: str) -> Meta:
+    """What the published schema says of a field."""
+    return Meta(description=meaning)
 
 
-@dataclass(frozen=True, slots=True)
-class ChannelEntry:
+class ChannelEntry(Struct, frozen=True):
     """One waveform of a recording."""
 
-    name: str = _about("name in the source, without padding; unique within the recording")
-    signal: str = _about("ppg, abp, ipg, ecg, other (known, but none of those) or unknown")
-    fs: float = _about("sampling rate in Hz")
-    units: str = _about("physical units, or empty")
-    samples: int = _about("length of the array")
-    missing: int = _about("how many samples are NaN")
-    array: str = _about("name of its array, in the group `signals`; empty if it has pieces")
-    digest: str = _about("fingerprint of the rate and the samples")
-    dtype: str = _about("float64, or int16 or int32 with their lowest for NaN", default="float64")
-    baseline: float = _about("a sample is (integer - baseline) * scale / gain", default=0.0)
-    scale: float = _about("see baseline", default=1.0)
-    gain: float = _about("see baseline", default=1.0)
-    pieces: tuple["Piece", ...] = _about(
-        "in place of one array; the first with a value wins", default=()
-    )
-    site: str = _about("of a pressure, if the settings stated it", default="")
+    name: Annotated[str, _is("name in the source, without padding; unique within the recording")]
+    signal: Annotated[str, _is("ppg, abp, ipg, ecg, other (known, but none of those) or unknown")]
+    fs: Annotated[float, _is("sampling rate in Hz")]
+    units: Annotated[str, _is("physical units, or empty")]
+    samples: Annotated[int, _is("length of the array")]
+    missing: Annotated[int, _is("how many samples are NaN")]
+    array: Annotated[str, _is("name of its array, in the group `signals`; empty if it has pieces")]
+    digest: Annotated[str, _is("fingerprint of the rate and the samples")]
+    dtype: Annotated[str, _is("float64, or int16 or int32 with their lowest for NaN")] = "float64"
+    baseline: Annotated[float, _is("a sample is (integer - baseline) * scale / gain")] = 0.0
+    scale: Annotated[float, _is("see baseline")] = 1.0
+    gain: Annotated[float, _is("see baseline")] = 1.0
+    pieces: Annotated[
+        tuple["Piece", ...], _is("in place of one array; the first with a value wins")
+    ] = ()
+    site: Annotated[str, _is("of a pressure, if the settings stated it")] = ""
 
     @property
     def seconds(self) -> float:
@@ -62,30 +65,19 @@ class ChannelEntry:
         pieces = (replace(p, stored=copies.get(p.stored.array, p.stored)) for p in self.pieces)
         return replace(self, pieces=tuple(pieces))
 
-    def to_json(self) -> dict[str, Any]:
-        """As the catalogue holds it."""
-        pieces = [_fields(piece) | {"stored": piece.stored.to_json()} for piece in self.pieces]
-        return _fields(self) | {"pieces": pieces}
 
-    @classmethod
-    def from_json(cls, channel: dict[str, Any]) -> "ChannelEntry":
-        """The reverse of `to_json`."""
-        stated = channel.get("pieces", ())
-        pieces: Any = tuple(Piece(**p | {"stored": cls.from_json(p["stored"])}) for p in stated)
-        return cls(**channel | {"pieces": pieces})
-
-
-@dataclass(frozen=True, slots=True)
-class Piece:
+class Piece(Struct, frozen=True):
     """A stretch of a stored array, and its place in a channel that has grown or was joined."""
 
-    stored: ChannelEntry = _about("the array")
-    key: str = _about("stands for the array's samples, and stays when some of them are erased")
-    first: int = _about("the first of its samples that is used")
-    samples: int = _about("how many are used")
-    at: int = _about("the place of that first sample in the channel")
-    filled: int = _about("once joined: for how many samples it gives the value", default=0)
-    differing: int = _about("once joined: for how many an earlier piece gives another", default=0)
+    stored: Annotated[ChannelEntry, _is("the array")]
+    key: Annotated[
+        str, _is("stands for the array's samples, and stays when some of them are erased")
+    ]
+    first: Annotated[int, _is("the first of its samples that is used")]
+    samples: Annotated[int, _is("how many are used")]
+    at: Annotated[int, _is("the place of that first sample in the channel")]
+    filled: Annotated[int, _is("once joined: for how many samples it gives the value")] = 0
+    differing: Annotated[int, _is("once joined: for how many an earlier piece gives another")] = 0
 
     @property
     def stop(self) -> int:
@@ -100,27 +92,18 @@ class Piece:
         return Piece(self.stored, self.key, self.first + first - self.at, stop - first, first)
 
 
-@dataclass(frozen=True, slots=True)
-class NumericsEntry:
+class NumericsEntry(Struct, frozen=True):
     """The readings of one source, and which of them are a recording's."""
 
-    stored: ChannelEntry = _about("an array with a number, a time and a value for each reading")
-    names: tuple[tuple[str, str], ...] = _about(
-        "the name and the units that each number stands for"
-    )
-    start: float = _about("the first of the source's seconds that is used", default=-ALWAYS)
-    stop: float = _about("the first that is not", default=ALWAYS)
-    shift: float = _about("the recording's seconds less the source's", default=0.0)
-
-    def to_json(self) -> dict[str, Any]:
-        """As the catalogue holds it."""
-        return _fields(self) | {"stored": self.stored.to_json()}
-
-    @classmethod
-    def from_json(cls, entry: dict[str, Any]) -> "NumericsEntry":
-        """The reverse of `to_json`."""
-        stored, names = ChannelEntry.from_json(entry["stored"]), tuple(map(tuple, entry["names"]))
-        return cls(stored, names, entry["start"], entry["stop"], entry["shift"])
+    stored: Annotated[
+        ChannelEntry, _is("an array with a number, a time and a value for each reading")
+    ]
+    names: Annotated[
+        tuple[tuple[str, str], ...], _is("the name and the units that each number stands for")
+    ]
+    start: Annotated[float, _is("the first of the source's seconds that is used")] = -ALWAYS
+    stop: Annotated[float, _is("the first that is not")] = ALWAYS
+    shift: Annotated[float, _is("the recording's seconds less the source's")] = 0.0
 
 
 class Claim(NamedTuple):
@@ -134,31 +117,34 @@ class Claim(NamedTuple):
     """The stem of the recording that it goes to."""
 
 
-@dataclass(frozen=True, slots=True)
-class RecordingEntry:
+class RecordingEntry(Struct, frozen=True):
     """One recording, or one source of joined ones. All its channels start at the same instant."""
 
-    name: str = _about("unique within the cohort")
-    subject: str = _about("whose recording it is; its own name unless a layout or a table says")
-    source: str = _about("path or URL that it was read from; empty if it was joined or cut")
-    part: str = _about("which recording of that source, if it holds several")
-    stamp: str = _about("fingerprint of the source's size and date, and of the reading options")
-    start: str = _about("ISO 8601 date and time of the first sample, or empty")
-    metadata: dict[str, str] = _about("facts about the subject: the header's and the table's")
-    channels: tuple[ChannelEntry, ...] = _about("its waveforms")
-    header: dict[str, str] = _about("the facts that its file gave", default_factory=dict)
-    status: str = _about("ok; or failed or skipped, and then it has no channels", default="ok")
-    reason: str = _about("why the status is not ok", default="")
-    warning: str = _about("what joining found that gives reason to doubt it", default="")
-    path: str = _about("of its source, below the input in which that was found", default="")
-    fields: dict[str, str] = _about(
-        "what the layout makes of that path, with its keys", default_factory=dict
-    )
-    claims: tuple[Claim, ...] = _about("of a source: whose its time is", default=())
-    erased: tuple[Span, ...] = _about("of a source: the seconds that are not kept", default=())
-    keys: dict[str, str] = _about("whose its file says that it is", default_factory=dict)
-    numerics: tuple[NumericsEntry, ...] = _about("the monitor's own readings", default=())
-    stated: dict[str, Any] = _about("what the settings said of its file", default_factory=dict)
+    name: Annotated[str, _is("unique within the cohort")]
+    subject: Annotated[
+        str, _is("whose recording it is; its own name unless a layout or a table says")
+    ]
+    source: Annotated[str, _is("path or URL that it was read from; empty if it was joined or cut")]
+    part: Annotated[str, _is("which recording of that source, if it holds several")]
+    stamp: Annotated[
+        str, _is("fingerprint of the source's size and date, and of the reading options")
+    ]
+    start: Annotated[str, _is("ISO 8601 date and time of the first sample, or empty")]
+    metadata: Annotated[
+        dict[str, str], _is("facts about the subject: the header's and the table's")
+    ]
+    channels: Annotated[tuple[ChannelEntry, ...], _is("its waveforms")]
+    header: Annotated[dict[str, str], _is("the facts that its file gave")] = {}
+    status: Annotated[str, _is("ok; or failed or skipped, and then it has no channels")] = "ok"
+    reason: Annotated[str, _is("why the status is not ok")] = ""
+    warning: Annotated[str, _is("what joining found that gives reason to doubt it")] = ""
+    path: Annotated[str, _is("of its source, below the input in which that was found")] = ""
+    fields: Annotated[dict[str, str], _is("what the layout makes of that path, with its keys")] = {}
+    claims: Annotated[tuple[Claim, ...], _is("of a source: whose its time is")] = ()
+    erased: Annotated[tuple[Span, ...], _is("of a source: the seconds that are not kept")] = ()
+    keys: Annotated[dict[str, str], _is("whose its file says that it is")] = {}
+    numerics: Annotated[tuple[NumericsEntry, ...], _is("the monitor's own readings")] = ()
+    stated: Annotated[dict[str, Any], _is("what the settings said of its file")] = {}
 
     @property
     def facts(self) -> dict[str, str]:
@@ -202,7 +188,7 @@ class RecordingEntry:
     @property
     def fingerprint(self) -> str:
         """Equal only for equal entries."""
-        return fingerprint(self.to_json())
+        return fingerprint(to_json(self))
 
     def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "RecordingEntry":
         """The same channels, with other arrays in place of those that `copies` has."""
@@ -212,26 +198,6 @@ class RecordingEntry:
             numerics=tuple(replace(n, stored=n.stored.with_arrays(copies)) for n in self.numerics),
         )
 
-    def to_json(self) -> dict[str, Any]:
-        """As the catalogue holds it."""
-        nested = {name: getattr(self, name) for name in ("channels", "numerics")}
-        return _fields(self) | {n: [one.to_json() for one in some] for n, some in nested.items()}
-
-    @classmethod
-    def from_json(cls, entry: dict[str, Any]) -> "RecordingEntry":
-        """The reverse of `to_json`."""
-        nested: dict[str, Any] = {
-            "channels": tuple(map(ChannelEntry.from_json, entry["channels"])),
-            "numerics": tuple(map(NumericsEntry.from_json, entry.get("numerics", ()))),
-            "claims": tuple(map(Claim._make, entry.get("claims", ()))),
-            "erased": tuple(map(tuple, entry.get("erased", ()))),
-        }
-        return cls(**entry | nested)
-
-
-def _fields(entry: Any) -> dict[str, Any]:
-    return {name: getattr(entry, name) for name in entry.__slots__}
-
 
 def with_facts_of(old: Any, header: dict[str, str]) -> dict[str, str]:
     """A recording's new header, under what a subject table had said of it."""
@@ -240,8 +206,7 @@ def with_facts_of(old: Any, header: dict[str, str]) -> dict[str, str]:
     }
 
 
-@dataclass(frozen=True, slots=True)
-class Problem:
+class Problem(Struct, frozen=True):
     """A recording that gave no result."""
 
     recording: str

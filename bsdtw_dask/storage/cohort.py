@@ -1,21 +1,18 @@
-"""The signals of a store: one array for each channel, and a catalogue of the recordings."""
+"""The signals of a store, as users open them."""
 
 import html
 import logging
 import os
 from collections.abc import Sequence
-from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import signal_name
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry
-from bsdtw_dask.storage.files import INNER_COHORT
-from bsdtw_dask.storage.opening import UnfinishedError, check_is_store, open_store
+from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.opening import UnfinishedError, check_is_store
 from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
+from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -36,19 +33,13 @@ class Cohort:
         After `ingest`, the reason for each recording that was left out.
     """
 
-    def __init__(self, snapshot: Snapshot, problems: Sequence[Problem] = ()) -> None:
-        self.path = snapshot.cohort.url
+    def __init__(self, signals: SignalStore, problems: Sequence[Problem] = ()) -> None:
+        self.path = signals.location.url
         self.failures = {problem.recording: problem.reason for problem in problems}
-        self._snapshot = snapshot
-        len(snapshot.catalogue), len(snapshot.subjects)  # read now: a commit may replace them
-
-    @cached_property
-    def _entries(self) -> dict[str, RecordingEntry]:
-        entries = self._snapshot.catalogue.rows(status=["ok"])
-        return {entry.name: entry for entry in sorted(entries, key=lambda entry: entry.name)}
+        self._signals = signals
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self.recordings)
 
     def __repr__(self) -> str:
         return f"<Cohort of {len(self)} recordings at {self.path}>"
@@ -64,7 +55,7 @@ class Cohort:
     @property
     def recordings(self) -> list[str]:
         """Their names, sorted."""
-        return list(self._entries)
+        return self._signals.names
 
     def channels(self) -> list[dict[str, Any]]:
         """List the channels of all recordings, as ``bsdtw info --json`` does.
@@ -87,7 +78,7 @@ class Cohort:
             | {name: getattr(channel, name) for name in _LISTED}
             | {"signal": signal_name(channel.signal, channel.site)}
             | {"start": entry.start, "metadata": entry.metadata}
-            for entry in self._entries.values()
+            for entry in self._signals.entries()
             for channel in entry.channels
         ]
 
@@ -116,8 +107,8 @@ class Cohort:
         """
         import xarray as xr
 
-        entry = find_channel(self, recording, channel)
-        samples = SignalReader(Location(self.path), entry).lazily()
+        entry = self._signals.channel(recording, channel)
+        samples = SignalReader(self._signals.location, entry).lazily()
         attributes = {
             "fs": entry.fs,
             "units": entry.units,
@@ -150,59 +141,15 @@ def open_cohort(path: "PathLike | xr.Dataset", *, at: str | None = None) -> Coho
     if not isinstance(path, str | os.PathLike):  # what `open_results` returned
         at, path = at or path.encoding.get("at"), str(path.encoding.get("source", ""))
     check_is_store(location := Location.of(path))
-    if format_of(location) == RESULTS:
-        return open_store(location, RESULTS, cohort_of, at)
     try:
-        return open_store(location, COHORT, Cohort, at)
+        return Cohort(SignalStore.open(location, at))
     except UnfinishedError:
+        if format_of(location) == RESULTS:
+            raise
         logger.warning("%s: an ingest has not finished; run it again to add the rest", location)
-        return Cohort(Snapshot.of(location, COHORT, {}))
+        return Cohort(SignalStore(Snapshot.of(location, COHORT, {})))
 
 
-def cohort_of(results: Snapshot) -> Cohort:
-    """The signals of some results. A cohort that was moved or copied with them comes first."""
-
-    def is_whole(path: str) -> bool:
-        return "://" in path or Path(path).is_absolute()
-
-    paths = results.attributes["cohort"]
-    if paths == [INNER_COHORT] and (results.has_signals or not len(results.series)):
-        return Cohort(results)
-    for path in sorted(set(paths) - {INNER_COHORT}, key=is_whole):
-        location = Location.of(path if is_whole(path) else (results.location / path).url)
-        if format_of(location) == COHORT:
-            return open_cohort(location.url)
-    raise InputError(
-        f"{results.location}: its signals were in {paths[0]}, which is gone; put that cohort store "
-        "back"
-    )
-
-
-def snapshot_behind(cohort: Cohort) -> Snapshot:
-    """The snapshot that holds its catalogue."""
-    return cohort._snapshot
-
-
-def entries_of(cohort: Cohort) -> list[RecordingEntry]:
-    """The catalogue. It is not part of the public interface, and so not a method."""
-    return list(cohort._entries.values())
-
-
-def has_recording(cohort: Cohort, recording: str) -> bool:
-    """Whether it holds that recording's signals."""
-    return recording in cohort._entries
-
-
-def entry_of(cohort: Cohort, recording: str) -> RecordingEntry:
-    """A recording's entry, or an error that says what there is."""
-    if recording not in cohort._entries:
-        raise unknown_name_error("recording", recording, cohort.recordings, cohort.path)
-    return cohort._entries[recording]
-
-
-def find_channel(cohort: Cohort, recording: str, channel: str) -> ChannelEntry:
-    """Likewise for a channel."""
-    channels = {entry.name: entry for entry in entry_of(cohort, recording).channels}
-    if channel not in channels:
-        raise unknown_name_error("channel", channel, list(channels), f"{cohort.path}: {recording}")
-    return channels[channel]
+def signals_of(cohort: Cohort) -> SignalStore:
+    """What a cohort stands for. It is not part of the public interface, and so not a method."""
+    return cohort._signals

@@ -3,9 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import pyarrow as pa
-
-from bsdtw_dask.storage.pages import named_tuples
+from bsdtw_dask.storage.records import RowType
 
 ACTIONS = EXCLUDE, ADD, DELETE = "exclude", "add", "delete"
 
@@ -25,8 +23,7 @@ class Edit(NamedTuple):
     """Of the samples that the reviewer saw."""
 
 
-_TYPES = {"start": pa.float64(), "stop": pa.float64(), "number": pa.int64()}
-EDIT_ROWS = named_tuples(Edit, pa.schema({n: _TYPES.get(n, pa.string()) for n in Edit._fields}))
+EDIT_ROWS = RowType.of(Edit)
 
 
 def edits_of(

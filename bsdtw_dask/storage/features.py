@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bsdtw_dask.storage.beats import BeatReader
 from bsdtw_dask.storage.doubtful import of_usable_beats
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.parts import BEATS, Columns
+from bsdtw_dask.storage.reading import TableReader
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.revisions import ADDED
 from bsdtw_dask.storage.snapshot import Snapshot
@@ -31,6 +32,46 @@ def families(snapshot: Snapshot) -> list[str]:
 def measures(snapshot: Snapshot) -> list[str]:
     """The names of the tables that a user's functions made."""
     return [name for name, table in snapshot.tables.items() if "function" in table.parts.definition]
+
+
+@dataclass(frozen=True, eq=False)
+class BeatValues:
+    """One table that has a row for each detected beat, read beside the beats as edits left them."""
+
+    beats: BeatReader
+    table: TableReader
+    """It has the same segments as `beats`."""
+    edited: NDArray[np.bool_]
+    """Which of those segments edits have changed."""
+
+    def block(self, first: int, stop: int) -> NDArray[Any]:
+        """Beats `first` to `stop`, with a column for each of its values."""
+        names = self.table.parts.definition["names"]
+        return np.column_stack(list(self.read(names, first, stop).values()))
+
+    def read(self, names: Sequence[str], first: int, stop: int) -> Columns:
+        """Some columns of beats `first` to `stop`."""
+        values = self._edited_rows(names, first, stop)
+        if self.beats.keep_doubtful:
+            return values
+        (quality,) = self.beats.read(["quality"], first, stop).values()
+        about = self.table.parts.definition
+        failed = about["names"][-1] if "function" in about else None  # it is no measurement
+        return {n: c if n == failed else of_usable_beats(c, quality) for n, c in values.items()}
+
+    def _edited_rows(self, names: Sequence[str], first: int, stop: int) -> Columns:
+        reader, shown = self.table, np.arange(first, stop)
+        if not self.edited.any() or first >= stop:
+            return reader.read(names, first, stop)
+        segments = self.beats.stored.starts.searchsorted(shown, "right") - 1
+        rows = shown - self.beats.stored.starts[segments]
+        if (edited := self.edited[segments]).any():
+            (stated,) = self.beats.stored.read([DETECTED_ROW.name], first, stop).values()
+            rows[edited] = stated[edited]
+        left, right = reader.starts[[segments[0], segments[-1] + 1]]
+        rows = np.where(rows == ADDED, ADDED, rows + reader.starts[segments] - left)
+        stored = reader.read(names, left, right)
+        return {name: np.append(c, c.dtype.type(np.nan))[rows] for name, c in stored.items()}
 
 
 class FeatureReader:
@@ -85,7 +126,7 @@ class FeatureReader:
         reader = self.tables[table]
         names = reader.parts.definition["names"]
         name = f"{table}-{fingerprint(self.beats.token, reader.slices['file'].tolist())}"
-        shape, read = (len(self.beats.runs), len(names)), partial(self.block, table)
+        shape, read = (len(self.beats.runs), len(names)), self._values(table).block
         return lazy_rows(read, shape, reader.parts.dtype, FEATURE_BEATS, name)
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:
@@ -96,33 +137,8 @@ class FeatureReader:
         return {
             given[column]: values
             for table, given in wanted.items()
-            for column, values in self._read(table, list(given), first, stop).items()
+            for column, values in self._values(table).read(list(given), first, stop).items()
         }
 
-    def block(self, table: str, first: int, stop: int) -> NDArray[Any]:
-        """Beats `first` to `stop` of a table, with a column for each of its features."""
-        names = self.tables[table].parts.definition["names"]
-        return np.column_stack(list(self._read(table, names, first, stop).values()))
-
-    def _read(self, table: str, names: Sequence[str], first: int, stop: int) -> Columns:
-        values = self._edited_rows(table, names, first, stop)
-        if self.beats.keep_doubtful:
-            return values
-        (quality,) = self.beats.read(["quality"], first, stop).values()
-        about = self.tables[table].parts.definition
-        failed = about["names"][-1] if "function" in about else None  # it is no measurement
-        return {n: c if n == failed else of_usable_beats(c, quality) for n, c in values.items()}
-
-    def _edited_rows(self, table: str, names: Sequence[str], first: int, stop: int) -> Columns:
-        reader, shown = self.tables[table], np.arange(first, stop)
-        if not self._edited.any() or first >= stop:
-            return reader.read(names, first, stop)
-        segments = self.beats.stored.starts.searchsorted(shown, "right") - 1
-        rows = shown - self.beats.stored.starts[segments]
-        if (edited := self._edited[segments]).any():
-            (stated,) = self.beats.stored.read([DETECTED_ROW.name], first, stop).values()
-            rows[edited] = stated[edited]
-        left, right = reader.starts[[segments[0], segments[-1] + 1]]
-        rows = np.where(rows == ADDED, ADDED, rows + reader.starts[segments] - left)
-        stored = reader.read(names, left, right)
-        return {name: np.append(c, c.dtype.type(np.nan))[rows] for name, c in stored.items()}
+    def _values(self, table: str) -> BeatValues:
+        return BeatValues(self.beats, self.tables[table], self._edited)

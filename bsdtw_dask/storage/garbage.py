@@ -9,7 +9,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, legacy
 from bsdtw_dask.storage.manifests import Manifest
-from bsdtw_dask.storage.pages import Pages, read_page
+from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.snapshot import Snapshot
 
 
@@ -43,8 +43,11 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
 
 def _cells(lists: Iterable[Pages[Any]], column: str) -> set[str]:
     """The names in one column. Snapshots share most of their pages, and each is read once."""
-    pages = {one.folder / name for one in lists for name in one.names}
-    remote = any(page.is_remote for page in pages)
-    cells = at_once(lambda page: read_page(page, [column])[column], pages, remote)
-    flat = map(pc.list_flatten, cells) if column == "arrays" else map(pc.unique, cells)
-    return {name for names in flat for name in names.to_pylist()}
+    seen, found = set[str](), set[str]()
+    for pages in lists:
+        unseen = [name for name in pages.names if name not in seen]
+        seen.update(unseen)
+        pages = pages if unseen == pages.names else Pages(pages.folder, pages.row_type, unseen)
+        cells = pages.columns(column)[column]
+        found.update((pc.list_flatten if column == "arrays" else pc.unique)(cells).to_pylist())
+    return found

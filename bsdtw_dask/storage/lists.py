@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.pages import RowType, named_tuples
+from bsdtw_dask.storage.records import RowType, from_json, to_json
 from bsdtw_dask.storage.spans import after
 
 _TEXT, _TEXTS = pa.string(), pa.list_(pa.string())
@@ -38,7 +38,7 @@ def _encode_entry(entry: RecordingEntry) -> dict[str, Any]:
     row: dict[str, Any] = {n: getattr(entry, n) for n in ("name", "stem", "subject", "stamp")}
     row |= {"status": entry.status, "origin": fingerprint(entry.source), "content": entry.content}
     row |= {"arrays": [stored.array for stored in entry.arrays]}
-    return row | {"fingerprint": entry.fingerprint, "entry": json.dumps(entry.to_json())}
+    return row | {"fingerprint": fingerprint(text := to_json(entry)), "entry": text}
 
 
 def _encode_source(entry: RecordingEntry) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def _encode_source(entry: RecordingEntry) -> dict[str, Any]:
 
 
 def _decode_entry(row: dict[str, Any]) -> RecordingEntry:
-    return RecordingEntry.from_json(json.loads(row["entry"]))
+    return from_json(row["entry"], RecordingEntry)
 
 
 def _encode_subject(row: list[Any]) -> dict[str, Any]:
@@ -71,7 +71,5 @@ _SOURCE |= {"claimants": _TEXTS, "recordings": _TEXTS, "has_erased": pa.bool_()}
 ENTRY_ROWS = RowType(pa.schema(_ENTRY), _encode_entry, _decode_entry)
 SOURCE_ROWS = RowType(pa.schema(_SOURCE), _encode_source, _decode_entry)
 SUBJECT_ROWS = RowType(pa.schema({"key": _TEXT, "row": _TEXT}), _encode_subject, _decode_subject)
-ADMISSION_ROWS = named_tuples(Admission, pa.schema(dict.fromkeys(Admission._fields, _TEXT)))
-HEADER_ROWS = named_tuples(
-    KnownHeader, pa.schema({"header": _TEXT, "files": _TEXTS, "numerics": pa.bool_()})
-)
+ADMISSION_ROWS = RowType.of(Admission)
+HEADER_ROWS = RowType.of(KnownHeader)

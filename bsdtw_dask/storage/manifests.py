@@ -52,6 +52,10 @@ class Manifest:
             raise overtaken(store) from None
         files.flush_folders(store)
 
+    def is_latest(self, store: Location) -> bool:
+        """Whether no other run has committed since."""
+        return max(numbers(store), default=0) == self.number
+
     def open(self, store: Location, snapshot: str = "") -> Snapshot:
         """Its snapshot, or another that it keeps."""
         content = files.get(store / files.SNAPSHOTS / (snapshot or self.snapshot))

@@ -75,10 +75,15 @@ def check_is_latest(location: Location, manifest: Manifest, root: Metadata) -> N
         raise InputError(f"{location}: its manifest {shown} is lost; restore it from a backup")
 
 
+def is_inner_cohort(location: Location) -> bool:
+    """Whether it is the folder of signals inside a results store."""
+    is_inner = location.name == INNER_COHORT and not manifests.numbers(location)
+    return is_inner and format_of(location.parent) == RESULTS
+
+
 def check_is_store(location: Location) -> None:
     """Refuse the folder of signals inside a results store, which is committed with the results."""
-    is_inner = location.name == INNER_COHORT and not manifests.numbers(location)
-    if is_inner and format_of(location.parent) == RESULTS:
+    if is_inner_cohort(location):
         raise InputError(
             f"{location}: these signals belong to results; give {location.parent} instead"
         )

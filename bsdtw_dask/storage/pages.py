@@ -1,11 +1,11 @@
 """The long lists of a snapshot, as pages of Parquet. A change writes only the pages it touches."""
 
+import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import methodcaller
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,127 +14,180 @@ import pyarrow.parquet as pq
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
+from bsdtw_dask.storage.records import Record, RowType, cells_of
 
-Row = TypeVar("Row")
 PAGES, SHORTEST_PAGE, LONGEST_PAGE = 16, 64, 4096
 """A list is cut into about so many pages, of so many rows."""
-
-
-@dataclass(frozen=True)
-class RowType(Generic[Row]):
-    """How the rows of a list are stored. The first column is the key, which rows may share."""
-
-    schema: Any
-    encode: Callable[[Row], dict[str, Any]]
-    decode: Callable[[dict[str, Any]], Row]
-    """Neither is a lambda, since an open dataset holds them and may be pickled."""
-
-
-def named_tuples(kind: type[Row], schema: Any) -> RowType[Row]:
-    """Rows that are a named tuple, with a column for each field."""
-    return RowType(schema, methodcaller("_asdict"), partial(_named_tuple, kind))
-
-
-def _named_tuple(kind: type[Row], row: dict[str, Any]) -> Row:
-    return kind(**row)
-
-
-class Pages(Generic[Row]):
-    """An immutable list. It is searched as Arrow columns, and only the rows found are decoded."""
-
-    def __init__(self, folder: Location, row_type: RowType[Row], names: Sequence[str] = ()) -> None:
-        self.folder, self._type, self.names = folder, row_type, list(names)
-        """The file of each page; empty for one that is not yet saved."""
-
-    @cached_property
-    def _pages(self) -> list[Any]:
-        pages = [self.folder / name for name in self.names]
-        return at_once(read_page, pages, self.folder.is_remote or len(pages) >= PAGES)
-
-    @cached_property
-    def table(self) -> Any:
-        """All rows, as an Arrow table."""
-        return pa.concat_tables([self._type.schema.empty_table(), *self._pages])
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def column(self, name: str) -> list[Any]:
-        """The cells of one column."""
-        return self.table[name].to_pylist()
-
-    def rows(self, **among: Collection[Any]) -> list[Row]:
-        """All rows, or those whose cell in each named column is among the given values.
-
-        For a column of lists, one such item is enough, in any row with the same key.
-        """
-        return list(map(self._type.decode, self._where(among)))
-
-    def _where(self, among: Mapping[str, Collection[Any]]) -> list[dict[str, Any]]:
-        pages = self._pages if all(among.values()) else []
-        for name, values in among.items():
-            kind = self._type.schema.field(name).type
-            wanted = pa.array(list(values), getattr(kind, "value_type", kind))
-            masks = [(page, _is_among(page, name, wanted)) for page in pages]
-            pages = [page.filter(mask) for page, mask in masks if pc.any(mask).as_py()]
-        return [row for page in pages for row in page.to_pylist()]
-
-    def changed(self, put: Iterable[Row] = (), drop: Iterable[str] = ()) -> "Pages[Row]":
-        """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""
-        schema, key = self._type.schema, self._type.schema.names[0]
-        old, new = defaultdict(list), {name: list[Any]() for name in drop}
-        for row in map(self._type.encode, put):
-            new.setdefault(row[key], []).append(row)
-        for row in self._where({key: new}):
-            old[row[key]].append(row)
-        if not (new := {name: rows for name, rows in new.items() if rows != old[name]}):
-            return self
-
-        pages, gone = [], pa.array(list(new), pa.string())
-        for name, page in zip(self.names, self._pages, strict=True):
-            if pc.any(leaving := pc.is_in(page[key], gone)).as_py():
-                name, page = "", page.filter(pc.invert(leaving))
-            pages += [(name, page)] if len(page) else []
-        records = pa.array([row for rows in new.values() for row in rows], pa.struct(schema))
-        added = pa.Table.from_struct_array(records)
-        size = min(max((len(self) + len(added)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
-        if len(added) and pages and len(pages[-1][1]) < size:
-            added = pa.concat_tables([pages.pop()[1], added])
-        pages += [("", added[first : first + size]) for first in range(0, len(added), size)]
-        return self._with([name for name, _ in pages], [page for _, page in pages])
-
-    def replaced(self, rows: Iterable[Row]) -> "Pages[Row]":
-        """With these rows alone."""
-        return self.changed(rows, self.column(self._type.schema.names[0]))
-
-    def saved(self, generation: int) -> "Pages[Row]":
-        """With every page in a file."""
-
-        def save(index: int) -> str:
-            pq.write_table(self._pages[index], content := pa.BufferOutputStream(), **_FORMAT)
-            return files.put(self.folder, generation, content.getvalue().to_pybytes(), "parquet")
-
-        unsaved = [index for index, name in enumerate(self.names) if not name]
-        names = dict(zip(unsaved, at_once(save, unsaved, self.folder.is_remote), strict=True))
-        every = [name or names[index] for index, name in enumerate(self.names)]
-        return self._with(every, self._pages) if unsaved else self
-
-    def _with(self, names: list[str], pages: list[Any]) -> "Pages[Row]":
-        other = Pages(self.folder, self._type, names)
-        other._pages = pages
-        return other
-
-
-def _is_among(page: Any, name: str, wanted: Any) -> Any:
-    if not pa.types.is_list((cells := page[name]).type):
-        return pc.is_in(cells, wanted)
-    keys = page[0].take(pc.list_parent_indices(cells))
-    return pc.is_in(page[0], keys.filter(pc.is_in(pc.list_flatten(cells), wanted)))
-
+DECODED_ROWS = 256
+"""A longer page stays compressed in memory, and only the columns that are asked for are decoded."""
 
 _FORMAT = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}
 
 
-def read_page(file: Location, columns: list[str] | None = None) -> Any:
-    """One page, as an Arrow table."""
-    return pq.ParquetFile(pa.BufferReader(files.get(file))).read(columns, use_threads=False)
+@dataclass(frozen=True)
+class Page:
+    """Some rows of a list."""
+
+    name: str
+    """Of its file; empty until it is saved."""
+    rows: int
+    content: Any
+    """An Arrow table, or the bytes of its file."""
+
+    @classmethod
+    def of(cls, table: Any) -> "Page":
+        """A new page with these rows."""
+        return cls("", len(table), table if len(table) <= DECODED_ROWS else _encoded(table))
+
+    @classmethod
+    def read(cls, folder: Location, row_type: RowType[Any], name: str) -> "Page":
+        """A stored page, in the present format."""
+        file = pq.ParquetFile(pa.BufferReader(content := files.get(folder / name)))
+        if row_type.migrate and file.schema_arrow.names != row_type.schema.names:
+            page = cls.of(row_type.migrate(file.read(use_threads=False)))
+            return dataclasses.replace(page, name=name)
+        rows = file.metadata.num_rows
+        return cls(name, rows, file.read(use_threads=False) if rows <= DECODED_ROWS else content)
+
+    def columns(self, names: Sequence[str]) -> Any:
+        """Some of its columns, as an Arrow table."""
+        if not isinstance(self.content, bytes):
+            return self.content.select(names)
+        file = pq.ParquetFile(pa.BufferReader(self.content), pre_buffer=False)
+        return file.read(names, use_threads=False)
+
+    def saved(self, folder: Location, generation: int) -> "Page":
+        """The same page, with a file."""
+        content = self.content if isinstance(self.content, bytes) else _encoded(self.content)
+        return dataclasses.replace(self, name=files.put(folder, generation, content, "parquet"))
+
+
+def _encoded(table: Any) -> bytes:
+    pq.write_table(table, stream := pa.BufferOutputStream(), **_FORMAT)
+    return bytes(stream.getvalue().to_pybytes())
+
+
+class Pages(Generic[Record]):
+    """An immutable list. It is searched as Arrow columns, and only the rows found are decoded."""
+
+    def __init__(
+        self, folder: Location, row_type: RowType[Record], names: Sequence[str] = ()
+    ) -> None:
+        self.folder, self.row_type, self.names = folder, row_type, list(names)
+        """The file of each page; empty for one that is not yet saved."""
+
+    @cached_property
+    def _pages(self) -> list[Page]:
+        read = partial(Page.read, self.folder, self.row_type)
+        return at_once(read, self.names, self.folder.is_remote)
+
+    def __len__(self) -> int:
+        return sum(page.rows for page in self._pages)
+
+    def columns(self, *names: str) -> Any:
+        """Some columns of all rows, as an Arrow table."""
+        return self._joined([page.columns(names) for page in self._pages], names)
+
+    def column(self, name: str) -> list[Any]:
+        """The cells of one column."""
+        return self.columns(name)[name].to_pylist()
+
+    def select(self, names: Sequence[str] = (), /, **among: Any) -> Any:
+        """An Arrow table of the rows whose cell in each named column is among the given values.
+
+        For a column of lists, one such item is enough, in any row with the same key. The table has
+        the columns in `names`, or else all.
+        """
+        names = names or self.row_type.schema.names
+        if not among:
+            return self.columns(*names)
+        pairs = zip(self._pages, self._masks(among), strict=True)
+        found = [page.columns(names).filter(mask) for page, mask in pairs if mask.true_count]
+        return self._joined(found, names)
+
+    def rows(self, **among: Any) -> list[Record]:
+        """All records, or those that `select` finds."""
+        return self.row_type.records(self.select(**among))
+
+    def changed(self, put: Iterable[Record] = (), drop: Iterable[str] = ()) -> "Pages[Record]":
+        """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""
+        key, old, new = self.row_type.key, defaultdict(list), {name: list[Any]() for name in drop}
+        for row in map(self.row_type.encode, put):
+            new.setdefault(row[key], []).append(row)
+        for row in cells_of(self.select(**{key: new})):
+            old[row[key]].append(row)
+        new = {name: rows for name, rows in new.items() if rows != old.get(name, [])}
+        added = self.row_type.table([row for rows in new.values() for row in rows])
+        return self.without(new)._with_rows(added)
+
+    def replaced(self, rows: Iterable[Record]) -> "Pages[Record]":
+        """With these rows alone."""
+        return self.changed(rows, self.column(self.row_type.key))
+
+    def without(self, keys: Any) -> "Pages[Record]":
+        """Without the rows that have these keys."""
+        masks = self._masks({self.row_type.key: keys})
+        if not any(mask.true_count for mask in masks):
+            return self
+        names, pages = self.row_type.schema.names, []
+        for page, leaving in zip(self._pages, masks, strict=True):
+            if not leaving.true_count:
+                pages.append(page)
+            elif leaving.false_count:
+                pages.append(Page.of(page.columns(names).filter(pc.invert(leaving))))
+        return self._with(pages)
+
+    def put(self, table: Any) -> "Pages[Record]":
+        """With the rows of an Arrow table in place of all with their keys."""
+        return self.without(table[self.row_type.key])._with_rows(table)
+
+    def _with_rows(self, table: Any) -> "Pages[Record]":
+        if not len(table):
+            return self
+        pages = list(self._pages)
+        size = min(max((len(self) + len(table)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
+        if pages and pages[-1].rows < size:
+            table = pa.concat_tables([pages.pop().columns(table.column_names), table])
+        pages += [Page.of(table[first : first + size]) for first in range(0, len(table), size)]
+        return self._with(pages)
+
+    def saved(self, generation: int) -> "Pages[Record]":
+        """With every page in a file."""
+
+        def save(page: Page) -> Page:
+            return page if page.name else page.saved(self.folder, generation)
+
+        if all(self.names):
+            return self
+        return self._with(at_once(save, self._pages, self.folder.is_remote))
+
+    def _masks(self, among: dict[str, Any]) -> list[Any]:
+        """For each page, which of its rows `select` takes."""
+        if not all(map(len, among.values())):
+            return [pa.array([], pa.bool_())] * len(self._pages)
+        mask, masks, first = True, [], 0
+        for name, values in among.items():
+            mask = pc.and_(mask, self._is_among(name, values))
+        for page in self._pages:
+            masks.append(mask[first : first + page.rows].combine_chunks())  # type: ignore[index]
+            first += page.rows
+        return masks
+
+    def _is_among(self, name: str, values: Any) -> Any:
+        cells, key = self.columns(name)[name], self.row_type.key
+        if not isinstance(values, pa.Array | pa.ChunkedArray):
+            values = pa.array(list(values), getattr(cells.type, "value_type", cells.type))
+        if not pa.types.is_list(cells.type):
+            return pc.is_in(cells, values)
+        keys, found = self.columns(key)[key], pc.is_in(pc.list_flatten(cells), values)
+        return pc.is_in(keys, keys.take(pc.list_parent_indices(cells).filter(found)))
+
+    def _joined(self, tables: list[Any], names: Sequence[str]) -> Any:
+        if tables:
+            return pa.concat_tables(tables)
+        return pa.Table.from_batches([], pa.schema(map(self.row_type.schema.field, names)))
+
+    def _with(self, pages: list[Page]) -> "Pages[Record]":
+        other = Pages(self.folder, self.row_type, [page.name for page in pages])
+        other._pages = pages
+        return other

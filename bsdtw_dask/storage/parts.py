@@ -13,7 +13,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import UnreachableError, at_once
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.pages import named_tuples
+from bsdtw_dask.storage.records import RowType
 from bsdtw_dask.storage.variables import BEAT, DETECTED_ROW, WEIGHT
 
 Columns = dict[str, NDArray[Any]]
@@ -39,9 +39,13 @@ class Slice(NamedTuple):
     failed: bool = False
     """A user's function raised, or a signal could not be read, so it is to be tried again."""
 
+    @classmethod
+    def empty(cls, key: str) -> "Slice":
+        """One without rows."""
+        return cls(key, "", 0, 0, 0, 0)
 
-_TYPES = (pa.string(), pa.string(), *[pa.int64()] * 4, pa.bool_())
-SLICE_ROWS = named_tuples(Slice, pa.schema(zip(Slice._fields, _TYPES, strict=True)))
+
+SLICE_ROWS = RowType.of(Slice)
 
 
 def part_rows(total: float) -> int:
@@ -70,7 +74,7 @@ class Parts:
             return {v.name: v.dtype for v in (*BEAT.values(), *WEIGHT.values(), DETECTED_ROW)}
         if self.is_derived:
             return self.definition["types"]
-        return dict.fromkeys(self.definition["names"], self.dtype)
+        return dict.fromkeys(self.definition.get("names", ()), self.dtype)
 
     @property
     def is_derived(self) -> bool:

@@ -8,15 +8,21 @@ from numpy.typing import NDArray
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.signals import CHUNK, ArrayReader, Samples
+from bsdtw_dask.storage.signals import CHUNK, ArrayReader, ChunkCache, Samples
 
 
 class SignalReader:
     """Reads any stretch of a channel. Where no piece has a value, it is NaN."""
 
-    def __init__(self, cohort: Location, channel: ChannelEntry, until: int = 0) -> None:
+    def __init__(
+        self,
+        cohort: Location,
+        channel: ChannelEntry,
+        until: int = 0,
+        cache: ChunkCache | None = None,
+    ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
-        self._cohort, self._channel, self._until = cohort, channel, until
+        self._cohort, self._channel, self._until, self._cache = cohort, channel, until, cache
         self._pieces, self._readers = channel.all_pieces, dict[str, ArrayReader]()
         self._limits = np.array([(p.at, p.stop) for p in self._pieces]).reshape(-1, 2).T
 
@@ -52,5 +58,5 @@ class SignalReader:
     def _reader(self, piece: Piece) -> ArrayReader:
         until = self._until - piece.at + piece.first
         return self._readers.get(piece.stored.array) or ArrayReader(
-            self._cohort, piece.stored, until
+            self._cohort, piece.stored, until, self._cache
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
@@ -13,9 +14,20 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, manifests
 from bsdtw_dask.storage.parts import REPAIR, Columns, Parts, Slice, blank
-from bsdtw_dask.storage.snapshot import Table
+from bsdtw_dask.storage.series import texts_of
+from bsdtw_dask.storage.snapshot import StoredTable
 
 _RECORD = np.dtype(list(zip(Slice._fields, "OOqqqq?", strict=True)))
+
+
+def slices_with_keys(table: StoredTable, keys: Any, rows: Any) -> Any:
+    """An Arrow table with the slice of each key, and these `rows`. An absent one has no file."""
+    stored = table.slices.select()
+    found = stored.take(pc.index_in(keys, stored["key"]))
+    columns = {
+        name: found[name].fill_null(cell) for name, cell in Slice.empty("")._asdict().items()
+    }
+    return pa.table(columns | {"key": keys, "rows": rows})
 
 
 def read_slices(parts: Parts, slices: Sequence[Slice], names: Iterable[str]) -> Columns:
@@ -95,14 +107,17 @@ class TableReader:
     """The first row of each, and the row after the last."""
 
     @classmethod
-    def of(cls, table: Table, keys: Any, rows: Any) -> "TableReader":
+    def of(cls, table: StoredTable, keys: Any, rows: Any) -> "TableReader":
         """From Arrow columns of the segments' keys and lengths. Those that it lacks read as NaN."""
-        found = table.slices.table.take(pc.index_in(keys, table.slices.table["key"]))
-        slices = np.empty(len(keys), _RECORD)
-        for name, absent in zip(Slice._fields, Slice("", "", 0, 0, 0, 0), strict=True):
-            given = {"key": keys, "rows": rows}.get(name)
-            slices[name] = (found[name].fill_null(absent) if given is None else given).to_numpy()
-        return cls(table.parts, slices, np.append(0, slices["rows"].cumsum()))
+        return cls.of_slices(table.parts, slices_with_keys(table, keys, rows))
+
+    @classmethod
+    def of_slices(cls, parts: Parts, slices: Any, first: int = 0) -> "TableReader":
+        """From an Arrow table of slices, whose rows are numbered from `first` on."""
+        records = np.empty(len(slices), _RECORD)
+        for name in Slice._fields:
+            records[name] = texts_of(slices[name]) if name == "file" else slices[name].to_numpy()
+        return cls(parts, records, first + np.append(0, records["rows"].cumsum()))
 
     @property
     def absent(self) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """Reading a results store: a table of series, and their beats end to end."""
 
 import bisect
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,25 +9,26 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import CHANNEL_JOINER, LABELS, signal_name
 from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.cohort import Cohort, cohort_of, find_channel, has_recording, open_cohort
 from bsdtw_dask.storage.edit_log import Edit, edits_of
+from bsdtw_dask.storage.lines import Line, line_of
 from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.parts import BEATS, Columns
 from bsdtw_dask.storage.reading import TableReader
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.series import (
-    digest_of,
+    Figures,
     metadata_cells_of,
-    own_digest,
     segments_of,
     variable_of,
 )
+from bsdtw_dask.storage.signal_store import SignalStore, channels_behind
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 
@@ -38,16 +40,15 @@ class Results:
         self.snapshot, self.location, self.at = snapshot, snapshot.location, at
         self.attributes = snapshot.attributes
         len(snapshot.edits)  # read now: a commit may replace them
-        self._table = snapshot.series.table.sort_by("recording")
+        self._order = pc.sort_indices(snapshot.series.columns("recording")["recording"])
         self._series: Columns = {}
-        self.segments = segments = segments_of(self._table)
+        self.segments = segments = segments_of(self.column("segments"))
         """An Arrow table of all segments in order, with the `series` of each."""
         self.offsets = np.append(0, self["beat_count"].cumsum())
         """The index of each series' first beat, and the total."""
-        self.reader = TableReader.of(
-            snapshot.tables[BEATS], segments["reviewed_key"], segments["reviewed_beats"]
-        )
-        if self.reader.absent.any():
+        with_beats = segments["reviewed_key"].filter(pc.greater(segments["reviewed_beats"], 0))
+        stored = snapshot.tables[BEATS].slices.columns("key")["key"]
+        if pc.index_in(with_beats, stored).null_count:
             raise InputError(
                 f"{self.location}: some beats are in no part; restore it from a backup"
             )
@@ -61,13 +62,42 @@ class Results:
         return True
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self._order)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
         if name not in self._series:
-            self._series[name] = variable_of(self._table, name, "reviewed")
+            self._series[name] = variable_of(self.column(name), name)
         return self._series[name]
+
+    def column(self, name: str) -> Any:
+        """An Arrow column of the list of series, or one of the reviewed figures, in this order."""
+        if name in Figures.__struct_fields__:
+            return pc.struct_field(self._figures, name)
+        return self.snapshot.series.columns(name)[name].take(self._order)
+
+    @cached_property
+    def _figures(self) -> Any:
+        return self.column("reviewed")
+
+    @cached_property
+    def reader(self) -> TableReader:
+        """Reads the beats, as the edits leave them."""
+        keys, rows = self.segments["reviewed_key"], self.segments["reviewed_beats"]
+        return TableReader.of(self.snapshot.tables[BEATS], keys, rows)
+
+    @cached_property
+    def analysed(self) -> NDArray[np.bool_]:
+        """Which series were analysed, and so have rows in the derived tables."""
+        return np.bincount(self.segments["series"].to_numpy(), minlength=len(self)) > 0
+
+    @cached_property
+    def lines(self) -> Columns:
+        """The columns `units` and `site`."""
+        facts = ("signal", "units", "site", "pressure_share", "mean_systole")
+        lines = map(line_of, *(self[name] for name in facts))
+        cells = np.fromiter(itertools.chain.from_iterable(lines), object)
+        return dict(zip(Line._fields, cells.reshape(-1, len(Line._fields)).T, strict=True))
 
     @property
     def count(self) -> int:
@@ -79,24 +109,29 @@ class Results:
         """The variables that each beat has."""
         fused = self["channel"][self["signal"] == "multi"].tolist()
         weights = max((channel.count(CHANNEL_JOINER) + 1 for channel in fused), default=0)
-        return list(filter(self.reader.parts.has, (*BEAT, *list(WEIGHT)[:weights])))
+        return list(filter(self.snapshot.tables[BEATS].parts.has, (*BEAT, *list(WEIGHT)[:weights])))
 
     @cached_property
     def labels(self) -> Columns:
-        """What users see of whose each series is. A line's `signal` tells its site."""
-        signals = map(signal_name, self["signal"].tolist(), self["site"].tolist())
-        labels = {name: self[name].astype(object) for name in LABELS}
-        return labels | {"signal": np.array(list(signals), object)}
+        """What users see of whose each series is."""
+        return {
+            name: self.shown_signals if name == "signal" else self[name].copy() for name in LABELS
+        }
+
+    @cached_property
+    def shown_signals(self) -> NDArray[Any]:
+        """The `signal` of each series as users see it, which tells a line's site."""
+        return np.array(list(map(signal_name, self["signal"], self["site"])), object)
 
     @cached_property
     def metadata_cells(self) -> Columns:
         """Each column of subject metadata as text, which is empty where it is unknown."""
-        return metadata_cells_of(self._table)
+        return metadata_cells_of(self.column("metadata"))
 
     def has_series_of(self, other: "Results") -> bool:
         """Whether the two differ at most in their edits and features."""
         labels = ["recording", "subject", "channel", "status", "start", "metadata"]
-        same_labels = self._table.select(labels).equals(other._table.select(labels))
+        same_labels = all(self.column(name).equals(other.column(name)) for name in labels)
         return same_labels and self.segments["key"].equals(other.segments["key"])
 
     def detected(self, table: str = BEATS) -> TableReader:
@@ -153,23 +188,44 @@ class Results:
         return np.flatnonzero(chosen)
 
     @cached_property
-    def cohort(self) -> Cohort:
-        """The signals."""
+    def signals(self) -> SignalStore:
+        """The signals, or an error if they are gone."""
         with suppress(InputError):  # a later commit may have replaced the catalogue
-            return cohort_of(self.snapshot)
-        return open_cohort(self.location.url, at=self.at)
+            return SignalStore.of(self.snapshot)
+        return SignalStore.open(self.location, self.at)
+
+    @cached_property
+    def has_signals(self) -> NDArray[np.bool_]:
+        """Which series still have the samples that their beats came from."""
+        found = np.zeros(len(self), bool)
+        for series in range(len(self)) if self.signals_if_any else ():
+            with suppress(InputError):
+                found[series] = bool(self.channels(series))
+        return found
+
+    def check_has_one_channel(self, series: Any = slice(None)) -> None:
+        """Refuse series that fuse channels, for work that needs the samples of each beat."""
+        if np.any(self["signal"][series] == "multi"):
+            raise InputError(
+                f"{self.location}: this needs the beats of one pulse channel; use another method"
+            )
+
+    @property
+    def signals_if_any(self) -> SignalStore | None:
+        """The signals, or None if they are gone."""
+        with suppress(InputError):
+            return self.signals
+        return None
 
     def channels(self, series: int) -> list[ChannelEntry]:
         """The signals that a series' beats came from."""
-        recording, channel = str(self["recording"][series]), str(self["channel"][series])
-        names = channel.split(CHANNEL_JOINER) if self["signal"][series] == "multi" else [channel]
-        if not has_recording(self.cohort, recording):
+        if (recording := self["recording"][series]) not in self.signals:
             raise InputError(
                 f"{self.location}: the signals of {recording} are gone from its cohort; put them "
                 "back, or run its source again"
             )
-        channels = [find_channel(self.cohort, recording, name) for name in names]
-        if digest_of(channels) != own_digest(str(self["digest"][series])):
+        about = (self[name][series] for name in ("channel", "signal", "digest"))
+        if not (channels := channels_behind(self.signals.entry(recording), *about)):
             raise InputError(
                 f"{self.location}: the signal of {recording} has changed since its beats were "
                 "found; repeat `bsdtw run` with --refresh"

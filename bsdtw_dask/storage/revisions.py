@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from bsdtw_dask.fingerprints import fingerprint
@@ -69,7 +70,8 @@ def revise(
         for k in range(bisect.bisect(borders, first) - 1, bisect.bisect_left(borders, stop)):
             local[k].append((name, max(first - borders[k], 0), stop - borders[k], value))
     segments, revisions = [], {}
-    for k, (key, count, *_) in enumerate(series.segments):
+    for k, segment in enumerate(series.segments):
+        key, count = segment.key, segment.beats
         rows = sources[borders[k] : borders[k + 1]]
         rows = np.where(rows == ADDED, ADDED, rows - firsts[k])
         cuts = np.flatnonzero(np.append(_breaks(rows), True)).tolist()
@@ -82,12 +84,12 @@ def revise(
     return segments, revisions, _reviewed(series.detected, _figures(stored), _figures(beats))
 
 
-def _reviewed(detected: Figures, before: Figures, after: Figures) -> Figures:
-    figures = dict(detected)
-    for name in (name for name in after if detected[name] is not None):
-        figures[name] = float(max(round(detected[name] + after[name] - before[name], 3), 0))
-    figures["inverted_seconds"] *= figures["usable_seconds"] / (detected["usable_seconds"] or 1)
-    return figures
+def _reviewed(detected: Figures, before: dict[str, float], after: dict[str, float]) -> Figures:
+    figures = asdict(detected)
+    for name in (name for name in after if figures[name] is not None):
+        figures[name] = float(max(round(figures[name] + after[name] - before[name], 3), 0))
+    figures["inverted_seconds"] *= figures["usable_seconds"] / (detected.usable_seconds or 1)
+    return Figures(**figures)
 
 
 def _edited(

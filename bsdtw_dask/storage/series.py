@@ -1,33 +1,47 @@
 """A series: the beats of one channel, or a recording that gave none."""
 
+import dataclasses
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from bsdtw_dask.fingerprints import fingerprint
-from bsdtw_dask.names import COUNTED_STATES
+from bsdtw_dask.methods.engine.counts import TimeCounts
 from bsdtw_dask.storage.catalogue import ChannelEntry
-from bsdtw_dask.storage.pages import RowType
 from bsdtw_dask.storage.reasons import without_secrets
+from bsdtw_dask.storage.records import RowType, cells_of
 from bsdtw_dask.storage.variables import SERIES
 
 DIGEST_JOINER = "+"
 """Between the fingerprint of a series' own samples and that of its companions'."""
 WITH_PRESSURES = 0.95
-Figures = dict[str, Any]
-NO_FIGURES: Figures = {"beat_count": 0, "usable_intervals": 0, "rise_seconds": 0}
-NO_FIGURES |= {f"{state}_seconds": 0 for state in COUNTED_STATES} | {"pulseless_beats": None}
-NO_FIGURES |= {"pressure_share": None, "mean_systole": None, "unsettled_share": None}
-"""The variables of a series that follow from its beats. None is unknown."""
 
 
-class Segment(NamedTuple):
+class Figures(Struct, frozen=True):
+    """The variables of a series that follow from its beats. None is unknown."""
+
+    beat_count: float = 0
+    usable_intervals: float | None = 0
+    rise_seconds: float | None = 0
+    usable_seconds: float = 0
+    missing_seconds: float = 0
+    flat_seconds: float = 0
+    clipped_seconds: float = 0
+    noise_seconds: float = 0
+    inverted_seconds: float = 0
+    pulseless_beats: float | None = None
+    pressure_share: float | None = None
+    mean_systole: float | None = None
+    unsettled_share: float | None = None
+
+
+class Segment(Struct, frozen=True):
     """About an hour of a series. Under its key, each table holds a row for each of its beats."""
 
     key: str
@@ -42,16 +56,42 @@ class Segment(NamedTuple):
         return cls(key, beats, key, beats)
 
 
-class Placed(NamedTuple):
+class Tally(Struct, frozen=True):
+    """What the engine found in one segment, so that growth need not find it again."""
+
+    inputs: str
+    """The fingerprint of the samples and the settings that it was found from."""
+    beats: int
+    counts: TimeCounts
+
+    @property
+    def key(self) -> str:
+        """That of the segment. Other libraries may find other beats, which need other features."""
+        return fingerprint(self.inputs, self.beats)
+
+
+class Placed(Struct, frozen=True):
     """The seconds of a series that come from one stored array."""
 
     key: str
     start: float
     stop: float
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """Its start and its stop."""
+        return self.start, self.stop
 
-@dataclass(slots=True)
-class Series:
+
+class Name(NamedTuple):
+    """What tells a series from the others in a store."""
+
+    recording: str
+    channel: str
+    signal: str
+
+
+class Series(Struct):
     """One row of the list of series. `variables.SERIES` says what most fields mean."""
 
     recording: str
@@ -71,34 +111,47 @@ class Series:
     origin: str = ""
     entry: str = ""
     """The fingerprint of the catalogue's entry from which it was planned."""
-    header: dict[str, str] = field(default_factory=dict)
-    metadata: dict[str, str] = field(default_factory=dict)
+    header: dict[str, str] = {}
+    metadata: dict[str, str] = {}
     warning: str = ""
-    pieces: list[Placed] = field(default_factory=list)
+    pieces: list[Placed] = []
     """Where the pieces of its channels lie; none if it is of one whole array."""
     arrival: int | None = None
     """Its rank in the Zarr view; None until it has one."""
     found_by: str = ""
     algorithm: str = ""
     template: list[float] | None = None
-    segments: list[Segment] = field(default_factory=list)
+    segments: list[Segment] = []
     """None of them is empty, unless it is the only one."""
-    settled: str = ""
-    """JSON: what was counted in each segment but the last, so that growth need not repeat it."""
-    detected: Figures = field(default_factory=NO_FIGURES.copy)
-    reviewed: Figures = field(default_factory=NO_FIGURES.copy)
+    tallies: list[Tally] = []
+    """Of each segment but the last, with the empty ones."""
+    detected: Figures = field(default_factory=Figures)
+    reviewed: Figures = field(default_factory=Figures)
     edits: str = ""
     """The fingerprint of the edits that `reviewed` and the segments have taken in."""
+    derived: dict[str, list[str]] = {}
+    """The keys of its rows in each derived table."""
 
     @property
-    def identity(self) -> tuple[str, str, str, str]:
+    def name(self) -> Name:
+        """Equal for a series and the one that takes its place when its samples change."""
+        return Name(self.recording, self.channel, self.signal)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
         """Equal only for the same samples under the same name."""
-        return self.recording, self.channel, self.signal, self.digest
+        return *self.name, self.digest
 
     @property
     def all_pieces(self) -> list[Placed]:
         """Its pieces, or the one that its whole array is."""
         return self.pieces or [Placed(own_digest(self.digest), 0.0, self.duration or 0.0)]
+
+    @property
+    def keys(self) -> list[str]:
+        """All that it refers to, in any table. `keys_of` gives the same for Arrow rows."""
+        of_beats = (key for one in self.segments for key in {one.key, one.reviewed_key})
+        return [*of_beats, *(key for keys in self.derived.values() for key in keys)]
 
     def extends(self, earlier: "Series") -> bool:
         """Whether it is made of all the arrays that another was, as it is when it has grown."""
@@ -107,8 +160,14 @@ class Series:
 
     def take_beats_of(self, other: "Series") -> None:
         """Keep these labels, and take all else from a series of the same samples."""
-        for name in self.__slots__[self.__slots__.index("arrival") :]:
+        for name in _OF_BEATS:
             setattr(self, name, getattr(other, name))
+
+
+_OF_BEATS = (
+    *("arrival", "found_by", "algorithm", "template", "segments", "tallies"),
+    *("detected", "reviewed", "edits", "derived"),
+)
 
 
 def pressure_warning(share: float) -> str:
@@ -142,63 +201,73 @@ def own_digest(digest: str) -> str:
 
 
 def _encode(series: Series) -> dict[str, Any]:
-    return {name: getattr(series, name) for name in series.__slots__} | {
-        "reason": series.reason and without_secrets(series.reason),
-        "header": json.dumps(series.header, sort_keys=True),
-        "metadata": sorted(series.metadata.items()),
-        "segments": [segment._asdict() for segment in series.segments],
-        "pieces": [piece._asdict() for piece in series.pieces],
+    return _AS_ANNOTATED.encode(series) | {
+        "reason": series.reason and without_secrets(series.reason)
     }
 
 
-def _decode(row: dict[str, Any]) -> Series:
-    row |= {"header": json.loads(row["header"]), "metadata": dict(row["metadata"])}
-    row["segments"] = [Segment(**segment) for segment in row["segments"]]
-    row["pieces"] = [Placed(**piece) for piece in row["pieces"]]
-    return Series(**row)
+def _from_format_3(page: Any) -> Any:
+    """Its header was JSON. Its tallies were of an earlier algorithm, and so are of no use."""
+    new: dict[str, Any] = {"tallies": [], "derived": {}}
+    rows = cells_of(page.drop_columns("settled"))
+    return _AS_ANNOTATED.table([row | new | {"header": json.loads(row["header"])} for row in rows])
 
 
-_TEXT, _COUNT, _NUMBER = pa.string(), pa.int64(), pa.float64()
-_SEGMENT = pa.struct(zip(Segment._fields, (_TEXT, _COUNT, _TEXT, _COUNT), strict=True))
-_TYPES = dict.fromkeys(("detected", "reviewed"), pa.struct(dict.fromkeys(NO_FIGURES, _NUMBER)))
-_TYPES |= {"fs": _NUMBER, "duration": _NUMBER, "metadata": pa.map_(_TEXT, _TEXT), "arrival": _COUNT}
-_TYPES |= {"template": pa.list_(_NUMBER), "segments": pa.list_(_SEGMENT)}
-_TYPES["pieces"] = pa.list_(pa.struct({"key": _TEXT, "start": _NUMBER, "stop": _NUMBER}))
-SERIES_ROWS = RowType(
-    pa.schema({name: _TYPES.get(name, _TEXT) for name in Series.__slots__}), _encode, _decode
-)
+_AS_ANNOTATED = RowType.of(Series)
+SERIES_ROWS = dataclasses.replace(_AS_ANNOTATED, encode=_encode, migrate=_from_format_3)
 
 
-def variable_of(table: Any, name: str, figures: str) -> NDArray[Any]:
-    """A variable of some series, with their "detected" or their "reviewed" `figures`."""
-    if name == "template":
+def variable_of(column: Any, variable: str) -> NDArray[Any]:
+    """A variable of some series, from its Arrow column or from that of their figures."""
+    if variable == "template":
         from bsdtw_dask.methods.templates.template import POINTS
 
-        values = np.full((len(table), POINTS), np.nan, np.float32)
-        known = pc.list_flatten(table[name]).to_numpy().reshape(-1, POINTS)
-        values[table[name].is_valid().to_numpy()] = known
+        values = np.full((len(column), POINTS), np.nan, np.float32)
+        values[column.is_valid().to_numpy()] = (
+            pc.list_flatten(column).to_numpy().reshape(-1, POINTS)
+        )
         return values
+    if variable == "header":
+        return np.array([json.dumps(dict(pairs)) for pairs in column.to_pylist()], object)
+    if column.type == pa.string():
+        return texts_of(column)
     values = (
-        pc.struct_field(table[figures], name) if name in NO_FIGURES else table[name]
+        pc.struct_field(column, variable) if pa.types.is_struct(column.type) else column
     ).to_numpy()
-    return (
-        values
-        if values.dtype == object or name not in SERIES
-        else values.astype(SERIES[name].dtype)
-    )
+    return values.astype(SERIES[variable].dtype) if variable in SERIES else values
 
 
-def metadata_cells_of(table: Any) -> dict[str, NDArray[Any]]:
+def texts_of(column: Any) -> NDArray[Any]:
+    """An Arrow column of text as Python's strings. Equal cells share one, which saves memory."""
+    coded = column.combine_chunks().dictionary_encode("encode")
+    return coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]
+
+
+def metadata_cells_of(column: Any) -> dict[str, NDArray[Any]]:
     """The cells of each field of metadata, in the order in which the fields first appear."""
-    pairs = table["metadata"].cast(pa.list_(pa.struct({"key": _TEXT, "value": _TEXT})))
-    rows, pairs = pc.list_parent_indices(pairs).to_numpy(), pc.list_flatten(pairs).combine_chunks()
-    fields = pairs.field("key").dictionary_encode()
-    cells = np.full((len(fields.dictionary), len(table)), "", object)
-    cells[fields.indices.to_numpy(), rows] = pairs.field("value").to_numpy(zero_copy_only=False)
+    pairs = column.cast(pa.list_(pa.struct({"key": pa.string(), "value": pa.string()})))
+    rows, pairs = pc.list_parent_indices(pairs).to_numpy(), pc.list_flatten(pairs)
+    fields = pc.struct_field(pairs, "key").combine_chunks().dictionary_encode()
+    cells = np.full((len(fields.dictionary), len(column)), "", object)
+    cells[fields.indices.to_numpy(), rows] = texts_of(pc.struct_field(pairs, "value"))
     return dict(zip(fields.dictionary.to_pylist(), cells, strict=True))
 
 
-def segments_of(table: Any) -> Any:
+def segments_of(column: Any) -> Any:
     """An Arrow table of the segments of some series, in order, with the `series` of each."""
-    segments = pa.Table.from_struct_array(pc.list_flatten(table["segments"]).combine_chunks())
-    return segments.append_column("series", pc.list_parent_indices(table["segments"]))
+    segments = pa.Table.from_struct_array(pc.list_flatten(column).combine_chunks())
+    return segments.append_column("series", pc.list_parent_indices(column))
+
+
+def keys_of(series: Any) -> Any:
+    """Every key that some series refer to, from their Arrow columns `segments` and `derived`."""
+    segments = segments_of(series["segments"])
+    pairs = series["derived"].cast(pa.list_(pa.struct({"key": pa.string(), "value": _KEYS})))
+    derived = pc.list_flatten(pc.struct_field(pc.list_flatten(pairs), "value"))
+    edited = segments["reviewed_key"].filter(
+        pc.not_equal(segments["key"], segments["reviewed_key"])
+    )
+    return pa.chunked_array([*segments["key"].chunks, *edited.chunks, *derived.chunks], pa.string())
+
+
+_KEYS = pa.list_(pa.string())

@@ -3,7 +3,6 @@
 They are kept as integers where that loses nothing, and as floats otherwise.
 """
 
-import dataclasses
 import hashlib
 import importlib
 import struct
@@ -14,6 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
@@ -27,6 +27,8 @@ from bsdtw_dask.storage.variables import SAMPLES
 CHUNK = 2**19
 """Samples: about half an hour at 256 Hz."""
 MOST_DECIMALS, IN_FLIGHT = 6, 4
+CACHED_BYTES = 2**25
+"""A day and a half of one channel at 125 Hz."""
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
@@ -191,15 +193,34 @@ class SignalWriter:
             self._sending.popleft().result()
 
 
+class ChunkCache:
+    """The first chunks that a task reads, so that its later steps need not read them again."""
+
+    def __init__(self) -> None:
+        self.chunks: dict[tuple[str, int], NDArray[Any]] = {}
+        self._room = CACHED_BYTES
+
+    def offer(self, array: str, index: int, chunk: NDArray[Any]) -> None:
+        """Keep a chunk, if there is room for it."""
+        if chunk.nbytes <= self._room:
+            self.chunks[array, index], self._room = chunk, self._room - chunk.nbytes
+
+
 class ArrayReader:
     """Reads any stretch. It keeps the last chunks, so reading onwards decodes each one once."""
 
-    def __init__(self, cohort: Location, channel: ChannelEntry, until: int = 0) -> None:
+    def __init__(
+        self,
+        cohort: Location,
+        channel: ChannelEntry,
+        until: int = 0,
+        cache: ChunkCache | None = None,
+    ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
         self._location, self._channel = cohort / SIGNALS / channel.array, channel
         self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
         self._fetching: dict[int, Future[NDArray[Any]]] = {}
-        self._coding = coding_of(channel)
+        self._coding, self._cache = coding_of(channel), cache
         self._metadata = self._coding.metadata(channel.samples)
         self._chunks: dict[int, NDArray[Any]] = {}
 
@@ -243,15 +264,23 @@ class ArrayReader:
         return self._fetching.pop(index).result() if index in self._fetching else self._read(index)
 
     def _read(self, index: int) -> NDArray[Any]:
+        if (
+            self._cache
+            and (chunk := self._cache.chunks.get((self._channel.array, index))) is not None
+        ):
+            return chunk
         with reading(self._location, _REPAIR):
-            return read_chunk(self._location, self._metadata, index)
+            chunk = read_chunk(self._location, self._metadata, index)
+        if self._cache:
+            self._cache.offer(self._channel.array, index, chunk)
+        return chunk
 
 
 def copy_signal(
     source: Location, channel: ChannelEntry, target: Location, generation: int
 ) -> ChannelEntry:
     """Copy an array from one cohort to another, and read it there."""
-    copy = dataclasses.replace(channel, array=new_array(generation))
+    copy = replace(channel, array=new_array(generation))
     old, new = source / SIGNALS / channel.array, target / SIGNALS / copy.array
     for file in old.walk():
         Location(new.url + file.url.removeprefix(old.url)).write(file.read())

@@ -1,9 +1,12 @@
 """A snapshot: all that a store holds after one commit, as lists of what lies in which file."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import TABLES
@@ -41,20 +44,28 @@ def present_names(stored: Collection[str]) -> dict[str, str]:
     return names
 
 
-class Table(NamedTuple):
-    """A value, or several, for each beat."""
+class StoredTable(NamedTuple):
+    """The beats, or a table that was computed from them: its parts, and what lies where in them."""
 
     parts: Parts
     slices: Pages[Slice]
 
     @classmethod
-    def of(cls, store: Location, name: str, definition: dict[str, Any], pages: Any = ()) -> "Table":
+    def of(
+        cls, store: Location, name: str, definition: dict[str, Any], pages: Any = ()
+    ) -> "StoredTable":
         """Without `pages`, it is empty."""
         return cls(Parts(store, name, definition), Pages(store / SNAPSHOTS, SLICE_ROWS, pages))
 
-    def changed(self, put: Any = (), drop: Any = ()) -> "Table":
+    def changed(self, put: Any = (), drop: Any = ()) -> "StoredTable":
         """With other slices, as for `Pages.changed`."""
         return self._replace(slices=self.slices.changed(put, drop))
+
+    def without(self, **among: Any) -> "StoredTable":
+        """Without the slices that `Pages.select` finds, so that a planner wants them again."""
+        return self._replace(
+            slices=self.slices.without(self.slices.select(["key"], **among)["key"])
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ class Snapshot:
     withdrawn: Pages[Withdrawn]
     series: Pages[Series]
     edits: Pages[Edit]
-    tables: dict[str, Table]
+    tables: dict[str, StoredTable]
     away: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """The pages of a folder of signals that is gone. It may be put back until there is another."""
 
@@ -101,7 +112,7 @@ class Snapshot:
             Pages(lists, WITHDRAWN_ROWS, document.get("withdrawn", ())),
             Pages(lists, SERIES_ROWS, document.get("series", ())),
             Pages(lists, EDIT_ROWS, document.get("edits", ())),
-            {names[name]: Table.of(location, names[name], *more) for name, *more in tables},
+            {names[name]: StoredTable.of(location, names[name], *more) for name, *more in tables},
         )
 
     @property
@@ -129,7 +140,7 @@ class Snapshot:
         """Whether it lists any that it has read."""
         return bool(self.catalogue.names or self.sources.names)
 
-    def entries(self, **among: Collection[Any]) -> list[RecordingEntry]:
+    def entries(self, **among: Any) -> list[RecordingEntry]:
         """As `Pages.rows`, of the catalogue and the sources together."""
         return self.catalogue.rows(**among) + self.sources.rows(**among)
 
@@ -146,7 +157,13 @@ class Snapshot:
     @property
     def recordings(self) -> set[str]:
         """The names of all, with those that failed."""
-        return {*self.series.column("recording"), *self.catalogue.column("name")}
+        return set(self.recording_names.to_pylist())
+
+    @property
+    def recording_names(self) -> Any:
+        """The same names, as an Arrow array."""
+        columns = self.series.columns("recording")[0], self.catalogue.columns("name")[0]
+        return pc.unique(pa.chunked_array([*columns[0].chunks, *columns[1].chunks], pa.string()))
 
     @property
     def cohort(self) -> Location:
@@ -162,14 +179,21 @@ class Snapshot:
         """With other lists or attributes."""
         return dataclasses.replace(self, **changes)
 
-    def with_tables(self, *tables: Table) -> "Snapshot":
+    def with_tables(self, *tables: StoredTable) -> "Snapshot":
         """With these in place of any of their names."""
         return self.replace(tables=self.tables | {table.parts.table: table for table in tables})
+
+    def table(self, name: str, definition: dict[str, Any]) -> StoredTable:
+        """The table of that name; an empty one if there is none with this definition."""
+        stored = self.tables.get(name)
+        if stored and stored.parts.definition == definition:
+            return stored
+        return StoredTable.of(self.location, name, definition)
 
     def saved(self, generation: int) -> "Snapshot":
         """With every page in a file."""
         tables = {
-            name: Table.of(self.location, name, table.parts.definition)._replace(
+            name: StoredTable.of(self.location, name, table.parts.definition)._replace(
                 slices=table.slices.saved(generation)
             )
             for name, table in self.tables.items()
@@ -192,6 +216,14 @@ class Snapshot:
         empty = Snapshot.of(self.location, self.kind, {}).lists
         away = {name: self.lists[name].names for name in WITH_SIGNALS}
         return self.replace(away=away, **{name: empty[name] for name in WITH_SIGNALS})
+
+
+def joined_libraries(some: Iterable[dict[str, str]]) -> dict[str, str]:
+    """The versions that found a store's beats. One that grows may have seen several."""
+    seen: dict[str, dict[str, None]] = {}
+    for name, versions in (pair for libraries in some for pair in libraries.items()):
+        seen.setdefault(name, {}).update(dict.fromkeys(versions.split()))
+    return {name: " ".join(versions) for name, versions in seen.items()}
 
 
 def _cohort(location: Location, kind: str) -> Location:

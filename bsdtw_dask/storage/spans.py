@@ -52,3 +52,11 @@ def shared(spans: Iterable[Span], others: Iterable[Span]) -> list[Span]:
     """The time that lies in both."""
     others = list(others)
     return union((max(a, start), min(b, stop)) for a, b in spans for start, stop in others)
+
+
+def gaps(spans: Iterable[Span], seconds: float) -> list[Span]:
+    """The time from 0 to `seconds` that lies in none of `spans`."""
+    edges = [0.0, *(time for span in union(spans) for time in span), seconds]
+    return union(
+        (start, min(stop, seconds)) for start, stop in zip(edges[::2], edges[1::2], strict=True)
+    )

@@ -1,11 +1,11 @@
 """Writing a channel that the store has read before, or some of which is not to be kept."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -120,8 +120,8 @@ class UpdatingWriter:
             whole = rewritten(self._cohort, self._generation, channel)  # so that the old can go
             pieces = [Piece(whole, digest, 0, whole.samples, 0)]
         if len(pieces) == 1 and pieces[0].stored.digest == pieces[0].key == digest:
-            return dataclasses.replace(pieces[0].stored, name=name, signal=signal, units=units)
-        return dataclasses.replace(channel, pieces=tuple(pieces))
+            return replace(pieces[0].stored, name=name, signal=signal, units=units)
+        return replace(channel, pieces=tuple(pieces))
 
     def discard(self) -> None:
         """Delete what was written."""

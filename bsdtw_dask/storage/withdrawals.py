@@ -5,9 +5,7 @@ import secrets
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import pyarrow as pa
-
-from bsdtw_dask.storage.pages import named_tuples
+from bsdtw_dask.storage.records import RowType
 
 NAME, TABLE_KEY, FILE = "name", "table key", "file"
 """What a hash can be of: a subject; what a subject table called their files; or one such file."""
@@ -23,7 +21,7 @@ class Withdrawn(NamedTuple):
     hash: str
 
 
-WITHDRAWN_ROWS = named_tuples(Withdrawn, pa.schema(dict.fromkeys(Withdrawn._fields, pa.string())))
+WITHDRAWN_ROWS = RowType.of(Withdrawn)
 
 
 class Withdrawals:

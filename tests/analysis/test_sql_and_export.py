@@ -9,8 +9,8 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask import InputError, query
 from bsdtw_dask.analysis import pruning
-from bsdtw_dask.commands import features as measuring_features
-from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.dataflow import transaction
+from bsdtw_dask.dataflow.tables import features as features_table
 from bsdtw_dask.storage.parts import Parts
 from bsdtw_dask.storage.variables import BEAT
 from tests.helpers import contents, results_of
@@ -169,7 +169,7 @@ def test_a_store_without_beats_answers_every_question(tmp_path):
 def test_features_are_stored_resumed_and_reach_query_and_export(
     results, example, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(measuring_features, "FEATURE_BEATS", 5000)
+    monkeypatch.setattr(features_table, "COST", 20)
     store = shutil.copytree(results, tmp_path / "r.zarr")
     stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])
     samples = np.load(example.recordings / "subject01.npz")["PLETH"]
@@ -180,11 +180,11 @@ def test_features_are_stored_resumed_and_reach_query_and_export(
 
     again = shutil.copytree(results, tmp_path / "again.zarr")
     with monkeypatch.context() as patch:
-        patch.setattr(changes.Change, "commit", lambda *_: sys.exit())
+        patch.setattr(transaction.Transaction, "commit", lambda *_: sys.exit())
         with pytest.raises(SystemExit):
             bsdtw_dask.add_features(again, families=["width", "amplitude"])
     with monkeypatch.context() as patch:
-        patch.setattr(measuring_features, "measure_features", None)
+        patch.setattr(features_table, "measure_features", None)
         bsdtw_dask.add_features(again, families=["width", "amplitude"])
     assert query(again, "from features").equals(query(store, "from features"))
 

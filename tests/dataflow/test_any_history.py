@@ -27,15 +27,14 @@ from hypothesis.stateful import (
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.cli.writing_stores import prepare_run
 from bsdtw_dask.commands.check import check
 from bsdtw_dask.commands.merge import merge
 from bsdtw_dask.commands.run import execute
+from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.commands.tag import log, tag
-from bsdtw_dask.dataflow import execution
-from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.dataflow import execution, transaction
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage import pages, parts, view
+from bsdtw_dask.storage import pages, parts, view_arrays
 from tests.faults import Disk, at_step, dying_after
 from tests.helpers import text_in
 
@@ -142,7 +141,7 @@ class History(RuleBasedStateMachine):
 
         def come_between():
             if once.acquire(blocking=False):
-                with mock.patch.object(changes, "Lock", contextlib.nullcontext):
+                with mock.patch.object(transaction, "Lock", contextlib.nullcontext):
                     self.run(*rival)
 
         self.model = self.model.replace(seeds=self.model.seeds | rival)
@@ -277,14 +276,14 @@ class History(RuleBasedStateMachine):
         if self.opened:
             dataset, model, commits = self.opened
             since = [commit["command"] for commit in log(self.location)][:-commits]
-            may_be_gone = {"remove", "upgrade"} & {*since} or len(since) > changes.RECENT
+            may_be_gone = {"remove", "upgrade"} & {*since} or len(since) > transaction.RECENT
             with contextlib.suppress(*[InputError] * bool(may_be_gone)):
                 assert dataset.time.values.tolist() == [t for *_, ts in model.rows() for t in ts]
 
 
 def explore(machine, examples, steps):
     with (
-        mock.patch.multiple(view, CHUNK=40, SERIES_CHUNK=2, SHARD=32),
+        mock.patch.multiple(view_arrays, CHUNK=40, SERIES_CHUNK=2, SHARD=32),
         mock.patch.object(pages, "SHORTEST_PAGE", 2),
         mock.patch.object(parts, "SMALLEST_PART", 60),
         mock.patch.object(logging.getLogger("bsdtw_dask"), "level", logging.ERROR),

@@ -10,12 +10,12 @@ from distributed import WorkerPlugin, get_task_stream
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import detect_task, health
+from bsdtw_dask.dataflow import health, workspace
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.cohort import find_channel
+from bsdtw_dask.storage.cohort import signals_of
 from tests.helpers import assert_same_store, wait_until, write_recordings
 
-OWNERS = {"SignalReader": detect_task, "put": files}
+OWNERS = {"SignalReader": workspace, "put": files}
 
 
 class Sabotage(WorkerPlugin):
@@ -44,11 +44,11 @@ def die_once(marker, original, *given):
     os._exit(1)
 
 
-def die_on(array, original, cohort, entry, until):
+def die_on(array, original, cohort, entry, *more):
     if entry.array == array:
         time.sleep(1)  # a nanny gives up on a worker that dies before it has seen it start
         os._exit(1)
-    return original(cohort, entry, until)
+    return original(cohort, entry, *more)
 
 
 def twice(_, original, *given):
@@ -100,7 +100,7 @@ def test_writes_that_keep_failing_leave_an_unfinished_store(tmp_path, cohort, sa
 
 
 def test_a_recording_that_kills_its_worker_is_set_aside(tmp_path, cohort, sabotage):
-    sabotage("SignalReader", die_on, find_channel(cohort, "r003", "PLETH").array)
+    sabotage("SignalReader", die_on, signals_of(cohort).channel("r003", "PLETH").array)
     results = bsdtw_dask.recordings(bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr"))
     assert results.status.values.tolist() == ["ok", "ok", "ok", "failed", "ok", "ok"]
     assert "r003, PLETH: it killed its worker" in results.reason.values[3]
@@ -111,7 +111,7 @@ def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_repaired(
 ):
     shutil.copytree(tmp_path / "cohort.zarr", tmp_path / "backup")
     corrupt, missing = (
-        tmp_path / "cohort.zarr/signals" / find_channel(cohort, n, "PLETH").array / "c/0"
+        tmp_path / "cohort.zarr/signals" / signals_of(cohort).channel(n, "PLETH").array / "c/0"
         for n in ("r001", "r004")
     )
     content = bytearray(corrupt.read_bytes())

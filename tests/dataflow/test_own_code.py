@@ -40,7 +40,7 @@ def untouched(tmp_path_factory, signals):
 
 @pytest.fixture
 def store(untouched, tmp_path, monkeypatch):
-    monkeypatch.setattr("bsdtw_dask.commands.map_beats.FEATURE_BEATS", 1024)
+    monkeypatch.setattr("bsdtw_dask.dataflow.tables.measure.COST", 100)
     return shutil.copytree(untouched.parent, tmp_path / "copy") / untouched.name
 
 

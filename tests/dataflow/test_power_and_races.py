@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import bsdtw_dask
-from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.dataflow import transaction
 from bsdtw_dask.storage import manifests
 from tests.faults import Disk, dying_after
 from tests.helpers import assert_same_store, write_recordings
@@ -51,7 +51,7 @@ def test_the_disk_would_notice_a_missing_flush(bsdtw, disk, tmp_path, monkeypatc
 def test_of_two_writers_who_both_hold_the_lock_one_commits(bsdtw, tmp_path, monkeypatch):
     folders = [write_recordings(tmp_path / str(k), 1, first=k) for k in (0, 2)]
     bsdtw("run", folders[0], "-o", store := tmp_path / "r.zarr")
-    monkeypatch.setattr(changes, "Lock", contextlib.nullcontext)
+    monkeypatch.setattr(transaction, "Lock", contextlib.nullcontext)
     create, rivals = manifests.Manifest.create, ["r000"]
 
     def after_a_rival(*given):

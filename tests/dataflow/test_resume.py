@@ -9,16 +9,16 @@ import xarray as xr
 import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.cohort import reading as ingest_task
-from bsdtw_dask.dataflow import detect_task
-from bsdtw_dask.dataflow import transaction as changes
+from bsdtw_dask.dataflow import transaction
+from bsdtw_dask.dataflow.tables import beats as beats_table
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage import view
+from bsdtw_dask.storage import view_arrays
 from tests.helpers import assert_same_store, contents, write_recordings
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(view, "CHUNK", 700)
+    monkeypatch.setattr(view_arrays, "CHUNK", 700)
 
 
 @pytest.fixture
@@ -30,9 +30,9 @@ def files(tmp_path):
 @pytest.fixture
 def work(monkeypatch):
     """The epochs that are analysed and the files that are read."""
-    done, run, read = {"epochs": [], "files": []}, detect_task.run_stretches, ingest_task._read
+    done, run, read = {"epochs": [], "files": []}, beats_table.run_stretches, ingest_task._read
     monkeypatch.setattr(
-        detect_task,
+        beats_table,
         "run_stretches",
         lambda c, s, some, n: done["epochs"].extend(chain(*some)) or run(c, s, some, n),
     )
@@ -84,12 +84,14 @@ def test_a_run_that_stops_at_any_write_resumes_to_the_same_store(
 def test_resuming_does_only_what_is_missing(bsdtw, files, tmp_path, work, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
-            changes.Change, "commit", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt)
+            transaction.Transaction,
+            "commit",
+            lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt),
         )
         bsdtw("run", files, "-o", tmp_path / "r.zarr", "--chunk-minutes", 10, status=130)
     assert (len(work["epochs"]), len(work["files"])) == (7, 4)
-    checkpoints = tmp_path.glob("r.zarr/checkpoints/*.json")
-    min(checkpoints, key=lambda file: file.read_text().count('"counts"')).write_bytes(b"")
+    checkpoints = [f for f in tmp_path.glob("r.zarr/checkpoints/*") if "counts" in f.read_text()]
+    min(checkpoints, key=lambda file: file.read_text().count("counts")).write_bytes(b"")
     bsdtw("run", files, "-o", tmp_path / "r.zarr", "--chunk-minutes", 10)
     assert (len(work["epochs"]), len(work["files"])) == (8, 4)
 
@@ -103,7 +105,7 @@ def test_running_again_changes_nothing_and_adding_computes_only_the_new(
     bsdtw("run", files, "-o", output)
     write_recordings(files, 1, first=0)
     work["epochs"].clear(), work["files"].clear()
-    for count in (4, 3, 12):  # the addition is itself interrupted, again and again
+    for count in (4, 9, 12):  # the addition is itself interrupted, again and again
         fail_after(count)
         bsdtw("run", files, "-o", output, status=2)
     fail_after(np.inf)

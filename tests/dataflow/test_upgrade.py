@@ -5,7 +5,7 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask import query
-from bsdtw_dask.dataflow import detect_task
+from bsdtw_dask.dataflow.tables import beats as beats_table
 from tests.helpers import ecg, write_recordings
 
 
@@ -38,7 +38,7 @@ def store(bsdtw, files, tmp_path):
 
 
 def test_a_release_that_finds_the_same_beats_adds_to_a_store(bsdtw, store, files, monkeypatch):
-    for module in ("version", "commands.run", "dataflow.transaction", "commands.upgrade"):
+    for module in ("version", "commands.run_options", "dataflow.transaction", "commands.upgrade"):
         monkeypatch.setattr(f"bsdtw_dask.{module}.__version__", "9.0")
     assert "1 channels in" in bsdtw("run", write_recordings(files, 1, first=7), "-o", store).stdout
     assert query(store, "from recordings").warnings.isna().all()
@@ -53,7 +53,7 @@ def test_another_algorithm_needs_an_upgrade_which_keeps_tables_of_equal_beats(
     if what == "code":
         monkeypatch.setattr("bsdtw_dask.version.ALGORITHM_VERSION", 99)
     else:
-        monkeypatch.setattr("bsdtw_dask.dataflow.finding.shipped_networks", dict)
+        monkeypatch.setattr("bsdtw_dask.dataflow.tables.beats.shipped_networks", dict)
     assert "bsdtw upgrade" in bsdtw("run", files, "-o", store, status=2).stderr
     upgrade = bsdtw("upgrade", store)
     assert ("4 channels" in upgrade.stdout, "map_beats" in upgrade.stderr) == (True, False)
@@ -63,12 +63,12 @@ def test_another_algorithm_needs_an_upgrade_which_keeps_tables_of_equal_beats(
 
 
 def test_an_upgrade_that_changes_beats_says_which_tables_to_run_again(bsdtw, store, monkeypatch):
-    run = detect_task.run_stretches
+    run = beats_table.run_stretches
 
     def shifted(*given):
         return ((beats | {"onset": beats["onset"] - 0.01}, counts) for beats, counts in run(*given))
 
-    monkeypatch.setattr(detect_task, "run_stretches", shifted)
+    monkeypatch.setattr(beats_table, "run_stretches", shifted)
     monkeypatch.setattr("bsdtw_dask.version.ALGORITHM_VERSION", 99)
     before = query(store, "from mine")
     assert "map_beats with name='mine' again" in bsdtw("upgrade", store).stderr

@@ -12,8 +12,9 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import query, version
-from bsdtw_dask.dataflow.finding import algorithm
-from bsdtw_dask.storage import derived
+from bsdtw_dask.dataflow.table import derived_version
+from bsdtw_dask.dataflow.tables.beats import algorithm
+from bsdtw_dask.dataflow.tables.windows import WINDOWS
 from bsdtw_dask.storage.results import Results
 from tests.helpers import contents, text_in
 from tests.storage.archives import assert_whole, unpacked
@@ -73,7 +74,7 @@ def test_a_version_is_raised_whenever_its_results_change(store, tmp_path, table)
     """If this fails, raise that version in `version.py`, or stores would mix two kinds of row."""
     snapshot = Results.of(store).snapshot
     name, present = {"features": ("duration", version.FEATURES_VERSION)}.get(
-        table, (derived.WINDOWS, derived.recipe())
+        table, (WINDOWS, derived_version())
     )
     is_same = table == "beats" or snapshot.tables[name].parts.definition["version"] == present
     if snapshot.attributes["algorithm"] != algorithm() or not is_same:

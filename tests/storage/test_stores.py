@@ -18,7 +18,7 @@ import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.storage import signals
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.schemas import schemas
+from pipelines.storage_schemas import schemas
 from tests.helpers import parts_of, results_of
 
 SCHEMAS = Path(__file__).parents[2] / "storage_schemas"
@@ -30,9 +30,7 @@ def published(name):
 
 def test_the_published_schemas_are_those_of_the_code():
     for name, schema in schemas().items():
-        assert published(name) == schema, (
-            "run: python -m bsdtw_dask.storage.schemas storage_schemas"
-        )
+        assert published(name) == schema, "run: python -m pipelines.storage_schemas storage_schemas"
 
 
 def test_real_stores_keep_to_the_schemas(results):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, open_results, query
-from bsdtw_dask.storage import view
+from bsdtw_dask.storage import view_arrays
 from bsdtw_dask.tables import beats, opened
 from tests.helpers import contents, parts_of
 
@@ -227,7 +227,7 @@ def assert_view_is_the_table(store):
 
 def test_the_view_follows_edits_and_rewrites_only_what_they_change(ward, tmp_path, monkeypatch):
     assert_view_is_the_table(ward)
-    monkeypatch.setattr(view, "CHUNK", 100)
+    monkeypatch.setattr(view_arrays, "CHUNK", 100)
     bsdtw_dask.upgrade(store := shutil.copytree(ward, tmp_path / "r.zarr"))
     before = {file: file.stat().st_mtime_ns for file in store.glob("time/c/*")}
     bsdtw_dask.edit(store, [{"recording": "r1", "action": "exclude"}])

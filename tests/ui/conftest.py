@@ -4,8 +4,8 @@ import shutil
 import pytest
 from selenium import webdriver
 
-from bsdtw_dask.cli.writing_stores import prepare_run
 from bsdtw_dask.commands.run import execute
+from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.io.location import Location
 
 OFFLINE = (

@@ -324,7 +324,7 @@ class _Study:
         quiet: bool = False,
     ) -> Iterator[tuple[PressureChannel, Result]]:
         """`function` of each calibrated case's rows, which never leave the workers."""
-        cohort = Location(self.store.cohort.path)
+        cohort = self.store.signals.location
         rows = partial(
             model_rows,
             cohort,

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.episodes.definitions import NO_PULSE, SENSOR_FAULT, Episode, Sign
 from bsdtw_dask.methods.episodes.pauses import Pause
 from bsdtw_dask.methods.episodes.trends import Trend
+from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.names import ECG
 
 BEATING_SHARE, SAME_RATE, RATE_SECONDS = 0.7, 0.2, 10
@@ -39,8 +39,8 @@ class Channel(NamedTuple):
     """And it is systemic."""
     trend: Trend
     signs: list[Pause]
-    chances: Doubles
-    """Of fibrillation, in each half minute."""
+    rhythm: Beats
+    """The `start` of each half minute that could be scored, and its `chance` of fibrillation."""
     excluded: list[tuple[float, float]]
 
 
@@ -145,12 +145,12 @@ def _is_refuted(channels: Sequence[Channel], episode: Episode) -> bool:
 def _going_on(channels: Sequence[Channel], own: int, start: float, stop: float) -> set[str]:
     """The signals of the other channels that beat throughout, and at first as they did before."""
     first, signals = math.ceil(start + DELAY_SECONDS), set()
-    during = slice(first, max(int(stop), first + 1))
+    last = max(int(stop), first + 1)
     for channel in (one for index, one in enumerate(channels) if index != own):
         trend = channel.trend
-        if trend.beating[during].sum() >= BEATING_SHARE * (during.stop - first):
-            before = _rate(trend, slice(max(int(start) - RATE_SECONDS, 0), int(start)))
-            then = _rate(trend, slice(first, min(during.stop, first + RATE_SECONDS)))
+        if trend.total(trend.beating, first, last) >= BEATING_SHARE * (last - first):
+            before = _rate(trend, max(int(start) - RATE_SECONDS, 0), int(start))
+            then = _rate(trend, first, min(last, first + RATE_SECONDS))
             if start < RATE_SECONDS or abs(then - before) <= SAME_RATE * before:
                 signals.add(channel.signal)
     return signals
@@ -158,13 +158,14 @@ def _going_on(channels: Sequence[Channel], own: int, start: float, stop: float) 
 
 def _was_beating(channels: Sequence[Channel], gap: Gap) -> bool:
     """A few beats in noise do not show that a sensor worked."""
-    before = slice(max(int(gap.start) - RATE_SECONDS, 0), int(gap.start))
-    return bool(channels[gap.channel].trend.usable[before].sum() >= BEATING_SHARE * RATE_SECONDS)
+    trend, start = channels[gap.channel].trend, int(gap.start)
+    usable = trend.total(trend.usable, max(start - RATE_SECONDS, 0), start)
+    return usable >= BEATING_SHARE * RATE_SECONDS
 
 
-def _rate(trend: Trend, seconds: slice) -> float:
-    covered = float(trend.usable[seconds].sum())
-    return float(trend.cycles[seconds].sum()) / covered if covered else math.nan
+def _rate(trend: Trend, first: int, stop: int) -> float:
+    covered = trend.total(trend.usable, first, stop)
+    return trend.total(trend.cycles, first, stop) / covered if covered else math.nan
 
 
 def _lost_together(gaps: list[list[Gap]], gap: Gap) -> list[Gap]:

@@ -3,7 +3,7 @@
 This only describes. `naming.py` weighs these signs against the recording's other channels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -34,8 +34,8 @@ STATIC_MMHG = 45.0
 """Without any flow, the pressure ends below this."""
 
 
-class Source(NamedTuple):
-    """A channel."""
+class PausedChannel(NamedTuple):
+    """A channel whose pauses are described."""
 
     read: Reader
     fs: float
@@ -44,6 +44,8 @@ class Source(NamedTuple):
     mmhg: float | None
     """The mmHg in one of its values, if it is a pressure."""
     site: str
+    gaps: Sequence[tuple[float, float]] = ()
+    """Stretches that are known to have no samples, and so need not be read."""
 
 
 class Pause(NamedTuple):
@@ -77,29 +79,41 @@ def pauses_between(
 
 
 def describe_pauses(
-    source: Source, beats: Beats, start: float, stop: float, shortest: float
+    source: PausedChannel, beats: Beats, start: float, stop: float, shortest: float
 ) -> Iterator[Pause]:
     """The signs from `start` to `stop`, which lie on the grid of `STRETCH_SECONDS`."""
     times = pulse_times(beats, source.mmhg is not None)
     for last, following in pauses_between(times, source.seconds, start, stop, shortest):
-        first = max(last, start) // STRETCH_SECONDS * STRETCH_SECONDS
-        for left in np.arange(first, min(following, stop), STRETCH_SECONDS).tolist():
-            right = left + STRETCH_SECONDS
-            known = last > max(left - OLDEST_REFERENCE, 0)
-            pulses = _pulses_before(source, beats, last) if known else None
-            seen = max(last - decay.RISE_SECONDS, left - MARGIN, 0), min(following, right + MARGIN)
-            for one in _describe(source, *seen, pulses, shortest):
+        left = max(last, start) // STRETCH_SECONDS * STRETCH_SECONDS
+        while left < min(following, stop):
+            if (right := min(_end_of_gap(source, left), stop)) > left:
+                signs: Iterable[Pause] = [Pause(left, right, int(Sign.MISSING), np.nan)]
+            else:
+                right, known = left + STRETCH_SECONDS, last > max(left - OLDEST_REFERENCE, 0)
+                pulses = _pulses_before(source, beats, last) if known else None
+                first = max(last - decay.RISE_SECONDS, left - MARGIN, 0)
+                signs = _describe(source, first, min(following, right + MARGIN), pulses, shortest)
+            for one in signs:
                 if (a := max(one.start, last, left)) < (b := min(one.stop, following, right)):
                     yield one._replace(start=a, stop=b)
+            left = right
 
 
-def _summaries(source: Source, start: float, stop: float) -> Doubles:
+def _end_of_gap(source: PausedChannel, time: float) -> float:
+    """The last point of the grid that is well within the gap in which a time lies; or else 0."""
+    for start, stop in source.gaps:
+        if start + STRETCH_SECONDS <= time < stop:
+            return (stop // STRETCH_SECONDS - 1) * STRETCH_SECONDS
+    return 0.0
+
+
+def _summaries(source: PausedChannel, start: float, stop: float) -> Doubles:
     """Three rows: the mean, the lowest and the highest value of each block."""
     samples = np.array(source.read(round(start * source.fs), round(stop * source.fs)), np.float64)
     return block_summaries(samples, source.fs / BLOCKS) * (source.mmhg or 1.0)
 
 
-def _pulses_before(source: Source, beats: Beats, last: float) -> Pulses | None:
+def _pulses_before(source: PausedChannel, beats: Beats, last: float) -> Pulses | None:
     means, lows, highs = _summaries(source, max(last - REFERENCE_SECONDS, 0), last + 0.2)
     if not (known := ~np.isnan(means)).any():
         return None
@@ -117,7 +131,7 @@ def _swings(lows: Doubles, highs: Doubles, signal: str) -> Doubles:
 
 
 def _describe(
-    source: Source, start: float, stop: float, pulses: Pulses | None, shortest: float
+    source: PausedChannel, start: float, stop: float, pulses: Pulses | None, shortest: float
 ) -> Iterator[Pause]:
     means, lows, highs = blocks = _summaries(source, start, stop)
     signs = np.zeros(len(means), np.uint8)

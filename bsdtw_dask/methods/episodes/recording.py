@@ -1,7 +1,7 @@
 """All episodes of one recording, and what else is kept of each of its series."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,9 @@ from bsdtw_dask.kernels.jit import Doubles, Flags, Floats
 from bsdtw_dask.methods.episodes import sustained
 from bsdtw_dask.methods.episodes.definitions import TIMELINE_PARTS, Episode, Thresholds
 from bsdtw_dask.methods.episodes.naming import Arrest, Channel, name_pauses, signs_within
+from bsdtw_dask.methods.episodes.pauses import STRETCH_SECONDS
 from bsdtw_dask.methods.episodes.sustained import Readings
+from bsdtw_dask.methods.episodes.time_axis import TimeAxis
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.windows.fibrillation import SEGMENT_SECONDS
 from bsdtw_dask.names import ECG
@@ -29,19 +31,32 @@ class SeriesTables(NamedTuple):
     timeline: Beats
 
 
+def time_axis(spans: Iterable[tuple[float, float]], thresholds: Thresholds) -> TimeAxis:
+    """The axis of a recording that has beats only in these spans, and ends within one.
+
+    It keeps so much of each gap that nothing is bridged or averaged across it.
+    """
+    reach = max(thresholds.bridge_seconds, thresholds.averaging_seconds)
+    return TimeAxis(spans, reach + STRETCH_SECONDS)
+
+
 def find_episodes(channels: Sequence[Channel], thresholds: Thresholds) -> list[SeriesTables]:
-    """For each channel."""
+    """The rows of each channel. All their trends lie on the axis that `time_axis` gave."""
     arrests, episodes = name_pauses(channels, thresholds.pause_seconds)
     episodes += (one.episode for one in arrests)
     pieces = [_pieces(channel, arrests) for channel in channels]
     seconds = max(channel.trend.seconds for channel in channels)
-    pressures = Readings(math.ceil(seconds))
+    axis = channels[0].trend.axis
+    pressures = Readings(places := axis.place_of(math.ceil(seconds)))
     for index, channel in enumerate(channels):
         if channel.is_artery:
-            own = _with_arrests(channel.trend.pressures(), pieces[index])
+            own = _with_arrests(channel.trend.pressures(), pieces[index], axis)
             pressures.take(index, sustained.averaged(own, thresholds.averaging_seconds), np.less)
-    episodes += sustained.hypotension(pressures, thresholds)
-    episodes += _of_rate_and_rhythm(channels, math.ceil(seconds), thresholds)
+    on_axis = list(sustained.hypotension(pressures, thresholds))
+    on_axis += _of_rate_and_rhythm(channels, places, thresholds)
+    episodes += (
+        e._replace(start=axis.time_of(e.start), stop=axis.time_of(e.stop)) for e in on_axis
+    )
     episodes = [one if one.stop <= seconds else one._replace(stop=seconds) for one in episodes]
     rows = np.reshape(sorted(episodes, key=lambda one: one.start), (-1, len(Episode._fields)))
     return [
@@ -61,7 +76,7 @@ def _of_rate_and_rhythm(
     pulses, chances, leads = Readings(seconds), Readings(seconds), {}
     for index in sorted(range(len(channels)), key=lambda k: _TRUST.get(channels[k].signal, 3)):
         channel = channels[index]
-        chances.take(index, channel.chances.astype(np.float32).repeat(round(SEGMENT_SECONDS)))
+        chances.take(index, _chances(channel, seconds))
         if channel.signal == ECG:
             leads[index] = channel.trend.rates(sustained.RATE_RADIUS)
         else:
@@ -75,6 +90,15 @@ def _of_rate_and_rhythm(
     return [*episodes, *sustained.fibrillation(chances, thresholds)]
 
 
+def _chances(channel: Channel, seconds: int) -> Floats:
+    """The chance of fibrillation at each place of the axis."""
+    length = round(SEGMENT_SECONDS)
+    chances = np.full(seconds + length, np.nan, np.float32)
+    firsts = channel.trend.axis.place_of(channel.rhythm["start"]).astype(np.int64)
+    chances[firsts[:, None] + np.arange(length)] = channel.rhythm["chance"][:, None]
+    return chances
+
+
 def _pieces(channel: Channel, arrests: Sequence[Arrest]) -> Beats:
     """`uncovered` are the seconds of a piece that lie in no usable interval of this channel."""
     if not arrests:
@@ -86,15 +110,19 @@ def _pieces(channel: Channel, arrests: Sequence[Arrest]) -> Beats:
         edges = sorted({episode.start, episode.stop, *pressures, *(one.stop for one in own)})
         rows += [(start, stop, pressures.get(start, np.nan)) for start, stop in pairwise(edges)]
     starts, stops, pressure = np.reshape(rows, (-1, 3)).T
-    covered = np.diff(_sums_until(channel.trend.usable, np.array([starts, stops])), axis=0)[0]
+    places = channel.trend.axis.place_of(np.array([starts, stops]))
+    covered = np.diff(_sums_until(channel.trend.usable, places), axis=0)[0]
     uncovered = np.maximum(stops - starts - covered, 0)
     return {"start": starts, "stop": stops, "pressure": pressure, "uncovered": uncovered}
 
 
-def _with_arrests(pressures: Floats, pieces: Beats) -> Floats:
+def _with_arrests(pressures: Floats, pieces: Beats, axis: TimeAxis) -> Floats:
     """The pressure without a pulse counts too. A second takes that of the piece at its middle."""
     for start, stop, pressure in zip(
-        pieces["start"], pieces["stop"], pieces["pressure"], strict=True
+        axis.place_of(pieces["start"]),
+        axis.place_of(pieces["stop"]),
+        pieces["pressure"],
+        strict=True,
     ):
         if not math.isnan(pressure):
             pressures[math.ceil(start - 0.5) : math.ceil(stop - 0.5)] = pressure
@@ -104,9 +132,9 @@ def _with_arrests(pressures: Floats, pieces: Beats) -> Floats:
 def _timeline(channel: Channel, gives_pressure: Flags) -> Beats:
     """For equal parts of the series."""
     trend = channel.trend
-    edges = np.linspace(0, len(trend.usable), TIMELINE_PARTS + 1)
+    edges = np.linspace(0, math.ceil(trend.seconds) or 1, TIMELINE_PARTS + 1)
     usable, cycles, doubt, with_pressure = (
-        np.diff(_sums_until(values, edges))
+        np.diff(_sums_until(values, trend.axis.place_of(edges)))
         for values in (trend.usable, trend.cycles, trend.doubt, gives_pressure)
     )
     rate = 60 * cycles / np.where(usable > 0, usable, np.nan)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles, Floats, kernel
 from bsdtw_dask.methods.episodes.pauses import pulse_times
+from bsdtw_dask.methods.episodes.time_axis import TimeAxis
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.steps.table import ARTEFACT_QUALITY
 from bsdtw_dask.methods.waveform.times import usable_intervals
@@ -27,11 +28,14 @@ LONGEST_CYCLE = 2.5
 
 
 class Trend:
-    """What each second of a series holds. Shares are of that second."""
+    """What each second of a series holds, along its recording's axis. Shares are of that second."""
 
-    def __init__(self, seconds: float, in_mmhg: bool, shortest_pause: float) -> None:
-        self.seconds, self._in_mmhg, self._shortest = seconds, in_mmhg, shortest_pause
-        count = math.ceil(seconds) or 1
+    def __init__(
+        self, axis: TimeAxis, seconds: float, in_mmhg: bool, shortest_pause: float
+    ) -> None:
+        self.axis, self.seconds = axis, seconds
+        self._in_mmhg, self._shortest = in_mmhg, shortest_pause
+        count = axis.place_of(math.ceil(seconds) or 1)
         self.usable, self.cycles, self.beating, self.doubt = np.zeros((4, count), np.float32)
         """The share within usable intervals; how many of those it holds; the share within those
         that are no pause; and the time of beats whose quality is near neither 0 nor 1."""
@@ -48,11 +52,11 @@ class Trend:
         usable[0] = is_usable[0] and self._ends_usable
         self._ends_usable = bool(is_usable[-1])
         starts, ones = np.where(usable, times - intervals, np.nan), np.ones(len(times))
-        _spread(self.usable, starts, times, ones)
-        _spread(self.cycles, starts, times, 1 / intervals)
-        _spread(self.beating, starts, times, np.where(intervals <= LONGEST_CYCLE, 1.0, 0.0))
+        self._spread(self.usable, starts, times, ones)
+        self._spread(self.cycles, starts, times, 1 / intervals)
+        self._spread(self.beating, starts, times, np.where(intervals <= LONGEST_CYCLE, 1.0, 0.0))
         doubts = 4 * quality * (1 - quality)
-        _spread(self.doubt, times - np.minimum(intervals, 2), times, doubts)
+        self._spread(self.doubt, times - np.minimum(intervals, 2), times, doubts)
         if (tracked := ~usable & ~np.isnan(beats["tracked_rate"])).any():
             starts = np.where(tracked, times - intervals, np.nan)
             self._tracked = self._with(self._tracked, starts, times, 1 / intervals)
@@ -86,11 +90,18 @@ class Trend:
             covered, cycles = covered + self._tracked[0], cycles + self._tracked[1]
         return _moving_rate(covered, cycles, radius)
 
+    def total(self, values: Floats, first: int, stop: int) -> float:
+        """The sum of one of its arrays over some of the recording's seconds."""
+        return float(values[self.axis.place_of(first) : self.axis.place_of(stop)].sum())
+
+    def _spread(self, seconds: Floats, starts: Doubles, stops: Doubles, values: Doubles) -> None:
+        _spread(seconds, self.axis.place_of(starts), self.axis.place_of(stops), values)
+
     def _with(self, sums: Floats, starts: Doubles, stops: Doubles, values: Doubles) -> Floats:
         """Two rows, which few channels need: the share that is covered, and the values' sum."""
         sums = sums if sums.size else np.zeros((2, len(self.usable)), np.float32)
-        _spread(sums[0], starts, stops, np.ones(len(values)))
-        _spread(sums[1], starts, stops, values)
+        self._spread(sums[0], starts, stops, np.ones(len(values)))
+        self._spread(sums[1], starts, stops, values)
         return sums
 
 

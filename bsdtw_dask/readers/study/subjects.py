@@ -1,11 +1,12 @@
 """Joining a table of subjects to the recordings."""
 
-import dataclasses
 import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
+
+from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location, safe_name
@@ -43,7 +44,7 @@ class SubjectTable:
 
     def __init__(self, rows: Iterable[Sequence[Any]], file: Location | None = None) -> None:
         """Without `file`, it is the table that a store has kept."""
-        self._file, self._rows = file, {row[0].casefold(): SubjectRow(*row) for row in rows}
+        self.file, self._rows = file, {row[0].casefold(): SubjectRow(*row) for row in rows}
         alike = Counter(map(_unpadded, self._rows))
         self._padded = {_unpadded(key): key for key in self._rows if alike[_unpadded(key)] == 1}
 
@@ -103,35 +104,22 @@ class SubjectTable:
                 row = self._rows[self._only(entry, found, numbered)]
                 subject, metadata = row.subject or subject, metadata | row.metadata_fields
             if (subject, metadata) != (entry.subject, entry.metadata):
-                entry = dataclasses.replace(entry, subject=subject, metadata=metadata)
+                entry = replace(entry, subject=subject, metadata=metadata)
             joined.append(entry)
         return joined
 
-    def report(self, entries: Sequence[RecordingEntry]) -> None:
-        """Say which of these recordings have no row and, of a new table, which rows have none."""
-        matches = [self._matches(entry) for entry in entries]
-        matched = {key for found in matches for key in found.values()}
-        unmatched = [row.key or "(empty)" for key, row in self._rows.items() if key not in matched]
-        bare = {
-            entry.own_subject: None
-            for entry, found in zip(entries, matches, strict=True)
-            if entry.status == "ok" and not found
-        }
-        for names, what in (
-            (unmatched if self._file else [], "rows match no recording"),
-            (list(bare), "recordings have no row"),
-        ):
-            if names:
-                listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-                logger.warning("%s: %d %s: %s", self._name, len(names), what, listed)
+    def keys_met_by(self, entry: RecordingEntry) -> Iterable[str]:
+        """Those of the rows that could be a recording's, in lower case."""
+        return self._matches(entry).values()
 
     def keeping(self, is_kept: Callable[[SubjectRow], bool]) -> "SubjectTable":
         """With only some of its rows."""
-        return SubjectTable([row for row in self._rows.values() if is_kept(row)], self._file)
+        return SubjectTable([row for row in self._rows.values() if is_kept(row)], self.file)
 
     @property
-    def _name(self) -> str:
-        return str(self._file or "the store's subject table")
+    def name(self) -> str:
+        """What messages call it."""
+        return str(self.file or "the store's subject table")
 
     def _matches(self, entry: RecordingEntry) -> dict[int, str]:
         """The key that each level of its path meets. A row that names the recording comes first."""
@@ -179,11 +167,37 @@ class SubjectTable:
                 for k in (key, rivals[0])
             )
             raise InputError(
-                f"{self._name}: {entry.source} could belong to {' or to '.join(both)}; add a "
+                f"{self.name}: {entry.source} could belong to {' or to '.join(both)}; add a "
                 f"column `recording` with names such as {entry.name!r}, and give the table "
                 "with --metadata"
             )
         return key
+
+
+class Mismatches:
+    """The recordings that have no row and, of a table that was just given, the unmet rows."""
+
+    def __init__(self, table: SubjectTable) -> None:
+        self._table, self._met, self._bare = table, set[str](), dict[str, None]()
+
+    def add(self, entries: Iterable[RecordingEntry]) -> None:
+        """Set some recordings against the table."""
+        for entry in entries:
+            self._met.update(keys := self._table.keys_met_by(entry))
+            if entry.status == "ok" and not keys:
+                self._bare[entry.own_subject] = None
+
+    def log(self) -> None:
+        """Name them."""
+        rows = self._table.rows if self._table.file else []
+        unmet = [key or "(empty)" for key, *_ in rows if key.casefold() not in self._met]
+        for names, what in (
+            (unmet, "rows match no recording"),
+            ([*self._bare], "recordings have no row"),
+        ):
+            if names:
+                listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+                logger.warning("%s: %d %s: %s", self._table.name, len(names), what, listed)
 
 
 def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from msgspec import convert
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -20,8 +21,8 @@ from bsdtw_dask.storage.legacy.leftovers import is_legacy
 from bsdtw_dask.storage.parts import BEATS, Slice, blank, part_rows
 from bsdtw_dask.storage.revisions import NEEDED, edits_key, revise
 from bsdtw_dask.storage.root import COHORT, RESULTS, read_root
-from bsdtw_dask.storage.series import NO_FIGURES, Segment, Series
-from bsdtw_dask.storage.snapshot import Snapshot, Table, present_names
+from bsdtw_dask.storage.series import Figures, Segment, Series
+from bsdtw_dask.storage.snapshot import Snapshot, StoredTable, present_names
 from bsdtw_dask.storage.variables import BEAT, SERIES, WEIGHT
 
 SEGMENT_BEATS, FEATURE_ROWS = 2**12, 2**14
@@ -53,7 +54,7 @@ def _with_catalogue(snapshot: Snapshot, about: dict[str, Any]) -> Snapshot:
     """Format 1 has its recordings in the root."""
     entries = about.get("recordings") or _pages(snapshot.cohort, about.get("catalogue"))
     return snapshot.replace(
-        catalogue=snapshot.catalogue.changed(map(RecordingEntry.from_json, entries)),
+        catalogue=snapshot.catalogue.changed(convert(entries, list[RecordingEntry])),
         subjects=snapshot.subjects.changed(_pages(snapshot.cohort, about.get("subjects"))),
     )
 
@@ -84,7 +85,7 @@ def _results(location: Location, root: Metadata) -> Snapshot:
     parts = ArrayParts(location, BEATS, {}, columns, about.get("lineage"), {})
     total = described["time"]["shape"][0]
     slices = [*_slices(series, total, part_rows(total)), *_apply_edits(parts, series, edits)]
-    tables = [Table(parts, snapshot.tables[BEATS].slices.changed(slices))]
+    tables = [StoredTable(parts, snapshot.tables[BEATS].slices.changed(slices))]
     names = present_names(families := _families(location, about))
     for name, metadata in families.items():
         known = ("names", "feature_units", "function", "version", "given")
@@ -94,7 +95,7 @@ def _results(location: Location, root: Metadata) -> Snapshot:
         slices = _slices(series, metadata["shape"][0], min(part_rows(total), FEATURE_ROWS))
         own = ArrayParts(location, names[name], definition, array, about.get("lineage"), {})
         tables.append(
-            Table.of(location, names[name], definition).changed(slices)._replace(parts=own)
+            StoredTable.of(location, names[name], definition).changed(slices)._replace(parts=own)
         )
     return snapshot.with_tables(*tables).replace(
         series=snapshot.series.changed(series),
@@ -115,14 +116,14 @@ def _series(location: Location, described: dict[str, Metadata], version: str) ->
         row: Any = {
             n: cell if cell == cell else None for n, cell in zip(columns, cells, strict=True)
         }
-        figures = {name: row.pop(name, None) for name in NO_FIGURES}
+        figures = Figures(**{name: row.pop(name, None) for name in Figures.__struct_fields__})
         row["header"] = json.loads(row.get("header", "{}"))
         row["metadata"] = {n: cell for n, cell in zip(fields, row["metadata"], strict=True) if cell}
         row["template"] = None if np.isnan(row["template"]).all() else row["template"]
         row.setdefault("found_by", version)
         one = Series(**row, detected=figures, reviewed=figures)
         one.arrival, one.algorithm = arrival, ALGORITHMS.get(one.found_by, "0")
-        count = figures["beat_count"]
+        count = int(figures.beat_count)
         for first in range(0, count or one.status == "ok", SEGMENT_BEATS):
             key = fingerprint("legacy", one.identity, one.found_by, count, first)
             one.segments.append(Segment.unedited(key, min(SEGMENT_BEATS, count - first)))
@@ -153,17 +154,18 @@ def _apply_edits(parts: ArrayParts, series: list[Series], edits: list[Edit]) -> 
     for one in (one for one in series if one.signal == ECG):
         leads[one.recording].add(one.channel)
     for one in series:
-        first, stop = stop, stop + one.detected["beat_count"]
+        first, stop = stop, stop + int(one.detected.beat_count)
         own = edits_of(by_recording.get(one.recording, ()), one.channel, leads[one.recording])
         if one.segments and (key := edits_key(*own)):
             stored = dict.fromkeys(NEEDED, blank("float64", stop - first))
             stored |= parts.rows(NEEDED, first, stop)
             one.segments, revisions, one.reviewed = revise(one, stored, *own)
             one.edits = key
-            for index, (_, count, name, rows) in enumerate(one.segments):
+            for index, segment in enumerate(one.segments):
+                name, rows = segment.reviewed_key, segment.reviewed_beats
                 if name in revisions and rows:
                     start = first + index * SEGMENT_BEATS
-                    parts.revisions[name] = start, start + count, revisions[name][1]
+                    parts.revisions[name] = start, start + segment.beats, revisions[name][1]
                     slices.append(Slice(name, f"{EDITED}{name}", 0, rows, rows, 0))
     return slices
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bsdtw_dask.analysis.selection import beats_between
-from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.doubtful import shown_beats
@@ -77,7 +76,7 @@ def read_excerpt(results: Results, series: int, start: float, stop: float) -> Ex
     """A stretch of a series, on its first channel."""
     channel = results.channels(series)[0]
     first = round(start * channel.fs)
-    samples = SignalReader(Location(results.cohort.path), channel)(first, round(stop * channel.fs))
+    samples = SignalReader(results.signals.location, channel)(first, round(stop * channel.fs))
     beats = beats_between(results, series, start - LONGEST_INTERVAL, stop + LONGEST_INTERVAL)
     return Excerpt(
         samples,

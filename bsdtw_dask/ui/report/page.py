@@ -11,9 +11,9 @@ from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending, check_overwrite
 from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE, rank_of
 from bsdtw_dask.analysis.recordings import recording_columns
+from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import STATES
-from bsdtw_dask.storage.derived import EPISODES
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of

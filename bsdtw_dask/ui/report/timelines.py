@@ -7,9 +7,9 @@ import numpy as np
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.doubtful_windows import WindowDoubts
 from bsdtw_dask.analysis.windows import window_columns
+from bsdtw_dask.dataflow.tables.episodes import TIMELINES
 from bsdtw_dask.methods.episodes.definitions import TIMELINE_PARTS
 from bsdtw_dask.methods.windows.definitions import Windowing
-from bsdtw_dask.storage.derived import TIMELINES
 from bsdtw_dask.storage.parts import Columns
 
 TYPICAL = ("rmssd", "sdnn", "sbp", "dbp")

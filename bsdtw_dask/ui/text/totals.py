@@ -7,6 +7,7 @@ import numpy as np
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recordings import recording_columns
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.storage.cohort import Cohort
 from bsdtw_dask.storage.results import Results
 
 
@@ -46,7 +47,9 @@ def channel_rows(results: Results) -> list[dict[str, Any]]:
         "beats": results["beat_count"].tolist(),
     }
     try:
-        known = {(row["recording"], row["channel"]): row for row in results.cohort.channels()}
+        known = {
+            (row["recording"], row["channel"]): row for row in Cohort(results.signals).channels()
+        }
     except InputError:
         known = {}
     rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.analysis.derived import DerivedTables
+from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.methods.episodes.definitions import KINDS, SENSOR_FAULT
-from bsdtw_dask.storage.derived import EPISODES
 
 _COLUMNS = ("kind", "start", "stop", "extreme")
 _EXTREMES = dict.fromkeys(("no_pulse", "hypotension"), "down to {:.0f} mmHg")

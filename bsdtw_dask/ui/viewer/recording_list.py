@@ -1,6 +1,5 @@
 """The recordings that a viewer lists: from a store, from files, live, or uploaded."""
 
-import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recordings import recording_columns
@@ -23,7 +23,7 @@ from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.readers.source_names import name_sources
 from bsdtw_dask.storage.catalogue import RecordingEntry
-from bsdtw_dask.storage.cohort import entries_of, entry_of, open_cohort, snapshot_behind
+from bsdtw_dask.storage.cohort import open_cohort, signals_of
 from bsdtw_dask.storage.opening import state_of
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
@@ -43,7 +43,7 @@ class WatchedStore:
         self._state = state_of(location)
         self._numerics: tuple[Any, list[Readings]] = None, []
         self._adopt(Results.of(location, at))
-        self.results.cohort  # noqa: B018 - without its signals there is nothing to show
+        self.results.signals  # noqa: B018 - without its signals there is nothing to show
 
     def refresh(self) -> None:
         """Follow any edit, addition or removal."""
@@ -54,7 +54,7 @@ class WatchedStore:
                 new.has_series_of(old)
                 and new.snapshot.catalogue.names == old.snapshot.catalogue.names
             ):
-                new.cohort = old.cohort
+                new.signals = old.signals
             self._state = state
             self._adopt(new)
 
@@ -73,7 +73,7 @@ class WatchedStore:
     def numerics(self, name: str) -> list[Readings]:
         """A recording's rates and pressures. The last ones are kept, since every view asks."""
         results, (key, readings) = self.results, self._numerics
-        if key != (wanted := (name, snapshot_behind(results.cohort).catalogue.names)):
+        if key != (wanted := (name, results.signals.catalogue.names)):
             readings = [r for s in results.series_of(name)[:1] for r in read_comparable(results, s)]
             self._numerics = wanted, readings
         return readings
@@ -119,7 +119,7 @@ class RecordingList:
                     ListedRecording(name, partial(_of_results, store, name), store, subject)
                 )
         elif kind == COHORT:
-            for entry in entries_of(open_cohort(path, at=at)):
+            for entry in signals_of(open_cohort(path, at=at)).entries():
                 opener = partial(_of_cohort, location, entry)
                 self.recordings.append(ListedRecording(entry.name, opener, subject=entry.subject))
         elif at is not None:
@@ -198,14 +198,14 @@ def _of_results(store: WatchedStore, name: str, _: float | None) -> list[Track]:
         if results["status"][series] == "ok"
         for channel in results.channels(series)
     ]
-    entry, analysed = entry_of(results.cohort, name), {track.name for track in tracks}
-    others = _of_cohort(Location(results.cohort.path), entry, None)
+    entry, analysed = results.signals.entry(name), {track.name for track in tracks}
+    others = _of_cohort(results.signals.location, entry, None)
     tracks += [track for track in others if track.name not in analysed]
     if (
         results.snapshot.has_inner_cohort and entry.source
     ):  # a run on files keeps only what it needs
         with suppress(InputError, OSError):
-            source = dataclasses.replace(discover([entry.source])[0], stated=entry.stated)
+            source = replace(discover([entry.source])[0], stated=entry.stated)
             tracks += _of_file(source, tracks[0].fs, entry.part, tracks)
     return tracks
 

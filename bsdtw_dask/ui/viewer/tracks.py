@@ -12,13 +12,8 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.engine.epochs import (
-    Channel,
-    TimeCounts,
-    concatenate_beats,
-    epoch_grid,
-    run_epochs,
-)
+from bsdtw_dask.methods.engine.counts import TimeCounts
+from bsdtw_dask.methods.engine.epochs import Channel, concatenate_beats, epoch_grid, run_epochs
 from bsdtw_dask.methods.settings import Settings, check_rate
 from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import ECG, LONGEST_INTERVAL
@@ -168,7 +163,7 @@ class AnalysedTrack(StoredTrack):
     series: int
 
     def __init__(self, results: Results, series: int, entry: ChannelEntry) -> None:
-        super().__init__(Location(results.cohort.path), entry, str(results["start"][series]))
+        super().__init__(results.signals.location, entry, str(results["start"][series]))
         self.signal, self.series = str(results["signal"][series]), series
         self.follow(results)
 

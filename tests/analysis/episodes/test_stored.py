@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.dataflow.derived import tasks
-from bsdtw_dask.storage import derived
+from bsdtw_dask import version
+from bsdtw_dask.dataflow.tables import pauses, windows
+from bsdtw_dask.dataflow.tables.derived import derived_tables
+from bsdtw_dask.dataflow.workspace import Workspace
 from bsdtw_dask.storage.results import Results
 from tests.analysis.episodes.scenes import FS, channels, decaying, episodes, held, lowered
 from tests.helpers import results_of, rewrite
@@ -46,13 +48,13 @@ def assert_equal(left, right):
 
 @pytest.fixture
 def later_version(monkeypatch):
-    return lambda: monkeypatch.setattr(derived, "recipe", lambda: "later")
+    return lambda: monkeypatch.setattr(version, "DERIVED_VERSION", 99)
 
 
 def test_reading_computes_nothing(store, monkeypatch, tmp_path):
-    monkeypatch.delattr(tasks, "read_slices")
-    windows, found, _ = tables_of(store)
-    assert (len(windows), len(set(found.kind))) == (27, 5)
+    monkeypatch.delattr(Workspace, "read")
+    rows, found, _ = tables_of(store)
+    assert (len(rows), len(set(found.kind))) == (27, 5)
 
 
 def test_segments_give_what_a_whole_series_does_also_after_edits(store, later_version, bsdtw):
@@ -70,16 +72,16 @@ def test_segments_give_what_a_whole_series_does_also_after_edits(store, later_ve
 
 
 def test_an_edit_measures_only_the_segments_near_it(store, monkeypatch):
-    jobs, measure = [], tasks.windows_and_rhythm
+    jobs, measure = [], windows.measure_default_windows
     monkeypatch.setattr(
-        tasks, "windows_and_rhythm", lambda p, some: jobs.extend(some) or measure(p, some)
+        windows, "measure_default_windows", lambda some, w: jobs.extend(some) or measure(some, w)
     )
-    monkeypatch.delattr(tasks, "pauses_of")
+    monkeypatch.delattr(pauses, "excerpts")
     bsdtw_dask.edit(store, [{"recording": "a", "channel": "ABP", "start": 50.1, "action": "add"}])
     assert len(jobs) == 2
 
 
-@pytest.mark.parametrize("table", derived.COLUMNS)
+@pytest.mark.parametrize("table", [name for one in derived_tables() for name in one.outputs])
 def test_damage_is_found_and_repaired(store, bsdtw, table):
     before, slices = tables_of(store), Results.of(store).snapshot.tables[table].slices.rows()
     rewrite(store / "tables" / max(one.file for one in slices), 30)

@@ -1,14 +1,15 @@
 import pytest
 
-from bsdtw_dask.dataflow import detect_task, execution
-from bsdtw_dask.storage import parts, view
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.tables import beats as beats_table
+from bsdtw_dask.storage import parts, view_arrays
 from tests.helpers import write_recordings
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(view, "CHUNK", 100)
-    monkeypatch.setattr(view, "SHARD", 100)
+    monkeypatch.setattr(view_arrays, "CHUNK", 100)
+    monkeypatch.setattr(view_arrays, "SHARD", 100)
     monkeypatch.setattr(parts, "SMALLEST_PART", 150)
     monkeypatch.setattr(execution, "tasks_wanted", lambda: 1)
 
@@ -36,6 +37,6 @@ def store(bsdtw, files, table, tmp_path):
 
 @pytest.fixture
 def computed(monkeypatch):
-    calls, run = [], detect_task.run_stretches
-    monkeypatch.setattr(detect_task, "run_stretches", lambda *a: calls.append(a) or run(*a))
+    calls, run = [], beats_table.run_stretches
+    monkeypatch.setattr(beats_table, "run_stretches", lambda *a: calls.append(a) or run(*a))
     return calls

@@ -12,7 +12,8 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import detect_task, execution
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.tables import beats as beats_table
 from tests.helpers import contents, everything, write_recordings
 
 
@@ -146,9 +147,9 @@ def test_a_dataset_that_was_changed_in_memory_is_refused(store):
 def test_a_recording_on_which_the_engine_fails_does_so_alone_and_is_tried_again(
     bsdtw, files, tmp_path, monkeypatch
 ):
-    store, run, calls = tmp_path / "r.zarr", detect_task.run_stretches, itertools.count()
+    store, run, calls = tmp_path / "r.zarr", beats_table.run_stretches, itertools.count()
     with monkeypatch.context() as patch:
-        patch.setattr(detect_task, "run_stretches", lambda *a: run(*a) if next(calls) else 1 / 0)
+        patch.setattr(beats_table, "run_stretches", lambda *a: run(*a) if next(calls) else 1 / 0)
         assert "r005, PLETH: ZeroDivisionError" in bsdtw("run", files, "-o", store, status=1).stderr
     assert everything(store, "recordings").status.tolist() == ["failed", "ok", "ok", "ok"]
     assert "1 channels in" in bsdtw("run", files, "-o", store).stdout

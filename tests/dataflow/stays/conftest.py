@@ -1,6 +1,6 @@
 import pytest
 
-from bsdtw_dask.dataflow import detect_task
+from bsdtw_dask.dataflow.tables import beats as beats_table
 
 
 @pytest.fixture
@@ -16,11 +16,11 @@ def archive(tmp_path):
 @pytest.fixture
 def epochs(monkeypatch):
     """The numbers of those that are computed."""
-    seen, run = [], detect_task.run_stretches
+    seen, run = [], beats_table.run_stretches
 
     def counting(channels, settings, stretches, total):
         seen.extend(epoch for stretch in stretches for epoch in stretch)
         return run(channels, settings, stretches, total)
 
-    monkeypatch.setattr(detect_task, "run_stretches", counting)
+    monkeypatch.setattr(beats_table, "run_stretches", counting)
     return seen

@@ -1,0 +1,145 @@
+"""What a run is asked to do. All that can be checked is, before a cluster is started."""
+
+import json
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.dataflow.series import selection_of
+from bsdtw_dask.dataflow.tables.beats import algorithm
+from bsdtw_dask.dataflow.transaction import Transaction
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.methods.settings import Settings, parse_settings
+from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.study.subjects import SubjectTable
+from bsdtw_dask.storage.cohort import open_cohort, signals_of
+from bsdtw_dask.storage.files import INNER_COHORT
+from bsdtw_dask.storage.root import format_of
+from bsdtw_dask.storage.signal_store import SignalStore
+from bsdtw_dask.version import __version__
+
+logger = logging.getLogger(__name__)
+
+SMALL_SECONDS, CHANNEL_SECONDS = 4 * 3600, 600
+"""A cohort below the first is done before workers could start. Each channel adds the second."""
+ARRANGING = ("layout", "join", "admissions")
+READING = ("fs", "metadata", "key", "refresh", "files", *ARRANGING)
+"""The options that say how files are read."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """What to compute, and how to cut it up."""
+
+    settings: Settings
+    selection: Selection
+    chunk_minutes: float | None = None
+    overwrite: bool = False
+    refresh: bool = False
+    zarr_view: bool | None = None
+    """None is as the store has it; a new store has the view."""
+    dry_run: bool = False
+    subjects: SubjectTable | None = None
+    """For a cohort store; it stands in for the cohort's own."""
+
+    def __post_init__(self) -> None:
+        minutes = self.chunk_minutes
+        if minutes is not None and not (isinstance(minutes, Real) and 0 < minutes < float("inf")):
+            raise InputError(f"chunk minutes must be a number above zero, not {minutes!r}")
+
+
+def selection_for(
+    settings: Settings, channel: str | Iterable[str] | None, signal: str | None
+) -> Selection:
+    """The channels that a run takes."""
+    return selection_of(settings.stated() | {"channel": channel, "signal": signal})
+
+
+def prepare_run(
+    inputs: Sequence[PathLike],
+    *,
+    store: Location | None = None,
+    channel: str | Iterable[str] | None = None,
+    signal: str | None = None,
+    chunk_minutes: float | None = None,
+    overwrite: bool = False,
+    zarr_view: bool | None = None,
+    dry_run: bool = False,
+    **options: Any,
+) -> tuple[SignalStore | Intake, Run]:
+    """The input of a run, and its options. The `store` is only asked which headers it knows."""
+    reading = {name: options.pop(name) for name in READING if name in options}
+    selection = selection_for(settings := parse_settings(options), channel, signal)
+    how = chunk_minutes, overwrite, reading.get("refresh", False), zarr_view, dry_run
+    if not (stores := [path for path in inputs if format_of(Location.of(path))]):
+        run = Run(settings, selection, *how)
+        return Intake.of(inputs, selection, store, **reading), run
+    if len(inputs) > 1:
+        raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
+    for name in (name for name in ARRANGING if reading.get(name) is not None):
+        raise InputError(f"{stores[0]}: it is a store already; give --{name} to `bsdtw ingest`")
+    signals, metadata = signals_of(open_cohort(inputs[0])), reading.get("metadata")
+    if reading.get("fs") is not None:
+        logger.warning("--fs has no effect on a cohort store")
+    if reading.get("files"):
+        logger.warning("[[files]] has no effect on a cohort store; give it to `bsdtw ingest`")
+    table = SubjectTable.read(Location.of(metadata), reading.get("key")) if metadata else None
+    return signals, Run(settings, selection, *how, table)
+
+
+def is_small(source: SignalStore | Intake) -> bool:
+    """Whether threads in this process will do."""
+    if isinstance(source, Intake):
+        return source.is_small
+    if len(source.names) * CHANNEL_SECONDS >= SMALL_SECONDS:
+        return False
+    channels = (channel for entry in source.entries() for channel in entry.channels)
+    return sum(channel.seconds + CHANNEL_SECONDS for channel in channels) < SMALL_SECONDS
+
+
+def begin_run(transaction: Transaction, source: SignalStore | Intake, run: Run) -> None:
+    """Go on from the store's snapshot, if this run may; or else begin with an empty one."""
+    before, location = transaction.before, transaction.location
+    attributes = _attributes(location, source, run)
+    stored: Any = before.attributes if before else {"zarr_view": True}
+    attributes["zarr_view"] = stored["zarr_view"] if run.zarr_view is None else run.zarr_view
+    if before is None or run.overwrite:
+        transaction.begin(attributes | {"version": __version__, "libraries": {}})
+        return
+    if stored["algorithm"] != attributes["algorithm"]:
+        raise InputError(
+            f"{location}: its beats are from bsdtw-dask {stored['version']}, and {__version__} "
+            f"finds them in another way; `bsdtw upgrade {location}` brings them up to date"
+        )
+    settings = attributes["settings"]
+    differences = [f"{n} {v!r:.100}" for n, v in stored["settings"].items() if v != settings.get(n)]
+    if before.has_inner_cohort != (attributes["cohort"] == [INNER_COHORT]):
+        differences.append("files" if before.has_inner_cohort else stored["cohort"][0])
+    if differences == ["ecg False"]:
+        raise InputError(f"{location}: it has no ECG yet; `bsdtw upgrade {location} --ecg` adds it")
+    if differences:
+        raise InputError(
+            f"{location}: it was made with other settings or input ({', '.join(differences)}); "
+            "use those, or choose another output"
+        )
+    if (plugin := run.settings.plugin) and plugin.unseen:
+        logger.warning("%s; give the function a `__version__`", plugin.unseen)
+    transaction.change(attributes=stored | attributes)
+
+
+def _attributes(results: Location, source: SignalStore | Intake, run: Run) -> dict[str, Any]:
+    """What a snapshot records of this run, as JSON gives it back."""
+    if isinstance(source, Intake) or source.location == results / INNER_COHORT:
+        paths = [INNER_COHORT]
+    elif source.location.is_local and results.is_local:
+        paths = [source.location.url, os.path.relpath(source.location.url, results.url)]
+    else:
+        paths = [source.location.url]
+    choices = {"channel": run.selection.channels, "signal": run.selection.signal}
+    settings = json.loads(json.dumps(run.settings.stated() | choices))
+    return {"algorithm": algorithm(), "settings": settings, "cohort": paths}

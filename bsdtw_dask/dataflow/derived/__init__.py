@@ -1,1 +1,0 @@
-"""Computing the windows and episodes of stored beats, for a commit or for a query."""

@@ -1,0 +1,54 @@
+"""After a commit, tasks write the chunks of the Zarr view that it has changed.
+
+They are the only files that are ever replaced. So a writer that finds a later commit when it is
+done marks the view as incomplete, and whoever next sees that mark writes all of it again.
+"""
+
+from functools import partial
+
+from bsdtw_dask.dataflow import execution
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage import view
+from bsdtw_dask.storage.arrays import Metadata
+from bsdtw_dask.storage.manifests import Manifest
+from bsdtw_dask.storage.root import RESULTS, read_root, write_root
+from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.storage.view_arrays import Block
+
+FEWEST_CELLS, MOST_CELLS = 2**21, 2**24
+"""That one task writes."""
+INCOMPLETE = {"status": "incomplete"}
+
+
+def write_view(
+    manifest: Manifest, snapshot: Snapshot, attributes: Metadata, shown: Snapshot | None
+) -> None:
+    """Make the view that of a commit: from that of `shown`, or from whatever is there."""
+    store, update = snapshot.location, view.Update(snapshot, shown)
+    if update.changes_anything:
+        write_root(store, RESULTS, attributes | INCOMPLETE, {})
+    root = read_root(store)
+    update.describe_arrays()
+    share = sum(block.cells for block in update.blocks) / execution.tasks_wanted()
+    budget = min(max(share, FEWEST_CELLS), MOST_CELLS)
+    batches = list(execution.batched(update.blocks, lambda block: block.cells, budget))
+    list(execution.run("Writing the Zarr view", partial(_write, manifest, store), batches))
+    if manifest.is_latest(store):
+        update.tidy()
+        if read_root(store) != root:
+            return write_view(manifest, snapshot, attributes, None)
+        update.complete(attributes)
+    return _mark_if_overtaken(manifest, store)
+
+
+def _write(manifest: Manifest, store: Location, blocks: list[Block]) -> None:
+    """A task that runs late, after another commit, writes nothing."""
+    if manifest.is_latest(store):
+        for block in blocks:
+            block.write(store)
+        _mark_if_overtaken(manifest, store)
+
+
+def _mark_if_overtaken(manifest: Manifest, store: Location) -> None:
+    if not manifest.is_latest(store):
+        write_root(store, RESULTS, INCOMPLETE, {})
