@@ -102,7 +102,7 @@ class _Cataloguer:
         for wave in waves:
             receipts: list[Receipt] = []
             for receipt in self._read(wave, earlier):
-                is_twin = contents and any(entry.content in contents for entry in receipt.entries)
+                is_twin = not contents.isdisjoint(receipt.contents)
                 (held_back if is_twin else receipts).append(receipt)
             yield receipts, False
         last += [one for one in unread if one.file.url in earlier]
@@ -240,7 +240,7 @@ def _merged(
     What was taken for a source goes once it proves to be a part of one, as a WFDB segment does
     when its master header arrives. So does the failure of a folder that can now be listed.
     """
-    twins = snapshot.entries(content=[entry.content for one in receipts for entry in one.entries])
+    twins = snapshot.entries(content=[content for one in receipts for content in one.contents])
     members = {m.url for one in receipts if one.status == "ok" for m in offered[one.source].members}
     failed = {entry.source for entry in snapshot.catalogue.rows(status=["failed"])} - offered.keys()
     members |= {f for f in failed if any(url.startswith(f"{f}/") for url in offered)}

@@ -79,7 +79,7 @@ def merge(
             failed = RecordingEntry(name, name, url, "", receipt.stamp, "", {}, ())
             failed = replace(failed, status=receipt.status, reason=receipt.reason)
             by_source[url] = by_source[url] or [failed]
-        elif not receipt.has_grown and _is_same(before, receipt.entries):
+        elif before and not receipt.has_grown and _is_same(before, receipt.entries):
             again: Any = {name: getattr(receipt.entries[0], name) for name in ("stamp", "stated")}
             by_source[url] = [replace(entry, **again) for entry in by_source[url]]
         elif before and not (receipt.has_grown or refresh):
@@ -113,6 +113,8 @@ def _set_aside_replaced(by_source: dict[str, Entries], receipts: list[Receipt]) 
     It is another if it is of another time, or if the old one has turned up under a new name.
     Returns the name that each such path had.
     """
+    if not by_source:
+        return {}
     newcomers = {_samples(one.entries) for one in receipts if one.source not in by_source}
     names = {}
     for receipt in (one for one in receipts if one.status == "ok" and not one.has_grown):
@@ -150,7 +152,10 @@ def _follow_moves(
             elsewhere[_samples(entries)].append(url)
     for receipt in receipts:
         file, known = Location(receipt.source), by_source.get(receipt.source, [])
-        twins = [] if known and known[0].status == "ok" else elsewhere[_samples(receipt.entries)]
+        if not elsewhere or (known and known[0].status == "ok"):
+            others.append(receipt)
+            continue
+        twins = elsewhere[_samples(receipt.entries)]
         alike = (url for url in twins if Location(url).name == file.name or _REPLACED in url)
         others_own = partial(_is_another_subjects, by_source, wanted.get(receipt.source))
         if moved := next(itertools.filterfalse(others_own, alike), None):

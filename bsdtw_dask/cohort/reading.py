@@ -32,13 +32,13 @@ from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, Span
 from bsdtw_dask.storage.files import generation_of
 from bsdtw_dask.storage.lists import Admission
 from bsdtw_dask.storage.numerics import write_numerics
-from bsdtw_dask.storage.signals import SignalWriter, flush_signals
+from bsdtw_dask.storage.signals import Packer, SignalWriter, flush_signals
 from bsdtw_dask.storage.updating import UpdatingWriter
 from bsdtw_dask.version import __version__
 
 BATCH_BYTES = 2**25
-FILE_BYTES = 2**17
-"""Opening a file and creating its arrays costs as much as copying this many bytes."""
+FILE_BYTES = 2**16
+"""Opening a file costs as much as copying this many bytes."""
 NEEDS_BED = (
     "with admissions, the layout must say the bed and not the subject, unless a column does; give "
     "one such as --layout '{date}/{bed}/*'"
@@ -90,7 +90,7 @@ class Job(NamedTuple):
         return None
 
 
-class Receipt(Struct, gc=False):
+class Receipt(Struct, omit_defaults=True):
     """What became of a source. Its recordings have no names yet."""
 
     source: str
@@ -105,6 +105,8 @@ class Receipt(Struct, gc=False):
     left_out: list[str] = []
     """The waveforms that were not taken."""
     out_of_reach: bool = False
+    contents: list[str] = []
+    """The `content` of each entry."""
 
 
 class Destination(NamedTuple):
@@ -114,6 +116,8 @@ class Destination(NamedTuple):
     cohort: Location
     generation: int | None
     """None in a dry run, which writes nothing."""
+    packer: Packer | None = None
+    """Each task has its own."""
 
     @classmethod
     def of(cls, transaction: Transaction) -> "Destination":
@@ -146,7 +150,7 @@ def read_sources(transaction: Transaction, reading: Reading, jobs: list[Job]) ->
     target = Destination.of(transaction)
     share = min(sum(map(cost, jobs)) / execution.tasks_wanted(), BATCH_BYTES)
     if _crosses_network(target, jobs):  # a task waits for several files at once
-        share = max(3 * share, 8 * AT_ONCE * FILE_BYTES)
+        share = max(3 * share, 16 * AT_ONCE * FILE_BYTES)
     task = partial(_copy_sources, target, reading)
     stage = Stage("Reading files", task, Receipt, cost, share, killed)
     return list(transaction.signal_checkpoints.run(stage, {job.key: job for job in jobs}).values())
@@ -158,10 +162,17 @@ def _crosses_network(target: Destination, jobs: Iterable[Job]) -> bool:
 
 def _copy_sources(target: Destination, reading: Reading, jobs: list[Job]) -> list[Receipt]:
     """A source that cannot be read is reported in its receipt. Only a failed write raises."""
-    copy = partial(_copy_patiently, target, reading)
+    packer = Packer(target.cohort, target.generation or 0)
+    copy = partial(_copy_patiently, target._replace(packer=packer), reading)
     receipts = at_once(copy, jobs, _crosses_network(target, jobs))
+    packed = packer.close()
+    for receipt in receipts:
+        receipt.entries = [entry.with_arrays(packed) for entry in receipt.entries]
+        receipt.contents = [entry.content for entry in receipt.entries]
     arrays = [stored for one in receipts for entry in one.entries for stored in entry.arrays]
-    flush_signals(target.cohort, (a for a in arrays if generation_of(a.array) == target.generation))
+    flush_signals(
+        target.cohort, (a for a in arrays if generation_of(a.folder) == target.generation)
+    )
     return receipts
 
 
@@ -256,7 +267,7 @@ def _writer(target: Destination, job: Job, recording: Recording, index: int) -> 
     earlier = next((one for one in channels if (one.name, one.units) == (name, units)), None)
     if earlier or blank or target.generation is None:
         return UpdatingWriter(target.cohort, target.generation, fs, coding, earlier, blank)
-    return SignalWriter(target.cohort, target.generation, fs, coding)
+    return SignalWriter(target.cohort, target.generation, fs, coding, target.packer)
 
 
 def _erased(job: Job, entry: RecordingEntry, blank: list[Span]) -> tuple[Span, ...]:

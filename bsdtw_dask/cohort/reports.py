@@ -189,7 +189,7 @@ def report_twins(entries: Entries, new: Collection[str]) -> None:
     """Say which recordings count twice, if one of them is from a `new` file."""
     alike, new = defaultdict(list), set(new)
     for entry in entries:
-        alike[entry.content].append(entry)
+        alike[frozenset((c.name, c.signal, c.digest) for c in entry.channels)].append(entry)
     groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
     names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
     say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)

@@ -27,7 +27,7 @@ from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.root import RESULTS, kind_of_store
 from bsdtw_dask.storage.series import Series
 from bsdtw_dask.storage.signal_store import SignalStore
-from bsdtw_dask.storage.signals import copy_signal, flush_signals
+from bsdtw_dask.storage.signals import copy_signals
 from bsdtw_dask.storage.snapshot import Snapshot, joined_libraries
 from bsdtw_dask.storage.withdrawals import Withdrawals
 
@@ -206,7 +206,7 @@ def _copy_signals(transaction: Transaction, source: Snapshot, names: set[str]) -
         for entry in (*entries, *sources)
         for stored in entry.arrays
     }
-    task = partial(_copy_arrays, signals.cohort, snapshot.cohort, transaction.generation)
+    task = partial(copy_signals, signals.cohort, snapshot.cohort, transaction.generation)
     stage = Stage(
         "Copying signals", task, ChannelEntry, lambda one: one.samples + ARRAY_SAMPLES, TASK_SAMPLES
     )
@@ -231,14 +231,6 @@ def _as_analysed(source: Snapshot, entry: RecordingEntry, row: Series) -> Record
     kinds = selection.with_motion_channels(available, selection.apply(available, []))
     channels = [replace(entry.channels[i], signal=kind) for i, kind in kinds.items()]
     return replace(entry, channels=tuple(channels))
-
-
-def _copy_arrays(
-    source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
-) -> list[ChannelEntry]:
-    copies = [copy_signal(source, array, target, generation) for array in arrays]
-    flush_signals(target, copies)
-    return copies
 
 
 def _copy_beats(transaction: Transaction, source: Snapshot, names: set[str]) -> None:

@@ -28,6 +28,8 @@ Result = TypeVar("Result")
 
 TASKS_PER_THREAD, MIN_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
+FEWEST_TASKS = 16
+"""For a cluster that may grow. A job that is cut no finer than that takes seconds anyway."""
 WAVE, WAVE_TASK = 2**13, 64
 """Recordings in one wave; and on a large cluster, for each task that it should have."""
 RETRIES = 2
@@ -52,7 +54,7 @@ def tasks_wanted() -> int:
     with _scheduler_errors(client):
         threads = sum(client.nthreads().values())
     fixed = type(client.cluster).__name__ == "LocalCluster" and not health.is_elastic(client)
-    return TASKS_PER_THREAD * (threads if fixed and threads else max(threads, MIN_THREADS // 4))
+    return max(TASKS_PER_THREAD * threads, 0 if fixed and threads else FEWEST_TASKS)
 
 
 def waves(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
@@ -176,14 +178,14 @@ def _run_on(
     from distributed.protocol.pickle import dumps, loads
 
     waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
-    finished = queue.SimpleQueue[str]()
+    finished, on_bytes = queue.SimpleQueue[str](), partial(_on_bytes, dumps(function))
     try:
         with _scheduler_errors(client):
             while True:
                 monitor.check()
                 room = TASKS_PER_THREAD * max(monitor.threads, MIN_THREADS) - len(running)
                 for batch in itertools.islice(waiting, max(room, 0)):
-                    call = _Call(partial(_on_bytes, function), dumps(batch))
+                    call = _Call(on_bytes, dumps(batch))
                     future = client.submit(call, key=_key(name), retries=RETRIES)
                     running[future.key] = future, batch
                     future.add_done_callback(lambda done: finished.put(done.key))
@@ -208,11 +210,11 @@ def _run_on(
                 client.cancel([future for future, _ in running.values()])
 
 
-def _on_bytes(function: Callable[[list[Item]], Result], batch: bytes) -> bytes:
-    """A batch and its result travel as bytes, or the scheduler would build all their objects."""
+def _on_bytes(function: bytes, batch: bytes) -> bytes:
+    """A task and its result travel as bytes, or the scheduler would build all their objects."""
     from distributed.protocol.pickle import dumps, loads
 
-    return dumps(function(loads(batch)))
+    return dumps(loads(function)(loads(batch)))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Keeping a snapshot's parts free of rows that it does not use, so that erasing is deleting."""
+"""Keeping a snapshot's files free of what no one uses, so that erasing is deleting."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -9,17 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsdtw_dask.dataflow.checkpoints import Checkpoints, Stage
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import files
+from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.parts import LARGEST_PART, Parts, Slice
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.series import keys_of
+from bsdtw_dask.storage.signals import ArrayReader, ChunkCache, Packer, flush_signals, placed_in
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 
-TASK_CELLS = 80 * LARGEST_PART
+TASK_CELLS, TASK_PACKS = 80 * LARGEST_PART, 64
 
 
-def packed(checkpoints: Checkpoints, snapshot: Snapshot) -> Snapshot:
+def packed_tables(checkpoints: Checkpoints, snapshot: Snapshot) -> Snapshot:
     """Drop the slices that no series refers to, and write the rest of their parts again.
 
     Rows that lie in an earlier format are copied in the same way, which is the migration.
@@ -76,4 +80,52 @@ def _copy(
         )
         pairs = zip(target.write(generation, rows, slices[0].file_rows), slices, strict=True)
         outcomes.append([new._replace(failed=old.failed) for new, old in pairs])
+    return outcomes
+
+
+def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[str, ChannelEntry]:
+    """Write the packs again that hold samples which none of a store's kept snapshots uses.
+
+    Returns where the signals that they do use then lie, by their names.
+    """
+    lists = (pages for one in snapshots for pages in (one.catalogue, one.sources))
+    members = pc.list_flatten(
+        pa.concat_tables(pages.columns("packed") for pages in lists)["packed"]
+    )
+    members = pa.Table.from_struct_array(members.combine_chunks())
+    members = members.group_by(members.column_names, use_threads=False).aggregate([])
+    used = members.group_by(["pack", "length"], use_threads=False).aggregate([("samples", "sum")])
+    sparse = used["pack"].filter(pc.less(used["samples_sum"], used["length"])).to_pylist()
+    jobs: dict[str, dict[str, ChannelEntry]] = {pack: {} for pack in sparse}
+    for array in (
+        a for one in snapshots for entry in one.entries(arrays=sparse) for a in entry.arrays
+    ):
+        jobs.get(array.folder, {})[array.array] = array
+    task = partial(_repack, snapshots[0].cohort, checkpoints.writer.generation)
+    stage = Stage("Packing signals", task, dict[str, ChannelEntry], lambda _: 1, TASK_PACKS)
+    keyed = {
+        fingerprint(pack, sorted(arrays)): list(arrays.values()) for pack, arrays in jobs.items()
+    }
+    return {
+        name: array
+        for some in checkpoints.run(stage, keyed).values()
+        for name, array in some.items()
+    }
+
+
+def _repack(
+    cohort: Location, generation: int, jobs: list[list[ChannelEntry]]
+) -> list[dict[str, ChannelEntry]]:
+    """A damaged pack goes too. Its signals are then missing, until `upgrade` reads them again."""
+    outcomes = []
+    for arrays in jobs:
+        packer, cache = Packer(cohort, generation), ChunkCache()
+        try:
+            for array in arrays:
+                packer.add(array, ArrayReader(cohort, array, cache=cache).stored())
+        except InputError:
+            outcomes.append(placed_in(files.new_array(generation), arrays))
+        else:
+            outcomes.append(packer.close())
+    flush_signals(cohort, (array for packed in outcomes for array in packed.values()))
     return outcomes

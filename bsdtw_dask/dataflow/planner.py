@@ -27,7 +27,7 @@ from bsdtw_dask.storage.snapshot import Snapshot
 
 SERIES_COST = 400.0
 """Costs are in beats that the engine could find meanwhile, which is about seconds of signal."""
-FEWEST_PLANNED = 256
+FEWEST_PLANNED = 1024
 """Recordings for one task to plan."""
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from bsdtw_dask import version
 from bsdtw_dask.dataflow.job import Job, SeriesJob
 from bsdtw_dask.dataflow.workspace import Workspace
+from bsdtw_dask.fingerprints import fingerprint_of_text
 from bsdtw_dask.methods.windows.definitions import WEIGHT_FILES
 from bsdtw_dask.names import ECG
 from bsdtw_dask.storage.lines import line_of
@@ -194,7 +195,7 @@ class Table:
 
 
 def _key(*parts: str) -> str:
-    return hashlib.sha256("|".join(parts).encode()).hexdigest()[:20]
+    return fingerprint_of_text("|".join(parts))
 
 
 def with_needs(table: Table) -> list[Table]:

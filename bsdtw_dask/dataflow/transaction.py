@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
 from bsdtw_dask.dataflow.checkpoints import Checkpoints
-from bsdtw_dask.dataflow.packing import packed
+from bsdtw_dask.dataflow.packing import packed_signals, packed_tables
 from bsdtw_dask.dataflow.view_tasks import write_view
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
@@ -103,7 +103,8 @@ class Transaction:
 
     def tagged(self) -> dict[str, Snapshot]:
         """The snapshots that tags keep, by their files."""
-        return {file: self.manifest.open(self.location, file) for file in {*self.tags.values()}}
+        kept = sorted({*self.tags.values()} - {THIS_COMMIT})
+        return {file: self.manifest.open(self.location, file) for file in kept}
 
     def replace_tagged(self, file: str, snapshot: Snapshot) -> None:
         """Let the tags that keep one snapshot keep another in its place."""
@@ -116,6 +117,7 @@ class Transaction:
         if self.dry_run:
             return
         earlier = self.manifest
+        self._pack_signals()
         self.snapshot, file = self._save(self.snapshot)
         tags = {tag: file if kept == THIS_COMMIT else kept for tag, kept in self.tags.items()}
         if self.has_erased:
@@ -130,9 +132,17 @@ class Transaction:
             if self.manifest.is_latest(self.location):  # or else the later run does the same
                 raise
 
+    def _pack_signals(self) -> None:
+        tagged = self.tagged()
+        if moved := packed_signals(self.signal_checkpoints, [self.snapshot, *tagged.values()]):
+            self.snapshot = self.snapshot.with_arrays(moved)
+            for file, snapshot in tagged.items():
+                if snapshot.entries(arrays=moved):
+                    self.replace_tagged(file, snapshot.with_arrays(moved))
+
     def _save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
         """Write the files that a snapshot lacks, and its own unless it is the present one."""
-        snapshot = packed(self.checkpoints, snapshot).saved(self.generation)
+        snapshot = packed_tables(self.checkpoints, snapshot).saved(self.generation)
         if self.manifest.number and self.before and snapshot.document == self.before.document:
             return snapshot, self.manifest.snapshot
         folder = self.location / files.SNAPSHOTS

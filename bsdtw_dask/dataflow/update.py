@@ -30,7 +30,7 @@ from bsdtw_dask.storage.snapshot import Snapshot, joined_libraries
 
 logger = logging.getLogger(__name__)
 
-LONGEST_TASK = 24 * 3600.0
+LONGEST_TASK = 72 * 3600.0
 """In seconds of signal."""
 REMOTE_FACTOR, SHORTEST_REMOTE_TASK = 3, 12 * 3600.0
 """Across a network tasks are longer, since each waits for a few requests."""
@@ -176,9 +176,10 @@ def _compute(
 
 def _budget(work: list[Planned], goal: Goal, is_remote: bool) -> float:
     """The cost of one task: some whole segments, and enough tasks to keep all workers busy."""
-    seconds = min(sum(one.cost for one in work) / execution.tasks_wanted(), LONGEST_TASK)
+    seconds = sum(one.cost for one in work) / execution.tasks_wanted()
     if is_remote:
         seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
+    seconds = min(seconds, LONGEST_TASK)
     segment = goal.detector.epochs * goal.detector.grid.length if goal.detector else SEGMENT
     return math.ceil((60 * (goal.chunk_minutes or 0) or seconds) / segment) * segment + SERIES_COST
 

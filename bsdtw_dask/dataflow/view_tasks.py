@@ -7,7 +7,7 @@ done marks the view as incomplete, and whoever next sees that mark writes all of
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
-from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.storage import view
 from bsdtw_dask.storage.arrays import Metadata
 from bsdtw_dask.storage.manifests import Manifest
@@ -15,7 +15,7 @@ from bsdtw_dask.storage.root import RESULTS, read_root, write_root
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.view_arrays import Block
 
-FEWEST_CELLS, MOST_CELLS = 2**21, 2**24
+FEWEST_CELLS, MOST_CELLS = 2**23, 2**25
 """That one task writes."""
 INCOMPLETE = {"status": "incomplete"}
 
@@ -44,8 +44,7 @@ def write_view(
 def _write(manifest: Manifest, store: Location, blocks: list[Block]) -> None:
     """A task that runs late, after another commit, writes nothing."""
     if manifest.is_latest(store):
-        for block in blocks:
-            block.write(store)
+        flush([file for block in blocks for file in block.write(store)])
         _mark_if_overtaken(manifest, store)
 
 

@@ -142,14 +142,23 @@ def _key(metadata: Metadata, index: int) -> str:
     return f"c{metadata['chunk_key_encoding']['configuration']['separator']}{index}"
 
 
-def write_chunk(
-    location: Location, metadata: Metadata, first: int, values: Any, flush: bool = False
-) -> None:
-    """Write whole chunks from row `first` on. A last, partial one is padded, never merged."""
+def write_chunk(location: Location, metadata: Metadata, first: int, values: Any) -> list[Location]:
+    """Write whole chunks from row `first` on, and return their files.
+
+    A last, partial one is padded, never merged.
+    """
+    files = []
+    for key, content in _chunks(metadata, first, values):
+        files.append(location / key)
+        files[-1].write(content)
+    return files
+
+
+def _chunks(metadata: Metadata, first: int, values: Any) -> Iterable[tuple[str, bytes]]:
+    """The key and the content of each."""
     chunk = metadata["chunk_grid"]["configuration"]["chunk_shape"]
     if isinstance(values, RepeatedText):
-        _write_encoded(location, metadata, first, values.chunks(chunk[0]), flush)
-        return
+        return _compressed(metadata, first, values.chunks(chunk[0]))
     shape = tuple(length + -length % size for length, size in zip(values.shape, chunk, strict=True))
     if shape != values.shape:
         padded = np.zeros(shape, values.dtype)
@@ -160,23 +169,20 @@ def write_chunk(
         # Zarr would read an old shard before writing over it, even a damaged one.
         array = _array(MemoryStore(objects), metadata | {"shape": [stop, *values.shape[1:]]})
         array[first:stop] = values
-        for key, content in objects.items():
-            (location / key).write(content.to_bytes(), flush)
-        return
-    parts = map(np.ascontiguousarray, values.reshape(-1, chunk[0]))
-    _write_encoded(location, metadata, first, parts, flush)
+        return [(key, content.to_bytes()) for key, content in objects.items()]
+    return _compressed(metadata, first, map(np.ascontiguousarray, values.reshape(-1, chunk[0])))
 
 
-def _write_encoded(
-    location: Location, metadata: Metadata, first: int, chunks: Iterable[Any], flush: bool
-) -> None:
-    """Compress and write the bytes of consecutive chunks of an array of one dimension."""
+def _compressed(
+    metadata: Metadata, first: int, chunks: Iterable[Any]
+) -> Iterator[tuple[str, bytes]]:
+    """Those of consecutive chunks of an array of one dimension, from their bytes."""
     blosc = metadata["codecs"][1]["configuration"]
     shuffle = int(blosc["shuffle"] == "shuffle")
     codec = numcodecs.Blosc(blosc["cname"], blosc["clevel"], shuffle, blosc["blocksize"])
     for index, part in enumerate(chunks, first // chunk_rows(metadata)):
         encoded = numcodecs.CRC32C(location="end").encode(codec.encode(part))
-        (location / _key(metadata, index)).write(bytes(encoded), flush)
+        yield _key(metadata, index), bytes(encoded)
 
 
 def group(attributes: Metadata, arrays: dict[str, Metadata] | None = None) -> Metadata:

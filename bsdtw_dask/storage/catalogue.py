@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from bsdtw_dask.fingerprints import fingerprint
+from bsdtw_dask.fingerprints import fingerprint, fingerprint_of_text
 from bsdtw_dask.storage.records import to_json
 
 Span = tuple[float, float]
@@ -19,7 +19,15 @@ def _is(meaning: str) -> Meta:
     return Meta(description=meaning)
 
 
-class ChannelEntry(Struct, frozen=True):
+class Packed(Struct, frozen=True):
+    """Where a short signal lies in an array that it shares with others."""
+
+    pack: Annotated[str, _is("name of that array, in the group `signals`")]
+    first: Annotated[int, _is("the place of its first sample there")]
+    length: Annotated[int, _is("of that array")]
+
+
+class ChannelEntry(Struct, frozen=True, omit_defaults=True):
     """One waveform of a recording."""
 
     name: Annotated[str, _is("name in the source, without padding; unique within the recording")]
@@ -38,11 +46,17 @@ class ChannelEntry(Struct, frozen=True):
         tuple["Piece", ...], _is("in place of one array; the first with a value wins")
     ] = ()
     site: Annotated[str, _is("of a pressure, if the settings stated it")] = ""
+    packed: Annotated[Packed | None, _is("if so, `array` only names its samples")] = None
 
     @property
     def seconds(self) -> float:
         """Its duration."""
         return self.samples / self.fs
+
+    @property
+    def folder(self) -> str:
+        """The name of the array that holds its samples."""
+        return self.packed.pack if self.packed else self.array
 
     @property
     def all_pieces(self) -> tuple["Piece", ...]:
@@ -52,7 +66,7 @@ class ChannelEntry(Struct, frozen=True):
     @property
     def arrays(self) -> list["ChannelEntry"]:
         """Each array that its samples lie in."""
-        return list(dict.fromkeys(piece.stored for piece in self.all_pieces))
+        return [self] if self.array else list(dict.fromkeys(piece.stored for piece in self.pieces))
 
     def with_samples_of(self, other: "ChannelEntry") -> "ChannelEntry":
         """Under the same name and meaning."""
@@ -117,7 +131,7 @@ class Claim(NamedTuple):
     """The stem of the recording that it goes to."""
 
 
-class RecordingEntry(Struct, frozen=True):
+class RecordingEntry(Struct, frozen=True, omit_defaults=True):
     """One recording, or one source of joined ones. All its channels start at the same instant."""
 
     name: Annotated[str, _is("unique within the cohort")]
@@ -188,7 +202,7 @@ class RecordingEntry(Struct, frozen=True):
     @property
     def fingerprint(self) -> str:
         """Equal only for equal entries."""
-        return fingerprint(to_json(self))
+        return fingerprint_of_text(to_json(self))
 
     def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "RecordingEntry":
         """The same channels, with other arrays in place of those that `copies` has."""

@@ -16,7 +16,7 @@ from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.records import Record, RowType, cells_of
 
-PAGES, SHORTEST_PAGE, LONGEST_PAGE = 16, 64, 4096
+PAGES, SHORTEST_PAGE, LONGEST_PAGE = 8, 256, 4096
 """A list is cut into about so many pages, of so many rows."""
 DECODED_ROWS = 256
 """A longer page stays compressed in memory, and only the columns that are asked for are decoded."""

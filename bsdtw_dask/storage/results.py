@@ -32,6 +32,12 @@ from bsdtw_dask.storage.signal_store import SignalStore, channels_behind
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 
+_SMALL_COLUMNS = (
+    *(*LABELS, "status", "reason", "start", "fs", "duration", "digest", "units", "site"),
+    *("metadata", "warning", "arrival", "algorithm", "segments", "reviewed"),
+)
+"""Most readers need these. The others are decoded when they are asked for."""
+
 
 class Results:
     """One snapshot of a results store, with its edits. Series are sorted by recording."""
@@ -40,7 +46,9 @@ class Results:
         self.snapshot, self.location, self.at = snapshot, snapshot.location, at
         self.attributes = snapshot.attributes
         len(snapshot.edits)  # read now: a commit may replace them
-        self._order = pc.sort_indices(snapshot.series.columns("recording")["recording"])
+        table = snapshot.series.columns(*_SMALL_COLUMNS)
+        self._order = pc.sort_indices(table["recording"])
+        self._table = table.take(self._order)
         self._series: Columns = {}
         self.segments = segments = segments_of(self.column("segments"))
         """An Arrow table of all segments in order, with the `series` of each."""
@@ -73,12 +81,10 @@ class Results:
     def column(self, name: str) -> Any:
         """An Arrow column of the list of series, or one of the reviewed figures, in this order."""
         if name in Figures.__struct_fields__:
-            return pc.struct_field(self._figures, name)
+            return pc.struct_field(self._table["reviewed"], name)
+        if name in _SMALL_COLUMNS:
+            return self._table[name]
         return self.snapshot.series.columns(name)[name].take(self._order)
-
-    @cached_property
-    def _figures(self) -> Any:
-        return self.column("reviewed")
 
     @cached_property
     def reader(self) -> TableReader:

@@ -8,6 +8,7 @@ from typing import Any
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import CHANNEL_JOINER
+from bsdtw_dask.storage import manifests
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
 from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.opening import is_inner_cohort, open_store
@@ -92,6 +93,17 @@ class SignalStore:
             where = f"{self.location}: {recording}"
             raise unknown_name_error("channel", name, list(channels), where)
         return channels[name]
+
+
+def where_it_is_now(cohort: Location, array: ChannelEntry) -> ChannelEntry | None:
+    """An array as the latest commit or one of its tags lists it; None if it has left the store."""
+    store = cohort.parent if is_inner_cohort(cohort) else cohort
+    manifest = manifests.latest(store)
+    for file in [manifest.snapshot, *manifest.tags.values()] if manifest else ():
+        for entry in manifest.open(store, file).entries(arrays=[array.array]) if manifest else ():
+            if found := [one for one in entry.arrays if one.array == array.array]:
+                return found[0]
+    return None
 
 
 def channels_behind(

@@ -5,9 +5,11 @@ They are kept as integers where that loses nothing, and as floats otherwise.
 
 import hashlib
 import importlib
+import itertools
 import struct
-from collections import deque
-from collections.abc import Iterable, Iterator
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,15 +22,18 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.storage.arrays import Metadata, describe, read_chunk, reading, write_chunk
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue import ChannelEntry, Packed
 from bsdtw_dask.storage.files import SIGNALS, new_array
+from bsdtw_dask.storage.signal_store import where_it_is_now
 from bsdtw_dask.storage.variables import SAMPLES
 
 CHUNK = 2**19
 """Samples: about half an hour at 256 Hz."""
+PACK, SHORT = 2**18, 2**17
+"""Signals of up to the second many samples share arrays of up to the first."""
 MOST_DECIMALS, IN_FLIGHT = 6, 4
-CACHED_BYTES = 2**25
-"""A day and a half of one channel at 125 Hz."""
+CACHED_BYTES = 2**26
+"""Three days of one channel at 125 Hz."""
 OUTLINE, OUTLINE_FILE = 2**9, "outline"
 """Beside the chunks of a long channel lie the extremes of each run of so many samples."""
 Samples = NDArray[np.float64]
@@ -112,13 +117,71 @@ def new_digest(fs: float) -> Any:
     return hashlib.sha256(struct.pack("<d", fs))
 
 
+class Packer:
+    """Writes short signals end to end in shared arrays, since a file costs more than its bytes."""
+
+    def __init__(self, cohort: Location, generation: int) -> None:
+        self._cohort, self._generation, self._turn = cohort, generation, threading.Lock()
+        self._waiting: dict[str, dict[ChannelEntry, NDArray[Any]]] = defaultdict(dict)
+        """By their data type."""
+        self._packed: dict[str, ChannelEntry] = {}
+
+    def add(self, array: ChannelEntry, stored: NDArray[Any]) -> None:
+        """Take a signal, in its coding. Several threads may do so."""
+        with self._turn:
+            waiting = self._waiting[array.dtype]
+            is_full = sum(map(len, waiting.values())) + len(stored) > PACK
+            full = self._waiting.pop(array.dtype) if is_full else {}
+            self._waiting[array.dtype][array] = stored
+        self._write(full)
+
+    def discard(self, name: str) -> None:
+        """Leave a signal out, unless its pack is written."""
+        with self._turn:
+            for waiting in self._waiting.values():
+                for array in [array for array in waiting if array.array == name]:
+                    del waiting[array]
+
+    def close(self) -> dict[str, ChannelEntry]:
+        """Write the last packs, and say by its name where each signal lies."""
+        while self._waiting:
+            self._write(self._waiting.popitem()[1])
+        return self._packed
+
+    def _write(self, signals: dict[ChannelEntry, NDArray[Any]]) -> None:
+        """A pack says how to decode it only if that is the same for all."""
+        if not signals:
+            return
+        values, name = np.concatenate(list(signals.values())), new_array(self._generation)
+        coding, *others = set(map(coding_of, signals))
+        metadata = (Coding(dtype=coding.dtype) if others else coding).metadata(len(values))
+        write_chunk(location := self._cohort / SIGNALS / name, metadata, 0, values)
+        (location / "zarr.json").write_json(metadata)
+        self._packed |= placed_in(name, list(signals))
+
+
+def placed_in(pack: str, arrays: list[ChannelEntry]) -> dict[str, ChannelEntry]:
+    """Some signals by their names, end to end in a pack."""
+    *firsts, length = itertools.accumulate((array.samples for array in arrays), initial=0)
+    return {
+        array.array: replace(array, packed=Packed(pack, first, length))
+        for array, first in zip(arrays, firsts, strict=True)
+    }
+
+
 class SignalWriter:
     """Appends samples to a new array, whose length need not be known."""
 
     def __init__(
-        self, cohort: Location, generation: int, fs: float, stated: Coding | None = None
+        self,
+        cohort: Location,
+        generation: int,
+        fs: float,
+        stated: Coding | None = None,
+        packer: Packer | None = None,
     ) -> None:
-        self._array, self._fs = new_array(generation), fs
+        """A short signal goes to the `packer`, which alone can say where it then lies."""
+        self._array, self._fs, self._packer = new_array(generation), fs, packer
         self._location = cohort / SIGNALS / self._array
         self._waiting: list[Samples] = []
         self._outline: list[NDArray[Any]] = []
@@ -126,7 +189,7 @@ class SignalWriter:
         self._digest = new_digest(fs)
         self._codings = _codings(stated)
         self._coding = next(self._codings)
-        self._sending: deque[Future[None]] = deque()
+        self._sending: deque[Future[Any]] = deque()
 
     def append(self, samples: Samples) -> None:
         """Add samples at the end."""
@@ -143,6 +206,11 @@ class SignalWriter:
 
     def close(self, name: str, signal: str, units: str) -> ChannelEntry:
         """Write the last chunk, and then the metadata that makes the chunks an array."""
+        if self._packer and 0 < self.samples <= SHORT:
+            stored = self._encoded(np.concatenate(self._waiting), lambda: ())
+            self._packer.add(entry := self._entry(name, signal, units), stored)
+            self._waiting = []
+            return entry
         if self.samples > self._written:
             self._write(np.concatenate(self._waiting))
         self._wait(0)
@@ -151,6 +219,9 @@ class SignalWriter:
         if self.samples > CHUNK:
             (self._location / OUTLINE_FILE).write(np.concatenate(self._outline).tobytes())
         (self._location / "zarr.json").write_json(metadata)
+        return self._entry(name, signal, units)
+
+    def _entry(self, name: str, signal: str, units: str) -> ChannelEntry:
         about = self._fs, units, self.samples, self._missing, self._array
         digest = self._digest.hexdigest()[:20]
         return ChannelEntry(name, signal, *about, digest, **self._coding._asdict())
@@ -159,6 +230,19 @@ class SignalWriter:
         """Delete what was written."""
         self._wait(0)
         self._location.remove()
+        if self._packer:
+            self._packer.discard(self._array)
+
+    def _encoded(self, samples: Samples, earlier: Callable[[], Iterable[Samples]]) -> NDArray[Any]:
+        """In the first coding that loses nothing of these, or of the earlier ones."""
+        while (
+            self._coding.encode(samples[:256]) is None
+            or (stored := self._coding.encode(samples)) is None
+            or any(self._coding.encode(chunk) is None for chunk in earlier())
+        ):
+            self._coding = next(self._codings)
+            self._wait(0)
+        return stored
 
     def _write(self, samples: Samples) -> None:
         """If these need a wider coding, the earlier chunks are written again in that."""
@@ -168,13 +252,7 @@ class SignalWriter:
             for index in range(self._written // CHUNK if self._coding != old else 0):
                 yield old.decode(read_chunk(self._location, old.metadata(CHUNK), index))
 
-        while (
-            self._coding.encode(samples[:256]) is None
-            or (stored := self._coding.encode(samples)) is None
-            or any(self._coding.encode(chunk) is None for chunk in earlier())
-        ):
-            self._coding = next(self._codings)
-            self._wait(0)
+        stored = self._encoded(samples, earlier)
         metadata = self._coding.metadata(self.samples)
         for index, chunk in enumerate(earlier()):
             write_chunk(self._location, metadata, index * CHUNK, self._coding.encode(chunk))
@@ -194,16 +272,25 @@ class SignalWriter:
 
 
 class ChunkCache:
-    """The first chunks that a task reads, so that its later steps need not read them again."""
+    """The last chunks that a task has read, for its later steps and for the others in a pack."""
 
     def __init__(self) -> None:
-        self.chunks: dict[tuple[str, int], NDArray[Any]] = {}
-        self._room = CACHED_BYTES
+        self._chunks: dict[tuple[str, int], NDArray[Any]] = {}
+        self._turns: dict[tuple[str, int], threading.Lock] = defaultdict(threading.Lock)
+        self._turn, self._bytes = threading.Lock(), 0
 
-    def offer(self, array: str, index: int, chunk: NDArray[Any]) -> None:
-        """Keep a chunk, if there is room for it."""
-        if chunk.nbytes <= self._room:
-            self.chunks[array, index], self._room = chunk, self._room - chunk.nbytes
+    def chunk(self, key: tuple[str, int], read: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """Of several threads that want the same one, only the first reads it."""
+        with self._turn:
+            own_turn = self._turns[key]
+        with own_turn:
+            if (chunk := self._chunks.get(key)) is None:
+                chunk = read()
+                with self._turn:
+                    self._chunks[key], self._bytes = chunk, self._bytes + chunk.nbytes
+                    while self._bytes > CACHED_BYTES:
+                        self._bytes -= self._chunks.pop(next(iter(self._chunks))).nbytes
+        return chunk
 
 
 class ArrayReader:
@@ -217,11 +304,11 @@ class ArrayReader:
         cache: ChunkCache | None = None,
     ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
-        self._location, self._channel = cohort / SIGNALS / channel.array, channel
+        self._cohort, self._channel = cohort, channel
+        self._location = cohort / SIGNALS / channel.folder
         self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
         self._fetching: dict[int, Future[NDArray[Any]]] = {}
         self._coding, self._cache = coding_of(channel), cache
-        self._metadata = self._coding.metadata(channel.samples)
         self._chunks: dict[int, NDArray[Any]] = {}
 
     def __call__(self, first: int, stop: int) -> Samples:
@@ -237,7 +324,7 @@ class ArrayReader:
     def outline(self) -> NDArray[Any]:
         """`extremes` of each `OUTLINE` samples; no rows if they were not stored."""
         try:
-            stored = (self._location / OUTLINE_FILE).read()
+            stored = b"" if self._channel.packed else (self._location / OUTLINE_FILE).read()
         except FileNotFoundError:
             stored = b""
         whole = len(stored) == 8 * -(-self._channel.samples // OUTLINE)
@@ -263,23 +350,52 @@ class ArrayReader:
             self._fetching[later] = in_background(partial(self._read, later))
         return self._fetching.pop(index).result() if index in self._fetching else self._read(index)
 
+    def stored(self) -> NDArray[Any]:
+        """All of a signal of one chunk, in its coding."""
+        return self._chunk(0)[: self._channel.samples]
+
     def _read(self, index: int) -> NDArray[Any]:
-        if (
-            self._cache
-            and (chunk := self._cache.chunks.get((self._channel.array, index))) is not None
-        ):
-            return chunk
-        with reading(self._location, _REPAIR):
-            chunk = read_chunk(self._location, self._metadata, index)
-        if self._cache:
-            self._cache.offer(self._channel.array, index, chunk)
-        return chunk
+        """Another recording's removal may have moved a short signal to a new pack."""
+        while True:
+            try:
+                return self._read_from(self._channel, index)
+            except InputError:
+                moved = (
+                    where_it_is_now(self._cohort, self._channel) if self._channel.packed else None
+                )
+                if moved is None or moved.packed == self._channel.packed:
+                    raise
+                self._channel = moved
+
+    def _read_from(self, channel: ChannelEntry, index: int) -> NDArray[Any]:
+        location, packed = self._cohort / SIGNALS / channel.folder, channel.packed
+        metadata = self._coding.metadata(packed.length if packed else channel.samples)
+        read = partial(read_chunk, location, metadata, index)
+        with reading(location, _REPAIR):
+            chunk = self._cache.chunk((channel.folder, index), read) if self._cache else read()
+        return chunk[packed.first : packed.first + channel.samples] if packed else chunk
 
 
-def copy_signal(
+def copy_signals(
+    source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
+) -> list[ChannelEntry]:
+    """Copy some arrays from one cohort to another, durably."""
+    packer, cache, copies = Packer(target, generation), ChunkCache(), []
+    for array in arrays:
+        if array.packed:
+            copies.append(replace(array, array=new_array(generation)))
+            packer.add(copies[-1], ArrayReader(source, array, cache=cache).stored())
+        else:
+            copies.append(_copy_array(source, array, target, generation))
+    packed = packer.close()
+    flush_signals(target, copies := [packed.get(copy.array, copy) for copy in copies])
+    return copies
+
+
+def _copy_array(
     source: Location, channel: ChannelEntry, target: Location, generation: int
 ) -> ChannelEntry:
-    """Copy an array from one cohort to another, and read it there."""
+    """Copy its files, and read it there."""
     copy = replace(channel, array=new_array(generation))
     old, new = source / SIGNALS / channel.array, target / SIGNALS / copy.array
     for file in old.walk():
@@ -293,5 +409,5 @@ def copy_signal(
 
 def flush_signals(cohort: Location, stored: Iterable[ChannelEntry]) -> None:
     """Make new arrays durable. A task does so for all of its own at once, which is quicker."""
-    arrays = [cohort / SIGNALS / one.array for one in stored if cohort.is_local]
+    arrays = {cohort / SIGNALS / one.folder for one in stored if cohort.is_local}
     flush(one for array in arrays for one in (*array.walk(), array / "c", array))

@@ -50,7 +50,7 @@ class Update:
         """Write the metadata of the arrays that change."""
 
         def describe(path: str) -> None:
-            (self._store / path / "zarr.json").write_json(self._arrays[path], flush=True)
+            (self._store / path / "zarr.json").write_json(self._arrays[path])
 
         at_once(describe, self._changed, self._store.is_remote)
 
@@ -83,7 +83,7 @@ def _in_group(group: str, described: dict[str, Metadata]) -> dict[str, Metadata]
 
 
 def _tidy(array: Location, metadata: Metadata | None) -> None:
-    """Delete the chunks that an array no longer has, or all, and flush its folders."""
+    """Delete the chunks that an array no longer has, or all, and flush what describes the rest."""
     wanted, files = set(), array.walk()
     if metadata:
         grid = metadata["chunk_grid"]["configuration"]["chunk_shape"]
@@ -92,7 +92,7 @@ def _tidy(array: Location, metadata: Metadata | None) -> None:
     for file in files:
         if (key := file.url.removeprefix(array.url)) not in wanted and _WRITTEN.fullmatch(key):
             file.remove()
-    flush({*(file.parent for file in files), array / "c", array})
+    flush({*(file.parent for file in files), array / "zarr.json", array / "c", array})
 
 
 def _remove_others(store: Location, kept: dict[str, Metadata]) -> None:

@@ -1,6 +1,7 @@
 """The arrays of the Zarr view, and what each of their chunks is made from."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,14 +52,14 @@ class Block(NamedTuple):
         """How many values it has."""
         return (self.stop - self.first) * _cells_in_row(self.arrays)
 
-    def write(self, store: Location) -> None:
-        """Write its chunks, durably."""
+    def write(self, store: Location) -> list[Location]:
+        """Write its chunks, and return their files, which are still to be flushed."""
         values = self.read(self)
 
-        def write_array(path: str) -> None:
-            write_chunk(store / path, self.arrays[path], self.first, values[path], flush=True)
+        def write_array(path: str) -> list[Location]:
+            return write_chunk(store / path, self.arrays[path], self.first, values[path])
 
-        at_once(write_array, values, store.is_remote)
+        return [file for files in at_once(write_array, values, store.is_remote) for file in files]
 
 
 class ArrayGroup(NamedTuple):
@@ -103,7 +104,7 @@ class ArrayGroup(NamedTuple):
 
 
 def _cells_in_row(arrays: dict[str, Metadata]) -> int:
-    return sum(int(np.prod(metadata["shape"][1:])) for metadata in arrays.values())
+    return sum(math.prod(metadata["shape"][1:]) for metadata in arrays.values())
 
 
 def array_groups(snapshot: Snapshot) -> dict[str, ArrayGroup]:

@@ -19,7 +19,7 @@ from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.parts import BEATS
 
-COST = 5.0
+COST = 15.0
 
 
 def declare_features(families: Iterable[str]) -> Table:
