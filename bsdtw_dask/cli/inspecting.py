@@ -31,7 +31,7 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
     selection = Selection.of(given["channel"], given["signal"], pulses_only=True)
     intake = Intake.of(inputs, selection, fs=given["fs"], files=given.get("files", ()))
     found, failures = [], 0
-    for source in intake.sources:
+    for source in intake.sources.decoded():
         try:
             for recording in inspecting.inspect(source, intake.reading):
                 found.append(recording)

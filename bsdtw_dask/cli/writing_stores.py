@@ -50,6 +50,7 @@ def run(
     from bsdtw_dask.io.location import Location
 
     began = time.perf_counter()
+    _return_freed_memory()
     with outcomes.errors_as_json(as_json):
         if config:
             from bsdtw_dask.cli.config import with_config
@@ -70,6 +71,13 @@ def run(
         done = {"inputs": outcomes.report_in_words(report), "computed now": elapsed}
         outcomes.print_summary(location, done | {"results": output})
     outcomes.report_problems(report.problems, allow_known_failures and not report.newly_failed)
+
+
+def _return_freed_memory() -> None:
+    """Arrow's own allocator keeps so much that a run would hold half as much again per recording."""
+    import pyarrow as pa
+
+    pa.set_memory_pool(pa.system_memory_pool())
 
 
 @click.command()

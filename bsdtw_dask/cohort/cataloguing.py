@@ -1,11 +1,11 @@
 """Bringing a snapshot's signals up to date with some files."""
 
-import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from msgspec.structs import replace
 
 from bsdtw_dask.cohort import reports
@@ -21,7 +21,7 @@ from bsdtw_dask.cohort.reading import (
     skipped_stamp,
 )
 from bsdtw_dask.cohort.reports import Report
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.cohort.sources import Sources
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -54,8 +54,8 @@ def update(
     transaction.snapshot = intake.kept_in(before)
     cataloguer = _Cataloguer(transaction, before, intake, orphans)
     transaction.change(headers=transaction.snapshot.headers.changed(intake.headers))
-    for receipts, is_last in cataloguer.read():
-        cataloguer.assemble(receipts, is_last)
+    for sources, receipts, is_last in cataloguer.read():
+        cataloguer.assemble({source.file.url: source for source in sources}, receipts, is_last)
     cataloguer.sum_up()
     if holds_withdrawn(transaction.snapshot):
         erase(transaction)
@@ -75,54 +75,58 @@ class _Cataloguer:
         self._transaction, self._before, self._start = transaction, before, transaction.snapshot
         self._intake, self._orphans = intake, orphans
         self._ownership = ownership = Ownership(self._start, intake.subjects)
-        table = ownership.arrangement.admissions
-        self._offered = {
-            s.file.url: s
-            for s in intake.sources
-            if s.reader != "delimited_text" or s.origin != table
-        }
+        rows, table = intake.sources.rows, ownership.arrangement.admissions
+        is_table = pc.and_(
+            pc.equal(rows["reader"], "delimited_text"), pc.equal(rows["origin"], table)
+        )
+        self._offered = intake.sources.where(pc.invert(is_table))
         self._is_new_layout = ownership.arrangement.layout != Arrangement.of(before).layout
         if ownership.layout and not self._is_new_layout:
             _check_same_input(self._start, ownership, self._offered)
         self.report, self.followed = Report(), set[str]()
         self._notices, self._has_added = reports.Notices(self._start, ownership, intake), False
 
-    def read(self) -> Iterator[tuple[list[Receipt], bool]]:
-        """The receipts of each wave, and whether it is the last.
+    def read(self) -> Iterator[tuple[list[Source], list[Receipt], bool]]:
+        """The sources of each wave, their receipts, and whether it is the last.
 
         That one has the files that the store knows, and any that have taken over their samples.
         """
-        unread = _unread(self._start, self._ownership, self._intake, self._offered, self.report)
+        start, ownership, offered = self._start, self._ownership, self._offered
+        known = pa.concat_tables(
+            p.columns("origin", "stamp") for p in (start.sources, start.catalogue)
+        )
+        stamps = known["stamp"].take(pc.index_in(offered.rows["origin"], known["origin"]))
+        again = _to_read_again(start, ownership, self._intake, offered, stamps, self.report)
         earlier = defaultdict(list)
-        for entry in self._start.entries(origin=[one.origin for one in unread], status=["ok"]):
+        for entry in start.entries(origin=[one.origin for one in again], status=["ok"]):
             earlier[entry.source].append(entry)
         contents = {entry.content for entries in earlier.values() for entry in entries}
-        *waves, last = self._waves([one for one in unread if one.file.url not in earlier])
+        new, table = offered.where(stamps.is_null()), self._intake.subjects or kept_table(start)
+        # Whether a number in a path means a subject is judged by all paths together.
+        waves = iter([new]) if table and table.has_numbers else new.waves(bool(ownership.layout))
         held_back: list[Receipt] = []
-        for wave in waves:
-            receipts: list[Receipt] = []
-            for receipt in self._read(wave, earlier):
-                is_twin = not contents.isdisjoint(receipt.contents)
-                (held_back if is_twin else receipts).append(receipt)
-            yield receipts, False
-        last += [one for one in unread if one.file.url in earlier]
-        yield sorted([*held_back, *self._read(last, earlier)], key=lambda one: one.source), True
+        for wave, is_last in _with_last(waves):
+            sources = self._to_read(wave)
+            if is_last:
+                sources += again
+                receipts = sorted(
+                    [*held_back, *self._read(sources, earlier)], key=lambda r: r.source
+                )
+                yield sources + [offered[one.source] for one in held_back], receipts, True
+            else:
+                receipts = self._read(sources, earlier)
+                held_back += [one for one in receipts if not contents.isdisjoint(one.contents)]
+                yield sources, [one for one in receipts if contents.isdisjoint(one.contents)], False
 
-    def _waves(self, sources: list[Source]) -> list[list[Source]]:
-        """Files that may compete for a name stay together. Numbers in a subject table need all."""
-        table, layout = self._intake.subjects or kept_table(self._start), self._ownership.layout
-        sizes = [len(wave) for wave in execution.waves(sources)]
-        if len(sizes) < 2 or (table and table.has_numbers):
-            return [sources]
-
-        def name(source: Source) -> str:
-            return without_ending(source.file.url) if layout else source.stem
-
-        rivals = (list(some) for _, some in itertools.groupby(sorted(sources, key=name), name))
-        return [
-            [s for some in wave for s in some]
-            for wave in execution.batched(rivals, len, max(sizes))
-        ]
+    def _to_read(self, new: Sources) -> list[Source]:
+        """Those that are not known, without being opened, to be of a subject who has withdrawn."""
+        sources = []
+        for source in new.decoded():
+            if self._ownership.has_withdrawn(source):
+                self.report.withdrawn.append(source.file.url)
+            else:
+                sources.append(_refused_unless_it_fits(self._ownership, source))
+        return sources
 
     def _read(self, sources: list[Source], earlier: dict[str, Entries]) -> list[Receipt]:
         ownership, jobs = self._ownership, []
@@ -136,15 +140,16 @@ class _Cataloguer:
         self._notices.add_receipts(receipts)
         return receipts
 
-    def assemble(self, receipts: list[Receipt], is_last: bool) -> None:
+    def assemble(self, read: dict[str, Source], receipts: list[Receipt], is_last: bool) -> None:
         """Make recordings of one wave. With the last, new rules apply to the other files too."""
         snapshot, ownership, intake = self._transaction.snapshot, self._ownership, self._intake
-        old, merged = _merged(snapshot, ownership, intake, self._offered, receipts, self._orphans)
+        old, merged = _merged(
+            snapshot, ownership, intake, self._offered, read, receipts, self._orphans
+        )
         report = Report(merged.added, merged.grown, merged.changed, problems=merged.problems)
         origins = _to_label_again(self._before, self._start, intake) if is_last else set()
         others = snapshot.entries(origin=origins - {fingerprint(entry.source) for entry in old})
-        read = {receipt.source: self._offered[receipt.source] for receipt in receipts}
-        placed = self._offered if self._is_new_layout else read
+        placed: Mapping[str, Source] = self._offered if self._is_new_layout else read
         entries = [_placed(ownership, e, placed.get(e.source)) for e in (*merged.entries, *others)]
         of_beds = [entry for entry in entries if ownership.is_of_a_bed(entry)]
         of_subjects = ownership.labelled(e for e in entries if not ownership.is_of_a_bed(e))
@@ -172,14 +177,13 @@ class _Cataloguer:
         report, ownership = self.report, self._ownership
         self._notices.log()
         if self._has_added and not (ownership.layout or self._start.subjects.names):
-            reports.suggest_layout(ownership, [source.path for source in self._offered.values()])
-        report.unchanged = len(self._offered) - sum(url in self._offered for url in report.files)
+            reports.suggest_layout(ownership, self._offered.rows["path"].to_pylist())
+        report.unchanged = len(self._offered) - self._offered.count(report.files)
 
 
-def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: dict[str, Source]) -> None:
+def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: Sources) -> None:
     """From another folder the layout may still fit, and take a date for a subject."""
-    examples = list(offered)[:: len(offered) // EXAMPLES + 1]
-    for entry in snapshot.entries(origin=list(map(fingerprint, examples))):
+    for entry in snapshot.entries(origin=offered.rows["origin"][:: len(offered) // EXAMPLES + 1]):
         path = offered[entry.source].path
         if not path or not entry.fields or (fields := ownership.fields_of(path)) is None:
             continue
@@ -191,47 +195,61 @@ def _check_same_input(snapshot: Snapshot, ownership: Ownership, offered: dict[st
             )
 
 
-def _unread(
+def _with_last(waves: Iterator[Sources]) -> Iterator[tuple[Sources, bool]]:
+    wave = next(waves)
+    for following in waves:
+        yield wave, False
+        wave = following
+    yield wave, True
+
+
+def _to_read_again(
     snapshot: Snapshot,
     ownership: Ownership,
     intake: Intake,
-    offered: dict[str, Source],
+    offered: Sources,
+    stamps: Any,
     report: Report,
 ) -> list[Source]:
-    """The sources that are new or may have changed. No file is opened to find them."""
-    stamps: dict[str, str] = {}
-    for pages in (snapshot.catalogue, snapshot.sources):
-        stamps.update(zip(pages.column("origin"), pages.column("stamp"), strict=True))
-    lacking = {
-        s.source for s in snapshot.sources.rows(has_erased=[True]) if ownership.lacks_samples(s)
-    }
+    """Those that the store has `stamps` of, and that may have changed. No file is opened for this."""
+    erased = snapshot.sources.rows(has_erased=[True])
+    lacking = {fingerprint(one.source) for one in erased if ownership.lacks_samples(one)}
     skipped = {entry.source: entry for entry in snapshot.catalogue.rows(status=["skipped"])}
-    unread = []
-    for url, source in offered.items():
-        stamp, known = source.stamp, stamps.get(source.origin)
-        fits = partial(ownership.fields_of, ownership.path_of(source))
-        if url in skipped and known == skipped_stamp(stamp):
+    is_doubtful = pc.or_(
+        pc.not_equal(stamps, offered.rows["stamp"]),
+        pc.is_in(offered.rows["origin"], pa.array(lacking, pa.string())),
+    )
+    is_doubtful = stamps.is_valid() if intake.layout else is_doubtful.fill_null(False)
+    sources, known = [], (stamp.as_py() for stamp in stamps.filter(is_doubtful))
+    for source, stamp in zip(offered.where(is_doubtful).decoded(), known, strict=True):
+        url, checked = source.file.url, _refused_unless_it_fits(ownership, source)
+        if url in skipped and stamp == skipped_stamp(source.stamp):
             report.problems.append(Problem(skipped[url].name, "skipped", skipped[url].reason, url))
-        elif known == stamp and url not in lacking and not (intake.layout and fits() is None):
-            continue
-        elif known is None and ownership.has_withdrawn(source):
-            report.withdrawn.append(url)
-        elif fits() is None and not source.refusal:
-            refusal = (
-                f"its path {ownership.path_of(source)!r} does not fit the layout "
-                f"{ownership.arrangement.layout!r}; move it, or give another --layout or input"
-            )
-            unread.append(replace(source, refusal=refusal))
-        else:
-            unread.append(source)
-    return unread
+        elif (
+            stamp != source.stamp
+            or source.origin in lacking
+            or (intake.layout and checked != source)
+        ):
+            sources.append(checked)
+    return sources
+
+
+def _refused_unless_it_fits(ownership: Ownership, source: Source) -> Source:
+    if source.refusal or ownership.fields_of(path := ownership.path_of(source)) is not None:
+        return source
+    refusal = (
+        f"its path {path!r} does not fit the layout {ownership.arrangement.layout!r}; move it, or "
+        "give another --layout or input"
+    )
+    return replace(source, refusal=refusal)
 
 
 def _merged(
     snapshot: Snapshot,
     ownership: Ownership,
     intake: Intake,
-    offered: dict[str, Source],
+    offered: Sources,
+    read: dict[str, Source],
     receipts: list[Receipt],
     orphans: Collection[Orphan],
 ) -> tuple[Entries, Merged]:
@@ -241,16 +259,16 @@ def _merged(
     when its master header arrives. So does the failure of a folder that can now be listed.
     """
     twins = snapshot.entries(content=[content for one in receipts for content in one.contents])
-    members = {m.url for one in receipts if one.status == "ok" for m in offered[one.source].members}
+    members = {m.url for one in receipts if one.status == "ok" for m in read[one.source].members}
     failed = {entry.source for entry in snapshot.catalogue.rows(status=["failed"])} - offered.keys()
     members |= {f for f in failed if any(url.startswith(f"{f}/") for url in offered)}
     urls = {*(one.source for one in receipts), *(entry.source for entry in twins), *members} - {""}
     old = snapshot.entries(origin=list(map(fingerprint, urls)))
     taken = {*snapshot.catalogue.column("stem"), *snapshot.sources.column("stem")}
     taken -= {entry.stem for entry in old}
-    paths = {one.source: ownership.path_of(offered[one.source]) for one in receipts}
+    paths = {one.source: ownership.path_of(read[one.source]) for one in receipts}
     wanted = {url: without_ending(path) for url, path in paths.items() if path and ownership.layout}
-    kept = [entry for entry in old if entry.source not in members - offered.keys()]
+    kept = [entry for entry in old if entry.source not in members or entry.source in offered]
     return old, merge(kept, receipts, offered, intake.refresh, orphans, taken, wanted)
 
 

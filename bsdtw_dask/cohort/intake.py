@@ -12,13 +12,14 @@ from msgspec.structs import replace
 
 from bsdtw_dask.cohort.ownership import Arrangement, with_admissions, with_table
 from bsdtw_dask.cohort.reading import NEEDS_BED, Reading
+from bsdtw_dask.cohort.sources import Sources, source_rows
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.readers.discovery import Found, Source, all_sources, folder_sources, sources_among
+from bsdtw_dask.readers.discovery import Found, folder_sources, nothing_found, sources_among
 from bsdtw_dask.readers.layout import Layout
 from bsdtw_dask.readers.listing import Listing, Share
 from bsdtw_dask.readers.overrides import Override, matches, override_for, parse_overrides
@@ -87,24 +88,32 @@ class Intake:
         return self.finder.reading
 
     @cached_property
-    def sources(self) -> list[Source]:
+    def sources(self) -> Sources:
         """Tasks find them among the listed files. Each has the stamp that a store knows it by."""
         size = max(SHARE_FILES, len(self.listing) // MOST_SHARES + 1)
         shares = [[share] for share in self.listing.shares(size)]
-        found = [self.finder.completed(Found(folder_sources(self.listing), set(), []))]
+        found = [self.finder.as_rows(Found(folder_sources(self.listing), set(), []))]
         found += execution.run_in_order("Finding recordings", self.finder.find, shares)
         self.headers = [header for one in found for header in one.headers]
-        sources = all_sources(self.listing, found)
+        passed_over = (file for one in found for file in one.passed_over)
+        if not (sources := Sources.of((one.sources for one in found), passed_over)):
+            raise nothing_found(self.listing)
         for override in self.finder.overrides:
-            if not any(matches(override, source.file) for source in sources):
+            if not any(matches(override, Location(url)) for url in sources):
                 logger.warning("no file matches %r, which the settings name", override["match"])
+        return sources
+
+    def take_sources(self) -> Sources:
+        """Its sources, for the last time, so that their memory serves the rest of the run."""
+        sources = self.sources
+        del self.sources, self.listing
         return sources
 
     @property
     def is_small(self) -> bool:
         """Whether it is one source, which is done before worker processes could start."""
         is_few = len(self.listing) <= SMALL_FILES
-        return is_few and len(self.sources) == 1 and self.sources[0].size < SMALL_BYTES
+        return is_few and len(self.sources) == 1 and next(self.sources.decoded()).size < SMALL_BYTES
 
     def kept_in(self, snapshot: Snapshot) -> Snapshot:
         """A snapshot that remembers these options and tables."""
@@ -129,6 +138,14 @@ class Intake:
         return with_admissions(snapshot, rows) if rows else snapshot
 
 
+class _FoundRows(NamedTuple):
+    """As `Found`, with the sources as an Arrow table."""
+
+    sources: Any
+    passed_over: set[Location]
+    headers: list[KnownHeader]
+
+
 class _Finder(NamedTuple):
     """What a task needs to find the sources among some files."""
 
@@ -138,21 +155,21 @@ class _Finder(NamedTuple):
     known: Pages[KnownHeader] | None
     """The headers that the store remembers."""
 
-    def find(self, shares: list[Share]) -> Found:
+    def find(self, shares: list[Share]) -> _FoundRows:
         """Those headers only save requests, so it does without them if they cannot be read."""
         (share,), known = shares, {}
         with suppress(InputError, OSError):
             known = {one.header: one for one in self.known.rows()} if self.known else {}
-        return self.completed(sources_among(share, self.tables, known))
+        return self.as_rows(sources_among(share, self.tables, known))
 
-    def completed(self, found: Found) -> Found:
+    def as_rows(self, found: Found) -> _FoundRows:
         """With what the settings state of each source, and with the options in its stamp."""
         sources = []
         for source in found.sources:
             source = replace(source, stated=override_for(source.file, self.overrides))
             origin = fingerprint(source.file.url)
             sources.append(replace(source, stamp=self.reading.stamp(source), origin=origin))
-        return found._replace(sources=sources)
+        return _FoundRows(source_rows(sources), found.passed_over, found.headers)
 
 
 def _known_headers(store: Location) -> Pages[KnownHeader] | None:

@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -61,10 +61,10 @@ class Report:
         self.problems += other.problems
 
     @property
-    def files(self) -> set[str]:
-        """All that it lists."""
-        listed = (file for kind in KINDS for file in getattr(self, kind))
-        return {*listed, *(problem.source for problem in self.problems)}
+    def files(self) -> Iterator[str]:
+        """All that it lists. Some may come twice."""
+        yield from (file for kind in KINDS for file in getattr(self, kind))
+        yield from (problem.source for problem in self.problems)
 
     def as_json(self) -> dict[str, Any]:
         """The lists of files, and why each failed or was skipped."""

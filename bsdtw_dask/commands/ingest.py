@@ -112,6 +112,7 @@ def ingest_store(
             transaction.abandon()
             raise nothing_done(report.problems)
         failures = KnownFailures(transaction)
+        failures.note_sources(intake.take_sources(), report)
         transaction.commit()
-        failures.update(report, intake.sources, ())
+        failures.update(report)
         return SignalStore(transaction.snapshot), report

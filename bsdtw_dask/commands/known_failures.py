@@ -4,13 +4,13 @@ The list is no part of a snapshot. It is written after the commit, so a run that
 the two has reported nothing. If the list is lost, each failure is only reported once more.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 
 from bsdtw_dask.cohort.reports import Report
+from bsdtw_dask.cohort.sources import Sources
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
-from bsdtw_dask.readers.discovery import Source
 from bsdtw_dask.storage.files import FAILURES
 
 
@@ -20,17 +20,23 @@ class KnownFailures:
     def __init__(self, transaction: Transaction) -> None:
         """Make it before the commit, since one that erases anything deletes the list."""
         self._file, self._dry_run = transaction.location / FAILURES, transaction.dry_run
-        self._known = self._read()
+        self._known, self._sizes, self._tried = self._read(), dict[str, int](), set[str]()
 
-    def update(self, report: Report, sources: Sequence[Source], computed: Iterable[str]) -> None:
+    def note_sources(self, sources: Sources, report: Report) -> None:
+        """Take what is needed of the files that this run was given, once they are read."""
+        self._sizes = {url: sources[url].size for url in report.names("failed") if url in sources}
+        self._tried = (
+            self._known.keys() & sources.rows["origin"].to_pylist() if self._known else set()
+        )
+
+    def update(self, report: Report, computed: Iterable[str] = ()) -> None:
         """Fill in what has `newly_failed`. What this run was not given stays as it was known."""
-        failed = dict.fromkeys(report.names("failed"), 0)
-        failed |= {one.file.url: one.size for one in sources if one.file.url in failed}
+        failed = {name: self._sizes.get(name, 0) for name in report.names("failed")}
         report.newly_failed = [
             name for name, size in failed.items() if self._known.get(fingerprint(name)) != size
         ]
         stored = self._read() if self._known else {}
-        tried = {*(one.origin for one in sources), *map(fingerprint, computed)} if stored else set()
+        tried = self._tried.union(map(fingerprint, computed)) if stored else set()
         known = {key: size for key, size in stored.items() if key not in tried}
         known |= {fingerprint(name): size for name, size in failed.items()}
         if known != stored and not self._dry_run:

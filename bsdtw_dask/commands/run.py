@@ -60,6 +60,7 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
         # Read the sources that are new or changed, and assemble the recordings that they touch.
         if isinstance(source, Intake):
             inputs = run_inputs.from_files(transaction, source, run)
+            failures.note_sources(source.take_sources(), inputs.report)
         else:
             inputs = run_inputs.from_cohort(transaction, source, run)
         transaction.change(series=transaction.snapshot.series.without(inputs.gone))
@@ -79,9 +80,7 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
         _check_is_of_use(transaction, run, report)
         transaction.has_erased |= bool(inputs.gone)
         transaction.commit()
-        failures.update(
-            report, source.sources if isinstance(source, Intake) else (), updated.searched
-        )
+        failures.update(report, updated.searched)
     return Outcome(report, updated.series, updated.searched, sorted(inputs.gone))
 
 

@@ -30,8 +30,10 @@ TASKS_PER_THREAD, MIN_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
 FEWEST_TASKS = 16
 """For a cluster that may grow. A job that is cut no finer than that takes seconds anyway."""
-WAVE, WAVE_TASK = 2**13, 64
+WAVE, WAVE_TASK = 2**12, 64
 """Recordings in one wave; and on a large cluster, for each task that it should have."""
+MOST_WAVES = 32
+"""Each wave searches the store's lists, so with more of them time would grow faster than the job."""
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
@@ -60,7 +62,7 @@ def tasks_wanted() -> int:
 def waves(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
     """So many at a time that the command's memory is bounded, and a cluster is still kept busy."""
     size = max(WAVE, WAVE_TASK * tasks_wanted()) if len(items) > WAVE else WAVE
-    count = -(-len(items) // size)
+    count = min(-(-len(items) // size), MOST_WAVES)
     return (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
 
 

@@ -4,6 +4,7 @@ They are the only files that are ever replaced. So a writer that finds a later c
 done marks the view as incomplete, and whoever next sees that mark writes all of it again.
 """
 
+import itertools
 from functools import partial
 
 from bsdtw_dask.dataflow import execution
@@ -17,6 +18,8 @@ from bsdtw_dask.storage.view_arrays import Block
 
 FEWEST_CELLS, MOST_CELLS = 2**23, 2**25
 """That one task writes."""
+ROUND_BYTES = 2**23
+"""Of the blocks that the command holds at once."""
 INCOMPLETE = {"status": "incomplete"}
 
 
@@ -25,14 +28,16 @@ def write_view(
 ) -> None:
     """Make the view that of a commit: from that of `shown`, or from whatever is there."""
     store, update = snapshot.location, view.Update(snapshot, shown)
+    rounds = execution.batched(update.blocks(), lambda block: block.inputs.nbytes, ROUND_BYTES)
+    first = next(rounds, [])
     if update.changes_anything:
         write_root(store, RESULTS, attributes | INCOMPLETE, {})
     root = read_root(store)
-    update.describe_arrays()
-    share = sum(block.cells for block in update.blocks) / execution.tasks_wanted()
-    budget = min(max(share, FEWEST_CELLS), MOST_CELLS)
-    batches = list(execution.batched(update.blocks, lambda block: block.cells, budget))
-    list(execution.run("Writing the Zarr view", partial(_write, manifest, store), batches))
+    for blocks in itertools.chain([first], rounds):
+        share = sum(block.cells for block in blocks) / execution.tasks_wanted() if blocks else 0
+        budget = min(max(share, FEWEST_CELLS), MOST_CELLS)
+        batches = list(execution.batched(blocks, lambda block: block.cells, budget))
+        list(execution.run("Writing the Zarr view", partial(_write, manifest, store), batches))
     if manifest.is_latest(store):
         update.tidy()
         if read_root(store) != root:

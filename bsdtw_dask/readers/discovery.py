@@ -1,7 +1,7 @@
 """Which of the listed files are sources, and which only belong to one."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,8 +75,12 @@ class Found(NamedTuple):
 def discover(inputs: Sequence[PathLike]) -> list[Source]:
     """The sources, sorted. In a folder, files of other formats are passed over."""
     listing = Listing(inputs)
-    found = [sources_among(share, (), {}) for share in listing.shares(len(listing))]
-    return all_sources(listing, [Found(folder_sources(listing), set(), []), *found])
+    sources = folder_sources(listing)
+    for share in listing.shares(len(listing)):
+        sources += sources_among(share, (), {}).sources
+    if not sources:
+        raise nothing_found(listing)
+    return sorted(sources, key=lambda source: source.file.url)
 
 
 def folder_sources(listing: Listing) -> list[Source]:
@@ -92,18 +96,12 @@ def folder_sources(listing: Listing) -> list[Source]:
     ]
 
 
-def all_sources(listing: Listing, found: Iterable[Found]) -> list[Source]:
-    """Those of a whole listing, sorted, from what was found in each share of it."""
-    candidates, passed_over = list[Source](), set[Location]()
-    for one in found:
-        candidates += one.sources
-        passed_over |= one.passed_over
-    if not (sources := [source for source in candidates if source.file not in passed_over]):
-        raise InputError(
-            f"{', '.join(map(str, listing.inputs[:3]))}: no recordings found; their names must end "
-            f"in {', '.join(READERS)}"
-        )
-    return sorted(sources, key=lambda source: source.file.url)
+def nothing_found(listing: Listing) -> InputError:
+    """The error for inputs without a source."""
+    return InputError(
+        f"{', '.join(map(str, listing.inputs[:3]))}: no recordings found; their names must end in "
+        f"{', '.join(READERS)}"
+    )
 
 
 def sources_among(

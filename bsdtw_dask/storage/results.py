@@ -32,11 +32,12 @@ from bsdtw_dask.storage.signal_store import SignalStore, channels_behind
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 
-_SMALL_COLUMNS = (
-    *(*LABELS, "status", "reason", "start", "fs", "duration", "digest", "units", "site"),
-    *("metadata", "warning", "arrival", "algorithm", "segments", "reviewed"),
+FEW_SERIES = 2**14
+_USUAL_COLUMNS = (
+    *("subject", "channel", "signal", "status", "reason", "start", "fs", "duration", "digest"),
+    *("units", "site", "metadata", "warning", "arrival", "algorithm", "segments"),
 )
-"""Most readers need these. The others are decoded when they are asked for."""
+"""Of few series these are decoded together, which is quicker. Of many, that would take memory."""
 
 
 class Results:
@@ -46,9 +47,10 @@ class Results:
         self.snapshot, self.location, self.at = snapshot, snapshot.location, at
         self.attributes = snapshot.attributes
         len(snapshot.edits)  # read now: a commit may replace them
-        table = snapshot.series.columns(*_SMALL_COLUMNS)
-        self._order = pc.sort_indices(table["recording"])
-        self._table = table.take(self._order)
+        held = _USUAL_COLUMNS if len(snapshot.series) <= FEW_SERIES else ()
+        self._table = snapshot.series.columns("recording", "reviewed", *held)
+        self.places = pc.sort_indices(self._table["recording"]).to_numpy().astype(np.int64)
+        """Where each series is in the snapshot's list."""
         self._series: Columns = {}
         self.segments = segments = segments_of(self.column("segments"))
         """An Arrow table of all segments in order, with the `series` of each."""
@@ -70,7 +72,7 @@ class Results:
         return True
 
     def __len__(self) -> int:
-        return len(self._order)
+        return len(self.places)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A variable of the series table."""
@@ -79,12 +81,15 @@ class Results:
         return self._series[name]
 
     def column(self, name: str) -> Any:
-        """An Arrow column of the list of series, or one of the reviewed figures, in this order."""
+        """An Arrow column of the series, or one of their reviewed figures."""
+        return self.listed_column(name).take(self.places)
+
+    def listed_column(self, name: str) -> Any:
+        """The same, in the order of the snapshot's list."""
         if name in Figures.__struct_fields__:
             return pc.struct_field(self._table["reviewed"], name)
-        if name in _SMALL_COLUMNS:
-            return self._table[name]
-        return self.snapshot.series.columns(name)[name].take(self._order)
+        is_held = name in self._table.schema.names
+        return (self._table if is_held else self.snapshot.series.columns(name))[name]
 
     @cached_property
     def reader(self) -> TableReader:

@@ -17,7 +17,13 @@ from bsdtw_dask.storage.arrays import Metadata, RepeatedText
 from bsdtw_dask.storage.root import RESULTS, read_root, write_root
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import OWNER, SERIES, SHOWN_BEAT
-from bsdtw_dask.storage.view_arrays import COORDINATES, FEATURES_GROUP, SERIES_GROUP, array_groups
+from bsdtw_dask.storage.view_arrays import (
+    COORDINATES,
+    FEATURES_GROUP,
+    SERIES_GROUP,
+    Block,
+    array_groups,
+)
 
 NO_VIEW = "no view"
 
@@ -31,35 +37,40 @@ class Update:
     """What turns the view of the snapshot that is `shown`, or whatever is there, into another's."""
 
     def __init__(self, snapshot: Snapshot, shown: Snapshot | None) -> None:
-        self._store = snapshot.location
-        new, old = array_groups(snapshot), array_groups(shown) if shown else {}
-        self._arrays = {path: one for group in new.values() for path, one in group.arrays.items()}
-        had = {path: one for group in old.values() for path, one in group.arrays.items()}
-        self.blocks = [
-            b for name, group in new.items() for b in group.changed_blocks(old.get(name))
-        ]
-        """The chunks that are to be written."""
-        rewritten = {path for block in self.blocks for path in block.arrays}
-        self._changed = [
-            p for p, one in self._arrays.items() if p in rewritten or one != had.get(p)
-        ]
-        self._has_others = shown is None or bool(had.keys() - self._arrays.keys())
-        self.changes_anything = self._has_others or bool(self._changed)
+        self._store, self._snapshot, self._shown = snapshot.location, snapshot, shown
+        self._arrays: dict[str, Metadata] = {}
+        self._changed: dict[str, Metadata] = {}
+        self._has_others = shown is None
 
-    def describe_arrays(self) -> None:
-        """Write the metadata of the arrays that change."""
+    def blocks(self) -> Iterator[Block]:
+        """The chunks that are to be written. The other methods need all of them taken first."""
+        new, old = array_groups(self._snapshot), array_groups(self._shown) if self._shown else {}
+        self._has_others |= bool(old.keys() - new.keys())
+        for name, make in new.items():
+            group, earlier = make(), old[name]() if name in old else None
+            had = earlier.arrays if earlier else {}
+            self._arrays |= group.arrays
+            self._changed |= {
+                path: one for path, one in group.arrays.items() if one != had.get(path)
+            }
+            self._has_others |= bool(had.keys() - group.arrays.keys())
+            for block in group.changed_blocks(earlier):
+                self._changed |= group.arrays
+                yield block
 
-        def describe(path: str) -> None:
-            (self._store / path / "zarr.json").write_json(self._arrays[path])
-
-        at_once(describe, self._changed, self._store.is_remote)
+    @property
+    def changes_anything(self) -> bool:
+        """Whether any array is written or deleted."""
+        return self._has_others or bool(self._changed)
 
     def tidy(self) -> None:
-        """Once the blocks are written, describe the groups and delete what is left over."""
-        store = self._store
-        at_once(
-            lambda path: _tidy(store / path, self._arrays[path]), self._changed, store.is_remote
-        )
+        """Once the blocks are written, describe the arrays and delete what is left over."""
+
+        def finish(path: str) -> None:
+            (store / path / "zarr.json").write_json(self._arrays[path])
+            _tidy(store / path, self._arrays[path])
+
+        at_once(finish, self._changed, (store := self._store).is_remote)
         for group, attribute in _MEMBERS.items():
             if members := _in_group(group, self._arrays):
                 about = arrays.group({attribute: [*members]}, members)
@@ -116,7 +127,7 @@ def _remove_others(store: Location, kept: dict[str, Metadata]) -> None:
 def differences(snapshot: Snapshot) -> Iterator[str]:
     """Name each array of the view that does not hold what it should."""
     remedy = "`bsdtw upgrade` writes the Zarr view again"
-    for group in array_groups(snapshot).values():
+    for group in (make() for make in array_groups(snapshot).values()):
         wrong = {
             f"{snapshot.location / path}: its zarr.json is missing or altered; {remedy}"
             for path, metadata in group.arrays.items()

@@ -30,8 +30,8 @@ CHUNK, SERIES_CHUNK, SHARD, WIDTH = 2**16, 2**12, 2**14, 8
 FEATURES_GROUP, SERIES_GROUP = "features", "series"
 COORDINATES = {name: dataclasses.replace(SERIES[name], dims=("beat",)) for name in LABELS}
 COORDINATES[OWNER.name] = OWNER
-BLOCK_CELLS = 2**22
-"""Consecutive chunks are read together up to so many values, since they often share a part."""
+BLOCK_CELLS, BLOCK_CHUNKS = 2**22, 4
+"""Consecutive chunks are read together up to these limits, since they often share a part."""
 
 
 class Block(NamedTuple):
@@ -69,6 +69,8 @@ class ArrayGroup(NamedTuple):
     read: Callable[[Block], dict[str, Any]]
     inputs: Any
     """An Arrow table with a row for each run of the arrays' rows."""
+    order: NDArray[np.int64]
+    """The place of each run in that table."""
     starts: NDArray[np.int64]
     """The first row of each run, and the total."""
     decisive: list[str]
@@ -79,7 +81,8 @@ class ArrayGroup(NamedTuple):
     def changed_blocks(self, old: "ArrayGroup | None") -> Iterator[Block]:
         """The chunks that differ from those of `old`."""
         size, total = chunk_rows(next(iter(self.arrays.values()))), int(self.starts[-1])
-        most, spans = BLOCK_CELLS / max(_cells_in_row(self.arrays), 1), list[tuple[int, int]]()
+        most = min(BLOCK_CELLS / max(_cells_in_row(self.arrays), 1), BLOCK_CHUNKS * size)
+        spans: list[tuple[int, int]] = []
         is_alike = old and (old.arrays.keys(), old.labels) == (self.arrays.keys(), self.labels)
         for first in range(0, total, size):
             if old and is_alike and self._made_from(first, size) == old._made_from(first, size):
@@ -90,7 +93,7 @@ class ArrayGroup(NamedTuple):
             spans.append((first, stop))
         for first, stop in spans:
             runs = self._runs(first, stop)
-            inputs = self.inputs.take(np.arange(runs.start, runs.stop))  # a slice would send all
+            inputs = self._inputs_of(runs)
             yield Block(self.arrays, self.read, inputs, int(self.starts[runs.start]), first, stop)
 
     def _runs(self, first: int, stop: int) -> slice:
@@ -98,45 +101,66 @@ class ArrayGroup(NamedTuple):
         left = max(int(self.starts.searchsorted(first - 1, "right")) - 1, 0)
         return slice(left, int(self.starts.searchsorted(stop)))
 
+    def _inputs_of(self, runs: slice) -> Any:
+        """A copy, since a slice would take the whole table with it to a task."""
+        places = self.order[runs]
+        first, stop = (places.min(), places.max() + 1) if len(places) else (0, 0)
+        return self.inputs[first:stop].take(places - first)
+
     def _made_from(self, first: int, size: int) -> tuple[Any, ...]:
         runs = self._runs(first, stop := min(first + size, int(self.starts[-1])))
-        return stop, self.starts[runs].tobytes(), self.inputs[runs].select(self.decisive)
+        return stop, self.starts[runs].tobytes(), self._inputs_of(runs).select(self.decisive)
 
 
 def _cells_in_row(arrays: dict[str, Metadata]) -> int:
     return sum(math.prod(metadata["shape"][1:]) for metadata in arrays.values())
 
 
-def array_groups(snapshot: Snapshot) -> dict[str, ArrayGroup]:
-    """All arrays of a snapshot's view; none if the store does without."""
+def array_groups(snapshot: Snapshot) -> dict[str, Callable[[], ArrayGroup]]:
+    """What makes each group of a snapshot's view, so that not all are in memory at once."""
     if not snapshot.attributes.get("zarr_view"):
         return {}
     order = (results := Results(snapshot))["arrival"].argsort(kind="stable")
-    segments = results.segments.take(results.segments_in(order))
-    groups = {BEATS: (beats := _beats(results, order, segments))}
+    groups: dict[str, Callable[[], ArrayGroup]] = {BEATS: partial(_beats, results, order)}
     for name in (*families(snapshot), *measures(snapshot)):
-        groups[f"{FEATURES_GROUP}/{name}"] = _features(snapshot, name, segments, beats)
-    return groups | {f"{SERIES_GROUP}/{name}": _series(results, order, name) for name in SERIES}
+        groups[f"{FEATURES_GROUP}/{name}"] = partial(_features, results, order, name)
+    for name in SERIES:
+        groups[f"{SERIES_GROUP}/{name}"] = partial(_series, results, order, name)
+    return groups
 
 
-def _label(results: Results, name: str) -> Any:
-    """An Arrow column. Users see a line's site in its `signal`."""
+def _listed(results: Results, name: str) -> Any:
+    """An Arrow column, in the order of the snapshot's list. Users see a line's site in `signal`."""
     if name == "signal":
-        return pa.chunked_array([pa.array(results.shown_signals, pa.string())])
-    return results.column(name)
+        return pa.chunked_array(
+            [pa.array(results.shown_signals[results.places.argsort()], pa.string())]
+        )
+    return results.listed_column(name)
 
 
-def _beats(results: Results, order: NDArray[np.int64], segments: Any) -> ArrayGroup:
-    table, owners = results.snapshot.tables[BEATS], segments["series"].to_numpy()
-    inputs = slices_with_keys(table, segments["reviewed_key"], segments["reviewed_beats"])
-    inputs = inputs.append_column(OWNER.name, [order.argsort().astype(OWNER.dtype)[owners]])
+def _beat_slices(results: Results, order: NDArray[np.int64]) -> tuple[Any, Any]:
+    """Arrow tables of the view's segments, and of their slices with their series' place."""
+    segments, table = (
+        results.segments.take(results.segments_in(order)),
+        results.snapshot.tables[BEATS],
+    )
+    slices = slices_with_keys(table, segments["reviewed_key"], segments["reviewed_beats"])
+    owners = order.argsort().astype(OWNER.dtype)[segments["series"].to_numpy()]
+    return segments, slices.append_column(OWNER.name, [owners])
+
+
+def _beats(results: Results, order: NDArray[np.int64]) -> ArrayGroup:
+    table, (segments, inputs) = results.snapshot.tables[BEATS], _beat_slices(results, order)
     for name in LABELS:
-        inputs = inputs.append_column(name, _label(results, name).take(owners))
+        labels = _listed(results, name).take(results.places[segments["series"].to_numpy()])
+        inputs = inputs.append_column(name, labels)
     starts, shown = np.append(0, inputs["rows"].to_numpy().cumsum()), shown_columns(results.columns)
     variables = {name: SHOWN_BEAT[name] for name in shown} | COORDINATES
     arrays = {name: describe(one, (results.count,), (CHUNK,)) for name, one in variables.items()}
     decisive = ["key", "file", *COORDINATES]
-    return ArrayGroup(arrays, partial(_read_beats, table.parts), inputs, starts, decisive)
+    return ArrayGroup(
+        arrays, partial(_read_beats, table.parts), inputs, np.arange(len(inputs)), starts, decisive
+    )
 
 
 def _beat_reader(parts: Parts, block: Block) -> BeatReader:
@@ -157,14 +181,18 @@ def _read_beats(parts: Parts, block: Block) -> dict[str, Any]:
     )
 
 
-def _features(snapshot: Snapshot, name: str, segments: Any, beats: ArrayGroup) -> ArrayGroup:
+def _features(results: Results, order: NDArray[np.int64], name: str) -> ArrayGroup:
     """An array of (beat, feature), which ends with the last beat that is measured."""
-    table, inputs = snapshot.tables[name], beats.inputs.select([*Slice._fields, OWNER.name])
+    snapshot, (segments, inputs) = results.snapshot, _beat_slices(results, order)
+    table = snapshot.tables[name]
     slices = slices_with_keys(table, segments["key"], segments["beats"])
     for field in Slice._fields:
         inputs = inputs.append_column(f"features_{field}", slices[field])
     count = np.flatnonzero(pc.not_equal(slices["file"], "").to_numpy()).max(initial=-1) + 1
-    definition, starts = table.parts.definition, beats.starts[: count + 1]
+    definition, starts = (
+        table.parts.definition,
+        np.append(0, inputs["rows"].to_numpy()[:count].cumsum()),
+    )
     names, variable = definition["names"], MEASURES if "function" in definition else FEATURES
     width, shape = min(WIDTH, len(names)), (int(starts[-1]), len(names))
     metadata = describe(variable, shape, (SHARD, shape[1] + -shape[1] % width), (SHARD, width))
@@ -172,7 +200,7 @@ def _features(snapshot: Snapshot, name: str, segments: Any, beats: ArrayGroup) -
     metadata["dimension_names"] = ["beat", f"{name}_feature"]
     read = partial(_read_features, snapshot.tables[BEATS].parts, table.parts)
     arrays = {f"{FEATURES_GROUP}/{name}": metadata}
-    return ArrayGroup(arrays, read, inputs[:count], starts, ["key", "features_file"])
+    return ArrayGroup(arrays, read, inputs, np.arange(count), starts, ["key", "features_file"])
 
 
 def _read_features(beats: Parts, features: Parts, block: Block) -> dict[str, Any]:
@@ -186,13 +214,17 @@ def _read_features(beats: Parts, features: Parts, block: Block) -> dict[str, Any
 def _series(results: Results, order: NDArray[np.int64], name: str) -> ArrayGroup:
     """One variable of the series."""
     fields = tuple(results.metadata_cells) if name in ("field", "metadata") else ()
-    column = pa.array(fields, pa.string()) if name == "field" else _label(results, name).take(order)
+    column, places = pa.array(fields, pa.string()), np.arange(len(fields))
+    if name != "field":
+        column, places = _listed(results, name), results.places[order]
     inputs, read = pa.table({name: column}), partial(_read_series, name, fields)
     width = _series_values(name, fields, inputs[name][:0]).shape[1:]
     chunks = (1,) if name == "metadata" else width
     metadata = describe(SERIES[name], (len(inputs), *width), (SERIES_CHUNK, *chunks))
     starts = np.arange(len(inputs) + 1)
-    return ArrayGroup({f"{SERIES_GROUP}/{name}": metadata}, read, inputs, starts, [name], fields)
+    return ArrayGroup(
+        {f"{SERIES_GROUP}/{name}": metadata}, read, inputs, places, starts, [name], fields
+    )
 
 
 def _series_values(name: str, fields: tuple[str, ...], column: Any) -> NDArray[Any]:
