@@ -15,6 +15,7 @@ import bsdtw_dask
 from bsdtw_dask.analysis.example import write_example
 from bsdtw_dask.cli.main import bsdtw as command
 from bsdtw_dask.dataflow import cluster as cluster_module
+from tests.helpers import wait_until
 
 settings.register_profile(
     "seeded",
@@ -68,6 +69,18 @@ def client(cluster):
     with Client(cluster) as connected:
         connected.wait_for_workers(2)
         yield connected
+
+
+@pytest.fixture
+def revived(client, cluster):
+    """For a test that kills workers: the next one has two again."""
+    yield
+    try:
+        client.wait_for_workers(2, timeout=20)
+    except TimeoutError:  # now and then a nanny does not bring its worker back
+        for count in (0, 2):
+            cluster.scale(count)
+            wait_until(lambda count=count: len(cluster.workers) == count)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -45,6 +45,26 @@ class _Choice(NamedTuple):
     """Each with the seconds that go."""
 
 
+class _Theirs(NamedTuple):
+    """Whose recordings go."""
+
+    subjects: frozenset[str]
+    withdrawals: Withdrawals
+
+    def __call__(self, subject: str) -> bool:
+        return subject in self.subjects or bool(self.withdrawals.find(subject))
+
+    def recordings(self, snapshot: Snapshot) -> set[str]:
+        """The names of theirs. Only a withdrawal needs a look at every subject."""
+        names = set()
+        for pages, name in ((snapshot.series, "recording"), (snapshot.catalogue, "name")):
+            subjects = (
+                {*filter(self, {*pages.column("subject")})} if self.withdrawals else self.subjects
+            )
+            names.update(pages.select([name], subject=subjects)[name].to_pylist())
+        return names
+
+
 def subjects_of(snapshot: Snapshot) -> set[str]:
     """All who have anything in it, or are named by its admissions."""
     admitted = {*snapshot.admissions.column("subject")} - {*snapshot.withdrawn.column("token")}
@@ -70,7 +90,7 @@ def erase(
     """Take these out of a transaction's snapshot and tags, and those who have withdrawn."""
     snapshot, transaction.has_erased = transaction.snapshot, True
     withdrawals = Withdrawals(snapshot.withdrawn.rows())
-    is_theirs = cache(lambda name: name in subjects or bool(withdrawals.find(name)))
+    is_theirs = _Theirs(frozenset(subjects), withdrawals)
     present = _chosen(snapshot, is_theirs, {*recordings})
     ranges = _ranges(present, snapshot.catalogue.rows(name=present.names))
     tags = transaction.tagged()
@@ -92,9 +112,9 @@ def erase(
     for file, one in zip(tags, others, strict=True):
         transaction.replace_tagged(file, one)
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
-    names = {name for one, choice in every for name in choice.names & one.recordings}
-    asked = {name for one, _ in every[1:] for name, who in _labels(one) if is_theirs(who)}
-    if others_lost := sorted((names - asked - {*recordings}) & rest.recordings):
+    names = {name for one, choice in every for name in one.recordings_among(choice.names)}
+    asked = {name for one, _ in every[1:] for name in is_theirs.recordings(one)}
+    if others_lost := sorted(rest.recordings_among(names - asked - {*recordings})):
         notice = "tags lose %s, which in them had samples that are erased; the store keeps them"
         logger.warning(notice, ", ".join(others_lost[:10]))
     return Erased(
@@ -110,9 +130,9 @@ def _labels(snapshot: Snapshot) -> list[tuple[str, str]]:
     return list(zip(names, series.column("subject") + entries.column("subject"), strict=True))
 
 
-def _chosen(snapshot: Snapshot, is_theirs: Callable[[str], bool], names: set[str]) -> _Choice:
+def _chosen(snapshot: Snapshot, is_theirs: _Theirs, names: set[str]) -> _Choice:
     """Of a stay that is several recordings, one can go by itself."""
-    names = names | {name for name, subject in _labels(snapshot) if is_theirs(subject)}
+    names = names | is_theirs.recordings(snapshot)
     joined = [entry for entry in snapshot.catalogue.rows(name=names) if not entry.source]
     stems = {entry.stem for entry in joined}
     in_part = {
@@ -152,7 +172,7 @@ def _ranges(choice: _Choice, entries: Collection[RecordingEntry] = ()) -> Ranges
 def _in_tag(
     snapshot: Snapshot,
     present: _Choice,
-    is_theirs: Callable[[str], bool],
+    is_theirs: _Theirs,
     recordings: set[str],
     ranges: Ranges,
     tag: Snapshot,
@@ -211,7 +231,7 @@ def _without(
     snapshot: Snapshot,
     choice: _Choice,
     gone: list[RecordingEntry],
-    is_theirs: Callable[[str], bool],
+    is_theirs: _Theirs,
 ) -> Snapshot:
     """A bed's file stays, so that it is not read again. Its arrays are still to be blanked."""
     lists = {
@@ -231,9 +251,7 @@ def _without(
     return _without_their_rows(rest, gone, is_theirs)
 
 
-def _without_their_rows(
-    rest: Snapshot, gone: list[RecordingEntry], is_theirs: Callable[[str], bool]
-) -> Snapshot:
+def _without_their_rows(rest: Snapshot, gone: list[RecordingEntry], is_theirs: _Theirs) -> Snapshot:
     """A tag's subject table may have a row for a recording that came only later."""
     if rest.admissions.names:
         withdrawals = Withdrawals(rest.withdrawn.rows())

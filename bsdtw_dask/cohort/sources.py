@@ -93,7 +93,8 @@ class Sources(Mapping[str, Source]):
             )
             is_within = ~(np.roll(is_new_stem, 1) | np.roll(is_new_stem, -1))
             allowed = np.append(np.flatnonzero(is_new_stem | is_new_folder & is_within), len(self))
-            cuts = allowed[allowed.searchsorted(cuts)].tolist()
+            moved = allowed[allowed.searchsorted(cuts)]
+            cuts = moved[np.diff(moved, prepend=0) > 1].tolist()
         for first, stop in itertools.pairwise([0, *sorted({*cuts} - {0, len(self)}), len(self)]):
             yield Sources(self.rows.take(np.sort(order[first:stop])))
 

@@ -12,7 +12,9 @@ import numpy as np
 from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.planner import lacking_recordings
 from bsdtw_dask.dataflow.queries import Query
+from bsdtw_dask.dataflow.table import Unit
 from bsdtw_dask.dataflow.tables.measure import FAILED, Measure
+from bsdtw_dask.dataflow.task import Recipe
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.dataflow.update import Goal, update_tables
 from bsdtw_dask.dataflow.workspace import Workspace
@@ -135,7 +137,7 @@ def _names(results: Results, measure: Measure) -> list[str]:
         results.channels(series)  # it says why, if the signals are gone
         query = Query.of(results, table, [series])
         job = query.batches[0][0].job
-        task = partial(_try, measure, Workspace(query.recipe.parts, query.recipe.signals))
+        task = partial(_try, measure, query.recipe)
         (names,) = execution.run("Trying the function", task, [table.lacking(job)[:1]])
         if isinstance(names, list):
             return names
@@ -143,8 +145,8 @@ def _names(results: Results, measure: Measure) -> list[str]:
     raise InputError(f"{measure.plugin.name} measured nothing: {outcome}")
 
 
-def _try(measure: Measure, workspace: Workspace, units: list[Any]) -> list[str] | str:
-    return measure.trial(units[0], workspace)
+def _try(measure: Measure, recipe: Recipe, units: list[Unit]) -> list[str] | str:
+    return measure.trial(units[0], Workspace(recipe.parts, recipe.signals))
 
 
 def _store(transaction: Transaction, plugin: Plugin, name: str, overwrite: bool) -> dict[str, str]:

@@ -75,7 +75,7 @@ def from_cohort(transaction: Transaction, signals: SignalStore, run: Run) -> Inp
     unsettled = entries["name"].to_pylist() if run.subjects else _unsettled(snapshot, entries)
     table = run.subjects or kept_table(transaction.snapshot)
     refused = _withdrawn_among(transaction.snapshot, signals, unsettled, table)
-    if refused & snapshot.recordings or holds_withdrawn(transaction.snapshot):
+    if snapshot.recordings_among(refused) or holds_withdrawn(transaction.snapshot):
         erase(transaction, recordings=refused)
     has_table = bool(transaction.snapshot.subjects.names or cohort.subjects.names)
     policy = Follow(run.settings, run.selection, has_table, table, replaces_all=run.refresh)

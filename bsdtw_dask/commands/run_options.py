@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,7 @@ from bsdtw_dask.cohort.intake import Intake
 from bsdtw_dask.dataflow.series import selection_of
 from bsdtw_dask.dataflow.tables.beats import algorithm
 from bsdtw_dask.dataflow.transaction import Transaction
-from bsdtw_dask.errors import InputError
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import Settings, parse_settings
 from bsdtw_dask.readers.channels import Selection
@@ -73,6 +73,10 @@ def prepare_run(
     **options: Any,
 ) -> tuple[SignalStore | Intake, Run]:
     """The input of a run, and its options. The `store` is only asked which headers it knows."""
+    known = [*READING, *(field.name for field in fields(Settings) if field.name != "plugin")]
+    for name in sorted(options.keys() - {*known}):
+        every = [*known, "channel", "signal", "chunk_minutes", "overwrite", "zarr_view"]
+        raise unknown_name_error("option", name, every, "run")
     reading = {name: options.pop(name) for name in READING if name in options}
     selection = selection_for(settings := parse_settings(options), channel, signal)
     how = chunk_minutes, overwrite, reading.get("refresh", False), zarr_view, dry_run

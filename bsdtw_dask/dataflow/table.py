@@ -54,12 +54,12 @@ class Facts(NamedTuple):
     def of(cls, row: Series, method: str) -> "Facts":
         """Of a series whose beats this method found."""
         figures, algorithm = row.reviewed, int(row.algorithm.partition("-")[0] or 0)
-        line = line_of(
+        units, site = line_of(
             row.signal, row.units, row.site, figures.pressure_share, figures.mean_systole
         )
         is_timed = row.signal == ECG or (method == "boosted" and algorithm >= LEARNED_TIMES)
-        in_mmhg = row.signal == "abp" and line.units == "mmHg"
-        return cls(row.signal, row.signal if is_timed else "", in_mmhg, line.site or "")
+        in_mmhg = row.signal == "abp" and units == "mmHg"
+        return cls(row.signal, row.signal if is_timed else "", in_mmhg, site or "")
 
 
 class Unit(NamedTuple):

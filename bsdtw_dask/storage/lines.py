@@ -1,7 +1,5 @@
 """The columns `units` and `site`: what is known of a channel's values, and of a pressure's line."""
 
-from typing import NamedTuple
-
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.names import CHANNEL_JOINER, SYSTEMIC
 
@@ -9,21 +7,17 @@ SYSTEMIC_SYSTOLE = 80.0
 """A line whose name gives no site is systemic if its mean systolic pressure is above this."""
 
 
-class Line(NamedTuple):
-    """Either is None if it is unknown."""
-
-    units: str | None
-    site: str | None
-
-
 def line_of(
     signal: str, units: str | None, site: str, pressure_share: float | None, systole: float | None
-) -> Line:
-    """Of a series. A line whose beats have pressures is in mmHg, whatever its file said."""
+) -> tuple[str | None, str | None]:
+    """The units and the site of a series; None where unknown.
+
+    A line whose beats have pressures is in mmHg, whatever its file said.
+    """
     units = "" if signal == "multi" else (units or "").partition(CHANNEL_JOINER)[0]
     if signal == "abp":
         share = float("nan") if pressure_share is None else pressure_share
         if mmhg_per_unit(units) or share > 0.5:
             units = "" if share <= 0.5 else "mmHg"
         site = site or (SYSTEMIC if (systole or 0) > SYSTEMIC_SYSTOLE else "")
-    return Line(units or None, site or None)
+    return units or None, site or None

@@ -16,8 +16,7 @@ from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.records import Record, RowType, cells_of
 
-PAGES, SHORTEST_PAGE, LONGEST_PAGE = 8, 256, 4096
-"""A list is cut into about so many pages, of so many rows."""
+PAGE_ROWS = 4096
 DECODED_ROWS = 256
 """A longer page stays compressed in memory, and only the columns that are asked for are decoded."""
 
@@ -30,6 +29,8 @@ class Page:
 
     name: str
     """Of its file; empty until it is saved."""
+    key: str
+    """The name of its first column."""
     rows: int
     content: Any
     """An Arrow table, or the bytes of its file."""
@@ -37,7 +38,12 @@ class Page:
     @classmethod
     def of(cls, table: Any) -> "Page":
         """A new page with these rows."""
-        return cls("", len(table), table if len(table) <= DECODED_ROWS else _encoded(table))
+        return cls(
+            "",
+            table.schema.names[0],
+            len(table),
+            table if len(table) <= DECODED_ROWS else _encoded(table),
+        )
 
     @classmethod
     def read(cls, folder: Location, row_type: RowType[Any], name: str) -> "Page":
@@ -47,7 +53,12 @@ class Page:
             page = cls.of(row_type.migrate(file.read(use_threads=False)))
             return dataclasses.replace(page, name=name)
         rows = file.metadata.num_rows
-        return cls(name, rows, file.read(use_threads=False) if rows <= DECODED_ROWS else content)
+        return cls(
+            name,
+            row_type.key,
+            rows,
+            file.read(use_threads=False) if rows <= DECODED_ROWS else content,
+        )
 
     def columns(self, names: Sequence[str]) -> Any:
         """Some of its columns, as an Arrow table."""
@@ -55,6 +66,11 @@ class Page:
             return self.content.select(names)
         file = pq.ParquetFile(pa.BufferReader(self.content), pre_buffer=False)
         return file.read(names, use_threads=False)
+
+    @cached_property
+    def keys(self) -> Any:
+        """Its first column, as an Arrow table. Most searches are of that."""
+        return self.columns([self.key])
 
     def saved(self, folder: Location, generation: int) -> "Page":
         """The same page, with a file."""
@@ -86,7 +102,8 @@ class Pages(Generic[Record]):
 
     def columns(self, *names: str) -> Any:
         """Some columns of all rows, as an Arrow table."""
-        return self._joined([page.columns(names) for page in self._pages], names)
+        is_key = names == (self.row_type.key,)
+        return self._joined([p.keys if is_key else p.columns(names) for p in self._pages], names)
 
     def column(self, name: str) -> list[Any]:
         """The cells of one column."""
@@ -145,10 +162,10 @@ class Pages(Generic[Record]):
         if not len(table):
             return self
         pages = list(self._pages)
-        size = min(max((len(self) + len(table)) // PAGES, SHORTEST_PAGE), LONGEST_PAGE)
-        if pages and pages[-1].rows < size:
+        if pages and pages[-1].rows < PAGE_ROWS:
             table = pa.concat_tables([pages.pop().columns(table.column_names), table])
-        pages += [Page.of(table[first : first + size]) for first in range(0, len(table), size)]
+        firsts = range(0, len(table), PAGE_ROWS)
+        pages += [Page.of(table[first : first + PAGE_ROWS]) for first in firsts]
         return self._with(pages)
 
     def saved(self, generation: int) -> "Pages[Record]":

@@ -17,7 +17,7 @@ from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import CHANNEL_JOINER, LABELS, signal_name
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.edit_log import Edit, edits_of
-from bsdtw_dask.storage.lines import Line, line_of
+from bsdtw_dask.storage.lines import line_of
 from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.parts import BEATS, Columns
 from bsdtw_dask.storage.reading import TableReader
@@ -32,7 +32,7 @@ from bsdtw_dask.storage.signal_store import SignalStore, channels_behind
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 
-FEW_SERIES = 2**14
+FEW_SERIES = 2**16
 _USUAL_COLUMNS = (
     *("subject", "channel", "signal", "status", "reason", "start", "fs", "duration", "digest"),
     *("units", "site", "metadata", "warning", "arrival", "algorithm", "segments"),
@@ -106,9 +106,9 @@ class Results:
     def lines(self) -> Columns:
         """The columns `units` and `site`."""
         facts = ("signal", "units", "site", "pressure_share", "mean_systole")
-        lines = map(line_of, *(self[name] for name in facts))
-        cells = np.fromiter(itertools.chain.from_iterable(lines), object)
-        return dict(zip(Line._fields, cells.reshape(-1, len(Line._fields)).T, strict=True))
+        lines = map(line_of, *(self[name].tolist() for name in facts))
+        units, sites = np.fromiter(itertools.chain.from_iterable(lines), object).reshape(-1, 2).T
+        return {"units": units, "site": sites}
 
     @property
     def count(self) -> int:
@@ -132,7 +132,9 @@ class Results:
     @cached_property
     def shown_signals(self) -> NDArray[Any]:
         """The `signal` of each series as users see it, which tells a line's site."""
-        return np.array(list(map(signal_name, self["signal"], self["site"])), object)
+        signals, lines = self["signal"].copy(), self["site"] != ""
+        signals[lines] = list(map(signal_name, signals[lines], self["site"][lines]))
+        return signals
 
     @cached_property
     def metadata_cells(self) -> Columns:

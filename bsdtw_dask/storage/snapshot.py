@@ -159,6 +159,14 @@ class Snapshot:
         """The names of all, with those that failed."""
         return set(self.recording_names.to_pylist())
 
+    def recordings_among(self, names: Collection[str]) -> set[str]:
+        """Those of some names that it has."""
+        series = self.series.select(["recording"], recording=names)["recording"]
+        return {
+            *series.to_pylist(),
+            *self.catalogue.select(["name"], name=names)["name"].to_pylist(),
+        }
+
     @property
     def recording_names(self) -> Any:
         """The same names, as an Arrow array."""

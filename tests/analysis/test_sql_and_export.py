@@ -169,7 +169,6 @@ def test_a_store_without_beats_answers_every_question(tmp_path):
 def test_features_are_stored_resumed_and_reach_query_and_export(
     results, example, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(features_table, "COST", 20)
     store = shutil.copytree(results, tmp_path / "r.zarr")
     stored = bsdtw_dask.add_features(store, families=["width", "amplitude"])
     samples = np.load(example.recordings / "subject01.npz")["PLETH"]

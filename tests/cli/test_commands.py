@@ -10,7 +10,7 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask.cli import main as entry
 from bsdtw_dask.cli.main import bsdtw as command
-from tests.helpers import write_recordings
+from tests.helpers import assert_same_store, write_recordings
 
 
 @pytest.fixture
@@ -162,3 +162,34 @@ def test_a_crash_does_not_look_like_a_finished_run(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="2"):
         entry.main()
     assert "ZeroDivisionError" in capsys.readouterr().err
+
+
+def test_run_in_python_is_the_command(bsdtw, files, tmp_path, caplog):
+    (files / "broken.npz").write_text("no")
+    (tmp_path / "s.csv").write_text("subject,ward\nr000,a\n")
+    (config := tmp_path / "a.toml").write_text('method = "iem"\nmetadata = "s.csv"\n')
+    command = (
+        "run",
+        files,
+        "-o",
+        tmp_path / "command.zarr",
+        "--config",
+        config,
+        "--method",
+        "spring",
+    )
+    planned = json.loads(bsdtw(*command, "--dry-run", "--json", status=1).stdout)
+    options = {"config": config, "method": "spring"}
+    assert (
+        bsdtw_dask.run(files, tmp_path / "r.zarr", dry_run=True, **options).items()
+        <= planned.items()
+    )
+    assert not (tmp_path / "r.zarr").exists()
+    bsdtw(*command, status=1)
+    beats = bsdtw_dask.run([files], tmp_path / "r.zarr", **options)
+    assert_same_store(tmp_path / "r.zarr", tmp_path / "command.zarr")
+    assert (beats.settings["method"], beats.ward.values[0]) == ("spring", "a")
+    assert f"failed: {files / 'broken.npz'}" in caplog.text
+    for wrong, message in (({"metdata": "s.csv"}, "metadata"), ({"workers": 0}, "from 1 up")):
+        with pytest.raises(bsdtw_dask.InputError, match=message):
+            bsdtw_dask.run(files, tmp_path / "other.zarr", **wrong)

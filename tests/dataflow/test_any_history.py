@@ -284,7 +284,7 @@ class History(RuleBasedStateMachine):
 def explore(machine, examples, steps):
     with (
         mock.patch.multiple(view_arrays, CHUNK=40, SERIES_CHUNK=2, SHARD=32),
-        mock.patch.object(pages, "SHORTEST_PAGE", 2),
+        mock.patch.object(pages, "PAGE_ROWS", 2),
         mock.patch.object(parts, "SMALLEST_PART", 60),
         mock.patch.object(logging.getLogger("bsdtw_dask"), "level", logging.ERROR),
         dask.config.set(scheduler="synchronous"),

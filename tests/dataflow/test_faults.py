@@ -13,7 +13,7 @@ from bsdtw_dask import InputError
 from bsdtw_dask.dataflow import health, workspace
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.cohort import signals_of
-from tests.helpers import assert_same_store, wait_until, write_recordings
+from tests.helpers import assert_same_store, write_recordings
 
 OWNERS = {"SignalReader": workspace, "put": files}
 
@@ -64,15 +64,9 @@ def fail_to_write(marker, original, *given):
 
 
 @pytest.fixture
-def sabotage(client, cluster):
+def sabotage(client, revived):
     yield lambda *arguments: client.register_plugin(Sabotage(*arguments))
     client.unregister_worker_plugin("sabotage")
-    try:
-        client.wait_for_workers(2, timeout=20)
-    except TimeoutError:  # now and then a nanny does not bring its worker back
-        for count in (0, 2):
-            cluster.scale(count)
-            wait_until(lambda count=count: len(cluster.workers) == count)
 
 
 @pytest.fixture
@@ -111,7 +105,7 @@ def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_repaired(
 ):
     shutil.copytree(tmp_path / "cohort.zarr", tmp_path / "backup")
     corrupt, missing = (
-        tmp_path / "cohort.zarr/signals" / signals_of(cohort).channel(n, "PLETH").array / "c/0"
+        tmp_path / "cohort.zarr/signals" / signals_of(cohort).channel(n, "PLETH").folder / "c/0"
         for n in ("r001", "r004")
     )
     content = bytearray(corrupt.read_bytes())

@@ -40,7 +40,7 @@ def untouched(tmp_path_factory, signals):
 
 @pytest.fixture
 def store(untouched, tmp_path, monkeypatch):
-    monkeypatch.setattr("bsdtw_dask.dataflow.tables.measure.COST", 100)
+    monkeypatch.setattr("bsdtw_dask.dataflow.queries.TASK_COST", 10_000)
     return shutil.copytree(untouched.parent, tmp_path / "copy") / untouched.name
 
 
@@ -271,5 +271,5 @@ def test_a_notebook_shows_progress(store, monkeypatch):
     monkeypatch.setattr(IPython, "get_ipython", lambda: SimpleNamespace(kernel=None))
     monkeypatch.setattr(IPython.display, "display", display)
     bsdtw_dask.map_beats(store, heights)
-    assert 'value="0" max="6"' in shown[0]
-    assert 'value="6" max="6"' in shown[-1]
+    assert 'value="0" max="8"' in shown[0]
+    assert 'value="8" max="8"' in shown[-1]

@@ -59,7 +59,8 @@ def test_real_stores_keep_to_the_schemas(results):
     )
     jsonschema.validate(entry, schema["entry"])
     channel = entry["channels"][0]
-    assert zarr.open_group(cohort)[f"signals/{channel['array']}"].shape == (channel["samples"],)
+    packed = channel.get("packed", {"pack": channel["array"], "length": channel["samples"]})
+    assert zarr.open_group(cohort)[f"signals/{packed['pack']}"].shape == (packed["length"],)
 
 
 def test_plain_xarray_opens_results_without_the_package(results):
@@ -101,6 +102,7 @@ def test_open_results_is_lazy_and_carries_metadata(results):
 @pytest.mark.parametrize("decimals", [0, 3, 20])
 def test_samples_are_kept_to_the_bit_across_chunks(tmp_path, monkeypatch, length, decimals):
     monkeypatch.setattr(signals, "CHUNK", 100)
+    monkeypatch.setattr(signals, "SHORT", 50)
     samples = np.random.default_rng(0).normal(size=length)
     samples = np.append(samples[:100].round(), 1e5 * samples[100:]).round(decimals) + 0.0
     samples[150:300] = np.nan

@@ -16,7 +16,13 @@ from bsdtw_dask.errors import InputError, reason_of
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.remote import AT_ONCE, UnreachableError, at_once
 from bsdtw_dask.methods.engine.counts import TimeCounts
-from bsdtw_dask.methods.engine.epochs import Channel, EpochGrid, epoch_grid, run_stretches
+from bsdtw_dask.methods.engine.epochs import (
+    Channel,
+    EpochGrid,
+    epoch_grid,
+    run_stretches,
+    warm_up_epochs,
+)
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.networks import shipped_networks
 from bsdtw_dask.readers.channels import site_of, units_of
@@ -30,6 +36,8 @@ SHORTEST_SEGMENT, SEGMENT = 600.0, 3600.0
 REACH = 1260.0
 """Seconds after a segment on which its rows depend. A user's measure sees farthest: the beats just
 after the ten minutes that follow, and those depend on the whole of their own epoch."""
+GAP_MARGIN = 30.0
+"""Seconds. An epoch sees no sample that is farther from it."""
 
 
 def algorithm() -> str:
@@ -122,21 +130,24 @@ def searches(series: SeriesJob, detector: Detector) -> Iterator[Search]:
 def _segments(
     total: int, detector: Detector, gaps: list[tuple[float, float]]
 ) -> Iterator[tuple[range, bool]]:
-    """Their epochs, and whether they are a gap. All that lie well within one gap are one."""
-    size, first = detector.epochs, 0
-    length = size * detector.grid.length
+    """Their epochs, and whether they are a gap. One that is at least a segment long is one."""
+    grid, first = detector.grid, 0
     for start, stop in gaps:
-        begins, ends = (
-            size * math.ceil((start + REACH) / length),
-            size * int((stop - REACH) // length),
-        )
-        if begins < ends:
-            yield from ((range(epoch, epoch + size), False) for epoch in range(first, begins, size))
+        begins = grid.count(start + GAP_MARGIN) + warm_up_epochs(
+            grid
+        )  # the last beat is held so long
+        ends = int((stop - GAP_MARGIN) // grid.length)
+        if ends - begins >= detector.epochs:
+            yield from ((epochs, False) for epochs in _on_grid(first, begins, detector.epochs))
             yield range(begins, ends), True
             first = ends
-    yield from (
-        (range(epoch, min(epoch + size, total)), False) for epoch in range(first, total, size)
-    )
+    yield from ((epochs, False) for epochs in _on_grid(first, total, detector.epochs))
+
+
+def _on_grid(first: int, stop: int, size: int) -> Iterator[range]:
+    """Some epochs, cut at each multiple of `size`."""
+    for start in range(first // size * size, stop, size):
+        yield range(max(start, first), min(start + size, stop))
 
 
 class _Run(NamedTuple):

@@ -1,5 +1,6 @@
 """Taking recordings out of a store."""
 
+import json
 import shutil
 
 import numpy as np
@@ -20,7 +21,8 @@ def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     assert all(word in text_in(store) for word in ("r006", "southwing"))
     assert "r006.npz still exists" in bsdtw("remove", store, "--subject", "r006").stderr
     assert not any(word in text_in(store) for word in ("r006", "southwing"))
-    assert len(list(store.glob("cohort/signals/*/zarr.json"))) == 3
+    arrays = store.glob("cohort/signals/*/zarr.json")
+    assert [json.loads(file.read_text())["shape"] for file in arrays] == [[3 * 3000]]
     rows = sum(pq.read_metadata(file).num_rows for file in store.glob("tables/*"))
     tables = Results.of(store).snapshot.tables.values()
     derived = sum(sum(t.slices.column("rows")) for t in tables if t.parts.is_derived)
