@@ -117,10 +117,8 @@ def _chosen(
 ) -> NDArray[np.int64]:
     from bsdtw_dask.analysis.sql import run_query
 
-    sql, options = (
-        f"select beat from beats where ({where}\n)",
-        TableOptions(keep_doubtful=keep_doubtful),
-    )
+    sql = f"select beat from beats where ({where}\n)"
+    options = TableOptions(keep_doubtful=keep_doubtful)
     with run_query(subset, sql, options, tables, places=True) as answer:
         return np.unique(answer.frame()["beat"].to_numpy(np.int64))
 

@@ -74,7 +74,7 @@ def run(
 
 
 def _return_freed_memory() -> None:
-    """Arrow's own allocator keeps so much that a run would hold half as much again per recording."""
+    """With Arrow's own allocator, a run would hold half as much again for each recording."""
     import pyarrow as pa
 
     pa.set_memory_pool(pa.system_memory_pool())

@@ -84,7 +84,8 @@ class _Cataloguer:
         if ownership.layout and not self._is_new_layout:
             _check_same_input(self._start, ownership, self._offered)
         self.report, self.followed = Report(), set[str]()
-        self._notices, self._has_added = reports.Notices(self._start, ownership, intake), False
+        self._notices = reports.Notices(self._start, ownership, intake)
+        self._has_added = False
 
     def read(self) -> Iterator[tuple[list[Source], list[Receipt], bool]]:
         """The sources of each wave, their receipts, and whether it is the last.
@@ -101,7 +102,8 @@ class _Cataloguer:
         for entry in start.entries(origin=[one.origin for one in again], status=["ok"]):
             earlier[entry.source].append(entry)
         contents = {entry.content for entries in earlier.values() for entry in entries}
-        new, table = offered.where(stamps.is_null()), self._intake.subjects or kept_table(start)
+        new = offered.where(stamps.is_null())
+        table = self._intake.subjects or kept_table(start)
         # Whether a number in a path means a subject is judged by all paths together.
         waves = iter([new]) if table and table.has_numbers else new.waves(bool(ownership.layout))
         held_back: list[Receipt] = []
@@ -153,7 +155,8 @@ class _Cataloguer:
         entries = [_placed(ownership, e, placed.get(e.source)) for e in (*merged.entries, *others)]
         of_beds = [entry for entry in entries if ownership.is_of_a_bed(entry)]
         of_subjects = ownership.labelled(e for e in entries if not ownership.is_of_a_bed(e))
-        old, entries = old + others, [ownership.claimed(one) for one in (*of_beds, *of_subjects)]
+        old = old + others
+        entries = [ownership.claimed(one) for one in (*of_beds, *of_subjects)]
         is_relabelled = is_last and intake.subjects and self._start.sources.names
         stems = self._start.catalogue.column("stem") if is_relabelled else ()
         joined = arrange(self._transaction, ownership, old, entries, stems)
@@ -211,7 +214,7 @@ def _to_read_again(
     stamps: Any,
     report: Report,
 ) -> list[Source]:
-    """Those that the store has `stamps` of, and that may have changed. No file is opened for this."""
+    """Those that the store has `stamps` of, and that may have changed. No file is opened."""
     erased = snapshot.sources.rows(has_erased=[True])
     lacking = {fingerprint(one.source) for one in erased if ownership.lacks_samples(one)}
     skipped = {entry.source: entry for entry in snapshot.catalogue.rows(status=["skipped"])}
@@ -220,9 +223,11 @@ def _to_read_again(
         pc.is_in(offered.rows["origin"], pa.array(lacking, pa.string())),
     )
     is_doubtful = stamps.is_valid() if intake.layout else is_doubtful.fill_null(False)
-    sources, known = [], (stamp.as_py() for stamp in stamps.filter(is_doubtful))
+    sources = []
+    known = (stamp.as_py() for stamp in stamps.filter(is_doubtful))
     for source, stamp in zip(offered.where(is_doubtful).decoded(), known, strict=True):
-        url, checked = source.file.url, _refused_unless_it_fits(ownership, source)
+        url = source.file.url
+        checked = _refused_unless_it_fits(ownership, source)
         if url in skipped and stamp == skipped_stamp(source.stamp):
             report.problems.append(Problem(skipped[url].name, "skipped", skipped[url].reason, url))
         elif (

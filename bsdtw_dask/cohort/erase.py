@@ -45,13 +45,14 @@ class _Choice(NamedTuple):
     """Each with the seconds that go."""
 
 
-class _Theirs(NamedTuple):
+class _People(NamedTuple):
     """Whose recordings go."""
 
     subjects: frozenset[str]
     withdrawals: Withdrawals
 
-    def __call__(self, subject: str) -> bool:
+    def include(self, subject: str) -> bool:
+        """Whether a subject is one of them."""
         return subject in self.subjects or bool(self.withdrawals.find(subject))
 
     def recordings(self, snapshot: Snapshot) -> set[str]:
@@ -59,7 +60,9 @@ class _Theirs(NamedTuple):
         names = set()
         for pages, name in ((snapshot.series, "recording"), (snapshot.catalogue, "name")):
             subjects = (
-                {*filter(self, {*pages.column("subject")})} if self.withdrawals else self.subjects
+                {*filter(self.include, {*pages.column("subject")})}
+                if self.withdrawals
+                else self.subjects
             )
             names.update(pages.select([name], subject=subjects)[name].to_pylist())
         return names
@@ -90,11 +93,11 @@ def erase(
     """Take these out of a transaction's snapshot and tags, and those who have withdrawn."""
     snapshot, transaction.has_erased = transaction.snapshot, True
     withdrawals = Withdrawals(snapshot.withdrawn.rows())
-    is_theirs = _Theirs(frozenset(subjects), withdrawals)
-    present = _chosen(snapshot, is_theirs, {*recordings})
+    people = _People(frozenset(subjects), withdrawals)
+    present = _chosen(snapshot, people, {*recordings})
     ranges = _ranges(present, snapshot.catalogue.rows(name=present.names))
     tags = transaction.tagged()
-    in_tag = partial(_in_tag, snapshot, present, is_theirs, {*recordings}, ranges)
+    in_tag = partial(_in_tag, snapshot, present, people, {*recordings}, ranges)
     choices = [present, *map(in_tag, tags.values())]
     every = list(zip([snapshot, *tags.values()], choices, strict=True))
     gone = [entry for one, choice in every for entry in _entries(one, choice)]
@@ -104,7 +107,7 @@ def erase(
 
     withdrawn, left = snapshot.withdrawn.replaced(withdrawals.rows), []
     for one, choice in reversed(every):  # a tag's table may have known them by other keys
-        left.append(_without(one.replace(withdrawn=withdrawn), choice, gone, is_theirs))
+        left.append(_without(one.replace(withdrawn=withdrawn), choice, gone, people))
         withdrawn = left[-1].withdrawn
     blanked = _blank_arrays(transaction, left, choices)
     rest, *others = (one.with_arrays(blanked) for one in reversed(left))
@@ -113,7 +116,7 @@ def erase(
         transaction.replace_tagged(file, one)
     files = {entry.source for entry in snapshot.catalogue.rows(name=present.names)} - {""}
     names = {name for one, choice in every for name in one.recordings_among(choice.names)}
-    asked = {name for one, _ in every[1:] for name in is_theirs.recordings(one)}
+    asked = {name for one, _ in every[1:] for name in people.recordings(one)}
     if others_lost := sorted(rest.recordings_among(names - asked - {*recordings})):
         notice = "tags lose %s, which in them had samples that are erased; the store keeps them"
         logger.warning(notice, ", ".join(others_lost[:10]))
@@ -130,22 +133,22 @@ def _labels(snapshot: Snapshot) -> list[tuple[str, str]]:
     return list(zip(names, series.column("subject") + entries.column("subject"), strict=True))
 
 
-def _chosen(snapshot: Snapshot, is_theirs: _Theirs, names: set[str]) -> _Choice:
+def _chosen(snapshot: Snapshot, people: _People, names: set[str]) -> _Choice:
     """Of a stay that is several recordings, one can go by itself."""
-    names = names | is_theirs.recordings(snapshot)
+    names = names | people.recordings(snapshot)
     joined = [entry for entry in snapshot.catalogue.rows(name=names) if not entry.source]
     stems = {entry.stem for entry in joined}
     in_part = {
         entry.stem for entry in snapshot.catalogue.rows(stem=stems) if entry.name not in names
     }
-    theirs = snapshot.sources.rows(claimants=list(filter(is_theirs, _claimants(snapshot))))
+    theirs = snapshot.sources.rows(claimants=list(filter(people.include, _claimants(snapshot))))
     sources = {(s.source, s.part): s for s in (*theirs, *snapshot.sources.rows(recordings=stems))}
     chosen = []
     for source in sources.values():
         seconds = [
             claim[:2]
             for claim in source.claims
-            if is_theirs(claim.subject) or claim.recording in stems - in_part
+            if people.include(claim.subject) or claim.recording in stems - in_part
         ]
         for entry in (e for e in joined if e.stem in in_part and {*e.arrays} & {*source.arrays}):
             first = spans.seconds_between(source.start, entry.start)
@@ -172,7 +175,7 @@ def _ranges(choice: _Choice, entries: Collection[RecordingEntry] = ()) -> Ranges
 def _in_tag(
     snapshot: Snapshot,
     present: _Choice,
-    is_theirs: _Theirs,
+    people: _People,
     recordings: set[str],
     ranges: Ranges,
     tag: Snapshot,
@@ -186,7 +189,7 @@ def _in_tag(
     held = [*map(own_digest, tag.series.column("digest")), *tag.catalogue.column("content")]
     pairs = zip(_labels(tag), held, strict=True)
     renamed = {name for (name, _), one in pairs if one and one in samples} - snapshot.recordings
-    own = _chosen(tag, is_theirs, recordings | present.names | renamed)
+    own = _chosen(tag, people, recordings | present.names | renamed)
 
     seconds = {key: some for source, some in present.sources for key in _identities(source)}
     claimed = {(source.source, source.part): some for source, some in own.sources}
@@ -231,7 +234,7 @@ def _without(
     snapshot: Snapshot,
     choice: _Choice,
     gone: list[RecordingEntry],
-    is_theirs: _Theirs,
+    people: _People,
 ) -> Snapshot:
     """A bed's file stays, so that it is not read again. Its arrays are still to be blanked."""
     lists = {
@@ -242,22 +245,22 @@ def _without(
     for source in snapshot.sources.rows(origin=origins):
         erased = spans.union([*source.erased, *seconds.get((source.source, source.part), ())])
         claims = [c for c in source.claims if spans.without([c[:2]], erased)]
-        claims = [claim for claim in claims if not is_theirs(claim.subject)]
+        claims = [claim for claim in claims if not people.include(claim.subject)]
         channels = tuple(replace(one, array="", pieces=one.all_pieces) for one in source.channels)
         if claims or not source.subject:
             source = replace(source, erased=tuple(erased), claims=tuple(claims))
             sources.append(replace(source, channels=channels))
     rest = snapshot.replace(sources=snapshot.sources.changed(sources, origins), **lists)
-    return _without_their_rows(rest, gone, is_theirs)
+    return _without_their_rows(rest, gone, people)
 
 
-def _without_their_rows(rest: Snapshot, gone: list[RecordingEntry], is_theirs: _Theirs) -> Snapshot:
+def _without_their_rows(rest: Snapshot, gone: list[RecordingEntry], people: _People) -> Snapshot:
     """A tag's subject table may have a row for a recording that came only later."""
     if rest.admissions.names:
         withdrawals = Withdrawals(rest.withdrawn.rows())
         none_left = {entry.subject for entry in gone} - {subject for _, subject in _labels(rest)}
         rows = with_tokens(rest.admissions.rows(), withdrawals)
-        going = {name for _, name, *_ in rows if name in none_left or is_theirs(name)}
+        going = {name for _, name, *_ in rows if name in none_left or people.include(name)}
         rows = [row for row in rows if row.subject not in going or withdrawals.find(row.subject)]
         rest = rest.replace(admissions=rest.admissions.replaced(rows))
     if not rest.subjects.names:

@@ -262,7 +262,8 @@ def _earlier(job: Job, part: str, start: str) -> RecordingEntry | None:
 
 def _writer(target: Destination, job: Job, recording: Recording, index: int) -> Writer:
     name, fs, units, coding, *_ = recording.waveforms[index]
-    entry, blank = _earlier(job, recording.part, recording.start), job.blank(recording) or []
+    entry = _earlier(job, recording.part, recording.start)
+    blank = job.blank(recording) or []
     channels = entry.channels if entry else ()
     earlier = next((one for one in channels if (one.name, one.units) == (name, units)), None)
     if earlier or blank or target.generation is None:
@@ -306,7 +307,8 @@ def _read(
         for recording in read_source(source, reading.fs):
             available = classify_channels(recording, reading.selection)
             try:
-                kinds, taken = reading.selection.apply(available, recording.notices), True
+                kinds = reading.selection.apply(available, recording.notices)
+                taken = True
             except NothingSelected as error:
                 lacks.append(f"{recording.part}: {error}" if recording.part else str(error))
                 continue

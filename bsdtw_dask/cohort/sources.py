@@ -82,7 +82,8 @@ class Sources(Mapping[str, Source]):
         Those are the ones with the same stem, in folders of the same name. A file that shares
         only its stem must not be alone with that in its wave, or it would be named by it.
         """
-        order, cuts = np.arange(len(self)), [wave[0] for wave in execution.waves(range(len(self)))]
+        order = np.arange(len(self))
+        cuts = [wave[0] for wave in execution.waves(range(len(self)))]
         if len(cuts) > 1 and not named_by_path:
             order = pc.sort_indices(
                 self.rows, [("stem", "ascending"), ("folder", "ascending")]

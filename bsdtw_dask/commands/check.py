@@ -28,7 +28,8 @@ def check(location: Location) -> list[str]:
     check_is_store(location)
     kind = kind_of_store(location)
     while True:
-        shown, numbers = read_root(location), manifests.numbers(location)
+        shown = read_root(location)
+        numbers = manifests.numbers(location)
         damage = list(dict.fromkeys(_damage(location, kind, shown, numbers)))
         if not damage or (numbers, shown) == (manifests.numbers(location), read_root(location)):
             return damage

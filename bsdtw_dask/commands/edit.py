@@ -153,7 +153,8 @@ def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
     if len(note) > LONGEST_NOTE:
         raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
     meant = [channels[channel]] if channel else list(channels.values())
-    origin, duration = str(results["start"][meant[0]]), float(results["duration"][meant].max())
+    origin = str(results["start"][meant[0]])
+    duration = float(results["duration"][meant].max())
     start, stop = (_seconds(_text(line.get(n)), origin, where) for n in ("start", "stop"))
     digest = own_digest(str(results["digest"][meant[0]]))
     return Edit(
@@ -201,10 +202,13 @@ def _seconds(cell: str, origin: str, where: str) -> float | None:
 
 def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
     """The given edits that are to be made. A new deletion must meet a beat."""
-    new, known, edits = _still_to_make(log, given), {one[:6] for one in log}, defaultdict(list)
+    new = _still_to_make(log, given)
+    known = {one[:6] for one in log}
+    edits = defaultdict(list)
     for one in (*log, *new):
         edits[one[:2]].append(one)
-    detected, owners = results.detected(), results.segments["series"].to_numpy()
+    detected = results.detected()
+    owners = results.segments["series"].to_numpy()
     for recording, channel in {one[:2] for one in new if one.action == DELETE}:
         (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
         times = detected.read(["time"], *detected.starts[owners.searchsorted([series, series + 1])])

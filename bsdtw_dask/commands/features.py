@@ -62,7 +62,8 @@ def add_features(
     """
     from bsdtw_dask.tables.dataset import beside_beats
 
-    location, chosen = writable(results), choose_families(families)
+    location = writable(results)
+    chosen = choose_families(families)
     if not families and not overwrite:
         warn_of_widening(Results.of(location))
     say(f"failed: {one.reason}" for one in compute_features(location, chosen, overwrite))
@@ -80,7 +81,8 @@ def add_features(
 def warn_of_widening(results: Results) -> None:
     """No family means all of them, which a store that was given a few may not have room for."""
     if (stored := stored_families(results.snapshot)) and len(stored) < len(FAMILIES):
-        now, every = len(features_in(stored)), len(features_in(FAMILIES))
+        now = len(features_in(stored))
+        every = len(features_in(FAMILIES))
         logger.warning(
             "%s holds %d features, and with no family named all %d are measured, which adds about "
             "%s MB; to measure only its own on new beats, stop this and give --family %s",
@@ -119,7 +121,8 @@ def ask_for_features(transaction: Transaction, families: Iterable[str] = ()) -> 
     Rows of another version are dropped, but for those of a series whose signals are gone.
     """
     snapshot = transaction.snapshot
-    table, tables = declare_features({*families, *stored_families(snapshot)}), {}
+    table = declare_features({*families, *stored_families(snapshot)})
+    tables = {}
     for name, definition in table.outputs.items():
         tables[name] = stored = snapshot.tables.get(name) or snapshot.table(name, definition)
         if stored.parts.definition != definition:

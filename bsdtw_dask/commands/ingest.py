@@ -104,7 +104,8 @@ def ingest_store(
     with changing(cohort, COHORT, "ingest", dry_run) as transaction:
         if overwrite or not transaction.before:
             transaction.begin({})
-        report, snapshot = cataloguing.update(transaction, intake).report, transaction.snapshot
+        report = cataloguing.update(transaction, intake).report
+        snapshot = transaction.snapshot
         has_signal = (
             len(snapshot.catalogue.select(["status"], status=["ok"])) or snapshot.sources.names
         )

@@ -36,7 +36,8 @@ def inspect(source: Source, reading: Reading) -> Iterator[Described]:
 
 
 def _recording(source: Source, recording: Recording, reading: Reading) -> Described:
-    available, taken = classify_channels(recording, reading.selection), dict[int, str]()
+    available = classify_channels(recording, reading.selection)
+    taken = dict[int, str]()
     try:
         taken = reading.selection.apply(available, recording.notices)
     except NothingSelected as error:
@@ -44,7 +45,8 @@ def _recording(source: Source, recording: Recording, reading: Reading) -> Descri
     fast = [index for index, one in enumerate(available) if one.fs >= LOWEST_FS]
     excerpts = {index: _Excerpt(available[index].fs) for index in fast}
     with ExitStack() as stack:
-        readings, counts = Readings(recording, taken, stack), Counter[float]()
+        readings = Readings(recording, taken, stack)
+        counts = Counter[float]()
         for index, samples in recording.blocks(sorted({*fast, *readings.indices})):
             if index in excerpts:
                 excerpts[index].add(samples)
@@ -94,10 +96,12 @@ class _Excerpt:
 def _channel(
     waveform: Waveform, info: ChannelInfo, taken: str | None, excerpt: _Excerpt
 ) -> Described:
-    kind, coding = taken or info.kind, waveform.coding or Coding()
+    kind = taken or info.kind
+    coding = waveform.coding or Coding()
     site = waveform.site or site_of(waveform.name)
     values = excerpt.samples[np.isfinite(excerpt.samples)]
-    units, why = waveform.units, waveform.evidence.get("units", HEADER if waveform.units else None)
+    units = waveform.units
+    why = waveform.evidence.get("units", HEADER if waveform.units else None)
     if taken == "abp":
         with suppress(ZeroDivisionError):
             units, why = _pressure_units(waveform, site, excerpt, why)

@@ -20,7 +20,9 @@ class KnownFailures:
     def __init__(self, transaction: Transaction) -> None:
         """Make it before the commit, since one that erases anything deletes the list."""
         self._file, self._dry_run = transaction.location / FAILURES, transaction.dry_run
-        self._known, self._sizes, self._tried = self._read(), dict[str, int](), set[str]()
+        self._known = self._read()
+        self._sizes = dict[str, int]()
+        self._tried = set[str]()
 
     def note_sources(self, sources: Sources, report: Report) -> None:
         """Take what is needed of the files that this run was given, once they are read."""

@@ -118,11 +118,10 @@ def _in_memory(results: Results, plugin: Plugin) -> tuple[list[str], Doubles, di
     names = _names(results, measure := Measure(plugin, results.columns))
     columns = [str(place) for place in range(len(names) + 1)]
     definition = {"function": plugin.name, "given": [*names, FAILED], "names": columns}
-    table, series = (
-        measure.table(_UNSTORED, definition, True),
-        np.flatnonzero(results["beat_count"]),
-    )
-    blocks, failures = [np.empty((0, len(columns)))], dict[str, str]()
+    table = measure.table(_UNSTORED, definition, True)
+    series = np.flatnonzero(results["beat_count"])
+    blocks = [np.empty((0, len(columns)))]
+    failures = dict[str, str]()
     for answer in Query.of(results, table, series.tolist()).answers("Measuring beats"):
         blocks.append(np.column_stack([answer.outputs[_UNSTORED][name] for name in columns]))
         failures |= {results["recording"][one]: why for one, why in answer.incomplete.items()}
@@ -132,7 +131,8 @@ def _in_memory(results: Results, plugin: Plugin) -> tuple[list[str], Doubles, di
 def _names(results: Results, measure: Measure) -> list[str]:
     """Those of its values. A function that fails on all the first channels is at fault itself."""
     results.check_has_one_channel()
-    outcome, table = "the store has no beats", measure.table(_UNSTORED, {}, follows_edits=True)
+    outcome = "the store has no beats"
+    table = measure.table(_UNSTORED, {}, follows_edits=True)
     for series in np.flatnonzero(results["beat_count"])[:TRIALS].tolist():
         results.channels(series)  # it says why, if the signals are gone
         query = Query.of(results, table, [series])

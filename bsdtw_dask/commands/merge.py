@@ -227,7 +227,8 @@ def _as_analysed(source: Snapshot, entry: RecordingEntry, row: Series) -> Record
         return replace(
             entry, channels=(), numerics=(), stamp="", status=row.status, reason=row.reason
         )
-    selection, available = selection_of(source.attributes["settings"]), available_channels(entry)
+    selection = selection_of(source.attributes["settings"])
+    available = available_channels(entry)
     kinds = selection.with_motion_channels(available, selection.apply(available, []))
     channels = [replace(entry.channels[i], signal=kind) for i, kind in kinds.items()]
     return replace(entry, channels=tuple(channels))
@@ -247,14 +248,16 @@ def _copy_beats(transaction: Transaction, source: Snapshot, names: set[str]) -> 
     for name, definition in (
         definitions | {n: d for t in tables for n, d in t.outputs.items()}
     ).items():
-        ours, theirs = snapshot.table(name, definition), source.table(name, definition)
+        ours = snapshot.table(name, definition)
+        theirs = source.table(name, definition)
         slices = theirs.slices.rows(key=keys - {*ours.slices.column("key")})
         snapshot = snapshot.with_tables(
             ours.changed(copied(transaction.checkpoints, theirs.parts, slices))
         )
     snapshot = with_edits_moved(snapshot, snapshot.series, rows, (), may_lose=True)
     transaction.snapshot = snapshot.replace(series=snapshot.series.changed(rows))
-    recordings, signals = {row.recording for row in rows}, SignalStore.if_any(transaction.snapshot)
+    recordings = {row.recording for row in rows}
+    signals = SignalStore.if_any(transaction.snapshot)
     for problem in update_tables(transaction, recordings, Goal(tables), signals).problems:
         raise InputError(f"{source.location}: nothing was merged, since {problem.reason}")
 
@@ -262,7 +265,8 @@ def _copy_beats(transaction: Transaction, source: Snapshot, names: set[str]) -> 
 def _with_edits(snapshot: Snapshot, source: Snapshot, refused: set[str]) -> Snapshot:
     """Those of its edits that the log lacks."""
     edits = snapshot.edits.rows()
-    known, latest = {edit[:6] for edit in edits}, max((e.number for e in edits), default=0)
+    known = {edit[:6] for edit in edits}
+    latest = max((e.number for e in edits), default=0)
     theirs = source.edits.rows(recording=source.recordings - refused)
     new = sorted((edit for edit in theirs if edit[:6] not in known), key=lambda edit: edit.number)
     edits += [edit._replace(number=number) for number, edit in enumerate(new, latest + 1)]

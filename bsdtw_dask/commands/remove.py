@@ -108,7 +108,8 @@ def remove_from(
     if not (recordings or subjects):
         raise InputError("say what to remove, with --recording or --subject")
     with changing(store, kind_of_store(store), "remove", dry_run) as transaction:
-        every, request = _kept(transaction), fingerprint(sorted(recordings), sorted(subjects))
+        every = _kept(transaction)
+        request = fingerprint(sorted(recordings), sorted(subjects))
         for what, names, names_in in (
             ("recording", recordings, attrgetter("recordings")),
             ("subject", subjects, subjects_of),
@@ -132,10 +133,8 @@ def withdraw_from(store: Location, subjects: set[str], dry_run: bool = False) ->
     if not subjects or not all(map(str.strip, subjects)):
         raise InputError("say who withdraws, with --subject")
     with changing(store, kind_of_store(store), "withdraw", dry_run) as transaction:
-        snapshot, known = (
-            transaction.snapshot,
-            {n for one in _kept(transaction) for n in subjects_of(one)},
-        )
+        snapshot = transaction.snapshot
+        known = {n for one in _kept(transaction) for n in subjects_of(one)}
         withdrawals = Withdrawals(snapshot.withdrawn.rows())
         new = sorted(name for name in subjects if not withdrawals.find(name))
         tokens = {name: withdrawals.add(name) for name in new}

@@ -93,7 +93,8 @@ def _report(
     report_pressures(transaction.snapshot, updated.searched)
     if isinstance(source, SignalStore):
         earlier = None if transaction.is_from_scratch else transaction.before
-        known, grown = {*earlier.series.column("recording")} if earlier else set(), {*updated.grown}
+        known = {*earlier.series.column("recording")} if earlier else set()
+        grown = {*updated.grown}
         for name in updated.searched:
             kind = report.grown if name in grown else report.changed
             (kind if name in known else report.added).append(name)

@@ -87,7 +87,8 @@ def prepare_run(
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
     for name in (name for name in ARRANGING if reading.get(name) is not None):
         raise InputError(f"{stores[0]}: it is a store already; give --{name} to `bsdtw ingest`")
-    signals, metadata = signals_of(open_cohort(inputs[0])), reading.get("metadata")
+    signals = signals_of(open_cohort(inputs[0]))
+    metadata = reading.get("metadata")
     if reading.get("fs") is not None:
         logger.warning("--fs has no effect on a cohort store")
     if reading.get("files"):

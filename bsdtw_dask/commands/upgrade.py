@@ -69,7 +69,8 @@ def upgrade(store: PathLike, *, ecg: bool = False) -> dict[str, str]:
 
 def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
     """`upgrade`, with what it did. It drops the keys of damaged parts, and asks for all keys."""
-    kind, command = kind_of_store(location), "upgrade" + " --ecg" * ecg
+    kind = kind_of_store(location)
+    command = "upgrade" + " --ecg" * ecg
     with changing(location, kind, command) as transaction:
         before, computed = transaction.snapshot, 0
         if ecg and kind == COHORT:
@@ -104,8 +105,10 @@ def _drop_damaged(transaction: Transaction, parts: set[str]) -> None:
 
 def _upgrade_tables(transaction: Transaction, ecg: bool) -> Updated:
     """A series whose signals are gone keeps the beats and the features that it has."""
-    before, recordings = transaction.snapshot, {*transaction.snapshot.series.column("recording")}
-    goal, signals = _renewal(transaction, ecg), SignalStore.if_any(transaction.snapshot)
+    before = transaction.snapshot
+    recordings = {*transaction.snapshot.series.column("recording")}
+    goal = _renewal(transaction, ecg)
+    signals = SignalStore.if_any(transaction.snapshot)
     if has_values := families(before) or measures(before):  # equal beats keep them, so those first
         updated = update_tables(
             transaction, recordings, Goal([], goal.policy, goal.detector), signals
@@ -118,7 +121,8 @@ def _upgrade_tables(transaction: Transaction, ecg: bool) -> Updated:
         updated = update_tables(transaction, recordings, goal, signals)
     _check_beats(transaction, updated)
     if has_values and families(before):
-        table, results = ask_for_features(transaction), Results(transaction.snapshot)
+        table = ask_for_features(transaction)
+        results = Results(transaction.snapshot)
         with_signals = {*results["recording"][results.has_signals]}
         updated.problems += update_tables(
             transaction, with_signals, Goal([table]), signals
@@ -139,7 +143,8 @@ def _renewal(transaction: Transaction, ecg: bool) -> Goal:
     )
     if not (ecg or algorithms - {how} or _with_lost_beats(snapshot)):
         return Goal(derived_tables())
-    settings, selection = _settings(transaction.snapshot), selection_of(stated)
+    settings = _settings(transaction.snapshot)
+    selection = selection_of(stated)
     selection = selection.after_intake() if snapshot.has_inner_cohort else selection
     policy = Renew(settings, selection, how, adds_lead=ecg and not stored.get("ecg"))
     return Goal(derived_tables(), policy, Detector.of(settings))
@@ -176,10 +181,8 @@ def _check_beats(transaction: Transaction, updated: Updated) -> None:
             "found again without their signals; restore the store from a backup, or remove all of "
             "them"
         )
-    rows, tried = (
-        snapshot.series.select(["recording", "algorithm"], status=["ok"]),
-        {*updated.searched},
-    )
+    rows = snapshot.series.select(["recording", "algorithm"], status=["ok"])
+    tried = {*updated.searched}
     old = rows["recording"].filter(
         pc.not_equal(rows["algorithm"], snapshot.attributes["algorithm"])
     )
@@ -204,12 +207,11 @@ def _without_lead(snapshot: Snapshot, listed: list[Problem]) -> list[Problem]:
 def _keep_equal_segments(transaction: Transaction, before: Snapshot, recordings: list[str]) -> None:
     """Where the beats came out as they were, the old segments stay, and so their features do."""
     snapshot, jobs, pairs = transaction.snapshot, {}, {}
-    beats, rows = snapshot.tables[BEATS], snapshot.series.rows(recording=recordings)
+    beats = snapshot.tables[BEATS]
+    rows = snapshot.series.rows(recording=recordings)
     earlier = {own_identity(row): row for row in before.series.rows(recording=recordings)}
-    slices, sound = (
-        {one.key: one for one in beats.slices.rows()},
-        {*before.tables[BEATS].slices.column("key")},
-    )
+    slices = {one.key: one for one in beats.slices.rows()}
+    sound = {*before.tables[BEATS].slices.column("key")}
     for new in (row for row in rows if row.detected.beat_count and own_identity(row) in earlier):
         old = earlier[own_identity(new)]
         keys = [[segment.key for segment in row.segments] for row in (old, new)]
@@ -247,7 +249,8 @@ def _are_equal(parts: Parts, jobs: list[list[list[Slice]]]) -> list[bool]:
 def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -> Snapshot:
     """A tag that shares damaged files takes their repair, as far as that holds the same."""
     for name, table in tag.tables.items():
-        keys, ours = [one.key for one in table.slices.rows(file=parts)], sound.tables.get(name)
+        keys = [one.key for one in table.slices.rows(file=parts)]
+        ours = sound.tables.get(name)
         same = ours and ours.parts.definition == table.parts.definition
         if (
             ours

@@ -33,7 +33,7 @@ FEWEST_TASKS = 16
 WAVE, WAVE_TASK = 2**12, 64
 """Recordings in one wave; and on a large cluster, for each task that it should have."""
 MOST_WAVES = 32
-"""Each wave searches the store's lists, so with more of them time would grow faster than the job."""
+"""Each wave searches the store's lists, so with more, time would grow faster than the job."""
 RETRIES = 2
 """A task raises only if it could not write, which may pass."""
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
@@ -131,7 +131,8 @@ def _numbered(
 def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
-    wave, scheduler = tasks_wanted(), dask.config.get("scheduler", "threads")
+    wave = tasks_wanted()
+    scheduler = dask.config.get("scheduler", "threads")
     if scheduler == "threads":  # by its name, Dask would import all of `distributed` to find it
         scheduler = dask.threaded.get if len(batches) > 1 else dask.get
     for first in range(0, len(batches), wave):
@@ -151,7 +152,8 @@ def _run_isolating_crashes(
     batches: Sequence[list[Item]],
     on_killed: Callable[[Item], Result] | None,
 ) -> Iterator[Result]:
-    killed, monitor = list[list[Item]](), health.ClusterMonitor(client, function)
+    killed = list[list[Item]]()
+    monitor = health.ClusterMonitor(client, function)
     run_on = partial(_run_on, client, monitor, name, function)
     yield from run_on(batches, killed)
     if not killed:
@@ -179,8 +181,10 @@ def _run_on(
     from distributed import KilledWorker
     from distributed.protocol.pickle import dumps, loads
 
-    waiting, running = iter(batches), dict[str, tuple[Any, list[Item]]]()
-    finished, on_bytes = queue.SimpleQueue[str](), partial(_on_bytes, dumps(function))
+    waiting = iter(batches)
+    running = dict[str, tuple[Any, list[Item]]]()
+    finished = queue.SimpleQueue[str]()
+    on_bytes = partial(_on_bytes, dumps(function))
     try:
         with _scheduler_errors(client):
             while True:

@@ -27,7 +27,8 @@ class ClusterMonitor:
     """Checks a cluster now and then during one stage."""
 
     def __init__(self, client: Any, task: Any) -> None:
-        self._client, self._by_value = client, _is_pickled_by_value(task)
+        self._client = client
+        self._by_value = _is_pickled_by_value(task)
         self._working = self._reminded = time.monotonic()
         self._checked_at = -CHECK_SECONDS
         self._workers: dict[str, Any] = {}
@@ -50,12 +51,14 @@ class ClusterMonitor:
         self._had_workers = True
 
     def _check(self) -> None:
-        known, self._workers = self._workers, self._client.scheduler_info(n_workers=-1)["workers"]
+        known = self._workers
+        self._workers = self._client.scheduler_info(n_workers=-1)["workers"]
         self._check_versions()
         if self._by_value and (new := list(self._workers.keys() - known.keys())):
             self._check_python(new)
         limits = [one["memory_limit"] for one in self._workers.values() if one["memory_limit"]]
-        self._smallest, now = min([self._smallest, *limits]), time.monotonic()
+        self._smallest = min([self._smallest, *limits])
+        now = time.monotonic()
         if self._smallest < MIN_MEMORY:
             raise self.memory_error("a worker cannot hold its libraries")
         if any(worker.get("status") != "paused" for worker in self._workers.values()):

@@ -147,4 +147,5 @@ class Job(Struct):
     def keep_outdated(self) -> None:
         """Let the stored series stay, in place of all that were to succeed them."""
         kept = [one for one in self.series if one.row.segments and not one.inputs]
-        self.series, self.outdated = [*kept, *map(SeriesJob, self.outdated)], []
+        self.series = [*kept, *map(SeriesJob, self.outdated)]
+        self.outdated = []

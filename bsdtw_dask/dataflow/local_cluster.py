@@ -50,7 +50,8 @@ def local_cluster(workers: int | None, dashboard: int | None) -> Iterator[SpecCl
     # A new process would otherwise prefer a signal.py in the current folder to Python's own.
     os.environ["PYTHONSAFEPATH"] = "1"
     count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // 2**30), 1)
-    security, token = Security.temporary(), secrets.token_urlsafe(24)
+    security = Security.temporary()
+    token = secrets.token_urlsafe(24)
     network = {"host": LOOPBACK, "protocol": "tls", "security": security}
     scheduler = {
         "port": 0,

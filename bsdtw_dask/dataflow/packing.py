@@ -49,7 +49,8 @@ def _without_unused(snapshot: Snapshot) -> list[StoredTable]:
 def _files_to_rewrite(table: StoredTable) -> list[str]:
     slices = table.slices.columns("file", "rows", "file_rows")
     coded = slices["file"].combine_chunks().dictionary_encode()
-    numbers, names = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+    numbers = coded.indices.to_numpy()
+    names = coded.dictionary.to_pylist()
     used = np.bincount(numbers, slices["rows"].to_numpy())
     sparse = np.unique(numbers[used[numbers] < slices["file_rows"].to_numpy()])
     earlier = [name for name in names if name and files.generation_of(name) is None]

@@ -221,7 +221,8 @@ def lacking_recordings(snapshot: Snapshot, tables: Sequence[Table]) -> list[str]
     for table in tables:
         if table.has_own_keys:
             lists = pc.map_lookup(series["derived"], table.name, "first")
-            keys, owners = pc.list_flatten(lists), pc.list_parent_indices(lists)
+            keys = pc.list_flatten(lists)
+            owners = pc.list_parent_indices(lists)
             places += segments["series"].filter(lists.is_null().take(segments["series"])).chunks
         else:
             with_beats = segments.filter(pc.greater(segments["beats"], 0))

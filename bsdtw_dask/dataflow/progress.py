@@ -30,7 +30,8 @@ class _InNotebook:
                 self._handle.update(bar)
             else:
                 self._handle = display(bar, display_id=True)
-            self._handle, self._drawn = self._handle if done < total else None, time.monotonic()
+            self._handle = self._handle if done < total else None
+            self._drawn = time.monotonic()
 
 
 _IN_NOTEBOOK = _InNotebook()

@@ -45,7 +45,9 @@ class Query(NamedTuple):
     @classmethod
     def of(cls, results: Results, table: Table, series: Sequence[int]) -> "Query":
         """For some analysed series, and for their whole recordings if the table needs those."""
-        snapshot, signals, tables = results.snapshot, results.signals_if_any, with_needs(table)
+        snapshot = results.snapshot
+        signals = results.signals_if_any
+        tables = with_needs(table)
         stored = {
             name: snapshot.table(name, d) for one in table.needs for name, d in one.outputs.items()
         }
@@ -55,11 +57,9 @@ class Query(NamedTuple):
         stored[BEATS] = snapshot.tables[BEATS]
         parts = {name: one.parts for name, one in stored.items()}
         recipe = Recipe(tables, parts, signals.location if signals else results.location)
-        names, wanted, questions = (
-            results["recording"][series].tolist(),
-            set(series),
-            list[Question](),
-        )
+        names = results["recording"][series].tolist()
+        wanted = set(series)
+        questions = list[Question]()
         for wave in execution.waves(list(dict.fromkeys(names))):
             for listed in StoredRows.of(snapshot, signals, stored, wave, without=_UNUSED).decoded():
                 job = planner.job_for(listed, recipe)
@@ -86,7 +86,8 @@ def _questions(job: Job, places: range, wanted: set[int], recipe: Recipe) -> Ite
     whole = [pairs] if table.grain is Grain.RECORDING else [[p] for p in pairs if p[0] in wanted]
     for group in whole:
         own = Job(job.recording, job.method, [one for _, one in group], job.edits, job.slices)
-        series, cost = [k for k, _ in group], planner.derived_cost(own, recipe.tables)
+        series = [k for k, _ in group]
+        cost = planner.derived_cost(own, recipe.tables)
         if table.is_by_segment and cost > TASK_COST:
             stretches = planner.deriving_stretches(own, own.series[0], recipe.tables, TASK_COST)
             yield from (Question(series, *stretch) for stretch in stretches)
@@ -95,7 +96,8 @@ def _questions(job: Job, places: range, wanted: set[int], recipe: Recipe) -> Ite
 
 
 def _answer(recipe: Recipe, questions: list[Question]) -> Answer:
-    jobs, workspace = [one.job.copy() for one in questions], Workspace(recipe.parts, recipe.signals)
+    jobs = [one.job.copy() for one in questions]
+    workspace = Workspace(recipe.parts, recipe.signals)
     *needs, table = recipe.tables
     for need in needs:
         derive(need, workspace, {}, jobs)
@@ -110,7 +112,8 @@ def _answer(recipe: Recipe, questions: list[Question]) -> Answer:
     )
     outputs = {}
     for name in table.outputs:
-        types, rows = recipe.parts[name].types, [one.outputs[name] for _, one in found]
+        types = recipe.parts[name].types
+        rows = [one.outputs[name] for _, one in found]
         outputs[name] = {
             column: np.concatenate([np.empty(0, kind), *(one[column] for one in rows)]).astype(
                 kind, copy=False

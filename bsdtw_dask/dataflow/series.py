@@ -60,7 +60,8 @@ class Follow:
 
     def revise(self, job: Job, entry: RecordingEntry, entry_key: str, notices: list[str]) -> None:
         """As `Policy.revise`."""
-        stored, (entry,) = job.series, self.own_table.join([entry]) if self.own_table else [entry]
+        stored = job.series
+        (entry,) = self.own_table.join([entry]) if self.own_table else [entry]
         job.series = series_of(entry, self.selection, self.settings, notices)
         unclaimed = {one.row.identity: one.row for one in stored if one.row.status == "ok"}
         for one in job.series:
@@ -141,7 +142,9 @@ def series_of(
 ) -> list[SeriesJob]:
     """The series of a recording, without beats; or one row that says why it has none."""
     row = Series(entry.name, entry.subject, start=entry.start, warning=entry.warning)
-    row.metadata, row.header, row.origin = entry.metadata, entry.facts, fingerprint(entry.source)
+    row.metadata = entry.metadata
+    row.header = entry.facts
+    row.origin = fingerprint(entry.source)
     if entry.status != "ok":
         return [SeriesJob(replace(row, status=entry.status, reason=entry.reason))]
     try:
@@ -155,7 +158,8 @@ def _groups(
     entry: RecordingEntry, selection: Selection, settings: Settings, notices: list[str]
 ) -> Iterator[tuple[str, list[Input], list[Input]]]:
     """For each series: its signal, its own channels, and the companions that help with them."""
-    available, is_fused = available_channels(entry), settings.method in MULTI_CHANNEL_METHODS
+    available = available_channels(entry)
+    is_fused = settings.method in MULTI_CHANNEL_METHODS
     chosen = [
         Input(entry.channels[k], kind) for k, kind in selection.apply(available, notices).items()
     ]
@@ -178,8 +182,10 @@ def _groups(
 def _with_inputs(row: Series, own: list[Input], companions: list[Input]) -> SeriesJob:
     channels = [one.channel for one in own]
     row.channel = CHANNEL_JOINER.join(channel.name for channel in channels)
-    row.fs, row.duration = max(c.fs for c in channels), max(c.seconds for c in channels)
-    row.digest, row.pieces = digest_of(channels), pieces_of(channels)
+    row.fs = max(c.fs for c in channels)
+    row.duration = max(c.seconds for c in channels)
+    row.digest = digest_of(channels)
+    row.pieces = pieces_of(channels)
     if companions:
         row.digest += DIGEST_JOINER + digest_of(one.channel for one in companions)
     row.units = CHANNEL_JOINER.join(one.channel.units for one in own + companions)

@@ -47,7 +47,8 @@ class StoredRows(NamedTuple):
         without: Collection[str] = (),
     ) -> "StoredRows":
         """Of some recordings, with their slices in some tables, and `without` some fields."""
-        names, catalogue = pa.array(recordings, pa.string()), (signals or snapshot).catalogue
+        names = pa.array(recordings, pa.string())
+        catalogue = (signals or snapshot).catalogue
         fields = [name for name in SERIES_ROWS.schema.names if name not in without]
         keys = keys_of(series := snapshot.series.select(fields, recording=names))
         return cls(

@@ -53,7 +53,8 @@ class Facts(NamedTuple):
     @classmethod
     def of(cls, row: Series, method: str) -> "Facts":
         """Of a series whose beats this method found."""
-        figures, algorithm = row.reviewed, int(row.algorithm.partition("-")[0] or 0)
+        figures = row.reviewed
+        algorithm = int(row.algorithm.partition("-")[0] or 0)
         units, site = line_of(
             row.signal, row.units, row.site, figures.pressure_share, figures.mean_systole
         )
@@ -133,7 +134,8 @@ class Table:
 
     def units(self, job: Job, series: SeriesJob) -> list[Unit]:
         """One for each key of a series."""
-        facts, beats = Facts.of(series.row, job.method), self._beats(job, series.row)
+        facts = Facts.of(series.row, job.method)
+        beats = self._beats(job, series.row)
         if self.is_by_segment:
             return list(self._segment_units(job, series, facts, beats))
         whole = job.analysed if self.grain is Grain.RECORDING else [series]
@@ -168,7 +170,8 @@ class Table:
         """The end of a series depends on its length too, since hours without beats have no key."""
         first = self.margin.before if series.is_cut_before else 0
         stop = len(beats) - (self.margin.after if series.is_cut_after else 0)
-        about, end = repr(facts[:]), f"{series.row.duration} {series.row.digest}"
+        about = repr(facts[:])
+        end = f"{series.row.duration} {series.row.digest}"
         keys = [""] * self.margin.before + [one.key for one in beats] + [end]
         for place in range(first, stop):
             left = max(place - self.margin.before, 0)

@@ -65,7 +65,8 @@ def compute(
     recipe: Recipe, checkpoint: CheckpointWriter, part_rows: int, parcels: list[Parcel]
 ) -> Result:
     """Bring some jobs up to date, and store their rows. Only a store out of reach raises."""
-    jobs, workspace = list(map(_unpacked, parcels)), Workspace(recipe.parts, recipe.signals)
+    jobs = list(map(_unpacked, parcels))
+    workspace = Workspace(recipe.parts, recipe.signals)
     if recipe.detector:
         beats.find_beats(jobs, recipe.detector, workspace, part_rows)
     for job in jobs:
@@ -154,7 +155,9 @@ def _checkpoint(recipe_key: str, job: Job) -> tuple[str, str] | None:
 
 def result_of(jobs: Iterable[Job], recipe: Recipe) -> Result:
     """The rows that some jobs put in the store, when nothing more is done for them."""
-    series, problems, stretches = list[dict[str, Any]](), list[Problem](), []
+    series = list[dict[str, Any]]()
+    problems = list[Problem]()
+    stretches = []
     slices: dict[str, list[dict[str, Any]]] = {}
     for job in jobs:
         if job.is_stretch:

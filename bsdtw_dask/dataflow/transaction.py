@@ -40,7 +40,8 @@ class Transaction:
 
     def __init__(self, location: Location, kind: str, command: str, dry_run: bool) -> None:
         self.location, self.kind, self.dry_run, self._command = location, kind, dry_run, command
-        shown, latest = read_root(location), manifests.latest(location)
+        shown = read_root(location)
+        latest = manifests.latest(location)
         self.manifest = latest or Manifest(kind)
         self.generation = self.manifest.number + 1
         self.before: Snapshot | None = None
@@ -167,7 +168,8 @@ class Transaction:
 
     def _describe(self, earlier: Manifest) -> None:
         """Bring what other tools see up to date. They may still see the `earlier` commit."""
-        snapshot, root = self.snapshot, read_root(self.location)["attributes"]
+        snapshot = self.snapshot
+        root = read_root(self.location)["attributes"]
         identity = {"manifest": self.manifest.number, "lineage": self.manifest.snapshot}
         is_whole = (
             root.get("status") != "incomplete"

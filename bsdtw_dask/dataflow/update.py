@@ -188,10 +188,8 @@ def _with_results(snapshot: Snapshot, results: list[Result]) -> Snapshot:
     """New series take the last places in the view, in the order of their recordings."""
     for name in sorted({name for result in results for name in result.slices}):
         rows = pa.concat_tables(result.slices[name] for result in results if name in result.slices)
-        table, rows = (
-            snapshot.tables[name],
-            rows.sort_by([("file", "ascending"), ("key", "ascending")]),
-        )
+        table = snapshot.tables[name]
+        rows = rows.sort_by([("file", "ascending"), ("key", "ascending")])
         snapshot = snapshot.with_tables(table._replace(slices=table.slices.put(rows)))
     if not (changed := [result.series for result in results if len(result.series)]):
         return snapshot
@@ -204,7 +202,8 @@ def _with_results(snapshot: Snapshot, results: list[Result]) -> Snapshot:
 
 
 def _note_versions(transaction: Transaction) -> None:
-    attributes, own = transaction.snapshot.attributes, {n: metadata.version(n) for n in LIBRARIES}
+    attributes = transaction.snapshot.attributes
+    own = {n: metadata.version(n) for n in LIBRARIES}
     libraries = joined_libraries([attributes.get("libraries", {}), own])
     transaction.change(
         attributes=attributes | {"libraries": libraries, "version": version.__version__}

@@ -27,7 +27,8 @@ def write_view(
     manifest: Manifest, snapshot: Snapshot, attributes: Metadata, shown: Snapshot | None
 ) -> None:
     """Make the view that of a commit: from that of `shown`, or from whatever is there."""
-    store, update = snapshot.location, view.Update(snapshot, shown)
+    store = snapshot.location
+    update = view.Update(snapshot, shown)
     rounds = execution.batched(update.blocks(), lambda block: block.inputs.nbytes, ROUND_BYTES)
     first = next(rounds, [])
     if update.changes_anything:

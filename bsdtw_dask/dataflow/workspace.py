@@ -80,7 +80,9 @@ class Workspace:
         """
 
         def write_table(table: str) -> dict[str, Slice]:
-            parts, computed, groups = self.parts[table], self._computed[table], defaultdict(list)
+            parts = self.parts[table]
+            computed = self._computed[table]
+            groups = defaultdict(list)
             for key, one in computed.items():
                 groups[one.group].append((key, one.columns))
             size = LARGEST_PART if parts.is_derived else part_rows

@@ -113,10 +113,8 @@ class Listing:
 
     def _find(self, folder: Location) -> None:
         for path, info in folder.fs.find(folder.url, detail=True).items():
-            file, is_file = (
-                folder.below(path),
-                not path.endswith("/") and info["type"] != "directory",
-            )
+            file = folder.below(path)
+            is_file = not path.endswith("/") and info["type"] != "directory"
             if is_file and _is_visible(file.url[len(folder.url) + 1 :]):
                 self._add(file, {key: info[key] for key in ("size", *CHANGE_MARKS) if key in info})
 

@@ -164,10 +164,8 @@ def checked(entry: Any, kind: type[Struct], where: str) -> Override:
     except msgspec.ValidationError as error:
         cause, _, path = str(error).partition(" - at `$.")
         name = re.match(r"\w*", path)[0]  # type: ignore[index]
-        what = f"{name} cannot be {values[name]!r:.40}" if name else "it cannot be so"
-        raise InputError(
-            f"{where}: {what} ({cause}); check the manual's list of settings"
-        ) from None
+        what = f"{name} cannot be {values[name]!r:.40} ({cause})" if name else cause
+        raise InputError(f"{where}: {what}; check the manual's list of settings") from None
 
 
 def _plain(value: Any) -> Any:
@@ -216,7 +214,7 @@ class _Channel(Struct):
 
     def __post_init__(self) -> None:
         if self.scale == 0:
-            raise ValueError("a scale of 0 would leave no signal")
+            raise ValueError("scale cannot be 0, which would leave no signal")
 
 
 class _File(Struct):
@@ -231,5 +229,11 @@ class _File(Struct):
     channels: dict[str, Any] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
-        if self.start is not UNSET:
+        if self.start is UNSET:
+            return
+        try:
             self.start = datetime.datetime.fromisoformat(self.start).isoformat()
+        except ValueError:
+            raise ValueError(
+                f"start cannot be {self.start!r:.40}, which is no time such as 2024-03-01 14:00"
+            ) from None

@@ -90,12 +90,11 @@ class FeatureReader:
         """
         names = [only] if only else [*families(results.snapshot), *measures(results.snapshot)]
         series = np.arange(len(results)) if series is None else series
-        self.beats, segments = (
-            BeatReader.of(results, series, keep_doubtful),
-            results.segments_in(series),
-        )
+        self.beats = BeatReader.of(results, series, keep_doubtful)
+        segments = results.segments_in(series)
         self.tables = {name: results.detected(name).take(segments) for name in names}
-        self._owners, self._count = results.segments["series"].to_numpy()[segments], len(results)
+        self._owners = results.segments["series"].to_numpy()[segments]
+        self._count = len(results)
         self._edited = (
             results.segments["key"].to_numpy()[segments] != self.beats.stored.slices["key"]
         )
@@ -126,7 +125,8 @@ class FeatureReader:
         reader = self.tables[table]
         names = reader.parts.definition["names"]
         name = f"{table}-{fingerprint(self.beats.token, reader.slices['file'].tolist())}"
-        shape, read = (len(self.beats.runs), len(names)), self._values(table).block
+        shape = (len(self.beats.runs), len(names))
+        read = self._values(table).block
         return lazy_rows(read, shape, reader.parts.dtype, FEATURE_BEATS, name)
 
     def read(self, names: Iterable[str], first: int, stop: int) -> Columns:

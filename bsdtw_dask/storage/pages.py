@@ -89,7 +89,9 @@ class Pages(Generic[Record]):
     def __init__(
         self, folder: Location, row_type: RowType[Record], names: Sequence[str] = ()
     ) -> None:
-        self.folder, self.row_type, self.names = folder, row_type, list(names)
+        self.folder = folder
+        self.row_type = row_type
+        self.names = list(names)
         """The file of each page; empty for one that is not yet saved."""
 
     @cached_property
@@ -128,7 +130,9 @@ class Pages(Generic[Record]):
 
     def changed(self, put: Iterable[Record] = (), drop: Iterable[str] = ()) -> "Pages[Record]":
         """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""
-        key, old, new = self.row_type.key, defaultdict(list), {name: list[Any]() for name in drop}
+        key = self.row_type.key
+        old = defaultdict(list)
+        new = {name: list[Any]() for name in drop}
         for row in map(self.row_type.encode, put):
             new.setdefault(row[key], []).append(row)
         for row in cells_of(self.select(**{key: new})):
@@ -196,7 +200,8 @@ class Pages(Generic[Record]):
             values = pa.array(list(values), getattr(cells.type, "value_type", cells.type))
         if not pa.types.is_list(cells.type):
             return pc.is_in(cells, values)
-        keys, found = self.columns(key)[key], pc.is_in(pc.list_flatten(cells), values)
+        keys = self.columns(key)[key]
+        found = pc.is_in(pc.list_flatten(cells), values)
         return pc.is_in(keys, keys.take(pc.list_parent_indices(cells).filter(found)))
 
     def _joined(self, tables: list[Any], names: Sequence[str]) -> Any:

@@ -246,7 +246,8 @@ def texts_of(column: Any) -> NDArray[Any]:
 def metadata_cells_of(column: Any) -> dict[str, NDArray[Any]]:
     """The cells of each field of metadata, in the order in which the fields first appear."""
     pairs = column.cast(pa.list_(pa.struct({"key": pa.string(), "value": pa.string()})))
-    rows, pairs = pc.list_parent_indices(pairs).to_numpy(), pc.list_flatten(pairs)
+    rows = pc.list_parent_indices(pairs).to_numpy()
+    pairs = pc.list_flatten(pairs)
     fields = pc.struct_field(pairs, "key").combine_chunks().dictionary_encode()
     cells = np.full((len(fields.dictionary), len(column)), "", object)
     cells[fields.indices.to_numpy(), rows] = texts_of(pc.struct_field(pairs, "value"))

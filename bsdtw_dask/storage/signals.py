@@ -121,7 +121,9 @@ class Packer:
     """Writes short signals end to end in shared arrays, since a file costs more than its bytes."""
 
     def __init__(self, cohort: Location, generation: int) -> None:
-        self._cohort, self._generation, self._turn = cohort, generation, threading.Lock()
+        self._cohort = cohort
+        self._generation = generation
+        self._turn = threading.Lock()
         self._waiting: dict[str, dict[ChannelEntry, NDArray[Any]]] = defaultdict(dict)
         """By their data type."""
         self._packed: dict[str, ChannelEntry] = {}
@@ -152,7 +154,8 @@ class Packer:
         """A pack says how to decode it only if that is the same for all."""
         if not signals:
             return
-        values, name = np.concatenate(list(signals.values())), new_array(self._generation)
+        values = np.concatenate(list(signals.values()))
+        name = new_array(self._generation)
         coding, *others = set(map(coding_of, signals))
         metadata = (Coding(dtype=coding.dtype) if others else coding).metadata(len(values))
         write_chunk(location := self._cohort / SIGNALS / name, metadata, 0, values)
@@ -181,7 +184,9 @@ class SignalWriter:
         packer: Packer | None = None,
     ) -> None:
         """A short signal goes to the `packer`, which alone can say where it then lies."""
-        self._array, self._fs, self._packer = new_array(generation), fs, packer
+        self._array = new_array(generation)
+        self._fs = fs
+        self._packer = packer
         self._location = cohort / SIGNALS / self._array
         self._waiting: list[Samples] = []
         self._outline: list[NDArray[Any]] = []
@@ -313,7 +318,8 @@ class ArrayReader:
 
     def __call__(self, first: int, stop: int) -> Samples:
         """The samples from `first` to `stop`, as far as there are any."""
-        first, stop = max(first, 0), min(stop, self._channel.samples)
+        first = max(first, 0)
+        stop = min(stop, self._channel.samples)
         if first >= stop:
             return np.empty(0)
         indices = range(first // CHUNK, (stop - 1) // CHUNK + 1)
@@ -380,7 +386,9 @@ def copy_signals(
     source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
 ) -> list[ChannelEntry]:
     """Copy some arrays from one cohort to another, durably."""
-    packer, cache, copies = Packer(target, generation), ChunkCache(), []
+    packer = Packer(target, generation)
+    cache = ChunkCache()
+    copies = []
     for array in arrays:
         if array.packed:
             copies.append(replace(array, array=new_array(generation)))

@@ -93,7 +93,8 @@ class Snapshot:
     @classmethod
     def of(cls, location: Location, kind: str, document: dict[str, Any]) -> "Snapshot":
         """From what `document` returned. A list that is left out is empty."""
-        attributes, lists = document.get("attributes", {}), location / SNAPSHOTS
+        attributes = document.get("attributes", {})
+        lists = location / SNAPSHOTS
         catalogue = _cohort(location, kind) / CATALOGUE
         subjects = (
             lists if attributes.get("cohort", [INNER_COHORT]) != [INNER_COHORT] else catalogue

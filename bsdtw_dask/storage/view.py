@@ -44,10 +44,12 @@ class Update:
 
     def blocks(self) -> Iterator[Block]:
         """The chunks that are to be written. The other methods need all of them taken first."""
-        new, old = array_groups(self._snapshot), array_groups(self._shown) if self._shown else {}
+        new = array_groups(self._snapshot)
+        old = array_groups(self._shown) if self._shown else {}
         self._has_others |= bool(old.keys() - new.keys())
         for name, make in new.items():
-            group, earlier = make(), old[name]() if name in old else None
+            group = make()
+            earlier = old[name]() if name in old else None
             had = earlier.arrays if earlier else {}
             self._arrays |= group.arrays
             self._changed |= {

@@ -80,7 +80,8 @@ class ArrayGroup(NamedTuple):
 
     def changed_blocks(self, old: "ArrayGroup | None") -> Iterator[Block]:
         """The chunks that differ from those of `old`."""
-        size, total = chunk_rows(next(iter(self.arrays.values()))), int(self.starts[-1])
+        size = chunk_rows(next(iter(self.arrays.values())))
+        total = int(self.starts[-1])
         most = min(BLOCK_CELLS / max(_cells_in_row(self.arrays), 1), BLOCK_CHUNKS * size)
         spans: list[tuple[int, int]] = []
         is_alike = old and (old.arrays.keys(), old.labels) == (self.arrays.keys(), self.labels)
@@ -140,21 +141,21 @@ def _listed(results: Results, name: str) -> Any:
 
 def _beat_slices(results: Results, order: NDArray[np.int64]) -> tuple[Any, Any]:
     """Arrow tables of the view's segments, and of their slices with their series' place."""
-    segments, table = (
-        results.segments.take(results.segments_in(order)),
-        results.snapshot.tables[BEATS],
-    )
+    segments = results.segments.take(results.segments_in(order))
+    table = results.snapshot.tables[BEATS]
     slices = slices_with_keys(table, segments["reviewed_key"], segments["reviewed_beats"])
     owners = order.argsort().astype(OWNER.dtype)[segments["series"].to_numpy()]
     return segments, slices.append_column(OWNER.name, [owners])
 
 
 def _beats(results: Results, order: NDArray[np.int64]) -> ArrayGroup:
-    table, (segments, inputs) = results.snapshot.tables[BEATS], _beat_slices(results, order)
+    table = results.snapshot.tables[BEATS]
+    (segments, inputs) = _beat_slices(results, order)
     for name in LABELS:
         labels = _listed(results, name).take(results.places[segments["series"].to_numpy()])
         inputs = inputs.append_column(name, labels)
-    starts, shown = np.append(0, inputs["rows"].to_numpy().cumsum()), shown_columns(results.columns)
+    starts = np.append(0, inputs["rows"].to_numpy().cumsum())
+    shown = shown_columns(results.columns)
     variables = {name: SHOWN_BEAT[name] for name in shown} | COORDINATES
     arrays = {name: describe(one, (results.count,), (CHUNK,)) for name, one in variables.items()}
     decisive = ["key", "file", *COORDINATES]
@@ -171,7 +172,8 @@ def _beat_reader(parts: Parts, block: Block) -> BeatReader:
 
 
 def _read_beats(parts: Parts, block: Block) -> dict[str, Any]:
-    beats, names = _beat_reader(parts, block), [n for n in block.arrays if n not in COORDINATES]
+    beats = _beat_reader(parts, block)
+    names = [n for n in block.arrays if n not in COORDINATES]
     values = beats.read(names, block.first, block.stop)
     places, counts = beats.runs.between(block.first, block.stop)
     return (
@@ -183,18 +185,18 @@ def _read_beats(parts: Parts, block: Block) -> dict[str, Any]:
 
 def _features(results: Results, order: NDArray[np.int64], name: str) -> ArrayGroup:
     """An array of (beat, feature), which ends with the last beat that is measured."""
-    snapshot, (segments, inputs) = results.snapshot, _beat_slices(results, order)
+    snapshot = results.snapshot
+    (segments, inputs) = _beat_slices(results, order)
     table = snapshot.tables[name]
     slices = slices_with_keys(table, segments["key"], segments["beats"])
     for field in Slice._fields:
         inputs = inputs.append_column(f"features_{field}", slices[field])
     count = np.flatnonzero(pc.not_equal(slices["file"], "").to_numpy()).max(initial=-1) + 1
-    definition, starts = (
-        table.parts.definition,
-        np.append(0, inputs["rows"].to_numpy()[:count].cumsum()),
-    )
+    definition = table.parts.definition
+    starts = np.append(0, inputs["rows"].to_numpy()[:count].cumsum())
     names, variable = definition["names"], MEASURES if "function" in definition else FEATURES
-    width, shape = min(WIDTH, len(names)), (int(starts[-1]), len(names))
+    width = min(WIDTH, len(names))
+    shape = (int(starts[-1]), len(names))
     metadata = describe(variable, shape, (SHARD, shape[1] + -shape[1] % width), (SHARD, width))
     metadata["attributes"] |= definition
     metadata["dimension_names"] = ["beat", f"{name}_feature"]
@@ -214,10 +216,13 @@ def _read_features(beats: Parts, features: Parts, block: Block) -> dict[str, Any
 def _series(results: Results, order: NDArray[np.int64], name: str) -> ArrayGroup:
     """One variable of the series."""
     fields = tuple(results.metadata_cells) if name in ("field", "metadata") else ()
-    column, places = pa.array(fields, pa.string()), np.arange(len(fields))
+    column = pa.array(fields, pa.string())
+    places = np.arange(len(fields))
     if name != "field":
-        column, places = _listed(results, name), results.places[order]
-    inputs, read = pa.table({name: column}), partial(_read_series, name, fields)
+        column = _listed(results, name)
+        places = results.places[order]
+    inputs = pa.table({name: column})
+    read = partial(_read_series, name, fields)
     width = _series_values(name, fields, inputs[name][:0]).shape[1:]
     chunks = (1,) if name == "metadata" else width
     metadata = describe(SERIES[name], (len(inputs), *width), (SERIES_CHUNK, *chunks))
@@ -230,7 +235,8 @@ def _series(results: Results, order: NDArray[np.int64], name: str) -> ArrayGroup
 def _series_values(name: str, fields: tuple[str, ...], column: Any) -> NDArray[Any]:
     if name != "metadata":
         return variable_of(column, name)
-    cells, unknown = metadata_cells_of(column), np.full(len(column), "", object)
+    cells = metadata_cells_of(column)
+    unknown = np.full(len(column), "", object)
     rows = [cells.get(field, unknown) for field in fields]
     return np.array(rows, object).reshape(len(fields), len(column)).T
 

@@ -91,11 +91,11 @@ class _Used(NamedTuple):
 
 def searches(series: SeriesJob, detector: Detector) -> Iterator[Search]:
     """Its segments. Each has a key that follows from all samples up to `REACH` after it, alone."""
-    row, grid, channels = series.row, detector.grid, [one.channel for one in series.inputs]
-    duration, pieces = (
-        row.duration or 0.0,
-        [(k, p) for k, c in enumerate(channels) for p in c.all_pieces],
-    )
+    row = series.row
+    grid = detector.grid
+    channels = [one.channel for one in series.inputs]
+    duration = row.duration or 0.0
+    pieces = [(k, p) for k, c in enumerate(channels) for p in c.all_pieces]
     later = deque(
         sorted(
             _Used(piece.at / channels[k].fs, rank, k, piece.key, piece.first, piece.at, piece.stop)
@@ -106,7 +106,8 @@ def searches(series: SeriesJob, detector: Detector) -> Iterator[Search]:
         [(one.seconds, one.stop / channels[one.channel].fs) for one in later], duration
     )
     kinds = [(one.channel.fs, one.kind) for one in series.inputs]
-    key, reaching = fingerprint(detector.recipe, row.name, row.units, row.site, kinds), []
+    key = fingerprint(detector.recipe, row.name, row.units, row.site, kinds)
+    reaching = []
     total = max(grid.count(duration), 1)
     for epochs, is_gap in _segments(total, detector, gaps):
         start, stop = epochs.start * grid.length, epochs.stop * grid.length
@@ -202,7 +203,8 @@ def _open(workspace: Workspace, grid: EpochGrid, run: _Run) -> list[Channel]:
         if workspace.signals.is_remote and entry.samples <= CHUNK:
             with suppress(InputError):  # it will be met again
                 read(0, 1)
-        units, site = units_of(entry.name, entry.units), entry.site or site_of(entry.name)
+        units = units_of(entry.name, entry.units)
+        site = entry.site or site_of(entry.name)
         channels.append(Channel(read, entry.fs, kind, units, site=site))
     return channels
 

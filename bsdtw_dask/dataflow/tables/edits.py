@@ -51,4 +51,6 @@ def apply_edits(workspace: Workspace, jobs: Iterable[Job]) -> None:
                     BEATS, [detected[segment.key]], workspace.parts[BEATS].types
                 )
                 job.add(BEATS, workspace.put(BEATS, key, revision.apply(whole), group="edited"))
-        row.segments, row.reviewed, row.edits = segments, figures, edits_key(own, of_the_lead)
+        row.segments = segments
+        row.reviewed = figures
+        row.edits = edits_key(own, of_the_lead)

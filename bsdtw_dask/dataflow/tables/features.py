@@ -55,7 +55,8 @@ def _measure(families: list[str], units: Sequence[Unit], workspace: Workspace) -
     """Only the families that a segment lacks are measured."""
     segments = workspace.read(BEATS, (unit.beats[0] for unit in units), NEEDED_COLUMNS)
     for unit, beats in zip(units, segments, strict=True):
-        channel, lacking = signal_of(unit), list(filter(unit.lacks, families))
+        channel = signal_of(unit)
+        lacking = list(filter(unit.lacks, families))
         about = channel.fs, unit.facts.signal, units_of(channel.name, channel.units)
         read = as_level(workspace.samples(channel), *about)
         rows = iter(measure_features(read, channel.fs, beats, features_in(lacking)))

@@ -61,7 +61,8 @@ def columns_for(wanted: Collection[str]) -> list[str]:
 
 def one_row_each(windows: Columns) -> Columns:
     """Some of its rows, with a row for each window that they stand for."""
-    repeats, windows = windows[REPEATS], {n: c for n, c in windows.items() if n != REPEATS}
+    repeats = windows[REPEATS]
+    windows = {n: c for n, c in windows.items() if n != REPEATS}
     if (repeats == 1).all():
         return windows
     later = np.arange(repeats.sum()) - (repeats.cumsum() - repeats).repeat(repeats)
@@ -78,14 +79,16 @@ def measure_default_windows(units: Sequence[Unit], workspace: Workspace) -> Iter
     wanted = MEASURES if WINDOWS in workspace.parts else ["fibrillation"]
     halves = np.arange(0, GRID_SECONDS, fibrillation.SEGMENT_SECONDS)
     for batch in _batches(units, workspace, needed_columns(wanted)):
-        beats, starts = BeatBatch([one.beats for one in batch]), list(map(_distinct_starts, batch))
+        beats = BeatBatch([one.beats for one in batch])
+        starts = list(map(_distinct_starts, batch))
         scored = Grid.of([(own[:, None] + halves).ravel() for own in starts], halves[1])
         chances = fibrillation.segment_chances(beats, scored)
         known = ~np.isnan(chances)
         rhythm = {"start": scored.starts[known], "chance": chances[known]}
         outputs = {RHYTHM: _by_series(rhythm, scored.series[known], len(batch))}
         if WINDOWS in workspace.parts:
-            every, repeats = Grid.of(starts, GRID_SECONDS), _repeats(batch, starts)
+            every = Grid.of(starts, GRID_SECONDS)
+            repeats = _repeats(batch, starts)
             grid = Grid(every.series[repeats > 0], every.starts[repeats > 0], GRID_SECONDS)
             chance = fibrillation.window_chances(chances.reshape(-1, len(halves))[repeats > 0])
             timed_as = [one.unit.facts.timed_as for one in batch]
@@ -128,7 +131,8 @@ def _measure_other_windows(
 
     for batch in _batches(units, workspace, needed_columns(wanted)):
         starts = [windowing.step * np.arange(windowing.count(one.unit.duration)) for one in batch]
-        beats, grid = BeatBatch([one.beats for one in batch]), Grid.of(starts, windowing.seconds)
+        beats = BeatBatch([one.beats for one in batch])
+        grid = Grid.of(starts, windowing.seconds)
         timed_as = [one.unit.facts.timed_as for one in batch]
         windows = measure_windows(beats, grid, wanted, timed_as, windowing.keep_ectopic)
         windows[REPEATS] = np.ones(len(grid.starts), np.int64)

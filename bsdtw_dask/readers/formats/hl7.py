@@ -89,10 +89,8 @@ class _Log:
     def _observation(self, fields: list[str]) -> Iterator[Block]:
         kind, place, value = fields[2], fields[4], fields[5]
         code, name = self._parts(fields[3])[:2]
-        name, units = (
-            name or code,
-            units_by_code(self._parts(fields[6])[1] or self._parts(fields[6])[0]),
-        )
+        name = name or code
+        units = units_by_code(self._parts(fields[6])[1] or self._parts(fields[6])[0])
         is_attribute = re.search("_(ATTR|EVT)_", name)
         if self._wave and (is_attribute or (place and place.startswith(f"{self._wave_id}."))):
             self._wave = self._described(self._wave, name, value, units)

@@ -26,7 +26,10 @@ def write_visits(folder, visits):
 
 def test_a_gap_between_files_gives_what_one_within_a_file_does(tmp_path):
     line, pleth, _ = channels(400, rate=[70, 120, 45]).values()
-    visit = {"ABP": decaying(lowered(line, 20, 200, 55), 300, 320), "PLETH": held(pleth, 300, 320, np.nan)}
+    visit = {
+        "ABP": decaying(lowered(line, 20, 200, 55), 300, 320),
+        "PLETH": held(pleth, 300, 320, np.nan),
+    }
     starts = [0, 9000, 9500, 21_000]
     write_visits(tmp_path / "visits", dict.fromkeys(starts, visit))
     whole = {name: np.full((starts[-1] + 400) * FS, np.nan) for name in visit}
