@@ -109,9 +109,10 @@ def remove_from(
         raise InputError("say what to remove, with --recording or --subject")
     with changing(store, kind_of_store(store), "remove", dry_run) as transaction:
         every = _kept(transaction)
+        present = transaction.snapshot.recordings_among(recordings)
         request = fingerprint(sorted(recordings), sorted(subjects))
         for what, names, names_in in (
-            ("recording", recordings, attrgetter("recordings")),
+            ("recording", recordings - present, attrgetter("recordings")),
             ("subject", subjects, subjects_of),
         ):
             known = {name for one in every for name in names_in(one)} if names else set()

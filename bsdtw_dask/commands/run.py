@@ -56,6 +56,8 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
     with changing(location, RESULTS, "run", run.dry_run) as transaction:
         begin_run(transaction, source, run)
         failures = KnownFailures(transaction)
+        tables = derived_tables()
+        lacking = lacking_recordings(transaction.snapshot, tables)
 
         # Read the sources that are new or changed, and assemble the recordings that they touch.
         if isinstance(source, Intake):
@@ -67,13 +69,12 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
 
         # Plan the keys that they lack in every table, and compute those.
         detector = Detector.of(run.settings, run.chunk_minutes)
-        goal = Goal(derived_tables(), inputs.policy, detector, run.chunk_minutes)
-        recordings = {*inputs.unsettled, *lacking_recordings(transaction.snapshot, goal.tables)}
+        goal = Goal(tables, inputs.policy, detector, run.chunk_minutes)
+        recordings = {*inputs.unsettled, *transaction.snapshot.recordings_among(lacking)}
         updated = update_tables(transaction, recordings, goal, inputs.signals)
         if moved := move_edits(transaction, inputs.unsettled, inputs.gone, run.refresh):
-            updated.problems += update_tables(
-                transaction, moved, Goal(goal.tables), inputs.signals
-            ).problems
+            edited = update_tables(transaction, moved, Goal(tables), inputs.signals)
+            updated.problems += edited.problems
 
         # Commit. Then tasks write the view.
         report = _report(transaction, source, inputs, updated)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,36 +15,51 @@ from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.parts import LARGEST_PART, Parts, Slice
 from bsdtw_dask.storage.reading import read_each
-from bsdtw_dask.storage.series import keys_of
+from bsdtw_dask.storage.series import Series, keys_of
 from bsdtw_dask.storage.signals import ArrayReader, ChunkCache, Packer, flush_signals, placed_in
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 
 TASK_CELLS, TASK_PACKS = 80 * LARGEST_PART, 64
 
 
-def packed_tables(checkpoints: Checkpoints, snapshot: Snapshot) -> Snapshot:
+def packed_tables(checkpoints: Checkpoints, snapshot: Snapshot, base: Snapshot) -> Snapshot:
     """Drop the slices that no series refers to, and write the rest of their parts again.
 
+    `base` is a snapshot without any such slice, so only the pages that differ from it are searched.
     Rows that lie in an earlier format are copied in the same way, which is the migration.
     """
-    for table in _without_unused(snapshot):
-        if not all(table.slices.names) or table is not snapshot.tables[table.parts.table]:
-            moving = table.slices.rows(file=_files_to_rewrite(table))
+    unused = _unused_keys(snapshot, base)
+    for table in snapshot.tables.values():
+        slices = table.slices.without(unused)
+        if not all(slices.names) or slices is not table.slices:
+            table = table._replace(slices=slices)
+            moving = slices.rows(file=_files_to_rewrite(table))
             snapshot = snapshot.with_tables(table.changed(copied(checkpoints, table.parts, moving)))
     return snapshot
 
 
-def _without_unused(snapshot: Snapshot) -> list[StoredTable]:
-    tables = list(snapshot.tables.values())
-    held = pa.concat_tables(table.slices.columns("key") for table in tables)["key"]
-    used = keys_of(snapshot.series.columns("segments", "derived"))
-    unused = held.filter(pc.invert(pc.is_in(held, used)))
-    return [
-        table._replace(slices=table.slices.without(unused)) if len(unused) else table
-        for table in tables
-    ]
+def _unused_keys(snapshot: Snapshot, base: Snapshot) -> Any:
+    """A key is in doubt if its slice is new, or if a series that used it has changed or gone."""
+
+    def used_by(series: Pages[Series]) -> Any:
+        return keys_of(series.columns("segments", "derived"))
+
+    def without(keys: Any, others: Any) -> Any:
+        return keys.filter(pc.invert(pc.is_in(keys, others)))
+
+    known = {name for table in base.tables.values() for name in table.slices.names}
+    doubtful = used_by(base.series.only_pages_not_in(snapshot.series.names)).chunks
+    for table in snapshot.tables.values():
+        doubtful += table.slices.only_pages_not_in(known).columns("key")["key"].chunks
+    changed = snapshot.series.only_pages_not_in(base.series.names)
+    doubtful = without(pa.chunked_array(doubtful, pa.string()), used_by(changed))
+    if not len(doubtful):
+        return doubtful
+    used = used_by(snapshot.series)  # recordings with the same samples share their keys
+    return without(doubtful, used.filter(pc.is_in(used, doubtful)))
 
 
 def _files_to_rewrite(table: StoredTable) -> list[str]:

@@ -21,7 +21,7 @@ from bsdtw_dask.dataflow.tables import beats, edits
 from bsdtw_dask.dataflow.task import Recipe, Result, result_of, sum_up
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.records import from_json
-from bsdtw_dask.storage.series import segments_of
+from bsdtw_dask.storage.series import derived_of, segments_of
 from bsdtw_dask.storage.signal_store import channels_behind
 from bsdtw_dask.storage.snapshot import Snapshot
 
@@ -215,19 +215,28 @@ def deriving_stretches(
 
 
 def lacking_recordings(snapshot: Snapshot, tables: Sequence[Table]) -> list[str]:
-    """The recordings that lack some keys of these tables. No row is decoded."""
+    """The recordings that lack some keys of these tables. No row is decoded.
+
+    The series must be as they were committed. No derived table then has a key that they do not
+    want, so one that has as many as they want has them all.
+    """
     series = snapshot.series.columns("recording", "segments", "derived")
-    segments, places = segments_of(series["segments"]), []
+    segments = segments_of(series["segments"])
+    derived = derived_of(series["derived"])
+    places = []
     for table in tables:
         if table.has_own_keys:
-            lists = pc.map_lookup(series["derived"], table.name, "first")
-            keys = pc.list_flatten(lists)
-            owners = pc.list_parent_indices(lists)
-            places += segments["series"].filter(lists.is_null().take(segments["series"])).chunks
+            listed = derived.filter(pc.equal(derived["table"], table.name))
+            keys = pc.list_flatten(listed["keys"])
+            owners = listed["series"].take(pc.list_parent_indices(listed["keys"]))
+            is_listed = pc.is_in(segments["series"], listed["series"])
+            places += segments["series"].filter(pc.invert(is_listed)).chunks
         else:
             with_beats = segments.filter(pc.greater(segments["beats"], 0))
             keys, owners = with_beats["key"], with_beats["series"]
         for name, definition in table.outputs.items():
-            held = snapshot.table(name, definition).slices.columns("key")["key"]
-            places += owners.filter(pc.invert(pc.is_in(keys, held))).chunks
+            slices = snapshot.table(name, definition).slices
+            if not table.has_own_keys or len(slices) != len(keys):
+                is_held = pc.is_in(keys, slices.columns("key")["key"])
+                places += owners.filter(pc.invert(is_held)).chunks
     return pc.unique(series["recording"].take(pa.chunked_array(places, pa.int64()))).to_pylist()

@@ -143,7 +143,10 @@ class Transaction:
 
     def _save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
         """Write the files that a snapshot lacks, and its own unless it is the present one."""
-        snapshot = packed_tables(self.checkpoints, snapshot).saved(self.generation)
+        base = Snapshot.of(self.location, self.kind, {})
+        if self.before and self.manifest.number and self.manifest.format_version == FORMAT_VERSION:
+            base = self.before
+        snapshot = packed_tables(self.checkpoints, snapshot, base).saved(self.generation)
         if self.manifest.number and self.before and snapshot.document == self.before.document:
             return snapshot, self.manifest.snapshot
         folder = self.location / files.SNAPSHOTS

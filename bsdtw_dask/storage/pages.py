@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic
@@ -127,6 +127,10 @@ class Pages(Generic[Record]):
     def rows(self, **among: Any) -> list[Record]:
         """All records, or those that `select` finds."""
         return self.row_type.records(self.select(**among))
+
+    def only_pages_not_in(self, names: Collection[str]) -> "Pages[Record]":
+        """Without the pages that have these files. One that is not yet saved always stays."""
+        return self._with([page for page in self._pages if not page.name or page.name not in names])
 
     def changed(self, put: Iterable[Record] = (), drop: Iterable[str] = ()) -> "Pages[Record]":
         """Without the keys in `drop`, and with the rows of `put` in place of all with their key."""

@@ -260,15 +260,18 @@ def segments_of(column: Any) -> Any:
     return segments.append_column("series", pc.list_parent_indices(column))
 
 
+def derived_of(column: Any) -> Any:
+    """An Arrow table of the `keys` that some series have in each `table`, with the `series`."""
+    pairs = column.cast(pa.list_(pa.struct({"key": pa.string(), "value": pa.list_(pa.string())})))
+    tables, keys = pc.list_flatten(pairs).flatten()
+    return pa.table({"table": tables, "keys": keys, "series": pc.list_parent_indices(pairs)})
+
+
 def keys_of(series: Any) -> Any:
     """Every key that some series refer to, from their Arrow columns `segments` and `derived`."""
     segments = segments_of(series["segments"])
-    pairs = series["derived"].cast(pa.list_(pa.struct({"key": pa.string(), "value": _KEYS})))
-    derived = pc.list_flatten(pc.struct_field(pc.list_flatten(pairs), "value"))
+    derived = pc.list_flatten(derived_of(series["derived"])["keys"])
     edited = segments["reviewed_key"].filter(
         pc.not_equal(segments["key"], segments["reviewed_key"])
     )
     return pa.chunked_array([*segments["key"].chunks, *edited.chunks, *derived.chunks], pa.string())
-
-
-_KEYS = pa.list_(pa.string())

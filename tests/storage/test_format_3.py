@@ -48,6 +48,11 @@ def test_its_first_change_writes_the_view_of_format_4(bsdtw, store):
     assert not bsdtw("check", store).stderr
 
 
+def test_a_removal_as_its_first_change_leaves_no_derived_rows(store):
+    bsdtw_dask.remove(store, subject=["p01", "p02"])
+    assert not list(store.glob("tables/*"))
+
+
 def test_it_remembers_whose_its_beds_are(bsdtw, store, tmp_path):
     times = pd.Timestamp("2024-03-14 08:03:20") + pd.to_timedelta(20 * np.arange(3000), "ms")
     for bed, name, signal in (("bed1", "ABP (mmHg)", "abp"), ("bed2", "PLETH", "ppg")):

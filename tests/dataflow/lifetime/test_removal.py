@@ -41,6 +41,16 @@ def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     assert everything(store, "windows").empty
 
 
+def test_rows_that_two_recordings_share_go_with_the_last(bsdtw, files, tmp_path, monkeypatch):
+    monkeypatch.setattr("bsdtw_dask.storage.pages.PAGE_ROWS", 2)
+    shutil.copy(files / "r005.npz", files / "twin.npz")
+    bsdtw("run", files, "-o", store := tmp_path / "twins.zarr")
+    for name, keys in (("r005", 4), ("twin", 3), ("r007", 2)):
+        bsdtw_dask.remove(store, recording=name)
+        assert {len(table.slices) for table in Results.of(store).snapshot.tables.values()} == {keys}
+        bsdtw("check", store)
+
+
 @pytest.mark.parametrize("change", ["remove", "replace"])
 def test_one_recording_changes_only_its_own_parts_and_readers_go_on(
     bsdtw, store, files, change, monkeypatch
