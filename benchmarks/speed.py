@@ -23,8 +23,8 @@ from benchmarks.measuring import BSDTW, cost_of, data_folder, print_table, side_
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.detectors import boosted
 from bsdtw_dask.methods.engine import stitching
-from bsdtw_dask.storage.pieces import SignalReader
-from bsdtw_dask.storage.signals import SignalWriter
+from bsdtw_dask.storage.signals.pieces import SignalReader
+from bsdtw_dask.storage.signals.writer import SignalWriter
 
 STAGES = {
     "Screening, decimating and polarity": [(boosted, "preprocess")],

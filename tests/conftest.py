@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, settings
 import bsdtw_dask
 from bsdtw_dask.analysis.example import write_example
 from bsdtw_dask.cli.main import bsdtw as command
-from bsdtw_dask.dataflow import cluster as cluster_module
+from bsdtw_dask.dataflow.executor import cluster as cluster_module
 from tests.helpers import wait_until
 
 settings.register_profile(

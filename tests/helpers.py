@@ -51,6 +51,12 @@ def results_of(folder, recordings, fs=125, metadata=None, **settings):
     return folder / "results.zarr"
 
 
+def use_chunks_of(monkeypatch, samples):
+    """Let signals be stored in smaller chunks."""
+    for module in ("coding", "writer", "array_reader"):
+        monkeypatch.setattr(f"bsdtw_dask.storage.signals.{module}.CHUNK", samples)
+
+
 def contents(store):
     """A digest of every file in a store."""
     files = (file for file in store.rglob("*") if file.is_file())

@@ -12,7 +12,7 @@ import pyarrow as pa
 from bsdtw_dask.analysis.deidentifying.keys import PSEUDONYM
 from bsdtw_dask.analysis.output_files import check_overwrite, write_csv
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.scratch import scratch_folder

@@ -7,7 +7,7 @@ import numpy as np
 
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.storage.results import Results
 

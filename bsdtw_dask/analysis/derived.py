@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.table import Table
 from bsdtw_dask.dataflow.tables.episodes import ARRESTS, COLUMNS, EPISODES, declare_episodes
 from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds

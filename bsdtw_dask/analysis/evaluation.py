@@ -11,7 +11,7 @@ import numpy as np
 from bsdtw_dask.analysis import scoring
 from bsdtw_dask.analysis.scoring import ScoreSums
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.kernels.jit import Doubles

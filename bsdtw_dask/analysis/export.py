@@ -15,7 +15,7 @@ from bsdtw_dask.analysis.deidentifying.order import in_order
 from bsdtw_dask.analysis.deidentifying.tables import Deidentifier
 from bsdtw_dask.analysis.output_files import write_table
 from bsdtw_dask.analysis.tables import TableOptions, edits_in, open_table, table_names
-from bsdtw_dask.dataflow.progress import listener
+from bsdtw_dask.dataflow.executor.progress import listener
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike

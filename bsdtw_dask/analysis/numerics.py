@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.storage.numerics import read_numerics
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.signals import Samples
+from bsdtw_dask.storage.signals.coding import Samples
+from bsdtw_dask.storage.signals.numerics import read_numerics
 from bsdtw_dask.tables.clocks import clock, parse_clock
 from bsdtw_dask.tables.columns import NUMERICS
 from bsdtw_dask.tables.subset import Subset

@@ -24,8 +24,8 @@ from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.doubtful import of_usable_beats
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import TableReader
+from bsdtw_dask.storage.signals.pieces import SignalReader
 from bsdtw_dask.storage.variables import BEAT
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.subset import Subset

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsdtw_dask.analysis.derived import DerivedTables, Stored, read_stored
 from bsdtw_dask.analysis.doubtful_windows import WindowDoubts
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.tables import episodes
 from bsdtw_dask.dataflow.tables.windows import (
     WINDOWS,

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from bsdtw_dask.dataflow.progress import listener
+from bsdtw_dask.dataflow.executor.progress import listener
 
 QUIET_SECONDS = 10.0
 """Between lines of progress in a log."""

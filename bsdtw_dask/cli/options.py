@@ -212,7 +212,7 @@ class ClusterOptions(NamedTuple):
 
     def started(self, small: bool = False, detecting: bool = False) -> AbstractContextManager[None]:
         """The chosen cluster, or a local one."""
-        from bsdtw_dask.dataflow.cluster import connected
+        from bsdtw_dask.dataflow.executor.cluster import connected
 
         return connected(*self, small, detecting)
 

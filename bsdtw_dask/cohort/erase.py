@@ -14,12 +14,13 @@ from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage import numerics, spans
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, Span
 from bsdtw_dask.storage.series import own_digest
-from bsdtw_dask.storage.signals import CHUNK
+from bsdtw_dask.storage.signals import numerics
+from bsdtw_dask.storage.signals.coding import CHUNK
+from bsdtw_dask.storage.signals.updating import rewritten, sample_ranges
 from bsdtw_dask.storage.snapshot import Snapshot
-from bsdtw_dask.storage.updating import rewritten, sample_ranges
 from bsdtw_dask.storage.withdrawals import FILE, Withdrawals
 
 logger = logging.getLogger(__name__)

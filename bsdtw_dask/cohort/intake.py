@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from bsdtw_dask.cohort.ownership import Arrangement, with_admissions, with_table
 from bsdtw_dask.cohort.reading import NEEDS_BED, Reading
 from bsdtw_dask.cohort.sources import Sources, source_rows
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike

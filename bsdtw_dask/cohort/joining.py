@@ -24,7 +24,7 @@ from bsdtw_dask.storage.catalogue import (
     RecordingEntry,
     Span,
 )
-from bsdtw_dask.storage.updating import REESTIMATED_RATE, sample_ranges
+from bsdtw_dask.storage.signals.updating import REESTIMATED_RATE, sample_ranges
 
 LARGEST_DRIFT = 0.05
 """Seconds by which a file's last sample may be misplaced, if its rate is nearly the stay's."""

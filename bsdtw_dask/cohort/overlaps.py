@@ -12,8 +12,8 @@ from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, RecordingEntry
-from bsdtw_dask.storage.pieces import SignalReader
-from bsdtw_dask.storage.signals import CHUNK
+from bsdtw_dask.storage.signals.coding import CHUNK
+from bsdtw_dask.storage.signals.pieces import SignalReader
 
 TASK_SAMPLES = 10**8
 Job = tuple[Piece, tuple[Piece, ...]]

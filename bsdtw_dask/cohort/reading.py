@@ -10,8 +10,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from bsdtw_dask.cohort.ownership import seconds_of, with_keys
-from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -31,9 +31,10 @@ from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry, Span
 from bsdtw_dask.storage.files import generation_of
 from bsdtw_dask.storage.lists import Admission
-from bsdtw_dask.storage.numerics import write_numerics
-from bsdtw_dask.storage.signals import Packer, SignalWriter, flush_signals
-from bsdtw_dask.storage.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.numerics import write_numerics
+from bsdtw_dask.storage.signals.packs import Packer
+from bsdtw_dask.storage.signals.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
 from bsdtw_dask.version import __version__
 
 BATCH_BYTES = 2**25

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from bsdtw_dask.cohort.arranging import arrange
 from bsdtw_dask.cohort.ownership import Ownership
-from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.checkpoints import Stage
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.series import available_channels
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
@@ -26,9 +26,9 @@ from bsdtw_dask.readers.recognition import classify_channels
 from bsdtw_dask.readers.recording import MAX_SAMPLES
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue import ChannelEntry, NumericsEntry, Problem, RecordingEntry
-from bsdtw_dask.storage.numerics import write_numerics
-from bsdtw_dask.storage.signals import flush_signals
-from bsdtw_dask.storage.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.numerics import write_numerics
+from bsdtw_dask.storage.signals.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.writer import flush_signals
 
 TASK_SAMPLES, FILE_SAMPLES = 2**24, 2**18
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.discovery import Source
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import manifests, view
@@ -14,7 +14,7 @@ from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_is_store, snapshot_of
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import FORMAT_VERSION, RESULTS, kind_of_store, read_root
-from bsdtw_dask.storage.signals import ArrayReader
+from bsdtw_dask.storage.signals.array_reader import ArrayReader
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 
 logger = logging.getLogger(__name__)

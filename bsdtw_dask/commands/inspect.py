@@ -20,7 +20,7 @@ from bsdtw_dask.readers.numerics import Readings
 from bsdtw_dask.readers.overrides import STATED
 from bsdtw_dask.readers.recognition import classify_channels
 from bsdtw_dask.readers.recording import Recording, Samples, Waveform, check_size
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 EXCERPT_SECONDS = 600.0
 """So much of a channel, from its first sample that is not missing, shows its values."""

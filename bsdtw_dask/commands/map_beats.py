@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.planner import lacking_recordings
 from bsdtw_dask.dataflow.queries import Query
 from bsdtw_dask.dataflow.table import Unit

@@ -27,7 +27,7 @@ from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.root import RESULTS, kind_of_store
 from bsdtw_dask.storage.series import Series
 from bsdtw_dask.storage.signal_store import SignalStore
-from bsdtw_dask.storage.signals import copy_signals
+from bsdtw_dask.storage.signals.copying import copy_signals
 from bsdtw_dask.storage.snapshot import Snapshot, joined_libraries
 from bsdtw_dask.storage.withdrawals import Withdrawals
 

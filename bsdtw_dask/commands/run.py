@@ -12,7 +12,7 @@ from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.commands.run_inputs import Inputs
 from bsdtw_dask.commands.run_options import Run, begin_run, prepare_run, selection_for
 from bsdtw_dask.commands.settings_file import read_settings
-from bsdtw_dask.dataflow.cluster import connected
+from bsdtw_dask.dataflow.executor.cluster import connected
 from bsdtw_dask.dataflow.planner import lacking_recordings
 from bsdtw_dask.dataflow.tables.beats import Detector
 from bsdtw_dask.dataflow.tables.derived import derived_tables

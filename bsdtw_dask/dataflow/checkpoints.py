@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once

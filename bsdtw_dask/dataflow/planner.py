@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec.structs import replace
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Job, Progress, Search, SeriesJob
 from bsdtw_dask.dataflow.series import Policy, has_only_grown
 from bsdtw_dask.dataflow.stored_rows import Listed, StoredRows

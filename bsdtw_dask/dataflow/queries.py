@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.dataflow import execution, planner
+from bsdtw_dask.dataflow import planner
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Job
 from bsdtw_dask.dataflow.stored_rows import StoredRows
 from bsdtw_dask.dataflow.table import Grain, Table, with_needs

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from bsdtw_dask.dataflow import execution
 from bsdtw_dask.dataflow.checkpoints import CheckpointWriter
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Job, Progress
 from bsdtw_dask.dataflow.table import Table
 from bsdtw_dask.dataflow.tables import beats, edits

@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsdtw_dask import version
-from bsdtw_dask.dataflow import execution, planner, task
+from bsdtw_dask.dataflow import planner, task
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Progress
 from bsdtw_dask.dataflow.planner import SERIES_COST, Plan, Planned
 from bsdtw_dask.dataflow.series import Policy

@@ -7,7 +7,7 @@ done marks the view as incomplete, and whoever next sees that mark writes all of
 import itertools
 from functools import partial
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.storage import view
 from bsdtw_dask.storage.arrays import Metadata

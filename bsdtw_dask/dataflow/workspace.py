@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from bsdtw_dask.dataflow.execution import batched
+from bsdtw_dask.dataflow.executor.execution import batched
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.parts import LARGEST_PART, Columns, Parts, Slice, blank, row_count
-from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.reading import read_each
-from bsdtw_dask.storage.signals import ChunkCache
+from bsdtw_dask.storage.signals.array_reader import ChunkCache
+from bsdtw_dask.storage.signals.pieces import SignalReader
 
 READ_ROWS = 2**19
 """So many stored rows are read together, so the beats of a long series are never all in memory."""

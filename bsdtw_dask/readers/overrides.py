@@ -16,7 +16,7 @@ from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import ECG, HIGHEST_FS, SIGNALS, SITES, kind_and_site
 from bsdtw_dask.readers.recording import Blocks, Recording, Samples, Waveform
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 Override = dict[str, Any]
 """One checked entry of `[[files]]`, as JSON."""

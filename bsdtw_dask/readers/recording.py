@@ -22,7 +22,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
 from bsdtw_dask.storage import spans
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 Samples = NDArray[np.float64]
 Blocks = Iterator[tuple[int, Samples]]

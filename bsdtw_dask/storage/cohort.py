@@ -10,9 +10,9 @@ from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import signal_name
 from bsdtw_dask.storage.catalogue import Problem
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_store
-from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.storage.signal_store import SignalStore
+from bsdtw_dask.storage.signals.pieces import SignalReader
 from bsdtw_dask.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:

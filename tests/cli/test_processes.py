@@ -15,7 +15,7 @@ import pytest
 from distributed import Security, get_client
 
 import bsdtw_dask
-from bsdtw_dask.dataflow.cluster import connected
+from bsdtw_dask.dataflow.executor.cluster import connected
 from tests.helpers import COMMAND, assert_same_store, wait_until, write_recordings
 
 

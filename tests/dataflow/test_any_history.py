@@ -32,7 +32,8 @@ from bsdtw_dask.commands.merge import merge
 from bsdtw_dask.commands.run import execute
 from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.commands.tag import log, tag
-from bsdtw_dask.dataflow import execution, transaction
+from bsdtw_dask.dataflow import transaction
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import pages, parts, view_arrays
 from tests.faults import Disk, at_step, dying_after

@@ -10,7 +10,8 @@ from distributed import WorkerPlugin, get_task_stream
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import health, workspace
+from bsdtw_dask.dataflow import workspace
+from bsdtw_dask.dataflow.executor import health
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.cohort import signals_of
 from tests.helpers import assert_same_store, write_recordings

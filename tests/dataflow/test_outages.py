@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster, get_worker
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import execution, health
+from bsdtw_dask.dataflow.executor import execution, health
 from bsdtw_dask.io import lock, remote
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.discovery import discover

@@ -10,7 +10,7 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask import query
 from bsdtw_dask.analysis.derived import DerivedTables, read_stored
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.table import Grain, Rows, Table, derived_outputs
 from bsdtw_dask.dataflow.tables import derived
 from bsdtw_dask.storage.parts import BEATS, Parts
@@ -84,10 +84,11 @@ def test_a_recording_in_one_task_is_read_once_and_its_beats_never(files, tmp_pat
         samples[500:1000] = 0
         np.savez(file, fs=50, PLETH=samples)
     cohort, chunks = bsdtw_dask.ingest(files, tmp_path / "c.zarr"), []
-    read = bsdtw_dask.storage.signals.read_chunk
+    read = bsdtw_dask.storage.signals.array_reader.read_chunk
     monkeypatch.setattr(execution, "tasks_wanted", lambda: 1)
     monkeypatch.setattr(
-        "bsdtw_dask.storage.signals.read_chunk", lambda *a: chunks.append(a[0]) or read(*a)
+        "bsdtw_dask.storage.signals.array_reader.read_chunk",
+        lambda *a: chunks.append(a[0]) or read(*a),
     )
     with monkeypatch.context() as patch:
         patch.delattr(Parts, "read")

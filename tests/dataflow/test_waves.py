@@ -7,7 +7,7 @@ import pytest
 
 import bsdtw_dask
 from bsdtw_dask.cohort import intake
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.readers.discovery import discover
 from tests.dataflow.stays.archive import FS, pulse, save
 from tests.helpers import assert_same_store

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import bsdtw_dask
 from bsdtw_dask.cli.main import bsdtw
-from bsdtw_dask.dataflow import cluster
+from bsdtw_dask.dataflow.executor import cluster
 
 SUBJECTS = pd.DataFrame(
     {

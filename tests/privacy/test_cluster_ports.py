@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, Security, get_client
 
 from bsdtw_dask.cli.console import showing_progress
-from bsdtw_dask.dataflow.cluster import connected
+from bsdtw_dask.dataflow.executor.cluster import connected
 from tests.privacy.strangers import run_as_stranger, statuses
 
 PAGES = ("/", "/status", "/info/main/logs.html", "/json/identity.json", "/metrics", "/proxy/1/a/")

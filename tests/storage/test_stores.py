@@ -16,10 +16,9 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.storage import signals
 from bsdtw_dask.storage.results import Results
 from pipelines.storage_schemas import schemas
-from tests.helpers import parts_of, results_of
+from tests.helpers import parts_of, results_of, use_chunks_of
 
 SCHEMAS = Path(__file__).parents[2] / "storage_schemas"
 
@@ -101,8 +100,8 @@ def test_open_results_is_lazy_and_carries_metadata(results):
 @pytest.mark.parametrize("length", [2, 99, 100, 101, 350])
 @pytest.mark.parametrize("decimals", [0, 3, 20])
 def test_samples_are_kept_to_the_bit_across_chunks(tmp_path, monkeypatch, length, decimals):
-    monkeypatch.setattr(signals, "CHUNK", 100)
-    monkeypatch.setattr(signals, "SHORT", 50)
+    use_chunks_of(monkeypatch, 100)
+    monkeypatch.setattr("bsdtw_dask.storage.signals.writer.SHORT", 50)
     samples = np.random.default_rng(0).normal(size=length)
     samples = np.append(samples[:100].round(), 1e5 * samples[100:]).round(decimals) + 0.0
     samples[150:300] = np.nan

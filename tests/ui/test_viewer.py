@@ -13,12 +13,12 @@ from selenium.webdriver.support.select import Select
 
 import bsdtw_dask
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.storage import signals
+from bsdtw_dask.storage.signals import array_reader
 from bsdtw_dask.ui.viewer import server as viewer
 from bsdtw_dask.ui.viewer.recording_list import RecordingList
 from bsdtw_dask.ui.viewer.requests import Request
 from tests.analysis.episodes import scenes
-from tests.helpers import wait_until, write_recordings
+from tests.helpers import use_chunks_of, wait_until, write_recordings
 from tests.privacy.strangers import statuses
 
 
@@ -287,17 +287,17 @@ def test_no_view_loses_a_spike(recording_list, tmp_path, monkeypatch, stored):
         assert first + step * np.nanargmax(values) == pytest.approx(1_234_567 / 25, abs=2 * step)
         assert (np.nanmax(values), len(values) < 12_500) == (99, True)
     assert np.isnan(values).mean() == pytest.approx(1 / 22.5, abs=0.002)
-    monkeypatch.delattr(signals, "read_chunk")
+    monkeypatch.delattr(array_reader, "read_chunk")
     assert np.nanmax(recording_list.tracks(0, None)[0].curve(0, 90_000, 6000)[2]) == 99
 
 
 def test_a_long_recording_is_read_only_where_it_is_shown(recording_list, tmp_path, monkeypatch):
-    monkeypatch.setattr(signals, "CHUNK", 50_000)
+    use_chunks_of(monkeypatch, 50_000)
     files = write_recordings(tmp_path / "files", 1, seconds=12 * 3600, fs=25)
     bsdtw_dask.ingest(files, tmp_path / "c.zarr")
-    chunks, read = [], signals.read_chunk
+    chunks, read = [], array_reader.read_chunk
     monkeypatch.setattr(
-        signals, "read_chunk", lambda *given: chunks.append(given[2]) or read(*given)
+        array_reader, "read_chunk", lambda *given: chunks.append(given[2]) or read(*given)
     )
     recording_list.add(str(tmp_path / "c.zarr"))
     (lane,) = Request(recording_list, {"start": "29995", "stop": "30005"}).stretch()["lanes"]

@@ -18,7 +18,7 @@ from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.pieces import SignalReader
+from bsdtw_dask.storage.signals.pieces import SignalReader
 
 TARGETS = ("sbp", "map", "dbp")
 AVERAGED, HOP = 10, 2

@@ -14,7 +14,7 @@ from bsdtw_dask.analysis.pressure import linear_model
 from bsdtw_dask.analysis.pressure.linear_model import BASELINE, NOTICE, NormalEquations
 from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChannel, model_rows
 from bsdtw_dask.analysis.series_ranges import series_ranges
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.kernels.jit import Doubles

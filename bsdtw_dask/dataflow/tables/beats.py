@@ -29,7 +29,7 @@ from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.parts import BEATS, row_count
 from bsdtw_dask.storage.series import Figures, Segment, Tally
-from bsdtw_dask.storage.signals import CHUNK
+from bsdtw_dask.storage.signals.coding import CHUNK
 
 SHORTEST_SEGMENT, SEGMENT = 600.0, 3600.0
 """Seconds of signal."""

@@ -18,7 +18,7 @@ from bsdtw_dask.plugins import Plugin
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.doubtful import shown_beats
 from bsdtw_dask.storage.parts import BEATS, Columns
-from bsdtw_dask.storage.pieces import SignalReader
+from bsdtw_dask.storage.signals.pieces import SignalReader
 from bsdtw_dask.storage.variables import SHOWN_BEAT
 
 SECONDS, NEIGHBOURS, MARGIN = 600.0, 15.0, 30.0

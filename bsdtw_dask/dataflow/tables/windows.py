@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.dataflow.execution import batched
+from bsdtw_dask.dataflow.executor.execution import batched
 from bsdtw_dask.dataflow.table import Grain, Rows, Table, Unit, derived_outputs, derived_version
 from bsdtw_dask.dataflow.tables.excerpts import GRID_SECONDS, MARGIN, BeatExcerpt, excerpts
 from bsdtw_dask.dataflow.workspace import Workspace

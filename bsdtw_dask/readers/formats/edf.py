@@ -23,7 +23,7 @@ from bsdtw_dask.readers.recording import (
     check_size,
     missing_blocks,
 )
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 _FIELD = 256
 """Bytes of header for the file, and again for each signal."""

@@ -11,7 +11,7 @@ from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Recording, check_size, from_unix, unix_unit
 from bsdtw_dask.readers.tables.assembly import Block, assemble
 from bsdtw_dask.readers.tables.scaling import Scaling, likeliest, scaling_of
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 ICM_FIELDS = {"startidx", "starttime", "length", "frequency"}
 ICM_MISSING = -99999.0

@@ -21,7 +21,7 @@ from bsdtw_dask.readers.tables.keyed import keys_of
 from bsdtw_dask.readers.tables.names import units_by_code
 from bsdtw_dask.readers.tables.numbers import parse_samples
 from bsdtw_dask.readers.timing.dates import Clock, parse_compact
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 START = re.compile(r"[\s\x0b]*(MSH|FHS|BHS)\W\W{4}")
 _FOUND = {

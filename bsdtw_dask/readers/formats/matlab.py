@@ -20,7 +20,7 @@ from bsdtw_dask.readers.tables.named_arrays import vectors_of
 from bsdtw_dask.readers.tables.scaling import Scaling
 from bsdtw_dask.readers.tables.trees import FlatTree, flatten, from_arrays
 from bsdtw_dask.readers.timing.dates import parse_moment
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 _CAPNOBASE_METADATA = {
     "age": "meta/subject/age",

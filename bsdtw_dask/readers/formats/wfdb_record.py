@@ -24,7 +24,7 @@ from bsdtw_dask.readers.recording import (
     local_copy,
     missing_blocks,
 )
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 _BYTES_A_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "310": 4 / 3, "311": 4 / 3, "24": 3, "32": 4}
 _FLAC = ("508", "516", "524")

@@ -27,7 +27,7 @@ from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.keyed import Keys, Spellings, check_streams, recordings_by_key
 from bsdtw_dask.readers.timing.blocks import place_blocks
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 SAME_RATE = 0.01
 

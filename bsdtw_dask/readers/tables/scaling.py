@@ -11,7 +11,7 @@ from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.storage.signals import Coding
+from bsdtw_dask.storage.signals.coding import Coding
 
 _TERMS = {
     "gain": "(adc)?gain|divisor",

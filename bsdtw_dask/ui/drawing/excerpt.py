@@ -9,9 +9,9 @@ from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.doubtful import shown_beats
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.signals import extremes
+from bsdtw_dask.storage.signals.coding import extremes
+from bsdtw_dask.storage.signals.pieces import SignalReader
 
 COLOURS = {
     "onset": "#0072b2",

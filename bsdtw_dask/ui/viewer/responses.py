@@ -12,7 +12,7 @@ from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, LANDMARKS, LONGEST_INTERVAL, USABLE_QUALITY
 from bsdtw_dask.storage.doubtful import shown_beats
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.signals import extremes
+from bsdtw_dask.storage.signals.coding import extremes
 from bsdtw_dask.storage.variables import BEAT
 from bsdtw_dask.tables.clocks import parse_clock
 from bsdtw_dask.ui.drawing.excerpt import COLOURS, unusable_spans

@@ -20,9 +20,9 @@ from bsdtw_dask.names import ECG, LONGEST_INTERVAL
 from bsdtw_dask.readers.channels import site_of, units_of
 from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.parts import Columns
-from bsdtw_dask.storage.pieces import SignalReader
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.signals import CHUNK, OUTLINE, extremes
+from bsdtw_dask.storage.signals.coding import CHUNK, OUTLINE, extremes
+from bsdtw_dask.storage.signals.pieces import SignalReader
 from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview, read_overview
 
 _GRID = epoch_grid(Settings())

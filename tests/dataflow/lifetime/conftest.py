@@ -1,6 +1,6 @@
 import pytest
 
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.tables import beats as beats_table
 from bsdtw_dask.storage import parts, view_arrays
 from tests.helpers import write_recordings

@@ -12,7 +12,7 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.dataflow import execution
+from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.tables import beats as beats_table
 from tests.helpers import contents, everything, write_recordings
 

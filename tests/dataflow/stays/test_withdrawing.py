@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.storage.signals import SignalWriter
+from bsdtw_dask.storage.signals.writer import SignalWriter
 from tests.dataflow.stays.archive import (
     FS,
     admissions,

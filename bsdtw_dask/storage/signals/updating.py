@@ -11,16 +11,9 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, Span
-from bsdtw_dask.storage.pieces import SignalReader
-from bsdtw_dask.storage.signals import (
-    CHUNK,
-    Coding,
-    Samples,
-    SignalWriter,
-    coding_of,
-    flush_signals,
-    new_digest,
-)
+from bsdtw_dask.storage.signals.coding import CHUNK, Coding, Samples, coding_of, new_digest
+from bsdtw_dask.storage.signals.pieces import SignalReader
+from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
 
 Verdict = Literal["same", "grown", "changed"]
 UNSETTLED_SAMPLES, UNSETTLED_SHARE = 512, 0.1

@@ -7,15 +7,10 @@ import numpy as np
 
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, NumericsEntry, Span
-from bsdtw_dask.storage.signals import (
-    CHUNK,
-    ArrayReader,
-    Coding,
-    Samples,
-    SignalWriter,
-    flush_signals,
-)
-from bsdtw_dask.storage.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.array_reader import ArrayReader
+from bsdtw_dask.storage.signals.coding import CHUNK, Coding, Samples
+from bsdtw_dask.storage.signals.updating import UpdatingWriter
+from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
 
 _CODING, _STEP = Coding(dtype="float64"), 3 * (CHUNK // 4)
 SAME_INSTANT = 0.01

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue import ChannelEntry, Piece
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.signals import CHUNK, ArrayReader, ChunkCache, Samples
+from bsdtw_dask.storage.signals.array_reader import ArrayReader, ChunkCache
+from bsdtw_dask.storage.signals.coding import CHUNK, Samples
 
 
 class SignalReader:

@@ -17,8 +17,8 @@ import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
-from bsdtw_dask.dataflow import health
-from bsdtw_dask.dataflow.progress import listener
+from bsdtw_dask.dataflow.executor import health
+from bsdtw_dask.dataflow.executor.progress import listener
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.version import __version__

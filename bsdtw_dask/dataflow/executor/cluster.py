@@ -7,7 +7,7 @@ from numbers import Integral
 
 import dask.config
 
-from bsdtw_dask.dataflow.execution import active_client
+from bsdtw_dask.dataflow.executor.execution import active_client
 from bsdtw_dask.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ def connected(
     from distributed import Client
     from distributed.utils import silence_logging_cmgr
 
-    from bsdtw_dask.dataflow.local_cluster import local_cluster
+    from bsdtw_dask.dataflow.executor.local_cluster import local_cluster
 
     with ExitStack() as stack:
         # Dask's client logs tracebacks for a lost scheduler, which we report in one line.

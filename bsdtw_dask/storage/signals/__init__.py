@@ -1,0 +1,1 @@
+"""The Zarr arrays that hold a store's samples."""

@@ -1,0 +1,44 @@
+"""Copying arrays of samples from one store to another."""
+
+from msgspec.structs import replace
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.files import SIGNALS, new_array
+from bsdtw_dask.storage.signals.array_reader import REPAIR, ArrayReader, ChunkCache
+from bsdtw_dask.storage.signals.packs import Packer
+from bsdtw_dask.storage.signals.writer import flush_signals
+
+
+def copy_signals(
+    source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
+) -> list[ChannelEntry]:
+    """Copy some arrays from one cohort to another, durably."""
+    packer = Packer(target, generation)
+    cache = ChunkCache()
+    copies = []
+    for array in arrays:
+        if array.packed:
+            copies.append(replace(array, array=new_array(generation)))
+            packer.add(copies[-1], ArrayReader(source, array, cache=cache).stored())
+        else:
+            copies.append(_copy_array(source, array, target, generation))
+    packed = packer.close()
+    flush_signals(target, copies := [packed.get(copy.array, copy) for copy in copies])
+    return copies
+
+
+def _copy_array(
+    source: Location, channel: ChannelEntry, target: Location, generation: int
+) -> ChannelEntry:
+    """Copy its files, and read it there."""
+    copy = replace(channel, array=new_array(generation))
+    old, new = source / SIGNALS / channel.array, target / SIGNALS / copy.array
+    for file in old.walk():
+        Location(new.url + file.url.removeprefix(old.url)).write(file.read())
+    try:
+        ArrayReader(target, copy).check()
+    except InputError:
+        raise InputError(f"{old}: it is damaged; {REPAIR}") from None
+    return copy
