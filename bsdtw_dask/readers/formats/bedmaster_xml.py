@@ -122,7 +122,7 @@ def _moment(text: str) -> datetime.datetime:
         return moment
     if re.fullmatch(r"[\d.]+", text) and (unit := unix_unit(float(text))):
         return datetime.datetime.fromtimestamp(float(text) * unit, datetime.UTC)
-    if moment := parse_moment(text):
+    if moment := parse_moment(text, dayfirst=False):
         return moment
     raise ValueError(f"{text!r:.40} is not a date and a time")
 

@@ -30,6 +30,8 @@ COLUMNS = {
 """What each may be called. Only `stay` may be absent, and other columns are not kept."""
 _TIME = re.compile(r"[\d:.,]+ ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?", re.IGNORECASE)
 _EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
+_NO_END = "9999"
+"""A database writes this year as the stop of a patient who is still there."""
 
 
 def read_admissions(file: Location) -> list[Admission]:
@@ -53,6 +55,7 @@ def read_admissions(file: Location) -> list[Admission]:
     except InputError as error:
         raise InputError(f"{file}: {error}; write times as 2024-03-14 14:00") from None
     rows = [row._replace(start=times[row.start], stop=times[row.stop]) for row in rows]
+    rows = [row._replace(stop="") if row.stop.startswith(_NO_END) else row for row in rows]
     for number, row in enumerate(rows, 1):
         if not (row.bed and row.subject and row.start):
             raise InputError(f"{file}: row {number} lacks its bed, subject or start; complete it")
@@ -90,7 +93,7 @@ def _in_iso(cells: set[str]) -> dict[str, str]:
         stamps[cell] = stamp
     if stamps and not any(stamp["time"] for stamp in stamps.values()):
         raise InputError("it has dates, but no time of day")
-    dates = settled_dates((stamp["date"] for stamp in stamps.values()), day_first=".")
+    dates = settled_dates(stamp["date"] for stamp in stamps.values())
     times = {c: _moment(dates[s["date"]], s["time"] or "") for c, s in stamps.items()}
     if len({utc_offset(time) is None for time in times.values()}) > 1:
         raise InputError("some of its times have a zone, and some have none")

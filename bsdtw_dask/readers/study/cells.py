@@ -126,7 +126,7 @@ def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) 
         if not cells or not all(map(DATE.fullmatch, cells)):
             continue
         try:
-            dates = settled_dates(cells, day_first=".-")
+            dates = settled_dates(cells)
         except InputError as error:
             logger.warning("%s: in %s, %s, so it is kept as typed", file, name, error)
             continue

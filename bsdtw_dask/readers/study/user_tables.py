@@ -57,7 +57,7 @@ def _typed(name: str, cells: list[str]) -> Any:
     if name in TEXT_COLUMNS or not filled or len(stamps) < len(filled):
         return pa.array([cell or None for cell in cells], pa.string())
     try:
-        dates = settled_dates((stamp["date"] for stamp in stamps.values()), day_first=".-")
+        dates = settled_dates(stamp["date"] for stamp in stamps.values())
     except InputError as error:
         raise InputError(f"in column {name}, {error}; write dates as 2024-03-14") from None
     moments = {cell: _timestamp(dates[s["date"]], s["time"]) for cell, s in stamps.items()}

@@ -33,6 +33,9 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 DATE_AND_TIME = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
 """A cell of a hand-kept table. The time may be absent."""
+ORDERS = ("dmy", "mdy", "ymd")
+"""Of day, month and year."""
+_IN_NUMBERS = re.compile(r"(?<!\d)(\d\d?)([-/. ])(\d\d?)\2(\d\d|\d{4})(?!\d)")
 
 
 def is_clock(cell: str) -> bool:
@@ -61,7 +64,15 @@ def parse_compact(text: str) -> datetime.datetime | None:
 
 
 def parse_moment(text: str, **order: bool) -> datetime.datetime | None:
-    """A whole date, with any time; None if the text lacks its day, its month or its year."""
+    """A whole date, with any time; None if the text lacks its day, its month or its year.
+
+    So it is if it does not show their order, unless a format states that as dateutil takes it.
+    """
+    if not order and (date := _IN_NUMBERS.search(text)):
+        try:
+            text = text.replace(date[0], settled_dates([date[0]])[date[0]].isoformat())
+        except InputError:
+            return None
     first, second = (_parsed(text, default, **order) for default in _DEFAULTS)
     return first if first == second else None
 
@@ -106,9 +117,9 @@ class ClockParser:
         self._notices = notices
         self._first: tuple[str, float, float | None] | None = None
         """The first stamp's date, time of day and offset from UTC."""
-        self._origins: dict[bool, datetime.date] = {}
-        """The first date, read with the day first or not, while both remain in use."""
-        self._possible, self._is_guessed = {True, False}, False
+        self._origins: dict[str, datetime.date] = {}
+        """The first date, in each order that remains in use."""
+        self._possible, self._is_guessed = set(ORDERS), False
         self._days: dict[str, int] = {}
         self._last = 0.0
 
@@ -156,7 +167,7 @@ class ClockParser:
             return ""
         spelling, seconds, offset = self._first
         is_unsure = self._is_guessed and len(self._possible) > 1
-        if (is_unsure or len(set(self._origins.values())) > 1) and "/" in spelling:
+        if (is_unsure or len(set(self._origins.values())) > 1) and not _shows_its_order(spelling):
             self._notices.append(
                 f"{spelling} may have the day or the month first, so no start date is kept; "
                 "write dates as 2021-03-04"
@@ -177,7 +188,7 @@ class ClockParser:
         return times
 
     def _day(self, spelling: str) -> int:
-        """Days since the first date. Of day first and month first, the nearer date is taken."""
+        """Days since the first date. The order that gives the nearest date is taken."""
         if spelling in self._days:
             return self._days[spelling]
         readings = possible_dates(spelling) or _without_year(spelling)
@@ -198,10 +209,10 @@ class ClockParser:
         return nearest
 
 
-def _without_year(spelling: str) -> dict[bool, datetime.date]:
+def _without_year(spelling: str) -> dict[str, datetime.date]:
     """A date such as `Mar 14` in some year, which serves to count days."""
     moment = _parsed(spelling, _DEFAULTS[0]) or _parsed(spelling, _DEFAULTS[1])
-    return {True: moment.date()} if moment and re.search(r"\d", spelling) else {}
+    return {"dmy": moment.date()} if moment and re.search(r"\d", spelling) else {}
 
 
 def _numbers(cells: Any) -> Samples:
@@ -209,31 +220,39 @@ def _numbers(cells: Any) -> Samples:
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def possible_dates(spelling: str) -> dict[bool, datetime.date]:
-    """The date with the day first (key True) and with the month first, where each is possible."""
-    if not (fields := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})", spelling)):
+def possible_dates(spelling: str) -> dict[str, datetime.date]:
+    """The date in each of the `ORDERS` in which it is one.
+
+    Only with dashes is a year of two digits commonly written first.
+    """
+    if not (fields := _IN_NUMBERS.search(spelling)):
         moment = parse_moment(spelling)
-        return dict.fromkeys((True, False), moment.date()) if moment else {}
-    readings, year = {}, int(fields[3]) + (2000 if len(fields[3]) == 2 else 0)
-    for day_first, (day, month) in ((True, fields.group(1, 2)), (False, fields.group(2, 1))):
-        with suppress(ValueError):
-            readings[day_first] = datetime.date(year, int(month), int(day))
+        return dict.fromkeys(ORDERS, moment.date()) if moment else {}
+    readings, numbers, separator = {}, fields.group(1, 3, 4), fields[2]
+    for order in ORDERS:
+        day, month, year = (numbers[order.index(letter)] for letter in "dmy")
+        if order != "ymd" or (separator == "-" and len(year) == len(day) == 2):
+            with suppress(ValueError):
+                whole_year = int(year) + (2000 if len(year) == 2 else 0)
+                readings[order] = datetime.date(whole_year, int(month), int(day))
     return readings
 
 
-def settled_dates(spellings: Iterable[str], day_first: str) -> dict[str, datetime.date]:
-    """The dates of one column, all of which together decide whether the day or the month is first.
+def _shows_its_order(spelling: str) -> bool:
+    """Whoever writes dates with dots puts the day first. Slashes and dashes are used both ways."""
+    return "." in spelling
 
-    Where they do not, one that is written with a mark in `day_first` has the day first.
-    """
+
+def settled_dates(spellings: Iterable[str]) -> dict[str, datetime.date]:
+    """The dates of one column. All of them together decide if the day or the month is first."""
     readings = {spelling: possible_dates(spelling) for spelling in sorted(spellings)}
-    orders = [order for order in (True, False) if all(order in one for one in readings.values())]
+    orders = [order for order in ORDERS if all(order in one for one in readings.values())]
     doubtful = [
         spelling
         for spelling, one in readings.items()
-        if len(set(one.values())) > 1 and not any(mark in spelling for mark in day_first)
+        if len(set(one.values())) > 1 and not _shows_its_order(spelling)
     ]
-    if not orders or (len(orders) == 2 and doubtful):
+    if not orders or (len(orders) > 1 and doubtful):
         example = (doubtful or list(readings))[0]
         raise InputError(f"{example!r} may have the day or the month first, or neither")
     return {spelling: one[orders[0]] for spelling, one in readings.items()}

@@ -130,6 +130,8 @@ def test_rates_that_a_file_states(read):
         "%d.%m.%Y %H:%M:%S,%f",
         "%m/%d/%Y %I:%M:%S.%f %p",
         "%d-%b-%Y %H:%M:%S.%f",
+        "%m-%d-%Y %H:%M:%S.%f",
+        "%y-%m-%d %H:%M:%S.%f",
         "%d/%m/%y;%H:%M:%S.%f",
         "%H:%M:%S.%f",
         "%Y-%m-%d %H:%M:%S",
@@ -147,9 +149,10 @@ def test_dates_however_spelt_and_across_midnight(read, spelling):
     assert loaded.start.startswith(START.isoformat()) == ("d" in spelling)
 
 
-def test_a_date_that_may_be_read_two_ways_is_not_guessed(read, caplog):
+@pytest.mark.parametrize("date", ["04/03/2021", "04-03-2021", "Thu 4/3/2021", "21-03-14"])
+def test_a_date_that_may_be_read_two_ways_is_not_guessed(read, caplog, date):
     loaded = read(
-        ["time,PPG", *(f"04/03/2021 10:00:{i / 125:06.3f},{v}" for i, v in enumerate(VALUES))]
+        ["time,PPG", *(f"{date} 10:00:{i / 125:06.3f},{v}" for i, v in enumerate(VALUES))]
     )
     assert_is(loaded)
     assert loaded.start == ""
