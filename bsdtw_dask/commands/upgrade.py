@@ -1,22 +1,25 @@
 """Bringing a store to this version from its own signals, and mending what is damaged."""
 
 import logging
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
-from msgspec.structs import replace
 
 from bsdtw_dask import plugins
+from bsdtw_dask.cohort.erase import erase, holds_withdrawn
 from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.cohort.rereading import reread
-from bsdtw_dask.commands import check
+from bsdtw_dask.commands.damage import Damage, mended, without_damaged
 from bsdtw_dask.commands.features import ask_for_features
+from bsdtw_dask.commands.recovery import recover
 from bsdtw_dask.commands.run import Outcome
 from bsdtw_dask.dataflow.checkpoints import Stage
 from bsdtw_dask.dataflow.series import Renew, own_identity, selection_of
 from bsdtw_dask.dataflow.tables.beats import Detector, algorithm
 from bsdtw_dask.dataflow.tables.derived import derived_tables
+from bsdtw_dask.dataflow.tables.features import declare_features
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.dataflow.update import Goal, Updated, update_tables
 from bsdtw_dask.errors import InputError
@@ -24,7 +27,7 @@ from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import Settings, parse_settings
 from bsdtw_dask.names import ECG
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem
+from bsdtw_dask.storage.catalogue import Problem
 from bsdtw_dask.storage.features import families, measures
 from bsdtw_dask.storage.parts import BEATS, Parts, Slice
 from bsdtw_dask.storage.reading import read_slices
@@ -71,21 +74,20 @@ def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
     """`upgrade`, with what it did. It drops the keys of damaged parts, and asks for all keys."""
     kind = kind_of_store(location)
     command = "upgrade" + " --ecg" * ecg
+    recover(location)
     with changing(location, kind, command) as transaction:
-        before, computed = transaction.snapshot, 0
+        before = transaction.snapshot
         if ecg and kind == COHORT:
             raise InputError(f"{location}: it holds no beats; give --ecg to a results store")
         leads = selection_of(before.attributes["settings"] | {"ecg": True}) if ecg else None
-        arrays = {*check.damaged_signals(before, set())}
-        parts = {file for one in before.tables.values() for file in check.damaged_parts(one, set())}
-        problems = reread(transaction, arrays, leads)
+        (damage := Damage()).search(before)
+        problems, computed = reread(transaction, damage.arrays, leads), 0
         if kind != COHORT:
-            _drop_damaged(transaction, parts)
+            transaction.snapshot = without_damaged(transaction.snapshot, damage)
             updated = _upgrade_tables(transaction, ecg)
             problems, computed = problems + updated.problems, updated.series
             problems += _without_lead(transaction.snapshot, problems) if ecg else []
-        for file, kept in transaction.tagged().items() if parts or arrays else ():
-            transaction.replace_tagged(file, _mended(kept, transaction.snapshot, parts, arrays))
+        problems += _repair_tags(transaction, damage, problems)
         transaction.has_erased = transaction.rewrites_view = True
         transaction.commit()
     for name in measures(transaction.snapshot):
@@ -95,12 +97,48 @@ def upgrade_store(location: Location, ecg: bool = False) -> Outcome:
     return Outcome(Report(problems=problems), computed)
 
 
-def _drop_damaged(transaction: Transaction, parts: set[str]) -> None:
-    """And the derived rows for which a signal could not be read, since it may be back."""
-    for table in transaction.snapshot.tables.values():
-        table = table.without(file=parts)
-        table = table.without(failed=[True]) if table.parts.is_derived else table
-        transaction.snapshot = transaction.snapshot.with_tables(table)
+def _repair_tags(transaction: Transaction, damage: Damage, listed: list[Problem]) -> list[Problem]:
+    """A tag takes what it can from the present snapshot, and the rest is made again.
+
+    After a recovery, it may also hold someone who has withdrawn.
+    """
+    present, problems = transaction.snapshot, []
+    for file, tag in transaction.tagged().items():
+        damage.search(tag)
+        if not (damage.tables_in(tag) or tag.entries(arrays=damage.arrays)):
+            continue
+        name = "the tag " + min(name for name, kept in transaction.tags.items() if kept == file)
+        transaction.snapshot = mended(tag, present, damage)
+        unread = reread(transaction, damage.arrays, None)
+        reasons = [one.reason for one in unread if one not in listed]
+        reasons += _compute_again(transaction, damage)
+        problems += [Problem(name, "failed", f"in {name}, {reason}") for reason in reasons]
+        transaction.replace_tagged(file, transaction.snapshot)
+    transaction.snapshot = present
+    tags = [tag.replace(withdrawn=present.withdrawn) for tag in transaction.tagged().values()]
+    if any(map(holds_withdrawn, tags)):
+        erase(transaction)
+    return problems
+
+
+def _compute_again(transaction: Transaction, damage: Damage) -> list[str]:
+    """A tag's damaged tables, if they will be what they were. Returns why any stay damaged."""
+    tag = transaction.snapshot
+    if not (damaged := damage.tables_in(tag)):
+        return []
+    ours = declare_features(families(tag)).outputs
+    is_ours = all(tag.tables[name].parts.definition == ours[name] for name in families(tag))
+    if is_ours and tag.attributes["algorithm"] == algorithm() and {*damaged} <= {BEATS, *ours}:
+        transaction.snapshot = without_damaged(tag, damage)
+        with suppress(InputError):  # its signals are gone
+            if not _upgrade_tables(transaction, ecg=False).problems:
+                transaction.change(attributes=tag.attributes)
+                return []
+    transaction.snapshot = tag
+    return [
+        f"damaged rows of {', '.join(damaged)} cannot be made again as they were; restore the "
+        "store from a backup, or delete the tag"
+    ]
 
 
 def _upgrade_tables(transaction: Transaction, ecg: bool) -> Updated:
@@ -244,37 +282,3 @@ def _are_equal(parts: Parts, jobs: list[list[list[Slice]]]) -> list[bool]:
         return np.array_equal(old, new, equal_nan=True)
 
     return [all(is_equal(pair, name) for name in parts.types) for pair in jobs]
-
-
-def _mended(tag: Snapshot, sound: Snapshot, parts: set[str], arrays: set[str]) -> Snapshot:
-    """A tag that shares damaged files takes their repair, as far as that holds the same."""
-    for name, table in tag.tables.items():
-        keys = [one.key for one in table.slices.rows(file=parts)]
-        ours = sound.tables.get(name)
-        same = ours and ours.parts.definition == table.parts.definition
-        if (
-            ours
-            and same
-            and not table.parts.is_derived
-            and len(again := ours.slices.rows(key=keys)) == len(keys)
-        ):
-            tag = tag.with_tables(table.changed(again))
-        elif table.parts.is_derived:
-            tag = tag.with_tables(table.changed(drop=keys))
-    copies = {c.digest: c for entry in sound.entries() for c in entry.channels}
-    numerics = {n.stored.digest: n.stored for entry in sound.entries() for n in entry.numerics}
-
-    def mended(channel: ChannelEntry) -> ChannelEntry:
-        is_damaged = any(stored.array in arrays for stored in channel.arrays)
-        copy = copies.get(channel.digest, channel) if is_damaged else channel
-        return channel.with_samples_of(copy)
-
-    for name in ("catalogue", "sources"):
-        entries = tag.lists[name].rows(arrays=arrays)
-        entries = [replace(e, channels=tuple(map(mended, e.channels))) for e in entries]
-        damaged = {n.stored.array: n.stored.digest for e in entries for n in e.numerics}
-        repaired = {a: numerics[d] for a, d in damaged.items() if a in arrays and d in numerics}
-        tag = tag.replace(
-            **{name: tag.lists[name].changed(e.with_arrays(repaired) for e in entries)}
-        )
-    return tag

@@ -1,7 +1,5 @@
 """A change to a store: from its present snapshot, through new files, to one commit."""
 
-import datetime
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
@@ -25,9 +23,7 @@ from bsdtw_dask.storage.root import (
     read_root,
     write_root,
 )
-from bsdtw_dask.storage.series import variable_of
 from bsdtw_dask.storage.snapshot import OWN_ATTRIBUTES, Snapshot
-from bsdtw_dask.version import __version__
 
 RECENT = 10
 """For so many commits, the parts that were replaced stay for readers who still have them open."""
@@ -123,7 +119,8 @@ class Transaction:
         tags = {tag: file if kept == THIS_COMMIT else kept for tag, kept in self.tags.items()}
         if self.has_erased:
             (self.location / files.FAILURES).remove()
-        if (file, tags) != (earlier.snapshot, earlier.tags) or (self.has_erased and earlier.recent):
+        has_leftovers = earlier.recent or self.checkpoints or self.signal_checkpoints
+        if (file, tags) != (earlier.snapshot, earlier.tags) or (self.has_erased and has_leftovers):
             self.manifest = self._next_manifest(file, tags)
             self.manifest.create(self.location)
         try:
@@ -154,20 +151,9 @@ class Transaction:
 
     def _next_manifest(self, file: str, tags: dict[str, str]) -> Manifest:
         earlier = [] if self.has_erased else [self.manifest.snapshot, *self.manifest.recent]
-        counts = variable_of(self.snapshot.series.columns("reviewed")["reviewed"], "beat_count")
-        return Manifest(
-            self.kind,
-            self.generation,
-            file,
-            tags,
-            [one for one in dict.fromkeys(earlier) if one not in ("", file)][:RECENT],
-            time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            command=self._command,
-            version=__version__,
-            recordings=len(self.snapshot.recording_names),
-            beats=int(counts.sum()),
-            writer=secrets.token_hex(8),
-        )
+        recent = [one for one in dict.fromkeys(earlier) if one not in ("", file)][:RECENT]
+        manifest = Manifest(self.kind, self.generation, file, tags, recent, command=self._command)
+        return manifest.stamped(self.snapshot)
 
     def _describe(self, earlier: Manifest) -> None:
         """Bring what other tools see up to date. They may still see the `earlier` commit."""

@@ -22,8 +22,16 @@ ERASURE = f"{CHECKPOINTS}/erasure"
 FAILURES = "failures.json"
 """The failures that a run has reported. It is not written once, but replaced."""
 FOLDERS = (MANIFESTS, SNAPSHOTS, TABLES, CHECKPOINTS, ERASURE, CATALOGUE, SIGNALS)
+RECOVER = (
+    "restore that file from a backup or, if this store was copied during a run, let "
+    "`bsdtw upgrade` bring it to its last whole commit"
+)
 _OURS = re.compile(r"(\d+)-[0-9a-f]{20}(\.json|\.parquet)?")
 _HALF_WRITTEN = re.compile(r"\.(\d+)(-[0-9a-f]{20})?\.(json|parquet)\.[0-9a-f]{16}\.partial")
+
+
+class MissingFileError(InputError):
+    """A file that a commit names is not there."""
 
 
 def generation_of(name: str) -> int | None:
@@ -49,9 +57,8 @@ def get(file: Location) -> bytes:
     try:
         content = file.read()
     except FileNotFoundError:
-        raise InputError(
-            f"{file}: it is missing; if the store has changed, open it again, and otherwise "
-            "restore this file from a backup"
+        raise MissingFileError(
+            f"{file}: it is missing; if the store has changed, open it again; otherwise {RECOVER}"
         ) from None
     if f"-{_hash(content)}." not in file.name:
         raise InputError(f"{file}: it is corrupt; restore it from a backup")

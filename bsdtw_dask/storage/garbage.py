@@ -19,7 +19,7 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
     whole = [snapshot, *(manifest.open(store, name) for name in tagged)]
     kept = whole + [manifest.open(store, name) for name in set(manifest.recent) - tagged]
     slices = [table.slices for one in kept for table in one.tables.values()]
-    lists = [*slices, *(pages for one in whole for pages in one.lists.values())]
+    lists = [*slices, *(pages for one in kept for pages in one.lists.values())]
     needed = {manifest.snapshot, *tagged, *manifest.recent}
     needed |= {name for pages in lists for name in pages.names}
     entries = [pages for one in whole for pages in (one.catalogue, one.sources)]

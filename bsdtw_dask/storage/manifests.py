@@ -5,8 +5,10 @@ the second commits nothing. Manifests name no patient, and all are kept as the s
 """
 
 import dataclasses
+import datetime
 import json
 import re
+import secrets
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +17,9 @@ from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.root import FORMAT_VERSION, check_version
+from bsdtw_dask.storage.series import variable_of
 from bsdtw_dask.storage.snapshot import Snapshot
+from bsdtw_dask.version import __version__
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Manifest:
     tags: dict[str, str] = field(default_factory=dict)
     """The snapshot that each tag keeps."""
     recent: list[str] = field(default_factory=list)
-    """Earlier snapshots whose parts stay for a while, since a reader may still have one open."""
+    """Earlier snapshots whose pages and parts stay for a while, for readers and for backups."""
     time: str = ""
     command: str = ""
     version: str = ""
@@ -37,6 +41,18 @@ class Manifest:
     writer: str = ""
     """A random name, by which a writer whose request was answered in vain knows its own file."""
     format_version: int = FORMAT_VERSION
+
+    def stamped(self, snapshot: Snapshot) -> "Manifest":
+        """With the time, this release, a new writer, and the totals of its snapshot."""
+        counts = variable_of(snapshot.series.columns("reviewed")["reviewed"], "beat_count")
+        return dataclasses.replace(
+            self,
+            time=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            version=__version__,
+            recordings=len(snapshot.recording_names),
+            beats=int(counts.sum()),
+            writer=secrets.token_hex(8),
+        )
 
     def create(self, store: Location) -> None:
         """Commit. All that it names is flushed first, and then the manifest itself."""

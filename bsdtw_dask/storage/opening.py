@@ -7,7 +7,7 @@ from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import legacy, manifests
 from bsdtw_dask.storage.arrays import Metadata
-from bsdtw_dask.storage.files import INNER_COHORT
+from bsdtw_dask.storage.files import INNER_COHORT, RECOVER
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.root import COHORT, RESULTS, WHAT, check_version, format_of, read_root
 from bsdtw_dask.storage.snapshot import Snapshot
@@ -25,8 +25,10 @@ def open_store(
 ) -> Result:
     """What `read` makes of the present snapshot, or of a tag's. A commit meanwhile restarts it."""
     while True:
+        root = read_root(location)
         manifest = manifests.latest(location)
         try:
+            check_is_latest(location, manifest, root)
             return read(snapshot_of(location, kind, manifest, at))
         except (InputError, FileNotFoundError):
             if manifests.latest(location) == manifest:
@@ -69,10 +71,10 @@ def is_settled(location: Location) -> bool:
     return not numbers or (about.get("manifest") == numbers[-1] and about["status"] != "incomplete")
 
 
-def check_is_latest(location: Location, manifest: Manifest, root: Metadata) -> None:
+def check_is_latest(location: Location, manifest: Manifest | None, root: Metadata) -> None:
     """A root, read before the manifests were listed, tells if the last of them have been lost."""
-    if (shown := root["attributes"].get("manifest", 0)) > manifest.number:
-        raise InputError(f"{location}: its manifest {shown} is lost; restore it from a backup")
+    if manifest and (shown := root["attributes"].get("manifest", 0)) > manifest.number:
+        raise InputError(f"{location}: its manifest {shown} is lost; {RECOVER}")
 
 
 def is_inner_cohort(location: Location) -> bool:

@@ -9,6 +9,8 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError, query
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage import manifests
 from tests.helpers import contents, rewrite, text_in, write_recordings
 
 
@@ -185,6 +187,11 @@ def test_check_notices_damage_to_any_file_that_matters(bsdtw, store):
     assert "none" in bsdtw("check", store).stdout
     truth = ("tables", "snapshots", "manifests", "cohort")
     names = [name for name in whole if name.startswith(truth) and not name.endswith("zarr.json")]
+    manifest = manifests.latest(location := Location.of(store))
+    listed = [manifest.open(location, file).lists for file in ("", *manifest.tags.values())]
+    recent = [manifest.open(location, file).lists for file in manifest.recent]
+    own, earlier = ({n for s in ls for p in s.values() for n in p.names} for ls in (listed, recent))
+    names = [name for name in names if name.rpartition("/")[2] not in earlier - own]
     for name in (*names, "ibi/c/0", "recording/c/0", "features/duration/c/0/0", "ibi/zarr.json"):
         content = (file := store / name).read_bytes()
         for change in (len(content) // 2, None) if "zarr.json" not in name else (None,):
