@@ -34,19 +34,22 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float
     """The most resident memory that any one of its processes held."""
+    own_megabytes: float
+    """Likewise, of the command's own process."""
     output: str
 
 
 def cost_of(*command: object, **options: Any) -> Cost:
     """Run a command to its end."""
-    began, peak = time.perf_counter(), 0
+    began, peak, own = time.perf_counter(), 0, 0
     with (
         tempfile.TemporaryFile("w+") as printed,  # a pipe would fill up
         psutil.Popen(list(map(str, command)), stdout=printed, **options) as process,
     ):
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, *map(_peak_bytes, [process, *process.children(recursive=True)]))
+                own = max(own, _peak_bytes(process))
+                peak = max(peak, own, *map(_peak_bytes, process.children(recursive=True)))
             with contextlib.suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
                 process.wait(0.05)
         seconds = time.perf_counter() - began
@@ -54,7 +57,7 @@ def cost_of(*command: object, **options: Any) -> Cost:
         output = printed.read()
     if process.returncode:
         raise click.ClickException(f"{command} ended with status {process.returncode}")
-    return Cost(seconds, peak / 1e6, output)
+    return Cost(seconds, peak / 1e6, own / 1e6, output)
 
 
 def _peak_bytes(process: psutil.Process) -> int:

@@ -101,7 +101,7 @@ def beside_release(work: Path, source: np.ndarray, fs: float, checkout: Path) ->
 
 
 def very_many(work: Path, source: np.ndarray, fs: float, count: int) -> list[str]:
-    """A run, a query and a report, each in seconds and peak megabytes."""
+    """A run, a query and a report, each in seconds and the command's own peak megabytes."""
     files = write_recordings(work / "files", source, fs, count, SHORT_SECONDS)
     results = work / "results.zarr"
     costs = [
@@ -111,7 +111,7 @@ def very_many(work: Path, source: np.ndarray, fs: float, count: int) -> list[str
     ]
     for folder in (files, results):
         shutil.rmtree(folder)
-    return [f"{count:,}", *(f"{one.seconds:.1f}, {one.megabytes:,.0f}" for one in costs)]
+    return [f"{count:,}", *(f"{one.seconds:.1f}, {one.own_megabytes:,.0f}" for one in costs)]
 
 
 def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:

@@ -22,6 +22,7 @@ from bsdtw_dask.cohort.reading import (
 )
 from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.cohort.sources import Sources
+from bsdtw_dask.dataflow.executor import progress
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -107,16 +108,16 @@ class _Cataloguer:
         # Whether a number in a path means a subject is judged by all paths together.
         waves = iter([new]) if table and table.has_numbers else new.waves(bool(ownership.layout))
         held_back: list[Receipt] = []
+        done = 0
         for wave, is_last in _with_last(waves):
-            sources = self._to_read(wave)
+            sources = self._to_read(wave) + (again if is_last else [])
+            with progress.as_part(done, len(wave), len(new)):
+                receipts = self._read(sources, earlier)
+            done += len(wave)
             if is_last:
-                sources += again
-                receipts = sorted(
-                    [*held_back, *self._read(sources, earlier)], key=lambda r: r.source
-                )
+                receipts = sorted([*held_back, *receipts], key=lambda one: one.source)
                 yield sources + [offered[one.source] for one in held_back], receipts, True
             else:
-                receipts = self._read(sources, earlier)
                 held_back += [one for one in receipts if not contents.isdisjoint(one.contents)]
                 yield sources, [one for one in receipts if contents.isdisjoint(one.contents)], False
 

@@ -107,14 +107,7 @@ def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[
 
     Returns where the signals that they do use then lie, by their names.
     """
-    lists = (pages for one in snapshots for pages in (one.catalogue, one.sources))
-    members = pc.list_flatten(
-        pa.concat_tables(pages.columns("packed") for pages in lists)["packed"]
-    )
-    members = pa.Table.from_struct_array(members.combine_chunks())
-    members = members.group_by(members.column_names, use_threads=False).aggregate([])
-    used = members.group_by(["pack", "length"], use_threads=False).aggregate([("samples", "sum")])
-    sparse = used["pack"].filter(pc.less(used["samples_sum"], used["length"])).to_pylist()
+    sparse = _sparse_packs(snapshots)
     jobs: dict[str, dict[str, ChannelEntry]] = {pack: {} for pack in sparse}
     for array in (
         a for one in snapshots for entry in one.entries(arrays=sparse) for a in entry.arrays
@@ -130,6 +123,19 @@ def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[
         for some in checkpoints.run(stage, keyed).values()
         for name, array in some.items()
     }
+
+
+def _sparse_packs(snapshots: list[Snapshot]) -> list[str]:
+    """Several recordings or snapshots may use one signal, and it counts once."""
+    lists = (pages for one in snapshots for pages in (one.catalogue, one.sources))
+    members = pa.concat_tables(pages.columns("packed") for pages in lists)["packed"]
+    members = pc.list_flatten(members).combine_chunks()
+    coded = members.field("pack").dictionary_encode()
+    packs = coded.indices.to_numpy().astype(np.int64)
+    first, samples, length = (members.field(n).to_numpy() for n in ("first", "samples", "length"))
+    _, distinct = np.unique(packs * (length.max(initial=0) + 1) + first, return_index=True)
+    used = np.bincount(packs[distinct], samples[distinct])
+    return coded.dictionary.take(np.unique(packs[used[packs] < length])).to_pylist()
 
 
 def _repack(

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from bsdtw_dask import version
 from bsdtw_dask.dataflow import planner, task
-from bsdtw_dask.dataflow.executor import execution
+from bsdtw_dask.dataflow.executor import execution, progress
 from bsdtw_dask.dataflow.job import Progress
 from bsdtw_dask.dataflow.planner import SERIES_COST, Plan, Planned
 from bsdtw_dask.dataflow.series import Policy
@@ -76,11 +76,14 @@ def update_tables(
     """Give some recordings all that they lack. One that fails does so alone."""
     updated, notices = Updated(), list[str]()
     recipe = _recipe(transaction, goal, signals)
+    done = 0
     for wave in execution.waves(sorted(recordings)):
-        plan = _plan(transaction, wave, goal, recipe, signals)
-        stored = transaction.snapshot.tables[BEATS].slices.columns("rows")["rows"]
-        expected = (pc.sum(stored).as_py() or 0) + plan.seconds * len(recordings) / len(wave)
-        results = [*plan.results, *_compute(transaction, plan.work, goal, recipe, expected)]
+        with progress.as_part(done, len(wave), len(recordings)):
+            plan = _plan(transaction, wave, goal, recipe, signals)
+            stored = transaction.snapshot.tables[BEATS].slices.columns("rows")["rows"]
+            expected = (pc.sum(stored).as_py() or 0) + plan.seconds * len(recordings) / len(wave)
+            results = [*plan.results, *_compute(transaction, plan.work, goal, recipe, expected)]
+        done += len(wave)
         transaction.snapshot = _with_results(transaction.snapshot, results)
         updated.searched += plan.searched
         updated.grown += plan.grown
@@ -92,9 +95,7 @@ def update_tables(
         notices += plan.notices
     for notice in list(dict.fromkeys(notices))[:MAX_NOTICES]:
         logger.warning(notice)
-    if len(updated.searched) > len(
-        {one.recording for one in updated.problems} & {*updated.searched}
-    ):
+    if {*updated.searched} - {one.recording for one in updated.problems}:
         _note_versions(transaction)
     return updated
 
@@ -166,8 +167,8 @@ def _compute(
             first.append((Parcel(one.job, []), one.cost))
     gained: dict[str, list[Progress]] = defaultdict(list)
     for result in run("Finding beats" if goal.detector else "Computing tables", first):
-        for recording, progress in result.stretches:
-            gained[recording].append(progress)
+        for recording, gain in result.stretches:
+            gained[recording].append(gain)
         yield result
     yield from run(
         "Joining stretches",

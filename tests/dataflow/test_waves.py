@@ -1,6 +1,7 @@
 """A large run takes its files and recordings in waves, and that changes nothing."""
 
 import json
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -8,9 +9,10 @@ import pytest
 import bsdtw_dask
 from bsdtw_dask.cohort import intake
 from bsdtw_dask.dataflow.executor import execution
+from bsdtw_dask.dataflow.executor.progress import listener
 from bsdtw_dask.readers.discovery import discover
 from tests.dataflow.stays.archive import FS, pulse, save
-from tests.helpers import assert_same_store
+from tests.helpers import assert_same_store, write_recordings
 
 
 @pytest.fixture
@@ -84,3 +86,17 @@ def test_a_record_and_its_parts_may_lie_in_different_shares(run_both, tmp_path):
     assert (found.recording.tolist(), found.duration.tolist()) == (["z"], [30])
     assert [source.file.name for source in discover([folder])] == ["z.hea"]
     assert np.all(bsdtw_dask.query(tmp_path / "waves.zarr", "from numerics").recording == "z")
+
+
+def test_progress_is_that_of_the_whole_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(execution, "WAVE", 2)
+    monkeypatch.setattr(execution, "WAVE_TASK", 0)
+    shares = defaultdict(list)
+    token = listener.set(lambda stage, done, total: shares[stage].append(done / total))
+    try:
+        bsdtw_dask.run(write_recordings(tmp_path / "files", 6, seconds=15), tmp_path / "r.zarr")
+    finally:
+        listener.reset(token)
+    for stage in ("Reading files", "Finding beats"):
+        assert shares[stage] == sorted(shares[stage])
+        assert {0, 1 / 3, 2 / 3, 1} <= {*shares[stage]}

@@ -11,6 +11,8 @@ from bsdtw_dask.dataflow.executor.execution import active_client
 from bsdtw_dask.errors import InputError
 
 logger = logging.getLogger(__name__)
+SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
+"""Dask would keep its last thousand messages on each connection, with the input of their tasks."""
 
 
 @contextmanager
@@ -53,6 +55,7 @@ def connected(
     with ExitStack() as stack:
         # Dask's client logs tracebacks for a lost scheduler, which we report in one line.
         stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+        stack.enter_context(dask.config.set(SHORT_LOGS))
         if not address:
             if detecting:
                 _compile_first()

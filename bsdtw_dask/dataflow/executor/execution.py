@@ -1,17 +1,17 @@
 """Running batches of work on the active Dask client, or on Dask's local scheduler without one."""
 
 import ctypes
-import itertools
 import os
 import platform
 import queue
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import dask.threaded
@@ -28,6 +28,8 @@ Result = TypeVar("Result")
 
 TASKS_PER_THREAD, MIN_THREADS = 4, 32
 """Only so many tasks are submitted ahead: few for the scheduler, and enough to call for workers."""
+BYTES_AHEAD = 2**23
+"""And only so much of their input, which the scheduler holds several times."""
 FEWEST_TASKS = 16
 """For a cluster that may grow. A job that is cut no finer than that takes seconds anyway."""
 WAVE, WAVE_TASK = 2**12, 64
@@ -181,24 +183,25 @@ def _run_on(
     from distributed import KilledWorker
     from distributed.protocol.pickle import dumps, loads
 
-    waiting = iter(batches)
-    running = dict[str, tuple[Any, list[Item]]]()
+    waiting = deque(batches)
+    running: dict[str, _Submitted] = {}
     finished = queue.SimpleQueue[str]()
     on_bytes = partial(_on_bytes, dumps(function))
     try:
         with _scheduler_errors(client):
             while True:
                 monitor.check()
-                room = TASKS_PER_THREAD * max(monitor.threads, MIN_THREADS) - len(running)
-                for batch in itertools.islice(waiting, max(room, 0)):
-                    call = _Call(on_bytes, dumps(batch))
-                    future = client.submit(call, key=_key(name), retries=RETRIES)
-                    running[future.key] = future, batch
+                while waiting and _has_room(running.values(), monitor.threads):
+                    content = dumps(batch := waiting.popleft())
+                    future = client.submit(
+                        _Call(on_bytes, content), key=_key(name), retries=RETRIES
+                    )
+                    running[future.key] = _Submitted(future, batch, len(content))
                     future.add_done_callback(lambda done: finished.put(done.key))
                 if not running:
                     return
                 try:
-                    future, batch = running[finished.get(timeout=health.CHECK_SECONDS)]
+                    future, batch, _ = running[finished.get(timeout=health.CHECK_SECONDS)]
                 except queue.Empty:
                     continue
                 monitor.note_work()  # a worker may come and go between two looks
@@ -213,7 +216,21 @@ def _run_on(
     finally:
         if running and client.status == "running":
             with suppress(OSError):
-                client.cancel([future for future, _ in running.values()])
+                client.cancel([one.future for one in running.values()])
+
+
+class _Submitted(NamedTuple):
+    future: Any
+    batch: list[Any]
+    size: int
+    """Of the batch, in bytes."""
+
+
+def _has_room(running: Collection[_Submitted], threads: int) -> bool:
+    """Whether another task may be submitted. Every thread gets one, however large they are."""
+    if len(running) >= TASKS_PER_THREAD * max(threads, MIN_THREADS):
+        return False
+    return len(running) <= threads or sum(one.size for one in running) < BYTES_AHEAD
 
 
 def _on_bytes(function: bytes, batch: bytes) -> bytes:

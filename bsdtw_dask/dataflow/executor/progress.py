@@ -2,7 +2,8 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -36,3 +37,18 @@ class _InNotebook:
 
 _IN_NOTEBOOK = _InNotebook()
 listener: ContextVar[Listener] = ContextVar("listener", default=_IN_NOTEBOOK)
+
+
+@contextmanager
+def as_part(first: int, count: int, whole: int) -> Iterator[None]:
+    """Report the stages within as those of `count` items from `first` on, among `whole`."""
+    report = listener.get()
+
+    def report_of_whole(stage: str, done: int, total: int) -> None:
+        report(stage, first * total + count * done, whole * total)
+
+    token = listener.set(report_of_whole if count < whole else report)
+    try:
+        yield
+    finally:
+        listener.reset(token)
