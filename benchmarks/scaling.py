@@ -1,7 +1,5 @@
 """Whole cohorts through `bsdtw run`: many short recordings, long ones, and one worker or two."""
 
-import itertools
-import os
 import shutil
 import tempfile
 import time
@@ -85,21 +83,6 @@ def from_format(work: Path, source: np.ndarray, fs: float, kind: str, hours: int
     return [f"{kind}, {hours:,} h", f"{seconds:.1f}", share, over_parse]
 
 
-def beside_release(work: Path, source: np.ndarray, fs: float, checkout: Path) -> list[str]:
-    """10,000 short recordings, by this code and by that in another folder, in turns."""
-    files = write_recordings(work / "files", source, fs, 10_000, SHORT_SECONDS)
-    outputs = (work / f"{number}.zarr" for number in itertools.count())
-
-    def run_in(folder: Path) -> None:
-        command = *BSDTW, "run", files, "-o", next(outputs), "--workers", 2
-        cost_of(*command, cwd=work, env=os.environ | {"PYTHONPATH": str(folder.resolve())})
-
-    ours, theirs = side_by_side(
-        3, ours=lambda: run_in(Path(__file__).parents[1]), theirs=lambda: run_in(checkout)
-    ).values()
-    return [f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
-
-
 def very_many(work: Path, source: np.ndarray, fs: float, count: int) -> list[str]:
     """A run, a query and a report, each in seconds and the command's own peak megabytes."""
     files = write_recordings(work / "files", source, fs, count, SHORT_SECONDS)
@@ -156,12 +139,7 @@ def zarr_to_zarr(work: Path, source: np.ndarray, fs: float, hours: int) -> None:
 @click.option(
     "--part", type=click.Choice(["files", "formats", "zarr", "many"]), help="Only one table."
 )
-@click.option(
-    "--beside",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="Only compare with the checkout of another release, on short recordings.",
-)
-def main(data: Path, part: str | None, beside: Path | None) -> None:
+def main(data: Path, part: str | None) -> None:
     """Needs 15 GB of temporary space. The slow table, `many`, is made only if it is asked for."""
     source, fs = open_sets.long_signal(data, "bidmc")
     bsdtw_dask.detect(source, fs)  # compile
@@ -172,10 +150,6 @@ def main(data: Path, part: str | None, beside: Path | None) -> None:
         (20, 3600 * LONG_HOURS),
     ]
     with tempfile.TemporaryDirectory() as work:
-        if beside:
-            row = beside_release(Path(work), source, fs, beside)
-            print_table(["This code, s", "The other, s", "Ratio"], [row])
-            return
         if part in (None, "files"):
             names = [
                 "Recordings",
