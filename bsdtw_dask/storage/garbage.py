@@ -5,6 +5,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, legacy
@@ -17,9 +18,10 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
     """Files of a later generation stay, since the next commit may need them."""
     store, cohort, tagged = snapshot.location, snapshot.cohort, set(manifest.tags.values())
     whole = [snapshot, *(manifest.open(store, name) for name in tagged)]
-    kept = whole + [manifest.open(store, name) for name in set(manifest.recent) - tagged]
-    slices = [table.slices for one in kept for table in one.tables.values()]
-    lists = [*slices, *(pages for one in kept for pages in one.lists.values())]
+    recent = [manifest.open(store, name) for name in set(manifest.recent) - tagged]
+    slices = [table.slices for one in whole + recent for table in one.tables.values()]
+    listed = whole + [one for one in recent if not _has_retracted_text(one, snapshot)]
+    lists = [*slices, *(pages for one in listed for pages in one.lists.values())]
     needed = {manifest.snapshot, *tagged, *manifest.recent}
     needed |= {name for pages in lists for name in pages.names}
     entries = [pages for one in whole for pages in (one.catalogue, one.sources)]
@@ -39,6 +41,23 @@ def collect(snapshot: Snapshot, manifest: Manifest) -> None:
         at_once(Location.remove, garbage, store.is_remote)
         if garbage:
             files.flush_folders(store)
+
+
+def _has_retracted_text(earlier: Snapshot, snapshot: Snapshot) -> bool:
+    """Whether it has a note or a subject's row that a user has since taken back.
+
+    Its lists then go at once. Otherwise they stay, so that a copy has a whole commit.
+    """
+    for name, column in (("edits", "note"), ("subjects", "row")):
+        then, now = earlier.lists[name], snapshot.lists[name]
+        if then.names != now.names:
+            try:
+                texts = then.columns(column)[column]
+            except InputError:  # they have gone already
+                return True
+            if pc.index_in(texts, now.columns(column)[column]).null_count:
+                return True
+    return False
 
 
 def _cells(lists: Iterable[Pages[Any]], column: str) -> set[str]:

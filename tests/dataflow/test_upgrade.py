@@ -38,7 +38,7 @@ def store(bsdtw, files, tmp_path):
 
 
 def test_a_release_that_finds_the_same_beats_adds_to_a_store(bsdtw, store, files, monkeypatch):
-    for module in ("version", "commands.run_options", "dataflow.transaction", "commands.upgrade"):
+    for module in ("version", "commands.run_options", "storage.manifests", "commands.upgrade"):
         monkeypatch.setattr(f"bsdtw_dask.{module}.__version__", "9.0")
     assert "1 channels in" in bsdtw("run", write_recordings(files, 1, first=7), "-o", store).stdout
     assert query(store, "from recordings").warnings.isna().all()

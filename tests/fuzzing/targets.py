@@ -40,7 +40,7 @@ def _dates(data, _):
         dates.is_clock(line), dates.has_date(line), dates.parse_compact(line)
         dates.parse_moment(line)
     with suppress(InputError):
-        dates.settled_dates(lines, ".")
+        dates.settled_dates(lines)
     clock = dates.ClockParser([])
     for some in (lines[:2], lines[2:]):
         clock.seconds(pa.array([line or None for line in some], pa.string()))

@@ -81,6 +81,11 @@ def test_a_corrupt_list_never_undoes_a_commit(bsdtw, store):
     assert contents(store) == held
 
 
+def test_no_earlier_commit_keeps_what_a_subject_table_no_longer_says(bsdtw, store, files, table):
+    bsdtw("run", files, "-o", store, *table("subject,age\nr005,61\nr006,72\n"))
+    assert "southwing" not in text_in(store)
+
+
 @pytest.fixture
 def replaced(bsdtw, store, files):
     """The parts of the beats and features of r008, which then only the tag `paper` has."""
