@@ -13,6 +13,7 @@ from bsdtw_dask.dataflow.executor.progress import listener
 
 QUIET_SECONDS = 10.0
 """Between lines of progress in a log."""
+_UNHEARD = logging.NullHandler()
 
 
 def printable(text: str) -> str:
@@ -103,6 +104,8 @@ class _Progress:
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show the package's notices and progress."""
+    for name in ("tornado.general", "asyncio"):  # we report a lost connection, in one line
+        logging.getLogger(name).addHandler(_UNHEARD)
     logger = logging.getLogger("bsdtw_dask")
     handler = _Notices(logging.WARNING)
     progress = _Progress()

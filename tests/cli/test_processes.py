@@ -145,7 +145,8 @@ def test_separate_scheduler_and_worker_over_tls(job, start, tmp_path):
     run = start(*command, "lost.zarr", env=environment, cwd=folder)
     wait_until(lambda: list(folder.glob("lost.zarr/checkpoints/*.json")))
     scheduler.kill()
-    (message,) = notices(run)
+    message, *others = notices(run)
+    assert not others, "\n".join([message, *others])
     assert (run.returncode, message.startswith("error: the scheduler was lost")) == (2, True)
 
 
