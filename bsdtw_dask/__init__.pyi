@@ -16,10 +16,10 @@ from .commands.features import add_features as add_features
 from .commands.ingest import ingest as ingest
 from .commands.map_beats import map_beats as map_beats
 from .commands.remove import remove as remove
-from .commands.remove import withdraw as withdraw
 from .commands.run import detect_cohort as detect_cohort
 from .commands.run import run as run
 from .commands.upgrade import upgrade as upgrade
+from .commands.withdraw import withdraw as withdraw
 from .errors import InputError as InputError
 from .in_memory.detect import detect as detect
 from .in_memory.features import features as features

@@ -14,9 +14,8 @@ import msgspec
 from bsdtw_dask.dataflow.tables.derived import derived_tables
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import variables, view_arrays
-from bsdtw_dask.storage.catalogue import (
-    RecordingEntry,
-)
+from bsdtw_dask.storage.catalogue.recordings import Recording
+from bsdtw_dask.storage.catalogue.sources import Source
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.root import COHORT, FORMAT_VERSION, RESULTS
@@ -25,13 +24,14 @@ from bsdtw_dask.storage.variables import Variable
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    """By file name. `manifest` and `entry` are JSON Schemas; the rest list columns and arrays."""
+    """By file name. `manifest`, `source` and `recording` are JSON Schemas."""
     empty = Snapshot.of(Location(""), RESULTS, {})
     lists = empty.lists | {"tables": empty.tables[BEATS].slices}
     pages = {n: {f.name: str(f.type) for f in one.row_type.schema} for n, one in lists.items()}
     cohort = {
         "pages": {name: pages[name] for name in (*WITH_SIGNALS, "withdrawn")},
-        "entry": json.loads(json.dumps(msgspec.json.schema(RecordingEntry))),
+        "source": json.loads(json.dumps(msgspec.json.schema(Source))),
+        "recording": json.loads(json.dumps(msgspec.json.schema(Recording))),
         "arrays": {
             "signals/{array}": [_arrays([v])["samples"] for v in variables.SAMPLES.values()]
         },

@@ -11,7 +11,7 @@ from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds
 from bsdtw_dask.tables import columns
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
-from bsdtw_dask.tables.clocks import clock, parse_clocks
+from bsdtw_dask.tables.clocks import Clocks
 from bsdtw_dask.tables.subset import Subset
 from bsdtw_dask.tables.table import Block, LazyTable
 
@@ -71,11 +71,11 @@ def episodes_table(subset: Subset, thresholds: Thresholds, keep_doubtful: bool) 
 
     def blocks(names: Sequence[str], series: Any) -> Iterator[Block]:
         tables = DerivedTables(results, thresholds, keep_doubtful)
-        starts = parse_clocks(results["start"]) if "clock" in names else None
+        clocks = Clocks.of(results) if "clock" in names else None
         stored = dict.fromkeys("start" if name == "clock" else name for name in names)
         for block in tables.blocks(EPISODES, list(stored), series):
-            if starts is not None:
-                block["clock"] = clock(starts[block["series"]], block["start"])
+            if clocks:
+                block["clock"] = clocks.at(block["series"], block["start"])
             if "kind" in names:
                 block["kind"] = np.array(KINDS, object)[block["kind"]]
             yield block.copy

@@ -146,7 +146,7 @@ def _references(
             for series, name in names.items()
             if (own := annotations.of_channel(table.get(name, {}), store["channel"][series]))
         }
-    sources = {e.name: Location(e.source) for e in store.signals.entries() if e.source}
+    sources = {e.name: Location(e.url) for e in store.signals.entries() if e.url}
     endings = {name: _endings(file) for name, file in sources.items()}
     # What several recordings share, a base name or a whole file, cannot say whose the marks are.
     counts = Counter(ending for own in endings.values() for ending in own)

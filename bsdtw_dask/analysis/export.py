@@ -104,7 +104,8 @@ def export(
     if table not in (names := table_names(subset.results)):
         raise unknown_name_error("table", table, names, "export")
     if deidentify is not None:
-        subset = subset.among(np.flatnonzero(subset.results["status"] == "ok"))
+        steady = subset.results.with_steady_clocks()  # summer time would tell the true date
+        subset = Subset(steady, subset.series).among(np.flatnonzero(steady["status"] == "ok"))
     options = TableOptions.of(window_minutes, keep_ectopic, step_minutes, thresholds, keep_doubtful)
     opened = open_table(subset, table, options)
     _check_partitions(opened, columns)

@@ -11,7 +11,7 @@ import numpy as np
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals.coding import Samples
 from bsdtw_dask.storage.signals.numerics import read_numerics
-from bsdtw_dask.tables.clocks import clock, parse_clock
+from bsdtw_dask.tables.clocks import Clocks
 from bsdtw_dask.tables.columns import NUMERICS
 from bsdtw_dask.tables.subset import Subset
 from bsdtw_dask.tables.table import Block, LazyTable
@@ -42,15 +42,14 @@ def numerics_table(subset: Subset) -> LazyTable:
 
 def _blocks(results: Results, _: Any, wanted: Any) -> Iterator[Block]:
     """Each recording's rows go with the first of its series that is wanted."""
-    names = results["recording"][wanted]
+    names, clocks = results["recording"][wanted], Clocks.of(results)
     for series in wanted[np.append(True, names[1:] != names[:-1])[: len(names)]].tolist():
-        start = parse_clock(str(results["start"][series]))
         for name, units, times, values in readings_of(results, series):
             yield {
                 "series": np.full(len(times), series),
                 "name": np.full(len(times), name, object),
                 "time": times,
-                "clock": clock(np.asarray(start), times),
+                "clock": clocks.at(np.full(len(times), series), times),
                 "value": values,
                 "units": np.full(len(times), units or None, object),
             }.copy

@@ -20,7 +20,7 @@ from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
 from bsdtw_dask.storage.beats import BeatReader
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.doubtful import of_usable_beats
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.parts import Columns

@@ -13,7 +13,7 @@ from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.beats import BeatRows, beats_table
-from bsdtw_dask.tables.clocks import Clocks, parse_clock, parse_clocks
+from bsdtw_dask.tables.clocks import Clocks
 from bsdtw_dask.tables.subset import Names
 
 if TYPE_CHECKING:
@@ -64,8 +64,8 @@ def select_beats(
 
     store = (subset := subset_of(results)).results
     subset = subset.among(store.find(recording=recording, subject=subject, channel=channel))
-    origins = parse_clocks(store["start"][subset.series])
-    starts, stops = (_seconds(limit, origins, store) for limit in (start, stop))
+    clocks = Clocks.of(store, subset.series)
+    starts, stops = _seconds(start, clocks, store)[0], _seconds(stop, clocks, store)[1]
     table, rows = (
         beats_table(subset, keep_doubtful),
         BeatRows.of(store, subset.series, keep_doubtful),
@@ -87,16 +87,16 @@ def select_beats(
     return as_dataset(table, blocks)
 
 
-def _seconds(limit: Any, origins: Clocks, results: Results) -> Any:
-    """A limit in each series' own seconds. A series without a start has no clock time."""
+def _seconds(limit: Any, clocks: Clocks, results: Results) -> tuple[Any, Any]:
+    """A limit in each series' own seconds, at the earliest and at the latest."""
     if isinstance(limit, Real):
-        return np.full(len(origins), float(limit))
-    seconds = (parse_clock(limit) - origins) / np.timedelta64(1, "s")
+        return (np.full(len(clocks.starts), float(limit)),) * 2
+    seconds, latest = clocks.seconds_of(limit)
     if (undated := np.isnan(seconds)).all() and len(seconds):
         raise InputError(f"{results.location}: these recordings have no start time; give seconds")
     if undated.any():
         logger.warning("%d channels have no start time, and are left out", undated.sum())
-    return seconds
+    return seconds, latest
 
 
 def beats_between(results: Results, series: int, start: float, stop: float) -> Columns:

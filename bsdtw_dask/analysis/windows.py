@@ -22,7 +22,7 @@ from bsdtw_dask.methods.windows.definitions import MEASURES, TYPES, Windowing
 from bsdtw_dask.methods.windows.finishing import AFFECTED, finish
 from bsdtw_dask.storage.parts import Columns, Parts
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
-from bsdtw_dask.tables.clocks import clock, parse_clocks
+from bsdtw_dask.tables.clocks import Clocks
 from bsdtw_dask.tables.columns import WINDOWS as WINDOW_COLUMNS
 from bsdtw_dask.tables.subset import Subset
 from bsdtw_dask.tables.table import Block, LazyTable
@@ -116,12 +116,12 @@ def window_columns(
 ) -> Iterator[Columns]:
     """Some columns and `series`, a block at a time."""
     plan = _plan(tables, windowing, doubts.needed_for(names), series)
-    starts = parse_clocks(tables.results["start"]) if "clock" in names else None
+    clocks = Clocks.of(tables.results) if "clock" in names else None
     run = map if plan.is_stored else partial(execution.run_in_order, "Windows")
     for part in run(plan.task, plan.batches):
         part = doubts.without(finish(part, plan.arrests), names)
-        if starts is not None:
-            part["clock"] = clock(starts[part["series"]], part["start"])
+        if clocks:
+            part["clock"] = clocks.at(part["series"], part["start"])
         yield {name: part[name] for name in (*names, "series")}
 
 
@@ -156,7 +156,7 @@ def _lazy_windows(subset: Subset, windowing: Windowing, keep_doubtful: bool) -> 
 
     tables, doubts = DerivedTables(subset.results), WindowDoubts(windowing, keep_doubtful)
     plan = _plan(tables, windowing, MEASURES, subset.series)
-    starts, durations = parse_clocks(subset.results["start"]), subset.results["duration"]
+    clocks, durations = Clocks.of(subset.results), subset.results["duration"]
     for batch, owners in zip(plan.batches, plan.series, strict=True):
         counts = [windowing.count(durations[series]) for series in owners]
         series, arrests = np.repeat(owners, counts), plan.arrests
@@ -167,7 +167,7 @@ def _lazy_windows(subset: Subset, windowing: Windowing, keep_doubtful: bool) -> 
         yield {
             name: dask.array.from_delayed(measured[name], series.shape, TYPES[name])
             for name in MEASURES
-        } | {"series": series, "clock": clock(starts[series], seconds)}
+        } | {"series": series, "clock": clocks.at(series, seconds)}
 
 
 def _finished(

@@ -49,7 +49,7 @@ def compare(
     from bsdtw_dask.commands.run_options import is_small, prepare_run
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.io.scratch import scratch_folder
-    from bsdtw_dask.storage.catalogue import Problem
+    from bsdtw_dask.storage.catalogue.recordings import Problem
     from bsdtw_dask.storage.results import Results
 
     cluster = ClusterOptions.take(given)

@@ -23,7 +23,7 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
     FILE is a file, folder, glob or fsspec URL. A settings file can overrule all that is shown.
     """
     from bsdtw_dask.cli.config import with_config
-    from bsdtw_dask.cohort.intake import Intake
+    from bsdtw_dask.cohort.intake.options import Intake
     from bsdtw_dask.commands import inspect as inspecting
     from bsdtw_dask.readers.channels import Selection
 
@@ -31,7 +31,7 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
     selection = Selection.of(given["channel"], given["signal"], pulses_only=True)
     intake = Intake.of(inputs, selection, fs=given["fs"], files=given.get("files", ()))
     found, failures = [], 0
-    for source in intake.sources.decoded():
+    for source in intake.files.decoded():
         try:
             for recording in inspecting.inspect(source, intake.reading):
                 found.append(recording)

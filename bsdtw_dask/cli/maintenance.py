@@ -41,6 +41,12 @@ def edit(results: str, edits: str | None, undo: tuple[int, ...]) -> None:
 @click.argument("store", metavar="STORE")
 @click.option("--recording", multiple=True, metavar="NAME", help="Erase this one. Repeatable.")
 @click.option("--subject", multiple=True, metavar="NAME", help="Erase all of theirs. Repeatable.")
+@click.option(
+    "--file",
+    multiple=True,
+    metavar="PATH",
+    help="Take this file out, also from a stay. Repeatable.",
+)
 @options.cluster
 @options.for_schedulers
 def remove(store: str, dry_run: bool, as_json: bool, **given: Any) -> None:
@@ -53,13 +59,14 @@ def remove(store: str, dry_run: bool, as_json: bool, **given: Any) -> None:
     from bsdtw_dask.io.location import Location
 
     with errors_as_json(as_json), ClusterOptions.take(given).if_asked():
-        done = remove_from(Location.of(store), {*given["recording"]}, {*given["subject"]}, dry_run)
+        done = remove_from(
+            Location.of(store), {*given["recording"]}, {*given["subject"]}, given["file"], dry_run
+        )
     if as_json:
         print_json({"removed": done.recordings, "sources": done.sources, "dry_run": dry_run})
     else:
-        print_values(
-            {"to remove" if dry_run else "removed": ", ".join(done.recordings), "store": store}
-        )
+        removed = ", ".join([*done.recordings, *given["file"]])
+        print_values({"to remove" if dry_run else "removed": removed, "store": store})
 
 
 @click.command()
@@ -76,10 +83,10 @@ def withdraw(store: str, undo: bool, dry_run: bool, as_json: bool, **given: Any)
     """Erase a subject, as `remove` does, and refuse their files in every later run and merge.
 
     The store keeps a salted hash of the name, not the name. Whoever has the store can still guess
-    a short id, by trying each one. Exit status 1 means that the store did not know the subject:
-    the withdrawal holds, but check the name.
+    a short id, by trying each one. Exit status 1 means that the store did not know the subject, or
+    that some of their signals are out of reach. The withdrawal holds, and a notice says what to do.
     """
-    from bsdtw_dask.commands.remove import undo_withdrawal, withdraw_from
+    from bsdtw_dask.commands.withdraw import undo_withdrawal, withdraw_from
     from bsdtw_dask.io.location import Location
 
     subjects, act = sorted(set(given["subject"])), undo_withdrawal if undo else withdraw_from
@@ -88,14 +95,18 @@ def withdraw(store: str, undo: bool, dry_run: bool, as_json: bool, **given: Any)
     what = "restored" if undo else "withdrawn"
     if as_json:
         lists = {"removed": done.recordings, "sources": done.sources, "unknown": done.unknown}
-        print_json({what: subjects} | lists | {"dry_run": dry_run})
+        print_json(
+            {what: subjects} | lists | {"out_of_reach": done.out_of_reach, "dry_run": dry_run}
+        )
     else:
         lists = {what: subjects} | ({} if undo else {"removed": done.recordings})
         prefix = "to be " if dry_run else ""
         print_values(
             {prefix + name: listed(some) for name, some in lists.items()} | {"store": store}
         )
-    click.get_current_context().exit(SOME_FAILED if done.unknown else 0)
+    if done.out_of_reach:
+        print_notice(f"failed: {done.out_of_reach}")
+    click.get_current_context().exit(SOME_FAILED if done.unknown or done.out_of_reach else 0)
 
 
 @click.command()
@@ -127,19 +138,29 @@ def upgrade(store: str, ecg: bool, **given: Any) -> None:
 @click.option(
     "-o", "--output", required=True, metavar="STORE", help="A new store, or one to add to."
 )
+@click.option(
+    "--prefix",
+    multiple=True,
+    metavar="TEXT",
+    help="Put this before a store's subjects, beds and recordings. Give one for each store.",
+)
+@click.option(
+    "--same-names", is_flag=True, help="A name that two stores share means the same in both."
+)
 @options.zarr_view
 @options.cluster
 def merge(stores: tuple[str, ...], output: str, zarr_view: bool | None, **given: Any) -> None:
     """Copy several stores into one: signals, beats, features, edits and metadata.
 
-    They must have the same settings, and a name must mean the same recording in all of them.
+    They must have the same settings. Merging a store again takes its corrections.
     """
     from bsdtw_dask.commands.merge import merge
     from bsdtw_dask.io.location import Location
     from bsdtw_dask.storage.root import RESULTS, kind_of_store
 
+    location, inputs = Location.of(output), [Location.of(store) for store in stores]
     with ClusterOptions.take(given).if_asked():
-        merge([Location.of(store) for store in stores], location := Location.of(output), zarr_view)
+        merge(inputs, location, zarr_view, given["prefix"], given["same_names"])
     if kind_of_store(location) == RESULTS:
         print_summary(location, {"results": output})
     else:

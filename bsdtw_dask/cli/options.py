@@ -82,11 +82,21 @@ arranging = option_group(
         metavar="TABLE",
         help="CSV or xlsx with bed, subject, start and stop, by which each {bed}'s files are cut.",
     ),
+    click.option(
+        "--timezone",
+        metavar="ZONE",
+        help="That of times which state none, such as Europe/Berlin. The store remembers it.",
+    ),
+    click.option(
+        "--date-order",
+        metavar="dmy|mdy|ymd",
+        help="How to read a date such as 03/04/2024. The store remembers it.",
+    ),
 )
 refresh = click.option(
     "--refresh",
     is_flag=True,
-    help="Replace recordings whose source has changed, and not just grown.",
+    help="Take what has changed, and not just grown: files, and admissions that are left out.",
 )
 for_schedulers = option_group(
     click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing."),

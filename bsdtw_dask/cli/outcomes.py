@@ -13,7 +13,7 @@ from bsdtw_dask.errors import InputError
 if TYPE_CHECKING:
     from bsdtw_dask.cohort.reports import Report
     from bsdtw_dask.io.location import Location
-    from bsdtw_dask.storage.catalogue import Problem
+    from bsdtw_dask.storage.catalogue.recordings import Problem
 
 SOME_FAILED = 1
 MAX_LISTED = 10

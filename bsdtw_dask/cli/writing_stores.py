@@ -106,7 +106,7 @@ def ingest(
     NetCDF, BIOPAC, Avro, HL7, BedMaster, JSON lines, zip or text. Ingesting again adds what is new,
     and leaves the rest.
     """
-    from bsdtw_dask.cohort.intake import Intake
+    from bsdtw_dask.cohort.intake.options import Intake
     from bsdtw_dask.commands.ingest import ingest_store
     from bsdtw_dask.commands.run_options import READING
     from bsdtw_dask.io.location import Location

@@ -1,40 +1,27 @@
 """What a run says of the files that it was given: lists for a scheduler, and notices."""
 
-import itertools
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import pyarrow.compute as pc
 
-from bsdtw_dask.cohort.intake import Intake
-from bsdtw_dask.cohort.ownership import Ownership, kept_table
-from bsdtw_dask.cohort.reading import Receipt
+from bsdtw_dask.cohort.assembly.claims import Unassigned
+from bsdtw_dask.cohort.assembly.reassemble import Findings
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.layout import suggested_layout
-from bsdtw_dask.readers.study.subjects import Mismatches
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import spans
-from bsdtw_dask.storage.catalogue import Problem, RecordingEntry
+from bsdtw_dask.storage.catalogue.recordings import Problem
+from bsdtw_dask.storage.catalogue.rules import Admission
+from bsdtw_dask.storage.records import url_from_cell
 from bsdtw_dask.storage.series import WITH_PRESSURES, pressure_warning
 from bsdtw_dask.storage.snapshot import Snapshot
 
 logger = logging.getLogger(__name__)
 MAX_NOTICES, MAX_LISTED = 20, 60
 KINDS = ("added", "grown", "changed", "reassigned", "withdrawn")
-SHORTEST_UNASSIGNED = 0.001
-Entries = list[RecordingEntry]
-
-
-class Unassigned(NamedTuple):
-    """Time in a bed that goes to no subject."""
-
-    bed: str
-    start: str
-    stop: str
-    subjects: tuple[str, ...]
-    """Those whom the admissions have there at once; none if it is nobody's."""
 
 
 @dataclass
@@ -83,39 +70,36 @@ class Report:
         return list(dict.fromkeys(found))
 
 
-def report_subjects(report: Report, ownership: Ownership, old: Entries, entries: Entries) -> None:
-    """List the files that are withdrawn, or are another's now."""
-    then = {(entry.source, entry.part): (entry.subject, entry.claims) for entry in old}
-    kept = [entry for entry in entries if not ownership.withdrawals.find(entry.subject)]
-    urls = {entry.source for entry in kept}
-    report.withdrawn = sorted({*report.withdrawn, *(e.source for e in entries)} - urls)
-    report.added = [url for url in report.added if url in urls]
-    moved = {
-        entry.source
-        for entry in kept
-        if then.get((entry.source, entry.part)) not in (None, (entry.subject, entry.claims))
+def report_findings(
+    report: Report, before: Snapshot, now: Snapshot, offered: Collection[str], findings: Findings
+) -> None:
+    """List the files that are another's now or in doubt, and the time that goes to no subject.
+
+    A file that was not `offered` is listed only when something has changed for it.
+    """
+    read = {*report.added, *report.grown, *report.changed}
+    known = (
+        findings.reassigned.intersection(before.sources.column("origin"))
+        | findings.unassigned.keys()
+    )
+    rows = now.sources.select(["origin", "url"], origin=known).to_pydict()
+    urls = dict(zip(rows["origin"], map(url_from_cell, rows["url"]), strict=True))
+    report.reassigned = sorted({urls[one] for one in findings.reassigned & urls.keys()} - read)
+
+    listed = {problem.source for problem in report.problems}
+    earlier = {
+        *before.catalogue.select(["reason"], status=["failed", "skipped"])["reason"].to_pylist()
     }
-    report.reassigned = sorted(moved - {*report.added, *report.grown, *report.changed})
+    for row in now.catalogue.rows(status=["failed", "skipped"]):
+        if row.url not in listed and (row.origin in offered or row.reason not in earlier):
+            report.problems.append(Problem(row.name, row.status, row.reason, row.url))
 
-
-def report_beds(report: Report, ownership: Ownership, intake: Intake, entries: Entries) -> None:
-    """List the time that goes to no subject, in the files that were read or reassigned."""
-    compared = []
-    for entry in (one for one in entries if one.status == "ok" and ownership.is_of_a_bed(one)):
-        if obstacle := ownership.obstacle(entry):
-            reason = f"{entry.source}: {obstacle}"
-            report.problems.append(Problem(entry.name, "failed", reason, entry.source))
-        else:
-            compared.append(entry)
-    if compared and not intake.admissions:
-        logger.warning("the admissions are an earlier run's; if any has changed, give them again")
-    if any(map(ownership.lone_zones, compared)):
-        logger.warning(
-            "of the files and the admissions, only one has a zone, so both are taken as UTC; if "
-            "the other is local time, patients are mixed up: write the admissions with their zone"
-        )
-    new = {*report.added, *report.grown, *report.changed, *report.reassigned}
-    report.unassigned = _unassigned_time(entry for entry in compared if entry.source in new)
+    new = (
+        o
+        for o in findings.unassigned.keys() & urls.keys()
+        if urls[o] in read or o in findings.reassigned
+    )
+    report.unassigned = _joined(one for origin in new for one in findings.unassigned[origin])
     say(
         f"{one.bed}: from {one.start} to {one.stop}, the admissions have "
         f"{' and '.join(one.subjects) or 'nobody'} there, so that time goes to no subject"
@@ -123,53 +107,50 @@ def report_beds(report: Report, ownership: Ownership, intake: Intake, entries: E
     )
 
 
-def _unassigned_time(sources: Iterable[RecordingEntry]) -> list[Unassigned]:
-    """Of some beds' files, in the order of the clock. What was erased is left out."""
-    found = defaultdict(list)
-    for source in (source for source in sources if source.start):
-        borders = {0.0, source.seconds, *(t for claim in source.claims for t in claim[:2])}
-        for start, stop in itertools.pairwise(sorted(borders)):
-            claims = {claim[2:] for claim in source.claims if claim.start <= start < claim.stop}
-            for span in spans.without([(start, stop)], source.erased) if len(claims) != 1 else ():
-                key = source.fields["bed"], tuple(sorted(subject for subject, *_ in claims))
-                if span[1] - span[0] >= SHORTEST_UNASSIGNED:
-                    found[key].append([spans.after(source.start, seconds) for seconds in span])
-    stretches: list[Unassigned] = []
-    for (bed, subjects), some in found.items():
-        own: list[Unassigned] = []
-        for first, last in sorted(some, key=lambda span: spans.instant(span[0])):
-            if own and spans.seconds_between(own[-1].stop, first) < 1:
-                own[-1] = own[-1]._replace(stop=max(own[-1].stop, last, key=spans.instant))
-            else:
-                own.append(Unassigned(bed, first, last, subjects))
-        stretches += own
-    return sorted(stretches, key=lambda one: (one.bed, spans.instant(one.start)))
+def _joined(stretches: Iterable[Unassigned]) -> list[Unassigned]:
+    """As one where they follow each other, by bed and in the order of the clock."""
+    found: dict[tuple[str, tuple[str, ...]], list[Unassigned]] = defaultdict(list)
+    for one in sorted(stretches, key=lambda one: spans.instant(one.start)):
+        own = found[one.bed, one.subjects]
+        if own and spans.seconds_between(own[-1].stop, one.start) < 1:
+            own[-1] = own[-1]._replace(stop=max(own[-1].stop, one.stop, key=spans.instant))
+        else:
+            own.append(one)
+    every = (one for own in found.values() for one in own)
+    return sorted(every, key=lambda one: (one.bed, spans.instant(one.start)))
+
+
+def report_lacking(table: Location, rows: Sequence[Admission]) -> None:
+    """Say which admissions stay, though a new table lacks them."""
+    if rows:
+        logger.warning(
+            "%s lacks %d earlier admissions, such as that of %s to %s on %s; they stay with their "
+            "beats, and --refresh lets them go",
+            *(table, len(rows), rows[0].subject, rows[0].place, rows[0].start),
+        )
+
+
+class _Receipt(Protocol):
+    notices: list[str]
+    left_out: list[str]
 
 
 class Notices:
     """Those that are given once, when all files are read."""
 
-    def __init__(self, snapshot: Snapshot, ownership: Ownership, intake: Intake) -> None:
-        table, self._withdrawals = kept_table(snapshot), ownership.withdrawals
-        if intake.subjects:
-            keys = {*snapshot.subjects.column("key")}
-            table = intake.subjects.keeping(lambda row: row.key in keys)
-        self._mismatches = Mismatches(table) if table else None
+    def __init__(self) -> None:
+        self.needs_subjects = False
+        """Files are to be joined, and neither a layout nor a table says whose they are."""
         self._of_files, self._left_out = list[str](), Counter[str]()
 
-    def add_receipts(self, receipts: Iterable[Receipt]) -> None:
-        """Note what the readers said, and the waveforms that were not taken."""
-        for receipt in receipts:
-            self._of_files += [f"{receipt.source}: {notice}" for notice in receipt.notices]
+    def add_receipts(self, receipts: Iterable[tuple[str, _Receipt]]) -> None:
+        """Note what the readers said of each URL, and the waveforms that were not taken."""
+        for url, receipt in receipts:
+            self._of_files += [f"{url}: {notice}" for notice in receipt.notices]
             if receipt.left_out:
                 self._left_out.update(receipt.left_out)
 
-    def add_labelled(self, entries: Entries) -> None:
-        """Note where the subject table and these entries do not match."""
-        if self._mismatches:
-            self._mismatches.add(e for e in entries if not self._withdrawals.find(e.subject))
-
-    def log(self) -> None:
+    def log(self, snapshot: Snapshot) -> None:
         """Give them."""
         say(self._of_files)
         if counts := self._left_out:
@@ -181,18 +162,8 @@ class Notices:
             logger.warning(
                 "waveforms left out: %s%s; name any with --channel", ", ".join(listed), more
             )
-        if self._mismatches:
-            self._mismatches.log()
-
-
-def report_twins(entries: Entries, new: Collection[str]) -> None:
-    """Say which recordings count twice, if one of them is from a `new` file."""
-    alike, new = defaultdict(list), set(new)
-    for entry in entries:
-        alike[frozenset((c.name, c.signal, c.digest) for c in entry.channels)].append(entry)
-    groups = [g for key, g in alike.items() if key and g[1:] and any(e.source in new for e in g)]
-    names = (", ".join(e.name for e in g[:5]) + (", ..." if g[5:] else "") for g in groups)
-    say(f"{listed} have the same samples; `bsdtw remove` takes one out" for listed in names)
+        if self.needs_subjects and not any(snapshot.claims.column("is_named")):
+            logger.warning("--join needs to know whose each file is; give --layout or --metadata")
 
 
 def report_pressures(snapshot: Snapshot, recordings: Collection[str]) -> None:
@@ -205,21 +176,6 @@ def report_pressures(snapshot: Snapshot, recordings: Collection[str]) -> None:
         f"{row['recording']}, {row['channel']}: {pressure_warning(row['share'])}"
         for row in lines.filter(pc.less(lines["share"], WITH_PRESSURES)).to_pylist()
     )
-
-
-def suggest_layout(ownership: Ownership, paths: list[str]) -> None:
-    """For a store in which nothing says whose each file is."""
-    if pattern := suggested_layout(paths):
-        more = " and --admissions" if "{subject}" not in pattern else ""
-        logger.warning(
-            "each file counts as a subject of its own, but these paths look like %r; if they are, "
-            "pass --layout %r%s, and --join to make each stay one recording",
-            pattern,
-            pattern,
-            more,
-        )
-    elif ownership.arrangement.join:
-        logger.warning("--join needs to know whose each file is; give --layout or --metadata")
 
 
 def say(notices: Iterable[str]) -> None:
@@ -238,3 +194,12 @@ def nothing_done(problems: Sequence[Problem]) -> InputError:
         reasons.append(f"... and {len(problems) - MAX_NOTICES} more")
     heading = [] if len(reasons) == 1 else ["no recording could be used"]
     return InputError("\n".join([*heading, *reasons]))
+
+
+def not_among_inputs(store: Location, names: Collection[str]) -> InputError:
+    """The error for an overwrite that would drop some recordings or files."""
+    return InputError(
+        f"{store}: --overwrite would drop {', '.join(sorted(names)[:5])}"
+        f"{f' and {len(names) - 5} more' if len(names) > 5 else ''}, which are not among these "
+        "inputs; give them too, take them out with `bsdtw remove`, or choose another output"
+    )

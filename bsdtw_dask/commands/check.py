@@ -9,7 +9,7 @@ from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import manifests, view
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_is_store, snapshot_of
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
@@ -93,9 +93,10 @@ def _damage_of(snapshot: Snapshot, checked: set[str]) -> Iterator[str]:
             listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
             yield f"{table.parts.table} of {listed}: {reason}"
     damaged = damaged_signals(snapshot, checked)
-    for entry in snapshot.entries(arrays=damaged):
-        for stored in (stored for stored in entry.arrays if stored.array in damaged):
-            yield f"the signal {stored.name} of {entry.name}: {damaged[stored.array]}"
+    for source in snapshot.sources.rows(arrays=damaged):
+        called = {piece.stored.array: c.name for c in source.channels for piece in c.pieces}
+        for array in (stored.array for stored in source.arrays if stored.array in damaged):
+            yield f"the signal {called.get(array, 'numerics')} of {source.name}: {damaged[array]}"
 
 
 def damaged_parts(table: StoredTable, checked: set[str]) -> dict[str, str]:
@@ -111,7 +112,7 @@ def damaged_parts(table: StoredTable, checked: set[str]) -> dict[str, str]:
 
 def damaged_signals(snapshot: Snapshot, checked: set[str]) -> dict[str, str]:
     """Likewise for each array of the store's own signals."""
-    entries = snapshot.entries()
+    entries = snapshot.sources.rows()
     channels = {c.array: c for entry in entries for c in entry.arrays if c.array not in checked}
     checked.update(channels)
     check = partial(_check_signal, snapshot.cohort)
@@ -126,7 +127,7 @@ def _check_part(parts: Parts, where: Slice) -> None:
         raise InputError(f"{str(error).partition('; ')[0]}; {REPAIR}") from None
 
 
-def _check_signal(cohort: Location, channel: ChannelEntry) -> None:
+def _check_signal(cohort: Location, channel: StoredArray) -> None:
     ArrayReader(cohort, channel).check()
 
 

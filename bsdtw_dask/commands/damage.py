@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from msgspec.structs import replace
-
 from bsdtw_dask.commands import check
-from bsdtw_dask.storage.catalogue import ChannelEntry
 from bsdtw_dask.storage.snapshot import Snapshot
 
 
@@ -52,22 +49,10 @@ def mended(tag: Snapshot, sound: Snapshot, damage: Damage) -> Snapshot:
             tag = tag.with_tables(table.changed(again))
         elif table.parts.is_derived:
             tag = tag.with_tables(table.changed(drop=keys))
-    copies = {c.digest: c for entry in sound.entries() for c in entry.channels}
-    numerics = {n.stored.digest: n.stored for entry in sound.entries() for n in entry.numerics}
-
-    def with_copy(channel: ChannelEntry) -> ChannelEntry:
-        is_damaged = any(stored.array in damage.arrays for stored in channel.arrays)
-        copy = copies.get(channel.digest, channel) if is_damaged else channel
-        return channel.with_samples_of(copy)
-
-    for name in ("catalogue", "sources"):
-        entries = tag.lists[name].rows(arrays=damage.arrays)
-        entries = [replace(e, channels=tuple(map(with_copy, e.channels))) for e in entries]
-        damaged = {n.stored.array: n.stored.digest for e in entries for n in e.numerics}
-        repaired = {
-            a: numerics[d] for a, d in damaged.items() if a in damage.arrays and d in numerics
-        }
-        tag = tag.replace(
-            **{name: tag.lists[name].changed(e.with_arrays(repaired) for e in entries)}
-        )
-    return tag
+    if not (damaged := tag.arrays(damage.arrays)):
+        return tag
+    arrays = (array for source in sound.sources.rows() for array in source.arrays)
+    copies = {array.digest: array for array in arrays if array.array not in damage.arrays}
+    return tag.with_arrays(
+        {n: copies[one.digest] for n, one in damaged.items() if one.digest in copies}
+    )

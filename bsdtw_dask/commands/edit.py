@@ -5,13 +5,14 @@ import math
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 
 from bsdtw_dask.analysis.tables import edits_table
+from bsdtw_dask.cohort.edits import with_anchors
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
@@ -24,7 +25,7 @@ from bsdtw_dask.storage.series import own_digest
 from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.tables.arguments import ResultsLike, writable
 from bsdtw_dask.tables.arrow import ArrowTable
-from bsdtw_dask.tables.clocks import parse_clock
+from bsdtw_dask.tables.clocks import Clocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,9 +84,11 @@ def change_log(
     with changing(location, RESULTS, "edit") as transaction:
         log = (results := Results(snapshot := transaction.snapshot)).edits
         undone = {one.recording for one in log if one.number in undo}
-        if unknown := undo - {one.number for one in log}:
+        waiting = snapshot.waiting.rows()
+        numbers = {one.number for one in (*log, *waiting)}
+        if unknown := undo - numbers:
             raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
-        following = max((one.number for one in log), default=0) + 1
+        following = max(numbers, default=0) + 1
         log = [one for one in log if one.number not in undo]
         if len(log) + len(lines) > MAX_EDITS:
             raise InputError(f"{where}: a store holds at most {MAX_EDITS:,} edits; give fewer")
@@ -97,7 +100,10 @@ def change_log(
         log += [one._replace(number=number) for number, one in enumerate(new, following)]
         names = undone | {one.recording for one in new}
         edits = snapshot.edits.changed((one for one in log if one.recording in names), names)
-        transaction.change(edits=edits)
+        waiting = [one for one in waiting if one.number not in undo]
+        transaction.change(edits=edits, waiting=snapshot.waiting.replaced(waiting))
+        if signals := results.signals_if_any:
+            transaction.snapshot = with_anchors(transaction.snapshot, signals.snapshot)
         _apply(transaction, names, results.signals_if_any)
         transaction.commit()
     return log
@@ -153,9 +159,9 @@ def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
     if len(note) > LONGEST_NOTE:
         raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
     meant = [channels[channel]] if channel else list(channels.values())
-    origin = str(results["start"][meant[0]])
+    clock = partial(Clocks.of, results, meant[:1])
     duration = float(results["duration"][meant].max())
-    start, stop = (_seconds(_text(line.get(n)), origin, where) for n in ("start", "stop"))
+    start, stop = (_seconds(_text(line.get(n)), clock, where) for n in ("start", "stop"))
     digest = own_digest(str(results["digest"][meant[0]]))
     return Edit(
         recording, channel, *_stretch(action, start, stop, duration, where), action, note, 0, digest
@@ -185,16 +191,21 @@ def _text(cell: Any) -> str:
     return "" if missing else str(cell).strip()
 
 
-def _seconds(cell: str, origin: str, where: str) -> float | None:
+def _seconds(cell: str, clock: Callable[[], Clocks], where: str) -> float | None:
     if not cell:
         return None
     try:
         seconds = float(cell)
     except ValueError:
         try:
-            seconds = float((parse_clock(cell) - parse_clock(origin)) / np.timedelta64(1, "s"))
+            seconds, latest = (float(one[0]) for one in clock().seconds_of(cell))
         except InputError as error:
             raise InputError(f"{where}: {error}, or as seconds") from None
+        if latest > seconds:
+            raise InputError(
+                f"{where}: that recording's clock shows {cell} twice; give {seconds:.10g} or "
+                f"{latest:.10g}, in seconds"
+            ) from None
     if not math.isfinite(seconds):
         raise InputError(f"{where}: {cell!r} cannot be placed in that recording; give seconds")
     return seconds

@@ -13,7 +13,7 @@ from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.dataflow.update import Goal, update_tables
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.features.definitions import FAMILIES, choose_families, features_in
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.features import FeatureReader
 from bsdtw_dask.storage.features import families as stored_families
 from bsdtw_dask.storage.opening import is_settled

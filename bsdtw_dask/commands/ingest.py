@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bsdtw_dask.cohort import cataloguing
-from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.cohort.intake.options import Intake
+from bsdtw_dask.cohort.intake.update import update
 from bsdtw_dask.cohort.reports import Report, nothing_done
 from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.dataflow.transaction import changing
@@ -29,6 +29,8 @@ def ingest(
     layout: str | None = None,
     join: bool | None = None,
     admissions: PathLike | None = None,
+    timezone: str | None = None,
+    date_order: str | None = None,
     files: Sequence[Mapping[str, Any]] = (),
 ) -> Cohort:
     """Copy recordings into a cohort store, on the active Dask client if there is one.
@@ -53,17 +55,21 @@ def ingest(
     refresh : bool, default False
         Replace a recording whose source has changed, instead of reporting it.
     overwrite : bool, default False
-        Replace what the store holds, once the new cohort is complete.
+        Read every file anew. It is refused if the store has others than these.
     key : str, optional
         The column of ``metadata`` that the files are named by, if its name is unusual.
     layout : str, optional
         What the path of each file means, such as ``"{date}/{subject}/*"``. The store remembers
-        this and the next two.
+        this and the next four.
     join : bool, optional
         Make one recording of the files of each subject, or of each ``{stay}``, on their clock.
     admissions : path, optional
         A table with ``bed``, ``subject``, ``start`` and ``stop``, by which the files of each
         ``{bed}`` are cut.
+    timezone : str, optional
+        The zone of times that state none, such as ``"Europe/Berlin"``.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        How to read dates such as 03/04/2024, in the files and in the tables.
     files : sequence of dict, optional
         What to state of the files that match a pattern, even against their headers, as under
         ``[[files]]`` in a settings file: ``[{"match": "*.edf", "fs": 125}]``.
@@ -91,6 +97,8 @@ def ingest(
         layout=layout,
         join=join,
         admissions=admissions,
+        timezone=timezone,
+        date_order=date_order,
         files=files,
     )
     signals, report = ingest_store(location, intake, overwrite)
@@ -103,17 +111,15 @@ def ingest_store(
     """Bring a cohort store up to date with some files."""
     with changing(cohort, COHORT, "ingest", dry_run) as transaction:
         if overwrite or not transaction.before:
-            transaction.begin({})
-        report = cataloguing.update(transaction, intake).report
+            transaction.begin({}, keeps_sources=True)
+        report = update(transaction, intake)
         snapshot = transaction.snapshot
-        has_signal = (
-            len(snapshot.catalogue.select(["status"], status=["ok"])) or snapshot.sources.names
-        )
+        has_signal = len(snapshot.sources.select(["status"], status=["ok"]))
         if not has_signal and (overwrite or not report.withdrawn):
             transaction.abandon()
             raise nothing_done(report.problems)
         failures = KnownFailures(transaction)
-        failures.note_sources(intake.take_sources(), report)
+        failures.note_files(intake.take_files(), report)
         transaction.commit()
         failures.update(report)
         return SignalStore(transaction.snapshot), report

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.cohort.reading import Reading
+from bsdtw_dask.cohort.intake.reading import Reading
 from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.names import LOWEST_FS, signal_name
 from bsdtw_dask.readers.channels import ChannelInfo, NothingSelected, kind_of, site_of
 from bsdtw_dask.readers.companions import read_source
-from bsdtw_dask.readers.discovery import Source
+from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.numerics import Readings
 from bsdtw_dask.readers.overrides import STATED
@@ -28,14 +28,14 @@ HEADER = "the file's header"
 Described = dict[str, Any]
 
 
-def inspect(source: Source, reading: Reading) -> Iterator[Described]:
+def inspect(source: InputFile, reading: Reading) -> Iterator[Described]:
     """Each of its recordings, as JSON."""
     with registry.errors_naming(source.file):
         for recording in read_source(source, reading.fs):
             yield _recording(source, recording, reading)
 
 
-def _recording(source: Source, recording: Recording, reading: Reading) -> Described:
+def _recording(source: InputFile, recording: Recording, reading: Reading) -> Described:
     available = classify_channels(recording, reading.selection)
     taken = dict[int, str]()
     try:

@@ -7,8 +7,8 @@ the two has reported nothing. If the list is lost, each failure is only reported
 from collections.abc import Iterable
 from contextlib import suppress
 
+from bsdtw_dask.cohort.intake.input_files import InputFiles
 from bsdtw_dask.cohort.reports import Report
-from bsdtw_dask.cohort.sources import Sources
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.storage.files import FAILURES
@@ -24,11 +24,11 @@ class KnownFailures:
         self._sizes = dict[str, int]()
         self._tried = set[str]()
 
-    def note_sources(self, sources: Sources, report: Report) -> None:
+    def note_files(self, files: InputFiles, report: Report) -> None:
         """Take what is needed of the files that this run was given, once they are read."""
-        self._sizes = {url: sources[url].size for url in report.names("failed") if url in sources}
+        self._sizes = {url: files[url].size for url in report.names("failed") if url in files}
         self._tried = (
-            self._known.keys() & sources.rows["origin"].to_pylist() if self._known else set()
+            self._known.keys() & files.rows["origin"].to_pylist() if self._known else set()
         )
 
     def update(self, report: Report, computed: Iterable[str] = ()) -> None:

@@ -1,44 +1,47 @@
-"""Erasing recordings from a store: once, or for good when a patient withdraws."""
+"""The command `remove`: erasing recordings, subjects or files from a store, this once."""
 
-import difflib
 import itertools
 import logging
-from collections.abc import Iterable
+import os
+from collections.abc import Collection, Iterable
 from operator import attrgetter
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
-from bsdtw_dask.cohort.erase import erase, subjects_of
+from bsdtw_dask.cohort.assembly.rules import labels_of
+from bsdtw_dask.cohort.edits import with_anchors, without_erased
+from bsdtw_dask.cohort.erasure.erase import erase
+from bsdtw_dask.cohort.erasure.removal import Removal
+from bsdtw_dask.cohort.erasure.withdrawn import subjects_of
 from bsdtw_dask.cohort.reports import say
+from bsdtw_dask.commands.following import follow_catalogue
 from bsdtw_dask.dataflow.checkpoints import Checkpoints
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.io.remote import at_once
+from bsdtw_dask.readers.layout import without_ending
+from bsdtw_dask.readers.listing import plain_path
 from bsdtw_dask.storage import files
 from bsdtw_dask.storage.records import from_json, to_json
 from bsdtw_dask.storage.root import COHORT, kind_of_store
 from bsdtw_dask.storage.snapshot import Snapshot
-from bsdtw_dask.storage.withdrawals import Withdrawals
 
 logger = logging.getLogger(__name__)
 Names = str | Iterable[str]
-MAX_NOTICES = 10
 
 
-class Removal(NamedTuple):
+class Removed(NamedTuple):
     """What was erased, or would be."""
 
     recordings: list[str]
     sources: list[str]
     """The files that they were read from, which are left alone."""
-    unknown: list[str]
-    """The subjects who were withdrawn without ever having been in the store."""
 
 
-def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> list[str]:
+def remove(
+    store: PathLike, *, recording: Names = (), subject: Names = (), file: Names = ()
+) -> list[str]:
     """Erase recordings from a store: their signals, beats, features, metadata and names.
 
     They are erased from every tag too. Source files are left alone, and a notice says which of
@@ -52,6 +55,8 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
         The recordings to erase.
     subject : str or iterable of str, optional
         The subjects whose recordings are all erased.
+    file : str or iterable of str, optional
+        Files to take out, by their paths or the ends of those. The rest of a stay remains.
 
     Returns
     -------
@@ -64,136 +69,93 @@ def remove(store: PathLike, *, recording: Names = (), subject: Names = ()) -> li
     >>> bsdtw_dask.remove("results.zarr", subject="subject05")
     ['subject05']
     """
-    return remove_from(Location.of(store), _as_set(recording), _as_set(subject)).recordings
+    names = as_set(recording), as_set(subject), as_set(file)
+    return remove_from(Location.of(store), *names).recordings
 
 
-def withdraw(store: PathLike, subject: Names, *, undo: bool = False) -> list[str]:
-    """Erase subjects as `remove` does, and refuse their files in every later run and merge.
-
-    The store keeps a salted hash of each name, from which a short one can be guessed. A name that
-    the store does not know is kept too, with a notice, since its files may be still to come.
-
-    Parameters
-    ----------
-    store : path
-        A cohort store or a results store.
-    subject : str or iterable of str
-        The subjects who withdraw.
-    undo : bool, default False
-        Take a withdrawal back, so that the next run reads their files again. Their edits are lost.
-
-    Returns
-    -------
-    list of str
-        The names of the recordings that were erased.
-
-    Examples
-    --------
-    >>> import bsdtw_dask
-    >>> bsdtw_dask.withdraw("results.zarr", "subject05")
-    ['subject05']
-    """
-    act = undo_withdrawal if undo else withdraw_from
-    return act(Location.of(store), _as_set(subject)).recordings
-
-
-def _as_set(names: Names) -> set[str]:
-    return {names} if isinstance(names, str) else set(map(str, names))
+def as_set(names: Names) -> set[str]:
+    """One name, or several."""
+    return {str(names)} if isinstance(names, str | os.PathLike) else set(map(str, names))
 
 
 def remove_from(
-    store: Location, recordings: set[str], subjects: set[str], dry_run: bool = False
-) -> Removal:
+    store: Location,
+    recordings: set[str],
+    subjects: set[str],
+    paths: Collection[str] = (),
+    dry_run: bool = False,
+) -> Removed:
     """`remove`, with what it did."""
-    if not (recordings or subjects):
-        raise InputError("say what to remove, with --recording or --subject")
+    if not (recordings or subjects or paths):
+        raise InputError("say what to remove, with --recording, --subject or --file")
     with changing(store, kind_of_store(store), "remove", dry_run) as transaction:
-        every = _kept(transaction)
+        every = kept_snapshots(transaction)
         present = transaction.snapshot.recordings_among(recordings)
-        request = fingerprint(sorted(recordings), sorted(subjects))
-        for what, names, names_in in (
-            ("recording", recordings - present, attrgetter("recordings")),
-            ("subject", subjects, subjects_of),
-        ):
-            known = {name for one in every for name in names_in(one)} if names else set()
-            if unknown := sorted(names - known):
-                error = unknown_name_error(what, unknown[0], sorted(known), store.url)
-                return Removal(_finish(transaction, request, error), [], [])
-        erased = erase(transaction, subjects, recordings)
+        request = fingerprint(sorted(recordings), sorted(subjects), *sorted(paths))
+        try:
+            origins = frozenset(origin for path in paths for origin in _origins_of(path, every))
+            for what, names, names_in in (
+                ("recording", recordings - present, attrgetter("recordings")),
+                ("subject", subjects, subjects_of),
+            ):
+                known = {name for one in every for name in names_in(one)} if names else set()
+                for name in sorted(names - known):
+                    raise unknown_name_error(what, name, sorted(known), store.url)
+        except InputError as error:
+            return Removed(_finish(transaction, request, error), [])
+        before = transaction.snapshot = with_anchors(transaction.snapshot, transaction.snapshot)
+        erased = erase(transaction, Removal(frozenset(subjects), frozenset(recordings), origins))
+        follow_erasure(transaction, before)
         note = Checkpoints(store, transaction.generation, files.ERASURE, dry_run)
         note.writer.write({request: to_json(erased.recordings)})
         transaction.commit()
-    _say_where_else(transaction.snapshot, "remove them")
+    if transaction.kind == COHORT:
+        logger.warning("results that were made from this cohort keep their beats; remove them too")
     if transaction.kind == COHORT or transaction.snapshot.has_inner_cohort:
         _say_what_brings_them_back(erased.sources)
-    return Removal(erased.recordings, erased.sources, [])
+    else:
+        cohort = transaction.snapshot.attributes["cohort"][0]
+        logger.warning("their signals are in %s; remove them there too", cohort)
+    return Removed(erased.recordings, erased.sources)
 
 
-def withdraw_from(store: Location, subjects: set[str], dry_run: bool = False) -> Removal:
-    """`withdraw`, with what it did."""
-    if not subjects or not all(map(str.strip, subjects)):
-        raise InputError("say who withdraws, with --subject")
-    with changing(store, kind_of_store(store), "withdraw", dry_run) as transaction:
-        snapshot = transaction.snapshot
-        known = {n for one in _kept(transaction) for n in subjects_of(one)}
-        withdrawals = Withdrawals(snapshot.withdrawn.rows())
-        new = sorted(name for name in subjects if not withdrawals.find(name))
-        tokens = {name: withdrawals.add(name) for name in new}
-        met = set(map(withdrawals.find, known))
-        transaction.change(withdrawn=snapshot.withdrawn.replaced(withdrawals.rows))
-        erased = erase(transaction)
-        transaction.commit()
-    for name in (unknown := [name for name, token in tokens.items() if token not in met]):
-        alike = [one for one in sorted(known) if name.casefold() in one.casefold()][:MAX_NOTICES]
-        alike = alike or difflib.get_close_matches(name, known, 5, 0)
-        logger.warning(
-            "%s has no subject %r, so nothing of theirs was erased, though files that come later "
-            "are refused; if you meant one of %s, withdraw that one, and --undo this",
-            store,
-            name,
-            ", ".join(alike) or "the others",
-        )
-    _say_where_else(snapshot, "withdraw them")
-    return Removal(erased.recordings, erased.sources, unknown)
+def follow_erasure(transaction: Transaction, before: Snapshot) -> None:
+    """Find the beats of recordings that have lost samples, and forget the edits of those."""
+    say(problem.reason for problem in follow_catalogue(transaction, before))
+    if before.has_signals:
+        transaction.snapshot = without_erased(transaction.snapshot, transaction.snapshot)
 
 
-def undo_withdrawal(store: Location, subjects: set[str], dry_run: bool = False) -> Removal:
-    """Forget that some subjects withdrew. Their admissions get their names back."""
-    with changing(store, kind_of_store(store), "withdraw --undo", dry_run) as transaction:
-        snapshot = transaction.snapshot
-        withdrawals = Withdrawals(snapshot.withdrawn.rows())
-        for name in sorted(name for name in subjects if not withdrawals.tokens_of(name)):
-            raise InputError(f"{store}: {name!r} has not withdrawn; check the name")
-        names = {token: name for name in subjects for token in withdrawals.tokens_of(name)}
-        rows = snapshot.admissions.rows()
-        named = sorted(row._replace(subject=names.get(row.subject, row.subject)) for row in rows)
-        snapshot = snapshot.replace(
-            withdrawn=snapshot.withdrawn.changed(drop=names),
-            admissions=snapshot.admissions.replaced(named),
-        )
-        transaction.snapshot = _to_be_read_again(snapshot)
-        transaction.commit()
-    logger.warning(
-        "the next run reads their files again; give it any tables, which lost their rows"
-    )
-    return Removal([], [], [])
-
-
-def _to_be_read_again(snapshot: Snapshot) -> Snapshot:
-    """A file that holds several subjects may have been read without these."""
-    shared = {
-        entry.source for entry in snapshot.entries() if entry.part and (entry.label or entry.keys)
-    }
-    lists = {}
-    for name, pages in (("catalogue", snapshot.catalogue), ("sources", snapshot.sources)):
-        entries = pages.rows(origin=list(map(fingerprint, shared)))
-        lists[name] = pages.changed(replace(entry, stamp="") for entry in entries)
-    return snapshot.replace(**lists)
-
-
-def _kept(transaction: Transaction) -> list[Snapshot]:
+def kept_snapshots(transaction: Transaction) -> list[Snapshot]:
     """The present snapshot, and those of the tags."""
     return [transaction.snapshot, *transaction.tagged().values()]
+
+
+def _origins_of(path: str, snapshots: list[Snapshot]) -> set[str]:
+    """A file is meant by its path or the end of that, with or without its ending."""
+    wanted = f"/{plain_path(path).strip('/')}", plain_path(Location.of(path).url)
+    known = set[str]()
+    for snapshot in snapshots:
+        sources = {source.origin: plain_path(source.url) for source in labels_of(snapshot)}
+        exact = {o: url for o, url in sources.items() if wanted[1] in (url, without_ending(url))}
+        found = exact or {
+            o: url
+            for o, url in sources.items()
+            if url.endswith(wanted[0]) or without_ending(url).endswith(wanted[0])
+        }
+        if len(found) > 1:
+            raise InputError(
+                f"{path} may mean any of {', '.join(sorted(found.values())[:5])}; give more of its "
+                "path, or its --recording"
+            )
+        if found:
+            return {*found}
+        known.update(sources.values())
+    if not known:
+        raise InputError(
+            f"{snapshots[0].location}: it has no files; take that one out of its cohort store"
+        )
+    raise unknown_name_error("file", path, sorted(known), snapshots[0].location.url)
 
 
 def _finish(transaction: Transaction, request: str, unknown: InputError) -> list[str]:
@@ -207,15 +169,6 @@ def _finish(transaction: Transaction, request: str, unknown: InputError) -> list
     if any(map(files.generation_of, (transaction.snapshot.cohort / files.CHECKPOINTS).children())):
         logger.warning("a run has read files that are not yet in the store; finish it, then remove")
     raise unknown
-
-
-def _say_where_else(snapshot: Snapshot, remedy: str) -> None:
-    if snapshot.kind == COHORT:
-        logger.warning("results that were made from this cohort keep their beats; %s too", remedy)
-    elif not snapshot.has_inner_cohort:
-        logger.warning(
-            "their signals are in %s; %s there too", snapshot.attributes["cohort"][0], remedy
-        )
 
 
 def _say_what_brings_them_back(sources: list[str]) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.cohort.intake import Intake
-from bsdtw_dask.cohort.moving_edits import move_edits
+from bsdtw_dask.cohort.intake.options import Intake
 from bsdtw_dask.cohort.reports import Report, nothing_done, report_pressures, say
 from bsdtw_dask.commands import run_inputs
+from bsdtw_dask.commands.following import follow_edits
 from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.commands.run_inputs import Inputs
 from bsdtw_dask.commands.run_options import Run, begin_run, prepare_run, selection_for
@@ -20,7 +20,7 @@ from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.dataflow.update import Goal, Updated, update_tables
 from bsdtw_dask.io.location import Location, PathLike, paths_of
 from bsdtw_dask.methods.settings import parse_settings
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.cohort import Cohort, open_cohort, signals_of
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.signal_store import SignalStore
@@ -62,7 +62,7 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
         # Read the sources that are new or changed, and assemble the recordings that they touch.
         if isinstance(source, Intake):
             inputs = run_inputs.from_files(transaction, source, run)
-            failures.note_sources(source.take_sources(), inputs.report)
+            failures.note_files(source.take_files(), inputs.report)
         else:
             inputs = run_inputs.from_cohort(transaction, source, run)
         transaction.change(series=transaction.snapshot.series.without(inputs.gone))
@@ -72,9 +72,9 @@ def execute(source: SignalStore | Intake, location: Location, run: Run) -> Outco
         goal = Goal(tables, inputs.policy, detector, run.chunk_minutes)
         recordings = {*inputs.unsettled, *transaction.snapshot.recordings_among(lacking)}
         updated = update_tables(transaction, recordings, goal, inputs.signals)
-        if moved := move_edits(transaction, inputs.unsettled, inputs.gone, run.refresh):
-            edited = update_tables(transaction, moved, Goal(tables), inputs.signals)
-            updated.problems += edited.problems
+        if before := transaction.before:
+            touched = {*inputs.unsettled, *inputs.gone}
+            updated.problems += follow_edits(transaction, inputs.signals, before.series, touched)
 
         # Commit. Then tasks write the view.
         report = _report(transaction, source, inputs, updated)
@@ -105,10 +105,12 @@ def _report(
 
 
 def _check_is_of_use(transaction: Transaction, run: Run, report: Report) -> None:
-    """Refuse to commit a store without beats, unless withdrawals or admissions explain that."""
+    """Refuse to commit a store without beats, unless whose its samples are explains that."""
     snapshot = transaction.snapshot
     has_beats = len(snapshot.series.select(["status"], status=["ok"]))
-    is_explained = report.withdrawn or transaction.has_erased or snapshot.sources.names
+    owned = snapshot.claims.select(["origin"], counts=[True])["origin"]
+    is_nobodys = not len(owned) and len(snapshot.sources.select(["origin"], status=["ok"]))
+    is_explained = report.withdrawn or transaction.has_erased or is_nobodys
     if not has_beats and (run.overwrite or not is_explained):
         transaction.abandon()
         raise nothing_done(report.problems)
@@ -217,7 +219,7 @@ def detect_cohort(
         Replace the beats of recordings that changed in the cohort or left it. One that has only
         grown is followed without it.
     overwrite : bool, default False
-        Replace what the store holds, once the new results are complete.
+        Find all beats anew, and replace the old ones once those are complete.
     zarr_view : bool, optional
         Whether to write the arrays that plain ``xarray.open_zarr`` reads. The store remembers it,
         and a new store has them.

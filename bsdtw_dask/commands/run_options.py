@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from bsdtw_dask.cohort.intake import Intake
+from bsdtw_dask.cohort.intake.options import Intake
 from bsdtw_dask.dataflow.series import selection_of
 from bsdtw_dask.dataflow.tables.beats import algorithm
 from bsdtw_dask.dataflow.transaction import Transaction
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 SMALL_SECONDS, CHANNEL_SECONDS = 4 * 3600, 600
 """A cohort below the first is done before workers could start. Each channel adds the second."""
-ARRANGING = ("layout", "join", "admissions")
+ARRANGING = ("layout", "join", "admissions", "timezone", "date_order")
 READING = ("fs", "metadata", "key", "refresh", "files", *ARRANGING)
 """The options that say how files are read."""
 
@@ -86,7 +86,8 @@ def prepare_run(
     if len(inputs) > 1:
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
     for name in (name for name in ARRANGING if reading.get(name) is not None):
-        raise InputError(f"{stores[0]}: it is a store already; give --{name} to `bsdtw ingest`")
+        option = name.replace("_", "-")
+        raise InputError(f"{stores[0]}: it is a store already; give --{option} to `bsdtw ingest`")
     signals = signals_of(open_cohort(inputs[0]))
     metadata = reading.get("metadata")
     if reading.get("fs") is not None:
@@ -114,7 +115,8 @@ def begin_run(transaction: Transaction, source: SignalStore | Intake, run: Run) 
     stored: Any = before.attributes if before else {"zarr_view": True}
     attributes["zarr_view"] = stored["zarr_view"] if run.zarr_view is None else run.zarr_view
     if before is None or run.overwrite:
-        transaction.begin(attributes | {"version": __version__, "libraries": {}})
+        keeps_sources = isinstance(source, Intake)
+        transaction.begin(attributes | {"version": __version__, "libraries": {}}, keeps_sources)
         return
     if stored["algorithm"] != attributes["algorithm"]:
         raise InputError(

@@ -36,6 +36,8 @@ class _Settings(Struct, omit_defaults=True):
     layout: str | None = None
     join: bool | None = None
     admissions: str | None = None
+    timezone: str | None = None
+    date_order: str | None = None
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:

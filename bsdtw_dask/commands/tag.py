@@ -4,12 +4,15 @@ import re
 from functools import partial
 from typing import Any
 
+from bsdtw_dask.cohort.assembly.rules import is_distinctive, words_in
+from bsdtw_dask.cohort.erasure.withdrawn import subjects_of
 from bsdtw_dask.dataflow.transaction import THIS_COMMIT, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import manifests
 from bsdtw_dask.storage.root import kind_of_store
+from bsdtw_dask.storage.snapshot import Snapshot
 
 
 def tag(store: Location, name: str, delete: bool = False) -> None:
@@ -18,6 +21,8 @@ def tag(store: Location, name: str, delete: bool = False) -> None:
         raise InputError(f"{name!r:.70} cannot name a tag; use up to 64 letters, digits and _.-")
     with changing(store, kind_of_store(store), f"tag {'--delete ' * delete}{name}") as transaction:
         tags = transaction.tags
+        if not delete and name not in tags:
+            _check_names_nobody(transaction.snapshot, name)
         if delete and tags.pop(name, None) is None:
             raise unknown_name_error("tag", name, list(tags) or ["none"], store.url)
         if not delete and tags.setdefault(name, THIS_COMMIT) not in (
@@ -29,6 +34,16 @@ def tag(store: Location, name: str, delete: bool = False) -> None:
                 "--delete it first"
             )
         transaction.commit()
+
+
+def _check_names_nobody(snapshot: Snapshot, name: str) -> None:
+    """The log keeps a tag's name for good, where no withdrawal can reach it."""
+    words = {word.casefold() for word in words_in(name) if is_distinctive(word)}
+    for subject in sorted(one for one in subjects_of(snapshot) if one.casefold() in words):
+        raise InputError(
+            f"the tag {name} is called after the subject {subject}, and the store's log would keep "
+            "that if they withdrew; choose another name"
+        )
 
 
 def log(store: Location) -> list[dict[str, Any]]:

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import pyarrow.compute as pc
 
-from bsdtw_dask import plugins
-from bsdtw_dask.cohort.erase import erase, holds_withdrawn
+from bsdtw_dask.cohort.erasure.withdrawn import erase_withdrawn, holds_withdrawn
+from bsdtw_dask.cohort.intake.rereading import reread
 from bsdtw_dask.cohort.reports import Report
-from bsdtw_dask.cohort.rereading import reread
 from bsdtw_dask.commands.damage import Damage, mended, without_damaged
 from bsdtw_dask.commands.features import ask_for_features
+from bsdtw_dask.commands.following import stored_settings
 from bsdtw_dask.commands.recovery import recover
 from bsdtw_dask.commands.run import Outcome
 from bsdtw_dask.dataflow.checkpoints import Stage
@@ -25,9 +25,9 @@ from bsdtw_dask.dataflow.update import Goal, Updated, update_tables
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
-from bsdtw_dask.methods.settings import Settings, parse_settings
+from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import ECG
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.features import families, measures
 from bsdtw_dask.storage.parts import BEATS, Parts, Slice
 from bsdtw_dask.storage.reading import read_slices
@@ -105,7 +105,7 @@ def _repair_tags(transaction: Transaction, damage: Damage, listed: list[Problem]
     present, problems = transaction.snapshot, []
     for file, tag in transaction.tagged().items():
         damage.search(tag)
-        if not (damage.tables_in(tag) or tag.entries(arrays=damage.arrays)):
+        if not (damage.tables_in(tag) or tag.arrays(damage.arrays)):
             continue
         name = "the tag " + min(name for name, kept in transaction.tags.items() if kept == file)
         transaction.snapshot = mended(tag, present, damage)
@@ -116,8 +116,8 @@ def _repair_tags(transaction: Transaction, damage: Damage, listed: list[Problem]
         transaction.replace_tagged(file, transaction.snapshot)
     transaction.snapshot = present
     tags = [tag.replace(withdrawn=present.withdrawn) for tag in transaction.tagged().values()]
-    if any(map(holds_withdrawn, tags)):
-        erase(transaction)
+    if any(map(holds_withdrawn, [present, *tags])):
+        erase_withdrawn(transaction)
     return problems
 
 
@@ -181,24 +181,11 @@ def _renewal(transaction: Transaction, ecg: bool) -> Goal:
     )
     if not (ecg or algorithms - {how} or _with_lost_beats(snapshot)):
         return Goal(derived_tables())
-    settings = _settings(transaction.snapshot)
+    settings = stored_settings(transaction.snapshot)
     selection = selection_of(stated)
     selection = selection.after_intake() if snapshot.has_inner_cohort else selection
     policy = Renew(settings, selection, how, adds_lead=ecg and not stored.get("ecg"))
     return Goal(derived_tables(), policy, Detector.of(settings))
-
-
-def _settings(snapshot: Snapshot) -> Settings:
-    stated = dict(snapshot.attributes["settings"])
-    del stated["channel"], stated["signal"]
-    if version := stated.pop("method_version", None):
-        plugin = plugins.installed(plugins.METHODS).get(stated["method"])
-        if plugin is None or plugin.version != version:
-            raise InputError(
-                f"{snapshot.location}: its beats are from {stated['method']} ({version}), which is "
-                "not installed; install that, or run the cohort again with --overwrite"
-            )
-    return parse_settings(stated)
 
 
 def _with_lost_beats(snapshot: Snapshot) -> list[str]:

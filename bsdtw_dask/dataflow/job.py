@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.edit_log import Edit
 from bsdtw_dask.storage.parts import BEATS, Slice
 from bsdtw_dask.storage.series import Series, Tally

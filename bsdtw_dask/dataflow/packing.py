@@ -14,7 +14,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.parts import LARGEST_PART, Parts, Slice
 from bsdtw_dask.storage.reading import read_each
@@ -27,7 +27,9 @@ from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 TASK_CELLS, TASK_PACKS = 80 * LARGEST_PART, 64
 
 
-def packed_tables(checkpoints: Checkpoints, snapshot: Snapshot, base: Snapshot) -> Snapshot:
+def packed_tables(
+    checkpoints: Checkpoints, snapshot: Snapshot, base: Snapshot, bears_damage: bool
+) -> Snapshot:
     """Drop the slices that no series refers to, and write the rest of their parts again.
 
     `base` is a snapshot without any such slice, so only the pages that differ from it are searched.
@@ -39,7 +41,9 @@ def packed_tables(checkpoints: Checkpoints, snapshot: Snapshot, base: Snapshot) 
         if not all(slices.names) or slices is not table.slices:
             table = table._replace(slices=slices)
             moving = slices.rows(file=_files_to_rewrite(table))
-            snapshot = snapshot.with_tables(table.changed(copied(checkpoints, table.parts, moving)))
+            snapshot = snapshot.with_tables(
+                table.changed(copied(checkpoints, table.parts, moving, bears_damage))
+            )
     return snapshot
 
 
@@ -75,46 +79,56 @@ def _files_to_rewrite(table: StoredTable) -> list[str]:
     return [*(names[number] for number in sparse), *earlier]
 
 
-def copied(checkpoints: Checkpoints, source: Parts, slices: Iterable[Slice]) -> list[Slice]:
-    """Copy slices into new parts of the store: one for each part that they come from."""
+def copied(
+    checkpoints: Checkpoints, source: Parts, slices: Iterable[Slice], bears_damage: bool = False
+) -> list[Slice]:
+    """Copy slices into new parts of the store: one for each part that they come from.
+
+    With `bears_damage`, those of a damaged part go to a missing one, so that it can be deleted.
+    """
     by_file = defaultdict(list)
     for one in sorted(slices, key=lambda one: one.offset):
         by_file[one.file].append(one)
     empty = by_file.pop("", [])
     jobs = {fingerprint(source.store.url, source.table, some): some for some in by_file.values()}
     target = Parts(checkpoints.writer.store, source.table, source.definition)
-    task = partial(_copy, source, target, checkpoints.writer.generation)
+    task = partial(_copy, source, target, checkpoints.writer.generation, bears_damage)
     budget = TASK_CELLS / len(source.types)
     stage = Stage("Writing parts", task, list[Slice], lambda some: some[0].file_rows, budget)
     return empty + [one for some in checkpoints.run(stage, jobs).values() for one in some]
 
 
 def _copy(
-    source: Parts, target: Parts, generation: int, jobs: list[list[Slice]]
+    source: Parts, target: Parts, generation: int, bears_damage: bool, jobs: list[list[Slice]]
 ) -> list[list[Slice]]:
     outcomes = []
     for slices in jobs:
-        rows = zip(
-            (one.key for one in slices), read_each(source, slices, source.types), strict=True
-        )
-        pairs = zip(target.write(generation, rows, slices[0].file_rows), slices, strict=True)
-        outcomes.append([new._replace(failed=old.failed) for new, old in pairs])
+        keys = (one.key for one in slices)
+        try:
+            rows = zip(keys, read_each(source, slices, source.types), strict=True)
+            pairs = zip(target.write(generation, rows, slices[0].file_rows), slices, strict=True)
+            outcomes.append([new._replace(failed=old.failed) for new, old in pairs])
+        except InputError:
+            if not bears_damage:
+                raise
+            file, count = f"{files.new_array(generation)}.parquet", sum(one.rows for one in slices)
+            outcomes.append([one._replace(file=file, file_rows=count) for one in slices])
     return outcomes
 
 
-def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[str, ChannelEntry]:
+def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[str, StoredArray]:
     """Write the packs again that hold samples which none of a store's kept snapshots uses.
 
     Returns where the signals that they do use then lie, by their names.
     """
-    sparse = _sparse_packs(snapshots)
-    jobs: dict[str, dict[str, ChannelEntry]] = {pack: {} for pack in sparse}
-    for array in (
-        a for one in snapshots for entry in one.entries(arrays=sparse) for a in entry.arrays
-    ):
-        jobs.get(array.folder, {})[array.array] = array
+    snapshots = [one for one in snapshots if not one.is_converted]  # format 3 has no packs
+    if not (sparse := _sparse_packs(snapshots) if snapshots else []):
+        return {}
+    jobs: dict[str, dict[str, StoredArray]] = {pack: {} for pack in sparse}
+    for array in (array for one in snapshots for array in one.arrays({*sparse}).values()):
+        jobs[array.folder][array.array] = array
     task = partial(_repack, snapshots[0].cohort, checkpoints.writer.generation)
-    stage = Stage("Packing signals", task, dict[str, ChannelEntry], lambda _: 1, TASK_PACKS)
+    stage = Stage("Packing signals", task, dict[str, StoredArray], lambda _: 1, TASK_PACKS)
     keyed = {
         fingerprint(pack, sorted(arrays)): list(arrays.values()) for pack, arrays in jobs.items()
     }
@@ -127,8 +141,7 @@ def packed_signals(checkpoints: Checkpoints, snapshots: list[Snapshot]) -> dict[
 
 def _sparse_packs(snapshots: list[Snapshot]) -> list[str]:
     """Several recordings or snapshots may use one signal, and it counts once."""
-    lists = (pages for one in snapshots for pages in (one.catalogue, one.sources))
-    members = pa.concat_tables(pages.columns("packed") for pages in lists)["packed"]
+    members = pa.concat_tables(one.sources.columns("packed") for one in snapshots)["packed"]
     members = pc.list_flatten(members).combine_chunks()
     coded = members.field("pack").dictionary_encode()
     packs = coded.indices.to_numpy().astype(np.int64)
@@ -139,8 +152,8 @@ def _sparse_packs(snapshots: list[Snapshot]) -> list[str]:
 
 
 def _repack(
-    cohort: Location, generation: int, jobs: list[list[ChannelEntry]]
-) -> list[dict[str, ChannelEntry]]:
+    cohort: Location, generation: int, jobs: list[list[StoredArray]]
+) -> list[dict[str, StoredArray]]:
     """A damaged pack goes too. Its signals are then missing, until `upgrade` reads them again."""
     outcomes = []
     for arrays in jobs:

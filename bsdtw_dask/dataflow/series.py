@@ -7,7 +7,6 @@ from typing import Any, Protocol
 from msgspec.structs import replace
 
 from bsdtw_dask.dataflow.job import Input, Job, SeriesJob
-from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import (
     ACCELERATION,
@@ -27,7 +26,8 @@ from bsdtw_dask.readers.channels import (
     site_of,
 )
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.storage.catalogue import ChannelEntry, Problem, RecordingEntry, with_facts_of
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry, Signals
+from bsdtw_dask.storage.catalogue.recordings import Problem, Recording
 from bsdtw_dask.storage.parts import BEATS
 from bsdtw_dask.storage.series import DIGEST_JOINER, Series, digest_of, own_digest, pieces_of
 
@@ -38,7 +38,7 @@ CHANGED = "it has changed; its old beats are kept, and --refresh replaces them"
 class Policy(Protocol):
     """How a command decides the series of a recording that has an entry in the catalogue."""
 
-    def revise(self, job: Job, entry: RecordingEntry, entry_key: str, notices: list[str]) -> None:
+    def revise(self, job: Job, entry: Recording, entry_key: str, notices: list[str]) -> None:
         """Put other series in place of a job's stored ones. Those with `inputs` get new beats."""
 
 
@@ -46,7 +46,7 @@ class Policy(Protocol):
 class Follow:
     """A run: the series follow the catalogue.
 
-    Beats give way only to those of a recording that has grown, or that may be replaced.
+    Where that is not the store's own, beats give way only to those of a recording that has grown.
     """
 
     settings: Settings
@@ -56,20 +56,25 @@ class Follow:
     own_table: SubjectTable | None = None
     """It labels the results in place of the cohort's."""
     replaces_all: bool = False
-    replaces: frozenset[str] = frozenset()
+    lone: frozenset[str] | None = None
+    """In a run on files, the recordings whose signals were gone. All others follow their files."""
 
-    def revise(self, job: Job, entry: RecordingEntry, entry_key: str, notices: list[str]) -> None:
+    def revise(self, job: Job, entry: Recording, entry_key: str, notices: list[str]) -> None:
         """As `Policy.revise`."""
         stored = job.series
-        (entry,) = self.own_table.join([entry]) if self.own_table else [entry]
+        is_followed = self.lone is not None and job.recording not in self.lone
+        entry = self.own_table.labelled(entry) if self.own_table else entry
         job.series = series_of(entry, self.selection, self.settings, notices)
         unclaimed = {one.row.identity: one.row for one in stored if one.row.status == "ok"}
         for one in job.series:
             row = one.row
             row.entry = entry_key
-            if stored and not (self.has_table or entry.fields):
-                labelled = stored[-1].row
-                row.subject, row.metadata = labelled.subject, with_facts_of(labelled, row.metadata)
+            if stored and not (self.has_table or is_followed or entry.stated_subject):
+                old = stored[-1].row
+                of_table = {
+                    n: cell for n, cell in old.metadata.items() if old.header.get(n) != cell
+                }
+                row.subject, row.metadata = old.subject, row.metadata | of_table
             same = unclaimed.get(row.identity)
             if same and (same.units is None or (same.units, same.site) == (row.units, row.site)):
                 row.take_beats_of(unclaimed.pop(row.identity))
@@ -77,7 +82,7 @@ class Follow:
             if entry.status == "ok" and row.status != "ok":
                 job.problems.append(Problem(row.recording, row.status, row.reason))
         job.outdated = list(unclaimed.values())
-        if not (self.replaces_all or job.recording in self.replaces or has_only_grown(job)):
+        if not (self.replaces_all or is_followed or has_only_grown(job)):
             job.problems.append(Problem(job.recording, "failed", f"{job.recording}: {CHANGED}"))
             job.keep_outdated()
 
@@ -101,7 +106,7 @@ class Renew:
     adds_lead: bool
     """The store has had no R peaks so far, though series of several channels had the lead."""
 
-    def revise(self, job: Job, entry: RecordingEntry, entry_key: str, notices: list[str]) -> None:
+    def revise(self, job: Job, entry: Recording, entry_key: str, notices: list[str]) -> None:
         """As `Policy.revise`."""
         planned = series_of(entry, self.selection, self.settings, notices)
         places = {own_identity(one.row): k for k, one in enumerate(job.series) if one.row.segments}
@@ -132,19 +137,20 @@ def selection_of(stated: dict[str, Any]) -> Selection:
     return Selection.of(stated["channel"], stated["signal"], pulses_only, stated.get("ecg", False))
 
 
-def available_channels(entry: RecordingEntry) -> list[ChannelInfo]:
+def available_channels(entry: Signals) -> list[ChannelInfo]:
     """What there is to choose from."""
     return [ChannelInfo(c.name, c.fs, c.signal, c.units, c.site) for c in entry.channels]
 
 
 def series_of(
-    entry: RecordingEntry, selection: Selection, settings: Settings, notices: list[str]
+    entry: Recording, selection: Selection, settings: Settings, notices: list[str]
 ) -> list[SeriesJob]:
     """The series of a recording, without beats; or one row that says why it has none."""
     row = Series(entry.name, entry.subject, start=entry.start, warning=entry.warning)
     row.metadata = entry.metadata
     row.header = entry.facts
-    row.origin = fingerprint(entry.source)
+    row.origin = entry.origin
+    row.clock_steps = list(entry.clock_steps)
     if entry.status != "ok":
         return [SeriesJob(replace(row, status=entry.status, reason=entry.reason))]
     try:
@@ -155,7 +161,7 @@ def series_of(
 
 
 def _groups(
-    entry: RecordingEntry, selection: Selection, settings: Settings, notices: list[str]
+    entry: Recording, selection: Selection, settings: Settings, notices: list[str]
 ) -> Iterator[tuple[str, list[Input], list[Input]]]:
     """For each series: its signal, its own channels, and the companions that help with them."""
     available = available_channels(entry)
@@ -193,7 +199,7 @@ def _with_inputs(row: Series, own: list[Input], companions: list[Input]) -> Seri
     return SeriesJob(row, inputs=(*own, *companions))
 
 
-def _in_motion(entry: RecordingEntry, own: ChannelEntry) -> list[Input]:
+def _in_motion(entry: Recording, own: ChannelEntry) -> list[Input]:
     """The recording's accelerometer, and then its other PPGs; nothing without the first."""
     others = [channel for channel in entry.channels if channel != own]
     axes = [Input(one, ACCELERATION) for one in others if is_accelerometer(one.name)]

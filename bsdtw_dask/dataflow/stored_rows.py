@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from bsdtw_dask.dataflow.job import Job, SeriesJob
-from bsdtw_dask.storage.catalogue import RecordingEntry
+from bsdtw_dask.storage.catalogue.recordings import RECORDING_ROWS, Recording
 from bsdtw_dask.storage.edit_log import EDIT_ROWS
+from bsdtw_dask.storage.pages import where
 from bsdtw_dask.storage.parts import SLICE_ROWS
-from bsdtw_dask.storage.records import cells_of, from_json
+from bsdtw_dask.storage.records import cells_of
 from bsdtw_dask.storage.series import SERIES_ROWS, keys_of
 from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
@@ -22,7 +22,7 @@ class Listed(NamedTuple):
 
     job: Job
     """With its series as they are stored."""
-    entry: RecordingEntry | None
+    entry: Recording | None
     entry_key: str
     """The entry's fingerprint in the catalogue."""
 
@@ -54,7 +54,7 @@ class StoredRows(NamedTuple):
         return cls(
             recordings,
             snapshot.attributes["settings"]["method"],
-            catalogue.select(["name", "fingerprint", "entry"], name=names),
+            catalogue.select(name=names),
             series,
             snapshot.edits.select(recording=names),
             {name: table.slices.select(key=keys) for name, table in tables.items()},
@@ -63,18 +63,18 @@ class StoredRows(NamedTuple):
     def only(self, recordings: Sequence[str]) -> "StoredRows":
         """Those of fewer recordings."""
         names = pa.array(recordings, pa.string())
-        keys = keys_of(series := _where(self.series, "recording", names))
+        keys = keys_of(series := where(self.series, "recording", names))
         return self._replace(
             recordings=recordings,
-            entries=_where(self.entries, "name", names),
+            entries=where(self.entries, "name", names),
             series=series,
-            edits=_where(self.edits, "recording", names),
-            slices={name: _where(slices, "key", keys) for name, slices in self.slices.items()},
+            edits=where(self.edits, "recording", names),
+            slices={name: where(slices, "key", keys) for name, slices in self.slices.items()},
         )
 
     def decoded(self) -> Iterator[Listed]:
         """Each recording, in order."""
-        entries = {row["name"]: row for row in self.entries.to_pylist()}
+        entries = {row["name"]: row for row in cells_of(self.entries)}
         cells, edits = defaultdict(list), defaultdict(list)
         for row in cells_of(self.series):
             cells[row["recording"]].append(row)
@@ -91,10 +91,6 @@ class StoredRows(NamedTuple):
             }
             job = Job(name, self.method, list(map(SeriesJob, rows)), edits[name], own, cells[name])
             if listed := entries.get(name):
-                yield Listed(job, from_json(listed["entry"], RecordingEntry), listed["fingerprint"])
+                yield Listed(job, RECORDING_ROWS.decode(listed), listed["fingerprint"])
             else:
                 yield Listed(job, None, "")
-
-
-def _where(table: Any, column: str, values: Any) -> Any:
-    return table.filter(pc.is_in(table[column], values)) if len(table) else table

@@ -16,7 +16,7 @@ from bsdtw_dask.dataflow.workspace import Workspace
 from bsdtw_dask.errors import reason_of
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.parts import SLICE_ROWS, Parts
 from bsdtw_dask.storage.records import to_json
 from bsdtw_dask.storage.series import SERIES_ROWS, Series

@@ -1,5 +1,6 @@
 """A change to a store: from its present snapshot, through new files, to one commit."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
@@ -10,7 +11,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.lock import Lock
 from bsdtw_dask.io.remote import UnreachableError
-from bsdtw_dask.storage import files, garbage, legacy, manifests
+from bsdtw_dask.storage import files, garbage, legacy, manifests, view
 from bsdtw_dask.storage.arrays import group
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_is_store, snapshot_of
@@ -25,6 +26,7 @@ from bsdtw_dask.storage.root import (
 )
 from bsdtw_dask.storage.snapshot import OWN_ATTRIBUTES, Snapshot
 
+logger = logging.getLogger(__name__)
 RECENT = 10
 """For so many commits, the parts that were replaced stay for readers who still have them open."""
 THIS_COMMIT = ""
@@ -51,6 +53,8 @@ class Transaction:
         """The file of the snapshot that each tag is to keep."""
         self.has_erased = False
         """Nothing that the commit leaves out may be kept for readers."""
+        self.bears_damage = False
+        """What is erased must go even from damaged files. `upgrade` repairs the rest of those."""
         self.is_from_scratch = False
         """The snapshot has begun without the store's recordings."""
         self.rewrites_view = False
@@ -74,17 +78,19 @@ class Transaction:
         """Give the snapshot other lists or attributes."""
         self.snapshot = self.snapshot.replace(**changes)
 
-    def begin(self, attributes: dict[str, object]) -> None:
-        """Start from a snapshot without recordings. A new store is marked as ours, and unfinished.
+    def begin(self, attributes: dict[str, object], keeps_sources: bool = False) -> None:
+        """Start from a snapshot without beats. A new store is marked as ours, and unfinished.
 
-        One that is overwritten keeps its edits, and what it knows of whose its files are.
+        One that is overwritten keeps its edits, and what it knows of whose its files are. If it
+        `keeps_sources`, those can be compared with their files.
         """
         self.snapshot = Snapshot.of(self.location, self.kind, {"attributes": attributes})
         self.is_from_scratch = True
         if before := self.before:
             own = {n: before.attributes[n] for n in OWN_ATTRIBUTES if n in before.attributes}
-            lists = {name: before.lists[name] for name in ("edits", "withdrawn", "admissions")}
-            self.change(attributes=own | attributes, **lists)
+            kept = ["edits", "waiting", "withdrawn"]
+            kept += ["admissions", "sources", "claims", "catalogue"] if keeps_sources else []
+            self.change(attributes=own | attributes, **{name: before.lists[name] for name in kept})
             self.has_erased = True
         elif not self.dry_run:
             self._remove_leftovers()
@@ -124,7 +130,7 @@ class Transaction:
             self.manifest = self._next_manifest(file, tags)
             self.manifest.create(self.location)
         try:
-            self._describe(earlier)
+            self._describe_despite_damage(earlier)
             garbage.collect(self.snapshot, self.manifest)
         except InputError:
             if self.manifest.is_latest(self.location):  # or else the later run does the same
@@ -135,7 +141,7 @@ class Transaction:
         if moved := packed_signals(self.signal_checkpoints, [self.snapshot, *tagged.values()]):
             self.snapshot = self.snapshot.with_arrays(moved)
             for file, snapshot in tagged.items():
-                if snapshot.entries(arrays=moved):
+                if not snapshot.is_converted and snapshot.arrays(moved):
                     self.replace_tagged(file, snapshot.with_arrays(moved))
 
     def _save(self, snapshot: Snapshot) -> tuple[Snapshot, str]:
@@ -143,7 +149,9 @@ class Transaction:
         base = Snapshot.of(self.location, self.kind, {})
         if self.before and self.manifest.number and self.manifest.format_version == FORMAT_VERSION:
             base = self.before
-        snapshot = packed_tables(self.checkpoints, snapshot, base).saved(self.generation)
+        snapshot = packed_tables(self.checkpoints, snapshot, base, self.bears_damage).saved(
+            self.generation
+        )
         if self.manifest.number and self.before and snapshot.document == self.before.document:
             return snapshot, self.manifest.snapshot
         folder = self.location / files.SNAPSHOTS
@@ -154,6 +162,15 @@ class Transaction:
         recent = [one for one in dict.fromkeys(earlier) if one not in ("", file)][:RECENT]
         manifest = Manifest(self.kind, self.generation, file, tags, recent, command=self._command)
         return manifest.stamped(self.snapshot)
+
+    def _describe_despite_damage(self, earlier: Manifest) -> None:
+        try:
+            self._describe(earlier)
+        except InputError as error:
+            if not (self.bears_damage and self.manifest.is_latest(self.location)):
+                raise
+            view.discard(self.location)
+            logger.warning("the store has no Zarr view until it is repaired: %s", error)
 
     def _describe(self, earlier: Manifest) -> None:
         """Bring what other tools see up to date. They may still see the `earlier` commit."""

@@ -24,7 +24,7 @@ from bsdtw_dask.dataflow.table import Table
 from bsdtw_dask.dataflow.tables.beats import SEGMENT, Detector
 from bsdtw_dask.dataflow.task import Parcel, Recipe, Result
 from bsdtw_dask.dataflow.transaction import Transaction
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.parts import BEATS, part_rows
 from bsdtw_dask.storage.signal_store import SignalStore
 from bsdtw_dask.storage.snapshot import Snapshot, joined_libraries

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from bsdtw_dask.dataflow.executor.execution import batched
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.parts import LARGEST_PART, Columns, Parts, Slice, blank, row_count
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.signals.array_reader import ChunkCache

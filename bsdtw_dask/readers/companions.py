@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
@@ -11,7 +11,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import is_accelerometer
-from bsdtw_dask.readers.discovery import Source
+from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.neighbours import bids_subject
 from bsdtw_dask.readers.overrides import ReadOptions, overridden
@@ -25,14 +25,25 @@ from bsdtw_dask.readers.recording import (
     select_channels,
 )
 from bsdtw_dask.readers.tables.combining import joined, offset_between
+from bsdtw_dask.readers.timing.dates import stating_order
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
 
 LARGEST_OFFSET = 3600.0
 """Seconds between the starts of two files of waveforms that are still one session."""
 
 
-def read_source(source: Source, fs: float | None) -> Iterator[Recording]:
-    """If a file beside it cannot be used, its recordings only get a notice."""
+def read_source(source: InputFile, fs: float | None) -> Iterator[Recording]:
+    """The recordings of a file. If one beside it cannot be used, they only get a notice."""
+    with closing(_recordings(source, fs)) as recordings:
+        while True:
+            with stating_order(source.stated.get("date_order", "")):
+                recording = next(recordings, None)
+            if recording is None:
+                return
+            yield recording
+
+
+def _recordings(source: InputFile, fs: float | None) -> Generator[Recording, None, None]:
     options = ReadOptions(source.stated.get("fs", fs), source.stated, source.sidecars)
     with ExitStack() as stack:
         companions = [_Companion(source, file, stack) for file in source.companions]
@@ -61,7 +72,7 @@ def _as_notice(file: Location, notices: list[str]) -> Iterator[None]:
 class _Companion:
     """A file beside the source. It is read once, when the first recording asks for it."""
 
-    def __init__(self, source: Source, file: Location, stack: ExitStack) -> None:
+    def __init__(self, source: InputFile, file: Location, stack: ExitStack) -> None:
         self.file, self._source, self._stack = file, source, stack
         self._recordings: dict[str, list[Recording]] | None = None
         """By their subject, or else their bed. Its only one is under no name."""

@@ -18,7 +18,7 @@ from bsdtw_dask.readers.formats.wfdb_header import HeaderReferences, header_refe
 from bsdtw_dask.readers.listing import CHANGE_MARKS, Info, Listing, Share
 from bsdtw_dask.readers.neighbours import PULSE_WORD, Neighbours
 from bsdtw_dask.readers.overrides import Override
-from bsdtw_dask.storage.lists import KnownHeader
+from bsdtw_dask.storage.catalogue.rules import KnownHeader
 
 _DOCUMENTATION = re.compile(
     r"(readme|licen[cs]e|changelog)\b[^.]*(\.(txt|md|rst))?$"
@@ -28,7 +28,7 @@ _DOCUMENTATION = re.compile(
 )
 
 
-class Source(Struct, frozen=True, gc=False):
+class InputFile(Struct, frozen=True, gc=False):
     """A file to read."""
 
     file: Location
@@ -53,6 +53,8 @@ class Source(Struct, frozen=True, gc=False):
     """Why it cannot be read, if that is known beforehand."""
     stated: Override = {}
     """What the settings say of it."""
+    is_named: bool = False
+    """The user gave it by its own name, and not through a folder or a pattern."""
     origin: str = ""
     """In a run, the fingerprint of its URL, by which a store looks it up."""
 
@@ -65,14 +67,14 @@ class Source(Struct, frozen=True, gc=False):
 class Found(NamedTuple):
     """What some of the listed files turn out to be."""
 
-    sources: list[Source]
+    sources: list[InputFile]
     passed_over: set[Location]
     """Other files of the listing that belong to these, and so are no sources."""
     headers: list[KnownHeader]
     """Those that were fetched from a bucket."""
 
 
-def discover(inputs: Sequence[PathLike]) -> list[Source]:
+def discover(inputs: Sequence[PathLike]) -> list[InputFile]:
     """The sources, sorted. In a folder, files of other formats are passed over."""
     listing = Listing(inputs)
     sources = folder_sources(listing)
@@ -83,15 +85,16 @@ def discover(inputs: Sequence[PathLike]) -> list[Source]:
     return sorted(sources, key=lambda source: source.file.url)
 
 
-def folder_sources(listing: Listing) -> list[Source]:
+def folder_sources(listing: Listing) -> list[InputFile]:
     """The sources that are no files: Zarr stores, and folders that could not be listed."""
     refusal = "this folder cannot be listed; check who may read it"
     stores = [
-        Source(store, "zarr_netcdf", *_stamp(infos), listing.path_of(store))
+        InputFile(store, "zarr_netcdf", *_stamp(infos), path, is_named=not path)
         for store, infos in listing.stores.items()
+        for path in [listing.path_of(store)]
     ]
     return stores + [
-        Source(folder, None, 0, "", listing.path_of(folder), refusal=refusal)
+        InputFile(folder, None, 0, "", listing.path_of(folder), refusal=refusal)
         for folder in listing.unreadable
     ]
 
@@ -178,7 +181,7 @@ def _source(
     companions: tuple[Location, ...],
     sidecars: tuple[Location, ...],
     headers: _Headers,
-) -> Source:
+) -> InputFile:
     files = [f for one in (file, *companions) for f in (one, *_referenced_files(one, headers))]
     infos = {one: headers.listing.info(one) for one in (*files, *sidecars)}
     plugin, marks = plugin_readers().get(reader or ""), [infos[one] for one in (*files, *sidecars)]
@@ -191,12 +194,21 @@ def _source(
     present = (one for one, info in infos.items() if info and one != file)
     members = tuple(one for one in present if one not in headers.listing or split_name(one.name)[1])
     path = headers.listing.path_of(file)
-    return Source(
-        file, reader, size, stamp, path, companions, sidecars, known=known, members=members
+    return InputFile(
+        file,
+        reader,
+        size,
+        stamp,
+        path,
+        companions,
+        sidecars,
+        known=known,
+        members=members,
+        is_named=file in headers.listing.named,
     )
 
 
-def _with_optional(sources: list[Source], listing: Listing) -> list[Source]:
+def _with_optional(sources: list[InputFile], listing: Listing) -> list[InputFile]:
     """Mark the tables that are named after another sensor, in a folder with a pulse's file."""
     others = [s for s in sources if s.reader == "delimited_text" and _is_other_sensor(s.stem)]
     folders = listing.folders.items() if others else ()

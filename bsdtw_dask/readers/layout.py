@@ -3,15 +3,28 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from urllib.parse import unquote
 
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.io.location import safe_name
 from bsdtw_dask.readers.formats.registry import split_name
+from bsdtw_dask.readers.tables.roles import key_role, place_role
 
 LONGEST_PATTERN, MOST_WILDCARDS = 500, 12
 _WILDCARD = re.compile(r"(\{[^{}/]*\}|\*\*/|\*+)")
 _DATE = re.compile(r"(19|2\d)\d\d([-_.]?)(0\d|1[0-2])\2[0-3]\d|\d\d([-_.])\d\d\4(19|2\d)\d\d")
 _BED = re.compile(r"(?i).*(bed|room|bett)[-_ ]?\w{0,2}\d+\w?")
 _SUBJECT = re.compile(r"(?i)(p|pt|pat|patient|s|sub|subj|subject|id|mrn)[-_ ]?\d+|\d{3,}")
+
+_WHO = r"(?P<subject>(?i:p|pt|pat|patient|s|sub|subj|subject|id|mrn)\d+)"
+_WHEN = r"(19|2\d)\d\d(0\d|1[0-2])[0-3]\d"
+_DATED_NAMES = {
+    "{subject}_{date}": (_WHO, r"(19|2\d)\d\d[-.]?(0\d|1[0-2])[-.]?[0-3]\d.*"),
+    "{date}_{subject}": (_WHEN, _WHO),
+}
+_HIVE_FOLDER = re.compile(r"(?:^|(?<=/))([A-Za-z][A-Za-z0-9_]*)=([^/]+)(?=/)")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_PERSON = re.compile(r"(?i)(patient|subject|pat|first|last|sur)?_?name")
 
 
 class Layout:
@@ -72,11 +85,22 @@ def without_ending(path: str) -> str:
     return folders + slash + (split_name(name)[0] or name)
 
 
+def hive_fields(path: str) -> dict[str, str]:
+    """What folders such as `patient_id=p01` say. A key is called by its role, such as `subject`."""
+    fields = {}
+    for name, value in _HIVE_FOLDER.findall(path):
+        if value != _HIVE_NULL and not _PERSON.fullmatch(name):
+            fields[key_role(name) or place_role(name) or name.lower()] = safe_name(unquote(value))
+    return fields
+
+
 def suggested_layout(paths: Sequence[str]) -> str:
     """A pattern for paths in which a subject or a bed has several files; empty for any others."""
     every = [without_ending(path).split("/") for path in paths if path]
     depth = Counter(map(len, every)).most_common(1)[0][0] if every else 0
     levels = list(zip(*(names for names in every if len(names) == depth), strict=True))
+    if levels and (dated := _dated_names(levels[-1])):
+        return "*/" * (depth - 1) + dated
     kinds = {"{date}": _DATE, "{bed}": _BED, "{subject}": _SUBJECT}
     fields: list[str] = []
     for names in levels:
@@ -89,3 +113,13 @@ def suggested_layout(paths: Sequence[str]) -> str:
     whose = [names for names, f in zip(levels, fields, strict=True) if f in ("{bed}", "{subject}")]
     repeats = any(len(set(names)) < len(names) for names in whose)
     return "/".join(fields) if whose and (repeats or "{date}" in fields) else ""
+
+
+def _dated_names(names: Sequence[str]) -> str:
+    """A pattern for names such as `p017_2024-03-14`, if a subject has several of them."""
+    for pattern, mark in ((pattern, mark) for pattern in _DATED_NAMES for mark in "_- "):
+        expression = re.compile(mark.join(_DATED_NAMES[pattern]))
+        if all(map(expression.fullmatch, names)):
+            subjects = {match["subject"] for match in map(expression.fullmatch, names) if match}
+            return pattern.replace("_", mark) if len(subjects) < len(set(names)) else ""
+    return ""

@@ -15,7 +15,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import ECG, HIGHEST_FS, SIGNALS, SITES, kind_and_site
-from bsdtw_dask.readers.recording import Blocks, Recording, Samples, Waveform
+from bsdtw_dask.readers.recording import DATE_ORDERS, Blocks, Recording, Samples, Waveform
 from bsdtw_dask.storage.signals.coding import Coding
 
 Override = dict[str, Any]
@@ -107,6 +107,7 @@ def overridden(recording: Recording, options: ReadOptions) -> Recording:
         waveforms=waveforms,
         blocks=blocks,
         start=stated.get("start", recording.start),
+        has_stamps=recording.has_stamps and "start" not in stated,
         keys=recording.keys | keys,
         evidence=recording.evidence | evidence,
     )
@@ -193,7 +194,7 @@ def _as_texts(override: Override, names: Collection[str]) -> Override:
     return {n: str(value).strip() if n in names else value for n, value in override.items()}
 
 
-_WORDS = ("signal", "site", "time_unit", "method", "polarity")
+_WORDS = ("signal", "site", "time_unit", "date_order", "method", "polarity")
 _Text = str | int | UnsetType
 _Number = Annotated[float, Meta(ge=-1e300, le=1e300)]
 _Rate = Annotated[float, Meta(gt=0, le=HIGHEST_FS)]
@@ -221,6 +222,8 @@ class _File(Struct):
     match: _Text = UNSET
     fs: _Rate | UnsetType = UNSET
     start: str | UnsetType = UNSET
+    date_order: Literal[DATE_ORDERS] | UnsetType = UNSET  # type: ignore[valid-type]
+    clock_was_set: bool | UnsetType = UNSET
     time_unit: _TimeUnit | UnsetType = UNSET
     subject: _Text = UNSET
     stay: _Text = UNSET

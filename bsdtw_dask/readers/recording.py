@@ -23,6 +23,7 @@ from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.signals.coding import Coding
+from bsdtw_dask.storage.spans import ClockStep
 
 Samples = NDArray[np.float64]
 Blocks = Iterator[tuple[int, Samples]]
@@ -36,6 +37,8 @@ MAX_SAMPLES = 10**10
 MAX_WAVEFORMS = 512
 UNIX_SECONDS = (3e8, 3e10)
 """The range of Unix times, from 1979 to 2920. No stamp is in it in two different units."""
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+"""Of day, month and year."""
 PLUGIN_ADVICE = "a device's own layout needs a reader plugin (see docs/plugins.md)"
 
 
@@ -69,15 +72,6 @@ class Numeric(NamedTuple):
         )
 
 
-class ClockStep(NamedTuple):
-    """A change of the clock that has been undone."""
-
-    at: float
-    """Seconds from the recording's start."""
-    shift: float
-    """Seconds that were added to the later stamps."""
-
-
 @dataclass
 class Recording:
     """One recording of an open file."""
@@ -99,6 +93,8 @@ class Recording:
     """The seconds of its first stamp, as its file counts them."""
     time_unit: float | None = None
     """The seconds in one unit of those stamps."""
+    has_stamps: bool = False
+    """Its file gives the date and time of later samples too, and not only of the first."""
     steps: list[ClockStep] = field(default_factory=list)
     evidence: dict[str, str] = field(default_factory=dict)
     """What its start and each key follow from, where that is not a header."""
@@ -167,7 +163,8 @@ def merge_channels(first: Recording, other: Recording, offset: float = 0.0) -> R
         first.notices += other.notices
     numerics = [*first.numerics, *(one.later(offset) for one in all_numerics(other))]
     waveforms = [*first.waveforms, *other.waveforms]
-    return replace(first, waveforms=waveforms, blocks=blocks, numerics=numerics)
+    steps = first.steps or [ClockStep(step.at + offset, step.shift) for step in other.steps]
+    return replace(first, waveforms=waveforms, blocks=blocks, numerics=numerics, steps=steps)
 
 
 def select_channels(recording: Recording, kept: list[int]) -> Recording:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import signal_name
-from bsdtw_dask.storage.catalogue import Problem
+from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.opening import UnfinishedError, check_is_store
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.storage.signal_store import SignalStore

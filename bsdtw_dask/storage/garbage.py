@@ -10,7 +10,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import files, legacy
 from bsdtw_dask.storage.manifests import Manifest
-from bsdtw_dask.storage.pages import Pages
+from bsdtw_dask.storage.pages import ConvertedPages, Pages
 from bsdtw_dask.storage.snapshot import Snapshot
 
 
@@ -48,16 +48,21 @@ def _has_retracted_text(earlier: Snapshot, snapshot: Snapshot) -> bool:
 
     Its lists then go at once. Otherwise they stay, so that a copy has a whole commit.
     """
-    for name, column in (("edits", "note"), ("subjects", "row")):
-        then, now = earlier.lists[name], snapshot.lists[name]
-        if then.names != now.names:
-            try:
-                texts = then.columns(column)[column]
-            except InputError:  # they have gone already
-                return True
-            if pc.index_in(texts, now.columns(column)[column]).null_count:
-                return True
-    return False
+
+    def notes(one: Snapshot) -> set[str]:
+        return {*one.edits.column("note"), *one.waiting.column("note")}
+
+    def rows(one: Snapshot) -> set[str]:
+        return set(map(repr, one.subjects.rows()))
+
+    try:
+        return any(
+            not texts(earlier) <= texts(snapshot)
+            for texts, lists in ((notes, ("edits", "waiting")), (rows, ("subjects",)))
+            if any(earlier.lists[name].names != snapshot.lists[name].names for name in lists)
+        )
+    except InputError:  # they have gone already
+        return True
 
 
 def _cells(lists: Iterable[Pages[Any]], column: str) -> set[str]:
@@ -66,7 +71,8 @@ def _cells(lists: Iterable[Pages[Any]], column: str) -> set[str]:
     for pages in lists:
         unseen = [name for name in pages.names if name not in seen]
         seen.update(unseen)
-        pages = pages if unseen == pages.names else Pages(pages.folder, pages.row_type, unseen)
+        if unseen != pages.names or isinstance(pages, ConvertedPages):
+            pages = Pages(pages.folder, pages.row_type, unseen)
         cells = pages.columns(column)[column]
         found.update((pc.list_flatten if column == "arrays" else pc.unique)(cells).to_pylist())
     return found

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic
@@ -78,6 +78,17 @@ class Page:
         return dataclasses.replace(self, name=files.put(folder, generation, content, "parquet"))
 
 
+def where(rows: Any, column: str, texts: Any) -> Any:
+    """Those of some Arrow rows that have one of these texts in a column."""
+    return rows.filter(pc.is_in(rows[column], _as_array(texts, pa.string())))
+
+
+def _as_array(values: Any, kind: Any) -> Any:
+    return (
+        values if isinstance(values, pa.Array | pa.ChunkedArray) else pa.array(list(values), kind)
+    )
+
+
 def _encoded(table: Any) -> bytes:
     pq.write_table(table, stream := pa.BufferOutputStream(), **_FORMAT)
     return bytes(stream.getvalue().to_pybytes())
@@ -128,6 +139,10 @@ class Pages(Generic[Record]):
         """All records, or those that `select` finds."""
         return self.row_type.records(self.select(**among))
 
+    def partly(self, *names: str) -> list[Record]:
+        """All records with only some fields, and defaults in the others."""
+        return self.row_type.records(self.columns(*names))
+
     def only_pages_not_in(self, names: Collection[str]) -> "Pages[Record]":
         """Without the pages that have these files. One that is not yet saved always stays."""
         return self._with([page for page in self._pages if not page.name or page.name not in names])
@@ -141,9 +156,14 @@ class Pages(Generic[Record]):
             new.setdefault(row[key], []).append(row)
         for row in cells_of(self.select(**{key: new})):
             old[row[key]].append(row)
-        new = {name: rows for name, rows in new.items() if rows != old.get(name, [])}
+        again = defaultdict(list)
+        for row in cells_of(self.row_type.table([row for name in old for row in new[name]])):
+            again[row[key]].append(row)
+        new = {
+            name: rows for name, rows in new.items() if name not in old or again[name] != old[name]
+        }
         added = self.row_type.table([row for rows in new.values() for row in rows])
-        return self.without(new)._with_rows(added)
+        return self.without(old.keys() & new.keys())._with_rows(added)
 
     def replaced(self, rows: Iterable[Record]) -> "Pages[Record]":
         """With these rows alone."""
@@ -200,8 +220,7 @@ class Pages(Generic[Record]):
 
     def _is_among(self, name: str, values: Any) -> Any:
         cells, key = self.columns(name)[name], self.row_type.key
-        if not isinstance(values, pa.Array | pa.ChunkedArray):
-            values = pa.array(list(values), getattr(cells.type, "value_type", cells.type))
+        values = _as_array(values, getattr(cells.type, "value_type", cells.type))
         if not pa.types.is_list(cells.type):
             return pc.is_in(cells, values)
         keys = self.columns(key)[key]
@@ -217,3 +236,25 @@ class Pages(Generic[Record]):
         other = Pages(self.folder, self.row_type, [page.name for page in pages])
         other._pages = pages
         return other
+
+
+class ConvertedPages(Pages[Record]):
+    """A list whose rows are made from the pages of an earlier format, until it is saved."""
+
+    def __init__(
+        self,
+        folder: Location,
+        row_type: RowType[Record],
+        names: Sequence[str],
+        convert: Callable[[], Iterable[Record]],
+    ) -> None:
+        super().__init__(folder, row_type, names)
+        self._convert = convert
+
+    @cached_property
+    def _pages(self) -> list[Page]:
+        return self._with([])._with_rows(self.row_type.table_of(self._convert()))._pages
+
+    def saved(self, generation: int) -> Pages[Record]:
+        """With every page in a file of the present format."""
+        return self._with(self._pages).saved(generation)

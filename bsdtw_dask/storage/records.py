@@ -1,24 +1,46 @@
 """Typed records as JSON and as Arrow rows. Their annotations say how, and msgspec does it."""
 
+import dataclasses
 import json
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from operator import methodcaller
 from typing import Any, Generic, TypeVar
+from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 import pyarrow as pa
 from msgspec import inspect
 
+from bsdtw_dask.io.location import safe_name
+
 Record = TypeVar("Record")
 
+_QUOTED = "quoted:"
 _SCALARS = {
     inspect.StrType: pa.string(),
     inspect.IntType: pa.int64(),
     inspect.FloatType: pa.float64(),
     inspect.BoolType: pa.bool_(),
 }
+
+
+def means(meaning: str) -> msgspec.Meta:
+    """What the published schema says of a field."""
+    return msgspec.Meta(description=meaning)
+
+
+def url_as_cell(url: str) -> str:
+    """Arrow takes only valid text. A path that is none is quoted, behind a mark."""
+    return url if url.isascii() or safe_name(url) == url else _QUOTED + quote(os.fsencode(url))
+
+
+def url_from_cell(cell: str) -> str:
+    """The URL that `url_as_cell` was given."""
+    is_quoted = cell.startswith(_QUOTED)
+    return os.fsdecode(unquote_to_bytes(cell.removeprefix(_QUOTED))) if is_quoted else cell
 
 
 def to_json(record: Any) -> str:
@@ -49,7 +71,8 @@ class RowType(Generic[Record]):
         if issubclass(kind, msgspec.Struct):
             encode = partial(msgspec.to_builtins, order="deterministic", enc_hook=_plain)
             return cls(schema, encode, partial(msgspec.convert, type=kind))
-        return cls(schema, methodcaller("_asdict"), partial(_named_tuple, kind))
+        rows = cls(schema, methodcaller("_asdict"), partial(_named_tuple, kind))
+        return dataclasses.replace(rows, migrate=rows.with_defaults)
 
     @property
     def key(self) -> str:
@@ -61,6 +84,18 @@ class RowType(Generic[Record]):
         rows = pa.RecordBatch.from_struct_array(pa.array(cells, pa.struct(self.schema)))
         return pa.Table.from_batches([rows])
 
+    def table_of(self, records: Iterable[Record]) -> Any:
+        """An Arrow table of some records."""
+        return self.table(list(map(self.encode, records)))
+
+    def with_defaults(self, page: Any) -> Any:
+        """A page from before some fields were added, with those too."""
+        return self.table_of(self.records(page))
+
+    def schema_with(self, **columns: Any) -> Any:
+        """Its schema with further columns."""
+        return pa.schema(dict(zip(self.schema.names, self.schema.types, strict=True)) | columns)
+
     def records(self, table: Any) -> list[Record]:
         """The records in an Arrow table."""
         return list(map(self.decode, cells_of(table)))
@@ -68,8 +103,25 @@ class RowType(Generic[Record]):
 
 def cells_of(table: Any) -> list[dict[str, Any]]:
     """The rows of an Arrow table, as `RowType.encode` gives them."""
-    has_maps = any(map(pa.types.is_map, table.schema.types))  # without any, Arrow has a quicker way
-    return table.to_pylist(maps_as_pydicts="strict" if has_maps else None)
+    rows: list[dict[str, Any]] = table.to_pylist()
+    mend = _with_dicts(pa.struct(table.schema))
+    return list(map(mend, rows)) if mend else rows
+
+
+@lru_cache(256)
+def _with_dicts(kind: Any) -> Callable[[Any], Any] | None:
+    """What makes dictionaries of the maps in a cell of this type; None if it has none.
+
+    Arrow gives them as lists of pairs, and its own option for this takes three times as long.
+    """
+    if pa.types.is_map(kind):
+        return dict
+    if pa.types.is_list(kind) and (item := _with_dicts(kind.value_type)):
+        return lambda cell: list(map(item, cell))
+    fields = [(one.name, _with_dicts(one.type)) for one in kind] if pa.types.is_struct(kind) else []
+    if with_maps := [(name, mend) for name, mend in fields if mend]:
+        return lambda cell: cell | {name: mend(cell[name]) for name, mend in with_maps}
+    return None
 
 
 def _plain(number: Any) -> Any:
@@ -83,10 +135,14 @@ def _named_tuple(kind: type[Record], row: dict[str, Any]) -> Record:
 
 def _arrow_type(annotation: inspect.Type) -> Any:
     match annotation:
+        case inspect.Metadata(type=kind):
+            return _arrow_type(kind)
         case inspect.UnionType(types=types):  # any cell may be null
             (kind,) = (one for one in types if not isinstance(one, inspect.NoneType))
             return _arrow_type(kind)
-        case inspect.ListType(item_type=item):
+        case inspect.ListType(item_type=item) | inspect.VarTupleType(item_type=item):
+            return pa.list_(_arrow_type(item))
+        case inspect.TupleType(item_types=[item, *_]):  # a pair
             return pa.list_(_arrow_type(item))
         case inspect.DictType(key_type=key, value_type=value):
             return pa.map_(_arrow_type(key), _arrow_type(value))

@@ -1,6 +1,7 @@
 """Reading a results store: a table of series, and their beats end to end."""
 
 import bisect
+import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable
@@ -9,13 +10,14 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import CHANNEL_JOINER, LABELS, signal_name
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.lines import line_of
 from bsdtw_dask.storage.opening import open_store
@@ -35,7 +37,7 @@ from bsdtw_dask.storage.variables import BEAT, WEIGHT
 FEW_SERIES = 2**16
 _USUAL_COLUMNS = (
     *("subject", "channel", "signal", "status", "reason", "start", "fs", "duration", "digest"),
-    *("units", "site", "metadata", "warning", "arrival", "algorithm", "segments"),
+    *("units", "site", "metadata", "clock_steps", "warning", "arrival", "algorithm", "segments"),
 )
 """Of few series these are decoded together, which is quicker. Of many, that would take memory."""
 
@@ -92,6 +94,17 @@ class Results:
         return (self._table if is_held else self.snapshot.series.columns(name))[name]
 
     @cached_property
+    def clock_steps(self) -> Any:
+        """The Arrow column of that name."""
+        return self.column("clock_steps").combine_chunks()
+
+    def with_steady_clocks(self) -> "Results":
+        """The same, but that each clock is the start plus the seconds since."""
+        steady = copy.copy(self)
+        steady.clock_steps = pa.array([[]] * len(self), self.clock_steps.type)
+        return steady
+
+    @cached_property
     def reader(self) -> TableReader:
         """Reads the beats, as the edits leave them."""
         keys, rows = self.segments["reviewed_key"], self.segments["reviewed_beats"]
@@ -143,7 +156,7 @@ class Results:
 
     def has_series_of(self, other: "Results") -> bool:
         """Whether the two differ at most in their edits and features."""
-        labels = ["recording", "subject", "channel", "status", "start", "metadata"]
+        labels = ["recording", "subject", "channel", "status", "start", "clock_steps", "metadata"]
         same_labels = all(self.column(name).equals(other.column(name)) for name in labels)
         return same_labels and self.segments["key"].equals(other.segments["key"])
 

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.methods.engine.counts import TimeCounts
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.reasons import without_secrets
 from bsdtw_dask.storage.records import RowType, cells_of
+from bsdtw_dask.storage.spans import ClockStep
 from bsdtw_dask.storage.variables import SERIES
 
 DIGEST_JOINER = "+"
@@ -101,6 +102,11 @@ class Series(Struct):
     status: str = "ok"
     reason: str = ""
     start: str = ""
+    clock_steps: list[ClockStep] = []
+    """The wall clock shows the start, plus the seconds since, less the shift of each step so far.
+
+    A start with an offset counts as UTC, so a stated zone's offset is a step before the start.
+    """
     fs: float | None = None
     duration: float | None = None
     digest: str = ""
@@ -186,12 +192,12 @@ def digest_of(channels: Iterable[ChannelEntry]) -> str:
 
 def pieces_of(channels: Sequence[ChannelEntry]) -> list[Placed]:
     """For `Series.pieces`. A whole array has the key that is the digest of a series of it alone."""
-    if len(channels) == 1 and channels[0].array:
+    if len(channels) == 1 and channels[0].is_one_array:
         return []
     return [
         Placed(fingerprint([piece.key]), piece.at / channel.fs, piece.stop / channel.fs)
         for channel in channels
-        for piece in channel.all_pieces
+        for piece in channel.pieces
     ]
 
 
@@ -208,7 +214,7 @@ def _encode(series: Series) -> dict[str, Any]:
 
 def _from_format_3(page: Any) -> Any:
     """Its header was JSON. Its tallies were of an earlier algorithm, and so are of no use."""
-    new: dict[str, Any] = {"tallies": [], "derived": {}}
+    new: dict[str, Any] = {"tallies": [], "derived": {}, "clock_steps": []}
     rows = cells_of(page.drop_columns("settled"))
     return _AS_ANNOTATED.table([row | new | {"header": json.loads(row["header"])} for row in rows])
 

@@ -9,10 +9,10 @@ from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import CHANNEL_JOINER
 from bsdtw_dask.storage import manifests
-from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry, StoredArray
+from bsdtw_dask.storage.catalogue.recordings import RECORDING_ROWS, Recording
 from bsdtw_dask.storage.files import INNER_COHORT
 from bsdtw_dask.storage.opening import is_inner_cohort, open_store
-from bsdtw_dask.storage.records import from_json
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.storage.series import digest_of, own_digest
 from bsdtw_dask.storage.snapshot import Snapshot
@@ -63,28 +63,32 @@ class SignalStore:
         )
 
     @cached_property
-    def _entries(self) -> dict[str, Any]:
+    def _rows(self) -> Any:
         """Each is decoded only when it is asked for."""
-        rows = self.catalogue.select(["name", "entry"], status=["ok"]).sort_by("name")
-        return dict(zip(rows["name"].to_pylist(), rows["entry"].to_pylist(), strict=True))
+        return self.catalogue.select(status=["ok"]).sort_by("name")
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        names = self.catalogue.select(["name"], status=["ok"]).sort_by("name")["name"]
+        return {name: place for place, name in enumerate(names.to_pylist())}
 
     @property
     def names(self) -> list[str]:
         """Those of the recordings that could be read, sorted."""
-        return list(self._entries)
+        return list(self._places)
 
     def __contains__(self, recording: str) -> bool:
-        return recording in self._entries
+        return recording in self._places
 
-    def entries(self) -> list[RecordingEntry]:
+    def entries(self) -> list[Recording]:
         """The recordings that could be read, sorted by name."""
-        return list(map(self.entry, self._entries))
+        return RECORDING_ROWS.records(self._rows)
 
-    def entry(self, recording: str) -> RecordingEntry:
+    def entry(self, recording: str) -> Recording:
         """A recording's entry, or an error that says what there is."""
         if recording not in self:
             raise unknown_name_error("recording", recording, self.names, self.location.url)
-        return from_json(self._entries[recording], RecordingEntry)
+        return RECORDING_ROWS.records(self._rows.slice(self._places[recording], 1))[0]
 
     def channel(self, recording: str, name: str) -> ChannelEntry:
         """A channel's entry, or an error that says what there is."""
@@ -95,20 +99,17 @@ class SignalStore:
         return channels[name]
 
 
-def where_it_is_now(cohort: Location, array: ChannelEntry) -> ChannelEntry | None:
+def where_it_is_now(cohort: Location, array: StoredArray) -> StoredArray | None:
     """An array as the latest commit or one of its tags lists it; None if it has left the store."""
     store = cohort.parent if is_inner_cohort(cohort) else cohort
-    manifest = manifests.latest(store)
-    for file in [manifest.snapshot, *manifest.tags.values()] if manifest else ():
-        for entry in manifest.open(store, file).entries(arrays=[array.array]) if manifest else ():
-            if found := [one for one in entry.arrays if one.array == array.array]:
-                return found[0]
+    if manifest := manifests.latest(store):
+        for file in [manifest.snapshot, *manifest.tags.values()]:
+            if found := manifest.open(store, file).arrays([array.array]):
+                return found[array.array]
     return None
 
 
-def channels_behind(
-    entry: RecordingEntry, channel: str, signal: str, digest: str
-) -> list[ChannelEntry]:
+def channels_behind(entry: Recording, channel: str, signal: str, digest: str) -> list[ChannelEntry]:
     """The channels that a series' beats came from; none if their samples have changed since."""
     names = channel.split(CHANNEL_JOINER) if signal == "multi" else [channel]
     known = {one.name: one for one in entry.channels}

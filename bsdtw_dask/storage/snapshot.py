@@ -1,8 +1,9 @@
 """A snapshot: all that a store holds after one commit, as lists of what lies in which file."""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -11,27 +12,29 @@ import pyarrow.compute as pc
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.names import TABLES
 from bsdtw_dask.storage import files
-from bsdtw_dask.storage.catalogue import ChannelEntry, RecordingEntry
-from bsdtw_dask.storage.edit_log import EDIT_ROWS, Edit
-from bsdtw_dask.storage.files import CATALOGUE, INNER_COHORT, SIGNALS, SNAPSHOTS
-from bsdtw_dask.storage.lists import (
+from bsdtw_dask.storage.catalogue.channels import Copies, StoredArray
+from bsdtw_dask.storage.catalogue.earlier_formats import Format3
+from bsdtw_dask.storage.catalogue.recordings import RECORDING_ROWS, Recording
+from bsdtw_dask.storage.catalogue.rules import (
     ADMISSION_ROWS,
-    ENTRY_ROWS,
     HEADER_ROWS,
-    SOURCE_ROWS,
     SUBJECT_ROWS,
     Admission,
     KnownHeader,
+    SubjectRow,
 )
-from bsdtw_dask.storage.pages import Pages
+from bsdtw_dask.storage.catalogue.sources import CLAIM_ROWS, SOURCE_ROWS, Claim, Source
+from bsdtw_dask.storage.catalogue.withdrawals import WITHDRAWN_ROWS, Withdrawn
+from bsdtw_dask.storage.edit_log import EDIT_ROWS, Edit
+from bsdtw_dask.storage.files import CATALOGUE, INNER_COHORT, SIGNALS, SNAPSHOTS
+from bsdtw_dask.storage.pages import ConvertedPages, Pages
 from bsdtw_dask.storage.parts import BEATS, SLICE_ROWS, Parts, Slice
 from bsdtw_dask.storage.root import COHORT
 from bsdtw_dask.storage.series import SERIES_ROWS, Series
-from bsdtw_dask.storage.withdrawals import WITHDRAWN_ROWS, Withdrawn
 
-WITH_SIGNALS = ("catalogue", "sources", "subjects", "admissions", "headers")
+WITH_SIGNALS = ("catalogue", "sources", "claims", "subjects", "admissions", "headers")
 """The lists that lie in the folder of signals, and go with it."""
-OWN_ATTRIBUTES = ("zarr_view", "arrangement")
+OWN_ATTRIBUTES = ("zarr_view", "arrangement", "merged")
 """What a store remembers for later runs, and does not show."""
 
 
@@ -76,18 +79,21 @@ class Snapshot:
     kind: str
     attributes: dict[str, Any]
     """How the beats were found, and where the signals are."""
-    catalogue: Pages[RecordingEntry]
-    sources: Pages[RecordingEntry]
-    """What was read from files that are no recordings themselves, but are joined or cut."""
-    subjects: Pages[Any]
+    catalogue: Pages[Recording]
+    sources: Pages[Source]
+    claims: Pages[Claim]
+    """These and the catalogue follow from the sources, and from the rules in the next lists."""
+    subjects: Pages[SubjectRow]
     """The rows of the subject table in force; without pages if there is none."""
     admissions: Pages[Admission]
     headers: Pages[KnownHeader]
     withdrawn: Pages[Withdrawn]
     series: Pages[Series]
     edits: Pages[Edit]
+    waiting: Pages[Edit]
+    """The edits of samples that are in no recording at present."""
     tables: dict[str, StoredTable]
-    away: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    away: dict[str, list[str] | None] = dataclasses.field(default_factory=dict)
     """The pages of a folder of signals that is gone. It may be put back until there is another."""
 
     @classmethod
@@ -105,14 +111,14 @@ class Snapshot:
             location,
             kind,
             attributes,
-            Pages(catalogue, ENTRY_ROWS, document.get("catalogue", ())),
-            Pages(catalogue, SOURCE_ROWS, document.get("sources", ())),
+            *_catalogue(catalogue, document),
             Pages(subjects, SUBJECT_ROWS, document.get("subjects", ())),
             Pages(catalogue, ADMISSION_ROWS, document.get("admissions", ())),
             Pages(catalogue, HEADER_ROWS, document.get("headers", ())),
             Pages(lists, WITHDRAWN_ROWS, document.get("withdrawn", ())),
             Pages(lists, SERIES_ROWS, document.get("series", ())),
             Pages(lists, EDIT_ROWS, document.get("edits", ())),
+            Pages(lists, EDIT_ROWS, document.get("waiting", ())),
             {names[name]: StoredTable.of(location, names[name], *more) for name, *more in tables},
         )
 
@@ -120,16 +126,15 @@ class Snapshot:
     def document(self) -> dict[str, Any]:
         """The content of its file."""
         tables = [[name, t.parts.definition, t.slices.names] for name, t in self.tables.items()]
-        lists = {name: pages.names for name, pages in self.lists.items()}
+        lists: dict[str, Any] = {name: pages.names for name, pages in self.lists.items()}
         lists |= {} if self.has_signals else self.away
         return {"attributes": self.attributes, **lists, "tables": tables}
 
     @property
     def lists(self) -> dict[str, Pages[Any]]:
         """All but those of the tables."""
-        return {
-            name: getattr(self, name) for name in (*WITH_SIGNALS, "withdrawn", "series", "edits")
-        }
+        names = (*WITH_SIGNALS, "withdrawn", "series", "edits", "waiting")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def shown_attributes(self) -> dict[str, Any]:
@@ -141,13 +146,19 @@ class Snapshot:
         """Whether it lists any that it has read."""
         return bool(self.catalogue.names or self.sources.names)
 
-    def entries(self, **among: Any) -> list[RecordingEntry]:
-        """As `Pages.rows`, of the catalogue and the sources together."""
-        return self.catalogue.rows(**among) + self.sources.rows(**among)
+    @property
+    def is_converted(self) -> bool:
+        """Whether its sources are still in the pages of format 3."""
+        return isinstance(self.sources, ConvertedPages)
 
-    def with_arrays(self, copies: Mapping[str, ChannelEntry]) -> "Snapshot":
+    def arrays(self, names: Collection[str]) -> dict[str, StoredArray]:
+        """Those of its arrays that have these names, or that lie in packs with them."""
+        arrays = (array for source in self.sources.rows(arrays=names) for array in source.arrays)
+        return {one.array: one for one in arrays if one.array in names or one.folder in names}
+
+    def with_arrays(self, copies: Copies) -> "Snapshot":
         """With other arrays in place of those that `copies` has, wherever they are used."""
-        lists = {"catalogue": self.catalogue, "sources": self.sources}
+        lists: dict[str, Pages[Any]] = {"catalogue": self.catalogue, "sources": self.sources}
         return self.replace(
             **{
                 name: pages.changed(one.with_arrays(copies) for one in pages.rows(arrays=copies))
@@ -223,7 +234,8 @@ class Snapshot:
         if any((files.generation_of(name) or newest + 1) <= newest for name in left):
             return self
         empty = Snapshot.of(self.location, self.kind, {}).lists
-        away = {name: self.lists[name].names for name in WITH_SIGNALS}
+        away: dict[str, Any] = {name: self.lists[name].names for name in WITH_SIGNALS}
+        away |= {"claims": None} if self.is_converted else {}
         return self.replace(away=away, **{name: empty[name] for name in WITH_SIGNALS})
 
 
@@ -233,6 +245,25 @@ def joined_libraries(some: Iterable[dict[str, str]]) -> dict[str, str]:
     for name, versions in (pair for libraries in some for pair in libraries.items()):
         seen.setdefault(name, {}).update(dict.fromkeys(versions.split()))
     return {name: " ".join(versions) for name, versions in seen.items()}
+
+
+def _catalogue(
+    folder: Location, document: dict[str, Any]
+) -> tuple[Pages[Recording], Pages[Source], Pages[Claim]]:
+    """Format 3 has no claims."""
+    recordings, sources = document.get("catalogue", ()), document.get("sources", ())
+    if (claims := document.get("claims")) is None and (recordings or sources):
+        rows = Format3(folder, recordings, sources).rows
+        return (
+            ConvertedPages(folder, RECORDING_ROWS, recordings, partial(rows, "catalogue")),
+            ConvertedPages(folder, SOURCE_ROWS, sources, partial(rows, "sources")),
+            ConvertedPages(folder, CLAIM_ROWS, (), partial(rows, "claims")),
+        )
+    return (
+        Pages(folder, RECORDING_ROWS, recordings),
+        Pages(folder, SOURCE_ROWS, sources),
+        Pages(folder, CLAIM_ROWS, claims or ()),
+    )
 
 
 def _cohort(location: Location, kind: str) -> Location:

@@ -3,7 +3,20 @@
 import datetime
 from collections.abc import Iterable
 
-from bsdtw_dask.storage.catalogue import Span
+from msgspec import Struct
+
+Span = tuple[float, float]
+ALWAYS = 1e12
+"""More seconds than any recording has. JSON has no infinity."""
+
+
+class ClockStep(Struct, frozen=True, order=True):
+    """A change of the clock that has been undone."""
+
+    at: float
+    """Seconds from the start."""
+    shift: float
+    """Seconds that were added to the later stamps. It is positive if the clock was set back."""
 
 
 def instant(text: str) -> datetime.datetime:

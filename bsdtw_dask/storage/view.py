@@ -89,6 +89,11 @@ class Update:
         write_root(self._store, RESULTS, attributes | stated, _in_group("", self._arrays))
 
 
+def discard(store: Location) -> None:
+    """Delete all arrays of a view that cannot be brought up to date. Its root says so already."""
+    _remove_others(store, {})
+
+
 def _in_group(group: str, described: dict[str, Metadata]) -> dict[str, Metadata]:
     """The arrays of a group by their names. The root's is empty."""
     split = ((*path.rpartition("/"), one) for path, one in described.items())

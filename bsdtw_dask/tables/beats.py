@@ -19,7 +19,7 @@ from bsdtw_dask.storage.doubtful import shown_columns
 from bsdtw_dask.storage.features import FEATURE_BEATS, FeatureReader
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.tables.clocks import clock, parse_clocks
+from bsdtw_dask.tables.clocks import Clocks
 from bsdtw_dask.tables.columns import BEATS, Declared, declare
 from bsdtw_dask.tables.subset import Subset
 from bsdtw_dask.tables.table import Block, LazyTable
@@ -36,22 +36,22 @@ class BeatRows:
     """The rows of the table `beats` for some series. It is small enough for a task."""
 
     reader: BeatReader
-    starts: NDArray[Any]
+    clocks: Clocks
     channels: NDArray[Any]
     places: NDArray[np.int64]
-    """For each of its series, its start, its channel, and its first beat's place in the store."""
+    """For each of its series, its clock, its channel, and its first beat's place in the store."""
 
     @classmethod
     def of(cls, results: Results, series: NDArray[np.int64], keep_doubtful: bool) -> "BeatRows":
         """For series in rising order."""
         reader = BeatReader.of(results, series, keep_doubtful)
-        starts, channels = results["start"][series], results["channel"][series]
-        return cls(reader, starts, channels, results.offsets[series])
+        clocks, channels = Clocks.of(results, series), results["channel"][series]
+        return cls(reader, clocks, channels, results.offsets[series])
 
     @property
     def token(self) -> str:
         """A name that is equal only where the values are."""
-        return fingerprint(self.reader.token, self.starts.tolist(), self.channels.tolist())
+        return fingerprint(self.reader.token, self.clocks.token, self.channels.tolist())
 
     def read(self, names: Sequence[str], first: int, stop: int) -> Columns:
         """Some columns of rows `first` to `stop`."""
@@ -63,7 +63,7 @@ class BeatRows:
             shifts = self.places[own] - runs.offsets[own]
             beats["beat"] = np.arange(first, stop) + shifts.repeat(counts)
         if "clock" in names:
-            beats["clock"] = clock(parse_clocks(self.starts[own]).repeat(counts), beats["time"])
+            beats["clock"] = self.clocks.at(own.repeat(counts), beats["time"])
         if "landmark_channel" in names:
             numbers = beats["landmark_index"]
             beats["landmark_channel"] = _landmark_channels(self.channels[own], counts, numbers)

@@ -63,7 +63,7 @@ def test_units_sites_and_what_is_left_out(bsdtw, tmp_path):
     recordings = {
         "both": {"ART": ABP, "PAP": low, "CVP": low / 2},
         "counts": {"ABP": 16 * ABP},
-        "high": {"IBP1": ABP},
+        "high": {"IBP1": ABP + 1},
         "low": {"IBP1": low + 22},
         "only": {"PAP": low},
     }

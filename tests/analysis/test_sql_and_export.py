@@ -140,7 +140,7 @@ def test_users_text_stays_text(tmp_path):
     (tmp_path / "s.csv").write_text("recording,subject,=sum(a1),time,id\nb,-2+3,+1 x,late,007\n")
     signal = bsdtw_dask.simulate(20, 125).samples
     store = results_of(
-        tmp_path, {name: {channel: signal}, "b": {"PLETH": signal}}, metadata=tmp_path / "s.csv"
+        tmp_path, {name: {channel: signal}, "b": {"PLETH": signal + 1}}, metadata=tmp_path / "s.csv"
     )
     bsdtw_dask.export(store, tmp_path / "a.csv", table="recordings", with_metadata=True)
     first, second = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())

@@ -46,7 +46,7 @@ def die_once(marker, original, *given):
 
 
 def die_on(array, original, cohort, entry, *more):
-    if entry.array == array:
+    if entry.pieces[0].stored.array == array:
         time.sleep(1)  # a nanny gives up on a worker that dies before it has seen it start
         os._exit(1)
     return original(cohort, entry, *more)
@@ -95,7 +95,9 @@ def test_writes_that_keep_failing_leave_an_unfinished_store(tmp_path, cohort, sa
 
 
 def test_a_recording_that_kills_its_worker_is_set_aside(tmp_path, cohort, sabotage):
-    sabotage("SignalReader", die_on, signals_of(cohort).channel("r003", "PLETH").array)
+    sabotage(
+        "SignalReader", die_on, signals_of(cohort).channel("r003", "PLETH").pieces[0].stored.array
+    )
     results = bsdtw_dask.recordings(bsdtw_dask.detect_cohort(cohort, tmp_path / "r.zarr"))
     assert results.status.values.tolist() == ["ok", "ok", "ok", "failed", "ok", "ok"]
     assert "r003, PLETH: it killed its worker" in results.reason.values[3]
@@ -106,7 +108,7 @@ def test_a_corrupt_and_a_missing_chunk_fail_their_recordings_until_repaired(
 ):
     shutil.copytree(tmp_path / "cohort.zarr", tmp_path / "backup")
     corrupt, missing = (
-        tmp_path / "cohort.zarr/signals" / signals_of(cohort).channel(n, "PLETH").folder / "c/0"
+        tmp_path / "cohort.zarr/signals" / signals_of(cohort).entry(n).arrays[0].folder / "c/0"
         for n in ("r001", "r004")
     )
     content = bytearray(corrupt.read_bytes())

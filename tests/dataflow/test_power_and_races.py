@@ -42,7 +42,7 @@ def test_a_first_run_resumes_after_a_power_cut(bsdtw, disk, tmp_path, steps):
 
 
 def test_the_disk_would_notice_a_missing_flush(bsdtw, disk, tmp_path, monkeypatch):
-    monkeypatch.setattr("bsdtw_dask.cohort.reading.flush_signals", lambda *_: None)
+    monkeypatch.setattr("bsdtw_dask.cohort.intake.reading.flush_signals", lambda *_: None)
     bsdtw("run", write_recordings(tmp_path / "files", 4, seconds=20), "-o", disk.folder / "r.zarr")
     disk.cut_power(random.Random(0))
     assert "the signal PLETH" in bsdtw("check", disk.folder / "r.zarr", status=1).stderr

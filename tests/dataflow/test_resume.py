@@ -8,7 +8,7 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.cohort import reading as ingest_task
+from bsdtw_dask.cohort.intake import reading as ingest_task
 from bsdtw_dask.dataflow import transaction
 from bsdtw_dask.dataflow.tables import beats as beats_table
 from bsdtw_dask.io.location import Location

@@ -52,7 +52,7 @@ def test_a_tag_gives_the_same_figures_after_any_change(bsdtw, store, tmp_path):
     bsdtw("tag", store, "paper")
     bsdtw_dask.edit(store, undo=1)
     assert "choose another name" in bsdtw("tag", store, "paper", status=2).stderr
-    np.savez(tmp_path / "a" / "r000.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
+    np.savez(tmp_path / "a" / "r000.npz", fs=50, PLETH=bsdtw_dask.simulate(70, 50).samples)
     bsdtw("run", tmp_path / "a", "-o", store, "--overwrite", "--method", "iem")
 
     assert_same_tables(tables(tagged := bsdtw_dask.open_results(store, at="paper")), before)
@@ -168,7 +168,7 @@ def test_a_merge_of_what_does_not_belong_together_is_refused(
             bsdtw_dask.map_beats(one, rise, name="mine", version=version)
     expected = {"settings": "setting method", "measure": "table mine", "algorithm": "upgrade"}
     refusal = bsdtw("merge", store, other, "-o", tmp_path / "all.zarr", status=2).stderr
-    assert expected.get(what, "is one recording in") in refusal
+    assert (expected | {"samples": "--prefix", "subject": "are bob's in"})[what] in refusal
     assert not (tmp_path / "all.zarr").exists()
 
 

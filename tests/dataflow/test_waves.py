@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import bsdtw_dask
-from bsdtw_dask.cohort import intake
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.executor.progress import listener
 from bsdtw_dask.readers.discovery import discover
@@ -25,7 +24,7 @@ def run_both(bsdtw, tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(execution, "WAVE", 2)
             patch.setattr(execution, "WAVE_TASK", 0)
-            patch.setattr(intake, "SHARE_FILES", 2)
+            patch.setattr("bsdtw_dask.cohort.intake.options.SHARE_FILES", 2)
             outcomes.append(bsdtw(*command, "-o", tmp_path / "waves.zarr"))
         assert_same_store(tmp_path / "whole.zarr", tmp_path / "waves.zarr")
         whole, waves = (json.loads(one.stdout) | {"store": ""} for one in outcomes)

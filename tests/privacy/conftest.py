@@ -41,8 +41,8 @@ def hospital(tmp_path_factory):
         pd.DataFrame(waves).to_csv(stay / "night_waves.csv", index=False)
         numerics = {"time": times[::500], "HR": 60 + k + np.arange(9), "Age": 93 + np.arange(9) / 9}
         pd.DataFrame(numerics).to_csv(stay / "night_numerics.csv", index=False)
-    for name in (subject, "ppg7"):  # twins, whose channels are called after their files
-        np.save(stay / f"{name}.npy", ppg)
+    for seconds, name in ((20, subject), (30, "ppg7")):  # their channels are called after them
+        np.save(stay / f"{name}.npy", ppg * (np.arange(len(ppg)) < 50 * seconds))
     (stay / "Quuxfff broken.npz").write_text("broken")
     SUBJECTS.to_csv(folder / "subjects.csv", index=False)
     (folder / "edits.csv").write_text(EDITS)
@@ -55,7 +55,7 @@ def hospital(tmp_path_factory):
         for command in (
             ["features", str(store), "--family", "duration"],
             ["edit", str(store), str(folder / "edits.csv")],
-            ["tag", str(store), "Quuxaaa-2024-03-20"],
+            ["tag", str(store), "Quux-2024-03-20"],
         ):
             done = CliRunner().invoke(bsdtw, command)
             assert done.exit_code == 0, done.output

@@ -68,7 +68,7 @@ def export_everything(results, folder, **options):
 
 
 def test_no_byte_of_any_table_or_format_tells_who(hospital, tmp_path, key):
-    tagged = bsdtw_dask.open_results(hospital, at="Quuxaaa-2024-03-20")
+    tagged = bsdtw_dask.open_results(hospital, at="Quux-2024-03-20")
     export_everything(tagged, tmp_path / "plain")
     assert set(WENT_IN) - set(found_in(tmp_path / "plain")) == {"hospital"}, "no path goes out"
     export_everything(tagged, tmp_path / "shared", deidentify=key)

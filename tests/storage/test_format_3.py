@@ -60,7 +60,12 @@ def test_it_remembers_whose_its_beds_are(bsdtw, store, tmp_path):
         samples = bsdtw_dask.simulate(60, 50, signal=signal, seed=5).samples
         pd.DataFrame({"time": times, name: samples}).to_csv(folder / "0803.csv", index=False)
     bsdtw("upgrade", store)
-    bsdtw("run", tmp_path / "beds", "-o", store)
+    said = bsdtw("run", tmp_path / "beds", "-o", store, status=1).stderr
+    assert "later than the admissions know of" in said
+    rows = Results.of(store).snapshot.admissions.rows()
+    lines = (",".join(row[:5]) for row in rows if row.subject in ("p01", "p02"))
+    (table := tmp_path / "beds.csv").write_text("\n".join(["bed,subject,stay,start,stop", *lines]))
+    bsdtw("run", tmp_path / "beds", "-o", store, "--admissions", table)
     found = query(store, "select subject, ward, duration, edits from recordings where beats > 0")
     assert found.values.tolist() == [["p01", "icu", 260, 0], ["p02", "theatre", 30, 2]]
     bsdtw("withdraw", store, "--subject", "p02")

@@ -1,5 +1,4 @@
 import json
-import os
 import pickle
 import shutil
 import subprocess
@@ -16,6 +15,8 @@ import zarr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
+from bsdtw_dask.storage.cohort import signals_of
+from bsdtw_dask.storage.records import to_json
 from bsdtw_dask.storage.results import Results
 from pipelines.storage_schemas import schemas
 from tests.helpers import parts_of, results_of, use_chunks_of
@@ -51,14 +52,17 @@ def test_real_stores_keep_to_the_schemas(results):
         assert metadata["data_type"] == declared["data_type"]
         assert metadata["attributes"].get("units", "") == declared["units"]
     cohort, schema = results.parent / "cohort.zarr", published("cohort-v4.json")
-    entry = json.loads(
-        pq.read_table(sorted(cohort.glob("catalogue/*"), key=os.path.getsize)[-1])["entry"][
-            0
-        ].as_py()
-    )
-    jsonschema.validate(entry, schema["entry"])
-    channel = entry["channels"][0]
-    packed = channel.get("packed", {"pack": channel["array"], "length": channel["samples"]})
+    snapshot = signals_of(bsdtw_dask.open_cohort(cohort)).snapshot
+    for name, kind in (("sources", "source"), ("catalogue", "recording")):
+        pages = snapshot.lists[name]
+        assert pq.read_schema(cohort / "catalogue" / pages.names[0]).names == list(
+            schema["pages"][name]
+        )
+        jsonschema.validate(
+            entry := json.loads(to_json(pages.rows(status=["ok"])[0])), schema[kind]
+        )
+    stored = entry["channels"][0]["pieces"][0]["stored"]
+    packed = stored["packed"] or {"pack": stored["array"], "length": stored["samples"]}
     assert zarr.open_group(cohort)[f"signals/{packed['pack']}"].shape == (packed["length"],)
 
 

@@ -163,11 +163,11 @@ def test_the_report_shows_only_reliable_variability(ward, tmp_path):
 def test_rates_and_rhythms_from_too_little_signal(tmp_path):
     pulse, irregular = simulate(300, FS).samples, simulate(300, FS, rhythm="fibrillation").samples
     recordings = {
-        "brief": {"PLETH": irregular[: 12 * FS]},
+        "brief": {"PLETH": irregular[: 12 * FS] + 1},
         "gap": {"PLETH": held(pulse, 60, 280, np.nan)},
         "long": {"PLETH": irregular},
         "poor": {"PLETH": changed(pulse, 60, 300, lambda t, _: noise(len(t), 1))},
-        "tiny": {"PLETH": pulse[: 6 * FS]},
+        "tiny": {"PLETH": pulse[: 6 * FS] + 1},
     }
     store = results_of(tmp_path, recordings)
 

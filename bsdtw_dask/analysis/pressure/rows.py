@@ -16,7 +16,7 @@ from bsdtw_dask.methods.waveform.times import split_by_time
 from bsdtw_dask.methods.waveform.units import Reader, as_level
 from bsdtw_dask.names import USABLE_QUALITY
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.signals.pieces import SignalReader
 

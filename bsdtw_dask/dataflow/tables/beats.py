@@ -95,7 +95,7 @@ def searches(series: SeriesJob, detector: Detector) -> Iterator[Search]:
     grid = detector.grid
     channels = [one.channel for one in series.inputs]
     duration = row.duration or 0.0
-    pieces = [(k, p) for k, c in enumerate(channels) for p in c.all_pieces]
+    pieces = [(k, p) for k, c in enumerate(channels) for p in c.pieces]
     later = deque(
         sorted(
             _Used(piece.at / channels[k].fs, rank, k, piece.key, piece.first, piece.at, piece.stop)

@@ -14,9 +14,9 @@ from bsdtw_dask.dataflow.tables.windows import RHYTHM, RHYTHM_COLUMNS, declare_w
 from bsdtw_dask.dataflow.workspace import Workspace
 from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.names import SYSTEMIC
-from bsdtw_dask.storage.catalogue import Span
 from bsdtw_dask.storage.edit_log import ADD, EXCLUDE, edits_of
 from bsdtw_dask.storage.parts import BEATS, Columns, Slice
+from bsdtw_dask.storage.spans import Span
 
 EPISODES, ARRESTS, TIMELINES = "derived/episodes", "derived/arrests", "derived/timelines"
 COLUMNS = {

@@ -16,7 +16,7 @@ from bsdtw_dask.methods.features.definitions import (
 )
 from bsdtw_dask.methods.waveform.units import as_level
 from bsdtw_dask.readers.channels import units_of
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.parts import BEATS
 
 COST = 15.0

@@ -2,22 +2,18 @@
 
 import datetime
 import re
-from collections import defaultdict
-from collections.abc import Iterable
 
 import dateutil.parser
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.readers.study.ids import without_decimal
 from bsdtw_dask.readers.study.spreadsheets import read_sheet
-from bsdtw_dask.readers.study.subjects import (
-    OTHER_SUBJECT_COLUMNS,
-    SUBJECT_COLUMNS,
-    without_decimal,
-)
+from bsdtw_dask.readers.study.subjects import OTHER_SUBJECT_COLUMNS, SUBJECT_COLUMNS
 from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.tables.roles import place_role
 from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
-from bsdtw_dask.storage.lists import Admission
+from bsdtw_dask.storage.catalogue.rules import Admission, Place
 from bsdtw_dask.storage.spans import instant, utc_offset
 
 COLUMNS = {
@@ -27,7 +23,8 @@ COLUMNS = {
     "start": ("start", "intime"),
     "stop": ("stop", "end", "outtime"),
 }
-"""What each may be called. Only `stay` may be absent, and other columns are not kept."""
+"""What each may be called. Only `stay` may be absent. Of other columns, only those of the site, the
+ward and the room are kept."""
 _TIME = re.compile(r"[\d:.,]+ ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?", re.IGNORECASE)
 _EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
 _NO_END = "9999"
@@ -49,11 +46,16 @@ def read_admissions(file: Location) -> list[Admission]:
             f"{file}: it has no column {column}; it needs bed, subject, start and stop, which is "
             "empty while the patient is present"
         )
-    rows = [Admission(*(_cell(row.get(name, "")) for name in names.values())) for row in sheet]
+    names |= {role: name for name in reversed(known.values()) if (role := place_role(name))}
+    rows = [
+        Admission(**{column: _cell(row.get(name, "")) for column, name in names.items()})
+        for row in sheet
+    ]
     try:
         times = _in_iso({cell for row in rows for cell in (row.start, row.stop) if cell})
     except InputError as error:
-        raise InputError(f"{file}: {error}; write times as 2024-03-14 14:00") from None
+        remedy = "write times as 2024-03-14 14:00, or give --date-order for such dates as 03/04/24"
+        raise InputError(f"{file}: {error}; {remedy}") from None
     rows = [row._replace(start=times[row.start], stop=times[row.stop]) for row in rows]
     rows = [row._replace(stop="") if row.stop.startswith(_NO_END) else row for row in rows]
     for number, row in enumerate(rows, 1):
@@ -61,21 +63,7 @@ def read_admissions(file: Location) -> list[Admission]:
             raise InputError(f"{file}: row {number} lacks its bed, subject or start; complete it")
         if row.stop and instant(row.stop) < instant(row.start):
             raise InputError(f"{file}: row {number} stops before it starts; correct it")
-    return sorted({row._replace(bed=bed_key(row.bed)) for row in rows})
-
-
-def bed_key(name: str) -> str:
-    """Equal for two spellings of one bed, such as `Bed 03` and `bed3`."""
-    words = re.findall(r"\d+|[^\W\d_]+", name.casefold())
-    return " ".join(word.lstrip("0") or "0" for word in words) or name
-
-
-def by_bed(rows: Iterable[Admission]) -> dict[str, list[Admission]]:
-    """The rows of each bed."""
-    beds = defaultdict(list)
-    for row in rows:
-        beds[row.bed].append(row)
-    return dict(beds)
+    return sorted({row._replace(**Place.of(row._asdict())._asdict()) for row in rows})
 
 
 def _cell(cell: str) -> str:

@@ -3,16 +3,19 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
+from bsdtw_dask.readers.study.ids import without_decimal
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.storage.catalogue import RecordingEntry
+from bsdtw_dask.storage.catalogue.recordings import Recording
+from bsdtw_dask.storage.catalogue.rules import SubjectRow
+from bsdtw_dask.storage.catalogue.sources import Source
 
 logger = logging.getLogger(__name__)
 SUBJECT_COLUMNS = ("subject", "subject_id", "patient", "patient_id")
@@ -30,23 +33,19 @@ KEYS = (
 _BREAK = re.compile(r"[-_. ]")
 
 
-class SubjectRow(NamedTuple):
-    """One row of a subject table."""
-
-    key: str
-    subject: str
-    metadata_fields: dict[str, str]
-    by_recording: bool
+Named = Source | Recording
+"""A table can tell whose either is."""
 
 
 class SubjectTable:
     """Rows keyed by a `recording` column or, where that is absent or empty, by `subject`."""
 
-    def __init__(self, rows: Iterable[Sequence[Any]], file: Location | None = None) -> None:
+    def __init__(self, rows: Iterable[SubjectRow], file: Location | None = None) -> None:
         """Without `file`, it is the table that a store has kept."""
-        self.file, self._rows = file, {row[0].casefold(): SubjectRow(*row) for row in rows}
+        self.file, self._rows = file, {row.key.casefold(): row for row in rows}
         alike = Counter(map(_unpadded, self._rows))
         self._padded = {_unpadded(key): key for key in self._rows if alike[_unpadded(key)] == 1}
+        self._numbered = set[int]()
 
     @classmethod
     def read(cls, file: Location, column: str | None = None) -> "SubjectTable":
@@ -68,14 +67,22 @@ class SubjectTable:
         return cls(rows.values(), file)
 
     @property
-    def rows(self) -> list[Any]:
-        """The rows as plain lists, as a store keeps them."""
-        return [list(row) for row in self._rows.values()]
+    def rows(self) -> list[SubjectRow]:
+        """As a store keeps them."""
+        return list(self._rows.values())
 
-    def without(self, gone: list[RecordingEntry], kept: list[RecordingEntry]) -> "SubjectTable":
-        """Less the rows of the recordings that are `gone`, and of subjects who have none left."""
-        keys, needed = ({k for e in es for k in self._matches(e).values()} for es in (gone, kept))
-        subjects = {e.subject.casefold() for e in gone} - {e.subject.casefold() for e in kept}
+    def without(
+        self, gone: Iterable[tuple[Named, str]], kept: Iterable[tuple[Named, str]]
+    ) -> "SubjectTable":
+        """Less the rows of the recordings that are `gone`, and of subjects who have none left.
+
+        Each recording comes with its subject.
+        """
+        gone, kept = list(gone), list(kept)
+        keys, needed = (
+            {k for one, _ in some for k in self.keys_met_by(one)} for some in (gone, kept)
+        )
+        subjects = {who.casefold() for _, who in gone} - {who.casefold() for _, who in kept}
         return SubjectTable(
             row
             for key, row in self._rows.items()
@@ -87,43 +94,34 @@ class SubjectTable:
         """Whether any key is a number, which a visit's or a day's in a path could be taken for."""
         return any(map(str.isdigit, self._rows))
 
-    def join(
-        self, entries: Sequence[RecordingEntry], beside: Iterable[RecordingEntry] = ()
-    ) -> list[RecordingEntry]:
-        """The recordings, with this table's subject and metadata in place of any other table's.
+    def note_levels(self, recordings: Iterable[Named]) -> None:
+        """Learn at which levels of their paths a number can mean a subject."""
+        for found in map(self._matches, recordings if self.has_numbers else ()):
+            self._numbered |= {level for level, key in found.items() if key.isdigit()}
 
-        The recordings `beside` them show at which levels of a path numbers can mean a subject.
-        """
-        matches = [self._matches(entry) for entry in entries]
-        every = [*matches, *map(self._matches, beside)]
-        numbered = {level: key for found in every for level, key in found.items() if key.isdigit()}
-        joined = []
-        for entry, found in zip(entries, matches, strict=True):
-            subject, metadata = entry.own_subject, entry.facts
-            if found:
-                row = self._rows[self._only(entry, found, numbered)]
-                subject, metadata = row.subject or subject, metadata | row.metadata_fields
-            if (subject, metadata) != (entry.subject, entry.metadata):
-                entry = replace(entry, subject=subject, metadata=metadata)
-            joined.append(entry)
-        return joined
+    def row_of(self, recording: Named) -> SubjectRow | None:
+        """The one that is meant for it, if any is."""
+        found = self._matches(recording)
+        return self._rows[self._only(recording, found)] if found else None
 
-    def keys_met_by(self, entry: RecordingEntry) -> Iterable[str]:
+    def labelled(self, recording: Recording) -> Recording:
+        """With this table's subject and metadata, in place of any other table's."""
+        row = self.row_of(recording) or SubjectRow("", "", {}, False)
+        metadata = recording.facts | row.metadata_fields
+        return replace(recording, subject=row.subject or recording.own_subject, metadata=metadata)
+
+    def keys_met_by(self, entry: Named) -> Iterable[str]:
         """Those of the rows that could be a recording's, in lower case."""
         return self._matches(entry).values()
-
-    def keeping(self, is_kept: Callable[[SubjectRow], bool]) -> "SubjectTable":
-        """With only some of its rows."""
-        return SubjectTable([row for row in self._rows.values() if is_kept(row)], self.file)
 
     @property
     def name(self) -> str:
         """What messages call it."""
         return str(self.file or "the store's subject table")
 
-    def _matches(self, entry: RecordingEntry) -> dict[int, str]:
+    def _matches(self, entry: Named) -> dict[int, str]:
         """The key that each level of its path meets. A row that names the recording comes first."""
-        if "subject" in entry.fields:
+        if entry.stated_subject:
             return self._matches_stated(entry)
         levels = [list(map(self._key, level)) for level in _levels(entry)]
         path = [level[0] for level in levels[1:] if level]
@@ -136,10 +134,10 @@ class SubjectTable:
         named = {level: key for level, key in found.items() if self._rows[key].by_recording}
         return dict(list(named.items())[:1]) or found
 
-    def _matches_stated(self, entry: RecordingEntry) -> dict[int, str]:
+    def _matches_stated(self, entry: Named) -> dict[int, str]:
         """If the subject is known, nothing is guessed, and no other subject's row is taken."""
-        subject = self._key(entry.fields["subject"].casefold())
-        stem = split_name(Location(entry.source).name)[0].casefold()
+        subject = self._key(entry.stated_subject.casefold())
+        stem = split_name(Location(entry.url).name)[0].casefold()
         for key in filter(None, (entry.name.casefold(), entry.stem.casefold(), stem)):
             row = self._rows.get(key)
             if row and row.by_recording and row.subject.casefold() in ("", subject):
@@ -149,7 +147,7 @@ class SubjectTable:
     def _key(self, name: str) -> str:
         return name if name in self._rows else self._padded.get(_unpadded(name), name)
 
-    def _only(self, entry: RecordingEntry, found: dict[int, str], numbered: dict[int, str]) -> str:
+    def _only(self, entry: Named, found: dict[int, str]) -> str:
         """The key of a recording's row. Raises if its path could mean another subject too."""
         (level, key), *others = found.items()
         rivals = [other for _, other in others if other != key]
@@ -157,7 +155,7 @@ class SubjectTable:
             levels = _levels(entry)
             rivals += [
                 f"{number} (which has no row)"
-                for other in numbered.keys() - found.keys()
+                for other in self._numbered - found.keys()
                 for number in (levels[other][:1] if 0 <= other < len(levels) else ())
                 if number.isdigit()
             ]
@@ -167,37 +165,41 @@ class SubjectTable:
                 for k in (key, rivals[0])
             )
             raise InputError(
-                f"{self.name}: {entry.source} could belong to {' or to '.join(both)}; add a "
+                f"{self.name}: {entry.url} could belong to {' or to '.join(both)}; add a "
                 f"column `recording` with names such as {entry.name!r}, and give the table "
                 "with --metadata"
             )
         return key
 
 
+@dataclass
 class Mismatches:
-    """The recordings that have no row and, of a table that was just given, the unmet rows."""
+    """The recordings that have no row, and the rows that some recording has."""
 
-    def __init__(self, table: SubjectTable) -> None:
-        self._table, self._met, self._bare = table, set[str](), dict[str, None]()
+    met: set[str] = field(default_factory=set)
+    bare: dict[str, None] = field(default_factory=dict)
 
-    def add(self, entries: Iterable[RecordingEntry]) -> None:
-        """Set some recordings against the table."""
-        for entry in entries:
-            self._met.update(keys := self._table.keys_met_by(entry))
-            if entry.status == "ok" and not keys:
-                self._bare[entry.own_subject] = None
+    def note(self, table: SubjectTable, recording: Named, needs_one: bool = True) -> None:
+        """Set a recording against the table. One that gives no beats needs no row."""
+        self.met.update(keys := table.keys_met_by(recording))
+        if needs_one and not keys:
+            self.bare[recording.own_subject] = None
 
-    def log(self) -> None:
-        """Name them."""
-        rows = self._table.rows if self._table.file else []
-        unmet = [key or "(empty)" for key, *_ in rows if key.casefold() not in self._met]
+    def add(self, other: "Mismatches") -> None:
+        """Take in those of other recordings."""
+        self.met |= other.met
+        self.bare |= other.bare
+
+    def log(self, table: SubjectTable, keys: Iterable[str] = ()) -> None:
+        """Name the recordings without a row, and those of some `keys` that no recording met."""
+        unmet = [key or "(empty)" for key in keys if key.casefold() not in self.met]
         for names, what in (
             (unmet, "rows match no recording"),
-            ([*self._bare], "recordings have no row"),
+            (sorted(self.bare), "recordings have no row"),
         ):
             if names:
                 listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-                logger.warning("%s: %d %s: %s", self._table.name, len(names), what, listed)
+                logger.warning("%s: %d %s: %s", table.name, len(names), what, listed)
 
 
 def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
@@ -217,30 +219,26 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
     return subject or first(others), recording
 
 
-def without_decimal(key: str) -> str:
-    """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", key)
-
-
 def _unpadded(key: str) -> str:
     return key.lstrip("0") or "0" if key.isdecimal() else key
 
 
-def possible_keys(entry: RecordingEntry) -> list[str]:
+def possible_keys(entry: Named) -> list[str]:
     """All that a row could call a recording."""
-    if "subject" in entry.fields:
-        return [entry.fields["subject"]]
+    if entry.stated_subject:
+        return [entry.stated_subject]
     return [entry.name, *(key for level in _levels(entry) for key in level)]
 
 
-def _levels(entry: RecordingEntry) -> list[list[str]]:
+def _levels(entry: Named) -> list[list[str]]:
     """What a row may call a recording: its part; its stem, or a beginning of that; its folders."""
-    source = safe_name(entry.source).replace("\\", "/").casefold()
+    source = safe_name(entry.url).replace("\\", "/").casefold()
     *folders, file = source.replace(".zip!/", "/").split("/")
     stem = split_name(file)[0]
+    label = entry.part if entry.own_subject == entry.name else entry.own_subject
     stems = [stem, *(stem[: mark.start()] for mark in reversed(list(_BREAK.finditer(stem))))]
     return [
-        [label] if (label := (entry.label or entry.part).casefold()) else [],
+        [label.casefold()] if label else [],
         stems,
         *([f] for f in folders[:-4:-1]),
     ]

@@ -162,6 +162,7 @@ def _recording(
         clock(placed.origin),
         notices=[f"in {first.signal}, {notice}" for notice in notices],
         origin=placed.origin,
+        has_stamps=True,
         steps=placed.steps,
         evidence={"start": columns.get("time", "the stamp of its first block")},
     )

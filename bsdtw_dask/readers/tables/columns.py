@@ -104,6 +104,7 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
             recording, unit = _fast(table, rows, fs)
             recording.steps = steps
         recording.start = shifted(start, (rows.origin - first) * unit)
+        recording.has_stamps = table.is_clock or not start
         if not start:
             recording.start, kind = _date_of(rows.origin, unit, table.notices)
             recording.evidence["start"] = f"its first stamp, as {kind}" if kind else ""

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
-from bsdtw_dask.readers.recording import ClockStep, Numeric, Recording, check_gap, merge_channels
+from bsdtw_dask.readers.recording import Numeric, Recording, check_gap, merge_channels
 from bsdtw_dask.readers.timing.order import on_steady_clock
 from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.spans import ClockStep
 
 
 def on_one_clock(signals: Sequence[Recording]) -> Recording:
@@ -27,7 +28,7 @@ def on_one_clock(signals: Sequence[Recording]) -> Recording:
 
 def joined(first: Recording, other: Recording, offset: float) -> Recording:
     """As `merge_channels`. Readings are too few to show a step of the clock, so they follow."""
-    steps = [ClockStep(at - offset, shift) for at, shift in first.steps]
+    steps = [ClockStep(step.at - offset, step.shift) for step in first.steps]
     if steps and other.is_slow and not other.steps:
         other = dataclasses.replace(other, numerics=[_steadied(n, steps) for n in other.numerics])
     return merge_channels(first, other, offset)

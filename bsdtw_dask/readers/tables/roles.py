@@ -13,7 +13,8 @@ _ID = "(id|no|nr|num|number|key|code|identifier)"
 _KEYS = {
     "subject": rf"(subject|subj|patient|patienten|paciente|participant|person){_ID}?|pa?t{_ID}",
     "stay": rf"(icustay|stay|hadm|encounter|admission|visit){_ID}|stay|encounter|csn",
-    "ward": "ward|clinicalunit|careunit",
+    "site": rf"hospital({_ID}|name)?|facility",
+    "ward": rf"ward({_ID}|name)?|clinicalunit|careunit",
     "room": rf"room{_ID}?",
     "bed": rf"(bed|bett)({_ID}|label|name)?",
     "device": rf"(unique)?(device|monitor)({_ID}|name|serial)?",
@@ -79,6 +80,21 @@ def key_role(name: str) -> str:
     key = match_key(name)
     roles = (r for r in ("subject", "stay", "bed") if re.fullmatch("|".join(_SPELLINGS[r]), key))
     return next(roles, "") if key not in ("pid", "location") else ""
+
+
+def place_role(name: str) -> str:
+    """Whether a column of admissions or a folder is a site, a ward or a room; empty if none is.
+
+    In a table of samples, `site` is where the sensor is, and `unit` is that of its values.
+    """
+    key = match_key(name)
+    others = {"site": rf"site({_ID}|name)?", "ward": rf"(unit|department|station)({_ID}|name)?"}
+    roles = (
+        role
+        for role in ("site", "ward", "room")
+        if re.fullmatch(f"{_KEYS[role]}|{others.get(role, role)}", key)
+    )
+    return next(roles, "")
 
 
 def column_named(name: str, names: Sequence[str]) -> int:

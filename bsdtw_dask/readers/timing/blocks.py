@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import ClockStep, Samples, check_gap, check_size
+from bsdtw_dask.readers.recording import Samples, check_gap, check_size
 from bsdtw_dask.readers.timing.order import (
     NEIGHBOURS,
     Pieces,
@@ -19,6 +19,7 @@ from bsdtw_dask.readers.timing.order import (
 )
 from bsdtw_dask.readers.timing.spools import Spool
 from bsdtw_dask.readers.timing.stamps import lasting_steps, round_rate
+from bsdtw_dask.storage.spans import ClockStep
 
 RADIUS, EXACT_RADIUS = 128, 4
 """Blocks either side of a step that must agree: if stamps jitter, and if they do not."""
@@ -71,7 +72,7 @@ def place_blocks(
     backs, gaps = np.flatnonzero(jumps < 0).tolist(), np.maximum(jumps, 0)
     for row in backs:
         check_step(pieces, order[row], -jumps[row])
-        steps.append(ClockStep(times[row] - jumps[row], -jumps[row]))
+        steps.append(ClockStep(float(times[row] - jumps[row]), float(-jumps[row])))
     notices += steps_back(pieces, [(order[row], -jumps[row]) for row in backs])
     check_gap(gaps.max(), pieces.place(order[gaps.argmax()]))
     if np.count_nonzero(gaps) > max(len(gaps) / 2, FEWEST_BLOCKS):

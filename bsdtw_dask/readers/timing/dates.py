@@ -2,8 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import DAY, Samples, shifted
+from bsdtw_dask.readers.recording import DATE_ORDERS, DAY, Samples, shifted
 
 _PATTERN = (
     r"^[\s'\[]*(?P<before>.*?)[\sT,_]*(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?"
@@ -33,9 +34,18 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 DATE_AND_TIME = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
 """A cell of a hand-kept table. The time may be absent."""
-ORDERS = ("dmy", "mdy", "ymd")
-"""Of day, month and year."""
+_stated_order = ContextVar("the order of day, month and year", default="")
 _IN_NUMBERS = re.compile(r"(?<!\d)(\d\d?)([-/. ])(\d\d?)\2(\d\d|\d{4})(?!\d)")
+
+
+@contextmanager
+def stating_order(order: str) -> Iterator[None]:
+    """Read in this one of the `DATE_ORDERS` any date that does not show its own."""
+    token = _stated_order.set(order)
+    try:
+        yield
+    finally:
+        _stated_order.reset(token)
 
 
 def is_clock(cell: str) -> bool:
@@ -119,7 +129,7 @@ class ClockParser:
         """The first stamp's date, time of day and offset from UTC."""
         self._origins: dict[str, datetime.date] = {}
         """The first date, in each order that remains in use."""
-        self._possible, self._is_guessed = set(ORDERS), False
+        self._possible, self._is_guessed = set(DATE_ORDERS), False
         self._days: dict[str, int] = {}
         self._last = 0.0
 
@@ -170,7 +180,7 @@ class ClockParser:
         if (is_unsure or len(set(self._origins.values())) > 1) and not _shows_its_order(spelling):
             self._notices.append(
                 f"{spelling} may have the day or the month first, so no start date is kept; "
-                "write dates as 2021-03-04"
+                "--date-order says which"
             )
             return ""
         if not possible_dates(spelling):
@@ -221,20 +231,23 @@ def _numbers(cells: Any) -> Samples:
 
 
 def possible_dates(spelling: str) -> dict[str, datetime.date]:
-    """The date in each of the `ORDERS` in which it is one.
+    """The date in each of the `DATE_ORDERS` in which it is one.
 
     Only with dashes is a year of two digits commonly written first.
     """
     if not (fields := _IN_NUMBERS.search(spelling)):
         moment = parse_moment(spelling)
-        return dict.fromkeys(ORDERS, moment.date()) if moment else {}
+        return dict.fromkeys(DATE_ORDERS, moment.date()) if moment else {}
     readings, numbers, separator = {}, fields.group(1, 3, 4), fields[2]
-    for order in ORDERS:
+    for order in DATE_ORDERS:
         day, month, year = (numbers[order.index(letter)] for letter in "dmy")
         if order != "ymd" or (separator == "-" and len(year) == len(day) == 2):
             with suppress(ValueError):
                 whole_year = int(year) + (2000 if len(year) == 2 else 0)
                 readings[order] = datetime.date(whole_year, int(month), int(day))
+    stated = _stated_order.get()
+    if stated in readings and len(set(readings.values())) > 1 and not _shows_its_order(spelling):
+        return {stated: readings[stated]}
     return readings
 
 
@@ -246,7 +259,7 @@ def _shows_its_order(spelling: str) -> bool:
 def settled_dates(spellings: Iterable[str]) -> dict[str, datetime.date]:
     """The dates of one column. All of them together decide if the day or the month is first."""
     readings = {spelling: possible_dates(spelling) for spelling in sorted(spellings)}
-    orders = [order for order in ORDERS if all(order in one for one in readings.values())]
+    orders = [order for order in DATE_ORDERS if all(order in one for one in readings.values())]
     doubtful = [
         spelling
         for spelling, one in readings.items()

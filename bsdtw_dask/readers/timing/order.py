@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import ClockStep, Samples
+from bsdtw_dask.readers.recording import Samples
+from bsdtw_dask.readers.timing.zones import is_repeated_somewhere
+from bsdtw_dask.storage.spans import ClockStep
 
 HOUR, LONGEST_PAUSE = 3600.0, 60.0
 """Seconds by which summer time moves a clock, and that may be lost as it does."""
@@ -51,10 +53,7 @@ def put_in_order(pieces: Pieces, notices: list[str]) -> Order:
     for index, shift in _summer_time(pieces):
         shifts[index] = shift
         change = "ends" if shift > 0 else "begins"
-        notices.append(
-            f"summer time {change} {pieces.place(index)}; all samples are kept, and later clock "
-            "times go on from the start, without that change"
-        )
+        notices.append(f"summer time {change} {pieces.place(index)}")
     starts, stops = (times + shifts.cumsum() for times in pieces[:2])
     indices = np.arange(len(starts))
     back = np.flatnonzero((starts[1:] < starts[:-1]) | (starts[1:] < stops[:-1] - pieces.slack)) + 1
@@ -68,7 +67,10 @@ def put_in_order(pieces: Pieces, notices: list[str]) -> Order:
         shifts[index] += step
     notices += steps_back(pieces, found)
     total = shifts.cumsum()
-    steps = [ClockStep(pieces.stops[k - 1] + total[k - 1], shifts[k]) for k in shifts.nonzero()[0]]
+    steps = [
+        ClockStep(float(pieces.stops[k - 1] + total[k - 1]), float(shifts[k]))
+        for k in shifts.nonzero()[0]
+    ]
     return Order(indices, total, steps)
 
 
@@ -87,8 +89,7 @@ def steps_back(pieces: Pieces, steps: Sequence[tuple[int, float]]) -> list[str]:
     """A notice, if the clock is set back at any piece."""
     more = f" and at {len(steps) - 1} other places" if steps[1:] else ""
     return [
-        f"its clock is set back by {seconds:.4g} s {pieces.place(index)}{more}; the samples go on "
-        "unbroken, and later clock times go on from the start"
+        f"its clock is set back by {seconds:.4g} s {pieces.place(index)}{more}"
         for index, seconds in steps[:1]
     ]
 
@@ -101,9 +102,20 @@ def _summer_time(pieces: Pieces) -> Iterator[tuple[int, float]]:
     for k in np.flatnonzero((jumps > -HOUR - error) & (jumps < LONGEST_PAUSE - HOUR)).tolist():
         if _is_changing_hour(pieces, k, LONGEST_PAUSE) or pieces.goes_on(k + 1):
             yield k + 1, HOUR
+    for k in np.flatnonzero((jumps >= LONGEST_PAUSE - HOUR) & (jumps < -LONGEST_PAUSE)).tolist():
+        if _is_in_repeated_hour(pieces, k):  # it ended in a gap
+            yield k + 1, HOUR
     for k in np.flatnonzero(np.abs(jumps - HOUR) < error).tolist():
         if _is_changing_hour(pieces, k, error) and pieces.goes_on(k + 1):
             yield k + 1, -HOUR
+
+
+def _is_in_repeated_hour(pieces: Pieces, index: int) -> bool:
+    """Whether a piece ends at a time that comes twice in some zone, and the next begins at one."""
+    if not pieces.clock or (start := datetime.datetime.fromisoformat(pieces.clock)).tzinfo:
+        return False
+    times = pieces.stops[index] - 1, pieces.starts[index + 1]
+    return all(is_repeated_somewhere(start + datetime.timedelta(seconds=t)) for t in times)
 
 
 def _is_changing_hour(pieces: Pieces, index: int, error: float) -> bool:
@@ -130,8 +142,8 @@ def on_steady_clock(readings: Iterable[Samples], steps: Sequence[ClockStep]) -> 
     """Rows of a time and a value, in the order of their file, with a waveform's `steps` undone."""
     has_passed, last = [False] * len(steps), [-np.inf] * len(steps)
     for rows in (rows.copy() for rows in readings if len(rows)):
-        for k, (at, shift) in enumerate(steps):
-            times = rows[:, 0]
+        for k, step in enumerate(steps):
+            times, at, shift = rows[:, 0], step.at, step.shift
             goes_back = (np.diff(times, prepend=last[k]) <= 0) & (times >= at - shift - 1)
             is_after = np.logical_or.accumulate((times >= at) | goes_back | has_passed[k])
             has_passed[k], last[k] = bool(is_after[-1]), times[-1]

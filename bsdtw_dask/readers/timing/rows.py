@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.recording import BLOCK, ClockStep, Samples
+from bsdtw_dask.readers.recording import BLOCK, Samples
 from bsdtw_dask.readers.timing.order import HOUR, NEIGHBOURS, Pieces, is_unbroken, put_in_order
 from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.storage.spans import ClockStep
 
 BACKWARDS_STEPS = 20
 """Usual steps by which a jittered stamp may precede the one before it."""

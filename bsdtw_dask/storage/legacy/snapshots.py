@@ -5,7 +5,6 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from msgspec import convert
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -14,7 +13,8 @@ from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.names import ECG
 from bsdtw_dask.storage import arrays
 from bsdtw_dask.storage.arrays import Metadata
-from bsdtw_dask.storage.catalogue import RecordingEntry
+from bsdtw_dask.storage.catalogue.earlier_formats import converted
+from bsdtw_dask.storage.catalogue.rules import SubjectRow
 from bsdtw_dask.storage.edit_log import Edit, edits_of
 from bsdtw_dask.storage.legacy.arrays import EDITED, ROWS, ArrayParts
 from bsdtw_dask.storage.legacy.leftovers import is_legacy
@@ -53,10 +53,12 @@ def _cohort(location: Location, root: Metadata) -> Snapshot:
 def _with_catalogue(snapshot: Snapshot, about: dict[str, Any]) -> Snapshot:
     """Format 1 has its recordings in the root."""
     entries = about.get("recordings") or _pages(snapshot.cohort, about.get("catalogue"))
-    return snapshot.replace(
-        catalogue=snapshot.catalogue.changed(convert(entries, list[RecordingEntry])),
-        subjects=snapshot.subjects.changed(_pages(snapshot.cohort, about.get("subjects"))),
-    )
+    lists = converted(entries)._asdict() | {"subjects": _subjects(snapshot.cohort, about)}
+    return snapshot.replace(**{n: snapshot.lists[n].changed(rows) for n, rows in lists.items()})
+
+
+def _subjects(store: Location, about: dict[str, Any]) -> list[SubjectRow]:
+    return [SubjectRow(*row) for row in _pages(store, about.get("subjects"))]
 
 
 def _pages(store: Location, names: list[str] | None) -> list[Any]:
@@ -100,7 +102,7 @@ def _results(location: Location, root: Metadata) -> Snapshot:
     return snapshot.with_tables(*tables).replace(
         series=snapshot.series.changed(series),
         edits=snapshot.edits.changed(edits),
-        subjects=snapshot.subjects.changed(_pages(location, about.get("subjects"))),
+        subjects=snapshot.subjects.changed(_subjects(location, about)),
     )
 
 

@@ -14,7 +14,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.storage.arrays import read_chunk, reading
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.files import SIGNALS
 from bsdtw_dask.storage.signal_store import where_it_is_now
 from bsdtw_dask.storage.signals.coding import (
@@ -60,22 +60,22 @@ class ArrayReader:
     def __init__(
         self,
         cohort: Location,
-        channel: ChannelEntry,
+        array: StoredArray,
         until: int = 0,
         cache: ChunkCache | None = None,
     ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
-        self._cohort, self._channel = cohort, channel
-        self._location = cohort / SIGNALS / channel.folder
-        self._last = -(-min(until, channel.samples) // CHUNK) * cohort.is_remote
+        self._cohort, self._array = cohort, array
+        self._location = cohort / SIGNALS / array.folder
+        self._last = -(-min(until, array.samples) // CHUNK) * cohort.is_remote
         self._fetching: dict[int, Future[NDArray[Any]]] = {}
-        self._coding, self._cache = coding_of(channel), cache
+        self._coding, self._cache = coding_of(array), cache
         self._chunks: dict[int, NDArray[Any]] = {}
 
     def __call__(self, first: int, stop: int) -> Samples:
         """The samples from `first` to `stop`, as far as there are any."""
         first = max(first, 0)
-        stop = min(stop, self._channel.samples)
+        stop = min(stop, self._array.samples)
         if first >= stop:
             return np.empty(0)
         indices = range(first // CHUNK, (stop - 1) // CHUNK + 1)
@@ -86,16 +86,16 @@ class ArrayReader:
     def outline(self) -> NDArray[Any]:
         """`extremes` of each `OUTLINE` samples; no rows if they were not stored."""
         try:
-            stored = b"" if self._channel.packed else (self._location / OUTLINE_FILE).read()
+            stored = b"" if self._array.packed else (self._location / OUTLINE_FILE).read()
         except FileNotFoundError:
             stored = b""
-        whole = len(stored) == 8 * -(-self._channel.samples // OUTLINE)
+        whole = len(stored) == 8 * -(-self._array.samples // OUTLINE)
         return np.frombuffer(stored if whole else b"", "<f4").reshape(-1, 2)
 
     def check(self) -> None:
         """Raise if any chunk, or the outline, is damaged."""
         outline = self.outline()
-        for first in range(0, self._channel.samples, CHUNK):
+        for first in range(0, self._array.samples, CHUNK):
             samples = self(first, first + CHUNK)
             rows = outline[first // OUTLINE : (first + CHUNK) // OUTLINE]
             if len(rows) and not np.array_equal(
@@ -114,25 +114,23 @@ class ArrayReader:
 
     def stored(self) -> NDArray[Any]:
         """All of a signal of one chunk, in its coding."""
-        return self._chunk(0)[: self._channel.samples]
+        return self._chunk(0)[: self._array.samples]
 
     def _read(self, index: int) -> NDArray[Any]:
         """Another recording's removal may have moved a short signal to a new pack."""
         while True:
             try:
-                return self._read_from(self._channel, index)
+                return self._read_from(self._array, index)
             except InputError:
-                moved = (
-                    where_it_is_now(self._cohort, self._channel) if self._channel.packed else None
-                )
-                if moved is None or moved.packed == self._channel.packed:
+                moved = where_it_is_now(self._cohort, self._array) if self._array.packed else None
+                if moved is None or moved.packed == self._array.packed:
                     raise
-                self._channel = moved
+                self._array = moved
 
-    def _read_from(self, channel: ChannelEntry, index: int) -> NDArray[Any]:
-        location, packed = self._cohort / SIGNALS / channel.folder, channel.packed
-        metadata = self._coding.metadata(packed.length if packed else channel.samples)
+    def _read_from(self, array: StoredArray, index: int) -> NDArray[Any]:
+        location, packed = self._cohort / SIGNALS / array.folder, array.packed
+        metadata = self._coding.metadata(packed.length if packed else array.samples)
         read = partial(read_chunk, location, metadata, index)
         with reading(location, REPAIR):
-            chunk = self._cache.chunk((channel.folder, index), read) if self._cache else read()
-        return chunk[packed.first : packed.first + channel.samples] if packed else chunk
+            chunk = self._cache.chunk((array.folder, index), read) if self._cache else read()
+        return chunk[packed.first : packed.first + array.samples] if packed else chunk

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.storage.arrays import Metadata, describe
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.variables import SAMPLES
 
 CHUNK = 2**19
@@ -64,7 +64,7 @@ class Coding(NamedTuple):
         return metadata
 
 
-def coding_of(array: ChannelEntry) -> Coding:
+def coding_of(array: StoredArray) -> Coding:
     """That in which an array is stored."""
     return Coding(array.baseline, array.scale, array.gain, array.dtype)
 

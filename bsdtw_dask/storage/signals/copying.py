@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.files import SIGNALS, new_array
 from bsdtw_dask.storage.signals.array_reader import REPAIR, ArrayReader, ChunkCache
 from bsdtw_dask.storage.signals.packs import Packer
@@ -12,8 +12,8 @@ from bsdtw_dask.storage.signals.writer import flush_signals
 
 
 def copy_signals(
-    source: Location, target: Location, generation: int, arrays: list[ChannelEntry]
-) -> list[ChannelEntry]:
+    source: Location, target: Location, generation: int, arrays: list[StoredArray]
+) -> list[StoredArray]:
     """Copy some arrays from one cohort to another, durably."""
     packer = Packer(target, generation)
     cache = ChunkCache()
@@ -30,11 +30,11 @@ def copy_signals(
 
 
 def _copy_array(
-    source: Location, channel: ChannelEntry, target: Location, generation: int
-) -> ChannelEntry:
+    source: Location, array: StoredArray, target: Location, generation: int
+) -> StoredArray:
     """Copy its files, and read it there."""
-    copy = replace(channel, array=new_array(generation))
-    old, new = source / SIGNALS / channel.array, target / SIGNALS / copy.array
+    copy = replace(array, array=new_array(generation))
+    old, new = source / SIGNALS / array.array, target / SIGNALS / copy.array
     for file in old.walk():
         Location(new.url + file.url.removeprefix(old.url)).write(file.read())
     try:

@@ -4,13 +4,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
+from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.catalogue import ChannelEntry, NumericsEntry, Span
+from bsdtw_dask.storage.catalogue.channels import NumericsEntry, StoredArray
+from bsdtw_dask.storage.files import new_array
 from bsdtw_dask.storage.signals.array_reader import ArrayReader
 from bsdtw_dask.storage.signals.coding import CHUNK, Coding, Samples
 from bsdtw_dask.storage.signals.updating import UpdatingWriter
 from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
+from bsdtw_dask.storage.spans import Span
 
 _CODING, _STEP = Coding(dtype="float64"), 3 * (CHUNK // 4)
 SAME_INSTANT = 0.01
@@ -30,17 +34,24 @@ def write_numerics(
         writer.append((rows if kept is None else rows[_within(rows, kept)]).reshape(-1))
     if not writer.samples:
         return ()
-    return (NumericsEntry(writer.close("numerics", "other", ""), tuple(names)),)
+    channel = writer.close("", "", "")
+    unwritten = StoredArray("", 1.0, channel.samples, 0, channel.digest)
+    return (NumericsEntry(channel.pieces[0].stored if channel.pieces else unwritten, tuple(names)),)
 
 
-def erased(
-    cohort: Location, generation: int, stored: ChannelEntry, kept: list[Span]
-) -> ChannelEntry:
-    """A copy of the array, with NaN in all rows outside some spans."""
+def erased(cohort: Location, generation: int, stored: StoredArray, kept: list[Span]) -> StoredArray:
+    """A copy of the array, with NaN in all rows outside some spans.
+
+    Of a damaged array, the copy is only a name, so that it is still known to need repair.
+    """
     writer = SignalWriter(cohort, generation, 1.0, _CODING)
-    for rows in _rows(cohort, stored):
-        writer.append(np.where(_within(rows, kept)[:, None], rows, np.nan).reshape(-1))
-    flush_signals(cohort, [copy := writer.close(stored.name, stored.signal, stored.units)])
+    try:
+        for rows in _rows(cohort, stored):
+            writer.append(np.where(_within(rows, kept)[:, None], rows, np.nan).reshape(-1))
+    except InputError:
+        writer.discard()
+        return replace(stored, array=new_array(generation))
+    flush_signals(cohort, [copy := writer.close()])
     return copy
 
 
@@ -62,7 +73,7 @@ def read_numerics(
         covered = latest
 
 
-def _rows(cohort: Location, stored: ChannelEntry) -> Iterator[Samples]:
+def _rows(cohort: Location, stored: StoredArray) -> Iterator[Samples]:
     read = ArrayReader(cohort, stored)
     return (read(first, first + _STEP).reshape(-1, 3) for first in range(0, stored.samples, _STEP))
 

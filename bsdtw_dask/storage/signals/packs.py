@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.arrays import write_chunk
-from bsdtw_dask.storage.catalogue import ChannelEntry, Packed
+from bsdtw_dask.storage.catalogue.channels import Packed, StoredArray
 from bsdtw_dask.storage.files import SIGNALS, new_array
 from bsdtw_dask.storage.signals.coding import Coding, coding_of
 
@@ -26,11 +26,11 @@ class Packer:
         self._cohort = cohort
         self._generation = generation
         self._turn = threading.Lock()
-        self._waiting: dict[str, dict[ChannelEntry, NDArray[Any]]] = defaultdict(dict)
+        self._waiting: dict[str, dict[StoredArray, NDArray[Any]]] = defaultdict(dict)
         """By their data type."""
-        self._packed: dict[str, ChannelEntry] = {}
+        self._packed: dict[str, StoredArray] = {}
 
-    def add(self, array: ChannelEntry, stored: NDArray[Any]) -> None:
+    def add(self, array: StoredArray, stored: NDArray[Any]) -> None:
         """Take a signal, in its coding. Several threads may do so."""
         with self._turn:
             waiting = self._waiting[array.dtype]
@@ -46,13 +46,13 @@ class Packer:
                 for array in [array for array in waiting if array.array == name]:
                     del waiting[array]
 
-    def close(self) -> dict[str, ChannelEntry]:
+    def close(self) -> dict[str, StoredArray]:
         """Write the last packs, and say by its name where each signal lies."""
         while self._waiting:
             self._write(self._waiting.popitem()[1])
         return self._packed
 
-    def _write(self, signals: dict[ChannelEntry, NDArray[Any]]) -> None:
+    def _write(self, signals: dict[StoredArray, NDArray[Any]]) -> None:
         """A pack says how to decode it only if that is the same for all."""
         if not signals:
             return
@@ -65,7 +65,7 @@ class Packer:
         self._packed |= placed_in(name, list(signals))
 
 
-def placed_in(pack: str, arrays: list[ChannelEntry]) -> dict[str, ChannelEntry]:
+def placed_in(pack: str, arrays: list[StoredArray]) -> dict[str, StoredArray]:
     """Some signals by their names, end to end in a pack."""
     *firsts, length = itertools.accumulate((array.samples for array in arrays), initial=0)
     return {

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.catalogue import ChannelEntry, Piece
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry, Piece
 from bsdtw_dask.storage.lazy import lazy_rows
 from bsdtw_dask.storage.signals.array_reader import ArrayReader, ChunkCache
 from bsdtw_dask.storage.signals.coding import CHUNK, Samples
@@ -24,7 +24,7 @@ class SignalReader:
     ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
         self._cohort, self._channel, self._until, self._cache = cohort, channel, until, cache
-        self._pieces, self._readers = channel.all_pieces, dict[str, ArrayReader]()
+        self._pieces, self._readers = channel.pieces, dict[str, ArrayReader]()
         self._limits = np.array([(p.at, p.stop) for p in self._pieces]).reshape(-1, 2).T
 
     def __call__(self, first: int, stop: int) -> Samples:
@@ -51,10 +51,10 @@ class SignalReader:
         return lazy_rows(self, (channel.samples,), np.float64, CHUNK, f"signal-{channel.digest}")
 
     def outline(self) -> NDArray[Any]:
-        """That of its array; no rows if it has none, or has pieces."""
-        if not self._channel.array:
+        """That of its array; no rows if it has none, or is of several."""
+        if not self._channel.is_one_array:
             return np.empty((0, 2), "<f4")
-        return ArrayReader(self._cohort, self._channel).outline()
+        return ArrayReader(self._cohort, self._pieces[0].stored).outline()
 
     def _reader(self, piece: Piece) -> ArrayReader:
         until = self._until - piece.at + piece.first

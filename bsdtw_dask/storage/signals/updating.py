@@ -10,10 +10,12 @@ from msgspec.structs import replace
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.catalogue import ChannelEntry, Piece, Span
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry, Piece, StoredArray
+from bsdtw_dask.storage.files import SIGNALS
 from bsdtw_dask.storage.signals.coding import CHUNK, Coding, Samples, coding_of, new_digest
 from bsdtw_dask.storage.signals.pieces import SignalReader
 from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
+from bsdtw_dask.storage.spans import Span
 
 Verdict = Literal["same", "grown", "changed"]
 UNSETTLED_SAMPLES, UNSETTLED_SHARE = 512, 0.1
@@ -37,13 +39,27 @@ def blanked(samples: Samples, first: int, ranges: Sequence[tuple[int, int]]) -> 
 
 def rewritten(
     cohort: Location, generation: int, channel: ChannelEntry, blank: Sequence[tuple[int, int]] = ()
-) -> ChannelEntry:
-    """A channel as one new array, with NaN in the ranges `blank`."""
-    read = SignalReader(cohort, channel)
-    writer = SignalWriter(cohort, generation, channel.fs, coding_of(channel.arrays[0]))
+) -> StoredArray:
+    """A channel as one new array, with NaN in the ranges `blank`.
+
+    Damage does not stop that. The chunks that cannot be read are missing from the new array too,
+    so that it is still known to need repair.
+    """
+    read, lost = SignalReader(cohort, channel), []
+    writer = SignalWriter(cohort, generation, channel.fs, coding_of(channel.pieces[0].stored))
     for first in range(0, channel.samples, CHUNK):
-        writer.append(blanked(read(first, first + CHUNK), first, blank))
-    flush_signals(cohort, [copy := writer.close(channel.name, channel.signal, channel.units)])
+        count = min(CHUNK, channel.samples - first)
+        try:
+            writer.append(blanked(read(first, first + count), first, blank))
+        except InputError:
+            writer.append(np.full(count, np.nan))
+            lost += (
+                [] if np.isnan(blanked(np.zeros(count), first, blank)).all() else [first // CHUNK]
+            )
+    copy = writer.close()
+    for index in lost:
+        (cohort / SIGNALS / copy.array / "c" / str(index)).remove()
+    flush_signals(cohort, [copy])
     return copy
 
 
@@ -86,6 +102,11 @@ class UpdatingWriter:
             self._writer.append(samples)
 
     @property
+    def has_earlier(self) -> bool:
+        """Whether there is anything to compare with."""
+        return self._earlier is not None
+
+    @property
     def verdict(self) -> Verdict:
         """It has grown if it has new samples, at its end or in a gap, and has lost none."""
         if not (earlier := self._earlier):
@@ -101,20 +122,18 @@ class UpdatingWriter:
     def close(self, name: str, signal: str, units: str) -> ChannelEntry:
         """The channel. Its digest is that of all samples given, whatever was stored of them."""
         digest = self._digest.hexdigest()[:20]
-        old = self._earlier.all_pieces if self._earlier else ()
+        old = self._earlier.pieces if self._earlier else ()
         pieces = [some for piece in old if (some := piece.between(0, self._agreed))]
         if self._writer:
-            tail = self._writer.close(name, signal, units)
+            tail = self._writer.close()
             key = fingerprint(digest, self._agreed) if self._agreed else digest
             pieces.append(Piece(tail, key, 0, tail.samples, self._agreed))
-        about = self._fs, units, self.samples, self._missing, "", digest
-        channel = ChannelEntry(name, signal, *about, pieces=tuple(pieces))
+        about = float(self._fs), units, self.samples, self._missing, digest
+        channel = ChannelEntry(name, signal, *about, tuple(pieces))
         if self.verdict == "changed" and self._agreed and self._generation is not None:
             whole = rewritten(self._cohort, self._generation, channel)  # so that the old can go
-            pieces = [Piece(whole, digest, 0, whole.samples, 0)]
-        if len(pieces) == 1 and pieces[0].stored.digest == pieces[0].key == digest:
-            return replace(pieces[0].stored, name=name, signal=signal, units=units)
-        return replace(channel, pieces=tuple(pieces))
+            return replace(channel, pieces=(Piece(whole, digest, 0, whole.samples, 0),))
+        return channel
 
     def discard(self) -> None:
         """Delete what was written."""

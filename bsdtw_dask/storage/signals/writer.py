@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bsdtw_dask.io.location import Location, flush
 from bsdtw_dask.io.remote import in_background
 from bsdtw_dask.storage.arrays import read_chunk, write_chunk
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.files import SIGNALS, new_array
 from bsdtw_dask.storage.signals.coding import (
     CHUNK,
@@ -65,27 +65,30 @@ class SignalWriter:
             self._write(waiting[:whole])
             self._waiting = [waiting[whole:].copy()] * (whole < len(waiting))
 
-    def close(self, name: str, signal: str, units: str) -> ChannelEntry:
+    def close(self) -> StoredArray:
         """Write the last chunk, and then the metadata that makes the chunks an array."""
         if self._packer and 0 < self.samples <= SHORT:
             stored = self._encoded(np.concatenate(self._waiting), lambda: ())
-            self._packer.add(entry := self._entry(name, signal, units), stored)
+            self._packer.add(entry := self._entry(), stored)
             self._waiting = []
             return entry
         if self.samples > self._written:
             self._write(np.concatenate(self._waiting))
         self._wait(0)
         metadata = self._coding.metadata(self.samples)
-        metadata["attributes"] |= {"channel": name, "fs": self._fs, "units": units}
+        metadata["attributes"] |= {"fs": self._fs}
         if self.samples > CHUNK:
             (self._location / OUTLINE_FILE).write(np.concatenate(self._outline).tobytes())
         (self._location / "zarr.json").write_json(metadata)
-        return self._entry(name, signal, units)
+        return self._entry()
 
-    def _entry(self, name: str, signal: str, units: str) -> ChannelEntry:
-        about = self._fs, units, self.samples, self._missing, self._array
+    def _entry(self) -> StoredArray:
         digest = self._digest.hexdigest()[:20]
-        return ChannelEntry(name, signal, *about, digest, **self._coding._asdict())
+        baseline, scale, gain, dtype = self._coding
+        coding = dtype, float(baseline), float(scale), float(gain)
+        return StoredArray(
+            self._array, float(self._fs), self.samples, self._missing, digest, *coding
+        )
 
     def discard(self) -> None:
         """Delete what was written."""
@@ -132,7 +135,7 @@ class SignalWriter:
             self._sending.popleft().result()
 
 
-def flush_signals(cohort: Location, stored: Iterable[ChannelEntry]) -> None:
+def flush_signals(cohort: Location, stored: Iterable[StoredArray]) -> None:
     """Make new arrays durable. A task does so for all of its own at once, which is quicker."""
     arrays = {cohort / SIGNALS / one.folder for one in stored if cohort.is_local}
     flush(one for array in arrays for one in (*array.walk(), array / "c", array))

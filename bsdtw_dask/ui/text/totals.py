@@ -18,7 +18,7 @@ def totals(results: Results, warned: list[tuple[str, str, str]] | None = None) -
     usable, intervals = results["usable_seconds"].sum(), results["usable_intervals"].sum()
     summary = {
         "recordings": f"{len(set(results['recording'].tolist())):,}",
-        "subjects": f"{len(set(results['subject'].tolist())):,}",
+        "subjects": f"{len(set(results['subject'].tolist()) - {''}):,}",
         "channels analysed": f"{(status == 'ok').sum():,}",
         "hours of signal": f"{seconds / 3600:,.2f}",
         "beats": f"{results.count:,}",

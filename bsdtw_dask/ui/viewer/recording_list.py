@@ -1,5 +1,6 @@
 """The recordings that a viewer lists: from a store, from files, live, or uploaded."""
 
+import json
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,23 +14,24 @@ from msgspec.structs import replace
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recordings import recording_columns
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import Selection, kind_of
 from bsdtw_dask.readers.companions import read_source
-from bsdtw_dask.readers.discovery import Source, discover
+from bsdtw_dask.readers.discovery import InputFile, discover
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.live import LiveSignal, arriving_lines
 from bsdtw_dask.readers.source_names import name_sources
-from bsdtw_dask.storage.catalogue import RecordingEntry
+from bsdtw_dask.storage.catalogue.recordings import Recording
 from bsdtw_dask.storage.cohort import open_cohort, signals_of
 from bsdtw_dask.storage.opening import state_of
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.root import COHORT, RESULTS, format_of
 from bsdtw_dask.ui.viewer.numerics import Readings, read_comparable
 from bsdtw_dask.ui.viewer.spooling import SpooledTrack, spool
-from bsdtw_dask.ui.viewer.tracks import AnalysedTrack, StoredTrack, Track
+from bsdtw_dask.ui.viewer.tracks import AnalysedTrack, StoredTrack, Track, start_of_axis
 
 OPEN_RECORDINGS = 3
 
@@ -201,21 +203,22 @@ def _of_results(store: WatchedStore, name: str, _: float | None) -> list[Track]:
     entry, analysed = results.signals.entry(name), {track.name for track in tracks}
     others = _of_cohort(results.signals.location, entry, None)
     tracks += [track for track in others if track.name not in analysed]
-    if (
-        results.snapshot.has_inner_cohort and entry.source
-    ):  # a run on files keeps only what it needs
-        with suppress(InputError, OSError):
-            source = replace(discover([entry.source])[0], stated=entry.stated)
-            tracks += _of_file(source, tracks[0].fs, entry.part, tracks)
+    sources = results.signals.snapshot.sources if results.snapshot.has_inner_cohort else None
+    with suppress(InputError, OSError):  # a run on files keeps only what it needs
+        for source in sources.rows(origin=[entry.origin], part=[entry.part]) if sources else ():
+            if source.origin == fingerprint(source.url):  # or else another file has that path
+                file = replace(discover([source.url])[0], stated=json.loads(source.stated))
+                tracks += _of_file(file, tracks[0].fs, entry.part, tracks)
     return tracks
 
 
-def _of_cohort(cohort: Location, entry: RecordingEntry, _: float | None) -> list[Track]:
-    return [StoredTrack(cohort, channel, entry.start) for channel in entry.channels]
+def _of_cohort(cohort: Location, entry: Recording, _: float | None) -> list[Track]:
+    start = start_of_axis(entry.start, entry.clock_steps)
+    return [StoredTrack(cohort, channel, start) for channel in entry.channels]
 
 
 def _of_file(
-    source: Source, fs: float | None, part: str = "", stored: Sequence[Track] = ()
+    source: InputFile, fs: float | None, part: str = "", stored: Sequence[Track] = ()
 ) -> list[SpooledTrack]:
     """A file's waveforms except the `stored` ones. The first of those shows if the file changed."""
 
@@ -234,7 +237,12 @@ def _of_file(
             about = [
                 (w.name, w.signal or kind_of(w.name, w.units), w.fs, w.units) for w in waveforms
             ]
-            announce([SpooledTrack(*about[index], recording.start) for index in chosen])
+            announce(
+                [
+                    SpooledTrack(*about[index], start_of_axis(recording.start, recording.steps))
+                    for index in chosen
+                ]
+            )
             checked = False
             for index, block in recording.blocks(sorted([*checked_channel, *chosen])):
                 if index in chosen:

@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -18,11 +19,13 @@ from bsdtw_dask.methods.settings import Settings, check_rate
 from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.names import ECG, LONGEST_INTERVAL
 from bsdtw_dask.readers.channels import site_of, units_of
-from bsdtw_dask.storage.catalogue import ChannelEntry
+from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signals.coding import CHUNK, OUTLINE, extremes
 from bsdtw_dask.storage.signals.pieces import SignalReader
+from bsdtw_dask.storage.spans import ALWAYS, ClockStep
 from bsdtw_dask.ui.drawing.overview import COLUMNS, Overview, read_overview
 
 _GRID = epoch_grid(Settings())
@@ -137,6 +140,13 @@ class Track:
         """Stop any reading that goes on."""
 
 
+def start_of_axis(start: str, steps: Sequence[ClockStep]) -> str:
+    """As the wall clock showed it. An axis cannot step, so where that clock does, it has none."""
+    if not start or any(step.at > -ALWAYS for step in steps):
+        return ""
+    return spans.after(spans.instant(start).isoformat(), -sum(step.shift for step in steps))
+
+
 class StoredTrack(Track):
     """A channel of a cohort store."""
 
@@ -163,7 +173,9 @@ class AnalysedTrack(StoredTrack):
     series: int
 
     def __init__(self, results: Results, series: int, entry: ChannelEntry) -> None:
-        super().__init__(results.signals.location, entry, str(results["start"][series]))
+        steps = [ClockStep(**step) for step in results.clock_steps[series].as_py()]
+        start = start_of_axis(str(results["start"][series]), steps)
+        super().__init__(results.signals.location, entry, start)
         self.signal, self.series = str(results["signal"][series]), series
         self.follow(results)
 

@@ -78,10 +78,11 @@ def test_a_failed_overwrite_leaves_the_old_store(bsdtw, files, tmp_path, command
     before = contents(store)
     bsdtw(command, files, "-o", store, "--overwrite", "--channel", "PLTEH", status=2)
     assert contents(store) == before
+    refusal = bsdtw(command, files / "r006.npz", "-o", store, "--overwrite", status=2).stderr
+    assert "would drop r005, r007, r008" in refusal
+    bsdtw_dask.remove(store, recording=["r005", "r007", "r008"])
     bsdtw(command, files / "r006.npz", "-o", store, "--overwrite")
-    assert [row["recording"] for row in json.loads(bsdtw("info", store, "--json").stdout)] == [
-        "r006"
-    ]
+    assert bsdtw_dask.open_cohort(store).recordings == ["r006"]
     assert len(list(store.glob("**/signals/*/zarr.json"))) == 1
 
 

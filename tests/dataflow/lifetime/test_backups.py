@@ -92,7 +92,7 @@ def replaced(bsdtw, store, files):
     bsdtw("tag", store, "paper")
     parts = {kind: parts_of(store, kind)[-1] for kind in ("beats", "duration")}
     np.savez(files / "r008.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
-    bsdtw("run", files, "-o", store, "--refresh")
+    bsdtw("run", files / "r008.npz", "-o", store, "--refresh")
     bsdtw("features", store, "--family", "duration")
     return parts
 

@@ -48,7 +48,7 @@ def test_a_replaced_signal_stays_as_long_as_a_tag_needs_it(bsdtw, store, files):
     old = signal(files, "r005")
     bsdtw("tag", store, "paper")
     np.savez(files / "r005.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
-    bsdtw("run", files, "-o", store, "--refresh")
+    bsdtw("run", files / "r005.npz", "-o", store, "--refresh")
     np.testing.assert_array_equal(
         bsdtw_dask.open_cohort(store, at="paper").signal("r005", "PLETH"), old
     )

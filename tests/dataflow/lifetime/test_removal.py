@@ -41,11 +41,12 @@ def test_a_withdrawal_erases_everything_and_says_what_remains(bsdtw, store):
     assert everything(store, "windows").empty
 
 
-def test_rows_that_two_recordings_share_go_with_the_last(bsdtw, files, tmp_path, monkeypatch):
+def test_the_rows_of_a_recording_go_from_whichever_page_has_them(
+    bsdtw, files, tmp_path, monkeypatch
+):
     monkeypatch.setattr("bsdtw_dask.storage.pages.PAGE_ROWS", 2)
-    shutil.copy(files / "r005.npz", files / "twin.npz")
     bsdtw("run", files, "-o", store := tmp_path / "twins.zarr")
-    for name, keys in (("r005", 4), ("twin", 3), ("r007", 2)):
+    for name, keys in (("r005", 3), ("r007", 2)):
         bsdtw_dask.remove(store, recording=name)
         assert {len(table.slices) for table in Results.of(store).snapshot.tables.values()} == {keys}
         bsdtw("check", store)
@@ -62,7 +63,7 @@ def test_one_recording_changes_only_its_own_parts_and_readers_go_on(
         bsdtw("remove", store, "--recording", "r006")
     else:
         np.savez(files / "r006.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
-        bsdtw("run", files, "-o", store, "--refresh")
+        bsdtw("run", files / "r006.npz", "-o", store, "--refresh")
         np.testing.assert_array_equal(opened.time, before.time)
     assert parts_of(store)[-2:] == held[-2:]
     assert parts_of(store)[0] != held[0]

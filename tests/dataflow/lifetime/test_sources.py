@@ -59,15 +59,19 @@ def test_numbered_subjects_and_visits_are_never_guessed(bsdtw, tmp_path, table, 
     assert query(run[3], "select age from recordings order by subject").age.tolist() == [60, 70]
 
 
-def test_a_renamed_file_counts_once_and_a_copy_is_reported(bsdtw, store, files):
+def test_a_renamed_file_keeps_its_beats_features_and_edits(bsdtw, store, files, computed):
+    bsdtw_dask.edit(store, {"recording": "r007", "action": "exclude", "start": 3, "stop": 9})
+    before = query(store, "from features where recording = 'r007'").drop(
+        columns=["recording", "subject"]
+    )
     (files / "r007.npz").rename(files / "new.npz")
-    assert "same samples as r007" in bsdtw("run", files, "-o", store).stderr
-    assert everything(store, "recordings").recording.tolist() == ["r005", "r006", "r007", "r008"]
-    bsdtw("run", files, "-o", store, "--refresh")
+    computed.clear()
+    bsdtw("run", files, "-o", store)
     assert everything(store, "recordings").recording.tolist() == ["new", "r005", "r006", "r008"]
-    shutil.copy(files / "r008.npz", files / "twin.npz")
-    assert "r008, twin have the same samples" in bsdtw("run", files, "-o", store).stderr
-    assert everything(store, "recordings").warnings.iloc[-1] == "it has the same samples as r008"
+    pd.testing.assert_frame_equal(
+        query(store, "from features where recording = 'new'")[list(before)], before
+    )
+    assert (everything(store, "edits").recording.tolist(), computed) == (["new"], [])
 
 
 def write_wfdb(folder, date):
@@ -104,7 +108,7 @@ def test_signals_are_kept_as_their_integers(tmp_path):
     file = write_wfdb(tmp_path, None)
     stored = bsdtw_dask.ingest(file, tmp_path / "c.zarr").signal("a", "PLETH").values
     np.testing.assert_array_equal(stored, wfdb.rdrecord(tmp_path / "a").p_signal[:, 0])
-    size = sum(f.stat().st_size for f in (tmp_path / "c.zarr").rglob("*") if f.is_file())
+    size = sum(f.stat().st_size for f in (tmp_path / "c.zarr/signals").rglob("*") if f.is_file())
     assert size < 0.7 * (tmp_path / "a.dat").stat().st_size
 
 

@@ -1,5 +1,6 @@
 """Small hospital archives, and what a store holds of them."""
 
+import collections
 import datetime
 import functools
 import json
@@ -69,3 +70,35 @@ def seeds_in(store):
         values = zarr.open_array(file.parent, mode="r")[:]
         seeds |= set((values[values >= 0] // 1000).tolist())
     return seeds
+
+
+def stamped(file, samples, times, **columns):
+    """A text file with these stamps, which may be texts."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame({**columns, "time": times, "PLETH": samples}).to_csv(file, index=False)
+    return file
+
+
+def stamps(start, seconds):
+    return pd.date_range(start, periods=seconds * FS, freq=f"{1000 // FS}ms")
+
+
+def owners(store, at=None):
+    """For each subject, whose samples their recordings hold, and for how many seconds."""
+    cohort, found = (
+        bsdtw_dask.open_cohort(store, at=at),
+        collections.defaultdict(collections.Counter),
+    )
+    for channel in cohort.channels():
+        samples = cohort.signal(channel["recording"], channel["channel"]).values
+        found[channel["subject"]].update((samples[~np.isnan(samples)] // 1000).astype(int).tolist())
+    return {who: {seed: n / FS for seed, n in counts.items()} for who, counts in found.items()}
+
+
+def exclude(store, recording, start, stop, **more):
+    line = {"recording": recording, "action": "exclude", "start": start, "stop": stop}
+    bsdtw_dask.edit(store, line | more)
+
+
+def edits(store):
+    return rows(store, "select recording, start, stop from edits order by all")

@@ -9,6 +9,7 @@ import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.study.admissions import read_admissions
+from bsdtw_dask.storage.catalogue.rules import Admission
 from tests.dataflow.stays.archive import (
     FS,
     admissions,
@@ -50,7 +51,7 @@ def test_a_bed_is_cut_by_the_table_and_the_rest_is_reported(night, store, archiv
     assert_beats_of(store, "agnes", pulse(50, 1))
     assert_beats_of(store, "bobby", pulse(50, 2))
     save(archive / "bed3/c.npz", pulse(30, 2), 120)
-    assert (night()["recordings"], night()["unchanged"]) == (["bobby"], 3)
+    assert (night(*TRUE)["recordings"], night()["unchanged"]) == (["bobby"], 3)
 
 
 def test_without_join_each_file_is_cut_by_itself(night, store):
@@ -67,7 +68,7 @@ def test_a_bed_that_is_nobodys_gives_a_store_without_beats(bsdtw, night, store):
     assert rows(store, "select count(*) from recordings") == [[0]]
     bsdtw("info", store)
     assert night(*TRUE)["recordings"] == ["agnes", "bobby"]
-    night(("bed4", "agnes", 0, None), more=["--overwrite"], status=2)
+    night(("bed4", "agnes", 0, None), more=["--overwrite", "--refresh"], status=2)
     assert rows(store, "select count(*) from recordings") == [[2]]
 
 
@@ -85,13 +86,12 @@ def test_a_corrected_table_moves_beats_and_edits_without_the_files(bsdtw, night,
     bsdtw_dask.edit(
         store, [{"recording": r, "action": "exclude", "start": a, "stop": z} for r, a, z in lines]
     )
-    assert "cyril would leave the store, with their edits" in night(TRUE[0], status=2)["error"]
     shutil.move(archive / "bed3/a.npz", archive.parent)
 
     outcome = night(*TRUE)
     assert (len(outcome["reassigned"]), outcome["removed"]) == (2, ["cyril"])
     assert rows(store, "select recording, start, stop from edits") == [
-        ["agnes", 40, 80],
+        ["agnes", 40, 50],
         ["bobby", 0, 10],
         ["bobby", 35, 39],
     ]
@@ -121,10 +121,13 @@ def test_times_that_cannot_be_compared_go_to_nobody(bsdtw, night, store, archive
     )
     reasons = night(more=["--admissions", table], status=1)["reasons"]
     assert "no start time" in reasons["bed3/undated.npz"]
-    assert "have no zone" in reasons["bed3/local.csv"]
+    assert "its times have no zone" in reasons["bed3/local.csv"]
     assert_beats_of(store, "agnes", BED)
     table.write_text("bed,subject,start,stop\nbed3,agnes,2024-03-14 08:00,\n")
-    assert "taken as UTC" in bsdtw("run", archive, "-o", store, "--admissions", table).stderr
+    assert (
+        "the admissions have no zone"
+        in night(more=["--admissions", table], status=1)["reasons"]["bed3/a.npz"]
+    )
     assert (
         "must say the bed"
         in run(bsdtw, archive.parent, "--layout", "{subject}/*", status=2)["error"]
@@ -168,7 +171,7 @@ def test_removing_one_patient_blanks_the_file_that_they_share(bsdtw, night, stor
 def test_a_table_however_it_was_saved(tmp_path, text):
     (tmp_path / "t.csv").write_text(text, encoding="utf-16")
     assert read_admissions(Location.of(tmp_path / "t.csv")) == [
-        ("3", "017", "", "2024-03-14T08:00:00", "")
+        Admission("3", "017", "", "2024-03-14T08:00:00", "")
     ]
 
 
@@ -190,15 +193,3 @@ def test_a_table_that_leaves_any_doubt_is_refused(tmp_path, row, cause):
     (tmp_path / "t.csv").write_text(f"bed,subject,start,stop\n{row}\n")
     with pytest.raises(InputError, match=f"t.csv: .*{cause}"):
         read_admissions(Location.of(tmp_path / "t.csv"))
-
-
-def test_stores_that_differ_on_who_was_in_a_bed_need_admissions_once_merged(bsdtw, archive, store):
-    for seed, (subject, start) in enumerate([("p1", 0), ("p2", 30)]):
-        save(archive / subject / f"bed3/{start}.npz", pulse(30, seed), start)
-        table = admissions(archive / "beds.csv", ("bed3", subject, start, None))
-        options = "--layout", "{bed}/*", "--join", "--admissions", table
-        bsdtw("run", archive / subject, "-o", archive / f"{subject}.zarr", *options)
-    said = bsdtw("merge", archive / "p1.zarr", archive / "p2.zarr", "-o", store).stderr
-    assert "differ on who was in bed 3" in said
-    assert "give --admissions" in bsdtw("run", archive / "p1", "-o", store, status=2).stderr
-    assert rows(store, "select subject, duration from recordings") == [["p1", 30], ["p2", 30]]

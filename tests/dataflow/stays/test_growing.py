@@ -77,7 +77,10 @@ def test_a_file_that_shrank_or_changed_replaces_nothing(bsdtw, archive, store):
         assert reason in outcome["reasons"]["a.npz"]
         assert_beats_of(store, "a", whole)
     save(archive / "a.npz", whole[:1500])
-    run(bsdtw, archive.parent, "--refresh")
+    assert (
+        "give it by itself" in run(bsdtw, archive.parent, "--refresh", status=1)["reasons"]["a.npz"]
+    )
+    bsdtw("run", archive / "a.npz", "-o", store, "--refresh")
     assert_beats_of(store, "a", whole[:1500])
     assert seeds_in(store) == {0}, "what was cut off is gone"
 
@@ -111,17 +114,22 @@ def test_segments_that_arrive_before_their_master_header_count_once(bsdtw, archi
 
     segment(0), segment(2)
     assert len(run(bsdtw, archive.parent)["added"]) == 2
+    bsdtw_dask.edit(store, {"recording": "stay_2", "action": "exclude", "start": 5, "stop": 9})
     lines = "".join(f"stay_{k} 750\n" for k in range(4))
     (archive / "stay.hea").write_text(f"stay/4 1 {FS} 3000\n{lines}")
     assert run(bsdtw, archive.parent)["removed"] == ["stay_0", "stay_2"]
     assert rows(store, "select recording, duration from recordings") == [["stay", 90]]
     segment(1), segment(3)
     assert run(bsdtw, archive.parent)["grown"] == ["stay.hea"]
+    assert rows(store, "select recording, start, stop from edits") == [["stay", 65, 69]]
+    bsdtw_dask.edit(store, undo=1)
+    assert "it is a part of stay" in bsdtw("run", archive / "stay_1.hea", "-o", store).stderr
+    assert rows(store, "select recording from recordings") == [["stay"]]
     assert_beats_of(store, "stay", whole)
 
 
 @pytest.mark.parametrize("refresh", [[], ["--refresh"]])
-@pytest.mark.parametrize("how", ["beside", "same samples", "over", "rotated", "signals gone"])
+@pytest.mark.parametrize("how", ["beside", "over", "rotated", "signals gone"])
 def test_another_file_of_the_same_name_is_another_recording(bsdtw, archive, store, how, refresh):
     dated = how != "rotated"
     monday = save(archive / "mon/bed3.npz", pulse(30, 1), 0 if dated else None)
@@ -130,12 +138,13 @@ def test_another_file_of_the_same_name_is_another_recording(bsdtw, archive, stor
         monday.rename(monday.with_name("bed3.1.npz"))
     elif how == "signals gone":
         shutil.rmtree(store / "cohort")
-    samples = pulse(30, 1 if how == "same samples" else 2)
-    file = archive / "tue/bed3.npz" if how in ("beside", "same samples") else monday
+    samples = pulse(30, 2)
+    file = archive / "tue/bed3.npz" if how == "beside" else monday
     save(file, samples, 86400 if dated else None)
     for _ in range(2):
         bsdtw("run", file.parent, "-o", store, *refresh)
     (first,), (second,) = rows(store, "select distinct subject from recordings order by 1")
+    first, second = (second, first) if how == "rotated" else (first, second)
     assert_beats_of(store, first, pulse(30, 1))
     assert_beats_of(store, second, samples)
 

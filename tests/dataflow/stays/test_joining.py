@@ -55,6 +55,9 @@ def test_a_layout_that_cannot_be_meant(pattern):
         ("2024-03-14/bed3.csv 2024-03-15/bed3.csv", "{date}/{bed}"),
         ("p1/a.edf p1/b.edf p2/a.edf", "{subject}/*"),
         ("2024-03-14/bed3/0800.hea 2024-03-14/bed3/0900.hea", "{date}/{bed}/*"),
+        ("p1_2024-03-14.edf p1_2024-03-15.edf p2_2024-03-14.edf", "{subject}_{date}"),
+        ("a/20240314-p1.edf a/20240315-p1.edf", "*/{date}-{subject}"),
+        ("p1_2024-03-14.edf p2_2024-03-14.edf", ""),
         ("p1.edf p2.edf", ""),
         ("train/a.csv test/b.csv", ""),
         ("2024-03-14/ada.csv 2024-03-14/bo.csv", ""),
@@ -67,7 +70,14 @@ def test_which_paths_get_a_suggestion(paths, pattern):
 def test_folders_by_date_are_one_subject_once_the_layout_says_so(bsdtw, archive, store, epochs):
     for day in (14, 15):
         save(archive / f"2024-03-{day}/p017/a.npz", pulse(30, day), 86400 * day)
-    assert "--layout '{date}/{subject}/*'" in bsdtw("run", archive, "-o", store).stderr
+    for inputs in ([archive], archive.glob("*/*/*")):
+        refusal = bsdtw("run", *inputs, "-o", store, status=2).stderr
+        assert ("--layout '{date}/{subject}/*'" in refusal, store.exists()) == (True, False)
+    bsdtw("run", archive, "-o", store, "--layout", "")
+    assert run(bsdtw, archive.parent, "--overwrite")["recordings"] == [
+        "2024-03-14/p017/a",
+        "2024-03-15/p017/a",
+    ]
     epochs.clear()
     outcome = run(bsdtw, archive.parent, "--layout", "{date}/{subject}/*")
     assert (len(outcome["reassigned"]), epochs) == (2, [])
@@ -84,8 +94,8 @@ def test_folders_by_date_are_one_subject_once_the_layout_says_so(bsdtw, archive,
 
 
 def test_another_input_never_gives_known_files_other_subjects(bsdtw, archive, store):
-    for day, subject in (("mon", "p1"), ("tue", "p2")):  # the same samples, name and start
-        save(archive / f"{day}/{subject}/a.npz", pulse(30))
+    for seed, path in enumerate(("mon/p1", "tue/p2")):
+        save(archive / f"{path}/a.npz", pulse(30, seed))
     bsdtw("run", archive / "mon", "-o", store, "--layout", "{subject}/*")
     bsdtw("run", archive / "tue", "-o", store)
     assert "below this input it is 'mon/p1/a.npz'" in run(bsdtw, archive.parent, status=2)["error"]
@@ -184,7 +194,8 @@ def test_stays_undated_files_and_long_absences_are_not_joined(bsdtw, archive, st
 def test_rates_and_units_are_never_mixed(bsdtw, archive, store, fs, units):
     (archive / "p").mkdir(parents=True)
     for start, rate, unit in ((0, FS, "mmHg"), (25, fs, units), (55, fs, units)):
-        lines = (f"{clock(start + k / rate)},{v}\n" for k, v in enumerate(pulse(30, 0, rate) / 9))
+        samples = pulse(30, 0, rate) / 9 + start / 25
+        lines = (f"{clock(start + k / rate)},{v}\n" for k, v in enumerate(samples))
         (archive / f"p/{start}.csv").write_text(f"time,ABP [{unit}]\n" + "".join(lines))
     run(bsdtw, archive.parent, *JOIN)
     channels = bsdtw_dask.open_cohort(store).channels()

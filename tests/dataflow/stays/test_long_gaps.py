@@ -13,6 +13,11 @@ from tests.dataflow.stays.archive import MORNING
 DAY = 86_400
 
 
+def raised(signals, number):
+    """Equal samples would be a copy."""
+    return {name: samples + number / 64 for name, samples in signals.items()}
+
+
 def write_visits(folder, visits):
     (folder / "p01").mkdir(parents=True)
     for start, signals in visits.items():
@@ -31,10 +36,11 @@ def test_a_gap_between_files_gives_what_one_within_a_file_does(tmp_path):
         "PLETH": held(pleth, 300, 320, np.nan),
     }
     starts = [0, 9000, 9500, 21_000]
-    write_visits(tmp_path / "visits", dict.fromkeys(starts, visit))
+    visits = {start: raised(visit, k) for k, start in enumerate(starts)}
+    write_visits(tmp_path / "visits", visits)
     whole = {name: np.full((starts[-1] + 400) * FS, np.nan) for name in visit}
     for name, start in ((name, start) for name in visit for start in starts):
-        whole[name][start * FS :][: 400 * FS] = visit[name]
+        whole[name][start * FS :][: 400 * FS] = visits[start][name]
     write_visits(tmp_path / "whole", {0: whole})
     stores = [tmp_path / f"{name}.zarr" for name in ("visits", "whole")]
     for store in stores:
@@ -59,7 +65,7 @@ def test_monthly_visits_need_no_more_than_daily_ones(tmp_path, epochs):
     line, pleth, _ = channels(60).values()
     costs = []
     for days in (1, 30):
-        visits = {k * days * DAY: {"ABP": line, "PLETH": pleth} for k in range(4)}
+        visits = {k * days * DAY: raised({"ABP": line, "PLETH": pleth}, k) for k in range(4)}
         write_visits(tmp_path / str(days), visits)
         epochs.clear()
         tracemalloc.start()

@@ -38,7 +38,7 @@ def test_a_patient_column_serves_as_the_subject(bsdtw, tmp_path, archive, store)
     assert rows(store, sql) == [
         ["mon/p1", "p1", 50, 60],
         ["mon/p2", "p2", 70, 60],
-        ["tue", "p1", 50, 60],
+        ["tue", "p1", 50, 40],
     ]
     run(bsdtw, tmp_path, "--join")
     assert rows(store, sql) == [["p1", "p1", 50, 100], ["p2", "p2", 70, 60]]
@@ -141,9 +141,7 @@ def test_numerics_that_arrive_later_are_merged_exported_and_repaired(
     assert exported.value.tolist() == [1000, 1020, 1040]
 
     arrays = (file.parent for file in store.glob("cohort/signals/*/zarr.json"))
-    rewrite(
-        next(a for a in arrays if zarr.open_array(a).attrs["channel"] == "numerics") / "c/0", 30
-    )
+    rewrite(next(a for a in arrays if zarr.open_array(a).attrs.get("fs") == 1) / "c/0", 30)
     bsdtw("check", store, status=1)
     bsdtw("upgrade", store)
     assert rows(store, NUMERICS) == wanted

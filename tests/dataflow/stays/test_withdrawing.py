@@ -55,7 +55,7 @@ def test_their_files_stay_out_until_it_is_undone(bsdtw, archive, store, tmp_path
     for more in ([], options, ["--overwrite"]):
         assert run(bsdtw, tmp_path, *more)["withdrawn"] == ["mon/zorro/a.npz", "tue/ZORRO/a.npz"]
         assert not any(word in text_in(store).lower() for word in ("zorro", "southwing"))
-    assert (subjects(store), seeds_in(store), written) == (["bobby"], {2}, {2})
+    assert (subjects(store), seeds_in(store), written) == (["bobby"], {2}, set())
 
     assert (
         "has not withdrawn"

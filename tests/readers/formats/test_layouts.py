@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import shutil
 import struct
 import zipfile
 
@@ -40,11 +41,16 @@ def folder(tmp_path):
 
 
 @pytest.fixture
-def pulses(tmp_path):
-    """{(recording, channel): (kind, rate, samples)} of what a run would analyse."""
+def pulses(tmp_path, monkeypatch):
+    """{(recording, channel): (kind, rate, samples)} of what a run would analyse.
+
+    Here one signal is written in many ways, so its copies all count.
+    """
+    monkeypatch.setattr("bsdtw_dask.cohort.assembly.assemble.count_once", lambda *_: None)
 
     def call(source, **options):
-        cohort = bsdtw_dask.ingest(source, tmp_path / "c.zarr", overwrite=True, **options)
+        shutil.rmtree(tmp_path / "c.zarr", ignore_errors=True)
+        cohort = bsdtw_dask.ingest(source, tmp_path / "c.zarr", **options)
         assert {name.rpartition("/")[2] for name in cohort.failures} <= {"IBI", "tags"}
         call.rows = [row for row in cohort.channels() if row["signal"] in ("ppg", "abp")]
         return {

@@ -18,7 +18,9 @@ def cohort(data, tmp_path_factory):
 def test_every_file_gives_what_its_usual_reader_does(data, cohort):
     expected = json.loads((data / "formats" / "expected.json").read_text())
     names = [entry["path"].rpartition("/")[2].rpartition(".")[0] for entry in expected]
-    assert (cohort.recordings, cohort.failures) == (sorted(names), {})
+    assert "the same samples as a103l," in cohort.failures["a103l-no-len"]
+    names = [name.removesuffix("-no-len") for name in names]
+    assert (cohort.recordings, len(cohort.failures)) == (sorted({*names}), 1)
     rows = cohort.channels()
     for name, entry in zip(names, expected, strict=True):
         for channel in entry["channels"]:

@@ -51,7 +51,7 @@ def test_a_clock_that_is_set_back_loses_no_sample_and_no_gap(tmp_path, name, ste
         some = [(second + 1e-6, samples) for second, samples in some]
     (recording,) = read(write(tmp_path / name, some))
     assert_is(recording, [20, 21])
-    assert "go on from the start" in recording.notices
+    assert "at block 13" in recording.notices
 
 
 def test_stamps_that_are_late_or_rounded_make_no_gaps(tmp_path):

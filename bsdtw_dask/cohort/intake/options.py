@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from bsdtw_dask.cohort.ownership import Arrangement, with_admissions, with_table
-from bsdtw_dask.cohort.reading import NEEDS_BED, Reading
-from bsdtw_dask.cohort.sources import Sources, source_rows
+from bsdtw_dask.cohort.assembly.rules import RULES_VERSION, Arrangement
+from bsdtw_dask.cohort.intake.input_files import InputFiles, file_rows
+from bsdtw_dask.cohort.intake.reading import NEEDS_BED, Reading
 from bsdtw_dask.dataflow.executor import execution
-from bsdtw_dask.errors import InputError
+from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import check_rate
@@ -23,10 +23,13 @@ from bsdtw_dask.readers.discovery import Found, folder_sources, nothing_found, s
 from bsdtw_dask.readers.layout import Layout
 from bsdtw_dask.readers.listing import Listing, Share
 from bsdtw_dask.readers.overrides import Override, matches, override_for, parse_overrides
+from bsdtw_dask.readers.recording import DATE_ORDERS
 from bsdtw_dask.readers.study.admissions import read_admissions
 from bsdtw_dask.readers.study.subjects import SubjectTable
+from bsdtw_dask.readers.timing.dates import stating_order
+from bsdtw_dask.readers.timing.zones import zone_named
 from bsdtw_dask.storage import manifests
-from bsdtw_dask.storage.lists import Admission, KnownHeader
+from bsdtw_dask.storage.catalogue.rules import Admission, KnownHeader
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.snapshot import Snapshot
 
@@ -36,6 +39,13 @@ logger = logging.getLogger(__name__)
 SHARE_FILES, MOST_SHARES = 2048, 32
 """A task looks at so many files, or more: each is sent the names in its folders."""
 SMALL_FILES, SMALL_BYTES = 64, 2**22
+
+
+class Admissions(NamedTuple):
+    """A table that was given."""
+
+    file: Location
+    rows: list[Admission]
 
 
 @dataclass
@@ -48,9 +58,11 @@ class Intake:
     refresh: bool = False
     layout: str | None = None
     join: bool | None = None
-    admissions: tuple[Location, list[Admission]] | None = None
+    admissions: Admissions | None = None
+    timezone: str | None = None
+    date_order: str | None = None
     headers: list[KnownHeader] = dataclasses.field(default_factory=list)
-    """Those that were fetched for the `sources`, and that the store is to remember."""
+    """Those that were fetched for the `files`, and that the store is to remember."""
 
     @classmethod
     def of(
@@ -66,21 +78,27 @@ class Intake:
         layout: str | None = None,
         join: bool | None = None,
         admissions: PathLike | None = None,
+        timezone: str | None = None,
+        date_order: str | None = None,
         files: Any = (),
     ) -> "Intake":
-        """From what a user wrote. The `store` is only asked which headers it knows."""
+        """From what a user wrote. The `store` is only asked what bears on finding the files."""
         subjects, beds = (None if t is None else Location.of(t) for t in (metadata, admissions))
         reading = Reading(None if fs is None else check_rate(fs), selection)
         overrides = parse_overrides(files)
         layout = Layout(layout).pattern if layout else layout
-        table = SubjectTable.read(subjects, key) if subjects else None
-        admitted = (beds, read_admissions(beds)) if beds else None
+        timezone = zone_named(timezone) if timezone else timezone
+        stored = _peeked(store)
+        order = Arrangement.of(stored).date_order if stored else ""
+        if date_order is not None:
+            order = date_order = _checked_order(date_order)
+        with stating_order(order):
+            table = SubjectTable.read(subjects, key) if subjects else None
+            admitted = Admissions(beds, read_admissions(beds)) if beds else None
         listing = Listing(inputs)
-        known = (
-            _known_headers(store) if store and any(f.is_remote for f in listing.inputs) else None
-        )
-        finder = _Finder(reading, overrides, {*filter(None, [subjects, beds])}, known)
-        return cls(listing, finder, table, refresh, layout, join, admitted)
+        known = stored.headers if stored and any(f.is_remote for f in listing.inputs) else None
+        finder = _Finder(reading, overrides, order, {*filter(None, [subjects, beds])}, known)
+        return cls(listing, finder, table, refresh, layout, join, admitted, timezone, date_order)
 
     @property
     def reading(self) -> Reading:
@@ -88,7 +106,7 @@ class Intake:
         return self.finder.reading
 
     @cached_property
-    def sources(self) -> Sources:
+    def files(self) -> InputFiles:
         """Tasks find them among the listed files. Each has the stamp that a store knows it by."""
         size = max(SHARE_FILES, len(self.listing) // MOST_SHARES + 1)
         shares = [[share] for share in self.listing.shares(size)]
@@ -96,46 +114,44 @@ class Intake:
         found += execution.run_in_order("Finding recordings", self.finder.find, shares)
         self.headers = [header for one in found for header in one.headers]
         passed_over = (file for one in found for file in one.passed_over)
-        if not (sources := Sources.of((one.sources for one in found), passed_over)):
+        if not (sources := InputFiles.of((one.sources for one in found), passed_over)):
             raise nothing_found(self.listing)
         for override in self.finder.overrides:
             if not any(matches(override, Location(url)) for url in sources):
                 logger.warning("no file matches %r, which the settings name", override["match"])
         return sources
 
-    def take_sources(self) -> Sources:
-        """Its sources, for the last time, so that their memory serves the rest of the run."""
-        sources = self.sources
-        del self.sources, self.listing
+    def take_files(self) -> InputFiles:
+        """Its files, for the last time, so that their memory serves the rest of the run."""
+        sources = self.files
+        del self.files, self.listing
         return sources
 
     @property
     def is_small(self) -> bool:
         """Whether it is one source, which is done before worker processes could start."""
         is_few = len(self.listing) <= SMALL_FILES
-        return is_few and len(self.sources) == 1 and next(self.sources.decoded()).size < SMALL_BYTES
+        return is_few and len(self.files) == 1 and next(self.files.decoded()).size < SMALL_BYTES
 
-    def kept_in(self, snapshot: Snapshot) -> Snapshot:
-        """A snapshot that remembers these options and tables."""
-        file, rows = self.admissions or (None, None)
+    def arrangement_of(self, snapshot: Snapshot) -> Arrangement:
+        """That of a store, with the options that were given in place of its own."""
         given = {
             "layout": self.layout,
             "join": self.join,
-            "admissions": file and fingerprint(file.url),
+            "admissions": self.admissions and fingerprint(self.admissions.file.url),
+            "timezone": self.timezone,
+            "date_order": self.date_order,
         }
         stated: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-        arrangement = dataclasses.replace(Arrangement.of(snapshot), **stated)
+        arrangement = dataclasses.replace(Arrangement.of(snapshot), version=RULES_VERSION, **stated)
         if arrangement.admissions:
-            fields = Layout(arrangement.layout).names if arrangement.layout else []
-            if "subject" in fields:
+            if arrangement.layout and "subject" in Layout(arrangement.layout).names:
                 raise InputError(NEEDS_BED)
-            if rows is None and not snapshot.admissions.names:
+            if not (self.admissions or snapshot.admissions.names):
                 raise InputError(
                     f"{snapshot.location}: it has lost its admissions; give --admissions"
                 )
-        snapshot = arrangement.kept_in(snapshot)
-        snapshot = with_table(snapshot, self.subjects) if self.subjects else snapshot
-        return with_admissions(snapshot, rows) if rows else snapshot
+        return arrangement
 
 
 class _FoundRows(NamedTuple):
@@ -151,6 +167,7 @@ class _Finder(NamedTuple):
 
     reading: Reading
     overrides: tuple[Override, ...]
+    date_order: str
     tables: set[Location]
     known: Pages[KnownHeader] | None
     """The headers that the store remembers."""
@@ -166,16 +183,23 @@ class _Finder(NamedTuple):
         """With what the settings state of each source, and with the options in its stamp."""
         sources = []
         for source in found.sources:
-            source = replace(source, stated=override_for(source.file, self.overrides))
+            stated = {"date_order": self.date_order} if self.date_order else {}
+            source = replace(source, stated=stated | override_for(source.file, self.overrides))
             origin = fingerprint(source.file.url)
             sources.append(replace(source, stamp=self.reading.stamp(source), origin=origin))
-        return _FoundRows(source_rows(sources), found.passed_over, found.headers)
+        return _FoundRows(file_rows(sources), found.passed_over, found.headers)
 
 
-def _known_headers(store: Location) -> Pages[KnownHeader] | None:
+def _peeked(store: Location | None) -> Snapshot | None:
     """Whatever is wrong with the store is left for the run to say."""
     try:
-        manifest = manifests.latest(store)
-        return manifest.open(store).headers if manifest else None
+        manifest = manifests.latest(store) if store else None
+        return manifest.open(store) if store and manifest else None
     except (InputError, OSError):
         return None
+
+
+def _checked_order(order: str) -> str:
+    if order.lower() not in ("", *DATE_ORDERS):
+        raise unknown_name_error("order", order, DATE_ORDERS, "--date-order")
+    return order.lower()

@@ -1,0 +1,1 @@
+"""From sources and rules to recordings: whose samples are whose."""

@@ -1,0 +1,1 @@
+"""Taking samples and names out of a store and all of its tags."""

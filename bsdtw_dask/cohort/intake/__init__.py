@@ -1,0 +1,1 @@
+"""From files to sources: finding them, reading them, and knowing them again."""
