@@ -69,7 +69,7 @@ def write_files(archive: Path, stays: list[Stay], since: int, until: int) -> Non
                 first, stop = (np.clip((t - start) * FS, 0, len(counts)) for t in stay[2:])
                 if stay.bed == bed and first < stop:
                     source = np.roll(pulses(number % 8), (stay.start - start) * FS - first)
-                    counts[first:stop] = np.resize(source, stop - first)
+                    counts[first:stop] = np.resize(source, stop - first) + number  # no twins
             (folder := archive / f"{clock(start):%Y-%m-%d}/bed{bed}").mkdir(
                 parents=True, exist_ok=True
             )

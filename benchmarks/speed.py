@@ -52,7 +52,7 @@ def against_peers(data: Path, folder: str) -> list[str]:
     with tempfile.TemporaryDirectory() as store:
         writer = SignalWriter(Location(store), 1, fs)
         writer.append(samples)
-        entry = writer.close("signal", "ppg", "")
+        entry = writer.close().as_channel("signal", "ppg", "")
         seconds = side_by_side(
             15,
             ours=lambda: bsdtw_dask.detect(samples, fs),

@@ -16,6 +16,7 @@ from bsdtw_dask.readers.study.user_tables import read_user_table
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.beats import with_places
+from bsdtw_dask.tables.clocks import zone_of
 from bsdtw_dask.tables.subset import Subset
 
 if TYPE_CHECKING:
@@ -136,7 +137,7 @@ def run_query(
             raise InputError(
                 f"{name!r} cannot name your table; use a word other than {', '.join(ours)}"
             )
-    given = {name: read_user_table(table) for name, table in own.items()}
+    given = {name: read_user_table(table, zone_of(subset.results)) for name, table in own.items()}
     with (
         scratch_folder() as spill,
         duckdb.connect(config={**_SANDBOX, "temp_directory": str(spill)}) as connection,

@@ -95,6 +95,14 @@ class Clocks(NamedTuple):
         return first, last
 
 
+def zone_of(results: Results) -> str:
+    """That of all clocks of a store; empty if they have several, or if it is no longer known."""
+    if signals := results.signals_if_any:
+        zones = {zone or "UTC" for zone in signals.snapshot.sources.column("zone")}
+        return "" if len(zones) > 1 else next(iter(zones), "UTC")
+    return "" if Clocks.of(results).offsets.any() else "UTC"
+
+
 def _has_offset(value: Any) -> bool:
     moment = datetime.datetime.fromisoformat(value) if isinstance(value, str) and value else value
     return getattr(moment, "tzinfo", None) is not None

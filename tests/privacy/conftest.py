@@ -41,8 +41,8 @@ def hospital(tmp_path_factory):
         pd.DataFrame(waves).to_csv(stay / "night_waves.csv", index=False)
         numerics = {"time": times[::500], "HR": 60 + k + np.arange(9), "Age": 93 + np.arange(9) / 9}
         pd.DataFrame(numerics).to_csv(stay / "night_numerics.csv", index=False)
-    for seconds, name in ((20, subject), (30, "ppg7")):  # their channels are called after them
-        np.save(stay / f"{name}.npy", ppg * (np.arange(len(ppg)) < 50 * seconds))
+    for slower, name in ((2, subject), (3, "ppg7")):  # their channels are called after them
+        np.save(stay / f"{name}.npy", ppg.repeat(slower))
     (stay / "Quuxfff broken.npz").write_text("broken")
     SUBJECTS.to_csv(folder / "subjects.csv", index=False)
     (folder / "edits.csv").write_text(EDITS)

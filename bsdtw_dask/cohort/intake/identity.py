@@ -12,13 +12,14 @@ from bsdtw_dask.cohort.assembly.comparing import Read
 from bsdtw_dask.cohort.assembly.twins import TwinIndex, are_twins, length_of, stored_twins
 from bsdtw_dask.cohort.intake.naming import Orphan, Unnamed, are_apart, new_names, still_fits
 from bsdtw_dask.cohort.intake.placing import Placer, owning
-from bsdtw_dask.cohort.intake.reading import Receipt
+from bsdtw_dask.cohort.intake.reading import Receipt, is_restored
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats.wfdb_header import read_header
 from bsdtw_dask.readers.layout import without_ending
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.catalogue.sources import Portion, Source
 from bsdtw_dask.storage.pages import Pages
@@ -275,7 +276,7 @@ def _outcome(
     is_same = _is_same(earlier, now)
     if receipt.has_grown or _has_grown_elsewhere(earlier, now, given.read):
         changes.grown.append(url)
-    elif is_same and not given.overwrite:
+    elif is_same and not given.overwrite and not is_restored(before, now):
         now = [_with_arrays_of(earlier[source.part], source) for source in now]
     elif not is_same:
         changes.changed.append(url)
@@ -351,9 +352,15 @@ def _with_arrays_of(old: Source, new: Source) -> Source:
 
 
 def _succeeding(old: Source | None, new: Source, has_grown: bool, given: Circumstances) -> Source:
-    """With what the store knows of the source whose place it takes."""
+    """With what the store knows of the source whose place it takes.
+
+    Seconds that the old one had are not erased by leaving them unread: tags have them too.
+    """
     if old is None:
         return replace(new, arrival=given.generation)
+    if old.start == new.start:
+        stored = spans.without([(0.0, old.seconds)], old.erased)
+        new = replace(new, erased=tuple(spans.without(new.erased, stored)))
     if has_grown or _is_continued([old], [new], given.read):
         new = replace(new, id=old.id, contains=old.contains)
     if old.keys.items() <= new.keys.items() and owning(old.fields) == owning(new.fields):

@@ -291,8 +291,6 @@ class _Copy:
         cohort, generation = self._target.cohort, self._target.generation
         numerics = write_numerics(cohort, generation, opened.readings.names, rows, kept)
         erased = spans.shared(self._blank, whole)
-        if earlier := self._earlier:  # what it had before its subject withdrew may still be there
-            erased = spans.without(erased, spans.without([(0.0, earlier.seconds)], earlier.erased))
         return replace(source, id=source.first_id(), numerics=numerics, erased=tuple(erased))
 
     def _closed(self, opened: _Opened, index: int) -> ChannelEntry:
@@ -332,12 +330,15 @@ def _has_grown(earlier: list[Source], now: list[Source], verdicts: list[Verdict]
         or len(verdicts) < sum(len(s.channels) for s in earlier)
     ):
         return False
-    erased = {source.part: source.erased for source in now}
-    is_restored = any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
     readings = [{n.stored.digest for one in some for n in one.numerics} for some in (earlier, now)]
-    return (
-        "grown" in verdicts or len(now) > len(earlier) or is_restored or readings[0] != readings[1]
-    )
+    has_more = "grown" in verdicts or len(now) > len(earlier) or readings[0] != readings[1]
+    return has_more or is_restored(earlier, now)
+
+
+def is_restored(earlier: list[Source], now: list[Source]) -> bool:
+    """Whether a new reading of a file has seconds that were erased from the last."""
+    erased = {source.part: source.erased for source in now}
+    return any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
 
 
 def _read(

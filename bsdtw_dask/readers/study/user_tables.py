@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from typing import Any
 
 import dateutil.parser
@@ -20,15 +21,19 @@ TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?([eE][-+]?\d+)?")
 
 
-def read_user_table(given: Any) -> Any:
-    """An Arrow table from a CSV, xlsx or Parquet file, or from a pandas or Arrow table."""
+def read_user_table(given: Any, zone: str = "UTC") -> Any:
+    """An Arrow table from a CSV, xlsx or Parquet file, or from a pandas or Arrow table.
+
+    Times with a zone become those of the wall clock in `zone`. If it is empty, they are refused.
+    """
     if hasattr(given, "__fspath__") or isinstance(given, str):
         file = Location.of(given)
         if not file.name.lower().endswith(".parquet"):
             rows = read_sheet(file, None, TEXT_COLUMNS)
             names = dict.fromkeys(name for row in rows for name in row)
             with errors_naming(file):
-                return pa.table({n: _typed(n, [row.get(n, "") for row in rows]) for n in names})
+                cells = {name: [row.get(name, "") for row in rows] for name in names}
+                return pa.table({name: _typed(name, cells[name], zone) for name in names})
         import pyarrow.parquet as pq
 
         with errors_naming(file), file.fs.open(file.url, "rb") as stream:
@@ -38,16 +43,17 @@ def read_user_table(given: Any) -> Any:
     except (TypeError, ValueError, pa.ArrowException) as error:
         raise InputError(f"a table must be a file's path or a data frame ({error})") from None
     columns = zip(table.column_names, table.columns, strict=True)
-    return pa.table({name: _plain(normalise_name(name), column) for name, column in columns})
+    return pa.table({name: _plain(normalise_name(name), cells, zone) for name, cells in columns})
 
 
-def _plain(name: str, column: Any) -> Any:
-    if pa.types.is_timestamp(column.type):  # Arrow holds a time with a zone in UTC
-        return pc.cast(column, pa.timestamp("us"), safe=False)
+def _plain(name: str, column: Any, zone: str) -> Any:
+    if pa.types.is_timestamp(column.type):
+        own = pa.timestamp("us", column.type.tz and _zone_for(name, zone))
+        return pc.local_timestamp(pc.cast(column, own, safe=False))
     return column.cast(pa.string()) if name in TEXT_COLUMNS else column
 
 
-def _typed(name: str, cells: list[str]) -> Any:
+def _typed(name: str, cells: list[str], zone: str) -> Any:
     """Numbers or times if all of its cells are, and otherwise text."""
     filled = set(cells) - {""}
     if name not in TEXT_COLUMNS and filled and all(map(_NUMBER.fullmatch, filled)):
@@ -61,9 +67,20 @@ def _typed(name: str, cells: list[str]) -> Any:
     except InputError as error:
         raise InputError(f"in column {name}, {error}; write dates as 2024-03-14") from None
     moments = {cell: _timestamp(dates[s["date"]], s["time"]) for cell, s in stamps.items()}
+    for cell, moment in moments.items():
+        if moment.tzinfo:
+            moments[cell] = moment.astimezone(_zone_for(name, zone)).replace(tzinfo=None)
     return pa.array([moments.get(cell) for cell in cells], pa.timestamp("us"))
 
 
 def _timestamp(day: datetime.date, time: str | None) -> datetime.datetime:
-    moment = dateutil.parser.parse(f"{day.isoformat()} {(time or '').replace(',', '.')}")
-    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    return dateutil.parser.parse(f"{day.isoformat()} {(time or '').replace(',', '.')}")
+
+
+def _zone_for(column: str, zone: str) -> zoneinfo.ZoneInfo:
+    if not zone:
+        raise InputError(
+            f"column {column} has times with a zone, but no one zone is known for all clocks of "
+            "the store; write them as each patient's wall clock showed them"
+        )
+    return zoneinfo.ZoneInfo(zone)

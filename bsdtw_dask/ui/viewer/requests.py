@@ -56,7 +56,7 @@ class Request:
         """All that holds for the whole of a recording."""
         panels = self._panels(self._recording)
         listed = self._recording_list.recordings[self._recording]
-        edits = [edit._asdict() for edit in self._edits(self._recording)]
+        edits = [edit._replace(anchors=())._asdict() for edit in self._edits(self._recording)]
         excluded = [spans.ravel() for spans in self._excluded(self._recording, panels)]
         known: Answer = listed.summary() | {"edits": edits, "excluded": excluded}
         known |= responses.recording_info(panels)

@@ -50,6 +50,8 @@ class Unit:
         self.lengths, self.table = np.zeros((2, SECONDS // FILE), int), []
         self.withdrawn, self.excluded = {}, nothing()
         """By name, the seconds that stay erased; and the seconds that edits cover."""
+        self.tags = []
+        """For each, the seconds that it gives to each name."""
         self.options = "--layout", "{ward}/{bed}/*", "--join", "--timezone", "Europe/Berlin"
         self.options += "--admissions", folder / "beds.csv"
 
@@ -93,13 +95,26 @@ class Unit:
         """Whatever any table has given to someone who has withdrawn stays theirs."""
         for name, seconds in self.withdrawn.items():
             seconds |= self.claims([name]) > 0
-            self.excluded &= ~seconds
+            self.lose(seconds)
+
+    def lose(self, seconds):
+        for kept in (self.excluded, *(one for tag in self.tags for one in tag.values())):
+            kept &= ~seconds
+
+    def recorded(self):
+        return np.arange(SECONDS) % FILE < self.lengths.repeat(FILE, axis=1)
+
+    def in_tags(self, name):
+        """The seconds that a tag gives to someone, unless they are another's now."""
+        seconds = np.any([nothing(), *(tag[name] for tag in self.tags)], axis=0)
+        for other, (bed, own) in self.owned().items():
+            seconds[bed] &= ~own | (other == name)
+        return seconds
 
     def owned(self):
         """The bed and the seconds of each subject who has any."""
-        recorded = np.arange(SECONDS) % FILE < self.lengths.repeat(FILE, axis=1)
         free = (
-            recorded
+            self.recorded()
             & (self.claims(NAMES) == 1)
             & ~np.any([nothing(), *self.withdrawn.values()], axis=0)
         )
@@ -165,21 +180,22 @@ class Unit:
         action, name = self.random.integers(5), str(self.random.choice(NAMES))
         if action == 0:
             self.bsdtw("tag", self.store, f"tag{number}")
+            self.tags.append({one: self.recorded() & (self.claims([one]) > 0) for one in NAMES})
         elif action == 1 and name not in self.withdrawn:
             bsdtw_dask.remove(self.store, subject=name)
-            self.excluded &= self.claims([name]) == 0
+            self.lose((self.claims([name]) > 0) | self.in_tags(name))
         elif action > 2 and name in self.withdrawn:
             for store in (self.store, self.merged):
                 bsdtw_dask.withdraw(store, name, undo=True)
             del self.withdrawn[name]
         elif action > 1 and name not in self.withdrawn:
             bsdtw_dask.withdraw(self.store, name)
-            self.withdrawn[name] = nothing()
+            self.withdrawn[name] = self.in_tags(name)
             self.erase()
             self.check(self.store)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 13, 27])
 def test_the_store_holds_each_patients_seconds_and_equals_one_run(bsdtw, tmp_path, seed):
     unit = Unit(bsdtw, tmp_path, seed)
     for number in range(6):

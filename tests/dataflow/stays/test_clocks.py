@@ -174,3 +174,19 @@ def test_a_deidentified_export_shows_no_summer_time(bsdtw, archive, store, tmp_p
         np.ptp(one.clock) for one in (bsdtw_dask.query(store, "from beats"), pd.read_parquet(file))
     ]
     assert [round(span.total_seconds() / 60) for span in spans] == [62, 2]
+
+
+def test_a_users_times_with_a_zone_are_put_on_the_stores_clock(bsdtw, archive, store, tmp_path):
+    save(archive / "p1.npz", pulse(30, 1), 0)
+    bsdtw("run", archive, "-o", store, *BERLIN)
+    moment = pd.Timestamp(MORNING.timestamp() + 10, unit="s", tz="America/New_York")
+    (file := tmp_path / "events.csv").write_text(f"happened\n{moment.isoformat()}\n")
+    sql = "select max(time) from beats, events where clock < happened"
+    for events in (file, pd.DataFrame({"happened": [moment]})):
+        assert 8 < bsdtw_dask.query(store, sql, tables={"events": events}).iloc[0, 0] < 10
+
+    other = save(tmp_path / "other/p2.npz", pulse(30, 2), 0)
+    bsdtw("run", other, "-o", tmp_path / "other.zarr", "--timezone", "Asia/Tokyo")
+    bsdtw("merge", tmp_path / "other.zarr", "-o", store)
+    with pytest.raises(InputError, match="column happened has times with a zone"):
+        bsdtw_dask.query(store, sql, tables={"events": file})
