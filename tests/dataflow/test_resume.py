@@ -39,7 +39,7 @@ def work(monkeypatch):
     monkeypatch.setattr(
         ingest_task,
         "_read",
-        lambda job, *how: done["files"].append(job.source.stem) or read(job, *how),
+        lambda task, job, *how: done["files"].append(job.file.stem) or read(task, job, *how),
     )
     return done
 
@@ -143,7 +143,7 @@ def test_a_changed_source_is_reported_but_one_that_was_touched_or_moved_is_not(
     np.savez(files / "r002.npz", fs=50, PLETH=bsdtw_dask.simulate(30, 50).samples)
     assert "r002.npz: it has changed" in bsdtw("run", files, "-o", output, status=1).stderr
     xr.testing.assert_identical(bsdtw_dask.select_beats(output), before)
-    bsdtw("run", files, "-o", output, "--refresh")
+    bsdtw("run", files / "r002.npz", "-o", output, "--refresh")
     assert len(work["epochs"]) == 7 + 1
     assert bsdtw_dask.select_beats(output, recording="r002").time.max() < 30
 

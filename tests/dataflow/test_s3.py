@@ -106,7 +106,7 @@ def test_sources_cohort_and_results_in_a_bucket(bsdtw, tmp_path, server, bucket)
     local = bsdtw_dask.ingest(files, tmp_path / "c.zarr")
     bsdtw_dask.export(bsdtw_dask.detect_cohort(local, tmp_path / "r.zarr"), tmp_path / "beats.csv")
     assert (bucket / "beats.csv").read() == (tmp_path / "beats.csv").read_bytes()
-    assert (pd.read_csv(tmp_path / "beats.csv").recording.nunique(), len(local.failures)) == (5, 3)
+    assert (pd.read_csv(tmp_path / "beats.csv").recording.nunique(), len(local.failures)) == (6, 2)
     assert all("the same samples" in reason for reason in local.failures.values())
     assert errors is None or len(errors) > 5
     for file in bucket.walk():

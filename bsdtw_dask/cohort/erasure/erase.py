@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+import pyarrow.compute as pc
 from msgspec.structs import replace
 
 from bsdtw_dask.cohort.assembly.reassemble import reassemble
@@ -16,6 +17,7 @@ from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.readers.study.subjects import Named
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.sources import Source
+from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.series import own_digest
 from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.spans import Span
@@ -287,12 +289,25 @@ def _without(
         *map(as_recording, snapshot.series.rows(recording=names)),
     ]
     rest = snapshot.replace(
-        sources=snapshot.sources.changed(sources, origins),
+        sources=_without_labels(snapshot.sources.changed(sources, origins), choice),
         claims=snapshot.claims.changed(kept_claims, {claim.origin for claim in claims}),
         **{name: snapshot.lists[name].without(names) for name in ("catalogue", "series", "edits")},
     )
     gone += [(one, one.subject) for one in recordings]
     return _Left(rest, origins, {claim.subject for claim in claims}, gone)
+
+
+def _without_labels(stored: Pages[Source], choice: Choice) -> Pages[Source]:
+    """A bed's source may carry what another store's table has said of its patients."""
+    rows = stored.columns("origin", "labels")
+    subjects = pc.struct_field(pc.list_flatten(rows["labels"]), "subject").to_pylist()
+    origins = rows["origin"].take(pc.list_parent_indices(rows["labels"])).to_pylist()
+    gone = set(filter(choice.includes, {*subjects}))
+    theirs = {origin for origin, subject in zip(origins, subjects, strict=True) if subject in gone}
+    return stored.changed(
+        replace(source, labels=tuple(one for one in source.labels if one.subject not in gone))
+        for source in stored.rows(origin=theirs)
+    )
 
 
 def _is_forgotten(doomed: Doomed, rules: Rules) -> bool:

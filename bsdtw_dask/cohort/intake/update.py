@@ -1,9 +1,7 @@
 """Bringing a snapshot's sources up to date with some files, and its recordings with those."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,11 +11,9 @@ from msgspec.structs import replace
 
 from bsdtw_dask.cohort import reports
 from bsdtw_dask.cohort.assembly import admissions
-from bsdtw_dask.cohort.assembly.beds import can_be_compared, possible_seconds
 from bsdtw_dask.cohort.assembly.comparing import read_from
 from bsdtw_dask.cohort.assembly.reassemble import Findings, reassemble
-from bsdtw_dask.cohort.assembly.rules import Arrangement, Rules, all_of, file_key, with_table
-from bsdtw_dask.cohort.assembly.timeline import timeline_of
+from bsdtw_dask.cohort.assembly.rules import Arrangement, Rules, with_table
 from bsdtw_dask.cohort.assembly.twins import TwinIndex, length_of, stored_twins
 from bsdtw_dask.cohort.erasure.erase import Doomed
 from bsdtw_dask.cohort.erasure.masking import masked, names_in
@@ -28,17 +24,16 @@ from bsdtw_dask.cohort.intake.naming import Orphan
 from bsdtw_dask.cohort.intake.options import Intake
 from bsdtw_dask.cohort.intake.placing import Placer, advice_on_layout
 from bsdtw_dask.cohort.intake.probing import take_probes
-from bsdtw_dask.cohort.intake.reading import Job, look_at, read_files, skipped_stamp
+from bsdtw_dask.cohort.intake.reading import Job, look_at, skipped_stamp
+from bsdtw_dask.cohort.intake.refusing import is_withdrawn, lacks_samples, read_allowed
 from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.dataflow.executor import execution, progress
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import safe_name
 from bsdtw_dask.readers.discovery import InputFile
-from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.catalogue.sources import Source
-from bsdtw_dask.storage.catalogue.withdrawals import FILE
 from bsdtw_dask.storage.pages import Pages, where
 
 logger = logging.getLogger(__name__)
@@ -204,10 +199,19 @@ class _Update:
         elif arrangement.join:
             self._notices.needs_subjects = True
 
+    def _read(self, files: list[InputFile]) -> list[ReadFile]:
+        found, refused = read_allowed(
+            self._transaction, self._intake.reading, self._rules, self._placer, files
+        )
+        self._report.withdrawn += refused
+        return found
+
     def _to_read_again(self, stamps: Any) -> Iterator[InputFile]:
         """Those that the store has `stamps` of, and that may have changed. No file is opened."""
         offered, stored = self._offered, self._transaction.snapshot.sources
-        lacking = {one.origin for one in stored.rows(has_erased=[True]) if self._lacks_samples(one)}
+        lacking = {
+            one.origin for one in stored.rows(has_erased=[True]) if lacks_samples(one, self._rules)
+        }
         is_doubtful = pc.or_(
             pc.not_equal(stamps, offered.rows["stamp"]),
             pc.is_in(offered.rows["origin"], pa.array(lacking, pa.string())),
@@ -221,71 +225,6 @@ class _Update:
             if has_changed or not fits or self._given.overwrite or file.origin in lacking:
                 yield file
 
-    def _lacks_samples(self, source: Source) -> bool:
-        """Whether some that were erased are those of someone who has not withdrawn."""
-        rules = self._rules
-        forbidden = [
-            *all_of(rules.forbidden(source)),
-            *rules.possibly_withdrawn(source, source.seconds),
-        ]
-        lacking = spans.without(source.erased, forbidden)
-        if not (lacking and (place := rules.bed_of(source))):
-            return bool(lacking)
-        timeline = timeline_of(source)
-        rows = (
-            row for row in rules.beds.rows_of(place) if can_be_compared(row, timeline, source.zone)
-        )
-        return any(
-            spans.shared(lacking, possible_seconds(row, timeline, source.zone)) for row in rows
-        )
-
-    def _read(self, files: list[InputFile]) -> list[ReadFile]:
-        """A file whose path shows that its subject has withdrawn is only looked at, once."""
-        earlier, jobs = defaultdict(list), []
-        stored = self._transaction.snapshot.sources
-        for source in stored.rows(origin=[file.origin for file in files], status=["ok"]):
-            earlier[source.origin].append(source)
-        for file in map(self._placer.checked, files):
-            job = Job(
-                file,
-                earlier.get(file.origin, []),
-                self._placer.path_of(file),
-                self._placer.fields_of(file) or {},
-            )
-            if self._rules.withdrawals and not job.earlier:
-                unopened = Source(
-                    file.origin,
-                    file.file.url,
-                    file.stem,
-                    stamp=file.stamp,
-                    path=job.path,
-                    fields=job.fields,
-                )
-                if self._rules.withdrawals.find(file_key(unopened), FILE):
-                    self._report.withdrawn.append(file.file.url)
-                    continue
-                job = job._replace(is_only_looked_at=self._is_withdrawn(unopened))
-            jobs.append(job)
-        read = partial(read_files, self._transaction, self._intake.reading, self._rules)
-        receipts = read(jobs)
-        shared = [
-            place
-            for place, (job, receipt) in enumerate(zip(jobs, receipts, strict=True))
-            if job.is_only_looked_at
-            and not all(
-                self._is_withdrawn(replace(one, name=job.file.stem)) for one in receipt.sources
-            )
-        ]
-        again = read([jobs[place]._replace(is_only_looked_at=False) for place in shared])
-        for place, receipt in zip(shared, again, strict=True):
-            receipts[place] = receipt
-        return [ReadFile(job.file, receipt) for job, receipt in zip(jobs, receipts, strict=True)]
-
-    def _is_withdrawn(self, source: Source) -> bool:
-        with suppress(InputError):  # a path that a table cannot tell is reported once it is read
-            return not self._rules.bed_of(source) and bool(self._rules.forbidden(source))
-        return False
-
     def _take(self, files: list[ReadFile]) -> None:
         """Put what was read among the sources, but for those of subjects who have withdrawn."""
         if not files:
@@ -294,7 +233,11 @@ class _Update:
         changes, kept = identify(stored, files, self._given), []
         urls = {file.origin: file.file.url for file, _ in files}
         for source in changes.sources:
-            if source.origin in urls and self._rules.withdrawals and self._is_withdrawn(source):
+            if (
+                source.origin in urls
+                and self._rules.withdrawals
+                and is_withdrawn(source, self._rules)
+            ):
                 forbidden = self._rules.forbidden(source).items()
                 self._strangers += [Doomed(source, seconds, token) for token, seconds in forbidden]
             else:
