@@ -18,10 +18,10 @@ def name_sources(files: Sequence[Location], taken: set[str]) -> dict[Location, s
         stem = name if ending else split_name(name)[0] or name
         return "/".join([*folders[max(len(folders) - depth, 0) :], stem])
 
-    twins = defaultdict(list)
+    alike = defaultdict(list)
     for file in files:
-        twins[file.parent, split_name(file.name)[0]].append(file)
-    endings = {file: len(group) > 1 for group in twins.values() for file in group}
+        alike[file.parent, split_name(file.name)[0]].append(file)
+    endings = {file: len(group) > 1 for group in alike.values() for file in group}
     names: dict[Location, str] = {}
     taken, depth = set(taken), 0
     while waiting := [file for file in files if file not in names]:

@@ -81,7 +81,7 @@ class TwinIndex(Generic[Item]):
 
     def twins_of(self, source: Source) -> Iterator[Item]:
         """Those of a source's twins."""
-        pairs = self._candidates(source, length_of(source))
+        pairs = self._candidates(source, length_of(source)) if self._by_last else ()
         return (item for other, item in pairs if are_twins(source, other, self._read))
 
     def relatives_of(self, source: Source) -> Iterator[Item]:
@@ -104,6 +104,8 @@ def _digests_of(source: Source) -> frozenset[str]:
 
 def stored_twins(stored: Pages[Source], sources: Iterable[Source]) -> list[Source]:
     """All sources of a list that may be these or their twins, with the rest of their files."""
+    if not stored.names:
+        return []
     sources = list(sources)
     probes = [source.probes or () for source in sources]
     searches = {

@@ -314,6 +314,8 @@ class _Update:
 def _are_known(files: list[ReadFile], stored: Pages[Source]) -> list[bool]:
     """Which files may have the samples of a stored source."""
     related = stored_twins(stored, (source for _, receipt in files for source in receipt.sources))
+    if not related:
+        return [False] * len(files)
     twins, ids = TwinIndex((source, True) for source in related), {one.id for one in related}
     return [
         any(one.id in ids or any(twins.relatives_of(one)) for one in receipt.sources)
