@@ -109,12 +109,11 @@ class _Withdrawal:
         origins |= _by_name_or_bed(snapshot, rules) if self.are_new else set()
         for claim in snapshot.claims.rows(origin=origins):
             claims[claim.key].append(claim)
-        newly = [
-            r
-            for r in rules.beds.rows
-            if not r.subject.startswith(TOKEN) and rules.token_for(r.subject)
-        ]
+        named = [row for row in rules.beds.rows if not row.subject.startswith(TOKEN)]
+        newly = [row for row in named if rules.token_for(row.subject)]
         unsure = dataclasses.replace(rules, beds=Beds(newly))
+        if not is_present:  # what an earlier withdrawal left in a tag was known to be another's
+            rules = dataclasses.replace(rules, beds=Beds(named, recorded_beds(snapshot)))
         sources = snapshot.sources.rows(origin=origins)
         doomed = [one for s in sources for one in self._doomed(s, claims[s.key], rules, unsure)]
         return doomed + list(self.strangers if is_present else ())

@@ -195,7 +195,7 @@ class Unit:
             self.check(self.store)
 
 
-@pytest.mark.parametrize("seed", [0, 13, 27])
+@pytest.mark.parametrize("seed", [13, 27, 33])
 def test_the_store_holds_each_patients_seconds_and_equals_one_run(bsdtw, tmp_path, seed):
     unit = Unit(bsdtw, tmp_path, seed)
     for number in range(6):
