@@ -167,8 +167,9 @@ class Results:
 
     @cached_property
     def edits(self) -> list[Edit]:
-        """The log, in the order in which the edits were made."""
-        return sorted(self.snapshot.edits.rows(), key=lambda edit: edit.number)
+        """The log, in the order in which the edits were made. One that was cut has several rows."""
+        rows = self.snapshot.edits.rows()
+        return sorted(rows, key=lambda edit: (edit.number, edit.recording, edit.start))
 
     @cached_property
     def applying(self) -> dict[int, list[Edit]]:
