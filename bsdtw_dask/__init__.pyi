@@ -11,6 +11,7 @@ from .analysis.recordings import recordings as recordings
 from .analysis.selection import select_beats as select_beats
 from .analysis.sql import query as query
 from .analysis.windows import windows as windows
+from .commands.compare import compare as compare
 from .commands.edit import edit as edit
 from .commands.features import add_features as add_features
 from .commands.ingest import ingest as ingest

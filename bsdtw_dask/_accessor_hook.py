@@ -1,8 +1,8 @@
-"""Registering `DataArray.bsdtw` without importing xarray, which takes half a second."""
+"""Registering the accessor `.bsdtw` without importing xarray, which takes half a second."""
 
 import importlib.util
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -10,23 +10,25 @@ if TYPE_CHECKING:
 
 
 class Accessor:
-    """`data_array.bsdtw`."""
+    """`data.bsdtw`, of a DataArray, a Dataset or a DataTree."""
 
-    def __init__(self, array: "xr.DataArray") -> None:
-        self._array = array
+    def __init__(self, data: "xr.DataArray | xr.Dataset | xr.DataTree") -> None:
+        self._data = data
 
     def detect(
         self,
         fs: float | None = None,
         signal: str | None = None,
         *,
+        channel: str | Iterable[str] | None = None,
         dim: Hashable = "time",
+        rows: str | None = None,
         chunk_minutes: float = 240.0,
         compute: bool = True,
         keep_doubtful: bool = False,
         **settings: Any,
     ) -> Any:
-        """Find the beats of every signal in a DataArray, reading one stretch at a time.
+        """Find the beats of every pulse channel in memory, reading one stretch at a time.
 
         Parameters
         ----------
@@ -34,9 +36,15 @@ class Accessor:
             The sampling rate in Hz. By default it comes from an attribute such as ``fs``, or from
             a coordinate of seconds or dates, whose gaps are kept.
         signal : {"ppg", "abp", "pap", "cvp", "ipg"}, optional
-            The kind of signal. By default it is ``attrs["signal"]``, or else "ppg".
+            The kind of signal in a DataArray, if its name and units do not say; "ppg" by default.
+            Of several channels, only those of this kind are kept.
+        channel : str or iterable of str, optional
+            Keep only the channels with these names.
         dim : hashable, default "time"
-            The dimension of time.
+            The dimension of time, if its name and its coordinates do not show it.
+        rows : {"channels", "segments", "patients"}, optional
+            What another dimension tells apart, where its labels do not say. In a DataArray, each
+            such row is by default a recording of its own.
         chunk_minutes : float, default 240
             The minutes of signal for each Dask task. This never changes the beats.
         compute : bool, default True
@@ -49,8 +57,8 @@ class Accessor:
         Returns
         -------
         xarray.Dataset
-            All beats on the dimension ``beat``, labelled by the array's other coordinates. Times
-            are seconds from the first sample.
+            All beats, as `bsdtw_dask.open_results` gives them, with the other coordinates as
+            metadata. Times are seconds from the first sample of their recording.
 
         Examples
         --------
@@ -61,15 +69,17 @@ class Accessor:
         >>> (60 / beats.ibi.groupby("bed").mean()).round().values
         array([60., 90.])
         """
-        from bsdtw_dask.in_memory.accessor import detect_array
+        from bsdtw_dask.in_memory.accessor import Request, detect_labelled
 
-        beats = detect_array(self._array, fs, signal, dim, chunk_minutes, keep_doubtful, settings)
-        return beats.compute() if compute else beats
+        how = chunk_minutes, compute, keep_doubtful, settings
+        return detect_labelled(self._data, Request(fs, signal, channel, dim, rows, *how))
 
 
 def _register(xarray: Any) -> None:
     if not hasattr(xarray.DataArray, "bsdtw"):
         xarray.register_dataarray_accessor("bsdtw")(Accessor)
+        xarray.register_dataset_accessor("bsdtw")(Accessor)
+        xarray.register_datatree_accessor("bsdtw")(Accessor)
 
 
 class _AfterXarray:

@@ -11,6 +11,8 @@ LINE_SITES = {"pap": PULMONARY, "cvp": VENOUS}
 """Users know these lines as signals of their own. To the engine they are "abp" at that site."""
 SIGNALS = (*PULSE_SIGNALS, *LINE_SITES)
 POLARITIES = ("auto", "upright", "inverted")
+ROWS = CHANNELS, SEGMENTS, PATIENTS = "channels", "segments", "patients"
+"""What the rows of an array may be."""
 LOWEST_FS, HIGHEST_FS = 15.0, 20_000.0
 """Hz. Anything slower is a numeric, such as a heart rate each second, and not a waveform."""
 

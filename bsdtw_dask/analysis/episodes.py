@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.methods.episodes.definitions import KINDS, Thresholds
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+@takes_beats_in_memory
 def episodes(
     results: ResultsLike,
     *,

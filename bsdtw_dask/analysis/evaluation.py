@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,15 +10,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bsdtw_dask.analysis import scoring
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
+from bsdtw_dask.analysis.naming import SeriesByName, listed
 from bsdtw_dask.analysis.scoring import ScoreSums
 from bsdtw_dask.analysis.series_ranges import SeriesRange, range_batches, read_ranges, series_ranges
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
-from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import ANNOTATION_TYPES, ECG, LANDMARKS, R_PEAK
 from bsdtw_dask.readers.study import annotations
 from bsdtw_dask.readers.study.annotations import Annotations
+from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, table_at
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
@@ -58,9 +62,10 @@ class _ScoringOptions(NamedTuple):
     kept: int
 
 
+@takes_beats_in_memory
 def evaluate(
     results: ResultsLike,
-    reference: PathLike | None = None,
+    reference: "TableLike | None" = None,
     *,
     annotator: str = "atr",
     mark: str = R_PEAK,
@@ -73,9 +78,9 @@ def evaluate(
     ----------
     results : path or xarray.Dataset
         The results store, or what `open_results` returned.
-    reference : path, optional
-        A CSV or xlsx table of times in seconds, or a folder of CapnoBase files or WFDB annotation
-        files. By default these files are looked for where the recordings came from.
+    reference : path or pandas.DataFrame, optional
+        A table of times in seconds, by ``recording`` or ``subject``; or a folder of CapnoBase files
+        or WFDB annotation files. By default those are looked for where the recordings came from.
     annotator : str, default "atr"
         The ending of WFDB annotation files.
     mark : str, default "r_peak"
@@ -122,9 +127,10 @@ def evaluate(
         scores |= scored
     if not scores:
         raise NoAnnotations(
-            f"{store.location}: none of its recordings has annotations; pass --reference, or "
-            f"--annotator if their files do not end in .{annotator}. Files that share a name "
-            "need the same subfolders there as the recordings have"
+            f"{store.location}: none of its recordings has annotations"
+            f"{_both_lists(store, reference)}; pass --reference, or --annotator if their files do "
+            f"not end in .{annotator}. Files that share a name need the same subfolders there as "
+            "the recordings have"
         )
     if len(scores) < len(spans):
         logger.warning(
@@ -133,29 +139,52 @@ def evaluate(
     return _dataset(store, scores)
 
 
+def _both_lists(store: Results, reference: "TableLike | None") -> str:
+    """What a folder of references holds, and what was looked for there."""
+    folder = None if reference is None else table_at(reference)
+    if not isinstance(folder, Location) or not folder.fs.isdir(folder.url):
+        return ""
+    ours, theirs = listed(store["recording"].tolist()), listed(folder.children())
+    return f". They are {ours}, and {folder} has {theirs}"
+
+
 def _references(
-    store: Results, reference: PathLike | None, spans: list[SeriesRange]
+    store: Results, reference: "TableLike | None", spans: list[SeriesRange]
 ) -> dict[int, Reference]:
     """For each series its annotations, or the places where a task will look for them."""
     names = {span.series: str(store["recording"][span.series]) for span in spans}
-    given = None if reference is None else Location.of(reference)
-    if given and not given.fs.isdir(given.url):
-        table = annotations.from_table(given)
-        return {
-            series: own
-            for series, name in names.items()
-            if (own := annotations.of_channel(table.get(name, {}), store["channel"][series]))
-        }
+    given = None if reference is None else table_at(reference)
+    if given is not None and not (isinstance(given, Location) and given.fs.isdir(given.url)):
+        return _from_table(store, given, names)
     sources = {e.name: Location(e.url) for e in store.signals.entries() if e.url}
     endings = {name: _endings(file) for name, file in sources.items()}
     # What several recordings share, a base name or a whole file, cannot say whose the marks are.
     counts = Counter(ending for own in endings.values() for ending in own)
     places = {
-        name: [given / ending if given else sources[name] for ending in unique]
+        name: [
+            given / ending if isinstance(given, Location) else sources[name] for ending in unique
+        ]
         for name, own in endings.items()
         if (unique := [one for one in own[: None if given else 1] if counts[one] == 1])
     }
     return {series: places[name] for series, name in names.items() if name in places}
+
+
+def _from_table(store: Results, file: Sheet, chosen: Collection[int]) -> dict[int, Reference]:
+    """The marks of a store's only recording need not name it."""
+    recordings, names = store["recording"], SeriesByName(store)
+    label, table = annotations.from_table(file, needs_names=len({*recordings.tolist()}) > 1)
+    found: dict[int, Reference] = {}
+    owners = {name: names.find(label, name) if label else range(len(store)) for name in table}
+    if not any(owners.values()):
+        raise names.none_match(file, label, table)
+    for name, own in owners.items():
+        if len({*recordings[own].tolist()}) > 1:
+            raise InputError(f"{file}: {name} has several recordings; add a column recording")
+        for series in (series for series in own if series in chosen):
+            if marks := annotations.of_channel(table[name], store["channel"][series]):
+                found[series] = marks
+    return found
 
 
 def _endings(file: Location) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.analysis.beat_files import export_files
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.deidentifying.keys import Key
 from bsdtw_dask.analysis.deidentifying.order import in_order
 from bsdtw_dask.analysis.deidentifying.tables import Deidentifier
@@ -20,6 +21,7 @@ from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import FILE_FORMATS
+from bsdtw_dask.readers.study.spreadsheets import TableLike
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.arrow import ArrowTable, plain_schema
 from bsdtw_dask.tables.identifying import AskedMetadata, asked_columns
@@ -28,6 +30,7 @@ from bsdtw_dask.tables.table import LazyTable
 from bsdtw_dask.version import __version__
 
 
+@takes_beats_in_memory
 def export(
     results: ResultsLike,
     file: PathLike,
@@ -43,6 +46,7 @@ def export(
     keep_doubtful: bool = False,
     with_metadata: AskedMetadata = False,
     deidentify: PathLike | None = None,
+    periods: "TableLike | None" = None,
 ) -> int:
     """Write a table of a results store to a CSV or Parquet file, which only its owner can read.
 
@@ -80,6 +84,8 @@ def export(
         A file with a secret key, which is made if it is absent. Subjects, recordings and stays get
         pseudonyms, each subject's dates are shifted, and ages over 89 become 90. Notes, reasons and
         failed files are left out. Exports under one key can be joined.
+    periods : path or pandas.DataFrame, optional
+        As for `windows`. The table is then ``windows``.
 
     Returns
     -------
@@ -98,6 +104,11 @@ def export(
     if columns and format != "parquet":
         raise InputError("partitions are folders of Parquet files; add --format parquet")
     subset, target = subset_of(results), Location.of(file)
+    if periods is not None and table not in ("beats", "windows"):
+        raise InputError(
+            f"periods are rows of the table windows, and not of {table}; leave one out"
+        )
+    table = table if periods is None else "windows"
     is_of_channels = format not in (None, "parquet")
     if is_of_channels and table != "beats":
         raise InputError(f"the format {format} holds beats; leave out the table")
@@ -106,7 +117,9 @@ def export(
     if deidentify is not None:
         steady = subset.results.with_steady_clocks()  # summer time would tell the true date
         subset = Subset(steady, subset.series).among(np.flatnonzero(steady["status"] == "ok"))
-    options = TableOptions.of(window_minutes, keep_ectopic, step_minutes, thresholds, keep_doubtful)
+    options = TableOptions.of(
+        window_minutes, keep_ectopic, step_minutes, thresholds, keep_doubtful, periods
+    )
     opened = open_table(subset, table, options)
     _check_partitions(opened, columns)
     asked = asked_columns(with_metadata, opened.metadata, f"the table {table}")
@@ -177,10 +190,12 @@ def _provenance(subset: Subset, table: str, options: TableOptions) -> dict[str, 
         "beats": int(store["beat_count"][series].sum()),
         "fingerprint": fingerprint(store.reader.slices["key"][store.segments_in(series)].tolist()),
     }
-    if table == "windows":
+    if options.periods is not None:
+        about |= {"periods": True, "keep_ectopic": options.windowing.keep_ectopic}
+    elif table == "windows":
         windowing = options.windowing
         about |= {"window_minutes": windowing.minutes, "keep_ectopic": windowing.keep_ectopic}
         about["step_minutes"] = windowing.step / 60
-    if table == "episodes":
+    if table == "episodes" or options.periods is not None:
         about["thresholds"] = dataclasses.asdict(options.thresholds)
     return about

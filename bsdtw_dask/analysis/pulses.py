@@ -11,6 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.tables import TableOptions
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
@@ -39,6 +40,7 @@ SECONDS, MARGIN = 600.0, 10.0
 READ_TOGETHER = 2**18
 
 
+@takes_beats_in_memory
 def pulses(
     results: ResultsLike,
     points: int = 128,

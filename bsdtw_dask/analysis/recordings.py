@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.dataflow.tables.episodes import TIMELINES
@@ -26,6 +27,7 @@ POLARITY_SECONDS = 10.0
 """With less usable time than this, it is not sure which way up a signal is."""
 
 
+@takes_beats_in_memory
 def recordings(results: ResultsLike, *, keep_doubtful: bool = False) -> "xr.Dataset":
     """Summarise each channel of each recording.
 

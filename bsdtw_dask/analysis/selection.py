@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.methods.waveform.times import beats_during
 from bsdtw_dask.storage.parts import Columns
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+@takes_beats_in_memory
 def select_beats(
     results: ResultsLike,
     *,

@@ -9,9 +9,11 @@ import duckdb
 import pyarrow as pa
 
 from bsdtw_dask.analysis import pruning
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.tables import TableOptions, open_table, table_names
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.scratch import scratch_folder
+from bsdtw_dask.readers.study.spreadsheets import TableLike
 from bsdtw_dask.readers.study.user_tables import read_user_table
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.arrow import ArrowTable
@@ -30,6 +32,7 @@ _SANDBOX = {
 }
 
 
+@takes_beats_in_memory
 def query(
     results: ResultsLike,
     sql: str,
@@ -40,6 +43,7 @@ def query(
     step_minutes: float | None = None,
     thresholds: Mapping[str, float] | None = None,
     keep_doubtful: bool = False,
+    periods: "TableLike | None" = None,
 ) -> "pd.DataFrame":
     """Answer one SQL ``SELECT`` over the tables of a results store.
 
@@ -65,6 +69,8 @@ def query(
         As for `episodes`.
     keep_doubtful : bool, default False
         Also give the values that are NULL because they are doubtful.
+    periods : path or pandas.DataFrame, optional
+        As for `windows`. They are then the rows of the table ``windows``.
 
     Returns
     -------
@@ -81,7 +87,9 @@ def query(
     1   medical       12
     2  surgical       12
     """
-    options = TableOptions.of(window_minutes, keep_ectopic, step_minutes, thresholds, keep_doubtful)
+    options = TableOptions.of(
+        window_minutes, keep_ectopic, step_minutes, thresholds, keep_doubtful, periods
+    )
     with run_query(subset_of(results), sql, options, tables or {}) as answer:
         return answer.frame()
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from bsdtw_dask.analysis.episodes import episodes_table
 from bsdtw_dask.analysis.numerics import numerics_table
+from bsdtw_dask.analysis.period_table import period_table
 from bsdtw_dask.analysis.recordings import recordings_table
 from bsdtw_dask.analysis.windows import windows_table
 from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.methods.windows.definitions import Windowing
 from bsdtw_dask.names import TABLES
+from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, table_at
 from bsdtw_dask.storage.edit_log import Edit
 from bsdtw_dask.storage.features import measures
 from bsdtw_dask.storage.results import Results
@@ -28,6 +30,8 @@ class TableOptions:
     windowing: Windowing = Windowing()
     thresholds: Thresholds = Thresholds()
     keep_doubtful: bool = False
+    periods: Sheet | None = None
+    """They take the place of even windows."""
 
     @classmethod
     def of(
@@ -37,10 +41,12 @@ class TableOptions:
         step_minutes: float | None,
         thresholds: Mapping[str, float] | None,
         keep_doubtful: bool,
+        periods: "TableLike | None" = None,
     ) -> "TableOptions":
         """From the arguments of `query` and `export`."""
         windowing = Windowing(window_minutes, keep_ectopic, step_minutes)
-        return cls(windowing, Thresholds.of(thresholds), keep_doubtful)
+        own = None if periods is None else table_at(periods)
+        return cls(windowing, Thresholds.of(thresholds), keep_doubtful, own)
 
 
 def table_names(results: Results) -> list[str]:
@@ -55,6 +61,9 @@ def open_table(subset: Subset, name: str, options: TableOptions) -> LazyTable:
             return beats_table(subset, options.keep_doubtful)
         case "recordings":
             return recordings_table(subset, options.thresholds, options.keep_doubtful)
+        case "windows" if options.periods is not None:
+            chosen = options.windowing, options.thresholds, options.keep_doubtful
+            return period_table(subset, options.periods, *chosen)
         case "windows":
             return windows_table(subset, options.windowing, options.keep_doubtful)
         case "episodes":

@@ -1,14 +1,16 @@
 """The table `windows`."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.derived import DerivedTables, Stored, read_stored
 from bsdtw_dask.analysis.doubtful_windows import WindowDoubts
+from bsdtw_dask.analysis.period_table import period_table
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.tables import episodes
 from bsdtw_dask.dataflow.tables.windows import (
@@ -18,8 +20,10 @@ from bsdtw_dask.dataflow.tables.windows import (
     declare_windows,
     one_row_each,
 )
+from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.methods.windows.definitions import MEASURES, TYPES, Windowing
 from bsdtw_dask.methods.windows.finishing import AFFECTED, finish
+from bsdtw_dask.readers.study.spreadsheets import TableLike, table_at
 from bsdtw_dask.storage.parts import Columns, Parts
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
 from bsdtw_dask.tables.clocks import Clocks
@@ -42,6 +46,7 @@ class _Plan(NamedTuple):
     arrests: Columns
 
 
+@takes_beats_in_memory
 def windows(
     results: ResultsLike,
     *,
@@ -50,6 +55,8 @@ def windows(
     compute: bool = True,
     step_minutes: float | None = None,
     keep_doubtful: bool = False,
+    periods: "TableLike | None" = None,
+    thresholds: Mapping[str, float] | None = None,
 ) -> "xr.Dataset":
     """Compute rate, heart rate variability (HRV), pressures, rhythm and breathing in windows.
 
@@ -71,6 +78,13 @@ def windows(
         smaller step makes them overlap.
     keep_doubtful : bool, default False
         Also give the values that are NaN because they are doubtful.
+    periods : path or pandas.DataFrame, optional
+        Your own stretches, such as baseline and standing, in place of even windows. Each row has a
+        ``subject`` or a ``recording``, a ``start`` and a ``stop`` in seconds or clock times, and
+        any labels, which are passed on. A row without times is the whole recording. Periods also
+        get ``sbp_sd``, ``dbp_sd``, ``map_sd`` and ``hypotension_minutes``, and are never lazy.
+    thresholds : mapping of str to float, optional
+        As for `episodes`. They set what ``hypotension_minutes`` counts.
 
     Returns
     -------
@@ -91,6 +105,9 @@ def windows(
     from bsdtw_dask.tables.dataset import as_dataset
 
     subset, windowing = subset_of(results), Windowing(minutes, keep_ectopic, step_minutes)
+    if periods is not None:
+        chosen = windowing, Thresholds.of(thresholds), keep_doubtful
+        return as_dataset(period_table(subset, table_at(periods), *chosen))
     table = windows_table(subset, windowing, keep_doubtful)
     if compute:
         return as_dataset(table)

@@ -7,7 +7,7 @@ from click.core import ParameterSource
 
 from bsdtw_dask.commands.settings_file import read_settings
 
-_ONLY_IN_FILES = ("template", "ensemble_size", "live", "files")
+_ONLY_IN_FILES = ("template", "ensemble_size", "live", "alpha", "beta", "gamma", "files")
 
 
 def with_config(options: dict[str, Any], path: str) -> dict[str, Any]:

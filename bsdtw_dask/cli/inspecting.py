@@ -29,7 +29,8 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
 
     given = with_config(given, config) if config else given
     selection = Selection.of(given["channel"], given["signal"], pulses_only=True)
-    intake = Intake.of(inputs, selection, fs=given["fs"], files=given.get("files", ()))
+    reading = {name: given[name] for name in ("fs", "rows", "files") if name in given}
+    intake = Intake.of(inputs, selection, **reading)
     found, failures = [], 0
     for source in intake.files.decoded():
         try:
@@ -49,9 +50,12 @@ def inspect(inputs: tuple[str, ...], config: str | None, as_json: bool, **given:
 def _print(recording: dict[str, Any]) -> None:
     evidence = recording["evidence"]
     about = {"file": recording["file"], "beside it": ", ".join(recording["beside"])}
-    about |= {"recording": recording["part"], "start": "unknown"}
+    about |= {"recording": recording["part"], "arrays": recording["arrays"], "start": "unknown"}
     for name, value in {"start": recording["start"], **recording["keys"]}.items():
         about |= {name: f"{value}  ({evidence[name]})"} if value else {}
+    about["metadata"] = ", ".join(
+        f"{name} = {cell}" for name, cell in recording["metadata"].items()
+    )
     numerics = [f"{one['name']} ({one['readings']})" for one in recording["numerics"]]
     print_values(
         {n: text for n, text in (about | {"numerics": ", ".join(numerics)}).items() if text}

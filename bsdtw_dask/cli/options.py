@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from bsdtw_dask.names import ANNOTATION_TYPES, METHODS, POLARITIES, R_PEAK, SIGNALS
+from bsdtw_dask.names import ANNOTATION_TYPES, METHODS, POLARITIES, R_PEAK, ROWS, SIGNALS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -60,6 +60,9 @@ selecting = option_group(
     fs,
     click.option("--channel", multiple=True, metavar="NAME", help="Keep this channel. Repeatable."),
     signal,
+    click.option(
+        "--rows", type=choice(ROWS), help="What the rows of an array are, where no label says."
+    ),
 )
 reading = option_group(
     selecting,
@@ -176,6 +179,11 @@ table_options = option_group(
         "--step-minutes",
         type=float,
         help="From one window's start to the next. A step below their length makes them overlap.",
+    ),
+    click.option(
+        "--periods",
+        metavar="TABLE",
+        help="CSV or xlsx with subject, start, stop and labels. Its rows become the windows.",
     ),
     click.option(
         "--threshold",

@@ -136,7 +136,14 @@ def query(results: str, sql: str, as_csv: bool, own: tuple[str, ...], **given: A
     if not all("=" in pair for pair in own):
         raise click.BadParameter("write it as events=events.csv", param_hint="--with")
     tables = dict(pair.split("=", 1) for pair in own)
-    names = "window_minutes", "keep_ectopic", "step_minutes", "thresholds", "keep_doubtful"
+    names = (
+        "window_minutes",
+        "keep_ectopic",
+        "step_minutes",
+        "thresholds",
+        "keep_doubtful",
+        "periods",
+    )
     chosen = TableOptions.of(*(given[name] for name in names))
     with (
         ClusterOptions.take(given).if_asked(),

@@ -1,6 +1,7 @@
 """What a run says of the files that it was given: lists for a scheduler, and notices."""
 
 import logging
+import os
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.catalogue.rules import Admission
+from bsdtw_dask.storage.catalogue.sources import Source
 from bsdtw_dask.storage.records import url_from_cell
 from bsdtw_dask.storage.series import WITH_PRESSURES, pressure_warning
 from bsdtw_dask.storage.snapshot import Snapshot
@@ -120,7 +122,7 @@ def _joined(stretches: Iterable[Unassigned]) -> list[Unassigned]:
     return sorted(every, key=lambda one: (one.bed, spans.instant(one.start)))
 
 
-def report_lacking(table: Location, rows: Sequence[Admission]) -> None:
+def report_lacking(table: str, rows: Sequence[Admission]) -> None:
     """Say which admissions stay, though a new table lacks them."""
     if rows:
         logger.warning(
@@ -133,6 +135,7 @@ def report_lacking(table: Location, rows: Sequence[Admission]) -> None:
 class _Receipt(Protocol):
     notices: list[str]
     left_out: list[str]
+    sources: list[Source]
 
 
 class Notices:
@@ -142,17 +145,27 @@ class Notices:
         self.needs_subjects = False
         """Files are to be joined, and neither a layout nor a table says whose they are."""
         self._of_files, self._left_out = list[str](), Counter[str]()
+        self._in_place = set[str]()
 
     def add_receipts(self, receipts: Iterable[tuple[str, _Receipt]]) -> None:
         """Note what the readers said of each URL, and the waveforms that were not taken."""
         for url, receipt in receipts:
             self._of_files += [f"{url}: {notice}" for notice in receipt.notices]
+            arrays = (array for source in receipt.sources for array in source.arrays)
+            self._in_place.update(array.in_place.url for array in arrays if array.in_place)
             if receipt.left_out:
                 self._left_out.update(receipt.left_out)
 
     def log(self, snapshot: Snapshot) -> None:
         """Give them."""
         say(self._of_files)
+        if self._in_place:
+            shared = "/".join(os.path.commonprefix([url.split("/") for url in self._in_place]))  # noqa: RUF071 - of lists
+            logger.warning(
+                "%s: its samples were not copied, so it must stay there for features, plots and "
+                "the viewer; `bsdtw ingest` makes a copy",
+                shared,
+            )
         if counts := self._left_out:
             listed = (
                 f"{name} ({n} files)" if n > 1 else name

@@ -15,6 +15,7 @@ from bsdtw_dask.storage.opening import UnfinishedError, check_is_latest, check_i
 from bsdtw_dask.storage.parts import REPAIR, Parts, Slice
 from bsdtw_dask.storage.root import FORMAT_VERSION, RESULTS, kind_of_store, read_root
 from bsdtw_dask.storage.signals.array_reader import ArrayReader
+from bsdtw_dask.storage.signals.in_place import InPlaceReader
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable
 
 logger = logging.getLogger(__name__)
@@ -128,7 +129,7 @@ def _check_part(parts: Parts, where: Slice) -> None:
 
 
 def _check_signal(cohort: Location, channel: StoredArray) -> None:
-    ArrayReader(cohort, channel).check()
+    (InPlaceReader(channel) if channel.in_place else ArrayReader(cohort, channel)).check()
 
 
 def _run(

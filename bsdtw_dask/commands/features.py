@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.cohort.reports import nothing_done, say
 from bsdtw_dask.dataflow.planner import lacking_recordings
 from bsdtw_dask.dataflow.table import Table
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+@takes_beats_in_memory
 def add_features(
     results: ResultsLike,
     *,

@@ -1,37 +1,42 @@
 """Copying files into a cohort store of their own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.cohort.intake.options import Intake
+from bsdtw_dask.cohort.intake.options import Intake, inputs_of
 from bsdtw_dask.cohort.intake.update import update
 from bsdtw_dask.cohort.reports import Report, nothing_done
 from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.dataflow.transaction import changing
-from bsdtw_dask.io.location import Location, PathLike, paths_of
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.study.spreadsheets import TableLike
 from bsdtw_dask.storage.cohort import Cohort
 from bsdtw_dask.storage.root import COHORT
 from bsdtw_dask.storage.signal_store import SignalStore
 
+if TYPE_CHECKING:
+    from bsdtw_dask.readers.arrays.presenting import Labelled
+
 
 def ingest(
-    sources: PathLike | Iterable[PathLike],
+    sources: "PathLike | Iterable[PathLike] | Labelled",
     cohort: PathLike,
     *,
     fs: float | None = None,
     channel: str | Iterable[str] | None = None,
     signal: str | None = None,
-    metadata: PathLike | None = None,
+    metadata: "TableLike | None" = None,
     refresh: bool = False,
     overwrite: bool = False,
     key: str | None = None,
     layout: str | None = None,
     join: bool | None = None,
-    admissions: PathLike | None = None,
+    admissions: "TableLike | None" = None,
     timezone: str | None = None,
     date_order: str | None = None,
     files: Sequence[Mapping[str, Any]] = (),
+    rows: str | None = None,
 ) -> Cohort:
     """Copy recordings into a cohort store, on the active Dask client if there is one.
 
@@ -40,8 +45,8 @@ def ingest(
 
     Parameters
     ----------
-    sources : path or iterable of paths
-        Files, folders, globs or fsspec URLs.
+    sources : path, iterable of paths, or xarray object
+        Files, folders, globs or fsspec URLs; or a DataArray, a Dataset or a DataTree.
     cohort : path
         The store to create or add to.
     fs : float, optional
@@ -50,7 +55,7 @@ def ingest(
         Keep only the channels with these names.
     signal : {"ppg", "abp", "pap", "cvp", "ipg"}, optional
         Keep only channels of this kind, or say which kind an unrecognised channel is.
-    metadata : path, optional
+    metadata : path or pandas.DataFrame, optional
         A CSV or xlsx table with a row for each subject or recording.
     refresh : bool, default False
         Replace a recording whose source has changed, instead of reporting it.
@@ -63,7 +68,7 @@ def ingest(
         this and the next four.
     join : bool, optional
         Make one recording of the files of each subject, or of each ``{stay}``, on their clock.
-    admissions : path, optional
+    admissions : path or pandas.DataFrame, optional
         A table with ``bed``, ``subject``, ``start`` and ``stop``, by which the files of each
         ``{bed}`` are cut.
     timezone : str, optional
@@ -73,6 +78,8 @@ def ingest(
     files : sequence of dict, optional
         What to state of the files that match a pattern, even against their headers, as under
         ``[[files]]`` in a settings file: ``[{"match": "*.edf", "fs": 125}]``.
+    rows : {"channels", "segments", "patients"}, optional
+        What the rows of an array are, where its labels do not say.
 
     Returns
     -------
@@ -87,7 +94,7 @@ def ingest(
     (12, {})
     """
     intake = Intake.of(
-        paths_of(sources),
+        inputs_of(sources),
         Selection.of(channel, signal, False),
         location := Location.of(cohort),
         fs=fs,
@@ -100,6 +107,7 @@ def ingest(
         timezone=timezone,
         date_order=date_order,
         files=files,
+        rows=rows,
     )
     signals, report = ingest_store(location, intake, overwrite)
     return Cohort(signals, report.problems)

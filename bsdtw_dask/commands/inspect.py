@@ -60,7 +60,9 @@ def _recording(source: InputFile, recording: Recording, reading: Reading) -> Des
         "beside": [file.url for file in (*source.sidecars, *source.companions)],
         "part": recording.part,
         "start": recording.start or None,
+        "arrays": recording.evidence.get("structure"),
         "keys": recording.keys,
+        "metadata": recording.metadata,
         "evidence": {name: recording.evidence.get(name) or HEADER for name in known},
         "channels": [
             _channel(recording.waveforms[i], available[i], taken.get(i), excerpts[i])
@@ -108,6 +110,7 @@ def _channel(
     return {
         "name": waveform.name,
         "taken": taken is not None,
+        "in_place": bool(waveform.strip and waveform.strip.url),
         "signal": signal_name(kind, site),
         "site": site or None,
         "fs": waveform.fs,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.planner import lacking_recordings
 from bsdtw_dask.dataflow.queries import Query
@@ -42,6 +43,7 @@ _LABELS = ("recording", "subject", "channel", "time", "quality", FAILED)
 _UNSTORED = "measure"
 
 
+@takes_beats_in_memory
 def map_beats(
     results: ResultsLike,
     function: Callable[..., Any],

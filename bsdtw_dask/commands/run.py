@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from bsdtw_dask.cohort.intake.options import Intake
+from bsdtw_dask.cohort.intake.options import Intake, inputs_of
 from bsdtw_dask.cohort.reports import Report, nothing_done, report_pressures, say
 from bsdtw_dask.commands import run_inputs
 from bsdtw_dask.commands.following import follow_edits
 from bsdtw_dask.commands.known_failures import KnownFailures
 from bsdtw_dask.commands.run_inputs import Inputs
-from bsdtw_dask.commands.run_options import Run, begin_run, prepare_run, selection_for
+from bsdtw_dask.commands.run_options import Run, begin_run, prepare_run
 from bsdtw_dask.commands.settings_file import read_settings
 from bsdtw_dask.dataflow.executor.cluster import connected
 from bsdtw_dask.dataflow.planner import lacking_recordings
@@ -18,15 +18,16 @@ from bsdtw_dask.dataflow.tables.beats import Detector
 from bsdtw_dask.dataflow.tables.derived import derived_tables
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.dataflow.update import Goal, Updated, update_tables
-from bsdtw_dask.io.location import Location, PathLike, paths_of
-from bsdtw_dask.methods.settings import parse_settings
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.storage.catalogue.recordings import Problem
-from bsdtw_dask.storage.cohort import Cohort, open_cohort, signals_of
+from bsdtw_dask.storage.cohort import Cohort, signals_of
 from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.signal_store import SignalStore
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from bsdtw_dask.readers.arrays.presenting import Labelled
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def _check_is_of_use(transaction: Transaction, run: Run, report: Report) -> None
 
 
 def run(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: "PathLike | Iterable[PathLike] | Labelled",
     results: PathLike,
     *,
     config: PathLike | None = None,
@@ -134,8 +135,8 @@ def run(
 
     Parameters
     ----------
-    inputs : path or iterable of paths
-        Files, folders, globs or fsspec URLs; or one cohort store.
+    inputs : path, iterable of paths, or xarray object
+        Files, folders, globs or fsspec URLs; or anything that `detect_cohort` takes.
     results : path
         The results store to create, resume or add to.
     config : path, optional
@@ -167,8 +168,6 @@ def run(
     >>> bsdtw_dask.run("recordings", "all.zarr", dry_run=True)["unchanged"]
     12
     """
-    from bsdtw_dask.tables.dataset import open_results
-
     options = (read_settings(config) if config else {}) | {
         n: v for n, v in options.items() if v is not None
     }
@@ -176,17 +175,14 @@ def run(
     if workers is None and scheduler is None:
         workers, scheduler = in_file
     location = Location.of(results)
-    source, job = prepare_run(paths_of(inputs), store=location, dry_run=dry_run, **options)
+    source, job = prepare_run(inputs_of(inputs), store=location, dry_run=dry_run, **options)
     with connected(workers, scheduler, small=True, detecting=not dry_run):
         outcome = execute(source, location, job)
-    if dry_run:
-        return outcome.as_json()
-    say(f"{problem.status}: {problem.reason}" for problem in outcome.problems)
-    return open_results(results, keep_doubtful=keep_doubtful)
+    return outcome.as_json() if dry_run else _results(outcome, results, keep_doubtful)
 
 
 def detect_cohort(
-    cohort: Cohort | PathLike,
+    cohort: "Cohort | PathLike | Labelled",
     results: PathLike,
     *,
     signal: str | None = None,
@@ -205,8 +201,10 @@ def detect_cohort(
 
     Parameters
     ----------
-    cohort : Cohort or path
-        The cohort store.
+    cohort : path, Cohort, xarray.DataArray, xarray.Dataset or xarray.DataTree
+        Your own Zarr store, a cohort store, or labelled arrays, lazy or not. Your Zarr is read
+        where it lies, and must stay there. So is an array that ``xarray.open_zarr`` gave, if you
+        have not changed it. The samples of any other array are copied into the results.
     results : path
         The results store to create, resume or add to.
     signal : {"ppg", "abp", "pap", "cvp", "ipg"}, optional
@@ -226,7 +224,8 @@ def detect_cohort(
     keep_doubtful : bool, default False
         As for `open_results`. The store keeps those values either way.
     **settings
-        As for `detect`. With ``ecg=True``, R peaks and pulse arrival times are found too.
+        As for `detect`. With ``ecg=True``, R peaks and pulse arrival times are found too. For your
+        own arrays, also the options of `ingest`, such as ``fs``, ``rows`` and ``metadata``.
 
     Returns
     -------
@@ -241,12 +240,16 @@ def detect_cohort(
     >>> bsdtw_dask.recordings(results).sel(status="ok").sizes["series"]
     3
     """
+    given: dict[str, Any] = {"signal": signal, "channel": channel, "chunk_minutes": chunk_minutes}
+    given |= {"refresh": refresh, "overwrite": overwrite, "zarr_view": zarr_view}
+    path = cohort.path if isinstance(cohort, Cohort) else cohort
+    source, job = prepare_run(inputs_of(path), store=Location.of(results), **given, **settings)
+    source = signals_of(cohort) if isinstance(cohort, Cohort) else source
+    return _results(execute(source, Location.of(results), job), results, keep_doubtful)
+
+
+def _results(outcome: Outcome, results: PathLike, keep_doubtful: bool) -> "xr.Dataset":
     from bsdtw_dask.tables.dataset import open_results
 
-    chosen = parse_settings(settings)
-    job = Run(
-        chosen, selection_for(chosen, channel, signal), chunk_minutes, overwrite, refresh, zarr_view
-    )
-    signals = signals_of(cohort if isinstance(cohort, Cohort) else open_cohort(cohort))
-    execute(signals, Location.of(results), job)
+    say(f"{problem.status}: {problem.reason}" for problem in outcome.problems)
     return open_results(results, keep_doubtful=keep_doubtful)

@@ -4,18 +4,19 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
-from bsdtw_dask.cohort.intake.options import Intake
+from bsdtw_dask.cohort.intake.options import Inputs, Intake
 from bsdtw_dask.dataflow.series import selection_of
 from bsdtw_dask.dataflow.tables.beats import algorithm
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError, unknown_name_error
-from bsdtw_dask.io.location import Location, PathLike
-from bsdtw_dask.methods.settings import Settings, parse_settings
+from bsdtw_dask.io.location import Location
+from bsdtw_dask.methods.settings import PAPER_RANGES, Settings, parse_settings
 from bsdtw_dask.readers.channels import Selection
+from bsdtw_dask.readers.study.spreadsheets import table_at
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.storage.cohort import open_cohort, signals_of
 from bsdtw_dask.storage.files import INNER_COHORT
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 SMALL_SECONDS, CHANNEL_SECONDS = 4 * 3600, 600
 """A cohort below the first is done before workers could start. Each channel adds the second."""
 ARRANGING = ("layout", "join", "admissions", "timezone", "date_order")
-READING = ("fs", "metadata", "key", "refresh", "files", *ARRANGING)
+READING = ("fs", "metadata", "key", "refresh", "files", "rows", *ARRANGING)
 """The options that say how files are read."""
 
 
@@ -53,17 +54,8 @@ class Run:
             raise InputError(f"chunk minutes must be a number above zero, not {minutes!r}")
 
 
-def selection_for(
-    settings: Settings, channel: str | Iterable[str] | None, signal: str | None
-) -> Selection:
-    """The channels that a run takes."""
-    return selection_of(settings.stated() | {"channel": channel, "signal": signal})
-
-
-def prepare_run(
-    inputs: Sequence[PathLike],
+def run_of(
     *,
-    store: Location | None = None,
     channel: str | Iterable[str] | None = None,
     signal: str | None = None,
     chunk_minutes: float | None = None,
@@ -71,31 +63,40 @@ def prepare_run(
     zarr_view: bool | None = None,
     dry_run: bool = False,
     **options: Any,
+) -> Run:
+    """From all options but those that say how files are read."""
+    known = [field.name for field in fields(Settings) if field.name != "plugin"]
+    for name in sorted(options.keys() - {*known}):
+        every = [*READING, *known, "channel", "signal", "chunk_minutes", "overwrite", "zarr_view"]
+        raise unknown_name_error("option", name, every, "run")
+    settings = parse_settings(options)
+    selection = selection_of(settings.stated() | {"channel": channel, "signal": signal})
+    return Run(settings, selection, chunk_minutes, overwrite, False, zarr_view, dry_run)
+
+
+def prepare_run(
+    inputs: Inputs, *, store: Location | None = None, **options: Any
 ) -> tuple[SignalStore | Intake, Run]:
     """The input of a run, and its options. The `store` is only asked which headers it knows."""
-    known = [*READING, *(field.name for field in fields(Settings) if field.name != "plugin")]
-    for name in sorted(options.keys() - {*known}):
-        every = [*known, "channel", "signal", "chunk_minutes", "overwrite", "zarr_view"]
-        raise unknown_name_error("option", name, every, "run")
     reading = {name: options.pop(name) for name in READING if name in options}
-    selection = selection_for(settings := parse_settings(options), channel, signal)
-    how = chunk_minutes, overwrite, reading.get("refresh", False), zarr_view, dry_run
-    if not (stores := [path for path in inputs if format_of(Location.of(path))]):
-        run = Run(settings, selection, *how)
-        return Intake.of(inputs, selection, store, **reading), run
-    if len(inputs) > 1:
+    run = replace(run_of(**options), refresh=reading.get("refresh", False))
+    given = inputs if isinstance(inputs, Sequence) else []
+    paths = [one for one in given if isinstance(one, str | os.PathLike)]
+    if not (stores := [path for path in paths if format_of(Location.of(path))]):
+        return Intake.of(inputs, run.selection, store, in_place=True, **reading), run
+    if len(paths) > 1:
         raise InputError(f"{stores[0]}: a store must be the only input; `bsdtw ingest` adds to one")
     for name in (name for name in ARRANGING if reading.get(name) is not None):
         option = name.replace("_", "-")
         raise InputError(f"{stores[0]}: it is a store already; give --{option} to `bsdtw ingest`")
-    signals = signals_of(open_cohort(inputs[0]))
+    signals = signals_of(open_cohort(stores[0]))
     metadata = reading.get("metadata")
-    if reading.get("fs") is not None:
-        logger.warning("--fs has no effect on a cohort store")
+    for name in (name for name in ("fs", "rows") if reading.get(name) is not None):
+        logger.warning("--%s has no effect on a cohort store", name)
     if reading.get("files"):
         logger.warning("[[files]] has no effect on a cohort store; give it to `bsdtw ingest`")
-    table = SubjectTable.read(Location.of(metadata), reading.get("key")) if metadata else None
-    return signals, Run(settings, selection, *how, table)
+    table = None if metadata is None else SubjectTable.read(table_at(metadata), reading.get("key"))
+    return signals, replace(run, subjects=table)
 
 
 def is_small(source: SignalStore | Intake) -> bool:
@@ -125,6 +126,9 @@ def begin_run(transaction: Transaction, source: SignalStore | Intake, run: Run) 
         )
     settings = attributes["settings"]
     differences = [f"{n} {v!r:.100}" for n, v in stored["settings"].items() if v != settings.get(n)]
+    differences += [
+        f"the default {n}" for n in PAPER_RANGES if n in settings.keys() - stored["settings"]
+    ]
     if before.has_inner_cohort != (attributes["cohort"] == [INNER_COHORT]):
         differences.append("files" if before.has_inner_cohort else stored["cohort"][0])
     if differences == ["ecg False"]:

@@ -19,7 +19,8 @@ from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.parts import LARGEST_PART, Parts, Slice
 from bsdtw_dask.storage.reading import read_each
 from bsdtw_dask.storage.series import Series, keys_of
-from bsdtw_dask.storage.signals.array_reader import ArrayReader, ChunkCache
+from bsdtw_dask.storage.signals.array_reader import ArrayReader
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.packs import Packer, placed_in
 from bsdtw_dask.storage.signals.writer import flush_signals
 from bsdtw_dask.storage.snapshot import Snapshot, StoredTable

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec.structs import replace
 
+from bsdtw_dask.dataflow.chunking import Chunking, chunking_of
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Job, Progress, Search, SeriesJob
 from bsdtw_dask.dataflow.series import Policy, has_only_grown
@@ -38,6 +39,7 @@ class Planned(NamedTuple):
     cost: float
     job: bytes
     """It is pickled, so that the command can pass it on unopened."""
+    chunking: Chunking | None
 
 
 @dataclass
@@ -108,7 +110,7 @@ def _plan(recipe: Recipe, policy: Policy | None, dry_run: bool, requests: list[R
             part.seconds += sum(search.seconds for one in job.series for search in one.waiting)
         sum_up(job, recipe)
         if not dry_run and (cost := cost_of(job, recipe.tables)):
-            part.work.append(Planned(job.recording, cost, pickle.dumps(job)))
+            part.work.append(Planned(job.recording, cost, pickle.dumps(job), chunking_of(job)))
         else:
             done.append(job)
     part.results, part.notices = [result_of(done, recipe)] if done else [], [*{*part.notices}]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bsdtw_dask.dataflow.checkpoints import CheckpointWriter
+from bsdtw_dask.dataflow.chunking import arrays_of
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.job import Job, Progress
 from bsdtw_dask.dataflow.table import Table
@@ -66,7 +67,7 @@ def compute(
 ) -> Result:
     """Bring some jobs up to date, and store their rows. Only a store out of reach raises."""
     jobs = list(map(_unpacked, parcels))
-    workspace = Workspace(recipe.parts, recipe.signals)
+    workspace = Workspace(recipe.parts, recipe.signals, (a for j in jobs for a in arrays_of(j)))
     if recipe.detector:
         beats.find_beats(jobs, recipe.detector, workspace, part_rows)
     for job in jobs:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from bsdtw_dask import version
 from bsdtw_dask.dataflow import planner, task
+from bsdtw_dask.dataflow.chunking import Budgets
 from bsdtw_dask.dataflow.executor import execution, progress
 from bsdtw_dask.dataflow.job import Progress
 from bsdtw_dask.dataflow.planner import SERIES_COST, Plan, Planned
@@ -24,6 +25,7 @@ from bsdtw_dask.dataflow.table import Table
 from bsdtw_dask.dataflow.tables.beats import SEGMENT, Detector
 from bsdtw_dask.dataflow.task import Parcel, Recipe, Result
 from bsdtw_dask.dataflow.transaction import Transaction
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.parts import BEATS, part_rows
 from bsdtw_dask.storage.signal_store import SignalStore
@@ -144,27 +146,17 @@ def _compute(
     if not work:
         return
     is_remote = transaction.location.is_remote
-    budget = _budget(work, goal, is_remote or recipe.signals.is_remote)
+    in_buckets = any(Location(one.chunking.group[0]).is_remote for one in work if one.chunking)
+    budgets = _budgets(work, goal, is_remote or recipe.signals.is_remote or in_buckets)
     rows = max(part_rows(beats), SMALLEST_REMOTE_PART * is_remote)
     compute = partial(task.compute, recipe, transaction.checkpoints.writer, rows)
 
     def run(stage: str, parcels: list[tuple[Parcel, float]]) -> Iterator[Result]:
-        batches = execution.batched(parcels, lambda pair: pair[1], budget)
+        batches = execution.batched(parcels, lambda pair: pair[1], budgets.task)
         parcels_alone = [[parcel for parcel, _ in batch] for batch in batches]
         return execution.run(stage, compute, parcels_alone, partial(task.give_up, recipe))
 
-    first, cut = list[tuple[Parcel, float]](), list[Planned]()
-    for one in work:
-        stretches = (
-            list(planner.stretches_of(pickle.loads(one.job), recipe.tables, budget))
-            if one.cost > budget
-            else []
-        )
-        if len(stretches) > 1:
-            first += [(Parcel(pickle.dumps(job), []), cost) for job, cost in stretches]
-            cut.append(one)
-        else:
-            first.append((Parcel(one.job, []), one.cost))
+    first, cut = _first_pass(work, recipe, budgets)
     gained: dict[str, list[Progress]] = defaultdict(list)
     for result in run("Finding beats" if goal.detector else "Computing tables", first):
         for recording, gain in result.stretches:
@@ -176,14 +168,39 @@ def _compute(
     )
 
 
-def _budget(work: list[Planned], goal: Goal, is_remote: bool) -> float:
-    """The cost of one task: some whole segments, and enough tasks to keep all workers busy."""
+def _first_pass(
+    work: list[Planned], recipe: Recipe, budgets: Budgets
+) -> tuple[list[tuple[Parcel, float]], list[Planned]]:
+    """Whole jobs and stretches with their costs, and the jobs that were cut.
+
+    Those that read the same chunks of a user's array follow each other, and so share a task.
+    """
+    placed, cut = [], []
+    for one in work:
+        budget, parcels = budgets.stretch(one.chunking), [(Parcel(one.job, []), one.cost)]
+        stretches = list(
+            planner.stretches_of(pickle.loads(one.job), recipe.tables, budget)
+            if one.cost > budget
+            else ()
+        )
+        if len(stretches) > 1:
+            parcels = [(Parcel(pickle.dumps(job), []), cost) for job, cost in stretches]
+            cut.append(one)
+        for number, parcel in enumerate(parcels):
+            place = (one.chunking.group, number, one.chunking.row) if one.chunking else ()
+            placed.append((place, parcel))
+    return [parcel for _, parcel in sorted(placed, key=lambda pair: pair[0])], cut
+
+
+def _budgets(work: list[Planned], goal: Goal, is_remote: bool) -> Budgets:
+    """The cost of one task is some whole segments, and enough tasks to keep all workers busy."""
     seconds = sum(one.cost for one in work) / execution.tasks_wanted()
     if is_remote:
         seconds = max(REMOTE_FACTOR * seconds, SHORTEST_REMOTE_TASK)
     seconds = min(seconds, LONGEST_TASK)
     segment = goal.detector.epochs * goal.detector.grid.length if goal.detector else SEGMENT
-    return math.ceil((60 * (goal.chunk_minutes or 0) or seconds) / segment) * segment + SERIES_COST
+    budget = math.ceil((60 * (goal.chunk_minutes or 0) or seconds) / segment) * segment
+    return Budgets(budget + SERIES_COST, segment, (one.chunking for one in work))
 
 
 def _with_results(snapshot: Snapshot, results: list[Result]) -> Snapshot:

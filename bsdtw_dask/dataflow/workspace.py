@@ -7,10 +7,11 @@ from typing import NamedTuple
 from bsdtw_dask.dataflow.executor.execution import batched
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import at_once
-from bsdtw_dask.storage.catalogue.channels import ChannelEntry
+from bsdtw_dask.storage.catalogue.channels import ChannelEntry, StoredArray
 from bsdtw_dask.storage.parts import LARGEST_PART, Columns, Parts, Slice, blank, row_count
 from bsdtw_dask.storage.reading import read_each
-from bsdtw_dask.storage.signals.array_reader import ChunkCache
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
+from bsdtw_dask.storage.signals.in_place import UserArrays
 from bsdtw_dask.storage.signals.pieces import SignalReader
 
 READ_ROWS = 2**19
@@ -26,15 +27,19 @@ class _Computed(NamedTuple):
 class Workspace:
     """The samples and rows of one task."""
 
-    def __init__(self, parts: Mapping[str, Parts], signals: Location) -> None:
+    def __init__(
+        self, parts: Mapping[str, Parts], signals: Location, arrays: Iterable[StoredArray] = ()
+    ) -> None:
+        """`arrays` are those that it may read."""
         self.parts, self.signals = parts, signals
         self._types = {name: one.types for name, one in parts.items()}
         self._computed: dict[str, dict[str, _Computed]] = defaultdict(dict)
         self._chunks = ChunkCache()
+        self._user_arrays = UserArrays(self._chunks, arrays)
 
     def samples(self, channel: ChannelEntry, until: int = 0) -> SignalReader:
         """A reader of one channel. From a bucket, it fetches ahead up to the sample `until`."""
-        return SignalReader(self.signals, channel, until, self._chunks)
+        return SignalReader(self.signals, channel, until, self._chunks, self._user_arrays)
 
     def put(
         self, table: str, key: str, columns: Columns, failed: bool = False, group: str = ""

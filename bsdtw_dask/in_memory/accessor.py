@@ -1,149 +1,196 @@
-"""`data_array.bsdtw.detect()`, for a user's own xarray data."""
+"""`data.bsdtw.detect()`, for a user's own xarray objects. It reads them as a run would."""
 
-import math
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
+from msgspec.structs import replace
 
+from bsdtw_dask.cohort.intake.objects import InMemory, inputs_in
+from bsdtw_dask.cohort.intake.placing import with_keys
+from bsdtw_dask.cohort.reports import say
+from bsdtw_dask.dataflow.series import selection_of, series_of
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.in_memory.detect import as_dataset, provenance
-from bsdtw_dask.in_memory.time_index import TimeGrid, time_grid
-from bsdtw_dask.methods.engine.epochs import (
-    Channel,
-    concatenate_beats,
-    epoch_grid,
-    polarity_epochs,
-    run_epochs,
-    warm_up_epochs,
-    with_polarity,
+from bsdtw_dask.in_memory.dataset import Labels, as_results, provenance
+from bsdtw_dask.in_memory.graph import Input, delayed_beats
+from bsdtw_dask.in_memory.held import Held
+from bsdtw_dask.methods.engine.epochs import concatenate_beats
+from bsdtw_dask.methods.interface import Beats
+from bsdtw_dask.methods.settings import Settings, check_rate, parse_settings
+from bsdtw_dask.names import signal_name
+from bsdtw_dask.readers.arrays.labels import RECORDINGS
+from bsdtw_dask.readers.arrays.presenting import Labelled
+from bsdtw_dask.readers.channels import (
+    ChannelInfo,
+    NothingSelected,
+    Selection,
+    kind_of,
+    site_of,
+    units_of,
 )
-from bsdtw_dask.methods.settings import Settings, check_signal, parse_settings
-from bsdtw_dask.methods.steps.preprocessing import may_be_inverted
-from bsdtw_dask.names import SIGNALS, signal_name
-from bsdtw_dask.readers.channels import site_of, units_of
-from bsdtw_dask.readers.formats.zarr_netcdf import stated_rate
-from bsdtw_dask.storage.doubtful import shown_beats
+from bsdtw_dask.readers.formats.registry import errors_naming
+from bsdtw_dask.readers.overrides import ReadOptions, parse_overrides
+from bsdtw_dask.readers.recognition import classify_channels
+from bsdtw_dask.readers.recording import Recording
+from bsdtw_dask.readers.strips import Run, Strip
+from bsdtw_dask.storage.catalogue import recordings as catalogue
+from bsdtw_dask.storage.catalogue.channels import TIME_AXIS, ChannelEntry
+from bsdtw_dask.storage.catalogue.sources import Source
 
 
-def detect_array(
-    array: xr.DataArray,
-    fs: float | None,
-    signal: str | None,
-    dim: Hashable,
-    chunk_minutes: float,
-    keep_doubtful: bool,
-    options: dict[str, Any],
-) -> Any:
-    """`Accessor.detect`, as a Dask `Delayed`."""
-    if dim not in array.dims and array.ndim != 1:
-        raise InputError(f"the array has no dimension {dim!r}, but {array.dims}; pass dim=")
-    if not chunk_minutes > 0:
+class Request(NamedTuple):
+    """The arguments of `Accessor.detect`."""
+
+    fs: float | None
+    signal: str | None
+    channel: Any
+    dim: Hashable
+    rows: str | None
+    chunk_minutes: float
+    compute: bool
+    keep_doubtful: bool
+    settings: dict[str, Any]
+
+
+def detect_labelled(data: Labelled, request: Request) -> Any:
+    """`Accessor.detect`."""
+    if not request.chunk_minutes > 0:
         raise InputError("chunk_minutes must be above zero")
-    dim, settings = dim if dim in array.dims else array.dims[0], parse_settings(options)
-    if (rate := stated_rate(array) if fs is None else fs) is None and dim not in array.indexes:
-        raise InputError("the sampling rate is unknown; pass fs=, or set attrs['fs']")
-    rate = (place := time_grid(array.indexes.get(dim), rate)).fs
-    stated = array.attrs.get("signal")
-    kind, site = check_signal(signal or (stated if stated in SIGNALS else "ppg"))
-    site = site or site_of(str(array.name))
-    about = rate, kind, units_of(str(array.name), str(array.attrs.get("units", "")))
-    array, grid = array.transpose(..., dim), epoch_grid(settings)
-    total = max(grid.count((array.shape[-1] if place.rows is None else len(place.rows)) / rate), 1)
-    size = math.ceil(min(60 * chunk_minutes / grid.length, total))
-    rows, tasks = list(np.ndindex(array.shape[:-1])), []
+    settings = parse_settings(request.settings)
+    selection = selection_of(
+        settings.stated() | {"channel": request.channel, "signal": request.signal}
+    )
+    inputs = inputs_in(data, _options(data, request))
+    if isinstance(data, xr.DataArray):
+        inputs = [one._replace(open=partial(_as_pulses, one.open, selection)) for one in inputs]
+    labels, series = _series(inputs, selection, settings, f"the {type(data).__name__}")
+    about = {(s[0].fs, one.signal, s[0].units) for one, s in zip(labels, series, strict=True)}
+    attributes = provenance(settings)
+    if len(about) == 1:
+        attributes |= dict(zip(("fs", "signal", "units"), *about, strict=True))
+    held = Held(inputs, settings, selection, request.keep_doubtful)
+    gather = _Gather(labels, request.keep_doubtful, attributes, held)
+    tasks = delayed_beats(series, settings, request.chunk_minutes)
+    if request.compute:
+        return gather(*dask.compute(*tasks))
+    return dask.delayed(gather, name="bsdtw-beats")(*tasks, pure=False)
 
-    def task(
-        kind: type["_EpochsTask"], row: tuple[int, ...], start: int, epochs: range, inverted: Any
-    ) -> Any:
-        first, stop = grid.window(start, rate)[0], grid.window(epochs[-1], rate)[1]
-        part, within = place.part(first, stop)
-        stretch = array.variable[(*row, part)]
-        work = kind(first, about, site, settings, epochs, total, within)
-        return dask.delayed(work, name="bsdtw-finding-beats")(
-            stretch.data if stretch.chunks else stretch, inverted, pure=False
-        )
 
-    for row in rows:
-        waiting, inverted = polarity_epochs(total) if may_be_inverted(kind, settings) else [], None
-        for epoch in range(0, total, size):
-            start = max(epoch - warm_up_epochs(grid), 0)
-            while waiting and waiting[0] < start:
-                tried = waiting.pop(0)
-                inverted = task(_PolarityTask, row, tried, range(tried, tried + 1), inverted)
-            epochs = range(epoch, min(epoch + size, total))
-            tasks.append(task(_EpochsTask, row, start, epochs, inverted))
-    if not tasks:
-        raise InputError(f"the array is empty along {array.dims[:-1]}; give at least one signal")
-    attributes = provenance(settings) | dict(zip(("fs", "signal", "units"), about, strict=True))
-    attributes["signal"] = signal_name(kind, site)
-    names = [*array.dims[:-1], *(n for n, c in array.coords.items() if dim not in c.dims)]
-    labels = xr.Dataset({str(n): array[n].variable.to_base_variable() for n in names})
-    gather = dask.delayed(_gather, name="bsdtw-beats")
-    sizes = dict(zip(array.dims[:-1], array.shape, strict=False))
-    return gather(
-        tasks, labels, sizes, attributes, place._replace(rows=None), keep_doubtful, pure=False
+def _options(data: Labelled, request: Request) -> ReadOptions:
+    """Each row of a DataArray is a signal of its own, unless it is said to be a channel."""
+    stated = parse_overrides([{"match": "*", "rows": request.rows}])[0] if request.rows else {}
+    fs = None if request.fs is None else check_rate(request.fs)
+    groups = data.subtree if isinstance(data, xr.DataTree) else [data]
+    if any(request.dim in group.dims for group in groups):
+        stated["columns"] = {"time": str(request.dim)}
+    elif request.dim != "time":
+        raise InputError(f"there is no dimension {request.dim!r}; name that of time with dim=")
+    if isinstance(data, xr.DataArray):
+        stated = {"rows": RECORDINGS} | stated | ({"fs": fs} if fs else {})
+    return ReadOptions(fs, stated)
+
+
+def _as_pulses(
+    opener: Callable[[], Iterator[Recording]], selection: Selection
+) -> Iterator[Recording]:
+    """Whoever gives a DataArray says that it holds pulses, whatever its name is."""
+    for recording in opener():
+        for index, one in enumerate(waveforms := recording.waveforms):
+            is_unknown = not one.signal and kind_of(one.name) == "unknown"
+            if is_unknown or (selection.signal and len(waveforms) == 1):
+                kind = selection.kind or ChannelInfo(one.name, one.fs, "", one.units).assumed_kind
+                waveforms[index] = one._replace(signal=kind, site=selection.site)
+        yield recording
+
+
+def _series(
+    inputs: list[InMemory], selection: Selection, settings: Settings, called: str
+) -> tuple[list[Labels], list[list[Input]]]:
+    """The labels and the channels of each series that a run would find."""
+    labels, series, notices, lacks = [], [], list[str](), list[str]()
+    with errors_naming(called):
+        for name, recording in ((one.name, found) for one in inputs for found in one.open()):
+            if recording.steps:
+                raise InputError("its time runs backwards; split it there")
+            try:
+                entry = _entry(name, recording, selection)
+            except NothingSelected as error:
+                lacks.append(f"{'/'.join(filter(None, [name, recording.part]))}: {error}")
+                continue
+            strips = _strips(recording, {channel.name for channel in entry.channels})
+            for job in series_of(entry, selection.after_intake(), settings, recording.notices):
+                row, signal = job.row, signal_name(job.row.signal, job.row.site or "")
+                labels.append(
+                    Labels(row.recording, row.subject, row.channel, signal, row.start, row.metadata)
+                )
+                series.append([_input(strips[one.name], one, kind) for one, kind in job.inputs])
+            notices += recording.notices
+        if not series:
+            raise InputError(lacks[0] if lacks else "it holds no signal; give at least one")
+    say(dict.fromkeys([*notices, *lacks]))
+    return labels, series
+
+
+def _input(strip: Strip, channel: ChannelEntry, kind: str) -> Input:
+    units, site = units_of(channel.name, channel.units), channel.site or site_of(channel.name)
+    return Input(strip, channel.fs, kind, units, site)
+
+
+def _entry(name: str, recording: Recording, selection: Selection) -> catalogue.Recording:
+    """As a store would list it, but for where its samples lie."""
+    available = classify_channels(recording, selection)
+    kinds = selection.with_motion_channels(available, selection.apply(available, recording.notices))
+    part, keys = recording.part, recording.keys
+    source = Source("", "", "/".join(filter(None, [name, part])), part, header=recording.metadata)
+    source = replace(source, keys=keys, fields=with_keys({}, keys, part))
+    channels = tuple(
+        ChannelEntry(one.name, kind, one.fs, one.units, 0, 0, "", (), selection.site or one.site)
+        for index, kind in kinds.items()
+        for one in [recording.waveforms[index]]
+    )
+    return catalogue.Recording(
+        source.name,
+        source.own_subject,
+        start=recording.start,
+        metadata=source.facts,
+        channels=channels,
     )
 
 
-def _gather(
-    parts: list[Any],
-    labels: xr.Dataset,
-    sizes: dict[Hashable, int],
-    attributes: dict[str, Any],
-    place: TimeGrid,
-    keep_doubtful: bool,
-) -> xr.Dataset:
-    """The beats of all signals, labelled by the array's other coordinates."""
-    rows = np.array(list(np.ndindex(*sizes.values())), np.int64)
-    counts = np.reshape([len(part["time"]) for part in parts], (len(rows), -1)).sum(axis=1)
-    owners = rows.reshape(len(rows), len(sizes)).repeat(counts, axis=0)
-    others = {name: xr.Variable("beat", owners[:, axis]) for axis, name in enumerate(sizes)}
-    shown = shown_beats(concatenate_beats(parts), keep_doubtful)
-    beats = place.with_clock(as_dataset(shown, attributes))
-    return beats.assign_coords(
-        {
-            name: label.to_base_variable().isel(others, missing_dims="ignore")
-            for name, label in labels.variables.items()
-            if name not in beats.data_vars
-        }
+def _strips(recording: Recording, names: set[str]) -> dict[str, Strip]:
+    """Those of some channels. Samples that are not evenly spaced are resampled now."""
+    waveforms = {k: one for k, one in enumerate(recording.waveforms) if one.name in names}
+    strips, blocks = (
+        {one.name: one.strip for one in waveforms.values() if one.strip},
+        defaultdict(list),
     )
+    uneven = [index for index, one in waveforms.items() if not one.strip]
+    for index, block in recording.blocks(uneven) if uneven else ():
+        blocks[waveforms[index].name].append(block)
+    for name, samples in zip(blocks, map(np.concatenate, blocks.values()), strict=True):
+        strips[name] = Strip(samples, (TIME_AXIS,), (Run(0, len(samples), 0),))
+    return strips
 
 
-@dataclass(frozen=True)
-class _EpochsTask:
-    """A task that finds the beats of some epochs, given the signal from sample `first` on."""
+class _Gather:
+    """The last task. It is opaque, so that Dask does not look into the labels."""
 
-    first: int
-    about: tuple[float, str, str]
-    site: str
-    settings: Settings
-    epochs: range
-    total: int
-    place: TimeGrid
-
-    def __call__(self, stretch: Any, inverted: bool | None) -> Any:
-        channels = [self.channel(stretch, inverted)]
-        return run_epochs(channels, self.settings, self.epochs, self.total)[0]
-
-    def channel(self, stretch: Any, inverted: bool | None) -> Channel:
-        """The stretch as a channel. Earlier samples read as empty, since `inverted` covers them."""
-        samples, first = self.place.of(np.asarray(stretch)), self.first
-        return Channel(
-            lambda a, b: samples[a - first : b - first] if a >= first else samples[:0],
-            *self.about,
-            inverted,
-            self.site,
+    def __init__(
+        self, labels: list[Labels], keep_doubtful: bool, attributes: dict[str, Any], held: Held
+    ) -> None:
+        self._dataset = partial(
+            as_results, labels, keep_doubtful=keep_doubtful, attributes=attributes
         )
+        self._held = held
 
-
-class _PolarityTask(_EpochsTask):
-    """A task that looks for the signal's polarity in one more epoch, unless it is known."""
-
-    def __call__(self, stretch: Any, inverted: bool | None) -> Any:
-        if inverted is not None:
-            return inverted
-        return with_polarity(self.channel(stretch, None), self.settings, self.epochs).inverted
+    def __call__(self, *found: list[tuple[int, Beats]]) -> xr.Dataset:
+        parts = defaultdict(list)
+        for series, beats in (pair for some in found for pair in some):
+            parts[series].append(beats)
+        return self._held.attached_to(
+            self._dataset([concatenate_beats(parts[k]) for k in sorted(parts)])
+        )

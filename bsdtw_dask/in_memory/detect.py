@@ -1,36 +1,48 @@
 """Beats from the samples of a whole signal."""
 
 import dataclasses
-import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from bsdtw_dask.cohort.intake.objects import UNNAMED, InMemory
+from bsdtw_dask.dataflow.series import selection_of
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.in_memory.dataset import Labels, as_results, provenance
+from bsdtw_dask.in_memory.held import Held
 from bsdtw_dask.in_memory.time_index import index_of, time_grid
 from bsdtw_dask.methods.engine.counts import TimeCounts
 from bsdtw_dask.methods.engine.epochs import Channel, epoch_grid, run_epochs
-from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import (
     Settings,
     check_signal,
     check_units,
     parse_settings,
 )
-from bsdtw_dask.names import ACCELERATION, ECG, MULTI_CHANNEL_METHODS, STATES, WEIGHTS, signal_name
-from bsdtw_dask.readers.channels import kind_of, units_of
-from bsdtw_dask.storage.doubtful import shown_beats
-from bsdtw_dask.storage.variables import SHOWN_BEAT
-from bsdtw_dask.version import __version__
+from bsdtw_dask.names import (
+    ACCELERATION,
+    CHANNEL_JOINER,
+    ECG,
+    MULTI_CHANNEL_METHODS,
+    PULSE_SIGNALS,
+    SIGNALS,
+    STATES,
+    WEIGHTS,
+    signal_name,
+)
+from bsdtw_dask.readers.channels import ChannelInfo, kind_of, site_of, units_of
+from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform
+from bsdtw_dask.readers.tables.names import RATE_NAME
 
 
 def detect(
     samples: ArrayLike | Mapping[str, ArrayLike],
     fs: float | Mapping[str, float] | None = None,
-    signal: str = "ppg",
+    signal: str | None = None,
     *,
     units: str | None = None,
     site: str | None = None,
@@ -48,8 +60,9 @@ def detect(
     fs : float or mapping of str to float, optional
         The sampling rate in Hz. It is needed unless a time index gives it. For several channels,
         give one rate or a mapping.
-    signal : {"ppg", "abp", "pap", "cvp", "ipg", "ecg"}, default "ppg"
-        The kind of signal. "pap" and "cvp" are pulmonary and venous pressures. For "ecg", the
+    signal : {"ppg", "abp", "pap", "cvp", "ipg", "ecg"}, optional
+        The kind of signal. By default it is "ppg", unless its name or its units say otherwise.
+        "pap" and "cvp" are pulmonary and venous pressures. For "ecg", the
         result holds R peaks.
     units : str, optional
         The units of the samples. A pressure without units such as "mmHg" or "kPa" gets ``sbp``,
@@ -72,6 +85,9 @@ def detect(
             A `Template` to use in place of the built-in one.
         ``ensemble_size``
             How many templates are kept, from 1 to 16. The default is 4, and 1 learns none.
+        ``alpha``, ``beta``, ``gamma``
+            For "paper-st" and "paper-dt": the shortest and the longest cycle, as shares of the
+            usual one (0.7 and 1.3), and the weight of the DTW distance (2).
         ``live``
             If true, each beat is decided within seconds, from a shorter past.
         ``accelerometer``
@@ -80,10 +96,11 @@ def detect(
     Returns
     -------
     xarray.Dataset
-        The beats, on the dimension ``beat``: ``time``, the landmarks (fiducial points) and ``ibi``
-        in seconds, ``quality`` from 0 to 1, ``artefact``, and for ABP the pressures. With dates in
-        the index there is also ``clock``. The attributes give the shares of time that are usable,
-        missing, flat, clipped and noise, and whether the signal is ``inverted``.
+        The beats, as `open_results` gives them: ``time``, the landmarks (fiducial points) and
+        ``ibi`` in seconds, ``quality`` from 0 to 1, ``artefact``, and for ABP the pressures. Dates
+        in the index give their ``clock``. The attributes give the shares of time that are usable,
+        missing, flat, clipped and noise, and whether the signal is ``inverted``. `windows`,
+        `query`, `evaluate` and the others take this dataset, so it refers to the samples.
 
     Examples
     --------
@@ -93,48 +110,79 @@ def detect(
     >>> round(float(beats.ibi.mean()), 1)
     1.0
     """
-    chosen, given = parse_settings(settings), list[tuple[Any, Any, str, str]]()
-    is_lead = str(signal).lower() == ECG
-    kind, site = (ECG, "") if is_lead else check_signal(signal, site)
+    chosen = parse_settings(settings)
     if isinstance(samples, Mapping):
         if chosen.method not in MULTI_CHANNEL_METHODS or not 0 < len(samples) <= len(WEIGHTS):
             raise InputError(f'give one signal, or 1 to {len(WEIGHTS)} with method="wtw"')
-        rates = {name: fs.get(name) if isinstance(fs, Mapping) else fs for name in samples}
-        given = [(x, rates[n], kind_of(n), units_of(n, "")) for n, x in samples.items()]
+        rates: Any = {name: fs.get(name) if isinstance(fs, Mapping) else fs for name in samples}
+        given = [_Given(x, Waveform(n, rates[n], signal=kind_of(n))) for n, x in samples.items()]
     elif chosen.ecg:
         raise InputError('ecg serves recordings; for a lead by itself, pass signal="ecg"')
-    elif is_lead:
-        chosen, given = dataclasses.replace(chosen, ecg=True), [(samples, fs, ECG, "")]
     else:
-        given = [(samples, fs, kind, check_units(units))]
-    places = [time_grid(index_of(values), rate) for values, rate, *_ in given]
-    if len({str(place.start) for place in places}) > 1:
+        given = [_one_signal(samples, fs, signal, units, site)]
+        chosen = dataclasses.replace(chosen, ecg=given[0].waveform.signal == ECG)
+    places = [time_grid(index_of(one.samples), one.waveform.fs) for one in given]
+    if len({place.start for place in places}) > 1:
         raise InputError("the channels start at different times; put them on one index")
-    named = [
-        (place.of(as_samples(values)), place.fs, own, unit)
-        for place, (values, _, own, unit) in zip(places, given, strict=True)
+    signals = [
+        _Given(place.of(as_samples(one.samples)), one.waveform._replace(fs=place.fs))
+        for place, one in zip(places, given, strict=True)
     ]
-    channels = [
-        Channel(_slicer(array), rate, own, unit, site=site) for array, rate, own, unit in named
-    ]
-    epochs = epoch_grid(chosen).count(max(len(array) / rate for array, rate, *_ in named))
+    waveforms = [one.waveform for one in signals]
+    epochs = epoch_grid(chosen).count(max(len(array) / one.fs for array, one in signals))
     if motion is not None:
-        axes = motion_axes(motion, len(as_samples(given[0][0])), named[0][2], chosen)
-        channels += [
-            Channel(_slicer(places[0].of(axis)), channels[0].fs, ACCELERATION) for axis in axes.T
+        axes = motion_axes(motion, len(as_samples(given[0].samples)), waveforms[0].signal, chosen)
+        signals += [
+            _Given(places[0].of(axis), Waveform(f"ACC {k}", places[0].fs, signal=ACCELERATION))
+            for k, axis in enumerate(axes.T, 1)
         ]
-    beats, time_counts = run_epochs(channels, chosen, range(epochs), epochs)
-    about = (
-        {"channels": list(samples)}
-        if isinstance(samples, Mapping)
-        else {
-            "fs": fs if fs == places[0].fs else places[0].fs,
-            "signal": signal_name(kind, site),
-            "units": check_units(units),
-        }
-    )
+    beats, time_counts = run_epochs([one.channel for one in signals], chosen, range(epochs), epochs)
+
+    first, names = waveforms[0], [one.name for one in waveforms]
+    about = {"fs": first.fs, "signal": signal_name(first.signal, first.site), "units": first.units}
+    about = {"channels": names} if isinstance(samples, Mapping) else about
+    kind = "multi" if "landmark_index" in beats else signal_name(first.signal, first.site)
+    labels = Labels(UNNAMED, UNNAMED, CHANNEL_JOINER.join(names), kind, places[0].start)
     attributes = provenance(chosen) | about | _shares(time_counts)
-    return places[0].with_clock(as_dataset(shown_beats(beats, keep_doubtful), attributes))
+    selection = selection_of(chosen.stated() | {"channel": names, "signal": None})
+    inputs = [InMemory(UNNAMED, partial(_recordings, signals, places[0].start))]
+    held = Held(inputs, chosen, selection, keep_doubtful)
+    return held.attached_to(as_results([labels], [beats], keep_doubtful, attributes))
+
+
+class _Given(NamedTuple):
+    samples: Any
+    waveform: Waveform
+
+    @property
+    def channel(self) -> Channel:
+        samples, one = self
+        units = units_of(one.name, one.units)
+        return Channel(lambda a, b: samples[a:b], one.fs, one.signal, units, site=one.site)
+
+
+def _one_signal(samples: Any, fs: Any, signal: str | None, units: Any, site: str | None) -> _Given:
+    """A DataArray or a Series may say by its name and its attributes what the caller does not."""
+    name, attributes = getattr(samples, "name", None), getattr(samples, "attrs", {})
+    name = " ".join(name.split()) if isinstance(name, str) else ""
+    units = check_units(attributes.get("units") if units is None else units)
+    if fs is None:
+        fs = next((rate for key, rate in attributes.items() if RATE_NAME.fullmatch(str(key))), None)
+    known = kind_of(name, units)
+    known = known if known in PULSE_SIGNALS else ChannelInfo(name, fs, known, units).assumed_kind
+    signal = signal or (stated if (stated := attributes.get("signal")) in SIGNALS else known)
+    kind, site = (ECG, "") if str(signal).lower() == ECG else check_signal(signal, site)
+    name, site = name or signal_name(kind, site).upper(), site or site_of(name) * (kind == "abp")
+    return _Given(samples, Waveform(name, fs, units, signal=kind, site=site))
+
+
+def _recordings(signals: list[_Given], start: str) -> Iterator[Recording]:
+    def blocks(chosen: Sequence[int]) -> Blocks:
+        for index in chosen:
+            for first in range(0, len(samples := signals[index].samples), BLOCK):
+                yield index, np.asarray(samples[first : first + BLOCK], np.float64)
+
+    yield Recording([one.waveform for one in signals], blocks, start)
 
 
 def as_samples(samples: Any) -> NDArray[Any]:
@@ -180,23 +228,8 @@ def motion_axes(motion: ArrayLike, count: int, signal: str, settings: Settings) 
     return axes if settings.accelerometer else axes[:, :0]
 
 
-def _slicer(array: NDArray[Any]) -> Any:
-    return lambda first, stop: array[first:stop]
-
-
-def provenance(settings: Settings) -> dict[str, Any]:
-    """Attributes that say how beats were found. They are text, so that NetCDF can hold them."""
-    return {"version": __version__, "settings": json.dumps(settings.stated())}
-
-
 def _shares(time_counts: TimeCounts) -> dict[str, float]:
     time = time_counts.milliseconds
     total = max(sum(time[state] for state in STATES), 1)
     shares = {state: time[state] / total for state in STATES}
     return shares | {"inverted": int(2 * time["inverted"] > time["usable"])}
-
-
-def as_dataset(beats: Beats, attributes: dict[str, Any]) -> xr.Dataset:
-    """Beats with their units and meanings."""
-    variables = {name: SHOWN_BEAT[name].shown(column) for name, column in beats.items()}
-    return xr.Dataset(variables, attrs=attributes)

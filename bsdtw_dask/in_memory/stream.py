@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.in_memory.detect import as_dataset, as_samples, motion_axes, provenance
+from bsdtw_dask.in_memory.dataset import as_dataset, provenance
+from bsdtw_dask.in_memory.detect import as_samples, motion_axes
 from bsdtw_dask.methods.engine.streaming import StreamBuffer
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import (

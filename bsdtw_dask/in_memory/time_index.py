@@ -20,26 +20,12 @@ class TimeGrid(NamedTuple):
     fs: float
     rows: NDArray[np.float64] | None = None
     """The row at each point: NaN in a gap, and a fraction between two. None if they are even."""
-    start: np.datetime64 | None = None
+    start: str = ""
+    """In ISO 8601, if the index had dates."""
 
     def of(self, values: NDArray[Any]) -> NDArray[Any]:
         """Put a value for each row on the grid."""
         return values if self.rows is None else np.interp(self.rows, np.arange(len(values)), values)
-
-    def part(self, first: int, stop: int) -> tuple[slice, "TimeGrid"]:
-        """The rows, at least one, that some points need, and their placement among those."""
-        if self.rows is None:
-            return slice(first, stop), self
-        rows = self.rows[first:stop]
-        known = rows[~np.isnan(rows)] if np.isfinite(rows).any() else np.zeros(1)
-        return slice(int(known[0]), int(known[-1]) + 2), self._replace(rows=rows - int(known[0]))
-
-    def with_clock(self, beats: Any) -> Any:
-        """A dataset of beats with their `clock`, if the index had dates."""
-        if self.start is None:
-            return beats
-        elapsed = np.rint(1e6 * beats["time"].values).astype("timedelta64[us]")
-        return beats.assign_coords(clock=("beat", self.start + elapsed))
 
 
 def index_of(samples: Any) -> Any:
@@ -56,10 +42,11 @@ def time_grid(index: Any, fs: Any) -> TimeGrid:
         return TimeGrid(_required_rate(fs))
     if kind in "iu":
         return _from_sample_numbers(np.asarray(index, np.int64), _required_rate(fs))
-    start, times = None, np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    start, times = "", np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
     if kind != "f":
         known = times[~np.isnat(times)][:1]
-        start = known[0].astype("datetime64[us]") if kind == "M" and len(known) else None
+        start = str(known[0].astype("datetime64[us]")) if kind == "M" and len(known) else ""
+        start += "+00:00" if start and getattr(index, "tz", None) else ""
         times = (times - np.append(known, times[:1])[0]) / np.timedelta64(1, "s")
     rate, rows = _regridded(times, None if fs is None else check_rate(fs))
     if fs is None or math.isclose(rate, fs, rel_tol=0.05):

@@ -251,11 +251,6 @@ class Location(Struct, frozen=True, order=True, gc=False):
         self.write(json.dumps(content, sort_keys=True, separators=(",", ":")).encode(), flush)
 
 
-def paths_of(given: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    """One path or several, as a list."""
-    return [given] if isinstance(given, str | os.PathLike) else list(given)
-
-
 def flush(locations: Iterable[Location]) -> None:
     """Have the disk keep these files' content, and the names in these folders, if they exist."""
     paths = [one.url for one in locations if one.is_local]

@@ -19,6 +19,9 @@ from bsdtw_dask.names import (
 )
 
 LARGEST_ENSEMBLE = 16
+PAPER_METHODS = ("paper-st", "paper-dt")
+PAPER_RANGES = {"alpha": (0.1, 0.99), "beta": (1.01, 3.0), "gamma": (0.0, 1e6)}
+"""Their parameters. A store lists one only if it is not the default."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,12 @@ class Settings:
     live: bool = False
     accelerometer: bool = True
     ecg: bool = False
+    alpha: float = 0.7
+    beta: float = 1.3
+    """Where a cycle may end, in cycle lengths."""
+    gamma: float = 2.0
+    """The weight of the distance. The paper's 5000 is for an unstated scale. Here the distance is
+    per point of a standardised slope, and this gives both likelihoods a like range."""
     plugin: plugins.Plugin | None = None
 
     def __post_init__(self) -> None:
@@ -50,6 +59,17 @@ class Settings:
         for name in ("live", "accelerometer", "ecg"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false")
+        for name, (lowest, highest) in PAPER_RANGES.items():
+            value = getattr(self, name)
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, Real)
+                or not lowest <= float(value) <= highest
+            ):
+                raise InputError(f"{name} must be a number from {lowest:g} to {highest:g}")
+            if value != getattr(Settings, name) and self.method not in PAPER_METHODS:
+                raise InputError(f"{name} serves {' and '.join(PAPER_METHODS)}; leave it out")
+            object.__setattr__(self, name, float(value))
 
     @property
     def follows_motion(self) -> bool:
@@ -58,10 +78,16 @@ class Settings:
 
     def stated(self) -> dict[str, Any]:
         """The settings as plain values, for a store."""
-        values = dataclasses.asdict(dataclasses.replace(self, method="boosted", plugin=None))
+        values = dataclasses.asdict(
+            dataclasses.replace(self, method="boosted", plugin=None, **_PAPER_DEFAULTS)
+        )
         del values["plugin"]
+        paper = {n: v for n in PAPER_RANGES if (v := getattr(self, n)) != values.pop(n)}
         version = {"method_version": self.plugin.version} if self.plugin else {}
-        return values | {"method": self.method} | version
+        return values | {"method": self.method} | paper | version
+
+
+_PAPER_DEFAULTS = {name: getattr(Settings, name) for name in PAPER_RANGES}
 
 
 def parse_settings(options: dict[str, Any]) -> Settings:

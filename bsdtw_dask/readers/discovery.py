@@ -57,6 +57,8 @@ class InputFile(Struct, frozen=True, gc=False):
     """The user gave it by its own name, and not through a folder or a pattern."""
     origin: str = ""
     """In a run, the fingerprint of its URL, by which a store looks it up."""
+    name: str = ""
+    """What its sources are to be called, if it is an object in memory."""
 
     @property
     def stem(self) -> str:

@@ -14,7 +14,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.names import ECG, HIGHEST_FS, SIGNALS, SITES, kind_and_site
+from bsdtw_dask.names import ECG, HIGHEST_FS, ROWS, SIGNALS, SITES, kind_and_site
 from bsdtw_dask.readers.recording import DATE_ORDERS, Blocks, Recording, Samples, Waveform
 from bsdtw_dask.storage.signals.coding import Coding
 
@@ -42,6 +42,11 @@ class ReadOptions:
     def columns(self) -> dict[str, str]:
         """By what it holds, the name of a table's column; empty if there is to be none."""
         return dict(self.stated.get("columns", {}))
+
+    @property
+    def rows(self) -> str:
+        """What the rows of an array are where its labels do not say; empty if it is not stated."""
+        return str(self.stated.get("rows", ""))
 
     def of_channel(self, name: str) -> Override:
         """What is stated of a channel, which may be called by the end of its path."""
@@ -128,6 +133,12 @@ def _waveform(waveform: Waveform, options: ReadOptions, fastest: float) -> Wavef
     if "scale" in own or "offset" in own:
         changes["coding"] = _coding(waveform.coding or Coding(), own)
         evidence["scale"] = STATED
+    if strip := waveform.strip:
+        strip = (
+            strip._replace(coding=changes["coding"], offset=0.0) if "coding" in changes else strip
+        )
+        markers = (*strip.missing, own["missing"]) if "missing" in own else strip.missing
+        changes["strip"] = strip._replace(missing=markers)
     return waveform._replace(**changes, evidence=evidence)
 
 
@@ -194,7 +205,7 @@ def _as_texts(override: Override, names: Collection[str]) -> Override:
     return {n: str(value).strip() if n in names else value for n, value in override.items()}
 
 
-_WORDS = ("signal", "site", "time_unit", "date_order", "method", "polarity")
+_WORDS = ("signal", "site", "time_unit", "date_order", "rows", "method", "polarity")
 _Text = str | int | UnsetType
 _Number = Annotated[float, Meta(ge=-1e300, le=1e300)]
 _Rate = Annotated[float, Meta(gt=0, le=HIGHEST_FS)]
@@ -223,6 +234,7 @@ class _File(Struct):
     fs: _Rate | UnsetType = UNSET
     start: str | UnsetType = UNSET
     date_order: Literal[DATE_ORDERS] | UnsetType = UNSET  # type: ignore[valid-type]
+    rows: Literal[ROWS] | UnsetType = UNSET  # type: ignore[valid-type]
     clock_was_set: bool | UnsetType = UNSET
     time_unit: _TimeUnit | UnsetType = UNSET
     subject: _Text = UNSET

@@ -21,6 +21,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import HIGHEST_FS, LOWEST_FS
+from bsdtw_dask.readers.strips import Strip
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.signals.coding import Coding
 from bsdtw_dask.storage.spans import ClockStep
@@ -55,6 +56,13 @@ class Waveform(NamedTuple):
     """This and the kind of signal are given only if the settings state them."""
     evidence: Mapping[str, str] = MappingProxyType({})
     """What its `fs`, `units` or `scale` follow from, where that is not a header."""
+    strip: Strip | None = None
+    """Where its samples lie, if an array holds them as they are."""
+
+    def later(self, samples: int) -> "Waveform":
+        """For a recording that starts so many samples earlier."""
+        strip = self.strip.later(samples) if self.strip and samples >= 0 else None
+        return self._replace(strip=strip)
 
 
 class Numeric(NamedTuple):
@@ -162,7 +170,7 @@ def merge_channels(first: Recording, other: Recording, offset: float = 0.0) -> R
     if other.notices is not first.notices:
         first.notices += other.notices
     numerics = [*first.numerics, *(one.later(offset) for one in all_numerics(other))]
-    waveforms = [*first.waveforms, *other.waveforms]
+    waveforms = [*first.waveforms, *(w.later(round(offset * w.fs)) for w in other.waveforms)]
     steps = first.steps or [ClockStep(step.at + offset, step.shift) for step in other.steps]
     return replace(first, waveforms=waveforms, blocks=blocks, numerics=numerics, steps=steps)
 

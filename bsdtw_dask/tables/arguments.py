@@ -15,6 +15,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ResultsLike: TypeAlias = "xr.Dataset | PathLike | Location | Results | Subset"
+HELD = "held"
+"""In the encoding of the coordinate `recording` of beats in memory: what leads to their samples."""
+WHOLE_SERIES = (
+    "give the path of a results store, beats as open_results or detect returned them, or a "
+    "selection of those by labels, such as .sel(subject=...); put any other condition in a query"
+)
+
+
+def held_by(results: ResultsLike) -> Any:
+    """For beats in memory, an object whose `subset` finds them in a store; otherwise None."""
+    recording = getattr(results, "variables", {}).get("recording")
+    return None if recording is None else recording.encoding.get(HELD)
 
 
 def subset_of(results: ResultsLike) -> Subset:
@@ -35,6 +47,8 @@ def results_of(results: ResultsLike) -> Results:
 
 def writable(results: ResultsLike) -> Location:
     """The store that a function is to change."""
+    if held_by(results):
+        raise InputError("beats in memory cannot be changed; use detect_cohort, which stores them")
     if (store := results_of(results)).at is not None:
         raise InputError(f"{store.location}: the tag {store.at} cannot be changed; leave out `at`")
     return store.location
@@ -51,10 +65,7 @@ def _behind(dataset: Any) -> Subset:
         pairs = _pairs(dataset["recording"].values, dataset["channel"].values)
         opened, _ = opened.only(_have(pairs, opened.subset))
     if not opened or dataset.sizes.get("beat") != len(opened.runs):
-        raise InputError(
-            "give the path of a results store, what open_results returned, or a selection of that "
-            "by labels, such as .sel(subject=...); put any other condition in a query"
-        )
+        raise InputError(WHOLE_SERIES)
     for name, variable in opened.variables(opened.columns).items():
         if name not in dataset.variables or not variable.equals(dataset.variables[name]):
             raise InputError(

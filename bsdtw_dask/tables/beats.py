@@ -66,7 +66,7 @@ class BeatRows:
             beats["clock"] = self.clocks.at(own.repeat(counts), beats["time"])
         if "landmark_channel" in names:
             numbers = beats["landmark_index"]
-            beats["landmark_channel"] = _landmark_channels(self.channels[own], counts, numbers)
+            beats["landmark_channel"] = landmark_channels(self.channels[own], counts, numbers)
         return beats
 
     def block(self, names: Sequence[str], first: int, stop: int) -> Columns:
@@ -74,7 +74,7 @@ class BeatRows:
         return self.read(names, first, stop) | {"series": self.reader.runs.owners(first, stop)}
 
 
-def _landmark_channels(
+def landmark_channels(
     channels: NDArray[Any], counts: NDArray[np.int64], numbers: NDArray[np.float64]
 ) -> NDArray[Any]:
     """The name of the channel that gave each beat's landmarks; None if none did."""

@@ -50,6 +50,19 @@ WINDOWS = (
     | declare("window", ("clock", CLOCK, "", "clock time of its start"))
     | _WINDOWS
 )
+PERIODS = WINDOWS | declare(
+    "window",
+    *(
+        (name, "float64", "mmHg", f"standard deviation of `{pressure}` over the usable beats")
+        for name, pressure in windows.PRESSURE_SPREADS.items()
+    ),
+    (
+        "hypotension_minutes",
+        "float64",
+        "min",
+        "with the mean arterial pressure under the threshold",
+    ),
+)
 
 EPISODES = declare(
     "episode",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from bsdtw_dask.tables.columns import BEATS, RECORDINGS, WINDOWS
 
 CHANNEL_LABELS = ("recording", "subject", "channel")
 """The labels that say which channel of whose recording a row is from."""
+METADATA = "from the subject table"
 ADULT_YEARS = 18
 _OURS = {*LABELS, *BEATS, *RECORDINGS, *WINDOWS, "beat", "series", "window", "episode", "point"}
 """The dimensions, and the columns of the tables that users join. They mean one thing in all."""
@@ -22,22 +24,26 @@ _AGE = re.compile(r"(<)?\s*(\d*[.,]?\d+)\s*([ymwd]?)")
 IN_A_YEAR = {"y": 1, "m": 12, "w": 52.18, "d": 365.25}
 
 
-def metadata_of(results: Results, columns: Iterable[str] = ()) -> Columns:
+def typed_metadata(texts: Columns, columns: Iterable[str] = ()) -> Columns:
     """Each column of subject metadata: numbers if all its cells are, and else text.
 
     One that is named as a column of ours, or as one of a table's own `columns`, gets the prefix
     `metadata_`.
     """
     taken, metadata = {*_OURS, *map(str.lower, columns)}, {}
-    for name, cells in sorted((n, c.tolist()) for n, c in results.metadata_cells.items()):
+    for name, cells in sorted((n, c.tolist()) for n, c in texts.items()):
         while name.lower() in taken:
             name = f"metadata_{name}"
         taken.add(name.lower())
-        if all(map(_NUMBER.fullmatch, set(cells))):  # not an identifier with leading zeros
-            metadata[name] = np.array([float(cell or "nan") for cell in cells])
-        else:
-            metadata[name] = np.array([cell or None for cell in cells], object)
+        metadata[name] = typed_cells(cells)
     return metadata
+
+
+def typed_cells(cells: list[str]) -> NDArray[Any]:
+    """Numbers if all are, and none is an identifier with leading zeros; and else text."""
+    if all(map(_NUMBER.fullmatch, set(cells))):
+        return np.array([float(cell or "nan") for cell in cells])
+    return np.array([cell or None for cell in cells], object)
 
 
 def of_children(results: Results) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ from bsdtw_dask.names import LABELS
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.variables import SERIES, Variable
 from bsdtw_dask.tables.columns import Declared
-from bsdtw_dask.tables.labels import metadata_of
+from bsdtw_dask.tables.labels import METADATA, typed_metadata
 from bsdtw_dask.tables.subset import Subset
 
 Block = Callable[[], Columns]
@@ -36,6 +36,8 @@ class LazyTable:
     """The columns that are from the subject table."""
     explain: Callable[[bool], None] = lambda _: None
     """After reading, it says why doubtful values left an answer empty, or with gaps if told so."""
+    row_labels: tuple[str, ...] = ()
+    """The columns that are a user's own labels of each row."""
 
     @classmethod
     def of(
@@ -51,17 +53,18 @@ class LazyTable:
         own = {name.lower() for name in columns}  # a user's measure may be called `signal`
         declared = {n: dataclasses.replace(SERIES[n], dims=dims) for n in labels if n not in own}
         known = {name: results.labels[name] for name in declared} | (of_series or {})
-        metadata = metadata_of(results, columns)
+        metadata = typed_metadata(results.metadata_cells, columns)
         declared |= columns
         for name, cells in metadata.items():
             dtype = "string" if cells.dtype == object else "float64"
-            declared[name] = Variable(name, dims, dtype, "", "from the subject table")
+            declared[name] = Variable(name, dims, dtype, "", METADATA)
         return cls(declared, known | metadata, subset.series, blocks, tuple(metadata))
 
     @property
     def labels(self) -> list[str]:
-        """The columns that say whose a row is."""
-        return [name for name in self.of_series if name in LABELS or name in self.metadata]
+        """The columns that say whose a row is, or what."""
+        of_series = [name for name in self.of_series if name in LABELS or name in self.metadata]
+        return [*of_series, *self.row_labels]
 
     def without(self, names: Collection[str]) -> "LazyTable":
         """Less some columns."""

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, Stream, detect, simulate
-from bsdtw_dask.in_memory import accessor
+from bsdtw_dask.in_memory import graph
 from tests.helpers import assert_same_beats, results_of
 
 
@@ -124,16 +124,16 @@ def test_the_accessor_labels_beats_and_never_holds_a_whole_signal(monkeypatch):
         "time": pd.date_range("2020", periods=180_000, freq="20ms"),
     }
     array = xr.DataArray(signals, coordinates, ("subject", "time")).chunk(subject=1, time=20_000)
-    sizes, call = [], accessor._EpochsTask.__call__
+    sizes, call = [], graph._BeatsTask.__call__
     monkeypatch.setattr(
-        accessor._EpochsTask,
+        graph._BeatsTask,
         "__call__",
-        lambda job, stretch, way: sizes.append(len(stretch)) or call(job, stretch, way),
+        lambda task, way, stretch: sizes.append(stretch.size) or call(task, way, stretch),
     )
     beats = array.T.bsdtw.detect(chunk_minutes=10)
     assert max(sizes) < 65_000
     assert_same_beats(detect(signals[1], 50), beats.isel(beat=beats.subject == "b"))
     assert set(beats.age.values) == {30, 40}
-    assert array[0].compute().bsdtw.detect().subject == "a"
-    with pytest.raises(InputError, match="pass fs="):
+    assert (array[0].compute().bsdtw.detect().subject == "a").all()
+    with pytest.raises(InputError, match="rate is unknown"):
         array.drop_vars("time").bsdtw.detect()

@@ -253,7 +253,7 @@ def test_an_index_that_cannot_be_used(signals, caplog):
     with pytest.raises(InputError, match="pass fs="):
         bsdtw_dask.detect(pd.Series(signals["a"]))
     series = pd.Series(signals["a"], pd.date_range("2024-01-01", periods=95_000, freq="s"))
-    assert "clock" not in bsdtw_dask.detect(series, 50).coords
+    assert bsdtw_dask.detect(series, 50).clock.isnull().all()
     assert "the index gives 1 Hz" in caplog.text
     with pytest.raises(InputError, match="backwards"):
         bsdtw_dask.detect(series[::-1], 50)

@@ -22,6 +22,7 @@ from bsdtw_dask.readers.channels import is_plain_name
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.columns import CLOCK, NUMERICS
+from bsdtw_dask.tables.identifying import is_identifying, shared_values
 from bsdtw_dask.tables.table import Block, LazyTable
 
 logger = logging.getLogger(__name__)
@@ -30,6 +31,20 @@ WARNED = "it has warnings, which the store's owner can read"
 _SAFE_TEXT = ("signal", "status", "units", "site", "kind", "action")
 _CHANGED_TEXT = ("recording", "subject", "channel", "landmark_channel", "start", "warnings", "name")
 _SETTINGS = ("method", "polarity", "ensemble_size", "live", "accelerometer", "ecg", "signal")
+
+
+def _shared_labels(table: LazyTable, series: NDArray[np.int64], subjects: Any) -> Iterator[str]:
+    """Those of a user's labels of rows that only name groups, as `baseline` does."""
+    blocks = (
+        [block() for block in table.blocks(table.row_labels, series)] if table.row_labels else []
+    )
+    for name in table.row_labels if blocks else ():
+        cells, owners = (np.concatenate([rows[n] for rows in blocks]) for n in (name, "series"))
+        filled = {cell for cell in cells.tolist() if cell is not None and cell == cell}
+        if not is_identifying(name) and filled <= shared_values(cells, subjects[owners]):
+            yield name
+        else:
+            logger.warning("%s is left out: it may tell who a subject is", name)
 
 
 class Deidentifier:
@@ -58,11 +73,16 @@ class Deidentifier:
         series = table.series[subjects[table.series] != ""]
         changed = self._labels(table, recordings, subjects)
         changed |= self._metadata(table, series, subjects, named)
+        shared = {*_shared_labels(table, series, subjects)}
         columns = {
             name: column
             for name, column in table.columns.items()
             if name not in table.metadata
-            and (column.dtype != "string" or name in (*_SAFE_TEXT, *_CHANGED_TEXT))
+            and (
+                name in shared
+                if name in table.row_labels
+                else column.dtype != "string" or name in (*_SAFE_TEXT, *_CHANGED_TEXT)
+            )
         }
         for name in (name for name in table.metadata if name in changed):
             dtype = "string" if changed[name].dtype == object else "float64"

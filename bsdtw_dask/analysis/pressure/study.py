@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.numerics import cuff_readings, readings_of
 from bsdtw_dask.analysis.pressure import linear_model
 from bsdtw_dask.analysis.pressure.linear_model import BASELINE, NOTICE, NormalEquations
@@ -16,10 +17,10 @@ from bsdtw_dask.analysis.pressure.rows import TARGETS, ModelRows, PressureChanne
 from bsdtw_dask.analysis.series_ranges import series_ranges
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
-from bsdtw_dask.io.location import Location, PathLike
+from bsdtw_dask.io.location import PathLike
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.names import PULMONARY, VENOUS, WARPS
-from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
+from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, numbers, read_sheet, table_at
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
@@ -40,10 +41,11 @@ _UNCALIBRATED = (
 )
 
 
+@takes_beats_in_memory
 def fit_pressure(
     results: ResultsLike,
     *,
-    cuff: PathLike | None = None,
+    cuff: "TableLike | None" = None,
     warp: str = "pdtw",
     regularise: bool = True,
     beat_features: bool = False,
@@ -55,7 +57,7 @@ def fit_pressure(
     ----------
     results : path or xarray.Dataset
         A results store with PPG or IPG channels, or what `open_results` returned.
-    cuff : path, optional
+    cuff : path or pandas.DataFrame, optional
         A table of cuff readings with the columns ``recording``, ``time`` in seconds, and ``sbp``,
         ``dbp`` and optionally ``map`` in mmHg. A recording without readings takes its pressures
         from its arterial line, or else from the cuff readings among its ``numerics``.
@@ -99,11 +101,12 @@ def fit_pressure(
     return model
 
 
+@takes_beats_in_memory
 def predict_pressure(
     results: ResultsLike,
     model: dict[str, Any] | PathLike,
     *,
-    cuff: PathLike | None = None,
+    cuff: "TableLike | None" = None,
     keep_doubtful: bool = False,
 ) -> "xr.Dataset":
     """Estimate the pressures at every second beat after a calibration. For research only.
@@ -117,7 +120,7 @@ def predict_pressure(
         The results store, or what `open_results` returned.
     model : dict or path
         What `fit_pressure` returned, or a JSON file of it.
-    cuff : path, optional
+    cuff : path or pandas.DataFrame, optional
         Cuff readings, as for `fit_pressure`. Only the first of each recording is used.
     keep_doubtful : bool, default False
         Give the estimates of such a model all the same.
@@ -156,7 +159,7 @@ def predict_pressure(
 def predictions(
     results: ResultsLike,
     model: dict[str, Any] | PathLike,
-    cuff: PathLike | None,
+    cuff: "TableLike | None",
     keep_doubtful: bool,
 ) -> Iterator[Columns]:
     """The estimates of one channel after another."""
@@ -181,10 +184,11 @@ def predictions(
         yield labels | {"time": times} | dict(zip(TARGETS, estimates.T, strict=True))
 
 
+@takes_beats_in_memory
 def evaluate_pressure(
     results: ResultsLike,
     *,
-    cuff: PathLike | None = None,
+    cuff: "TableLike | None" = None,
     regularise: bool = True,
     beat_features: bool = False,
     arrival_time: bool = False,
@@ -197,7 +201,7 @@ def evaluate_pressure(
     ----------
     results : path or xarray.Dataset
         The results store, or what `open_results` returned.
-    cuff : path, optional
+    cuff : path or pandas.DataFrame, optional
         Cuff readings, as for `fit_pressure`.
     regularise : bool, default True
         As for `fit_pressure`.
@@ -270,7 +274,7 @@ class _Study:
     def of(
         cls,
         results: ResultsLike,
-        cuff: PathLike | None,
+        cuff: "TableLike | None",
         warps: tuple[str, ...],
         beat_features: bool,
         arrival_time: bool,
@@ -280,12 +284,12 @@ class _Study:
         store = results_of(results)
         if arrival_time and not store.attributes["settings"].get("ecg"):
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
-        readings = {} if cuff is None else _cuff_readings(Location.of(cuff))
+        readings = {} if cuff is None else _cuff_readings(table_at(cuff))
         names, kinds = store["recording"].tolist(), store["signal"].tolist()
         if unknown := sorted(readings.keys() - set(names)):
             logger.warning(
                 "%s: %d recordings are not in the cohort: %s",
-                cuff,
+                "the cuff readings",
                 len(unknown),
                 ", ".join(unknown[:10]),
             )
@@ -404,7 +408,7 @@ def _errors(rows: ModelRows, argument: tuple[list[Doubles], int]) -> tuple[Doubl
     return np.array(moments), np.array([truth, *estimates])[:, :: len(truth) // kept + 1]
 
 
-def _cuff_readings(file: Location) -> dict[str, Doubles]:
+def _cuff_readings(file: Sheet) -> dict[str, Doubles]:
     """Rows of time and `TARGETS` by recording. A missing mean is a third of the way up."""
     rows = read_sheet(file, ["recording"])
     time, sbp, mean, dbp = (np.array(numbers(file, rows, name)) for name in ("time", *TARGETS))

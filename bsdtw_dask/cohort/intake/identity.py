@@ -245,9 +245,8 @@ def _names(
             continue
         names.pop(file.origin, None)
         path = given.placer.path_of(file) if given.placer.layout else ""
-        unnamed.append(
-            Unnamed(file, receipt.sources, without_ending(path) or freed.get(file.origin, ""))
-        )
+        wanted = file.name or without_ending(path) or freed.get(file.origin, "")
+        unnamed.append(Unnamed(file, receipt.sources, wanted))
     return names | new_names(unnamed, taken | {*names.values()}, given.orphans)
 
 
@@ -345,9 +344,12 @@ def _why_kept(
 
 
 def _with_arrays_of(old: Source, new: Source) -> Source:
-    """A file with the samples that the store has already."""
+    """A file with the samples that the store has already. An array in place may have moved."""
     stored = {channel.digest: channel for channel in old.channels}
-    channels = tuple(replace(stored[one.digest], name=one.name) for one in new.channels)
+    channels = tuple(
+        one if one.is_in_place else replace(stored[one.digest], name=one.name)
+        for one in new.channels
+    )
     return replace(new, channels=channels, numerics=old.numerics, erased=old.erased)
 
 

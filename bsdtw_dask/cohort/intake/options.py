@@ -2,16 +2,19 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from msgspec.structs import replace
 
 from bsdtw_dask.cohort.assembly.rules import RULES_VERSION, Arrangement
+from bsdtw_dask.cohort.intake import objects
 from bsdtw_dask.cohort.intake.input_files import InputFiles, file_rows
+from bsdtw_dask.cohort.intake.objects import InMemory
 from bsdtw_dask.cohort.intake.reading import NEEDS_BED, Reading
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
@@ -19,12 +22,25 @@ from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.methods.settings import check_rate
 from bsdtw_dask.readers.channels import Selection
-from bsdtw_dask.readers.discovery import Found, folder_sources, nothing_found, sources_among
+from bsdtw_dask.readers.discovery import (
+    Found,
+    InputFile,
+    folder_sources,
+    nothing_found,
+    sources_among,
+)
 from bsdtw_dask.readers.layout import Layout
 from bsdtw_dask.readers.listing import Listing, Share
-from bsdtw_dask.readers.overrides import Override, matches, override_for, parse_overrides
+from bsdtw_dask.readers.overrides import (
+    Override,
+    ReadOptions,
+    matches,
+    override_for,
+    parse_overrides,
+)
 from bsdtw_dask.readers.recording import DATE_ORDERS
 from bsdtw_dask.readers.study.admissions import read_admissions
+from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, table_at
 from bsdtw_dask.readers.study.subjects import SubjectTable
 from bsdtw_dask.readers.timing.dates import stating_order
 from bsdtw_dask.readers.timing.zones import zone_named
@@ -33,18 +49,22 @@ from bsdtw_dask.storage.catalogue.rules import Admission, KnownHeader
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.snapshot import Snapshot
 
+if TYPE_CHECKING:
+    from bsdtw_dask.readers.arrays.presenting import Labelled
+
 logger = logging.getLogger(__name__)
 
 
 SHARE_FILES, MOST_SHARES = 2048, 32
 """A task looks at so many files, or more: each is sent the names in its folders."""
 SMALL_FILES, SMALL_BYTES = 64, 2**22
+Inputs: TypeAlias = "Sequence[PathLike] | Sequence[InMemory] | Labelled"
 
 
 class Admissions(NamedTuple):
     """A table that was given."""
 
-    file: Location
+    file: Sheet
     rows: list[Admission]
 
 
@@ -61,31 +81,39 @@ class Intake:
     admissions: Admissions | None = None
     timezone: str | None = None
     date_order: str | None = None
+    in_memory: list[InputFile] = dataclasses.field(default_factory=list)
+    """What stands for the inputs that are no files."""
     headers: list[KnownHeader] = dataclasses.field(default_factory=list)
     """Those that were fetched for the `files`, and that the store is to remember."""
 
     @classmethod
     def of(
         cls,
-        inputs: Sequence[PathLike],
+        inputs: "Inputs",
         selection: Selection,
         store: Location | None = None,
         *,
         fs: float | None = None,
-        metadata: PathLike | None = None,
+        metadata: "TableLike | None" = None,
         key: str | None = None,
         refresh: bool = False,
         layout: str | None = None,
         join: bool | None = None,
-        admissions: PathLike | None = None,
+        admissions: "TableLike | None" = None,
         timezone: str | None = None,
         date_order: str | None = None,
         files: Any = (),
+        rows: str | None = None,
+        in_place: bool = False,
+        finds_twins: bool = True,
     ) -> "Intake":
         """From what a user wrote. The `store` is only asked what bears on finding the files."""
-        subjects, beds = (None if t is None else Location.of(t) for t in (metadata, admissions))
-        reading = Reading(None if fs is None else check_rate(fs), selection)
-        overrides = parse_overrides(files)
+        subjects, beds = (None if t is None else table_at(t) for t in (metadata, admissions))
+        fs = None if fs is None else check_rate(fs)
+        overrides = (
+            *parse_overrides([{"match": "*", "rows": rows}] if rows else []),
+            *parse_overrides(files),
+        )
         layout = Layout(layout).pattern if layout else layout
         timezone = zone_named(timezone) if timezone else timezone
         stored = _peeked(store)
@@ -95,10 +123,18 @@ class Intake:
         with stating_order(order):
             table = SubjectTable.read(subjects, key) if subjects else None
             admitted = Admissions(beds, read_admissions(beds)) if beds else None
-        listing = Listing(inputs)
+        in_memory = _in_memory(inputs, fs, overrides, in_place)
+        listing = Listing([] if in_memory else inputs)  # type: ignore[arg-type]
+        for array in listing.stores if store else ():
+            if f"{store}/".startswith(f"{array}/"):
+                raise InputError(f"{store}: it lies in the input {array}; choose another output")
+        openers = {one.file.file.url: one.open for one in in_memory}
+        reading = Reading(fs, selection, in_place, finds_twins, openers)
         known = stored.headers if stored and any(f.is_remote for f in listing.inputs) else None
-        finder = _Finder(reading, overrides, order, {*filter(None, [subjects, beds])}, known)
-        return cls(listing, finder, table, refresh, layout, join, admitted, timezone, date_order)
+        tables = {one for one in (subjects, beds) if isinstance(one, Location)}
+        finder = _Finder(reading, overrides, order, tables, known)
+        arranging = layout, join, admitted, timezone, date_order
+        return cls(listing, finder, table, refresh, *arranging, [one.file for one in in_memory])
 
     @property
     def reading(self) -> Reading:
@@ -110,7 +146,8 @@ class Intake:
         """Tasks find them among the listed files. Each has the stamp that a store knows it by."""
         size = max(SHARE_FILES, len(self.listing) // MOST_SHARES + 1)
         shares = [[share] for share in self.listing.shares(size)]
-        found = [self.finder.as_rows(Found(folder_sources(self.listing), set(), []))]
+        others = [*folder_sources(self.listing), *self.in_memory]
+        found = [self.finder.as_rows(Found(others, set(), []))]
         found += execution.run_in_order("Finding recordings", self.finder.find, shares)
         self.headers = [header for one in found for header in one.headers]
         passed_over = (file for one in found for file in one.passed_over)
@@ -120,6 +157,12 @@ class Intake:
             if not any(matches(override, Location(url)) for url in sources):
                 logger.warning("no file matches %r, which the settings name", override["match"])
         return sources
+
+    def with_all_waveforms(self) -> "Intake":
+        """One that keeps the channels which are no pulses too, as `ingest` does."""
+        selection = dataclasses.replace(self.reading.selection, pulses_only=False)
+        reading = dataclasses.replace(self.reading, selection=selection)
+        return dataclasses.replace(self, finder=self.finder._replace(reading=reading))
 
     def take_files(self) -> InputFiles:
         """Its files, for the last time, so that their memory serves the rest of the run."""
@@ -188,6 +231,30 @@ class _Finder(NamedTuple):
             origin = fingerprint(source.file.url)
             sources.append(replace(source, stamp=self.reading.stamp(source), origin=origin))
         return _FoundRows(file_rows(sources), found.passed_over, found.headers)
+
+
+def _in_memory(
+    inputs: Inputs, fs: float | None, overrides: Sequence[Override], in_place: bool
+) -> list[InMemory]:
+    if isinstance(inputs, Sequence):
+        return [one for one in inputs if isinstance(one, InMemory)]
+    stated = override_for(objects.ROOT, overrides)
+    return objects.inputs_in(inputs, ReadOptions(stated.get("fs", fs), stated), in_place)
+
+
+def inputs_of(given: Any) -> Inputs:
+    """From a path, several, or one of xarray's objects."""
+    if isinstance(given, str | os.PathLike):
+        return [given]
+    if hasattr(given, "dims"):
+        return given
+    paths = list(given) if isinstance(given, Iterable) and not hasattr(given, "shape") else [given]
+    if not all(isinstance(one, str | os.PathLike) for one in paths):
+        raise InputError(
+            f"the input must be paths or one of xarray's objects, not {type(given).__name__}; for "
+            "one signal, use detect"
+        )
+    return paths
 
 
 def _peeked(store: Location | None) -> Snapshot | None:

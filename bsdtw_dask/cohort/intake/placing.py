@@ -17,6 +17,8 @@ from bsdtw_dask.storage.snapshot import Snapshot
 
 EXAMPLES = 200
 """So many files show whether an input is the folder that it was."""
+_NO_FIELDS = ("device", "recording", "segment")
+"""These keys only tell the sources of a file apart."""
 OWNING_FIELDS = ("subject", "stay", *PLACE_ROLES)
 
 
@@ -92,7 +94,7 @@ def with_keys(fields: dict[str, str], keys: dict[str, str], part: str) -> dict[s
     """
     if not keys:
         return fields
-    keys = {role: cell for role, cell in keys.items() if role not in ("device", "recording")}
+    keys = {role: cell for role, cell in keys.items() if role not in _NO_FIELDS}
     is_only_a_number = re.fullmatch(r"(?i)(bed)?\W*[a-z]?\d*[a-z]?", keys.get("bed", "no bed"))
     if is_only_a_number:
         keys["bed"] = " ".join(keys[role] for role in ("ward", "room", "bed") if role in keys)

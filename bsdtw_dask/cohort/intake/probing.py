@@ -11,7 +11,7 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue.sources import Source
 from bsdtw_dask.storage.signals import probes
-from bsdtw_dask.storage.signals.array_reader import ChunkCache
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.pieces import SignalReader
 
 TASK_SOURCES = 256

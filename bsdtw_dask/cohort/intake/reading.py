@@ -1,16 +1,17 @@
 """Copying the samples of files into a store."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from bsdtw_dask.cohort.assembly.rules import Rules, all_of
+from bsdtw_dask.cohort.intake import scanning
 from bsdtw_dask.cohort.intake.placing import with_keys
 from bsdtw_dask.dataflow.checkpoints import Stage
 from bsdtw_dask.dataflow.executor import execution
@@ -27,7 +28,7 @@ from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.numerics import Readings
 from bsdtw_dask.readers.recognition import classify_channels
-from bsdtw_dask.readers.recording import LONGEST_SECONDS, Recording, Samples, check_size
+from bsdtw_dask.readers.recording import LONGEST_SECONDS, Blocks, Recording, Samples, check_size
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.channels import ChannelEntry
 from bsdtw_dask.storage.catalogue.sources import Source
@@ -39,6 +40,7 @@ from bsdtw_dask.storage.signals.updating import UpdatingWriter, Verdict
 from bsdtw_dask.storage.signals.writer import SignalWriter, flush_signals
 from bsdtw_dask.version import __version__
 
+Block = TypeVar("Block")
 BATCH_BYTES = 2**25
 FILE_BYTES = 2**16
 """Opening a file costs as much as copying this many bytes."""
@@ -54,6 +56,16 @@ class Reading:
 
     fs: float | None
     selection: Selection
+    in_place: bool = False
+    """The samples of a Zarr array stay there, unless the store has a copy of them already."""
+    finds_twins: bool = True
+    """Without this, sources get no probes, and so equal ones all count."""
+    in_memory: Mapping[str, Callable[[], Iterator[Recording]]] = field(default_factory=dict)
+    """By their URLs, the inputs that are objects of this process, and no files."""
+
+    def recordings(self, file: InputFile) -> Iterator[Recording]:
+        """Those of a file."""
+        return self.in_memory[file.file.url]() if self.in_memory else read_source(file, self.fs)
 
     def stamp(self, file: InputFile) -> str:
         """Changes if reading the file again might give something else."""
@@ -66,8 +78,8 @@ class Job(NamedTuple):
     """A file to read."""
 
     file: InputFile
-    earlier: list[Source]
-    """What the store has of it."""
+    earlier: dict[str, Source]
+    """What the store has of it, by their parts."""
     path: str
     fields: dict[str, str]
     """What that path says."""
@@ -77,9 +89,14 @@ class Job(NamedTuple):
     @property
     def key(self) -> str:
         """Equal for jobs that write the same, under the same rules."""
-        file, erased = self.file, [source.erased for source in self.earlier]
+        file, erased = self.file, [source.erased for source in self.earlier.values()]
         about = self.path, self.fields, erased, file.refusal, self.is_only_looked_at
         return fingerprint(file.origin, file.stamp, *about)
+
+    def earlier_of(self, source: Source) -> Source | None:
+        """The one that a new source goes on from, if any."""
+        known = self.earlier.get(source.part)
+        return known if known and known.start == source.start else None
 
 
 class Receipt(Struct, omit_defaults=True):
@@ -96,6 +113,8 @@ class Receipt(Struct, omit_defaults=True):
     left_out: list[str] = []
     """The waveforms that were not taken."""
     out_of_reach: bool = False
+    verdicts: list[Verdict] = []
+    """One for each channel that the store had."""
 
 
 class Destination(NamedTuple):
@@ -154,7 +173,41 @@ def read_files(
     arrangement = rules.arrangement
     under = fingerprint(bool(arrangement.admissions), arrangement.timezone, rules.beds.rows)
     keyed = {under + job.key: job for job in jobs}
-    return list(transaction.signal_checkpoints.run(stage, keyed).values())
+    with execution.locally(bool(reading.in_memory)):
+        receipts = list(transaction.signal_checkpoints.run(stage, keyed).values())
+    _scan_in_place(jobs, receipts)
+    for job, receipt in zip(jobs, receipts, strict=True):
+        receipt.has_grown = _has_grown([*job.earlier.values()], receipt.sources, receipt.verdicts)
+    return receipts
+
+
+def _scan_in_place(jobs: list[Job], receipts: list[Receipt]) -> None:
+    """Finish the sources that have channels which were not copied."""
+    waiting, pairs = [], []
+    for job, receipt in zip(jobs, receipts, strict=True):
+        for place, source in enumerate(receipt.sources):
+            if channels := [one for one in source.channels if not one.digest]:
+                waiting.append((receipt, place))
+                earlier, count = job.earlier_of(source), len(source.channels)
+                pairs += [
+                    (one, _channel_of(earlier, one.name, one.units, count)) for one in channels
+                ]
+    results = iter(scanning.scan(pairs) if pairs else ())
+    for receipt, place in waiting:
+        source = receipt.sources[place]
+        found = {one.name: next(results) for one in source.channels if not one.digest}
+        channels = [found[c.name].channel if c.name in found else c for c in source.channels]
+        own = probes.of_source(channels, {name: one.probes for name, one in found.items()})
+        source = replace(source, channels=tuple(channels), probes=own or source.probes)
+        receipt.sources[place] = replace(source, id=source.first_id())
+        receipt.verdicts += [one.verdict for one in found.values() if one.verdict]
+
+
+def _channel_of(earlier: Source | None, name: str, units: str, count: int) -> ChannelEntry | None:
+    """What the store has of one of so many channels. An only one may be called after its file."""
+    channels = earlier.channels if earlier else ()
+    is_only = len(channels) == count == 1
+    return next((c for c in channels if c.units == units and (is_only or c.name == name)), None)
 
 
 def look_at(cohort: Location, reading: Reading, rules: Rules, job: Job) -> Receipt:
@@ -201,13 +254,11 @@ def _copy_patiently(task: _Task, job: Job) -> Receipt:
 def _copy(task: _Task, job: Job) -> Receipt:
     receipt, copies = Receipt(), list[_Copy]()
     try:
-        for opened, block in _read(task, job, receipt.notices):
-            if len(copies) == len(receipt.sources):
-                copies.append(_Copy(task, job, opened))
-            if block is not None:
-                copies[-1].append(*block)
-                continue
-            receipt.sources.append(copies[-1].close(opened))
+        for opened in _opened(task, job, receipt.notices):
+            copies.append(copy := _Copy(task, job, opened))
+            for index, samples in named_errors(job.file.file, _blocks(opened, copy.copied)):
+                copy.append(index, samples)
+            receipt.sources.append(copy.close(opened))
             receipt.notices += [n for n in opened.recording.notices if n not in receipt.notices]
             left_out = (one.name for one in opened.readings.left_out(opened.kinds))
             receipt.left_out = list(dict.fromkeys([*receipt.left_out, *left_out]))
@@ -221,8 +272,7 @@ def _copy(task: _Task, job: Job) -> Receipt:
         receipt.stamp = skipped_stamp(job.file.stamp) if isinstance(error, NothingSelected) else ""
         receipt.out_of_reach = isinstance(error, registry.SourceUnreachableError)
         return receipt
-    verdicts = [verdict for copy in copies for verdict in copy.verdicts]
-    receipt.has_grown = _has_grown(job.earlier, receipt.sources, verdicts)
+    receipt.verdicts = [verdict for copy in copies for verdict in copy.verdicts]
     return receipt
 
 
@@ -254,36 +304,50 @@ class _Copy:
         rules, recording = task.rules, opened.recording
         self._target, self._file = task.target, job.file.file
         self._source = source = _described(job, recording, rules.arrangement.timezone)
-        alike = (one for one in job.earlier if (one.part, one.start) == (source.part, source.start))
-        self._earlier = next(alike, None)
+        self._earlier = job.earlier_of(source)
         self._is_of_a_bed = bool(rules.bed_of(source))
         self._blank = rules.possibly_withdrawn(source, LONGEST_SECONDS) if self._is_of_a_bed else []
         if self._earlier and self._is_of_a_bed:
             self._blank = spans.union([*self._blank, *all_of(rules.recognised(self._earlier))])
-        self._writers = {index: self._writer(opened, index) for index in opened.kinds}
-        self._probers = {index: probes.Prober() for index in opened.kinds}
+        copied = [
+            k for k in opened.kinds if not (task.reading.in_place and self._may_stay(opened, k))
+        ]
+        self._writers = {index: self._writer(opened, index) for index in copied}
+        self._probers = {index: probes.Prober() for index in copied if task.reading.finds_twins}
+
+    @property
+    def copied(self) -> list[int]:
+        """The waveforms whose samples it needs."""
+        return list(self._writers)
+
+    def _may_stay(self, opened: _Opened, index: int) -> bool:
+        strip, earlier = opened.recording.waveforms[index].strip, self._stored(opened, index)
+        return bool(
+            strip and strip.url and not self._blank and (not earlier or earlier.is_in_place)
+        )
+
+    def _stored(self, opened: _Opened, index: int) -> ChannelEntry | None:
+        waveform = opened.recording.waveforms[index]
+        return _channel_of(self._earlier, waveform.name, waveform.units, len(opened.kinds))
 
     def _writer(self, opened: _Opened, index: int) -> SignalWriter | UpdatingWriter:
-        """A file's only channel may have been called after the file."""
-        name, fs, units, coding, *_ = opened.recording.waveforms[index]
+        waveform = opened.recording.waveforms[index]
+        fs, coding, earlier = waveform.fs, waveform.coding, self._stored(opened, index)
+        earlier = None if earlier and earlier.is_in_place else earlier
         cohort, generation = self._target.cohort, self._target.generation
-        channels = self._earlier.channels if self._earlier else ()
-        is_only = len(channels) == len(opened.kinds) == 1
-        alike = (one for one in channels if one.units == units and (is_only or one.name == name))
-        if (earlier := next(alike, None)) or self._blank or generation is None:
+        if earlier or self._blank or generation is None:
             return UpdatingWriter(cohort, generation, fs, coding, earlier, self._blank)
         return SignalWriter(cohort, generation, fs, coding, self._target.packer)
 
     def append(self, index: int, samples: Samples) -> None:
         self._writers[index].append(samples)
-        self._probers[index].append(samples)
+        if index in self._probers:
+            self._probers[index].append(samples)
 
     def close(self, opened: _Opened) -> Source:
         """A bed's readings beyond the ends of its signals may be anyone's."""
-        channels = tuple(self._closed(opened, index) for index in self._writers)
-        found = {
-            c.name: one.probes for c, one in zip(channels, self._probers.values(), strict=True)
-        }
+        channels = tuple(self._closed(opened, index) for index in opened.kinds)
+        found = {opened.recording.waveforms[k].name: one.probes for k, one in self._probers.items()}
         source = replace(self._source, channels=channels, probes=probes.of_source(channels, found))
         whole = [(0.0, source.seconds)]
         kept = spans.without(whole, self._blank) if self._is_of_a_bed else None
@@ -294,7 +358,9 @@ class _Copy:
         return replace(source, id=source.first_id(), numerics=numerics, erased=tuple(erased))
 
     def _closed(self, opened: _Opened, index: int) -> ChannelEntry:
-        writer, waveform = self._writers[index], opened.recording.waveforms[index]
+        waveform = opened.recording.waveforms[index]
+        if (writer := self._writers.get(index)) is None:
+            return scanning.unscanned(waveform, opened.kinds[index])
         about = waveform.name, opened.kinds[index], waveform.units
         if isinstance(writer, UpdatingWriter):
             return replace(writer.close(*about), site=waveform.site)
@@ -311,7 +377,7 @@ class _Copy:
             writer.discard()
 
 
-def named_errors(file: Location, blocks: Iterator[Samples]) -> Iterator[Samples]:
+def named_errors(file: Location, blocks: Iterator[Block]) -> Iterator[Block]:
     """With the file's name on errors of reading, and not on those of whatever takes the blocks."""
     with registry.errors_naming(file):
         yield from blocks
@@ -341,10 +407,8 @@ def is_restored(earlier: list[Source], now: list[Source]) -> bool:
     return any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
 
 
-def _read(
-    task: _Task, job: Job, notices: list[str]
-) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
-    """Each recording's blocks, and then None.
+def _opened(task: _Task, job: Job, notices: list[str]) -> Iterator[_Opened]:
+    """Each recording that has something to take.
 
     As a generator it names the file in errors of reading alone, and not in those of the writer.
     """
@@ -353,7 +417,7 @@ def _read(
         if file.refusal:
             raise InputError(file.refusal)
         lacks, taken = list[str](), False
-        for recording in read_source(file, task.reading.fs):
+        for recording in task.reading.recordings(file):
             available = classify_channels(recording, selection)
             try:
                 kinds = selection.apply(available, recording.notices)
@@ -367,7 +431,10 @@ def _read(
             if site := selection.site:
                 for index in (index for index, kind in kinds.items() if kind == "abp"):
                     recording.waveforms[index] = recording.waveforms[index]._replace(site=site)
-            yield from _blocks(recording, selection.with_motion_channels(available, kinds))
+            kinds = selection.with_motion_channels(available, kinds)
+            pulses = [index for index, kind in kinds.items() if kind in PULSE_SIGNALS]
+            with ExitStack() as stack:
+                yield _Opened(recording, kinds, Readings(recording, pulses, stack))
         if not taken:
             raise NothingSelected(lacks[0] if lacks else "it holds no recording; check the file")
         notices += [
@@ -375,18 +442,14 @@ def _read(
         ]
 
 
-def _blocks(
-    recording: Recording, kinds: dict[int, str]
-) -> Iterator[tuple[_Opened, tuple[int, Samples] | None]]:
-    with ExitStack() as stack:
-        pulses = [index for index, kind in kinds.items() if kind in PULSE_SIGNALS]
-        opened = _Opened(recording, kinds, readings := Readings(recording, pulses, stack))
-        counts = dict.fromkeys([*kinds, *readings.indices], 0)
-        for index, samples in recording.blocks(list(counts)):
-            counts[index] += len(samples)
-            check_size(counts[index], recording.waveforms[index].fs)
-            if index in readings.indices:
-                readings.add(index, samples)
-            if index in kinds:
-                yield opened, (index, samples)
-        yield opened, None
+def _blocks(opened: _Opened, copied: list[int]) -> Blocks:
+    """Those of some waveforms. The numerics are gathered in the same pass."""
+    recording, readings = opened.recording, opened.readings
+    counts = dict.fromkeys([*copied, *readings.indices], 0)
+    for index, samples in recording.blocks(list(counts)) if counts else ():
+        counts[index] += len(samples)
+        check_size(counts[index], recording.waveforms[index].fs)
+        if index in readings.indices:
+            readings.add(index, samples)
+        if index in copied:
+            yield index, samples

@@ -27,13 +27,13 @@ def read_allowed(
 
     A file whose path shows that its subject has withdrawn is only looked at, once.
     """
-    earlier, jobs, refused = defaultdict(list), [], []
+    earlier, jobs, refused = defaultdict[str, dict[str, Source]](dict), [], []
     stored = transaction.snapshot.sources
     for source in stored.rows(origin=[file.origin for file in files], status=["ok"]):
-        earlier[source.origin].append(source)
+        earlier[source.origin][source.part] = source
     for file in map(placer.checked, files):
         fields = placer.fields_of(file) or {}
-        job = Job(file, earlier.get(file.origin, []), placer.path_of(file), fields)
+        job = Job(file, earlier.get(file.origin, {}), placer.path_of(file), fields)
         if rules.withdrawals and not job.earlier:
             if rules.withdrawals.find(file_key(_unopened(job)), FILE):
                 refused.append(file.file.url)

@@ -31,6 +31,7 @@ from bsdtw_dask.storage.catalogue.channels import ChannelEntry, Piece, StoredArr
 from bsdtw_dask.storage.catalogue.recordings import Problem
 from bsdtw_dask.storage.catalogue.sources import Source
 from bsdtw_dask.storage.records import to_json
+from bsdtw_dask.storage.signals.in_place import InPlaceReader
 from bsdtw_dask.storage.signals.numerics import write_numerics
 from bsdtw_dask.storage.signals.updating import UpdatingWriter, rewritten
 from bsdtw_dask.storage.signals.writer import flush_signals
@@ -119,6 +120,8 @@ def _reread_all(cohort: Location, generation: int, jobs: list[_Job]) -> list[_Re
 
 def _reread(cohort: Location, generation: int, job: _Job) -> _Reread:
     source = job.source
+    for array in (array for array in source.arrays if array.in_place):
+        InPlaceReader(array).check()  # we cannot repair it, and must not add to what has changed
     file = replace(discover([source.url])[0], stated=json.loads(source.stated))
     with registry.errors_naming(file.file):
         for recording in read_source(file, source.channels[0].fs):
@@ -139,7 +142,8 @@ def _copy(cohort: Location, generation: int, job: _Job, recording: Recording) ->
     if not (leads or job.damaged):
         return _Reread()
     index_of = {wave.name: index for index, wave in enumerate(waves)}
-    known = {index_of[channel.name]: channel for channel in job.channels or source.channels[:1]}
+    compared = (one for one in job.channels or source.channels[:1] if not one.is_in_place)
+    known = {index_of[channel.name]: channel for channel in compared}
     leads = [index for index in leads if all(waves[index].name != c.name for c in source.channels)]
     writers = {
         index: UpdatingWriter(

@@ -96,7 +96,7 @@ class _Update:
                 snapshot, intake.admissions.rows, rules, intake.refresh
             )
             snapshot = snapshot.replace(admissions=earlier.replaced(rows))
-            reports.report_lacking(intake.admissions.file, lacking)
+            reports.report_lacking(intake.admissions.file.url, lacking)
         transaction.snapshot = snapshot
         self._rules = Rules.of(snapshot, intake.subjects)
         self._has_new_table = (
@@ -182,7 +182,7 @@ class _Update:
 
     def _advise_on_layout(self, new: InputFiles) -> None:
         def says_whose(file: InputFile) -> bool:
-            job = Job(file, [], file.path, self._placer.fields_of(file) or {})
+            job = Job(file, {}, file.path, self._placer.fields_of(file) or {})
             receipt = look_at(self._before.cohort, self._intake.reading, self._rules, job)
             return any("subject" in one.keys or one.stated_subject for one in receipt.sources)
 

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,9 +42,22 @@ RETRIES = 2
 KILLED = "it killed its worker each time; look for a corrupt file, or give workers more memory"
 
 
+_is_local = ContextVar("is_local", default=False)
+
+
+@contextmanager
+def locally(is_needed: bool = True) -> Iterator[None]:
+    """Run tasks in this process's threads, for input that no other process can reach."""
+    token = _is_local.set(is_needed or _is_local.get())
+    try:
+        yield
+    finally:
+        _is_local.reset(token)
+
+
 def active_client() -> Any:
     """The user's `distributed.Client`, or None."""
-    if "distributed" in sys.modules:
+    if "distributed" in sys.modules and not _is_local.get():
         try:
             return sys.modules["distributed"].default_client()
         except ValueError:
@@ -134,7 +148,7 @@ def _run_locally(
     name: str, function: Callable[..., Result], batches: Sequence[Any]
 ) -> Iterator[Result]:
     wave = tasks_wanted()
-    scheduler = dask.config.get("scheduler", "threads")
+    scheduler = "threads" if _is_local.get() else dask.config.get("scheduler", "threads")
     if scheduler == "threads":  # by its name, Dask would import all of `distributed` to find it
         scheduler = dask.threaded.get if len(batches) > 1 else dask.get
     for first in range(0, len(batches), wave):

@@ -32,11 +32,6 @@ from bsdtw_dask.methods.waveform.spans import overlaps
 
 BAND = (0.5, 5.0, 4)
 """The paper's Butterworth band-pass: Hz, Hz and order."""
-EARLIEST, LATEST = 0.7, 1.3
-"""Alpha and beta: where a cycle may end, in cycle lengths."""
-DISTANCE_WEIGHT = 2.0
-"""Gamma. The paper's 5000 is for an unstated scale; here the distance is per point of a
-standardised slope, and this gives both likelihoods a like range."""
 MATCH_POINTS = 3 * POINTS // 2
 """SPRING looks a cycle and a half back from each candidate."""
 
@@ -76,9 +71,11 @@ def with_dynamic_templates(traces: Sequence[Trace], settings: Settings) -> Detec
     templates: list[SlopeTemplate] = []
     cycles, choices, first = [np.empty((0, 2))], [], 0
     for start in range(0, len(band), size):
-        batch = _batch(pulse, band, minima[first:], slopes[first:], start, start + size)
+        batch = _batch(
+            pulse, band, minima[first:], slopes[first:], range(start, start + size), settings
+        )
         if batch is not None:
-            member, segmented = _best_segmentation(pulse, batch, ensemble)
+            member, segmented = _best_segmentation(pulse, batch, ensemble, settings)
             cycles.append(batch.times[segmented.cycles])
             choices += [len(templates)] * len(segmented.cycles)
             slope, points = ensemble.slopes[member], ensemble.landmark_points[member]
@@ -99,11 +96,17 @@ def _local_minima(pulse: PulseSignal, band: Floats) -> tuple[Doubles, Doubles]:
 
 
 def _batch(
-    pulse: PulseSignal, band: Floats, minima: Doubles, slopes: Doubles, start: int, stop: int
+    pulse: PulseSignal,
+    band: Floats,
+    minima: Doubles,
+    slopes: Doubles,
+    points: range,
+    settings: Settings,
 ) -> BatchCandidates | None:
+    start, stop = points.start, points.stop
     part = band[max(min(start, len(band) - (stop - start) // 2), 0) : stop]
     cycle = spectral_cycle_length(part, pulse.slope.rate)
-    count = np.searchsorted(minima, stop + 2 * LATEST * cycle)
+    count = np.searchsorted(minima, stop + 2 * settings.beta * cycle)
     if not count or part.max() <= 0:
         return None
     lowest = min(float(part.min()), 0.0)
@@ -116,12 +119,15 @@ def _batch(
 
 
 def _best_segmentation(
-    pulse: PulseSignal, batch: BatchCandidates, ensemble: Ensemble
+    pulse: PulseSignal, batch: BatchCandidates, ensemble: Ensemble, settings: Settings
 ) -> tuple[int, BatchSegmentation]:
     """Let every template try. Unless the prime wins in a full ensemble, learn and try again."""
 
     def contest() -> tuple[int, BatchSegmentation]:
-        tries = [_segment(pulse, batch, member) for member in ensemble.slopes[ensemble.uses >= 0]]
+        tries = [
+            _segment(pulse, batch, member, settings)
+            for member in ensemble.slopes[ensemble.uses >= 0]
+        ]
         return min(enumerate(tries), key=lambda entry: entry[1].cost)
 
     member, best = contest()
@@ -133,11 +139,13 @@ def _best_segmentation(
     return member, best
 
 
-def _segment(pulse: PulseSignal, batch: BatchCandidates, slope: Floats) -> BatchSegmentation:
+def _segment(
+    pulse: PulseSignal, batch: BatchCandidates, slope: Floats, settings: Settings
+) -> BatchSegmentation:
     same = np.zeros(len(batch.times), np.int64)
     distances = spring(batch.streams, bundle_templates(slope[None], same), 1).ravel()[: len(same)]
-    scores = batch.strengths - DISTANCE_WEIGHT * distances / POINTS
-    window = EARLIEST * batch.cycle_length, LATEST * batch.cycle_length
+    scores = batch.strengths - settings.gamma * distances / POINTS
+    window = settings.alpha * batch.cycle_length, settings.beta * batch.cycle_length
     cycles, resume = greedy_cycles(batch.times, batch.strengths, scores, *window, float(batch.stop))
     if not len(cycles):
         return BatchSegmentation(cycles, resume, np.inf)

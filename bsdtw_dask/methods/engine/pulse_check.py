@@ -1,4 +1,6 @@
-"""Whether a signal of unknown origin is a pulse."""
+"""Whether a signal of unknown origin is a pulse, and whether several are of one heart."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -7,8 +9,12 @@ from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_
 from bsdtw_dask.methods.interface import Trace
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.steps.preprocessing import preprocess
+from bsdtw_dask.methods.waveform.times import closest
+from bsdtw_dask.names import USABLE_QUALITY
 
 SHORTEST_SECONDS, MIN_USABLE, SLOWEST_RATE = 4.0, 0.4, 38.0
+SAME_BEAT, MOST_BEATS = 0.04, 0.8
+"""Two channels of one heart keep their delay to within these seconds, for this share of beats."""
 SHAPES = ((0.5, 0.07), (0.85, 0.3))
 """The least mean vote for one polarity, with the most of the slope's power above 8 Hz.
 
@@ -40,6 +46,26 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     usable = time_counts.milliseconds["usable"] / 1000
     enough = usable > MIN_USABLE * len(samples) / fs
     return enough and 60 * time_counts.usable_intervals > SLOWEST_RATE * usable
+
+
+def beat_together(pulses: Sequence[tuple[Doubles, float]]) -> bool:
+    """Whether some pulses, each with its rate, are of one heart, after a delay for each."""
+    first, *others = (_usable_beats(samples, fs) for samples, fs in pulses)
+    for times in others:
+        if min(len(first), len(times)) < 3:
+            return False
+        fewer, more = sorted((first, times), key=len)
+        following = np.minimum(more.searchsorted(fewer), len(more) - 1)
+        delays = fewer - more[closest(fewer, more)], fewer - more[following]
+        if all((np.abs(d - np.median(d)) < SAME_BEAT).mean() < MOST_BEATS for d in delays):
+            return False
+    return True
+
+
+def _usable_beats(samples: Doubles, fs: float) -> Doubles:
+    channel = Channel(lambda first, stop: samples[first:stop], fs, "ppg")
+    beats, _ = run_epochs([channel], Settings(), range(1), 1)
+    return beats["time"][beats["quality"] >= USABLE_QUALITY]
 
 
 def _is_counter(diffs: Doubles) -> bool:

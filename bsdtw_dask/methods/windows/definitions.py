@@ -35,6 +35,8 @@ MEASURES = {
     "fibrillation": ("1", "chance of atrial fibrillation; of a long window, its share"),
     "breathing_rate": ("1/min", "from the swing in the pulses' height, level and interval"),
 }
+PRESSURE_SPREADS = {f"{name}_sd": name for name in PRESSURES}
+"""Measures that only periods have, each with the pressure whose standard deviation it is."""
 SPREADS = ("sdnn", "rmssd", "pnn50", "sd1", "sd2")
 SPECTRAL, NONLINEAR = ("lf", "hf", "lf_hf", "vlf"), ("sampen", "dfa_alpha1")
 VARIABILITY = (*SPREADS, *SPECTRAL, *NONLINEAR)

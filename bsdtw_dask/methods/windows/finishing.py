@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bsdtw_dask.methods.windows.definitions import AVERAGED, MIN_COVERAGE
+from bsdtw_dask.methods.windows.definitions import AVERAGED, MIN_COVERAGE, PRESSURE_SPREADS
 from bsdtw_dask.names import PRESSURES
 
 Columns = dict[str, NDArray[Any]]
@@ -30,6 +30,8 @@ def finish(measures: Columns, arrests: Columns) -> Columns:
             mixed = (np.where(covered > 0, covered * found[name], 0) + pressure) / (covered + more)
             mean = np.where(more > 0, mixed, found[name])
             found[name] = np.where(covered + more >= MIN_COVERAGE * seconds, mean, np.nan)
+    for name in measures.keys() & PRESSURE_SPREADS:
+        found[name] = np.where(measures["coverage"] >= MIN_COVERAGE, found[name], np.nan)
     if "hrv_reliable" in measures:
         found["hrv_reliable"] = measures["hrv_reliable"] & (found["no_pulse"] == 0)
     return found

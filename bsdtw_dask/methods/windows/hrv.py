@@ -47,6 +47,15 @@ def means(beats: BeatBatch, borders: Indices, seconds: float) -> Beats:
     return found
 
 
+def pressure_spread(beats: BeatBatch, name: str, borders: Indices) -> Doubles:
+    """The standard deviation of one pressure over the usable beats."""
+    usable = beats["quality"] >= USABLE_QUALITY
+    known, total = window_sums(beats[name], usable, borders)
+    squares = window_sums(beats[name] ** 2, usable, borders)[1]
+    with np.errstate(all="ignore"):
+        return np.sqrt(np.maximum(squares - total**2 / known, 0) / (known - 1))
+
+
 def time_domain(beats: BeatBatch, normal: Flags, borders: Indices, seconds: float) -> Beats:
     """`ectopic` and the `SPREADS`."""
     intervals = 1000 * beats["ibi"]

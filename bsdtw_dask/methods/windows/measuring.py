@@ -8,7 +8,13 @@ import numpy as np
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.windows import hrv, reliability
 from bsdtw_dask.methods.windows.breathing import breathing
-from bsdtw_dask.methods.windows.definitions import AVERAGED, NONLINEAR, SPECTRAL, SPREADS
+from bsdtw_dask.methods.windows.definitions import (
+    AVERAGED,
+    NONLINEAR,
+    PRESSURE_SPREADS,
+    SPECTRAL,
+    SPREADS,
+)
 from bsdtw_dask.methods.windows.fibrillation import fibrillation
 from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
 
@@ -58,6 +64,8 @@ def measure_windows(
         found["hrv_reliable"] = reliability.hrv_reliable(
             beats, borders, grid.seconds, found, signals, keep_ectopic
         )
+    for name in wanted.intersection(PRESSURE_SPREADS):
+        found[name] = hrv.pressure_spread(beats, PRESSURE_SPREADS[name], borders)
     if wanted & {"breathing_rate", "ppv"}:
         found |= breathing(beats, grid, "ppv" in wanted)
     return found

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from bsdtw_dask.errors import require
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.readers.arrays.model import flatten, tree_of
+from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
-from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
@@ -16,7 +17,8 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         following = next(records, None)
         while (record := following) is not None:
             following, number = next(records, None), number + 1
-            for recording in from_arrays(flatten(record.get("rawData", record)), options.fs):
+            tree = tree_of(flatten(record.get("rawData", record)))
+            for recording in read_arrays(tree, options):
                 if following is not None or number > 1:
                     recording.part = f"#{number}{recording.part.replace('#', '.')}"
                 yield recording

@@ -1,9 +1,12 @@
 """CSV, TSV and plain text, parsed a block at a time."""
 
+import dataclasses
 import json
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, suppress
+from functools import reduce
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -13,19 +16,22 @@ from pyarrow import csv
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.names import CHANNELS, SEGMENTS
+from bsdtw_dask.readers.arrays.excerpts import MOST_CHANNELS, has_channels
 from bsdtw_dask.readers.formats import bedmaster_xml, block_text, hl7, json_lines
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.recording import Recording
+from bsdtw_dask.readers.recording import MAX_WAVEFORMS, Recording, merge_channels
 from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tables.keyed import Batch, from_batches
 from bsdtw_dask.readers.tables.names import name_and_units
 from bsdtw_dask.readers.tables.numbers import parse_number
 from bsdtw_dask.readers.tables.scaling import looks_like_scaling, unknown_scaling
-from bsdtw_dask.readers.tables.sections import sections_of
+from bsdtw_dask.readers.tables.sections import count_lines, lines_of, sections_of
 from bsdtw_dask.readers.tables.text_layout import (
     TextLayout,
     cells_of,
+    has_a_signal_on_each_line,
     is_comment,
     sniff,
 )
@@ -53,8 +59,26 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         yield from block_text.read(file, blocks, options)
     elif (sections := sections_of(file, sample)) is None:
         yield from _table(file, sample, options)
+    elif has_a_signal_on_each_line(sample) and (whole := _as_channels(file, options)):
+        yield from whole
     else:
         yield from _sections(sections, options)
+
+
+def _as_channels(file: Location, options: ReadOptions) -> Iterator[Recording] | None:
+    """The lines of a text as the channels of one recording, if they are that."""
+    most = MAX_WAVEFORMS if options.rows == CHANNELS else MOST_CHANNELS
+    if options.rows not in ("", CHANNELS) or not 1 < (count := count_lines(file, most + 1)) <= most:
+        return None
+
+    def opened() -> Generator[Recording, None, None]:
+        with closing(lines_of(file)) as sections:
+            lines = islice(_sections(sections, options), count)
+            yield dataclasses.replace(reduce(merge_channels, lines), part="")
+
+    with closing(opened()) as recordings:
+        is_told = options.rows or has_channels(next(recordings))
+    return opened() if is_told else None
 
 
 def _sections(
@@ -66,6 +90,7 @@ def _sections(
         try:
             for recording in _table(section, sample, options):
                 recording.part = " ".join(filter(None, [part, recording.part]))
+                recording.keys |= {"segment": part} if options.rows == SEGMENTS and part else {}
                 yield recording
         except InputError as error:
             raise InputError(f"in its part {part}, {error}" if part else error) from None

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,46 +10,36 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.names import PULSE_SIGNALS
-from bsdtw_dask.readers.channels import NUMERICS_GROUP, kind_of
+from bsdtw_dask.readers.arrays.labels import patients_in
+from bsdtw_dask.readers.arrays.model import ATTRIBUTE, Array, as_text, flatten, tree_of
+from bsdtw_dask.readers.arrays.recordings import read_arrays
+from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
-from bsdtw_dask.readers.tables.roles import key_role
-from bsdtw_dask.readers.tables.trees import ATTRIBUTE, flatten, from_arrays
 
 _RESERVED = re.compile(r"MATLAB_|(CLASS|TITLE|VERSION|FLAVOR|NAME)$|[A-Z]+_(\d|LIST|LABELS|FORMAT)")
 """The attributes of MATLAB, PyTables and HDF5 itself."""
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 MAX_ENTRIES, LONGEST_TEXT = 10**6, 2**12
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
-    """One recording or, where several groups hold the same pulse, one for each."""
+    """The recordings of a file. A group that holds everything is no part of their names."""
     with local_copy(file) as path, h5py.File(path) as content:
         if has_blocks(content):
             yield from read_blocks(content, options)
             return
-        tree = tree_of(content)
+        tree = nested(content)
         while len(inner := [name for name in tree if not name.startswith(ATTRIBUTE)]) == 1:
-            if not isinstance(tree[inner[0]], dict) or kind_of(inner[0]) != "unknown":
+            is_telling = kind_of(inner[0]) != "unknown" or patients_in(inner, are_groups=True)
+            if not isinstance(tree[inner[0]], dict) or is_telling:
                 break
             tree = {n: v for n, v in tree.items() if n.startswith(ATTRIBUTE)} | tree[inner[0]]
-        groups = {name: flatten(one) for name, one in tree.items() if isinstance(one, dict)}
-        waves = [one for name, one in groups.items() if not NUMERICS_GROUP.match(f"{name}/")]
-        pulses = Counter(p for one in waves for p in one if kind_of(p) in PULSE_SIGNALS)
-        if max(pulses.values(), default=0) < 2:
-            yield from from_arrays(flatten(tree), options.fs)
-            return
-        shared = flatten({name: one for name, one in tree.items() if name not in groups})
-        for name, leaves in groups.items():
-            for recording in (
-                from_arrays(shared | leaves, options.fs) if pulses.keys() & leaves else ()
-            ):
-                recording.part = f"#{name}{recording.part.replace('#', '.')}"
-                yield recording
+        yield from read_arrays(tree_of(flatten(tree)), options)
 
 
-def tree_of(file: Any) -> dict[str, Any]:
+def nested(file: Any) -> dict[str, Any]:
     """Groups as mappings and cells as lists. Nothing that lies in another file is followed."""
     entries = iter(range(MAX_ENTRIES))
 
@@ -106,6 +95,7 @@ def _leaf(dataset: Any) -> Any:
         or dataset.is_virtual
         or not dataset.size
         or "MATLAB_empty" in dataset.attrs
+        or as_text(dataset.attrs.get("NAME")).startswith(_BARE_DIMENSION)
     ):
         return {}
     if dataset.dtype.names:
@@ -114,10 +104,22 @@ def _leaf(dataset: Any) -> Any:
         rows: Any = np.atleast_2d(dataset[()]).T if dataset.size <= LONGEST_TEXT else []
         return ["".join(map(chr, row)) for row in rows]
     if h5py.check_string_dtype(dataset.dtype):
-        if dataset.size > LONGEST_TEXT and key_role(dataset.name.rpartition("/")[2]):
-            return _Field(dataset, None)
-        return _plain(np.asarray(dataset[()])) if dataset.size <= LONGEST_TEXT else {}
-    return dataset
+        is_long = dataset.size > LONGEST_TEXT
+        return _Field(dataset, None) if is_long else _plain(np.asarray(dataset[()]))
+    if not any(dims := _dimensions(dataset)):
+        return dataset
+    return Array(dataset, dims, dataset.chunks or (), is_coordinate=dataset.is_scale)
+
+
+def _dimensions(dataset: Any) -> tuple[str, ...]:
+    """Their names, from their labels or their scales. Those of SNIRF are in its specification."""
+    if dataset.name.endswith("/dataTimeSeries"):
+        return "time", "channel"
+    if not any(name in dataset.attrs for name in ("DIMENSION_LABELS", "DIMENSION_LIST", "CLASS")):
+        return ()
+    scales = [dataset if dataset.is_scale else dim[0] if dim else None for dim in dataset.dims]
+    names = ("" if scale is None else scale.name.rpartition("/")[2] for scale in scales)
+    return tuple(dim.label or name for dim, name in zip(dataset.dims, names, strict=True))
 
 
 class _Field:

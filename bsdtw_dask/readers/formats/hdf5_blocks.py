@@ -74,7 +74,7 @@ def _icm_blocks(name: str, signal: Any, index: Any, notices: list[str]) -> Itera
     units = _text(signal.attrs.get("units", ""))
     scaling = scaling_of(name, units, signal.attrs, lambda: signal[:BLOCK], notices)
     stated = signal.file.attrs.get("invalidValue", ICM_MISSING)
-    missing = float(_text(stated)) if np.isnan(scaling.missing) else scaling.missing
+    missing = scaling.missing or (float(_text(stated)),)
     for row in index[()].reshape(-1):
         first, stop, fs = (
             int(row["startidx"]),
@@ -111,7 +111,7 @@ def _prevent_blocks(name: str, group: Any, notices: list[str]) -> Iterator[Block
     is_power = _text(group.file.attrs.get("Layout Version", "4.1")) >= "4.1" and abs(scale) < 10
     gains = [10**scale, scale] if is_power else [scale, 10 ** min(scale, 9)]
     stated = Scaling(
-        None, float(_text(about.get("Missing Value Marker", -32768))), f"Scale = {scale:g}"
+        None, (float(_text(about.get("Missing Value Marker", -32768))),), f"Scale = {scale:g}"
     )
     codings = [Coding(gain=gain) for gain in gains if gain]
 

@@ -12,13 +12,13 @@ import scipy.io
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.readers.formats.hdf5 import tree_of
+from bsdtw_dask.readers.arrays.model import flatten, tree_of
+from bsdtw_dask.readers.arrays.recordings import read_arrays
+from bsdtw_dask.readers.formats.hdf5 import nested
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, local_copy
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
-from bsdtw_dask.readers.tables.named_arrays import vectors_of
 from bsdtw_dask.readers.tables.scaling import Scaling
-from bsdtw_dask.readers.tables.trees import FlatTree, flatten, from_arrays
 from bsdtw_dask.readers.timing.dates import parse_moment
 from bsdtw_dask.storage.signals.coding import Coding
 
@@ -38,9 +38,8 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         elif options.sidecars and "val" in arrays:
             yield _physiobank(arrays["val"], options.sidecars[-1])
         else:
-            yield from from_arrays(
-                _split_labchart(arrays) if "datastart" in arrays else arrays, options.fs
-            )
+            arrays = _split_labchart(arrays) if "datastart" in arrays else arrays
+            yield from read_arrays(tree_of(arrays), options)
 
 
 @contextmanager
@@ -49,7 +48,7 @@ def open_arrays(file: Location) -> Iterator[dict[str, Any]]:
     with local_copy(file) as path:
         if h5py.is_hdf5(path):
             with h5py.File(path) as content:
-                yield flatten(tree_of(content))
+                yield flatten(nested(content))
         else:
             content = scipy.io.loadmat(path, appendmat=False, simplify_cells=True)
             yield flatten({name: one for name, one in content.items() if name[:2] != "__"})
@@ -64,7 +63,9 @@ def _physiobank(counts: Any, info: Location) -> Recording:
     counts = np.atleast_2d(counts)
     if not rate or len(rows) != len(counts) or not all(float(row[1]) for row in rows):
         raise InputError(f"{info.name} does not describe its {len(counts)} rows; export both again")
-    scalings = [Scaling(Coding(float(base), gain=float(gain)), -32768) for _, gain, base, _ in rows]
+    scalings = [
+        Scaling(Coding(float(base), gain=float(gain)), (-32768,)) for _, gain, base, _ in rows
+    ]
     evidence = dict.fromkeys(("fs", "units", "scale"), info.name)
     waveforms = [
         Waveform(name, float(rate[1]), units, scaling.coding, evidence=evidence)
@@ -81,7 +82,7 @@ def _physiobank(counts: Any, info: Location) -> Recording:
     return Recording(waveforms, blocks, moment.isoformat() if moment else "")
 
 
-def _split_labchart(arrays: FlatTree) -> FlatTree:
+def _split_labchart(arrays: dict[str, Any]) -> dict[str, Any]:
     """LabChart lays each block of each channel end to end in `data`, and lists where they are."""
     titles = [title.strip() for title in np.ravel(arrays["titles"]).tolist()]
     data, units = np.ravel(arrays["data"]), np.ravel(arrays.get("unittext", [""])).tolist()
@@ -115,16 +116,16 @@ def _split_labchart(arrays: FlatTree) -> FlatTree:
 def _capnobase(arrays: dict[str, Any]) -> Recording:
     names = [name.split("/")[1] for name in arrays if name.startswith("signal/")]
     names = [name for name in names if f"param/samplingrate/{name}" in arrays]
-    vectors = [vectors_of(name, arrays[f"signal/{name}/y"])[0] for name in names]
+    vectors = [np.ravel(arrays[f"signal/{name}/y"]) for name in names]
     rates = [float(np.asarray(arrays[f"param/samplingrate/{n}"]).item()) for n in names]
     waveforms = [Waveform(name, rate) for name, rate in zip(names, rates, strict=True)]
     for vector, waveform in zip(vectors, waveforms, strict=True):
-        check_size(vector.length, waveform.fs)
+        check_size(len(vector), waveform.fs)
 
     def blocks(chosen: Sequence[int]) -> Blocks:
         for index in chosen:
-            for first in range(0, vectors[index].length, BLOCK):
-                yield index, np.asarray(vectors[index].read(first, first + BLOCK), np.float64)
+            for first in range(0, len(vectors[index]), BLOCK):
+                yield index, np.asarray(vectors[index][first : first + BLOCK], np.float64)
 
     metadata = {
         key: _as_text(arrays[name]) for key, name in _CAPNOBASE_METADATA.items() if name in arrays

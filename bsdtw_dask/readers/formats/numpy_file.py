@@ -9,9 +9,10 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.waveform.numpy_files import load_numpy
+from bsdtw_dask.readers.arrays.model import flatten, tree_of
+from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
-from bsdtw_dask.readers.tables.trees import flatten, from_arrays
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
@@ -22,9 +23,8 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         content = load_numpy(path)
         if isinstance(content, np.ndarray):
             fields = content.dtype.names or ("",)
-            yield from from_arrays({name: _Mapped(path, name) for name in fields}, options.fs)
-        else:
-            yield from from_arrays(flatten(content), options.fs)
+            content = {name: _Mapped(path, name) for name in fields}
+        yield from read_arrays(tree_of(flatten(content)), options)
 
 
 class _Mapped:

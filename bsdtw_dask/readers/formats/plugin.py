@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-import xarray as xr
-
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.plugins import Plugin
-from bsdtw_dask.readers.formats.zarr_netcdf import from_dataset
+from bsdtw_dask.readers.arrays.presenting import Labelled, from_xarray
+from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 
@@ -15,11 +14,9 @@ from bsdtw_dask.readers.recording import Recording, local_copy
 def read(plugin: Plugin, file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The dataset is taken as a NetCDF file's would be."""
     with local_copy(file) as path:
-        if isinstance(content := plugin.load()(str(path)), xr.DataArray):
-            content = content.to_dataset(name=content.name or "__")
-        if not isinstance(content, xr.Dataset):
+        if not isinstance(content := plugin.load()(str(path)), Labelled):
             raise InputError(
                 f"the reader of {plugin.version} returned a {type(content).__name__}; it must "
                 "return an xarray.Dataset"
             )
-        yield from from_dataset(content, options.fs)
+        yield from read_arrays(from_xarray(content), options)

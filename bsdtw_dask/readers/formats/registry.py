@@ -78,7 +78,7 @@ def split_name(name: str) -> tuple[str, str | None]:
 
 
 @contextmanager
-def errors_naming(file: Location) -> Iterator[None]:
+def errors_naming(file: Location | str) -> Iterator[None]:
     """Put the file's name on whatever goes wrong. Libraries fail on bad files in every way."""
     try:
         yield
@@ -105,15 +105,20 @@ def read(
     if reader != "zarr_netcdf" and not file.size():
         raise InputError("the file is empty; copy or export it again")
     for recording in _open_with(file, reader or _by_content(file), options):
-        if len(recording.waveforms) > MAX_WAVEFORMS:
-            raise InputError(f"it has over {MAX_WAVEFORMS} channels; put each in a column")
-        for waveform in recording.waveforms:
-            check_size(0, waveform.fs)
-        recording.waveforms = with_clean_names(recording.waveforms, split_name(file.name)[0])
-        recording.numerics = with_clean_names(recording.numerics, split_name(file.name)[0])
-        recording.part = safe_name(recording.part)
-        recording.keys = {role: safe_name(cell) for role, cell in recording.keys.items()}
-        yield recording
+        yield checked(recording, split_name(file.name)[0])
+
+
+def checked(recording: Recording, stem: str) -> Recording:
+    """With clean names, unless it is past a limit. A channel without a name gets `stem`."""
+    if len(recording.waveforms) > MAX_WAVEFORMS:
+        raise InputError(f"it has over {MAX_WAVEFORMS} channels; put each in a column")
+    for waveform in recording.waveforms:
+        check_size(0, waveform.fs)
+    recording.waveforms = with_clean_names(recording.waveforms, stem)
+    recording.numerics = with_clean_names(recording.numerics, stem)
+    recording.part = safe_name(recording.part)
+    recording.keys = {role: safe_name(cell) for role, cell in recording.keys.items()}
+    return recording
 
 
 def with_clean_names(signals: list[Signal], stem: str) -> list[Signal]:

@@ -1,20 +1,15 @@
 """A table of who was in which bed, and when."""
 
-import datetime
-import re
-
-import dateutil.parser
-
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.io.location import Location
+from bsdtw_dask.readers.study.cells import EMPTY
 from bsdtw_dask.readers.study.ids import without_decimal
-from bsdtw_dask.readers.study.spreadsheets import read_sheet
+from bsdtw_dask.readers.study.moments import in_iso
+from bsdtw_dask.readers.study.spreadsheets import Sheet, read_sheet
 from bsdtw_dask.readers.study.subjects import OTHER_SUBJECT_COLUMNS, SUBJECT_COLUMNS
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.readers.tables.roles import place_role
-from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
 from bsdtw_dask.storage.catalogue.rules import Admission, Place
-from bsdtw_dask.storage.spans import instant, utc_offset
+from bsdtw_dask.storage.spans import instant
 
 COLUMNS = {
     "bed": ("bed", "bed_id"),
@@ -25,13 +20,11 @@ COLUMNS = {
 }
 """What each may be called. Only `stay` may be absent. Of other columns, only those of the site, the
 ward and the room are kept."""
-_TIME = re.compile(r"[\d:.,]+ ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?", re.IGNORECASE)
-_EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
 _NO_END = "9999"
 """A database writes this year as the stop of a patient who is still there."""
 
 
-def read_admissions(file: Location) -> list[Admission]:
+def read_admissions(file: Sheet) -> list[Admission]:
     """The rows of a CSV or xlsx file, sorted. Any doubt about one is an error."""
     sheet = read_sheet(file, ["bed"], typed=False)
     known = {match_key(name): name for row in sheet for name in row}
@@ -52,7 +45,7 @@ def read_admissions(file: Location) -> list[Admission]:
         for row in sheet
     ]
     try:
-        times = _in_iso({cell for row in rows for cell in (row.start, row.stop) if cell})
+        times = in_iso({cell for row in rows for cell in (row.start, row.stop) if cell})
     except InputError as error:
         remedy = "write times as 2024-03-14 14:00, or give --date-order for such dates as 03/04/24"
         raise InputError(f"{file}: {error}; {remedy}") from None
@@ -67,29 +60,4 @@ def read_admissions(file: Location) -> list[Admission]:
 
 
 def _cell(cell: str) -> str:
-    return "" if cell.lower() in _EMPTY else without_decimal(cell)
-
-
-def _in_iso(cells: set[str]) -> dict[str, str]:
-    """Each time in ISO 8601. All of them together decide whether the day or the month is first."""
-    stamps = {}
-    for cell in sorted(cells):
-        if not (stamp := DATE_AND_TIME.fullmatch(cell)) or not _TIME.fullmatch(
-            stamp["time"] or "0"
-        ):
-            raise InputError(f"{cell!r:.40} is not a date and a time")
-        stamps[cell] = stamp
-    if stamps and not any(stamp["time"] for stamp in stamps.values()):
-        raise InputError("it has dates, but no time of day")
-    dates = settled_dates(stamp["date"] for stamp in stamps.values())
-    times = {c: _moment(dates[s["date"]], s["time"] or "") for c, s in stamps.items()}
-    if len({utc_offset(time) is None for time in times.values()}) > 1:
-        raise InputError("some of its times have a zone, and some have none")
-    return times | {"": ""}
-
-
-def _moment(day: datetime.date, time: str) -> str:
-    try:
-        return dateutil.parser.parse(f"{day.isoformat()} {time.replace(',', '.')}").isoformat()
-    except (ValueError, OverflowError):
-        raise InputError(f"{time!r:.40} is not a time of day") from None
+    return "" if cell.lower() in EMPTY else without_decimal(cell)

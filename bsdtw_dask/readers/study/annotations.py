@@ -12,8 +12,9 @@ from bsdtw_dask.names import ANNOTATION_TYPES, R_PEAK
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.formats.wfdb_header import header_fields
 from bsdtw_dask.readers.recording import Samples
-from bsdtw_dask.readers.study.spreadsheets import numbers, read_sheet
+from bsdtw_dask.readers.study.spreadsheets import Sheet, numbers, read_sheet
 
+_NAMING = ("recording", "subject")
 _BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 
 
@@ -28,9 +29,13 @@ class Annotations:
     """More such rows, which apply to the R peaks alone."""
 
 
-def from_table(file: Location) -> dict[str, dict[str, Annotations]]:
-    """Read annotations by recording and by channel, from a table with a column for each type."""
-    rows = read_sheet(file, ["recording"], ["channel"])
+def from_table(file: Sheet, needs_names: bool) -> tuple[str, dict[str, dict[str, Annotations]]]:
+    """Read a table with a column for each type of mark.
+
+    Returns the column that names its rows, if any, and the marks by that name and by channel.
+    """
+    rows = read_sheet(file, _NAMING if needs_names else None, [*_NAMING, "channel"])
+    label = next((name for name in _NAMING if any(name in row for row in rows)), "")
     if not rows or not set(ANNOTATION_TYPES) & set().union(*rows):
         raise InputError(
             f"{file}: it holds no marks; add a column of seconds: {', '.join(ANNOTATION_TYPES)}"
@@ -41,7 +46,7 @@ def from_table(file: Location) -> dict[str, dict[str, Annotations]]:
     }
     members = defaultdict(list)
     for index, row in enumerate(rows):
-        members[row.get("recording", ""), row.get("channel", "").casefold()].append(index)
+        members[row.get(label, ""), row.get("channel", "").casefold()].append(index)
     found: dict[str, dict[str, Annotations]] = {}
     for (recording, channel), indices in members.items():
         marks = {name: np.unique(columns[name][indices]) for name in ANNOTATION_TYPES}
@@ -51,7 +56,7 @@ def from_table(file: Location) -> dict[str, dict[str, Annotations]]:
             {name: times for name, times in marks.items() if len(times)},
             spans[~np.isnan(spans).any(axis=1)],
         )
-    return found
+    return label, found
 
 
 def of_channel(channels: dict[str, Annotations], channel: str) -> Annotations | None:

@@ -7,12 +7,13 @@ from collections.abc import Collection, Iterable
 from statistics import median
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.tables.names import MISSING
 from bsdtw_dask.readers.timing.dates import DATE, settled_dates
 
 logger = logging.getLogger(__name__)
 
+EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
+"""What people write for a name or a time that they do not have."""
 SheetRow = dict[str, str]
 NUMERIC_SHARE = 0.7
 """If this share of a column's cells are numbers, its words are taken as missing numbers."""
@@ -32,7 +33,7 @@ _BOUNDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) *(?P<after>\S+)|(?P<before>\S+
 
 
 def normalise_numbers(
-    file: Location, rows: list[SheetRow], names: Iterable[str], separator: str
+    file: str, rows: list[SheetRow], names: Iterable[str], separator: str
 ) -> list[SheetRow]:
     """The rows, with plain numbers in those of the named columns that are numeric."""
     for row in rows:
@@ -79,7 +80,7 @@ def _plain_number(cell: str, decimal: str) -> str:
     return re.sub(f"[{grouping}{_SPACES}]", "", cell).replace(",", ".").replace("−", "-")
 
 
-def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separator: str) -> str:
+def _decimal(file: str, name: str, cells: list[str], shown: set[str], separator: str) -> str:
     """A column's decimal mark: the one that other cells show, or else the likelier by size."""
     bare = map(_without_bound, cells)
     unsure = [cell for cell in bare if _decimals(cell) and re.search("[.,]", cell)]
@@ -104,7 +105,7 @@ def _decimal(file: Location, name: str, cells: list[str], shown: set[str], separ
     return decimal
 
 
-def _convert_numbers(file: Location, rows: list[SheetRow], name: str, decimal: str) -> None:
+def _convert_numbers(file: str, rows: list[SheetRow], name: str, decimal: str) -> None:
     """`>89` becomes 90, and `<0.1` its bound. What was typed is kept beside it."""
     changed = {}
     for row in (row for row in rows if name in row):
@@ -119,7 +120,7 @@ def _convert_numbers(file: Location, rows: list[SheetRow], name: str, decimal: s
         logger.warning("%s: %s is numeric, with %s; see %s_as_typed", file, name, listed, name)
 
 
-def with_iso_dates(file: Location, rows: list[SheetRow], keys: Collection[str]) -> list[SheetRow]:
+def with_iso_dates(file: str, rows: list[SheetRow], keys: Collection[str]) -> list[SheetRow]:
     """Write a column of dates in ISO 8601, if only one order of day and month fits all of it."""
     for name in set().union(*rows) - set(keys):
         cells = {row.get(name, "") for row in rows} - {""}

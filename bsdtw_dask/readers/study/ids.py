@@ -13,3 +13,8 @@ def without_decimal(key: str) -> str:
 def is_rounded(key: str) -> bool:
     """Whether a long number has lost its last digits, as `1.23457E+11` and `123457000000` have."""
     return bool(_ROUNDED.fullmatch(key))
+
+
+def unpadded(key: str) -> str:
+    """A number without its leading zeros; any other id as it is."""
+    return key.lstrip("0") or "0" if key.isdecimal() else key

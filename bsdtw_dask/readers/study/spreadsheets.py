@@ -4,19 +4,23 @@ import csv
 import datetime
 import io
 import logging
+import os
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from bsdtw_dask.errors import InputError, require
-from bsdtw_dask.io.location import Location
+from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.cells import SheetRow, normalise_numbers, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.readers.tables.numbers import parse_number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 logger = logging.getLogger(__name__)
 LARGEST_SHEET = 2**26
@@ -27,8 +31,42 @@ MAX_CELLS, LARGEST_WORKBOOK = 2**24, 2**30
 _UNITS = re.compile(r"[(\[].*[)\]]|years?|yrs?|y|kg|cm|m|s|mmhg|text|units?|-|", re.IGNORECASE)
 
 
+TableLike: TypeAlias = "PathLike | pd.DataFrame"
+
+
+class Frame(NamedTuple):
+    """A table in memory, with its cells as text."""
+
+    rows: list[list[str]]
+    """The first is its header."""
+    url: str = "the data frame"
+
+    def __str__(self) -> str:
+        return self.url
+
+
+Sheet = Location | Frame
+
+
+def table_at(given: TableLike) -> Sheet:
+    """From a path, or from a data frame, whose index counts if it has a name."""
+    if isinstance(given, str | os.PathLike | Location):
+        return Location.of(given)
+    import pandas as pd
+
+    frame = given.to_pandas() if hasattr(given, "to_pandas") else given
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"a table must be a file's path or a data frame, not {type(given).__name__}"
+        )
+    if named := [name for name in frame.index.names if name and name not in frame]:
+        frame = frame.reset_index(named)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return Frame([list(map(_value_as_text, row)) for row in [list(frame), *cells]])
+
+
 def read_sheet(
-    file: Location, keys: Collection[str] | None, texts: Collection[str] = (), typed: bool = True
+    file: Sheet, keys: Collection[str] | None, texts: Collection[str] = (), typed: bool = True
 ) -> list[SheetRow]:
     """The rows below the header, which is the first line, on any sheet, to name one of `keys`.
 
@@ -36,21 +74,30 @@ def read_sheet(
     with underscores. Numbers get a decimal point and, given `keys`, dates become ISO 8601, but for
     the columns of `keys` and `texts`. Unless it is `typed`, every cell stays as it was written.
     """
-    with errors_naming(file):
+    with errors_naming(file.url):
         rows, separator = _cells(file, keys)
     if not typed:
         return rows
     wanted = {match_key(name) for name in (*(keys or ()), *texts)}
     names = dict.fromkeys(name for row in rows for name in row)
     kept = [name for name in names if match_key(name) in wanted]
-    rows = normalise_numbers(file, rows, [name for name in names if name not in kept], separator)
-    return with_iso_dates(file, rows, kept) if keys else rows
+    rows = normalise_numbers(
+        file.url, rows, [name for name in names if name not in kept], separator
+    )
+    return with_iso_dates(file.url, rows, kept) if keys else rows
 
 
-def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:
-    workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
+def _candidates(file: Sheet) -> Iterable[tuple[list[list[str]], str]]:
+    """The rows that it may have, each with its separator."""
+    if isinstance(file, Frame):
+        return [(file.rows, "")]
+    is_workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
+    return _workbook_rows(file) if is_workbook else _text_rows(file)
+
+
+def _cells(file: Sheet, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:
     wanted = {match_key(key) for key in keys or ()}
-    for rows, separator in _workbook_rows(file) if workbook else _text_rows(file):
+    for rows, separator in _candidates(file):
         heads = [[normalise_name(cell) for cell in row] for row in rows[:TITLE_ROWS]]
         widths = [sum(map(bool, names)) for names in heads]
         for index, names in enumerate(heads):
@@ -58,7 +105,7 @@ def _cells(file: Location, keys: Collection[str] | None) -> tuple[list[SheetRow]
                 return _records(names, rows[index + 1 :]), separator
     if keys is None:
         raise InputError("it is empty; add a header line and some rows")
-    option = ", or name yours with --key" if len(keys) > 1 else ""
+    option = ", or name yours with --key" if len(keys) > 2 else ""
     raise InputError(
         f"no column is called {' or '.join(list(keys)[:2])}; add a header line with one{option}"
     )
@@ -69,7 +116,7 @@ def normalise_name(name: str) -> str:
     return "_".join(name.strip().lower().split())
 
 
-def numbers(file: Location, rows: list[SheetRow], column: str) -> list[float]:
+def numbers(file: Sheet, rows: list[SheetRow], column: str) -> list[float]:
     """One column as numbers; NaN for an empty cell."""
     try:
         return [parse_number(row.get(column, ""), ".") for row in rows]
@@ -114,12 +161,18 @@ def _workbook_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
 
 def _as_text(cell: Any) -> str:
     """A cell as the spreadsheet shows it, where that matters: an id may be padded with zeros."""
-    value = cell.value
+    text, padded = _value_as_text(cell.value), re.fullmatch("0+", cell.number_format or "")
+    is_whole = isinstance(cell.value, int | float) and text.lstrip("-").isdigit()
+    return text.zfill(len(padded[0])) if padded and is_whole else text
+
+
+def _value_as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
-        padded = re.fullmatch("0+", cell.number_format or "")
-        return str(int(value)).zfill(len(padded[0]) if padded else 0)
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
     return "" if value is None else str(value)
 
 

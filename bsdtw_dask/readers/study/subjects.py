@@ -5,17 +5,21 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.study.ids import without_decimal
+from bsdtw_dask.readers.study.ids import unpadded, without_decimal
 from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.storage.catalogue.recordings import Recording
 from bsdtw_dask.storage.catalogue.rules import SubjectRow
 from bsdtw_dask.storage.catalogue.sources import Source
+
+if TYPE_CHECKING:
+    from bsdtw_dask.readers.study.spreadsheets import Sheet
 
 logger = logging.getLogger(__name__)
 SUBJECT_COLUMNS = ("subject", "subject_id", "patient", "patient_id")
@@ -40,21 +44,22 @@ Named = Source | Recording
 class SubjectTable:
     """Rows keyed by a `recording` column or, where that is absent or empty, by `subject`."""
 
-    def __init__(self, rows: Iterable[SubjectRow], file: Location | None = None) -> None:
+    def __init__(self, rows: Iterable[SubjectRow], file: "Sheet | None" = None) -> None:
         """Without `file`, it is the table that a store has kept."""
-        self.file, self._rows = file, {row.key.casefold(): row for row in rows}
-        alike = Counter(map(_unpadded, self._rows))
-        self._padded = {_unpadded(key): key for key in self._rows if alike[_unpadded(key)] == 1}
+        self.file = file and file.url
+        self._rows = {row.key.casefold(): row for row in rows}
+        alike = Counter(map(unpadded, self._rows))
+        self._padded = {unpadded(key): key for key in self._rows if alike[unpadded(key)] == 1}
         self._numbered = set[int]()
 
     @classmethod
-    def read(cls, file: Location, column: str | None = None) -> "SubjectTable":
+    def read(cls, file: "Sheet", column: str | None = None) -> "SubjectTable":
         """Read a CSV or xlsx file. If `column` is given, the recordings' files are named by it."""
         from bsdtw_dask.readers.study.spreadsheets import read_sheet
 
         rows: dict[str, SubjectRow] = {}
         sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
-        keys = _key_columns([name for cells in sheet for name in cells], column)
+        keys = key_columns([name for cells in sheet for name in cells], column)
         for cells in sheet:
             subject, recording = (without_decimal(cells.pop(name, "")) for name in keys)
             stem, reader = split_name(recording)
@@ -145,7 +150,7 @@ class SubjectTable:
         return {-1: subject} if subject in self._rows else {}
 
     def _key(self, name: str) -> str:
-        return name if name in self._rows else self._padded.get(_unpadded(name), name)
+        return name if name in self._rows else self._padded.get(unpadded(name), name)
 
     def _only(self, entry: Named, found: dict[int, str]) -> str:
         """The key of a recording's row. Raises if its path could mean another subject too."""
@@ -202,7 +207,7 @@ class Mismatches:
                 logger.warning("%s: %d %s: %s", table.name, len(names), what, listed)
 
 
-def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
+def key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
     """The names of the subject's column and the recording's column; empty if there is none."""
     known = {match_key(name): name for name in reversed(names)}
 
@@ -217,10 +222,6 @@ def _key_columns(names: list[str], chosen: str | None) -> tuple[str, str]:
         recording = first(OTHER_RECORDING_COLUMNS)
     others = OTHER_SUBJECT_COLUMNS if recording else (*OTHER_SUBJECT_COLUMNS, "id")
     return subject or first(others), recording
-
-
-def _unpadded(key: str) -> str:
-    return key.lstrip("0") or "0" if key.isdecimal() else key
 
 
 def possible_keys(entry: Named) -> list[str]:

@@ -82,7 +82,7 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
             _refuse_unnamed_time(table)
         rate = rate_from(table.fs, fs, table.notices, "it has no time column and states no rate")
         table = replace(table, evidence=table.evidence if table.fs else "--fs")
-        if not _sparse(itertools.islice(table.rows(), 1)).any():
+        if not sparse(itertools.islice(table.rows(), 1)).any():
             yield _recording(table, rate, lambda some: _columns(table.rows(), some), table.start())
             return
         numbered = partial(_with_time_column, table.rows, rate)
@@ -151,9 +151,9 @@ def _slow(table: SampleTable, rows: TimedRows, unit: float, fs: float | None) ->
 def _fast(table: SampleTable, rows: TimedRows, fs: float | None) -> tuple[Recording, float]:
     """Waveforms, among which a column that is seldom filled has a rate of its own."""
     whole, unit = _on_even_grid(table, rows.stamps, rows.values, rows.origin, fs)
-    sparse = _sparse(rows.values.blocks(BLOCK // 4))
-    recording = select_channels(whole, np.flatnonzero(~sparse).tolist())
-    for column in np.flatnonzero(sparse).tolist():
+    is_sparse = sparse(rows.values.blocks(BLOCK // 4))
+    recording = select_channels(whole, np.flatnonzero(~is_sparse).tolist())
+    for column in np.flatnonzero(is_sparse).tolist():
         own, offset = _own_rate(table, rows.stamps, rows.values, column, unit)
         if own.is_slow:
             own.numerics = [_numeric(table, rows, column, unit).later(-offset)]
@@ -217,7 +217,7 @@ def _on_even_grid(
     return _recording(table, rate, blocks, ""), unit
 
 
-def _sparse(blocks: Iterable[Samples]) -> Any:
+def sparse(blocks: Iterable[Samples]) -> Any:
     """Which columns are filled only in every few rows."""
     rows, filled, runs = 0, np.zeros(1), np.zeros(1)
     for block in blocks:
@@ -258,9 +258,9 @@ def _recording(
 ) -> Recording:
     waveforms = [Waveform(n, fs, u) for n, u in zip(table.names, table.units, strict=True)]
     for column, one in enumerate(waveforms):
-        coding, _, evidence = table.scalings.get(column, Scaling())
-        about = {"fs": table.evidence} | ({"scale": evidence} if evidence else {})
-        waveforms[column] = one._replace(coding=coding, evidence=about)
+        scaling = table.scalings.get(column, Scaling())
+        about = {"fs": table.evidence} | ({"scale": scaling.evidence} if scaling.evidence else {})
+        waveforms[column] = one._replace(coding=scaling.as_coding, evidence=about)
     evidence_of_start = {"start": "its first stamp"} if table.timed else {}
     return Recording(waveforms, blocks, start, notices=table.notices, evidence=evidence_of_start)
 

@@ -1,22 +1,14 @@
 """Arrays that need not be in memory, as the columns of a table."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.readers.recording import (
-    BLOCK,
-    Recording,
-    Samples,
-    check_size,
-)
-from bsdtw_dask.readers.tables.columns import SampleTable, recordings
-from bsdtw_dask.readers.tables.combining import on_one_clock
+from bsdtw_dask.readers.recording import BLOCK, Samples, check_size
+from bsdtw_dask.readers.tables.columns import SampleTable
 from bsdtw_dask.readers.tables.names import is_ticks, time_unit
-from bsdtw_dask.readers.tables.scaling import Scaling, scaling_of
+from bsdtw_dask.readers.tables.scaling import Scaling
 
 
 class Vector(NamedTuple):
@@ -28,24 +20,6 @@ class Vector(NamedTuple):
     units: str = ""
     scaling: Scaling = Scaling()
     """What `read` has done to the stored numbers."""
-
-
-def vectors_of(name: str, array: Any) -> list[Vector]:
-    """The signals of a numeric vector or matrix, along its longer axis."""
-    shape = tuple(array.shape)
-    if array.dtype.kind not in "iuf" or len(shape) not in (1, 2) or math.prod(shape) < 2:
-        return []
-    if len(shape) == 1:
-        return [Vector(name, shape[0], lambda first, stop: array[first:stop])]
-
-    def row(index: int) -> Callable[[int, int], Any]:
-        if shape[0] > shape[1]:
-            return lambda first, stop: array[first:stop, index]
-        return lambda first, stop: array[index, first:stop]
-
-    count = min(shape)
-    names = [f"{name} {index + 1}".strip() for index in range(count)] if count > 1 else [name]
-    return [Vector(label, max(shape), row(index)) for index, label in enumerate(names)]
 
 
 def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> SampleTable:
@@ -65,27 +39,3 @@ def table_of(vectors: list[Vector], time: Vector | None, fs: float | None) -> Sa
     return SampleTable(
         names, units, rows, time is not None, unit, fs, ticks=ticks, scalings=scalings
     )
-
-
-def scaled(vector: Vector, attributes: Mapping[str, Any], notices: list[str]) -> Vector:
-    """With the gain, the offset and the missing value that its attributes give."""
-    name = vector.name.rpartition("/")[2]
-    scaling = scaling_of(name, vector.units, attributes, lambda: vector.read(0, BLOCK), notices)
-    if not scaling.evidence:
-        return vector
-    return vector._replace(
-        read=lambda a, b: scaling(np.asarray(vector.read(a, b))), scaling=scaling
-    )
-
-
-def one_recording(
-    tables: Sequence[tuple[SampleTable, float | None]], fs: float | None, part: str = ""
-) -> Iterator[Recording]:
-    """Tables at their own rates, each with the second of its start if known, as one recording."""
-    with ExitStack() as stack:
-        opened = [next(stack.enter_context(closing(recordings(table, fs)))) for table, _ in tables]
-        for recording, (_, start) in zip(opened, tables, strict=True):
-            recording.origin = recording.origin if start is None else start
-        whole = on_one_clock(opened)
-        whole.part, whole.notices = part, list(dict.fromkeys(whole.notices))
-        yield whole

@@ -11,7 +11,7 @@ from bsdtw_dask.methods.waveform.units import mmhg_per_unit
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.storage.signals.coding import Coding
+from bsdtw_dask.storage.signals.coding import Coding, as_values
 
 _TERMS = {
     "gain": "(adc)?gain|divisor",
@@ -24,6 +24,8 @@ _TERMS = {
     "low": "physicalmin(imum)?|calibrationabslower",
     "high": "physicalmax(imum)?|calibrationabsupper",
 }
+_CF_NAMES = {"scale": "scale_factor", "offset": "add_offset"}
+"""These have a specification, so they are taken at their word."""
 _LIKE_SCALING = re.compile(
     "gain|scal(e|ing)|offset|calib|^cal$|factor|resolution|slope|lsb|zero|multipl|divis|sensitiv"
     "|per(count|bit|unit|step)|(counts|bits)per|exponent"
@@ -37,20 +39,21 @@ class Scaling(NamedTuple):
     """What to do to the numbers of one signal."""
 
     coding: Coding | None = None
-    missing: float = math.nan
+    missing: tuple[float, ...] = ()
     evidence: str = ""
+    offset: float = 0.0
+    """It is added last. CF says so, and another order would round otherwise than xarray does."""
+
+    @property
+    def as_coding(self) -> Coding | None:
+        """The same in a coding alone, to within rounding."""
+        if not (self.coding and self.offset):
+            return self.coding
+        return self.coding._replace(baseline=-self.offset / self.coding.scale)
 
     def __call__(self, stored: Any) -> Samples:
         """The values, with NaN where they are missing."""
-        values = np.asarray(stored, np.float64)
-        if not math.isnan(self.missing):
-            marker = np.asarray(self.missing).astype(
-                stored.dtype if stored.dtype.kind == "f" else float
-            )
-            values = np.where(stored == marker, np.nan, values)
-        if self.coding is None:
-            return values
-        return (values - self.coding.baseline) * self.coding.scale / self.coding.gain
+        return as_values(np.asarray(stored), self.coding, self.offset, self.missing)
 
 
 def term_of(name: str) -> str:
@@ -104,19 +107,25 @@ def scaling_of(
     notices: list[str],
 ) -> Scaling:
     """By a signal's attributes. `first` reads its first numbers."""
-    terms, used, unknown = dict[str, float](), [], []
+    terms, used, unknown, markers = dict[str, float](), [], [], list[float]()
     for key, value in attributes.items():
         term, number = term_of(key), _number(value)
         if match_key(key) == "resolution" and number in range(8, 33):  # in bits
             continue
-        if term and number is not None and term not in terms:
+        if term == "missing" and number is not None:
+            markers += [number] if math.isfinite(number) else []
+            used += [f"{key} = {number:g}"] if math.isfinite(number) else []
+        elif term and number is not None and term not in terms:
             terms[term] = number
             used.append(f"{key} = {number:g}")
         elif looks_like_scaling(key):
             unknown.append(key)
     notices += unknown_scaling(name, unknown)
     terms = {term: number for term, number in terms.items() if math.isfinite(number)}
-    stated = Scaling(None, terms.get("missing", math.nan), ", ".join(used))
+    stated = Scaling(None, tuple(markers), ", ".join(used))
+    if terms and attributes.keys() >= {_CF_NAMES.get(term) for term in terms}:
+        coding = Coding(scale=terms.get("scale") or 1.0)
+        return stated._replace(coding=coding, offset=terms.get("offset", 0.0))
     return likeliest(name, units, stated, codings_of(terms), first, notices)
 
 

@@ -1,7 +1,8 @@
 """A text that holds several recordings: in blocks, each under a preamble, or one on each line."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from itertools import islice
 from typing import IO
 
 from bsdtw_dask.errors import InputError
@@ -21,11 +22,26 @@ _UNIX = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d*)?")
 _COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
 
 
-def sections_of(file: Location, sample: str) -> Iterator[tuple[str, Location]] | None:
-    """The name and a temporary copy of each section in turn; None if the text has only one."""
+Sections = Generator[tuple[str, Location], None, None]
+"""The name and a temporary copy of each section in turn. All copies last until it is closed."""
+
+
+def count_lines(file: Location, most: int) -> int:
+    """How many signals a text has that has one on each line, up to `most`."""
+    with open_text(file) as stream:
+        return sum(islice((1 for begins, _ in _lines(stream) if begins), most))
+
+
+def lines_of(file: Location) -> Sections:
+    """Those signals."""
+    return _copied(file, _lines)
+
+
+def sections_of(file: Location, sample: str) -> Sections | None:
+    """None if the text has only one."""
     if has_a_signal_on_each_line(sample):
         _refuse_other_numbers(sample)
-        return _copied(file, _lines)
+        return lines_of(file)
     if key := re.match(r"[A-Za-z]\w*=[\t;,]", sample):
         return _copied(file, lambda stream: _blocks(stream, key[0]))
     return None
@@ -76,15 +92,13 @@ def _lines(stream: IO[str]) -> Iterator[tuple[bool, str]]:
             )
 
 
-def _copied(
-    file: Location, split: Callable[[IO[str]], Iterator[tuple[bool, str]]]
-) -> Iterator[tuple[str, Location]]:
+def _copied(file: Location, split: Callable[[IO[str]], Iterator[tuple[bool, str]]]) -> Sections:
     """Copy each section to a file. `split` gives chunks, and whether each begins a section."""
     with open_text(file) as stream, scratch_folder() as folder:
-        copy, number, chunks = folder / "section", 0, split(stream)
+        number, chunks = 0, split(stream)
         chunk = next(chunks, None)
         while chunk:
-            with copy.open("w", encoding="utf-8") as section:
+            with (copy := folder / str(number)).open("w", encoding="utf-8") as section:
                 section.write(chunk[1])
                 while (chunk := next(chunks, None)) and not chunk[0]:
                     section.write(chunk[1])

@@ -20,6 +20,26 @@ class Packed(Struct, frozen=True):
     length: Annotated[int, means("of that array")]
 
 
+TIME_AXIS = -1
+
+
+class InPlace(Struct, frozen=True):
+    """Where some samples lie in a user's own Zarr array."""
+
+    url: Annotated[str, means("of that array")]
+    index: Annotated[tuple[int, ...], means("their place on each axis; -1 on that of time")]
+    chunks: Annotated[tuple[int, ...], means("the shape of its chunks when it was read")]
+    first: Annotated[int, means("the place of the first of them along time")]
+    offset: Annotated[float, means("it is added to each sample, after the scale")] = 0.0
+    missing: Annotated[tuple[float, ...], means("the stored numbers that stand for NaN")] = ()
+    checksums: Annotated[str, means("XXH3-64 of each 65,536 stored numbers, in hexadecimal")] = ""
+
+    @property
+    def chunk_samples(self) -> int:
+        """The length of a chunk along time."""
+        return self.chunks[self.index.index(TIME_AXIS)]
+
+
 class StoredArray(Struct, frozen=True):
     """Samples that were written in one go."""
 
@@ -33,11 +53,18 @@ class StoredArray(Struct, frozen=True):
     scale: Annotated[float, means("see baseline")] = 1.0
     gain: Annotated[float, means("see baseline")] = 1.0
     packed: Annotated[Packed | None, means("if so, `array` only names its samples")] = None
+    in_place: Annotated[InPlace | None, means("likewise, and `dtype` is the user's")] = None
 
     @property
     def folder(self) -> str:
         """The name of the array that holds its samples."""
         return self.packed.pack if self.packed else self.array
+
+    @property
+    def place(self) -> InPlace:
+        """Where it lies, for an array that is known to be in place."""
+        assert self.in_place
+        return self.in_place
 
     def as_channel(self, name: str = "", signal: str = "", units: str = "") -> "ChannelEntry":
         """A channel that is all of it."""
@@ -97,6 +124,11 @@ class ChannelEntry(Struct, frozen=True):
     def is_one_array(self) -> bool:
         """Whether it is all of one stored array, and nothing else."""
         return len(self.pieces) == 1 and self.pieces[0].stored.digest == self.digest
+
+    @property
+    def is_in_place(self) -> bool:
+        """Whether any of its samples are in a user's array, and not in the store."""
+        return any(piece.stored.in_place for piece in self.pieces)
 
     def with_arrays(self, copies: Copies) -> "ChannelEntry":
         """The same channel, with other arrays in place of those that `copies` has."""

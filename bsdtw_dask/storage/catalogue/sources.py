@@ -103,7 +103,8 @@ class Source(Signals, frozen=True):
     def own_subject(self) -> str:
         """Its subject, but for a subject table. A part that begins with # is only a place."""
         in_file = self.keys.get("subject", "") if self.keys or "#" in self.part[:1] else self.part
-        return self.stated_subject or (self.prefix + in_file if in_file else self.name)
+        unnamed = self.stem if "segment" in self.keys else self.name
+        return self.stated_subject or (self.prefix + in_file if in_file else unnamed)
 
     @property
     def place(self) -> Place | None:

@@ -1,8 +1,5 @@
 """Reading one array of samples, a chunk at a time."""
 
-import threading
-from collections import defaultdict
-from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
@@ -17,6 +14,7 @@ from bsdtw_dask.storage.arrays import read_chunk, reading
 from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.files import SIGNALS
 from bsdtw_dask.storage.signal_store import where_it_is_now
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.coding import (
     CHUNK,
     IN_FLIGHT,
@@ -27,31 +25,7 @@ from bsdtw_dask.storage.signals.coding import (
     extremes,
 )
 
-CACHED_BYTES = 2**26
-"""Three days of one channel at 125 Hz."""
 REPAIR = "`bsdtw upgrade` on its store reads it again from its source"
-
-
-class ChunkCache:
-    """The last chunks that a task has read, for its later steps and for the others in a pack."""
-
-    def __init__(self) -> None:
-        self._chunks: dict[tuple[str, int], NDArray[Any]] = {}
-        self._turns: dict[tuple[str, int], threading.Lock] = defaultdict(threading.Lock)
-        self._turn, self._bytes = threading.Lock(), 0
-
-    def chunk(self, key: tuple[str, int], read: Callable[[], NDArray[Any]]) -> NDArray[Any]:
-        """Of several threads that want the same one, only the first reads it."""
-        with self._turn:
-            own_turn = self._turns[key]
-        with own_turn:
-            if (chunk := self._chunks.get(key)) is None:
-                chunk = read()
-                with self._turn:
-                    self._chunks[key], self._bytes = chunk, self._bytes + chunk.nbytes
-                    while self._bytes > CACHED_BYTES:
-                        self._bytes -= self._chunks.pop(next(iter(self._chunks))).nbytes
-        return chunk
 
 
 class ArrayReader:

@@ -3,7 +3,7 @@
 import hashlib
 import importlib
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,27 @@ class Coding(NamedTuple):
             decoding = {"scale_factor": factor, "add_offset": -self.baseline * factor}
             metadata["attributes"] |= decoding | {"missing_value": missing}
         return metadata
+
+
+def as_values(
+    stored: Any, coding: Coding | None, offset: float, missing: Sequence[float]
+) -> Samples:
+    """Samples from the numbers in a user's file. The `offset` is added last, as CF has it."""
+    values = np.array(stored, np.float64)
+    if missing:
+        values[is_missing(stored, missing)] = np.nan
+    if coding and coding[:3] != Coding()[:3]:
+        values = (values - coding.baseline) * coding.scale / coding.gain
+    return values + offset if offset else values
+
+
+def is_missing(stored: NDArray[Any], markers: Sequence[float]) -> NDArray[np.bool_]:
+    """Which numbers are NaN, or stand for it. A marker is rounded as they were."""
+    is_float = stored.dtype.kind == "f"
+    found = np.isnan(stored) if is_float else np.zeros(stored.shape, bool)
+    for marker in np.asarray(markers).astype(stored.dtype if is_float else float):
+        found |= stored == marker
+    return found
 
 
 def coding_of(array: StoredArray) -> Coding:

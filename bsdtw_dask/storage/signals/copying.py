@@ -6,7 +6,8 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.files import SIGNALS, new_array
-from bsdtw_dask.storage.signals.array_reader import REPAIR, ArrayReader, ChunkCache
+from bsdtw_dask.storage.signals.array_reader import REPAIR, ArrayReader
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.packs import Packer
 from bsdtw_dask.storage.signals.writer import flush_signals
 
@@ -14,12 +15,14 @@ from bsdtw_dask.storage.signals.writer import flush_signals
 def copy_signals(
     source: Location, target: Location, generation: int, arrays: list[StoredArray]
 ) -> list[StoredArray]:
-    """Copy some arrays from one cohort to another, durably."""
+    """Copy some arrays from one cohort to another, durably. One that is in place stays there."""
     packer = Packer(target, generation)
     cache = ChunkCache()
     copies = []
     for array in arrays:
-        if array.packed:
+        if array.in_place:
+            copies.append(array)
+        elif array.packed:
             copies.append(replace(array, array=new_array(generation)))
             packer.add(copies[-1], ArrayReader(source, array, cache=cache).stored())
         else:

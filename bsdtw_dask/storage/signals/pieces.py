@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.catalogue.channels import ChannelEntry, Piece
 from bsdtw_dask.storage.lazy import lazy_rows
-from bsdtw_dask.storage.signals.array_reader import ArrayReader, ChunkCache
+from bsdtw_dask.storage.signals.array_reader import ArrayReader
+from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.coding import CHUNK, Samples
+from bsdtw_dask.storage.signals.in_place import InPlaceReader, UserArrays
 
 
 class SignalReader:
@@ -21,10 +23,12 @@ class SignalReader:
         channel: ChannelEntry,
         until: int = 0,
         cache: ChunkCache | None = None,
+        user_arrays: UserArrays | None = None,
     ) -> None:
         """From a bucket, the chunks up to the sample `until` are fetched ahead."""
         self._cohort, self._channel, self._until, self._cache = cohort, channel, until, cache
-        self._pieces, self._readers = channel.pieces, dict[str, ArrayReader]()
+        self._pieces, self._readers = channel.pieces, dict[str, ArrayReader | InPlaceReader]()
+        self._user_arrays = user_arrays
         self._limits = np.array([(p.at, p.stop) for p in self._pieces]).reshape(-1, 2).T
 
     def __call__(self, first: int, stop: int) -> Samples:
@@ -52,12 +56,14 @@ class SignalReader:
 
     def outline(self) -> NDArray[Any]:
         """That of its array; no rows if it has none, or is of several."""
-        if not self._channel.is_one_array:
+        if not self._channel.is_one_array or self._channel.is_in_place:
             return np.empty((0, 2), "<f4")
         return ArrayReader(self._cohort, self._pieces[0].stored).outline()
 
-    def _reader(self, piece: Piece) -> ArrayReader:
+    def _reader(self, piece: Piece) -> ArrayReader | InPlaceReader:
+        if known := self._readers.get(piece.stored.array):
+            return known
+        if piece.stored.in_place:
+            return InPlaceReader(piece.stored, self._user_arrays)
         until = self._until - piece.at + piece.first
-        return self._readers.get(piece.stored.array) or ArrayReader(
-            self._cohort, piece.stored, until, self._cache
-        )
+        return ArrayReader(self._cohort, piece.stored, until, self._cache)

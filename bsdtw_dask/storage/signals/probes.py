@@ -42,11 +42,11 @@ class Prober:
             self._place, self._run = next(self._places), run[:0]
 
 
-def probes_of(read: Callable[[int, int], Samples], length: int) -> Probes:
-    """Those of a stored signal."""
+def probes_of(read: Callable[[int, int], Samples], length: int, first: int = 0) -> Probes:
+    """Those of a stored signal, or of its samples from `first` on."""
     probes: Probes = {}
     for place in itertools.takewhile(lambda place: place + RUN <= length, _places()):
-        probes |= _probe(place, read(place, place + RUN))
+        probes |= _probe(place, read(place, place + RUN)) if place >= first else {}
     return probes
 
 

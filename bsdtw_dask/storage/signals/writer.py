@@ -137,5 +137,6 @@ class SignalWriter:
 
 def flush_signals(cohort: Location, stored: Iterable[StoredArray]) -> None:
     """Make new arrays durable. A task does so for all of its own at once, which is quicker."""
-    arrays = {cohort / SIGNALS / one.folder for one in stored if cohort.is_local}
+    arrays = {cohort / SIGNALS / one.folder for one in stored if not one.in_place}
+    arrays = arrays if cohort.is_local else set()
     flush(one for array in arrays for one in (*array.walk(), array / "c", array))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending
 from bsdtw_dask.analysis.pressure.study import BASELINE
 from bsdtw_dask.errors import InputError, require
@@ -21,6 +22,7 @@ LEGEND_INCHES = 1.35
 """The width of one entry of a legend."""
 
 
+@takes_beats_in_memory
 def plot(
     results: ResultsLike,
     recording: str,

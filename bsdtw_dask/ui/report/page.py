@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending, check_overwrite
 from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE, rank_of
@@ -18,7 +19,7 @@ from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
 from bsdtw_dask.tables.identifying import AskedMetadata, asked_columns
-from bsdtw_dask.tables.labels import metadata_of
+from bsdtw_dask.tables.labels import typed_metadata
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.rendering import render
 from bsdtw_dask.ui.report import episodes, groups, strips
@@ -42,6 +43,7 @@ MAX_GROUPINGS = 8
 """Columns of metadata that it groups by unasked, which keeps the page small."""
 
 
+@takes_beats_in_memory
 def report(
     results: ResultsLike,
     file: PathLike,
@@ -127,7 +129,7 @@ def report(
 
 
 def _shown_metadata(store: Results, with_metadata: AskedMetadata) -> Columns:
-    metadata = metadata_of(store)
+    metadata = typed_metadata(store.metadata_cells)
     asked = asked_columns(with_metadata, metadata, store.location.url)
     is_ok = store["status"] == "ok"
     groupings = list(groups.groupings(metadata, store["subject"], is_ok).items())

@@ -1,0 +1,255 @@
+"""What each dimension tells apart: channels, segments or patients. It is never guessed."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.names import CHANNELS, PATIENTS, PULSE_SIGNALS, SEGMENTS
+from bsdtw_dask.readers.arrays import excerpts, labels
+from bsdtw_dask.readers.arrays.excerpts import MOST_CHANNELS, Excerpt
+from bsdtw_dask.readers.arrays.labels import RECORDINGS
+from bsdtw_dask.readers.arrays.model import (
+    Array,
+    Position,
+    Tree,
+    as_text,
+    attribute,
+    folder_of,
+    name_of,
+)
+from bsdtw_dask.readers.arrays.signals import NAMES, Signal, Signals
+from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.overrides import ReadOptions
+from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.tables.roles import key_role
+
+_KEY_OF_ROLE = {
+    PATIENTS: "subject",
+    SEGMENTS: "segment",
+    RECORDINGS: "recording",
+    CHANNELS: "signal",
+}
+STATE_ROWS = "label them, or give --rows channels, --rows segments or --rows patients"
+ReadExcerpt = Callable[[Signal, Position], Excerpt]
+
+
+class Dimension(NamedTuple):
+    """One that is not time."""
+
+    name: str
+    size: int
+    role: str
+    keys: dict[str, str]
+    """The paths of the lists along it that give each row's subject, signal and so on."""
+    why: str
+
+    def __str__(self) -> str:
+        return f"{_called(self.name, self.size)} are {self.role} ({self.why})"
+
+
+class Structure(NamedTuple):
+    """What was decided of a tree."""
+
+    tree: Tree
+    groups: list[list[Signal]]
+    """The signals that are read. Those of a group share their rate and their stamps."""
+    dimensions: dict[str, Dimension]
+    entries: list[str]
+    """The paths of all else that may label them."""
+    keys: dict[str, str]
+    """For some of those, what `key_of` says."""
+    notices: list[str]
+    firsts: Array | None = None
+    stops: Array | None = None
+    """Where each recording begins and ends along time, unless it has the whole row."""
+
+    def __str__(self) -> str:
+        time, length = self.time
+        told = f"the {length} samples" if time.startswith("#") else repr(time)
+        return "; ".join([f"time runs along {told}", *map(str, self.dimensions.values())])
+
+    @property
+    def signals(self) -> list[Signal]:
+        """Those of all groups."""
+        return [signal for group in self.groups for signal in group]
+
+    @property
+    def time(self) -> tuple[str, int]:
+        """That dimension of the longest signal, and its length."""
+        return self.groups[0][0].time, self.groups[0][0].length
+
+    @property
+    def of_recordings(self) -> list[Dimension]:
+        """The dimensions that tell recordings."""
+        return [one for one in self.dimensions.values() if one.role != CHANNELS]
+
+    def channel_name(self, signal: Signal, position: Position) -> str:
+        """A row's label; or else its array's name, and its number if that has several."""
+        dimensions = [self.dimensions[dim] for dim in signal.rows]
+        paths = [one.keys["signal"] for one in dimensions if "signal" in one.keys]
+        own = [one for one in dimensions if one.role == CHANNELS and one.size > 1]
+        numbers = [str(position[one.name] + 1) for one in own if "signal" not in one.keys]
+        if (
+            signal.names
+            and not paths
+            and self.tree[signal.names].varies_only_along(one.name for one in own)
+        ):
+            is_each = len(own) == len(self.tree[signal.names].sizes)
+            return " ".join(
+                [as_text(self.tree[signal.names].at(position)), *numbers * (not is_each)]
+            )
+        texts = [as_text(self.tree[path].at(position)) for path in paths]
+        is_told = texts and (kind_of(signal.path) == "unknown" or kind_of(texts[0]) != "unknown")
+        is_told = is_told and not all(map(str.isdigit, texts))
+        return " ".join([*([] if is_told else [signal.path]), *texts, *numbers]).strip()
+
+
+def key_of(tree: Tree, path: str, options: ReadOptions) -> str:
+    """Whether an entry gives the subject, stay, bed, recording, segment or signal; or empty."""
+    name = name_of(path)
+    for key, stated in options.columns.items():
+        if stated and match_key(stated) == match_key(name):
+            return key if key in ("subject", "stay", "bed", "recording", "signal") else ""
+    if labels.is_private(name) and labels.role_by_name(name) != CHANNELS:
+        is_id = tree[path].size < 2**20 and all(re.search(r"\d", t) for t in tree[path].texts())
+        if not is_id:
+            return ""
+    key = key_role(name) or _KEY_OF_ROLE.get(labels.role_by_name(name), "")
+    key = key or "recording" * (attribute(tree, path, "cf_role") == "timeseries_id")
+    key = "subject" if attribute(tree, path, "instance_dimension") else key
+    is_samples = key == "signal" and not (tree[path].is_text or tree[path].is_coordinate)
+    return "" if is_samples or options.columns.get(key) == "" else key
+
+
+def structure_of(
+    signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, is_branch: bool
+) -> Structure:
+    """Of the arrays that have the recordings' dimensions and share a rate, the longest are read."""
+    judge = _Judge(signals, options, excerpt, is_branch)
+    leading = signals.leading
+    dimensions = {dim: judge.dimension(leading, dim) for dim in leading.rows}
+    for dim in [dim for dim, one in dimensions.items() if not one.role]:
+        is_nested = is_branch or any(one.role not in ("", CHANNELS) for one in dimensions.values())
+        dimensions[dim] = judge.settled(leading, dimensions[dim], is_nested)
+    needed = {dim for dim, one in dimensions.items() if one.role != CHANNELS and one.size > 1}
+    fitting = [one for one in signals.all if needed <= {*one.rows}]
+    judge.check_are_channels(fitting)
+    groups = _groups(fitting, options)
+    for group in groups:
+        for signal in list(group):
+            own = {dim: dimensions.get(dim) or judge.further(signal, dim) for dim in signal.rows}
+            if all(one.role for one in own.values()):
+                dimensions |= own
+            else:
+                group.remove(signal)
+    taken = {signal.path for group in groups for signal in group}
+    notices = [
+        f"{one.path} is left out, since its rows or its rate may not be those of the longer arrays"
+        for one in signals.all
+        if one.path not in taken and kind_of(one.path) in PULSE_SIGNALS
+    ]
+    tree, groups = signals.tree, list(filter(None, groups))
+    used = {
+        p for s in signals.all if s.path in taken for p in (s.path, s.stamps, *s.scaling.values())
+    }
+    entries = [p for p in tree if p not in used and not (folder_of(p) and folder_of(p) in tree)]
+    keys = {path: key for path in entries if (key := key_of(tree, path, options))}
+    return Structure(tree, groups, dimensions, entries, keys, notices)
+
+
+def _groups(signals: list[Signal], options: ReadOptions) -> list[list[Signal]]:
+    paced = [one for one in signals if one.rate or one.stamps]
+    named = [one for one in signals if kind_of(one.path) in PULSE_SIGNALS]
+    prefer_paced = paced and (not named or any(one.rate or one.stamps for one in named))
+    groups: dict[tuple[str | None, ...], list[Signal]] = defaultdict(list)
+    for signal in sorted(paced if prefer_paced else signals, key=lambda one: -one.length):
+        group = groups[signal.rate, signal.stamps]
+        if not group or group[0].length == signal.length:
+            group.append(signal)
+    if options.fs is None and len(groups) > 1 and (bare := groups.get((None, None))):
+        raise InputError(f"it states no rate for {bare[0].path}; pass --fs")
+    return list(groups.values())
+
+
+class _Judge:
+    def __init__(
+        self, signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, is_branch: bool
+    ) -> None:
+        self._tree, self._options = signals.tree, options
+        self._excerpt, self._is_branch = excerpt, is_branch
+
+    def dimension(self, signal: Signal, dim: str) -> Dimension:
+        """By its labels alone. Its role is empty if they do not say."""
+        tree, size = self._tree, signal.array.sizes[dim]
+        lists = [p for p, one in tree.items() if dim in one.sizes and one.size == size]
+        own = next((path for path in lists if name_of(path) == dim), None)
+        keys = {k: path for path in reversed(lists) if (k := key_of(tree, path, self._options))}
+        if own and (key := key_of(tree, own, self._options)):
+            keys[key] = own
+        for key, role in (("subject", PATIENTS), ("stay", RECORDINGS), ("bed", RECORDINGS)):
+            if key in keys and (size > 1 or labels.role_by_name(dim) != CHANNELS):
+                by_name = labels.role_by_name(dim)
+                role = by_name if by_name in (SEGMENTS, RECORDINGS) else role
+                return Dimension(dim, size, role, keys, f"by {keys[key]}")
+        texts = [path for path in lists if tree[path].is_text and NAMES.fullmatch(name_of(path))]
+        named = own or next(iter(texts), None)
+        by_labels = labels.role_by_labels(tree[named].texts()) if named else ""
+        by_keys = next((role for role, key in _KEY_OF_ROLE.items() if key in keys), "")
+        reasons = (
+            (labels.role_by_name(dim), "by that name"),
+            (by_keys, f"by {keys.get(_KEY_OF_ROLE.get(by_keys, ''))}"),
+            (by_labels, "by their labels"),
+            (self._options.rows, "as stated"),
+        )
+        role, why = next(((role, why) for role, why in reasons if role), ("", ""))
+        if not role and size == 1:
+            return Dimension(dim, size, CHANNELS, {}, "there is only one")
+        is_counted = own and not labels.role_by_name(dim) and tree[own].is_number
+        if named and (own or role in ("", CHANNELS, by_labels)):
+            is_row_number = is_counted and labels.are_row_numbers(tree[named].texts(), 0)
+            keys = keys if is_row_number else {_KEY_OF_ROLE[role or CHANNELS]: named} | keys
+        return Dimension(dim, size, role, keys, why)
+
+    def settled(self, signal: Signal, dimension: Dimension, is_nested: bool) -> Dimension:
+        """A dimension of channels if their signals show that; otherwise it raises."""
+        kind, name, size = kind_of(signal.path), dimension.name, dimension.size
+        if size <= MOST_CHANNELS and kind not in PULSE_SIGNALS:
+            rows = (self._excerpt(signal, {name: place}) for place in range(size))
+            if kind != "unknown" or excerpts.are_channels(list(rows), is_nested):
+                return dimension._replace(role=CHANNELS, why="by their signals")
+        raise InputError(
+            f"nothing says whether {_called(name, size)} of {signal.path or 'its array'} are "
+            f"channels, segments or patients; {STATE_ROWS}"
+        )
+
+    def further(self, signal: Signal, dim: str) -> Dimension:
+        """One that the leading signal lacks. Without a role, its signal is left out."""
+        dimension = self.dimension(signal, dim)
+        if dimension.role == CHANNELS or dimension.size == 1:
+            return dimension._replace(role=CHANNELS)
+        kind = kind_of(signal.path)
+        if kind in PULSE_SIGNALS and not dimension.role:
+            return self.settled(signal, dimension, False)
+        is_few = dimension.size <= MOST_CHANNELS and kind not in PULSE_SIGNALS
+        return dimension._replace(role=CHANNELS * is_few, why="it is not the pulse")
+
+    def check_are_channels(self, signals: list[Signal]) -> None:
+        """Refuse several arrays of unknown names, unless they are plainly of one patient."""
+        tree = self._tree
+        names = [tree[one.names].texts()[0] if one.names else one.path for one in signals]
+        if len(names) < 2 or self._options.rows or labels.role_by_labels(names) == CHANNELS:
+            return
+        longest = sorted(signals, key=lambda one: -one.length)[: 2 * MOST_CHANNELS]
+        firsts = [self._excerpt(one, {}) for one in longest]
+        has_several = sum(one.is_pulse for one in firsts) > 1
+        if has_several and not excerpts.are_channels(firsts, self._is_branch):
+            raise InputError(
+                f"nothing says whether its arrays {', '.join(names[:4])} are channels, segments or "
+                f"patients; {STATE_ROWS}"
+            )
+
+
+def _called(name: str, size: int) -> str:
+    return f"the {size} rows" + ("" if name.startswith("#") else f" along {name!r}")

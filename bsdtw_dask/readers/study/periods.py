@@ -1,0 +1,106 @@
+"""A user's table of periods, such as baseline and standing: whose each is, when, and its labels."""
+
+import datetime
+import math
+import re
+from typing import NamedTuple
+
+from bsdtw_dask.errors import InputError
+from bsdtw_dask.readers.study.cells import EMPTY, SheetRow
+from bsdtw_dask.readers.study.ids import without_decimal
+from bsdtw_dask.readers.study.moments import in_iso
+from bsdtw_dask.readers.study.spreadsheets import Sheet, read_sheet
+from bsdtw_dask.readers.study.subjects import key_columns
+from bsdtw_dask.readers.tables.names import is_time, time_unit, words_of
+from bsdtw_dask.readers.tables.numbers import parse_number
+
+_WORDS = {
+    "start": {"start", "begin", "from", "onset"},
+    "stop": {"stop", "end", "to", "until", "finish"},
+    "duration": {"duration", "length"},
+}
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_DATED = re.compile(r"\d[-/]\d|\d\.\d+\.\d|[a-z]{3}.*\d\d:\d\d", re.IGNORECASE)
+Time = float | datetime.timedelta | str | None
+"""Seconds from a recording's start; a time of day; a date and time in ISO 8601; or not given."""
+
+
+class Period(NamedTuple):
+    """One row. An empty subject, recording or channel stands for all."""
+
+    subject: str
+    recording: str
+    channel: str
+    start: Time
+    stop: Time
+    duration: float | None
+    """Seconds."""
+    labels: dict[str, str]
+
+
+def read_periods(file: Sheet) -> list[Period]:
+    """Any doubt about a time is an error, since a row without times is a whole recording."""
+    if not (rows := read_sheet(file, None, typed=False)):
+        raise InputError(f"{file}: it has no rows; add one for each period")
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    subject, recording = key_columns(names, None)
+    try:
+        columns = _time_columns([name for name in names if name not in (subject, recording)], rows)
+        times = {role: _times(rows, columns.get(role, "")) for role in _WORDS}
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    used = {subject, recording, "channel", *columns.values()}
+    periods = []
+    for number, (row, start, stop, length) in enumerate(zip(rows, *times.values(), strict=True), 1):
+        if not isinstance(length := length if stop is None else None, float | None):
+            raise InputError(f"{file}: the duration in row {number} is no number; give seconds")
+        whose = (without_decimal(row.get(name, "")) for name in (subject, recording, "channel"))
+        labels = {name: row.get(name, "") for name in names if name not in used}
+        periods.append(Period(*whose, start, stop, length, labels))  # type: ignore[call-arg, arg-type]
+    return periods
+
+
+def _time_columns(names: list[str], rows: list[SheetRow]) -> dict[str, str]:
+    """By their role, the columns such as `start`, `end_time` or `duration_min`."""
+    columns: dict[str, str] = {}
+    for name in names:
+        words = {word for word in words_of(name) if not is_time(word) and word not in ("at", "in")}
+        for role in (role for role, known in _WORDS.items() if words and words <= known):
+            if columns.setdefault(role, name) != name:
+                raise InputError(f"both {columns[role]} and {name} give the {role}; keep one")
+    if "start" not in columns or len(columns) < 2:
+        for name in (name for name in names if name not in columns.values()):
+            is_like = is_time(name) or any(words_of(name) & known for known in _WORDS.values())
+            if is_like and any(re.match(r"\d", row.get(name, "")) for row in rows):
+                raise InputError(f"{name} may be a time; call its times start and stop")
+    return columns
+
+
+def _times(rows: list[SheetRow], column: str) -> list[Time]:
+    cells = [row.get(column, "") for row in rows]
+    try:
+        dated = in_iso({cell for cell in cells if _DATED.search(cell)})
+    except InputError as error:
+        raise InputError(f"in {column}, {error}; write times as 2024-03-14 14:00") from None
+    return [dated.get(cell) or _time(cell, column) for cell in cells]
+
+
+def _time(cell: str, column: str) -> Time:
+    if cell.lower() in EMPTY:
+        return None
+    if clock := _TIME_OF_DAY.fullmatch(cell):
+        hours, minutes, seconds = (
+            float((part or "0").replace(",", ".")) for part in clock.groups()
+        )
+        return datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    try:
+        is_ambiguous = re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell)  # thousands, or a decimal comma
+        number = math.nan if is_ambiguous else parse_number(cell, "," if "," in cell else ".")
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(
+            f"{cell!r:.40} in {column} is no clear time; write seconds as 1200.5, or a clock time "
+            "as 2024-03-14 14:00"
+        )
+    return number * (time_unit(column) or 1.0)
