@@ -91,10 +91,10 @@ class RetryingFileSystem:
                 **_configured("config_kwargs"),
             }
         options |= options_for(url)
-        self.plain = self._attempt(url_to_fs, url, **options)[0]
+        self.plain = self.attempt(url_to_fs, url, **options)[0]
 
     def __getattr__(self, name: str) -> Any:
-        return partial(self._attempt, getattr(self.plain, name))
+        return partial(self.attempt, getattr(self.plain, name))
 
     def exists(self, url: str) -> bool:
         """A server's error is not a no."""
@@ -111,14 +111,14 @@ class RetryingFileSystem:
                 raise error
 
         walks = url.startswith(("http", "ftp", "sftp", "ssh"))
-        return self._attempt(
+        return self.attempt(
             self.plain.find, url, **options, **{"on_error": on_error} if walks else {}
         )
 
     def cat_file(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
         """A plain web server ignores the range, and a bucket refuses one past the end."""
         try:
-            content = bytes(self._attempt(self.plain.cat_file, url, start=start, end=end))
+            content = bytes(self.attempt(self.plain.cat_file, url, start=start, end=end))
         except OSError as error:
             if error.errno == errno.EINVAL and self.size(url) <= (start or 0):
                 return b""
@@ -128,14 +128,15 @@ class RetryingFileSystem:
     def open(self, url: str, mode: str, **options: Any) -> Any:
         """Each of a reader's requests is retried."""
         if mode != "rb" or (size := self.size(url)) is None:
-            return self._attempt(self.plain.open, url, mode, **options)
+            return self.attempt(self.plain.open, url, mode, **options)
         return AbstractBufferedFile(self, url, block_size=READ_AHEAD, size=size)
 
     def open_unbuffered(self, url: str, size: int) -> Any:
         """A file of which each read is one request."""
         return AbstractBufferedFile(self, url, cache_type="none", size=size)
 
-    def _attempt(self, call: Callable[..., Result], *given: Any, **options: Any) -> Result:
+    def attempt(self, call: Callable[..., Result], *given: Any, **options: Any) -> Result:
+        """Make a call that asks its server, and repeat it while it fails in a way that may pass."""
         pauses = iter(PAUSES)
         while True:
             try:

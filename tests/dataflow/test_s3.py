@@ -23,8 +23,9 @@ from bsdtw_dask.io.remote import at_once
 from bsdtw_dask.storage import manifests, parts
 from bsdtw_dask.storage.manifests import Manifest
 from bsdtw_dask.storage.root import RESULTS
+from tests.arrays.patients import cohort, save
 from tests.dataflow.test_any_history import History, explore
-from tests.helpers import COMMAND, free_ports, wait_for_port, write_recordings
+from tests.helpers import COMMAND, assert_same_beats, free_ports, wait_for_port, write_recordings
 from tests.readers.formats.test_binary_formats import WRITERS
 
 KEY, SECRET = "not-a-real-key", "not-a-real-secret"
@@ -125,6 +126,17 @@ def bucket(server, monkeypatch, request):
         name := request.node.originalname.replace("_", "-")[:40].strip("-")
     )
     return Location(f"s3://{name}")
+
+
+def test_a_users_zarr_is_read_in_its_bucket(bucket, tmp_path):
+    data = cohort(120)
+    for file in Location.of(save(tmp_path / "mine.zarr", data.chunk(subject=2, time=2500))).walk():
+        (bucket / file.url.removeprefix(f"{tmp_path}/")).write(file.read())
+    before = bucket.walk()
+    beats = bsdtw_dask.detect_cohort((bucket / "mine.zarr").url, tmp_path / "r.zarr")
+    assert_same_beats(data.bsdtw.detect(), beats)
+    assert bucket.walk() == before
+    assert not list(tmp_path.glob("r.zarr/cohort/signals/*/c"))
 
 
 def test_a_night_with_nothing_new_costs_the_listing_alone(bucket, bsdtw, tmp_path, monkeypatch):

@@ -189,8 +189,7 @@ def _finished(channel: ChannelEntry, old: ChannelEntry | None, scans: list[_Scan
     wholes = [_piece(run, found, 0, found.end) for run, found in runs]
     digest = fingerprint(channel.samples, [(one.at, one.stored.digest) for one in wholes])
     missing = channel.samples - sum(one.samples - one.stored.missing for one in wholes)
-    filled = [one for one in old.pieces if one.stored.missing < one.stored.samples] if old else []
-    kept = [_still_there(piece, runs) for piece in filled]
+    kept = [_still_there(piece, runs) for piece in filter(_has_values, old.pieces)] if old else []
     verdict: Verdict | None = "changed" if old else None
     pieces = wholes
     if old and all(kept) and old.samples <= channel.samples:
@@ -203,6 +202,12 @@ def _finished(channel: ChannelEntry, old: ChannelEntry | None, scans: list[_Scan
             verdict, pieces = "changed", wholes
     channel = replace(channel, missing=missing, digest=digest, pieces=tuple(pieces))
     return Scanned(channel, {k: p for found in scans for k, p in found.probes.items()}, verdict)
+
+
+def _has_values(piece: Piece) -> bool:
+    """Whatever takes the place of one that was empty, or damaged, is growth."""
+    stored = piece.stored
+    return stored.missing < stored.samples and DAMAGED not in stored.place.checksums
 
 
 def _still_there(old: Piece, runs: list[tuple[Piece, _Scan]]) -> Piece | None:

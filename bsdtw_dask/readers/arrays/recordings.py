@@ -48,7 +48,7 @@ def find_recordings(tree: Tree, options: ReadOptions) -> Iterator[Found]:
 
 
 def _in_branch(branch: Branch, options: ReadOptions, cache: ChunkCache) -> Iterator[Found]:
-    signals = Signals(branch.tree, options.columns.get("time", ""))
+    signals = Signals(branch.tree, options.columns)
     excerpt = SampleReader(signals.tree, options, cache).excerpt
     structure = structure_of(signals, options, excerpt, bool(branch.labels))
     try:

@@ -5,7 +5,7 @@ A signal takes its rate, stamps, names, units and start from the entries nearest
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -83,10 +83,15 @@ def may_be_signal(path: str, array: Array) -> bool:
 class Signals:
     """Those of a tree. It gives every dimension a name, by the `leading` signal's."""
 
-    def __init__(self, tree: Tree, stamps: str = "") -> None:
-        """`stamps` is the name of the time coordinate or dimension, if the user has stated it."""
-        self._stated = match_key(stamps)
-        paths = [p for p, one in tree.items() if may_be_signal(p, one) and not self._is_stated(p)]
+    def __init__(self, tree: Tree, stated: Mapping[str, str] = {}) -> None:
+        """`stated` has the names that the user gave for the time, the subject and so on."""
+        self._stated, labels = match_key(stated.get("time", "")), {*map(match_key, stated.values())}
+        paths = [
+            path
+            for path, array in tree.items()
+            if may_be_signal(path, array) and not (path and match_key(name_of(path)) in labels)
+            if not attribute(tree, path, "instance_dimension")
+        ]
         shapes = [tree[path].shape for path in paths if not is_time(name_of(path))]
         paths = [p for p in paths if not (is_time(name_of(p)) and tree[p].shape in shapes)]
         if not paths:

@@ -46,17 +46,18 @@ def read_periods(file: Sheet) -> list[Period]:
     subject, recording = key_columns(names, None)
     try:
         columns = _time_columns([name for name in names if name not in (subject, recording)], rows)
-        times = {role: _times(rows, columns.get(role, "")) for role in _WORDS}
+        times = _times(rows, [columns.get(role, "") for role in _WORDS])
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     used = {subject, recording, "channel", *columns.values()}
     periods = []
-    for number, (row, start, stop, length) in enumerate(zip(rows, *times.values(), strict=True), 1):
-        if not isinstance(length := length if stop is None else None, float | None):
+    for number, (row, (start, stop, length)) in enumerate(zip(rows, times, strict=True), 1):
+        if not isinstance(length, float | None) and stop is None:
             raise InputError(f"{file}: the duration in row {number} is no number; give seconds")
-        whose = (without_decimal(row.get(name, "")) for name in (subject, recording, "channel"))
+        duration = length if isinstance(length, float) else None
+        whose = [without_decimal(row.get(name, "")) for name in (subject, recording, "channel")]
         labels = {name: row.get(name, "") for name in names if name not in used}
-        periods.append(Period(*whose, start, stop, length, labels))  # type: ignore[call-arg, arg-type]
+        periods.append(Period._make([*whose, start, stop, duration, labels]))
     return periods
 
 
@@ -76,13 +77,17 @@ def _time_columns(names: list[str], rows: list[SheetRow]) -> dict[str, str]:
     return columns
 
 
-def _times(rows: list[SheetRow], column: str) -> list[Time]:
-    cells = [row.get(column, "") for row in rows]
+def _times(rows: list[SheetRow], columns: list[str]) -> list[list[Time]]:
+    """Those of each row. All dates together decide whether the day or the month is first."""
+    cells = [[row.get(column, "") for column in columns] for row in rows]
     try:
-        dated = in_iso({cell for cell in cells if _DATED.search(cell)})
+        dated = in_iso({cell for own in cells for cell in own if _DATED.search(cell)})
     except InputError as error:
-        raise InputError(f"in {column}, {error}; write times as 2024-03-14 14:00") from None
-    return [dated.get(cell) or _time(cell, column) for cell in cells]
+        raise InputError(f"{error}; write times as 2024-03-14 14:00") from None
+    return [
+        [dated.get(cell) or _time(cell, column) for cell, column in zip(own, columns, strict=True)]
+        for own in cells
+    ]
 
 
 def _time(cell: str, column: str) -> Time:

@@ -163,12 +163,12 @@ def _as_text(cell: Any) -> str:
     """A cell as the spreadsheet shows it, where that matters: an id may be padded with zeros."""
     text, padded = _value_as_text(cell.value), re.fullmatch("0+", cell.number_format or "")
     is_whole = isinstance(cell.value, int | float) and text.lstrip("-").isdigit()
-    return text.zfill(len(padded[0])) if padded and is_whole else text
+    return text.zfill(len(padded[0])) if padded and is_whole else text.removesuffix("T00:00:00")
 
 
 def _value_as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")
+        return value.isoformat()
     if isinstance(value, datetime.timedelta):
         value = value.total_seconds()
     if isinstance(value, float) and value.is_integer():

@@ -4,7 +4,11 @@ The catalogue has a checksum for each block of them, and every read is checked a
 array may be appended to or chunked anew, and any other change is noticed.
 """
 
+import gzip
+import math
+import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +19,7 @@ from numpy.typing import NDArray
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.arrays import store_at
-from bsdtw_dask.storage.catalogue.channels import TIME_AXIS, InPlace, StoredArray
+from bsdtw_dask.storage.catalogue.channels import InPlace, StoredArray
 from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.coding import Samples, as_values, coding_of
 from bsdtw_dask.storage.signals.tiles import SHARED_BYTES, Box, Index, RowReader, chunk_row
@@ -23,6 +27,10 @@ from bsdtw_dask.storage.signals.tiles import SHARED_BYTES, Box, Index, RowReader
 BLOCK, DIGITS = 2**16, 16
 """Each block of so many samples has a checksum of so many hexadecimal digits."""
 FOLLOW = "run it again with --refresh"
+UNREADABLE = (ValueError, RuntimeError, IndexError, EOFError, gzip.BadGzipFile, zlib.error)
+"""What Zarr and its codecs raise for a damaged chunk, or for an array of another shape."""
+REMOTE_TILE = 2**21
+"""Samples, over all rows of a tile. Zarr asks a bucket for all chunks of one at once."""
 
 
 def checksum(stored: NDArray[Any]) -> str:
@@ -35,6 +43,25 @@ def values_of(array: StoredArray, stored: NDArray[Any]) -> Samples:
     return as_values(stored, coding_of(array), array.place.offset, array.place.missing)
 
 
+@dataclass(frozen=True)
+class _RemoteArray:
+    """One whose reads are repeated while the network fails."""
+
+    array: Any
+    fs: Any
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.fs.attempt(self.array.__getitem__, key)
+
+
+def _open(location: Location) -> Any:
+    if not location.is_remote:
+        return zarr.open_array(store_at(location), mode="r")
+    return _RemoteArray(
+        location.fs.attempt(zarr.open_array, store_at(location), mode="r"), location.fs
+    )
+
+
 class UserArrays:
     """Those that one task reads."""
 
@@ -44,16 +71,17 @@ class UserArrays:
         self._boxes: dict[tuple[str, Index], Box] = {}
         for place in (one.in_place for one in wanted if one.in_place):
             self._boxes[shared_chunks(place)] = self._box(place).including(place.index)
-        if any(box.firsts != box.lasts for box in self._boxes.values()):
+        if any(box.rows > 1 for box in self._boxes.values()):
             cache.capacity = max(cache.capacity, SHARED_BYTES)
 
     def reader(self, place: InPlace) -> RowReader:
         """Of the whole row, unchecked."""
+        location, box = Location(place.url), self._box(place).including(place.index)
         if place.url not in self._opened:
-            self._opened[place.url] = zarr.open_array(store_at(Location(place.url)), mode="r")
-        array, box = self._opened[place.url], self._box(place).including(place.index)
-        chunk = array.chunks[place.index.index(TIME_AXIS)]
-        return RowReader(array, place.url, place.index, box, self._cache, chunk)
+            self._opened[place.url] = _open(location)
+        length = place.chunk_samples
+        length *= math.ceil(REMOTE_TILE / box.rows / length) if location.is_remote else 1
+        return RowReader(self._opened[place.url], place.url, place.index, box, self._cache, length)
 
     def _box(self, place: InPlace) -> Box:
         return self._boxes.get(shared_chunks(place), Box(place.index, place.index))
@@ -111,7 +139,3 @@ class InPlaceReader:
                 f"{FOLLOW}"
             )
         return block
-
-
-UNREADABLE = (ValueError, RuntimeError, IndexError, EOFError)
-"""What Zarr and its codecs raise for a damaged chunk, or for an array of another shape."""

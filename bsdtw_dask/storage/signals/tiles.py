@@ -4,6 +4,7 @@ A tile is some whole chunks along time, cut down to the rows that are wanted of 
 decoded once for all of those rows.
 """
 
+import math
 from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +28,11 @@ class Box(NamedTuple):
 
     firsts: Index
     lasts: Index
+
+    @property
+    def rows(self) -> int:
+        """How many it has."""
+        return math.prod(b - a + 1 for a, b in zip(self.firsts, self.lasts, strict=True))
 
     def including(self, index: Index) -> "Box":
         """The smallest that has another row too."""
