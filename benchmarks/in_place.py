@@ -36,7 +36,7 @@ def write_array(
         dimension_names=("subject", "time"),
     )
     for first in range(0, subjects, chunks[0]):
-        starts = 997 * np.arange(first, min(first + chunks[0], subjects))[:, None]
+        starts = 104_729 * np.arange(first, min(first + chunks[0], subjects))[:, None]
         for start in range(0, length, step := max(array.chunks[1], hour)):
             places = (starts + np.arange(start, start + step)) % len(source)
             array[first : first + chunks[0], start : start + step] = source[places]
@@ -74,8 +74,7 @@ def speeds(work: Path, source: np.ndarray, fs: float, rounds: int) -> list[list[
 @click.option("--rounds", default=3, show_default=True)
 def main(data: Path, part: str | None, rounds: int) -> None:
     """The signal is bidmc's PPG, as a monitor's 12 bits and as floats."""
-    records = list(open_sets.records(data, "bidmc", "ppg"))
-    source, fs = np.concatenate([one.samples for one in records]), records[0].fs
+    source, fs = open_sets.long_signal(data, "bidmc")
     counts = (4095 * (source - source.min()) / np.ptp(source)).round().astype(np.int16)
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)

@@ -7,7 +7,7 @@ than the chunk, of as many of those recordings as it can.
 import math
 from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.signals.in_place import shared_chunks
 from bsdtw_dask.storage.signals.tiles import SHARED_BYTES, Index
 
-MOST_DECODINGS = 3
+Item = TypeVar("Item")
+MOST_DECODINGS = 2
 """Decoding a chunk so often costs about as much as the margins of shorter stretches would."""
 
 
@@ -48,6 +49,16 @@ def chunking_of(job: Job) -> Chunking | None:
     return None
 
 
+def in_order_of_chunks(jobs: Iterable[tuple[Chunking | None, list[Item]]]) -> list[Item]:
+    """The stretches of some jobs, so that those which read the same chunks follow each other."""
+    placed = [
+        ((chunking.group, number, chunking.row) if chunking else (), stretch)
+        for chunking, stretches in jobs
+        for number, stretch in enumerate(stretches)
+    ]
+    return [stretch for _, stretch in sorted(placed, key=lambda pair: pair[0])]
+
+
 class Budgets:
     """The most that one task, and one stretch of a recording, may cost."""
 
@@ -56,9 +67,13 @@ class Budgets:
         known = list(filter(None, chunkings))
         rows = {(one.group, one.row[:-1]) for one in known}
         self._rows = Counter(group for group, _ in rows)
-        shared = [one.bytes_a_second for one in known if self._rows[one.group] > 1]
+        shared = [one.bytes_a_second for one in known if self.is_shared(one)]
         self._segment, self._rest = segment, budget % segment
         self.task = min(budget, self._whole(SHARED_BYTES / 2 / max(shared))) if shared else budget
+
+    def is_shared(self, chunking: Chunking | None) -> bool:
+        """Whether other jobs read the same chunks."""
+        return chunking is not None and self._rows[chunking.group] > 1
 
     def stretch(self, chunking: Chunking | None) -> float:
         """For a job that is chunked so."""

@@ -66,7 +66,7 @@ def compute(
     recipe: Recipe, checkpoint: CheckpointWriter, part_rows: int, parcels: list[Parcel]
 ) -> Result:
     """Bring some jobs up to date, and store their rows. Only a store out of reach raises."""
-    jobs = list(map(_unpacked, parcels))
+    jobs = list(map(unpacked, parcels))
     workspace = Workspace(recipe.parts, recipe.signals, (a for j in jobs for a in arrays_of(j)))
     if recipe.detector:
         beats.find_beats(jobs, recipe.detector, workspace, part_rows)
@@ -89,11 +89,12 @@ def compute(
 
 def give_up(recipe: Recipe, parcel: Parcel) -> Result:
     """The result of a job that keeps killing its workers."""
-    (job := _unpacked(parcel)).fail(execution.KILLED)
+    (job := unpacked(parcel)).fail(execution.KILLED)
     return result_of([job], recipe)
 
 
-def _unpacked(parcel: Parcel) -> Job:
+def unpacked(parcel: Parcel) -> Job:
+    """Its job, with all that it has gained."""
     job: Job = pickle.loads(parcel.job)
     for progress in parcel.gained:
         job.take_in(progress)

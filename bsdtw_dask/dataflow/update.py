@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from bsdtw_dask import version
 from bsdtw_dask.dataflow import planner, task
-from bsdtw_dask.dataflow.chunking import Budgets
+from bsdtw_dask.dataflow.chunking import Budgets, in_order_of_chunks
 from bsdtw_dask.dataflow.executor import execution, progress
 from bsdtw_dask.dataflow.job import Progress
 from bsdtw_dask.dataflow.planner import SERIES_COST, Plan, Planned
@@ -44,6 +44,8 @@ SECOND_PASS = 0.2
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
 """Those whose arithmetic shapes the beats."""
 MAX_NOTICES = 5
+Share = tuple[Parcel, float]
+"""A job or a stretch of one, and its cost."""
 
 
 @dataclass(frozen=True)
@@ -151,45 +153,38 @@ def _compute(
     rows = max(part_rows(beats), SMALLEST_REMOTE_PART * is_remote)
     compute = partial(task.compute, recipe, transaction.checkpoints.writer, rows)
 
-    def run(stage: str, parcels: list[tuple[Parcel, float]]) -> Iterator[Result]:
+    def run(stage: str, parcels: list[Share]) -> Iterator[Result]:
         batches = execution.batched(parcels, lambda pair: pair[1], budgets.task)
         parcels_alone = [[parcel for parcel, _ in batch] for batch in batches]
         return execution.run(stage, compute, parcels_alone, partial(task.give_up, recipe))
 
-    first, cut = _first_pass(work, recipe, budgets)
     gained: dict[str, list[Progress]] = defaultdict(list)
-    for result in run("Finding beats" if goal.detector else "Computing tables", first):
-        for recording, gain in result.stretches:
-            gained[recording].append(gain)
-        yield result
+
+    def stretches_of(one: Planned) -> list[Share]:
+        job = task.unpacked(Parcel(one.job, gained[one.recording]))
+        task.sum_up(job, recipe)
+        stretches = planner.stretches_of(job, recipe.tables, budgets.stretch(one.chunking))
+        return [(Parcel(pickle.dumps(stretch), []), cost) for stretch, cost in stretches]
+
+    def run_stretches(stage: str, shares: list[tuple[Planned, list[Share]]]) -> Iterator[Result]:
+        for result in run(stage, in_order_of_chunks((one.chunking, own) for one, own in shares)):
+            for recording, gain in result.stretches:
+                gained[recording].append(gain)
+            yield result
+
+    first, cut = [], list[Planned]()
+    for one in work:
+        stretches = stretches_of(one) if one.cost > budgets.stretch(one.chunking) else []
+        first.append((one, stretches if len(stretches) > 1 else [(Parcel(one.job, []), one.cost)]))
+        cut += [one] if len(stretches) > 1 else []
+    yield from run_stretches("Finding beats" if goal.detector else "Computing tables", first)
+    if goal.detector:  # a whole recording would decode the chunks of all that share them
+        shared = [(one, stretches_of(one)) for one in cut if budgets.is_shared(one.chunking)]
+        yield from run_stretches("Computing tables", shared)
     yield from run(
         "Joining stretches",
         [(Parcel(one.job, gained[one.recording]), SECOND_PASS * one.cost) for one in cut],
     )
-
-
-def _first_pass(
-    work: list[Planned], recipe: Recipe, budgets: Budgets
-) -> tuple[list[tuple[Parcel, float]], list[Planned]]:
-    """Whole jobs and stretches with their costs, and the jobs that were cut.
-
-    Those that read the same chunks of a user's array follow each other, and so share a task.
-    """
-    placed, cut = [], []
-    for one in work:
-        budget, parcels = budgets.stretch(one.chunking), [(Parcel(one.job, []), one.cost)]
-        stretches = list(
-            planner.stretches_of(pickle.loads(one.job), recipe.tables, budget)
-            if one.cost > budget
-            else ()
-        )
-        if len(stretches) > 1:
-            parcels = [(Parcel(pickle.dumps(job), []), cost) for job, cost in stretches]
-            cut.append(one)
-        for number, parcel in enumerate(parcels):
-            place = (one.chunking.group, number, one.chunking.row) if one.chunking else ()
-            placed.append((place, parcel))
-    return [parcel for _, parcel in sorted(placed, key=lambda pair: pair[0])], cut
 
 
 def _budgets(work: list[Planned], goal: Goal, is_remote: bool) -> Budgets:

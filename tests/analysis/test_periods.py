@@ -56,7 +56,8 @@ def test_a_period_has_the_measures_of_the_window_that_it_is(store):
         "recording,start_time,duration,phase\n2,0,600,rest\n2,600,600,tilt",
         "subject,start,stop,phase\n2,,600,rest\n2,600,,tilt",
         "subject,from,to,phase\n2,23:50,00:00,rest\n2,00:00:00,00:10:00,tilt",
-        "subject,start,stop,phase\n2,14.03.2024 23:50,15.03.2024 00:00,rest\n2,15.03.2024 00:00,15.03.2024 00:10,tilt",
+        "subject,start,stop,phase\n2,14.03.2024 23:50,15.03.2024 00:00,rest\n"
+        "2,15.03.2024 00:00,15.03.2024 00:10,tilt",
     ],
 )
 def test_times_as_people_write_them(store, text):

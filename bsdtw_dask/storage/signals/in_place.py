@@ -8,21 +8,19 @@ import gzip
 import math
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xxhash
-import zarr
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.storage.arrays import store_at
 from bsdtw_dask.storage.catalogue.channels import InPlace, StoredArray
 from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 from bsdtw_dask.storage.signals.coding import Samples, as_values, coding_of
 from bsdtw_dask.storage.signals.tiles import SHARED_BYTES, Box, Index, RowReader, chunk_row
+from bsdtw_dask.storage.signals.user_chunks import UserArray
 
 BLOCK, DIGITS = 2**16, 16
 """Each block of so many samples has a checksum of so many hexadecimal digits."""
@@ -30,7 +28,7 @@ FOLLOW = "run it again with --refresh"
 UNREADABLE = (ValueError, RuntimeError, IndexError, EOFError, gzip.BadGzipFile, zlib.error)
 """What Zarr and its codecs raise for a damaged chunk, or for an array of another shape."""
 REMOTE_TILE = 2**21
-"""Samples, over all rows of a tile. Zarr asks a bucket for all chunks of one at once."""
+"""Samples, over all rows of a tile. A bucket is asked for all its chunks at once."""
 
 
 def checksum(stored: NDArray[Any]) -> str:
@@ -43,31 +41,12 @@ def values_of(array: StoredArray, stored: NDArray[Any]) -> Samples:
     return as_values(stored, coding_of(array), array.place.offset, array.place.missing)
 
 
-@dataclass(frozen=True)
-class _RemoteArray:
-    """One whose reads are repeated while the network fails."""
-
-    array: Any
-    fs: Any
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.fs.attempt(self.array.__getitem__, key)
-
-
-def _open(location: Location) -> Any:
-    if not location.is_remote:
-        return zarr.open_array(store_at(location), mode="r")
-    return _RemoteArray(
-        location.fs.attempt(zarr.open_array, store_at(location), mode="r"), location.fs
-    )
-
-
 class UserArrays:
     """Those that one task reads."""
 
     def __init__(self, cache: ChunkCache, wanted: Iterable[StoredArray] = ()) -> None:
         """Of the rows that are `wanted`, those that share chunks are decoded together."""
-        self._cache, self._opened = cache, dict[str, Any]()
+        self._cache, self._opened = cache, dict[str, UserArray]()
         self._boxes: dict[tuple[str, Index], Box] = {}
         for place in (one.in_place for one in wanted if one.in_place):
             self._boxes[shared_chunks(place)] = self._box(place).including(place.index)
@@ -78,7 +57,7 @@ class UserArrays:
         """Of the whole row, unchecked."""
         location, box = Location(place.url), self._box(place).including(place.index)
         if place.url not in self._opened:
-            self._opened[place.url] = _open(location)
+            self._opened[place.url] = UserArray(location)
         length = place.chunk_samples
         length *= math.ceil(REMOTE_TILE / box.rows / length) if location.is_remote else 1
         return RowReader(self._opened[place.url], place.url, place.index, box, self._cache, length)

@@ -18,7 +18,7 @@ from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 Index = tuple[int, ...]
 """A row's place on each axis, with `TIME_AXIS` on that of time."""
 SHORTEST_TILE = 2**17
-"""Samples. Each call to Zarr costs as much as decoding these."""
+"""Samples, over all its rows. Each call to Zarr costs as much as decoding these."""
 SHARED_BYTES = 2**28
 """The most that a task holds of the tiles that its rows share."""
 
@@ -62,7 +62,7 @@ class RowReader:
     ) -> None:
         """`name` is the array's in the cache, and `chunk` the length of its chunks along time."""
         self._array, self._name, self._index, self._box = array, name, index, box
-        self._cache, self._length = cache, chunk * -(-SHORTEST_TILE // chunk)
+        self._cache, self._length = cache, chunk * math.ceil(SHORTEST_TILE / box.rows / chunk)
         self._tiles: dict[int, NDArray[Any]] = {}
 
     def __call__(self, first: int, stop: int) -> NDArray[Any]:
