@@ -11,7 +11,7 @@ from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.names import LABELS
 from bsdtw_dask.storage.doubtful import shown_beats
-from bsdtw_dask.storage.variables import BEAT, SERIES, SHOWN_BEAT
+from bsdtw_dask.storage.variables import BEAT, SERIES, SHOWN_BEAT, Variable
 from bsdtw_dask.tables.beats import landmark_channels
 from bsdtw_dask.tables.clocks import ENCODING, parse_clock
 from bsdtw_dask.tables.columns import BEATS
@@ -54,23 +54,26 @@ def as_results(
         name: np.concatenate([own[name] if name in own else np.nan * own["time"] for own in beats])
         for name in {*BEAT, *(name for own in beats for name in own)}
     }
-    values = {n: SHOWN_BEAT[n].shown(c) for n, c in shown_beats(joined, keep_doubtful).items()}
+    values = {n: _variable(SHOWN_BEAT[n], c) for n, c in shown_beats(joined, keep_doubtful).items()}
 
     def each(cells: Any) -> Any:
         return cells.repeat(counts) if len(cells) > 1 else np.broadcast_to(cells, counts)
 
     texts = {name: np.array([getattr(one, name) for one in labels], object) for name in LABELS}
-    coordinates: dict[str, Any] = {
-        n: ("beat", each(c), SERIES[n].attributes) for n, c in texts.items()
-    }
+    coordinates = {name: _variable(SERIES[name], each(cells)) for name, cells in texts.items()}
     starts = each(np.array([parse_clock(one.start) for one in labels], "datetime64[us]"))
     clock = starts + np.rint(1e6 * joined["time"]).astype("timedelta64[us]")
-    coordinates["clock"] = *BEATS["clock"].shown(clock), ENCODING
+    coordinates["clock"] = _variable(BEATS["clock"], clock, ENCODING)
     if any(one.signal == "multi" for one in labels):
         channels = landmark_channels(texts["channel"], counts, joined["landmark_index"])
-        coordinates["landmark_channel"] = BEATS["landmark_channel"].shown(channels)
+        coordinates["landmark_channel"] = _variable(BEATS["landmark_channel"], channels)
     names = {name for one in labels for name in one.metadata}
     cells = {n: np.array([one.metadata.get(n, "") for one in labels], object) for n in names}
     for name, column in typed_metadata(cells).items():
-        coordinates[name] = "beat", each(column), {"long_name": METADATA}
-    return LabelledDataset(values, coordinates, attributes)
+        coordinates[name] = xr.Variable("beat", each(column), {"long_name": METADATA})
+    return LabelledDataset(values | coordinates, attrs=attributes).set_coords(list(coordinates))
+
+
+def _variable(column: Variable, values: Any, encoding: Any = None) -> xr.Variable:
+    """Checking the values would take xarray longer than finding the beats of a short signal."""
+    return xr.Variable(("beat",), column.cast(values), column.attributes, encoding, fastpath=True)

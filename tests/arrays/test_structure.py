@@ -139,6 +139,23 @@ LABELLED = {
         ),
         ONCE,
     ),
+    "arrays that say whose they are": (
+        lambda: dataset(
+            {
+                f"x{k}": ("time", pulse(n), {"subject": n, "age": AGES[k]})
+                for k, n in enumerate(NAMES)
+            }
+        ),
+        ONCE,
+    ),
+    "samples as learning sets call them": (
+        lambda: dataset(
+            {"x": (("sample", "time"), segments()[0])},
+            groups=("sample", segments()[1]),
+            age=("sample", AGES * 2),
+        ),
+        TWICE,
+    ),
     "groups under a table": (
         lambda: xr.DataTree.from_dict(
             {"/": xr.Dataset(coords={"subject": NAMES[::-1], "age": ("subject", AGES[::-1])})}
@@ -209,6 +226,11 @@ def test_arrays_without_dimensions(tmp_path, kind, ending):
     assert whose(bsdtw_dask.run(file, tmp_path / "r.zarr", zarr_view=False)) == expected
 
 
+def test_ids_that_have_a_unit_of_time_in_them(tmp_path):
+    file = save(tmp_path / "a.npz", {f"s{name[1:]}": pulse(name) for name in NAMES})
+    assert list(whose(bsdtw_dask.run(file, tmp_path / "r.zarr", fs=FS))) == ["s01", "s02", "s03"]
+
+
 def test_matlab_cells_and_structs(tmp_path):
     cells = np.empty(3, object)
     cells[:] = [pulse(name, 20 + k) for k, name in enumerate(NAMES)]
@@ -242,6 +264,7 @@ AMBIGUOUS = {
     "a.npz": {"ppg": rows(), "fs": FS},
     "b.npz": {"data": rows().T, "fs": FS},
     "c.npz": {"ann": rows()[0], "bo": rows()[1], "cy": rows()[2], "fs": FS},
+    "f.npz": {"ppg_ann": rows()[0], "ppg_bo": rows()[1], "ppg_cy": rows()[2], "fs": FS},
     "d.zarr": dataset({"ppg": (("n", "time"), rows())}),
     "e.zarr": dataset({"ppg": (("n", "time"), rows())}, n=[0, 1, 2]),
 }

@@ -19,7 +19,7 @@ from bsdtw_dask.cohort.assembly.claims import Unassigned
 from bsdtw_dask.cohort.assembly.comparing import read_from
 from bsdtw_dask.cohort.assembly.overlaps import known_counts, with_counts
 from bsdtw_dask.cohort.assembly.rules import Rules
-from bsdtw_dask.cohort.assembly.twins import TwinGroups
+from bsdtw_dask.cohort.assembly.twins import TwinGroups, source_keys
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.io.location import Location
@@ -157,27 +157,32 @@ def _recordings(
     """Those of some subjects, as Arrow rows."""
     snapshot = transaction.snapshot
     for wave in execution.waves(subjects):
-        claims = snapshot.claims.select(["subject", "origin"], subject=wave, counts=[True])
-        origins = defaultdict(set)
-        for subject, origin in zip(*claims.to_pydict().values(), strict=True):
-            origins[subject].add(origin)
+        claims = snapshot.claims.select(["subject", "origin", "part"], subject=wave, counts=[True])
+        keys = defaultdict(set)
+        for subject, key in zip(
+            claims["subject"].to_pylist(), source_keys(claims).to_pylist(), strict=True
+        ):
+            keys[subject].add(key)
         sources = snapshot.sources.select(origin=twins.with_twins(claims["origin"].to_pylist()))
         earlier = snapshot.catalogue.select(subject=wave, origin=[""])
         requests = [
             _Request(
-                where(
-                    sources, "origin", twins.with_twins(o for who in share for o in origins[who])
-                ),
+                _with_keys(sources, twins.with_twins(key for who in share for key in keys[who])),
                 share,
                 where(earlier, "subject", share),
             )
-            for share in _shares(origins, _budget(len(claims)))
+            for share in _shares(keys, _budget(len(claims)))
         ]
         yield _answers(transaction, rules, requests, findings)[1]
 
 
-def _shares(origins: dict[str, set[str]], budget: float) -> Iterator[list[str]]:
-    return execution.batched(sorted(origins), lambda subject: len(origins[subject]), budget)
+def _with_keys(sources: Any, keys: set[str]) -> Any:
+    """Only some sources of their files, since one file may hold a whole cohort."""
+    return sources.filter(pc.is_in(source_keys(sources), pa.array(keys, pa.string())))
+
+
+def _shares(keys: dict[str, set[str]], budget: float) -> Iterator[list[str]]:
+    return execution.batched(sorted(keys), lambda subject: len(keys[subject]), budget)
 
 
 def _budget(sources: int) -> float:

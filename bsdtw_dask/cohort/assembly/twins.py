@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -128,20 +128,20 @@ class TwinGroups:
         owners = rows.select(["origin", "part"]).take(pc.list_parent_indices(rows["probes"]))
         pairs = owners.append_column("probe", probes).filter(pc.is_in(probes, rows["last_probe"]))
         pairs = pairs.group_by(pairs.column_names, use_threads=False).aggregate([])
-        groups = pairs.group_by("probe", use_threads=False).aggregate([("origin", "list")])
-        shared = groups["origin_list"].filter(
-            pc.greater(pc.list_value_length(groups["origin_list"]), 1)
-        )
+        pairs = pairs.append_column("key", source_keys(pairs))
+        listed = [("origin", "list"), ("key", "list")]
+        groups = pairs.group_by("probe", use_threads=False).aggregate(listed)
+        shared = groups.filter(pc.greater(pc.list_value_length(groups["key_list"]), 1))
         self._groups: dict[str, list[list[str]]] = defaultdict(list)
-        for group in shared.to_pylist():
-            for origin in group:
-                self._groups[origin].append(group)
+        for group in (*shared["origin_list"].to_pylist(), *shared["key_list"].to_pylist()):
+            for member in group:
+                self._groups[member].append(group)
 
     def __contains__(self, origin: str) -> bool:
         return origin in self._groups
 
     def with_twins(self, origins: Iterable[str]) -> set[str]:
-        """Some origins, those of their twins, and so on."""
+        """Some origins, those of their twins, and so on; or likewise some `source_keys`."""
         found, seen = set(origins), set()
         waiting = list(found & self._groups.keys())
         while waiting:
@@ -151,6 +151,11 @@ class TwinGroups:
                     waiting += [origin for origin in group if origin not in found]
                     found.update(group)
         return found
+
+
+def source_keys(rows: Any) -> Any:
+    """For Arrow rows with an origin and a part, one text for the two. It is never an origin."""
+    return pc.binary_join_element_wise(rows["origin"], rows["part"], "/")
 
 
 def count_once(verdicts: Sequence[Verdict], read: Read) -> None:

@@ -78,14 +78,14 @@ def measure_default_windows(units: Sequence[Unit], workspace: Workspace) -> Iter
 
     wanted = MEASURES if WINDOWS in workspace.parts else ["fibrillation"]
     halves = np.arange(0, GRID_SECONDS, fibrillation.SEGMENT_SECONDS)
-    for batch in _batches(units, workspace, needed_columns(wanted)):
+    for batch in excerpt_batches(units, workspace, needed_columns(wanted)):
         beats = BeatBatch([one.beats for one in batch])
         starts = list(map(_distinct_starts, batch))
         scored = Grid.of([(own[:, None] + halves).ravel() for own in starts], halves[1])
         chances = fibrillation.segment_chances(beats, scored)
         known = ~np.isnan(chances)
         rhythm = {"start": scored.starts[known], "chance": chances[known]}
-        outputs = {RHYTHM: _by_series(rhythm, scored.series[known], len(batch))}
+        outputs = {RHYTHM: by_series(rhythm, scored.series[known], len(batch))}
         if WINDOWS in workspace.parts:
             every = Grid.of(starts, GRID_SECONDS)
             repeats = _repeats(batch, starts)
@@ -95,7 +95,7 @@ def measure_default_windows(units: Sequence[Unit], workspace: Workspace) -> Iter
             windows = measure_windows(
                 beats, grid, MEASURES, timed_as, known={"fibrillation": chance}
             )
-            outputs[WINDOWS] = _by_series(
+            outputs[WINDOWS] = by_series(
                 {**windows, REPEATS: repeats[repeats > 0]}, grid.series, len(batch)
             )
         yield from (Rows({n: own[k] for n, own in outputs.items()}) for k in range(len(batch)))
@@ -129,23 +129,24 @@ def _measure_other_windows(
     from bsdtw_dask.methods.windows.grid import BeatBatch, Grid
     from bsdtw_dask.methods.windows.measuring import measure_windows, needed_columns
 
-    for batch in _batches(units, workspace, needed_columns(wanted)):
+    for batch in excerpt_batches(units, workspace, needed_columns(wanted)):
         starts = [windowing.step * np.arange(windowing.count(one.unit.duration)) for one in batch]
         beats = BeatBatch([one.beats for one in batch])
         grid = Grid.of(starts, windowing.seconds)
         timed_as = [one.unit.facts.timed_as for one in batch]
         windows = measure_windows(beats, grid, wanted, timed_as, windowing.keep_ectopic)
         windows[REPEATS] = np.ones(len(grid.starts), np.int64)
-        yield from (Rows({WINDOWS: own}) for own in _by_series(windows, grid.series, len(batch)))
+        yield from (Rows({WINDOWS: own}) for own in by_series(windows, grid.series, len(batch)))
 
 
-def _batches(
+def excerpt_batches(
     units: Sequence[Unit], workspace: Workspace, names: list[str]
 ) -> Iterator[list[BeatExcerpt]]:
+    """The excerpts of some units, as many at a time as are best measured together."""
     return batched(excerpts(units, workspace, names), lambda one: row_count(one.beats), BATCH_BEATS)
 
 
-def _by_series(columns: Columns, owners: NDArray[np.int64], count: int) -> list[Columns]:
+def by_series(columns: Columns, owners: NDArray[np.int64], count: int) -> list[Columns]:
     """The rows of each of so many excerpts, from the sorted owner of each row."""
     borders = owners.searchsorted(np.arange(count + 1)).tolist()
     return [

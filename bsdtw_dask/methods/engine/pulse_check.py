@@ -13,8 +13,8 @@ from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.names import USABLE_QUALITY
 
 SHORTEST_SECONDS, MIN_USABLE, SLOWEST_RATE = 4.0, 0.4, 38.0
-SAME_BEAT, MOST_BEATS = 0.04, 0.8
-"""Two channels of one heart keep their delay to within these seconds, for this share of beats."""
+SAME_BEAT = 0.04
+"""Two channels of one heart keep their delay to within these seconds."""
 SHAPES = ((0.5, 0.07), (0.85, 0.3))
 """The least mean vote for one polarity, with the most of the slope's power above 8 Hz.
 
@@ -48,18 +48,21 @@ def is_pulse(samples: Doubles, fs: float) -> bool:
     return enough and 60 * time_counts.usable_intervals > SLOWEST_RATE * usable
 
 
-def beat_together(pulses: Sequence[tuple[Doubles, float]]) -> bool:
-    """Whether some pulses, each with its rate, are of one heart, after a delay for each."""
+def shared_beats(pulses: Sequence[tuple[Doubles, float]]) -> float:
+    """The least share of beats that the first of some pulses, each with its rate, has with another.
+
+    It is near 1 for channels of one heart, whatever their delays.
+    """
     first, *others = (_usable_beats(samples, fs) for samples, fs in pulses)
-    for times in others:
-        if min(len(first), len(times)) < 3:
-            return False
-        fewer, more = sorted((first, times), key=len)
-        following = np.minimum(more.searchsorted(fewer), len(more) - 1)
-        delays = fewer - more[closest(fewer, more)], fewer - more[following]
-        if all((np.abs(d - np.median(d)) < SAME_BEAT).mean() < MOST_BEATS for d in delays):
-            return False
-    return True
+    return min(_shared(*sorted((first, times), key=len)) for times in others)
+
+
+def _shared(fewer: Doubles, more: Doubles) -> float:
+    if len(fewer) < 3:
+        return 0.0
+    following = np.minimum(more.searchsorted(fewer), len(more) - 1)
+    delays = fewer - more[closest(fewer, more)], fewer - more[following]
+    return max(float((np.abs(one - np.median(one)) < SAME_BEAT).mean()) for one in delays)
 
 
 def _usable_beats(samples: Doubles, fs: float) -> Doubles:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from bsdtw_dask.names import CHANNELS, PATIENTS, PULSE_SIGNALS, SEGMENTS
 from bsdtw_dask.readers.arrays import labels
 from bsdtw_dask.readers.arrays.labels import RECORDINGS
-from bsdtw_dask.readers.arrays.model import Array, Tree, name_of
+from bsdtw_dask.readers.arrays.model import Array, Tree, as_text, folder_of, name_of
 from bsdtw_dask.readers.arrays.signals import NAMES, UNITS, channel_names, may_be_signal
 from bsdtw_dask.readers.channels import NUMERICS_GROUP, is_plain_name, kind_of
 from bsdtw_dask.readers.recording import MAX_WAVEFORMS
-from bsdtw_dask.readers.tables.names import is_time
+from bsdtw_dask.readers.tables.roles import key_role
 
 _ITEM = re.compile(r"#\d+")
 
@@ -67,8 +67,19 @@ def _telling_names(tree: Tree, signals: list[str], rows: str) -> dict[str, Label
             below["/".join(names[:depth])][name].add("/".join(names[depth + 1 :]))
     has_rows = any(sum(size > 1 for size in tree[path].shape) > 1 for path in signals)
     telling: dict[str, Label] = {}
-    for inner in below.values():
-        telling |= _among_siblings(inner, "" if has_rows else rows)
+    owners = {
+        folder_of(path): as_text(array.at({}))
+        for path, array in tree.items()
+        if array.size == 1 and key_role(name_of(path)) == "subject"
+    }
+    for folder, inner in below.items():
+        owned = {name: owners.get(f"{folder}/{name}".lstrip("/")) for name in inner}
+        by_owner = (
+            [name for name in owned if owned[name]] if len({*owned.values()} - {None}) > 1 else []
+        )
+        telling |= _among_siblings(inner, "" if has_rows else rows) or _labelled(
+            by_owner, RECORDINGS
+        )
     return telling
 
 
@@ -79,14 +90,14 @@ def _among_siblings(inner: Mapping[str, set[str]], rows: str) -> dict[str, Label
         return {name: Label(name, rows if rows == SEGMENTS else RECORDINGS) for name in items}
     are_groups = all("" not in inner[name] for name in names)
     patients, recordings = labels.patients_in(names, are_groups), labels.recordings_in(names)
-    for found, role in ((patients, PATIENTS), (recordings, RECORDINGS)):
-        is_only = role == PATIENTS and [*found] == [*found.values()] == names
-        if len({*found.values()}) > 1 or is_only:
-            return {text: Label(text, role) for text in found.values()}
+    if len({*patients.values()}) > 1 or [*patients.values()] == names:
+        return {text: Label(text, PATIENTS) for text in patients.values()}
+    if len({*recordings.values()}) > 1:
+        return {text: Label(text, labels.role_of_recording(text)) for text in recordings.values()}
     pulses = Counter(path for n in names for path in inner[n] if kind_of(path) in PULSE_SIGNALS)
     repeating = [name for name in names if any(pulses[path] > 1 for path in inner[name])]
-    is_unknown = len(names) > 1 and labels.role_by_labels(names) != CHANNELS
-    if rows in (PATIENTS, SEGMENTS) and (repeating or is_unknown):
+    are_alike = len(names) > 1 and len(set(map(kind_of, names))) == 1
+    if rows in (PATIENTS, SEGMENTS) and (repeating or are_alike):
         return _labelled(repeating or names, rows)
     if rows == CHANNELS or all(map(is_plain_name, repeating)):
         return {}
@@ -159,5 +170,5 @@ def _for_one(above: Tree, place: tuple[int, int] | None) -> Iterable[tuple[str, 
         is_of_channels = NAMES.fullmatch(name) or UNITS.fullmatch(name)
         if place and 1 < array.size == place[1] == max(array.shape) and not is_of_channels:
             yield path, Array(array.loaded.ravel()[place[0]], is_coordinate=array.is_coordinate)
-        elif array.size == 1 or is_of_channels or is_time(name):
+        elif array.size == 1 or is_of_channels or labels.is_time_name(name):
             yield path, array

@@ -1,36 +1,28 @@
 """What each dimension tells apart: channels, segments or patients. It is never guessed."""
 
-import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNELS, PATIENTS, PULSE_SIGNALS, SEGMENTS
 from bsdtw_dask.readers.arrays import excerpts, labels
+from bsdtw_dask.readers.arrays.branches import Label
 from bsdtw_dask.readers.arrays.excerpts import MOST_CHANNELS, Excerpt
+from bsdtw_dask.readers.arrays.keys import KEY_OF_ROLE, keys_in
 from bsdtw_dask.readers.arrays.labels import RECORDINGS
 from bsdtw_dask.readers.arrays.model import (
     Array,
     Position,
     Tree,
     as_text,
-    attribute,
     folder_of,
     name_of,
 )
-from bsdtw_dask.readers.arrays.signals import NAMES, Signal, Signals
-from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.readers.arrays.signals import FEWEST_SAMPLES, NAMES, Signal, Signals
+from bsdtw_dask.readers.channels import is_plain_name, kind_of
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.readers.tables.roles import key_role
 
-_KEY_OF_ROLE = {
-    PATIENTS: "subject",
-    SEGMENTS: "segment",
-    RECORDINGS: "recording",
-    CHANNELS: "signal",
-}
 STATE_ROWS = "label them, or give --rows channels, --rows segments or --rows patients"
 ReadExcerpt = Callable[[Signal, Position], Excerpt]
 
@@ -59,7 +51,7 @@ class Structure(NamedTuple):
     entries: list[str]
     """The paths of all else that may label them."""
     keys: dict[str, str]
-    """For some of those, what `key_of` says."""
+    """For some of those, which key it is."""
     notices: list[str]
     firsts: Array | None = None
     stops: Array | None = None
@@ -106,32 +98,20 @@ class Structure(NamedTuple):
         return " ".join([*([] if is_told else [signal.path]), *texts, *numbers]).strip()
 
 
-def key_of(tree: Tree, path: str, options: ReadOptions) -> str:
-    """Whether an entry gives the subject, stay, bed, recording, segment or signal; or empty."""
-    name = name_of(path)
-    for key, stated in options.columns.items():
-        if stated and match_key(stated) == match_key(name):
-            return key if key in ("subject", "stay", "bed", "recording", "signal") else ""
-    if labels.is_private(name) and labels.role_by_name(name) != CHANNELS:
-        is_id = tree[path].size < 2**20 and all(re.search(r"\d", t) for t in tree[path].texts())
-        if not is_id:
-            return ""
-    key = key_role(name) or _KEY_OF_ROLE.get(labels.role_by_name(name), "")
-    key = key or "recording" * (attribute(tree, path, "cf_role") == "timeseries_id")
-    key = "subject" if attribute(tree, path, "instance_dimension") else key
-    is_samples = key == "signal" and not (tree[path].is_text or tree[path].is_coordinate)
-    return "" if is_samples or options.columns.get(key) == "" else key
-
-
 def structure_of(
-    signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, is_branch: bool
+    signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, above: Sequence[Label]
 ) -> Structure:
-    """Of the arrays that have the recordings' dimensions and share a rate, the longest are read."""
-    judge = _Judge(signals, options, excerpt, is_branch)
+    """Of the arrays that have the recordings' dimensions and share a rate, the longest are read.
+
+    `above` are the labels of their branch.
+    """
+    judge = _Judge(signals, options, excerpt, above)
     leading = signals.leading
     dimensions = {dim: judge.dimension(leading, dim) for dim in leading.rows}
     for dim in [dim for dim, one in dimensions.items() if not one.role]:
-        is_nested = is_branch or any(one.role not in ("", CHANNELS) for one in dimensions.values())
+        is_nested = bool(above) or any(
+            one.role not in ("", CHANNELS) for one in dimensions.values()
+        )
         dimensions[dim] = judge.settled(leading, dimensions[dim], is_nested)
     needed = {dim for dim, one in dimensions.items() if one.role != CHANNELS and one.size > 1}
     fitting = [one for one in signals.all if needed <= {*one.rows}]
@@ -148,15 +128,15 @@ def structure_of(
     notices = [
         f"{one.path} is left out, since its rows or its rate may not be those of the longer arrays"
         for one in signals.all
-        if one.path not in taken and kind_of(one.path) in PULSE_SIGNALS
+        if one.path not in taken
+        and kind_of(one.path) in PULSE_SIGNALS
+        and one.length >= FEWEST_SAMPLES
     ]
-    tree, groups = signals.tree, list(filter(None, groups))
-    used = {
-        p for s in signals.all if s.path in taken for p in (s.path, s.stamps, *s.scaling.values())
-    }
-    entries = [p for p in tree if p not in used and not (folder_of(p) and folder_of(p) in tree)]
-    keys = {path: key for path in entries if (key := key_of(tree, path, options))}
-    return Structure(tree, groups, dimensions, entries, keys, notices)
+    groups = list(filter(None, groups))
+    used = {path for one in signals.all for path in (one.stamps, *one.scaling.values())} | taken
+    entries = [path for path in judge.entries if path not in used]
+    keys = {path: judge.keys[path] for path in entries if path in judge.keys}
+    return Structure(signals.tree, groups, dimensions, entries, keys, notices)
 
 
 def _groups(signals: list[Signal], options: ReadOptions) -> list[list[Signal]]:
@@ -175,19 +155,24 @@ def _groups(signals: list[Signal], options: ReadOptions) -> list[list[Signal]]:
 
 class _Judge:
     def __init__(
-        self, signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, is_branch: bool
+        self, signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, above: Sequence[Label]
     ) -> None:
         self._tree, self._options = signals.tree, options
-        self._excerpt, self._is_branch = excerpt, is_branch
+        self._excerpt, self._is_branch = excerpt, bool(above)
+        tree, own = signals.tree, {signal.path for signal in signals.all}
+        self.entries = [
+            p for p in tree if p not in own and not (folder_of(p) and folder_of(p) in tree)
+        ]
+        self.entries += [p for p in tree if p.startswith(f"{signals.leading.path}/")]
+        """All but the signals, and the attributes of other arrays than the leading one."""
+        self.keys = keys_in(tree, self.entries, options, PATIENTS in (one.role for one in above))
 
     def dimension(self, signal: Signal, dim: str) -> Dimension:
         """By its labels alone. Its role is empty if they do not say."""
         tree, size = self._tree, signal.array.sizes[dim]
         lists = [p for p, one in tree.items() if dim in one.sizes and one.size == size]
         own = next((path for path in lists if name_of(path) == dim), None)
-        keys = {k: path for path in reversed(lists) if (k := key_of(tree, path, self._options))}
-        if own and (key := key_of(tree, own, self._options)):
-            keys[key] = own
+        keys = {self.keys[path]: path for path in [*lists[::-1], own] if path and path in self.keys}
         for key, role in (("subject", PATIENTS), ("stay", RECORDINGS), ("bed", RECORDINGS)):
             if key in keys and (size > 1 or labels.role_by_name(dim) != CHANNELS):
                 by_name = labels.role_by_name(dim)
@@ -196,10 +181,10 @@ class _Judge:
         texts = [path for path in lists if tree[path].is_text and NAMES.fullmatch(name_of(path))]
         named = own or next(iter(texts), None)
         by_labels = labels.role_by_labels(tree[named].texts()) if named else ""
-        by_keys = next((role for role, key in _KEY_OF_ROLE.items() if key in keys), "")
+        by_keys = next((role for role, key in KEY_OF_ROLE.items() if key in keys), "")
         reasons = (
             (labels.role_by_name(dim), "by that name"),
-            (by_keys, f"by {keys.get(_KEY_OF_ROLE.get(by_keys, ''))}"),
+            (by_keys, f"by {keys.get(KEY_OF_ROLE.get(by_keys, ''))}"),
             (by_labels, "by their labels"),
             (self._options.rows, "as stated"),
         )
@@ -209,7 +194,7 @@ class _Judge:
         is_counted = own and not labels.role_by_name(dim) and tree[own].is_number
         if named and (own or role in ("", CHANNELS, by_labels)):
             is_row_number = is_counted and labels.are_row_numbers(tree[named].texts(), 0)
-            keys = keys if is_row_number else {_KEY_OF_ROLE[role or CHANNELS]: named} | keys
+            keys = keys if is_row_number else {KEY_OF_ROLE[role or CHANNELS]: named} | keys
         return Dimension(dim, size, role, keys, why)
 
     def settled(self, signal: Signal, dimension: Dimension, is_nested: bool) -> Dimension:
@@ -236,15 +221,33 @@ class _Judge:
         return dimension._replace(role=CHANNELS * is_few, why="it is not the pulse")
 
     def check_are_channels(self, signals: list[Signal]) -> None:
-        """Refuse several arrays of unknown names, unless they are plainly of one patient."""
-        tree = self._tree
-        names = [tree[one.names].texts()[0] if one.names else one.path for one in signals]
-        if len(names) < 2 or self._options.rows or labels.role_by_labels(names) == CHANNELS:
+        """Refuse several arrays that may each be a patient's.
+
+        Those of unknown names must plainly be channels. Several that are called as one kind of
+        pulse must not plainly beat apart.
+        """
+        tree, longest = (
+            self._tree,
+            sorted(signals, key=lambda one: -one.length)[: 2 * MOST_CHANNELS],
+        )
+        names = [tree[one.names].texts()[0] if one.names else one.path for one in longest]
+        if len(names) < 2 or self._options.rows:
             return
-        longest = sorted(signals, key=lambda one: -one.length)[: 2 * MOST_CHANNELS]
-        firsts = [self._excerpt(one, {}) for one in longest]
-        has_several = sum(one.is_pulse for one in firsts) > 1
-        if has_several and not excerpts.are_channels(firsts, self._is_branch):
+        if labels.role_by_labels(names) == CHANNELS:
+            kind = max(PULSE_SIGNALS, key=list(map(kind_of, names)).count)
+            alike = {n: one for n, one in zip(names, longest, strict=True) if kind_of(n) == kind}
+            is_usual = len(alike) < 2 + all(map(is_plain_name, alike)) or self._is_branch
+            firsts = (
+                []
+                if is_usual
+                else [self._excerpt(one, {}) for one in alike.values() if not one.rows]
+            )
+            is_in_doubt = excerpts.beat_apart(firsts)
+        else:
+            firsts = [self._excerpt(one, {}) for one in longest]
+            has_several = sum(one.is_pulse for one in firsts) > 1
+            is_in_doubt = has_several and not excerpts.are_channels(firsts, self._is_branch)
+        if is_in_doubt:
             raise InputError(
                 f"nothing says whether its arrays {', '.join(names[:4])} are channels, segments or "
                 f"patients; {STATE_ROWS}"

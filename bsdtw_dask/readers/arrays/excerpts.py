@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.methods.engine.pulse_check import beat_together, is_pulse
+from bsdtw_dask.methods.engine.pulse_check import is_pulse, shared_beats
 from bsdtw_dask.names import CHANNELS, LOWEST_FS
 from bsdtw_dask.readers.arrays.labels import role_by_labels
 from bsdtw_dask.readers.recording import Recording, Samples
@@ -15,6 +15,8 @@ MOST_CHANNELS = 16
 MOST_BESIDE_A_PULSE = 7
 """One pulse among more rows may well be the only clean segment."""
 SECONDS = 180.0
+TOGETHER, APART = 0.8, 0.5
+"""Pulses that share more of their beats are of one heart, and those that share fewer are not."""
 OTHER_SCALE = 10.0
 """Pulses whose sizes differ by this factor are of different kinds, such as a PPG and a pressure."""
 
@@ -40,6 +42,12 @@ def has_channels(recording: Recording) -> bool:
     return are_channels([Excerpt(block[: round(SECONDS * fs)], fs) for block, fs in firsts])
 
 
+def beat_apart(excerpts: Sequence[Excerpt]) -> bool:
+    """Whether some of them are plainly pulses of different hearts, or of different times."""
+    pulses = [one for one in excerpts if one.is_pulse]
+    return len(pulses) > 1 and shared_beats(pulses) < APART
+
+
 def are_channels(excerpts: Sequence[Excerpt], is_one_recording: bool = False) -> bool:
     """Segments and patients are alike, and beat apart. Channels differ, and beat together.
 
@@ -52,4 +60,4 @@ def are_channels(excerpts: Sequence[Excerpt], is_one_recording: bool = False) ->
     differ_in_scale = max(sizes) > OTHER_SCALE * min(sizes)
     if differ_in_scale and is_one_recording:
         return True
-    return (differ_in_scale or len(pulses) < len(excerpts)) and beat_together(pulses)
+    return (differ_in_scale or len(pulses) < len(excerpts)) and shared_beats(pulses) >= TOGETHER

@@ -1,7 +1,6 @@
 """From labelled arrays to recordings. This is the one way in for every format of arrays."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -10,7 +9,7 @@ from typing import NamedTuple
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.arrays.branches import Branch, branches
 from bsdtw_dask.readers.arrays.dimensions import Structure, structure_of
-from bsdtw_dask.readers.arrays.model import Tree
+from bsdtw_dask.readers.arrays.model import Tree, as_text
 from bsdtw_dask.readers.arrays.rows import Row, rows_of
 from bsdtw_dask.readers.arrays.samples import SampleReader
 from bsdtw_dask.readers.arrays.signals import Signals
@@ -50,7 +49,7 @@ def find_recordings(tree: Tree, options: ReadOptions) -> Iterator[Found]:
 def _in_branch(branch: Branch, options: ReadOptions, cache: ChunkCache) -> Iterator[Found]:
     signals = Signals(branch.tree, options.columns)
     excerpt = SampleReader(signals.tree, options, cache).excerpt
-    structure = structure_of(signals, options, excerpt, bool(branch.labels))
+    structure = structure_of(signals, options, excerpt, branch.labels)
     try:
         structure = with_spans(structure)
     except InterleavedError as error:
@@ -74,8 +73,7 @@ def _recording(
         metadata = dict(row.metadata)
         stamps = structure.groups[0][0].stamps
         if stamps and structure.tree[stamps].is_coordinate and not whole.start:
-            offset = whole.origin or 0.0
-            metadata["time_offset"] = f"{offset:.9f}".rstrip("0") if math.isfinite(offset) else ""
+            metadata["time_offset"] = as_text(round(whole.origin or 0.0, 9))
         yield dataclasses.replace(
             whole,
             part=row.owner.part,

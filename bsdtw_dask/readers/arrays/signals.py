@@ -13,7 +13,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNELS, PULSE_SIGNALS
-from bsdtw_dask.readers.arrays.labels import role_by_name
+from bsdtw_dask.readers.arrays.labels import is_harmless, is_time_name, role_by_name
 from bsdtw_dask.readers.arrays.model import (
     ATTRIBUTE,
     Array,
@@ -27,7 +27,7 @@ from bsdtw_dask.readers.arrays.model import (
     name_of,
 )
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.tables.names import RATE_NAME, is_time, match_key, time_unit, words_of
+from bsdtw_dask.readers.tables.names import RATE_NAME, match_key, time_unit, words_of
 from bsdtw_dask.readers.tables.scaling import looks_like_scaling, term_of
 
 NAMES = re.compile(
@@ -39,6 +39,7 @@ START = re.compile(
 )
 RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
 _SAMPLES = re.compile(r"n?(sample|point|obs|observation|frame)s?(idx|index|number)?")
+_HOLDS_SAMPLES = re.compile(r"(?i)(segment|window|epoch|trial)s|rec(ord(ing)?)?s?")
 _HERTZ = re.compile(r"(?i)(\d+\.?\d*(e[-+]?\d+)?) *(hz)?")
 FEWEST_SAMPLES = 100
 """A shorter dimension is not that of time, if there is a longer one."""
@@ -75,9 +76,8 @@ def may_be_signal(path: str, array: Array) -> bool:
     if not array.is_number or array.size < 2 or array.is_coordinate or is_attribute(path):
         return False
     name, is_vector = name_of(path), array.size == max(array.shape)
-    is_key = is_vector and role_by_name(name) not in ("", CHANNELS)
-    is_plural = match_key(name) in ("segments", "windows", "epochs", "recording", "record")
-    return not (is_key and not is_plural) and not (is_time(name) and is_vector)
+    is_key = role_by_name(name) not in ("", CHANNELS) and not _HOLDS_SAMPLES.fullmatch(name)
+    return not (is_vector and (is_key or is_harmless(name) or is_time_name(name)))
 
 
 class Signals:
@@ -92,8 +92,8 @@ class Signals:
             if may_be_signal(path, array) and not (path and match_key(name_of(path)) in labels)
             if not attribute(tree, path, "instance_dimension")
         ]
-        shapes = [tree[path].shape for path in paths if not is_time(name_of(path))]
-        paths = [p for p in paths if not (is_time(name_of(p)) and tree[p].shape in shapes)]
+        shapes = [tree[path].shape for path in paths if not is_time_name(name_of(path))]
+        paths = [p for p in paths if not (is_time_name(name_of(p)) and tree[p].shape in shapes)]
         if not paths:
             held = ", ".join(path for path in tree if not is_attribute(path))
             raise InputError(f"it holds no array of samples, but: {held or 'nothing'}")
@@ -133,11 +133,10 @@ class Signals:
             lambda axis: self._is_stated(dims[axis]) or has(axis, self._is_stated),
             lambda axis: array.shape[axis] > 1,
             lambda axis: not role_by_name(dims[axis]),
-            lambda axis: _SAMPLES.fullmatch(match_key(dims[axis])),
-            lambda axis: is_time(dims[axis]),
+            lambda axis: is_time_name(dims[axis]) or _SAMPLES.fullmatch(match_key(dims[axis])),
             lambda axis: array.shape[axis] >= min(FEWEST_SAMPLES, max(array.shape)),
             lambda axis: not has(axis, lambda name: bool(role_by_name(name))),
-            lambda axis: has(axis, lambda name: is_time(name) and not START.fullmatch(name)),
+            lambda axis: has(axis, lambda name: is_time_name(name) and not START.fullmatch(name)),
         ]
         for test in tests:
             axes = axes if len(axes) == 1 else list(filter(test, axes)) or axes
@@ -158,7 +157,7 @@ class Signals:
     def _described(self, path: str) -> Signal:
         tree, array = self.tree, self.tree[path]
         own = [dim for dim in array.sizes if dim not in self._rows]
-        time = max(own, key=lambda dim: (dim == self._time, is_time(dim), array.sizes[dim]))
+        time = max(own, key=lambda dim: (dim == self._time, is_time_name(dim), array.sizes[dim]))
         rows = {*array.sizes} - {time}
         fitting = [p for p, one in tree.items() if p != path and one.varies_only_along(rows)]
         stamps = _nearest(path, self._stamps(array, time), None)
@@ -183,7 +182,7 @@ class Signals:
             if one.dtype.kind in "iufMm" and not is_attribute(path)
         ]
         stated = [path for path in along if self._is_stated(path)]
-        timed = [path for path in along if is_time(name_of(path)) or is_dated(self.tree, path)]
+        timed = [path for path in along if is_time_name(name_of(path)) or is_dated(self.tree, path)]
         timed = [path for path in timed if not role_by_name(name_of(path))] or timed
         own = [path for path in along if name_of(path) == time]
         return sorted(stated or [path for path in own if path in timed] or timed or own)

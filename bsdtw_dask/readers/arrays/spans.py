@@ -10,13 +10,13 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PATIENTS, SEGMENTS
 from bsdtw_dask.readers.arrays.dimensions import Dimension, Structure
-from bsdtw_dask.readers.arrays.labels import RECORDINGS
+from bsdtw_dask.readers.arrays.labels import RECORDINGS, is_harmless
 from bsdtw_dask.readers.arrays.model import Array, Tree, as_text, attribute, name_of
 from bsdtw_dask.readers.overrides import KEYS
 from bsdtw_dask.readers.recording import BLOCK
 from bsdtw_dask.readers.tables.keyed import MAX_STREAMS
 from bsdtw_dask.readers.tables.names import match_key
-from bsdtw_dask.readers.tables.roles import SHORTEST_RUN
+from bsdtw_dask.readers.tables.roles import SHORTEST_RUN, key_role
 
 SPAN = "#span"
 """The dimension of recordings that only the keys along time tell apart."""
@@ -36,7 +36,7 @@ def with_spans(structure: Structure) -> Structure:
     """With the first sample and the stop of each recording, if keys or counts give those."""
     tree, (time, length) = structure.tree, structure.time
     along = [p for p in structure.entries if tree[p].sizes.get(time) == tree[p].size == length]
-    if keys := _keys_among(structure, [p for p in along if match_key(name_of(p)) != "pid"]):
+    if keys := _keys_among(structure, along):
         structure = _cut_by_keys(structure, keys, along)
     elif texts := [path for path in along if tree[path].is_text]:
         structure.notices.append(f"{', '.join(texts)} lies along time, so it is no metadata")
@@ -83,12 +83,24 @@ def _cut_by_counts(structure: Structure, path: str) -> Structure | None:
 def _cut_by_keys(structure: Structure, keys: dict[str, str], along: list[str]) -> Structure:
     """Other labels along time are metadata if they keep one value within each recording."""
     tree, (_, length) = structure.tree, structure.time
-    labels = [p for p in along if p in keys.values() or tree[p].is_text or tree[p].is_coordinate]
+    labels = [
+        p
+        for p in along
+        if p in keys.values() or tree[p].is_text or tree[p].is_coordinate or is_harmless(name_of(p))
+    ]
     most = min(length // SHORTEST_RUN + 1, MAX_STREAMS)
     changes = {path: found for path in labels if (found := _changes(tree[path], most))}
-    owners = {key: path for key, path in keys.items() if key in KEYS}
+    owners = {
+        key: path
+        for key, path in keys.items()
+        if key in KEYS and (tree[path].is_text or key_role(name_of(path)))
+    }
     if not {*owners.values()} <= changes.keys():
         raise InterleavedError(owners)
+    counters = {*keys.values()} - changes.keys()  # such as the numbers of packets
+    structure = structure._replace(
+        keys={p: k for p, k in structure.keys.items() if p not in counters}
+    )
     if not (telling := [path for path in keys.values() if path in changes]):
         return structure
     borders = sorted({length, *(place for path in telling for place in changes[path])})
