@@ -59,6 +59,8 @@ ARTEFACTS = (
 TABLES = ("beats", "recordings", "windows", "episodes", "features", "numerics", "edits")
 LABELS = ("recording", "subject", "channel", "signal")
 """The columns that say whose a row is."""
+UNNAMED = "array"
+"""The recording, and the subject, of samples in memory that nothing names."""
 FILE_FORMATS = ("wfdb", "intervals", "parquet")
 CHANNEL_JOINER = " + "
 """Between the names of the channels that gave one series of beats."""

@@ -43,6 +43,18 @@ def test_the_tutorial(bsdtw, demo_folder, tmp_path, monkeypatch):
     assert Path("wards.png").stat().st_size > 10_000
 
 
+def test_the_tutorial_on_zarr_and_the_readmes_first_lines(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, flags = str(ROOT / "docs" / "tutorial-zarr.md"), doctest.NORMALIZE_WHITESPACE
+    outcome = doctest.testfile(page, module_relative=False, optionflags=flags)
+    assert outcome.failed == 0 < outcome.attempted
+    Path("periods.csv").write_text("phase,start,stop\nlying,0,360\nstanding,360,720\n")
+    monkeypatch.setattr("dask.distributed.Client", lambda: None)  # it would listen on every address
+    exec(re.search(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text())[1], names := {})
+    assert names["table"].shape == (2, 2)
+    assert names["scores"].agreement.min() > 0.99
+
+
 def test_the_list_of_features_is_current():
     generator = runpy.run_path(str(ROOT / "docs" / "make_feature_list.py"))
     assert generator["PAGE"].read_text() == generator["content"]()

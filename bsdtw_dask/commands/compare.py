@@ -26,7 +26,7 @@ from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.signal_store import SignalStore
 
 if TYPE_CHECKING:
-    import xarray as xr
+    import pandas as pd
 
     from bsdtw_dask.readers.arrays.presenting import Labelled
     from bsdtw_dask.readers.study.spreadsheets import TableLike
@@ -54,7 +54,7 @@ def compare(
     annotator: str = "atr",
     mark: str = R_PEAK,
     **options: Any,
-) -> "xr.Dataset":
+) -> "pd.DataFrame":
     """Run several methods on the same signals, on the active Dask client if there is one.
 
     Files are read once for all methods, and your own Zarr is read where it lies.
@@ -79,8 +79,8 @@ def compare(
 
     Returns
     -------
-    xarray.Dataset
-        On the dimension ``method``: the ``beats``, the ``usable`` share, the ``pulse_rate``, the
+    pandas.DataFrame
+        A row for each method: its ``beats``, the ``usable`` share, the ``pulse_rate``, the
         ``seconds`` that it took, and its ``agreement`` with the first method as an F1 score. Where
         there are annotations, also the ``f1`` and ``ibi_mae_ms`` of `evaluate`.
 
@@ -88,7 +88,7 @@ def compare(
     --------
     >>> import bsdtw_dask
     >>> table = bsdtw_dask.compare("recordings", ["boosted", "threshold"], signal="abp")
-    >>> table.method.values.tolist(), float(table.agreement[0])
+    >>> table.index.tolist(), float(table.agreement["boosted"])
     (['boosted', 'threshold'], 1.0)
     """
     import pandas as pd
@@ -97,7 +97,7 @@ def compare(
     inputs = inputs.path if isinstance(inputs, Cohort) else inputs
     rows, problems = compare_methods(prepare(inputs_of(inputs), methods, scoring, options), output)
     say(f"{problem.status}: {problem.reason}" for problem in problems)
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("method").to_xarray()
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("method")
 
 
 def prepare(

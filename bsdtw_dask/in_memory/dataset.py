@@ -9,7 +9,7 @@ import xarray as xr
 
 from bsdtw_dask.methods.interface import Beats
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.names import LABELS
+from bsdtw_dask.names import LABELS, UNNAMED
 from bsdtw_dask.storage.doubtful import shown_beats
 from bsdtw_dask.storage.variables import BEAT, SERIES, SHOWN_BEAT, Variable
 from bsdtw_dask.tables.beats import landmark_channels
@@ -30,16 +30,23 @@ class Labels(NamedTuple):
     start: str = ""
     metadata: Mapping[str, str] = {}
 
+    @classmethod
+    def unnamed(cls, signal: str) -> "Labels":
+        """For samples that come without any. Their channel is called after their signal."""
+        return cls(UNNAMED, UNNAMED, signal.upper(), signal)
+
 
 def provenance(settings: Settings) -> dict[str, Any]:
     """Attributes that say how beats were found. They are text, so that NetCDF can hold them."""
     return {"version": __version__, "settings": json.dumps(settings.stated())}
 
 
-def as_dataset(beats: Beats, attributes: dict[str, Any]) -> xr.Dataset:
-    """Beats with their units and meanings, and without labels."""
-    variables = {name: SHOWN_BEAT[name].shown(column) for name, column in beats.items()}
-    return xr.Dataset(variables, attrs=attributes)
+def with_all_columns(beats: Sequence[Beats]) -> Beats:
+    """Those of some series, end to end. As in a store, a column that one lacks is NaN."""
+    return {
+        name: np.concatenate([own[name] if name in own else np.nan * own["time"] for own in beats])
+        for name in {*BEAT, *(name for own in beats for name in own)}
+    }
 
 
 def as_results(
@@ -48,13 +55,18 @@ def as_results(
     keep_doubtful: bool,
     attributes: dict[str, Any],
 ) -> xr.Dataset:
-    """The beats of some series, end to end. As in a store, a column that one lacks is NaN."""
-    counts = np.array([len(own["time"]) for own in beats])
-    joined = {
-        name: np.concatenate([own[name] if name in own else np.nan * own["time"] for own in beats])
-        for name in {*BEAT, *(name for own in beats for name in own)}
-    }
-    values = {n: _variable(SHOWN_BEAT[n], c) for n, c in shown_beats(joined, keep_doubtful).items()}
+    """The dataset of all beats of some series."""
+    counts = [len(own["time"]) for own in beats]
+    return as_dataset(
+        labels, counts, shown_beats(with_all_columns(beats), keep_doubtful), attributes
+    )
+
+
+def as_dataset(
+    labels: Sequence[Labels], counts: Sequence[int], shown: Beats, attributes: dict[str, Any]
+) -> xr.Dataset:
+    """From the columns that users are shown, with so many beats of each series."""
+    values = {name: _variable(SHOWN_BEAT[name], column) for name, column in shown.items()}
 
     def each(cells: Any) -> Any:
         return cells.repeat(counts) if len(cells) > 1 else np.broadcast_to(cells, counts)
@@ -62,10 +74,10 @@ def as_results(
     texts = {name: np.array([getattr(one, name) for one in labels], object) for name in LABELS}
     coordinates = {name: _variable(SERIES[name], each(cells)) for name, cells in texts.items()}
     starts = each(np.array([parse_clock(one.start) for one in labels], "datetime64[us]"))
-    clock = starts + np.rint(1e6 * joined["time"]).astype("timedelta64[us]")
+    clock = starts + np.rint(1e6 * shown["time"]).astype("timedelta64[us]")
     coordinates["clock"] = _variable(BEATS["clock"], clock, ENCODING)
     if any(one.signal == "multi" for one in labels):
-        channels = landmark_channels(texts["channel"], counts, joined["landmark_index"])
+        channels = landmark_channels(texts["channel"], np.array(counts), shown["landmark_index"])
         coordinates["landmark_channel"] = _variable(BEATS["landmark_channel"], channels)
     names = {name for one in labels for name in one.metadata}
     cells = {n: np.array([one.metadata.get(n, "") for one in labels], object) for n in names}

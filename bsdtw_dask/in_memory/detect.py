@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from bsdtw_dask.cohort.intake.objects import UNNAMED, InMemory
+from bsdtw_dask.cohort.intake.objects import InMemory
 from bsdtw_dask.dataflow.series import selection_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.in_memory.dataset import Labels, as_results, provenance
@@ -31,6 +31,7 @@ from bsdtw_dask.names import (
     PULSE_SIGNALS,
     SIGNALS,
     STATES,
+    UNNAMED,
     WEIGHTS,
     signal_name,
 )

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.in_memory.dataset import as_dataset, provenance
+from bsdtw_dask.in_memory.dataset import Labels, as_dataset, provenance, with_all_columns
 from bsdtw_dask.in_memory.detect import as_samples, motion_axes
 from bsdtw_dask.methods.engine.streaming import StreamBuffer
 from bsdtw_dask.methods.interface import Beats
@@ -71,7 +71,7 @@ class Stream:
             check_units(units),
             site,
         )
-        self._attributes = provenance(self._about[2]) | {
+        self._attributes: dict[str, Any] = provenance(self._about[2]) | {
             "fs": fs,
             "signal": signal_name(kind, site),
             "units": self._about[3],
@@ -136,9 +136,14 @@ class Stream:
 
     def _start(self, axes: int) -> None:
         self._axes, self._buffer = axes, StreamBuffer(*self._about, axes)
-        self._empty = as_dataset(self._arriving.shown(self._buffer.no_beats), self._attributes)
+        self._empty = self._shown(self._buffer.no_beats)
 
     def _dataset(self, beats: Beats) -> xr.Dataset:
         if not len(beats["time"]):
             return self._empty.copy()
-        return as_dataset(self._arriving.shown(beats), self._attributes)
+        return self._shown(beats)
+
+    def _shown(self, beats: Beats) -> xr.Dataset:
+        shown = self._arriving.shown(with_all_columns([beats]))
+        labels = Labels.unnamed(self._attributes["signal"])
+        return as_dataset([labels], [len(beats["time"])], shown, self._attributes)

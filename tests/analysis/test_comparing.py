@@ -26,7 +26,7 @@ def test_the_papers_parameters_can_be_swept_on_a_users_zarr(tmp_path):
     sweep = {"paper": {}, "late/../x": {"alpha": 0.99, "beta": 1.01}, "blind": {"gamma": 0}}
     mine = save(tmp_path / "mine.zarr", cohort(60))
     table = bsdtw_dask.compare(mine, sweep, tmp_path / "out", reference=truth(), method="paper-st")
-    assert table.f1.sel(method="paper") > 0.95 > table.f1.sel(method="late/../x")
+    assert table.f1["paper"] > 0.95 > table.f1["late/../x"]
     assert len(list((tmp_path / "out").iterdir())) == 4
     assert not list((tmp_path / "out").glob("*/signals/*/c"))
     with pytest.raises(InputError, match="the default alpha"):

@@ -152,7 +152,8 @@ def test_pulmonary_and_venous_lines_are_signals_of_their_own(bsdtw, tmp_path):
         for results in (tmp_path / f"{signal}.zarr", of_cohort):
             assert signals_of(results).tolist() == [[signal.upper(), signal]]
     beats = bsdtw_dask.detect(low, FS, "pap")
-    assert beats.signal == bsdtw_dask.detect(low, FS, "abp", site="pulmonary").signal == "pap"
+    by_site = bsdtw_dask.detect(low, FS, "abp", site="pulmonary")
+    assert {*beats.signal.values} == {*by_site.signal.values} == {beats.attrs["signal"]} == {"pap"}
     np.testing.assert_array_equal(beats.sbp, bsdtw_dask.open_results(store).sel(signal="pap").sbp)
 
 

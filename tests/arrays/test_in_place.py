@@ -3,6 +3,7 @@
 import shutil
 from collections import Counter
 
+import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from bsdtw_dask import InputError
 from bsdtw_dask.commands.run import execute
 from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.storage.signals.user_chunks import UserArray
 from tests.arrays.patients import FS, NAMES, cohort, pulse, rows, save, whose
 from tests.helpers import assert_same_beats, ecg
 
@@ -56,6 +58,30 @@ def test_beats_are_the_same_in_any_chunking(tmp_path, client, store, chunks):
     before = content(mine)
     assert_as_detect(bsdtw_dask.detect_cohort(mine, store), data)
     assert (content(mine), copies(store)) == (before, [])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"shards": (2, 2000)},
+        {"compressors": zarr.codecs.GzipCodec()},
+        {"compressors": zarr.codecs.BloscCodec(shuffle="bitshuffle")},
+        {"compressors": None, "serializer": zarr.codecs.BytesCodec(endian="big")},
+        {"compressors": None, "chunk_key_encoding": {"name": "v2", "separator": "."}},
+        {"zarr_format": 2},
+        {"zarr_format": 2, "order": "F"},
+        {"zarr_format": 2, "filters": [numcodecs.Delta("i2")]},
+    ],
+)
+def test_any_codecs_give_the_same_samples(tmp_path, store, layout):
+    counts = (1000 * rows(60)).astype(np.int16)
+    counts[:2, 1000:2000] = 0  # Zarr writes no such chunk
+    mine = tmp_path / "ppg.zarr"
+    zarr.create_array(mine, data=counts, chunks=(2, 1000), **layout)
+    bsdtw_dask.detect_cohort(mine, store, fs=FS, rows="patients")
+    signals = bsdtw_dask.open_cohort(store)
+    np.testing.assert_array_equal([signals.signal(n, "ppg") for n in signals.recordings], counts)
+    assert not copies(store)
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -104,18 +130,11 @@ def test_a_chunk_of_many_rows_is_decoded_a_few_times_only(tmp_path, store, monke
     )
     data = xr.Dataset({"ppg": (("subject", "time"), samples)}, attrs={"fs": FS})
     mine, reads = save(tmp_path / "a.zarr", data.chunk(subject=12, time=2**17)), Counter()
-    get = zarr.storage.LocalStore.get
-    monkeypatch.setattr(
-        zarr.storage.LocalStore,
-        "get",
-        lambda s, key, *a, **k: reads.update([key]) or get(s, key, *a, **k),
-    )
+    chunk = UserArray._chunk
+    monkeypatch.setattr(UserArray, "_chunk", lambda own, at: reads.update([at]) or chunk(own, at))
     bsdtw_dask.detect_cohort(mine, store, chunk_minutes=12 * 60)
-    assert (
-        2
-        <= max(count for key, count in reads.items() if key.startswith("c/") and key != "c/0/0")
-        <= 7
-    )
+    assert len(reads) == 5
+    assert sum(reads.values()) / len(reads) < 12 / 2 + 1
 
 
 def test_the_run_says_that_the_array_must_stay_and_ingest_copies(mine, store, tmp_path, caplog):

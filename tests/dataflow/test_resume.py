@@ -30,7 +30,7 @@ def files(tmp_path):
 @pytest.fixture
 def work(monkeypatch):
     """The epochs that are analysed and the files that are read."""
-    done, run, read = {"epochs": [], "files": []}, beats_table.run_stretches, ingest_task._read
+    done, run, read = {"epochs": [], "files": []}, beats_table.run_stretches, ingest_task._opened
     monkeypatch.setattr(
         beats_table,
         "run_stretches",
@@ -38,7 +38,7 @@ def work(monkeypatch):
     )
     monkeypatch.setattr(
         ingest_task,
-        "_read",
+        "_opened",
         lambda task, job, *how: done["files"].append(job.file.stem) or read(task, job, *how),
     )
     return done

@@ -36,6 +36,10 @@ if __name__ == "__main__":
             import_module(module.name)
     from tests.fuzzing import targets
 
+    # numba cannot compile instrumented code, so stand-ins say which lines are pulses of one heart.
+    excerpts = import_module("bsdtw_dask.readers.arrays.excerpts")
+    excerpts.is_pulse = lambda samples, _: bool(len(samples) and samples[0] == 0)
+    excerpts.shared_beats = lambda pulses: len(pulses) % 2
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         (corpus := Path(scratch, "corpus")).mkdir()

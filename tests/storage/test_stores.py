@@ -97,7 +97,7 @@ def test_open_results_is_lazy_and_carries_metadata(results):
     assert (
         opened.time.groupby("recording").count() == bsdtw_dask.recordings(opened).beats.values
     ).all()
-    with pytest.raises(InputError, match="or a selection of that by labels"):
+    with pytest.raises(InputError, match="or a selection of those by labels"):
         bsdtw_dask.windows(opened.isel(beat=slice(5)))
 
 

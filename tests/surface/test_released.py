@@ -24,6 +24,8 @@ def with_the_changelog(part, name, released):
         return set(released) - OF_SERIES - {"series_index"}
     if part == "python" and name in ("fit_pressure", "evaluate_pressure"):
         return [p.replace("False", "True") if "regularise" in p else p for p in released]
+    if part == "python" and name == "detect":
+        return [parameter.replace("'ppg'", "None") for parameter in released]
     if "--regularise" in released:
         return released | {"--regularise": released["--regularise"] | {"default": True}}
     return released

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.names import UNNAMED
 from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.overrides import ReadOptions, overridden
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from bsdtw_dask.readers.arrays.recordings import Found
 
 ROOT = Location("memory://xarray")
-UNNAMED = "array"
 LARGE = 2**22
 """It counts as so many bytes, since its size need not be known."""
 

@@ -159,12 +159,10 @@ class _Judge:
     ) -> None:
         self._tree, self._options = signals.tree, options
         self._excerpt, self._is_branch = excerpt, bool(above)
-        tree, own = signals.tree, {signal.path for signal in signals.all}
-        self.entries = [
-            p for p in tree if p not in own and not (folder_of(p) and folder_of(p) in tree)
-        ]
-        self.entries += [p for p in tree if p.startswith(f"{signals.leading.path}/")]
-        """All but the signals, and the attributes of other arrays than the leading one."""
+        tree, own = signals.tree, signals.leading.path
+        self.entries = [p for p in tree if p != own and not (folder_of(p) and folder_of(p) in tree)]
+        self.entries += [p for p in tree if p.startswith(f"{own}/")]
+        """All but the leading signal, and the attributes of other arrays."""
         self.keys = keys_in(tree, self.entries, options, PATIENTS in (one.role for one in above))
 
     def dimension(self, signal: Signal, dim: str) -> Dimension:
