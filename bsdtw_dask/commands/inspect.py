@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bsdtw_dask.cohort.intake.reading import Reading
+from bsdtw_dask.cohort.intake.jobs import Reading
 from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit

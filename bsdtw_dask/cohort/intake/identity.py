@@ -10,9 +10,10 @@ from msgspec.structs import replace
 
 from bsdtw_dask.cohort.assembly.comparing import Read
 from bsdtw_dask.cohort.assembly.twins import TwinIndex, are_twins, length_of, stored_twins
+from bsdtw_dask.cohort.intake.jobs import Receipt
 from bsdtw_dask.cohort.intake.naming import Orphan, Unnamed, are_apart, new_names, still_fits
 from bsdtw_dask.cohort.intake.placing import Placer, owning
-from bsdtw_dask.cohort.intake.reading import Receipt, is_restored
+from bsdtw_dask.cohort.intake.reading import is_restored
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, safe_name

@@ -14,8 +14,9 @@ from msgspec.structs import replace
 from bsdtw_dask.cohort.assembly.rules import RULES_VERSION, Arrangement
 from bsdtw_dask.cohort.intake import objects
 from bsdtw_dask.cohort.intake.input_files import InputFiles, file_rows
+from bsdtw_dask.cohort.intake.jobs import Reading
 from bsdtw_dask.cohort.intake.objects import InMemory
-from bsdtw_dask.cohort.intake.reading import NEEDS_BED, Reading
+from bsdtw_dask.cohort.intake.reading import NEEDS_BED
 from bsdtw_dask.dataflow.executor import execution
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.fingerprints import fingerprint

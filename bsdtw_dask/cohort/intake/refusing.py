@@ -10,8 +10,9 @@ from bsdtw_dask.cohort.assembly.beds import can_be_compared, possible_seconds
 from bsdtw_dask.cohort.assembly.rules import Rules, all_of, file_key
 from bsdtw_dask.cohort.assembly.timeline import timeline_of
 from bsdtw_dask.cohort.intake.identity import ReadFile
+from bsdtw_dask.cohort.intake.jobs import Job, Reading
 from bsdtw_dask.cohort.intake.placing import Placer
-from bsdtw_dask.cohort.intake.reading import Job, Reading, read_files
+from bsdtw_dask.cohort.intake.reading import read_files
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.discovery import InputFile

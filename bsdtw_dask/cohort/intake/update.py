@@ -20,11 +20,12 @@ from bsdtw_dask.cohort.erasure.masking import masked, names_in
 from bsdtw_dask.cohort.erasure.withdrawn import erase_withdrawn, holds_withdrawn
 from bsdtw_dask.cohort.intake.identity import Circumstances, ReadFile, has_its_file, identify
 from bsdtw_dask.cohort.intake.input_files import InputFiles
+from bsdtw_dask.cohort.intake.jobs import Job
 from bsdtw_dask.cohort.intake.naming import Orphan
 from bsdtw_dask.cohort.intake.options import Intake
 from bsdtw_dask.cohort.intake.placing import Placer, advice_on_layout
 from bsdtw_dask.cohort.intake.probing import take_probes
-from bsdtw_dask.cohort.intake.reading import Job, look_at, skipped_stamp
+from bsdtw_dask.cohort.intake.reading import look_at, skipped_stamp
 from bsdtw_dask.cohort.intake.refusing import is_withdrawn, lacks_samples, read_allowed
 from bsdtw_dask.cohort.reports import Report
 from bsdtw_dask.dataflow.executor import execution, progress

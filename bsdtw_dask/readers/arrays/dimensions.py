@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import CHANNELS, PATIENTS, PULSE_SIGNALS, SEGMENTS
@@ -12,90 +11,17 @@ from bsdtw_dask.readers.arrays.excerpts import MOST_CHANNELS, Excerpt
 from bsdtw_dask.readers.arrays.keys import KEY_OF_ROLE, keys_in
 from bsdtw_dask.readers.arrays.labels import RECORDINGS
 from bsdtw_dask.readers.arrays.model import (
-    Array,
     Position,
-    Tree,
-    as_text,
     folder_of,
     name_of,
 )
 from bsdtw_dask.readers.arrays.signals import FEWEST_SAMPLES, NAMES, Signal, Signals
+from bsdtw_dask.readers.arrays.structure import Dimension, Structure
 from bsdtw_dask.readers.channels import is_plain_name, kind_of
 from bsdtw_dask.readers.overrides import ReadOptions
 
 STATE_ROWS = "label them, or give --rows channels, --rows segments or --rows patients"
 ReadExcerpt = Callable[[Signal, Position], Excerpt]
-
-
-class Dimension(NamedTuple):
-    """One that is not time."""
-
-    name: str
-    size: int
-    role: str
-    keys: dict[str, str]
-    """The paths of the lists along it that give each row's subject, signal and so on."""
-    why: str
-
-    def __str__(self) -> str:
-        return f"{_called(self.name, self.size)} are {self.role} ({self.why})"
-
-
-class Structure(NamedTuple):
-    """What was decided of a tree."""
-
-    tree: Tree
-    groups: list[list[Signal]]
-    """The signals that are read. Those of a group share their rate and their stamps."""
-    dimensions: dict[str, Dimension]
-    entries: list[str]
-    """The paths of all else that may label them."""
-    keys: dict[str, str]
-    """For some of those, which key it is."""
-    notices: list[str]
-    firsts: Array | None = None
-    stops: Array | None = None
-    """Where each recording begins and ends along time, unless it has the whole row."""
-
-    def __str__(self) -> str:
-        time, length = self.time
-        told = f"the {length} samples" if time.startswith("#") else repr(time)
-        return "; ".join([f"time runs along {told}", *map(str, self.dimensions.values())])
-
-    @property
-    def signals(self) -> list[Signal]:
-        """Those of all groups."""
-        return [signal for group in self.groups for signal in group]
-
-    @property
-    def time(self) -> tuple[str, int]:
-        """That dimension of the longest signal, and its length."""
-        return self.groups[0][0].time, self.groups[0][0].length
-
-    @property
-    def of_recordings(self) -> list[Dimension]:
-        """The dimensions that tell recordings."""
-        return [one for one in self.dimensions.values() if one.role != CHANNELS]
-
-    def channel_name(self, signal: Signal, position: Position) -> str:
-        """A row's label; or else its array's name, and its number if that has several."""
-        dimensions = [self.dimensions[dim] for dim in signal.rows]
-        paths = [one.keys["signal"] for one in dimensions if "signal" in one.keys]
-        own = [one for one in dimensions if one.role == CHANNELS and one.size > 1]
-        numbers = [str(position[one.name] + 1) for one in own if "signal" not in one.keys]
-        if (
-            signal.names
-            and not paths
-            and self.tree[signal.names].varies_only_along(one.name for one in own)
-        ):
-            is_each = len(own) == len(self.tree[signal.names].sizes)
-            return " ".join(
-                [as_text(self.tree[signal.names].at(position)), *numbers * (not is_each)]
-            )
-        texts = [as_text(self.tree[path].at(position)) for path in paths]
-        is_told = texts and (kind_of(signal.path) == "unknown" or kind_of(texts[0]) != "unknown")
-        is_told = is_told and not all(map(str.isdigit, texts))
-        return " ".join([*([] if is_told else [signal.path]), *texts, *numbers]).strip()
 
 
 def structure_of(
@@ -109,10 +35,8 @@ def structure_of(
     leading = signals.leading
     dimensions = {dim: judge.dimension(leading, dim) for dim in leading.rows}
     for dim in [dim for dim, one in dimensions.items() if not one.role]:
-        is_nested = bool(above) or any(
-            one.role not in ("", CHANNELS) for one in dimensions.values()
-        )
-        dimensions[dim] = judge.settled(leading, dimensions[dim], is_nested)
+        has_recordings = any(one.role not in ("", CHANNELS) for one in dimensions.values())
+        dimensions[dim] = judge.settled(leading, dimensions[dim], bool(above) or has_recordings)
     needed = {dim for dim, one in dimensions.items() if one.role != CHANNELS and one.size > 1}
     fitting = [one for one in signals.all if needed <= {*one.rows}]
     judge.check_are_channels(fitting)
@@ -154,6 +78,8 @@ def _groups(signals: list[Signal], options: ReadOptions) -> list[list[Signal]]:
 
 
 class _Judge:
+    """Decides what the dimensions of one tree are."""
+
     def __init__(
         self, signals: Signals, options: ReadOptions, excerpt: ReadExcerpt, above: Sequence[Label]
     ) -> None:
@@ -203,7 +129,7 @@ class _Judge:
             if kind != "unknown" or excerpts.are_channels(list(rows), is_nested):
                 return dimension._replace(role=CHANNELS, why="by their signals")
         raise InputError(
-            f"nothing says whether {_called(name, size)} of {signal.path or 'its array'} are "
+            f"nothing says whether {dimension.called} of {signal.path or 'its array'} are "
             f"channels, segments or patients; {STATE_ROWS}"
         )
 
@@ -224,22 +150,17 @@ class _Judge:
         Those of unknown names must plainly be channels. Several that are called as one kind of
         pulse must not plainly beat apart.
         """
-        tree, longest = (
-            self._tree,
-            sorted(signals, key=lambda one: -one.length)[: 2 * MOST_CHANNELS],
-        )
-        names = [tree[one.names].texts()[0] if one.names else one.path for one in longest]
+        longest = sorted(signals, key=lambda one: -one.length)[: 2 * MOST_CHANNELS]
+        names = [self._tree[one.names].texts()[0] if one.names else one.path for one in longest]
         if len(names) < 2 or self._options.rows:
             return
         if labels.role_by_labels(names) == CHANNELS:
             kind = max(PULSE_SIGNALS, key=list(map(kind_of, names)).count)
             alike = {n: one for n, one in zip(names, longest, strict=True) if kind_of(n) == kind}
-            is_usual = len(alike) < 2 + all(map(is_plain_name, alike)) or self._is_branch
-            firsts = (
-                []
-                if is_usual
-                else [self._excerpt(one, {}) for one in alike.values() if not one.rows]
-            )
+            usual = 2 if all(map(is_plain_name, alike)) else 1  # such as PPG1 and PPG2
+            if len(alike) <= usual or self._is_branch:
+                return
+            firsts = [self._excerpt(one, {}) for one in alike.values() if not one.rows]
             is_in_doubt = excerpts.beat_apart(firsts)
         else:
             firsts = [self._excerpt(one, {}) for one in longest]
@@ -250,7 +171,3 @@ class _Judge:
                 f"nothing says whether its arrays {', '.join(names[:4])} are channels, segments or "
                 f"patients; {STATE_ROWS}"
             )
-
-
-def _called(name: str, size: int) -> str:
-    return f"the {size} rows" + ("" if name.startswith("#") else f" along {name!r}")

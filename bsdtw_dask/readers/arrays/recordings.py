@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.arrays.branches import Branch, branches
-from bsdtw_dask.readers.arrays.dimensions import Structure, structure_of
+from bsdtw_dask.readers.arrays.dimensions import structure_of
 from bsdtw_dask.readers.arrays.model import Tree, as_text
 from bsdtw_dask.readers.arrays.rows import Row, rows_of
 from bsdtw_dask.readers.arrays.samples import SampleReader
 from bsdtw_dask.readers.arrays.signals import Signals
 from bsdtw_dask.readers.arrays.spans import InterleavedError, with_spans
+from bsdtw_dask.readers.arrays.structure import Structure
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.combining import on_one_clock

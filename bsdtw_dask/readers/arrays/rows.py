@@ -12,9 +12,9 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PATIENTS, SEGMENTS
 from bsdtw_dask.readers.arrays import labels
 from bsdtw_dask.readers.arrays.branches import Branch, Label
-from bsdtw_dask.readers.arrays.dimensions import Dimension, Structure
 from bsdtw_dask.readers.arrays.model import Array, Position, Tree, as_text, is_attribute, name_of
 from bsdtw_dask.readers.arrays.signals import NAMES, RATE, START, UNITS
+from bsdtw_dask.readers.arrays.structure import Dimension, Structure
 from bsdtw_dask.readers.arrays.times import cf_decoded
 from bsdtw_dask.readers.overrides import KEYS
 from bsdtw_dask.readers.tables.keyed import MAX_STREAMS, keys_of

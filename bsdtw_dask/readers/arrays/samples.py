@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ import pyarrow as pa
 
 from bsdtw_dask.names import ECG, SIGNALS, kind_and_site
 from bsdtw_dask.readers.arrays import excerpts, times
-from bsdtw_dask.readers.arrays.dimensions import Structure
 from bsdtw_dask.readers.arrays.model import Position, Tree, as_text, attribute, name_of
 from bsdtw_dask.readers.arrays.rows import Owner, Row
 from bsdtw_dask.readers.arrays.signals import Signal, rate_of
+from bsdtw_dask.readers.arrays.structure import Structure
 from bsdtw_dask.readers.arrays.times import Grid, Moment
 from bsdtw_dask.readers.channels import NUMERICS_GROUP
 from bsdtw_dask.readers.overrides import ReadOptions
@@ -38,6 +39,7 @@ from bsdtw_dask.readers.tables.scaling import Scaling, scaling_of
 from bsdtw_dask.storage.signals.chunk_cache import ChunkCache
 
 SAME_RATE = 0.05
+"""A stated rate that is further than this share from the file's own gets a notice."""
 
 
 class _Channel(NamedTuple):
@@ -83,7 +85,8 @@ class SampleReader:
         row, read = _whole(position), self._row(signal.path, signal, _whole(position))
         timing = self._timing(signal, row, signal.length)
         table = timing.table([Vector(signal.path, signal.length, read)], times.HEAD)
-        waveforms = next(columns.recordings(table, self._options.fs)).waveforms
+        with closing(columns.recordings(table, self._options.fs)) as opened:
+            waveforms = next(opened).waveforms
         fs = waveforms[0].fs if waveforms else 1.0
         count = min(math.ceil(excerpts.SECONDS * fs), signal.length)
         return excerpts.Excerpt(np.asarray(read(0, count), np.float64), fs)
@@ -99,23 +102,21 @@ class SampleReader:
         grid = self._grid(group[0], row, timing)
         stated = self._options.stated.get("fs") if len(structure.groups) == 1 else None
         if stated and grid and not math.isclose(grid.fs, stated, rel_tol=SAME_RATE):
-            notices.append(
-                f"its stamps give {grid.fs:g} Hz, and not {stated:g}, so they are not used"
-            )
-            timing = timing._replace(stamps=None, start=Moment(), fs=stated)
-            grid = self._grid(group[0], row, timing)
+            notices.append(f"it gives {grid.fs:g} Hz itself, but the stated {stated:g} Hz is used")
+            if grid.head.is_slow and len(grid.runs) == 1:  # or it would be read as a numeric
+                timing = timing._replace(stamps=None, fs=stated)
+                grid = self._grid(group[0], row, timing)
         if grid and not grid.head.is_slow and not self._has_sparse(channels, row):
-            opened: Any = iter([self._of_strips(channels, row, grid)])
+            opened: Iterable[Recording] = [self._of_strips(channels, row, grid)]
         else:
             table = timing.table([self._vector(channel, row) for channel in channels])
             opened = columns.recordings(table, self._options.fs)
+        kinds = {one.name: self._stated_kind(one) for one in channels}
         for recording in opened:
             recording.notices = [*notices, *recording.notices]
-            recording.origin = (
-                recording.origin if timing.start.seconds is None else timing.start.seconds
-            )
-            kinds = {one.name: self._stated_kind(one) for one in channels}
             recording.waveforms = [w._replace(**kinds.get(w.name, {})) for w in recording.waveforms]
+            if timing.start.seconds is not None:
+                recording.origin = timing.start.seconds
             yield recording
 
     def interleaved(self, structure: Structure, keys: dict[str, str]) -> Iterator[Recording]:
@@ -154,18 +155,23 @@ class SampleReader:
             position = {**row.position, **{d.name: k for d, k in zip(own, places, strict=True)}}
             name = structure.channel_name(signal, position)
             units = as_text(tree[signal.units].at(position)) if signal.units else ""
-            entries = {term: tree[path].at(position) for term, path in signal.scaling.items()}
-            if (
-                key := (signal.path, name, units, *map(str, entries.values()))
-            ) not in self._scalings:
-                read, said = (
-                    self._row(signal.path, signal, row._replace(position=position)),
-                    list[str](),
-                )
-                scaling = scaling_of(name_of(name), units, entries, partial(read, 0, BLOCK), said)
-                self._scalings[key] = scaling, said
-            notices += self._scalings[key][1]
-            yield _Channel(signal, position, name, units, self._scalings[key][0])
+            channel = _Channel(signal, position, name, units, Scaling())
+            scaling, said = self._scaling(channel, row)
+            notices += said
+            yield channel._replace(scaling=scaling)
+
+    def _scaling(self, channel: _Channel, row: Row) -> tuple[Scaling, list[str]]:
+        """With its notices. The rows of a channel that have the same entries are scaled alike."""
+        signal, position, name, units, _ = channel
+        entries = {term: self._tree[path].at(position) for term, path in signal.scaling.items()}
+        key = signal.path, name, units, *map(str, entries.values())
+        if key not in self._scalings:
+            first = partial(
+                self._row(signal.path, signal, row._replace(position=position)), 0, BLOCK
+            )
+            notices = list[str]()
+            self._scalings[key] = scaling_of(name_of(name), units, entries, first, notices), notices
+        return self._scalings[key]
 
     def _stated_kind(self, channel: _Channel) -> dict[str, Any]:
         stated = attribute(self._tree, channel.signal.path, "signal")
@@ -185,19 +191,16 @@ class SampleReader:
             read = self._row(signal.stamps, signal, row)
             stamps, dated = times.stamps_of(tree, signal.stamps, read, length)
         fs = rate_of(tree, signal, row.position)
-        timing = _Timing(
-            length, fs, stamps, start, 1.0 if NUMERICS_GROUP.match(signal.path) else None
-        )
+        usual_unit = 1.0 if NUMERICS_GROUP.match(signal.path) else None
+        timing = _Timing(length, fs, stamps, start, usual_unit)
         if not stamps or dated.date or start.seconds is None:
-            return timing._replace(start=dated if dated.seconds is not None else start)
-        first = float(stamps.read(0, 1)[0]) * (timing.table([stamps]).time_unit or 1)
-        first = first if dated.seconds is None else dated.seconds
-        later = (
-            Moment(shifted(start.date, first), start.seconds + first)
-            if first < UNIX_SECONDS[0]
-            else start
-        )
-        return timing._replace(start=later)
+            return timing._replace(start=start if dated.seconds is None else dated)
+        first = dated.seconds
+        if first is None:
+            first = float(stamps.read(0, 1)[0]) * (timing.table([stamps]).time_unit or 1)
+        if not first < UNIX_SECONDS[0]:
+            return timing
+        return timing._replace(start=Moment(shifted(start.date, first), start.seconds + first))
 
     def _grid(self, signal: Signal, row: Row, timing: _Timing) -> Grid | None:
         """None if the rate is unknown, or if the samples are not evenly spaced."""
@@ -211,7 +214,9 @@ class SampleReader:
             head = Recording([Waveform("", fs, evidence=evidence)], _no_blocks, timing.start.date)
             return Grid(dataclasses.replace(head, notices=notices), (Run(0, timing.length, 0),))
         index = self._tree[signal.stamps].index(row.position, signal.time)
-        if (key := (signal.stamps, index, row.first, *timing[:2], timing.start)) not in self._grids:
+        if (
+            key := (signal.stamps, index, row.first, timing.length, timing.fs, timing.start)
+        ) not in self._grids:
             numbers = Vector("", 0, lambda a, b: np.arange(a, min(b, timing.length, times.HEAD)))
             stamps = timing.stamps
             first = stamps._replace(read=lambda a, b: stamps.read(a, min(b, times.HEAD)))
@@ -234,9 +239,8 @@ class SampleReader:
             array, index = signal.array, signal.array.index(position, signal.time)
             decoding = scaling.coding, scaling.offset, scaling.missing
             strips.append(Strip(array.values, index, runs, array.chunks, array.url, *decoding))
-            evidence = {**timed.evidence} | (
-                {"scale": scaling.evidence} if scaling.evidence else {}
-            )
+            evidence = dict(timed.evidence)
+            evidence |= {"scale": scaling.evidence} if scaling.evidence else {}
             waveform = Waveform(name, grid.fs, units, scaling.as_coding, evidence=evidence)
             waveforms.append(waveform._replace(strip=strips[-1]))
         check_size(strips[0].samples, grid.fs)

@@ -9,9 +9,9 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import PATIENTS, SEGMENTS
-from bsdtw_dask.readers.arrays.dimensions import Dimension, Structure
 from bsdtw_dask.readers.arrays.labels import RECORDINGS, is_harmless
 from bsdtw_dask.readers.arrays.model import Array, Tree, as_text, attribute, name_of
+from bsdtw_dask.readers.arrays.structure import Dimension, Structure
 from bsdtw_dask.readers.overrides import KEYS
 from bsdtw_dask.readers.recording import BLOCK
 from bsdtw_dask.readers.tables.keyed import MAX_STREAMS
