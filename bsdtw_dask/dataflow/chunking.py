@@ -5,12 +5,13 @@ than the chunk, of as many of those recordings as it can.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from bsdtw_dask.dataflow.executor.execution import batched
 from bsdtw_dask.dataflow.job import Job
 from bsdtw_dask.storage.catalogue.channels import StoredArray
 from bsdtw_dask.storage.signals.in_place import shared_chunks
@@ -49,14 +50,8 @@ def chunking_of(job: Job) -> Chunking | None:
     return None
 
 
-def in_order_of_chunks(jobs: Iterable[tuple[Chunking | None, list[Item]]]) -> list[Item]:
-    """The stretches of some jobs, so that those which read the same chunks follow each other."""
-    placed = [
-        ((chunking.group, number, chunking.row) if chunking else (), stretch)
-        for chunking, stretches in jobs
-        for number, stretch in enumerate(stretches)
-    ]
-    return [stretch for _, stretch in sorted(placed, key=lambda pair: pair[0])]
+def _cost(stretches: list[tuple[Any, float]]) -> float:
+    return sum(cost for _, cost in stretches)
 
 
 class Budgets:
@@ -81,6 +76,27 @@ class Budgets:
             return self.task
         share = self.task / math.ceil(self._rows[chunking.group] / MOST_DECODINGS)
         return self._whole(max(share - self._rest, chunking.seconds / MOST_DECODINGS))
+
+    def tasks(
+        self, jobs: Iterable[tuple[Chunking | None, list[tuple[Item, float]]]]
+    ) -> list[list[Item]]:
+        """Batches of the stretches of some jobs, each of which comes with its cost.
+
+        Stretches that read the same chunks go together, in even shares of neighbouring rows.
+        """
+        shares, sharing = [], defaultdict(list)
+        for chunking, stretches in jobs:
+            for number, stretch in enumerate(stretches):
+                if chunking and self.is_shared(chunking):
+                    sharing[chunking.group, number].append((chunking.row, stretch))
+                else:
+                    shares.append([stretch])
+        for key in sorted(sharing):
+            rows = [stretch for _, stretch in sorted(sharing[key], key=lambda pair: pair[0])]
+            size = math.ceil(len(rows) / math.ceil(_cost(rows) / self.task))
+            shares += [rows[first : first + size] for first in range(0, len(rows), size)]
+        batches = batched(shares, _cost, self.task)
+        return [[item for share in batch for item, _ in share] for batch in batches]
 
     def _whole(self, seconds: float) -> float:
         return math.ceil(max(seconds / self._segment, 1)) * self._segment + self._rest

@@ -4,7 +4,7 @@ import logging
 import math
 import pickle
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from bsdtw_dask import version
 from bsdtw_dask.dataflow import planner, task
-from bsdtw_dask.dataflow.chunking import Budgets, in_order_of_chunks
+from bsdtw_dask.dataflow.chunking import Budgets, Chunking
 from bsdtw_dask.dataflow.executor import execution, progress
 from bsdtw_dask.dataflow.job import Progress
 from bsdtw_dask.dataflow.planner import SERIES_COST, Plan, Planned
@@ -41,6 +41,9 @@ SMALLEST_REMOTE_PART = 2**16
 """Beats. Each part costs a request, and more whenever a query or the view reads it."""
 SECOND_PASS = 0.2
 """About this share of a recording's cost is left when its stretches are done."""
+SHARED_PASS = 2.0
+"""Recordings that share a user's chunks get their other tables in stretches too, since each would
+otherwise decode all of those. That cost counts so many times, for the samples that it holds."""
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
 """Those whose arithmetic shapes the beats."""
 MAX_NOTICES = 5
@@ -153,38 +156,33 @@ def _compute(
     rows = max(part_rows(beats), SMALLEST_REMOTE_PART * is_remote)
     compute = partial(task.compute, recipe, transaction.checkpoints.writer, rows)
 
-    def run(stage: str, parcels: list[Share]) -> Iterator[Result]:
-        batches = execution.batched(parcels, lambda pair: pair[1], budgets.task)
-        parcels_alone = [[parcel for parcel, _ in batch] for batch in batches]
-        return execution.run(stage, compute, parcels_alone, partial(task.give_up, recipe))
-
     gained: dict[str, list[Progress]] = defaultdict(list)
 
-    def stretches_of(one: Planned) -> list[Share]:
+    def stretches_of(one: Planned, weight: float = 1.0) -> list[Share]:
         job = task.unpacked(Parcel(one.job, gained[one.recording]))
         task.sum_up(job, recipe)
-        stretches = planner.stretches_of(job, recipe.tables, budgets.stretch(one.chunking))
-        return [(Parcel(pickle.dumps(stretch), []), cost) for stretch, cost in stretches]
+        stretches = planner.stretches_of(job, recipe.tables, budgets.stretch(one.chunking) / weight)
+        return [(Parcel(pickle.dumps(stretch), []), weight * cost) for stretch, cost in stretches]
 
-    def run_stretches(stage: str, shares: list[tuple[Planned, list[Share]]]) -> Iterator[Result]:
-        for result in run(stage, in_order_of_chunks((one.chunking, own) for one, own in shares)):
+    def run(stage: str, jobs: Iterable[tuple[Chunking | None, list[Share]]]) -> Iterator[Result]:
+        batches = budgets.tasks(jobs)
+        for result in execution.run(stage, compute, batches, partial(task.give_up, recipe)):
             for recording, gain in result.stretches:
                 gained[recording].append(gain)
             yield result
 
+    def whole(one: Planned, share: float = 1.0) -> list[Share]:
+        return [(Parcel(one.job, list(gained.get(one.recording, ()))), share * one.cost)]
+
     first, cut = [], list[Planned]()
     for one in work:
         stretches = stretches_of(one) if one.cost > budgets.stretch(one.chunking) else []
-        first.append((one, stretches if len(stretches) > 1 else [(Parcel(one.job, []), one.cost)]))
+        first.append((one.chunking, stretches if len(stretches) > 1 else whole(one)))
         cut += [one] if len(stretches) > 1 else []
-    yield from run_stretches("Finding beats" if goal.detector else "Computing tables", first)
-    if goal.detector:  # a whole recording would decode the chunks of all that share them
-        shared = [(one, stretches_of(one)) for one in cut if budgets.is_shared(one.chunking)]
-        yield from run_stretches("Computing tables", shared)
-    yield from run(
-        "Joining stretches",
-        [(Parcel(one.job, gained[one.recording]), SECOND_PASS * one.cost) for one in cut],
-    )
+    yield from run("Finding beats" if goal.detector else "Computing tables", first)
+    shared = [one for one in cut if goal.detector and budgets.is_shared(one.chunking)]
+    yield from run("Computing tables", [(j.chunking, stretches_of(j, SHARED_PASS)) for j in shared])
+    yield from run("Joining stretches", [(None, whole(one, SECOND_PASS)) for one in cut])
 
 
 def _budgets(work: list[Planned], goal: Goal, is_remote: bool) -> Budgets:

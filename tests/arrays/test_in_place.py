@@ -276,6 +276,6 @@ def test_the_same_samples_under_two_subjects_are_nobodys(tmp_path, store):
 
 def test_objects_add_their_subjects_to_a_store(store, client):
     data = cohort().chunk(subject=1)
-    for chosen in ([0], [1, 2], [0, 1]):
+    for chosen in (0, [1, 2], [0, 1]):
         beats = bsdtw_dask.detect_cohort(data.isel(subject=chosen), store)
     assert list(whose(beats)) == NAMES == sorted(set(beats.recording.values))

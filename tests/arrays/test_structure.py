@@ -156,6 +156,21 @@ LABELLED = {
         ),
         TWICE,
     ),
+    "nights that share their subjects": (
+        lambda: xr.DataTree.from_dict(
+            {"/": cohort().drop_vars("ppg")}
+            | {f"night{k}": dataset({"ppg": (("subject", "time"), rows(seed=k))}) for k in (1, 2)}
+        ),
+        TWICE,
+    ),
+    "stacked": (
+        lambda: (
+            LABELLED["subjects by sessions"][0]()
+            .stack(row=["subject", "session"])
+            .reset_index("row")
+        ),
+        TWICE,
+    ),
     "groups under a table": (
         lambda: xr.DataTree.from_dict(
             {"/": xr.Dataset(coords={"subject": NAMES[::-1], "age": ("subject", AGES[::-1])})}
@@ -298,6 +313,20 @@ def test_rows_without_labels_are_refused_until_they_are_stated(tmp_path, name):
 def test_subjects_that_cannot_be_placed_are_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         bsdtw_dask.run(save(tmp_path / "a.npz", content), tmp_path / "r.zarr", fs=FS)
+
+
+def test_groups_of_signals_must_agree_on_their_subjects():
+    lines = cohort().copy(data={"ppg": rows(signal="abp")}).rename(ppg="ABP")
+    assert whose(xr.DataTree.from_dict({"finger": cohort(), "art": lines}).bsdtw.detect()) == TWICE
+    with pytest.raises(InputError, match="give both groups the same subjects"):
+        xr.DataTree.from_dict(
+            {"finger": cohort(), "art": lines.isel(subject=[2, 1, 0])}
+        ).bsdtw.detect()
+
+
+def test_a_multi_index_labels_the_beats():
+    stacked = LABELLED["subjects by sessions"][0]().stack(row=["subject", "session"])
+    assert whose(stacked.ppg.bsdtw.detect(FS)) == TWICE
 
 
 def test_lines_of_a_text_may_be_channels(tmp_path):

@@ -48,10 +48,9 @@ def inputs_in(data: "Labelled", options: ReadOptions, in_place: bool = False) ->
     with registry.errors_naming(f"the {type(data).__name__}"):
         for found in find_recordings(from_xarray(data, in_place), options):
             name, _, rest = found.part.partition("/")
-            is_named = name and not name.startswith("#")
-            by_name[name if is_named else stem].append(
-                found._replace(part=rest) if is_named else found
-            )
+            if not name or name.startswith("#"):
+                name, rest = found.subject or stem, found.part
+            by_name[name].append(found._replace(part=rest))
     return [InMemory(name, partial(_open, own, options)) for name, own in by_name.items()]
 
 
@@ -59,6 +58,5 @@ def _open(recordings: Sequence["Found"], options: ReadOptions) -> Iterator[Recor
     for found in recordings:
         for recording in found.open():
             part = found.part if found.is_one else recording.part
-            yield overridden(
-                registry.checked(dataclasses.replace(recording, part=part), "signal"), options
-            )
+            named = registry.checked(dataclasses.replace(recording, part=part), "signal")
+            yield overridden(named, options)

@@ -74,12 +74,9 @@ def _telling_names(tree: Tree, signals: list[str], rows: str) -> dict[str, Label
     }
     for folder, inner in below.items():
         owned = {name: owners.get(f"{folder}/{name}".lstrip("/")) for name in inner}
-        by_owner = (
-            [name for name in owned if owned[name]] if len({*owned.values()} - {None}) > 1 else []
-        )
-        telling |= _among_siblings(inner, "" if has_rows else rows) or _labelled(
-            by_owner, RECORDINGS
-        )
+        owned = {name: owner for name, owner in owned.items() if owner}
+        by_owner = _labelled([*owned], RECORDINGS) if len({*owned.values()}) > 1 else {}
+        telling |= _among_siblings(inner, "" if has_rows else rows) or by_owner
     return telling
 
 
@@ -156,9 +153,11 @@ def _branch(
 ) -> Branch:
     """With what the folders above it say."""
     tree, private = Tree(), {*trees[own]}
+    dims = {dim for array in trees[own].values() for dim in array.sizes}
     for depth, label in enumerate(own):
         above = trees.get(own[:depth], {})
         entries = dict(_for_one(above, lists.place_of(label, above, siblings[own[:depth]])))
+        entries |= {p: one for p, one in above.items() if one.is_coordinate and dims & {*one.sizes}}
         private |= {path for path in entries if depth or entries[path] is not above[path]}
         tree |= entries
     return Branch(own, tree | trees[own], frozenset(private))

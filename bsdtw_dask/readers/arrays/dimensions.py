@@ -1,5 +1,6 @@
 """What each dimension tells apart: channels, segments or patients. It is never guessed."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
@@ -37,8 +38,10 @@ def structure_of(
     for dim in [dim for dim, one in dimensions.items() if not one.role]:
         has_recordings = any(one.role not in ("", CHANNELS) for one in dimensions.values())
         dimensions[dim] = judge.settled(leading, dimensions[dim], bool(above) or has_recordings)
-    needed = {dim for dim, one in dimensions.items() if one.role != CHANNELS and one.size > 1}
-    fitting = [one for one in signals.all if needed <= {*one.rows}]
+    needed = {
+        dim: one.size for dim, one in dimensions.items() if one.role != CHANNELS and one.size > 1
+    }
+    fitting = [one for one in signals.all if needed.items() <= one.array.sizes.items()]
     judge.check_are_channels(fitting)
     groups = _groups(fitting, options)
     for group in groups:
@@ -95,6 +98,8 @@ class _Judge:
         """By its labels alone. Its role is empty if they do not say."""
         tree, size = self._tree, signal.array.sizes[dim]
         lists = [p for p, one in tree.items() if dim in one.sizes and one.size == size]
+        self._check_agree([path for path in lists if self.keys.get(path) == "subject"])
+        lists.sort(key=lambda path: not tree[path].is_text)
         own = next((path for path in lists if name_of(path) == dim), None)
         keys = {self.keys[path]: path for path in [*lists[::-1], own] if path and path in self.keys}
         for key, role in (("subject", PATIENTS), ("stay", RECORDINGS), ("bed", RECORDINGS)):
@@ -120,6 +125,13 @@ class _Judge:
             is_row_number = is_counted and labels.are_row_numbers(tree[named].texts(), 0)
             keys = keys if is_row_number else {KEY_OF_ROLE[role or CHANNELS]: named} | keys
         return Dimension(dim, size, role, keys, why)
+
+    def _check_agree(self, lists: list[str]) -> None:
+        """Groups that are read as one must have their subjects in the same order."""
+        pairs = itertools.combinations(lists, 2)
+        for one, other in (pair for pair in pairs if len(set(map(name_of, pair))) == 1):
+            if self._tree[one].texts() != self._tree[other].texts():
+                raise InputError(f"{one} and {other} differ; give both groups the same subjects")
 
     def settled(self, signal: Signal, dimension: Dimension, is_nested: bool) -> Dimension:
         """A dimension of channels if their signals show that; otherwise it raises."""

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore
@@ -69,9 +70,7 @@ def from_xarray(data: Labelled, in_place: bool = False) -> Tree:
         tree |= _attributes(folder, group.attrs)
         for name, variable in group.variables.items():
             path = _path(f"{folder}/{name}".lstrip("/"))
-            is_stacked = (
-                name in group.dims and name in group.xindexes and group.xindexes.is_multi(name)
-            )
+            is_stacked = name in group.dims and isinstance(group.indexes.get(name), pd.MultiIndex)
             if variable.size and not is_stacked:
                 tree[path] = _xarray_array(variable, name in group.coords)
                 zone = {UTC_OFFSET: "+00:00"} if getattr(variable.dtype, "tz", None) else {}

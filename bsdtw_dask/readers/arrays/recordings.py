@@ -26,6 +26,7 @@ class Found(NamedTuple):
     """A recording that has not been opened; or several, whose samples take turns."""
 
     part: str
+    subject: str
     open: Callable[[], Iterator[Recording]]
     is_one: bool = True
 
@@ -57,11 +58,12 @@ def _in_branch(branch: Branch, options: ReadOptions, cache: ChunkCache) -> Itera
         if branch.labels or structure.of_recordings or structure.groups[1:]:
             raise
         reader = SampleReader(structure.tree, options, cache)
-        yield Found("", partial(reader.interleaved, structure, error.keys), is_one=False)
+        yield Found("", "", partial(reader.interleaved, structure, error.keys), is_one=False)
         return
     reader = SampleReader(structure.tree, options, cache)
     for row in rows_of(branch, structure):
-        yield Found(row.owner.part, partial(_recording, reader, structure, row))
+        opener = partial(_recording, reader, structure, row)
+        yield Found(row.owner.part, row.owner.keys.get("subject", ""), opener)
 
 
 def _recording(

@@ -93,10 +93,9 @@ def _owner_of(branch: Branch, structure: Structure) -> Owner:
             owner = owner.within(Owner((), {"subject": label.text}, {"subject": "its own name"}))
     for path, key in structure.keys.items():
         if key in KEYS and (array := structure.tree[path]).size == 1:
-            is_prose = is_attribute(path) and " " in as_text(array.at({}))
-            owner = owner.within(
-                Owner.of({} if is_prose else {key: as_text(array.at({}))}, {key: path})
-            )
+            cell = as_text(array.at({}))
+            is_prose = is_attribute(path) and " " in cell
+            owner = owner if is_prose else owner.within(Owner.of({key: cell}, {key: path}))
     return owner
 
 
@@ -168,10 +167,9 @@ def _metadata(branch: Branch, structure: Structure) -> Tree:
     for path in structure.entries:
         array, name, key = structure.tree[path], name_of(path), structure.keys.get(path)
         is_ours = RATE.search(name) or UNITS.fullmatch(name) or START.fullmatch(name)
-        is_key = (
-            key == "signal" or name == key != "segment" or (key in KEYS and not array.is_coordinate)
-        )
-        if is_ours or is_key or labels.is_private(name):
+        is_label = key == "signal" or name in ("subject", "recording")
+        is_kept_as_key = key in KEYS and (name == key or not array.is_coordinate)
+        if is_ours or is_label or is_kept_as_key or labels.is_private(name):
             continue
         if array.size > 1 or array.is_coordinate:
             is_wanted = array.varies_only_along(one.name for one in dimensions)

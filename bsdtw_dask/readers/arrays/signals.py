@@ -160,6 +160,7 @@ class Signals:
         time = max(own, key=lambda dim: (dim == self._time, is_time_name(dim), array.sizes[dim]))
         rows = {*array.sizes} - {time}
         fitting = [p for p, one in tree.items() if p != path and one.varies_only_along(rows)]
+        fitting = [p for p in fitting if tree[p].size == 1 or _is_as_long(tree[p], array)]
         stamps = _nearest(path, self._stamps(array, time), None)
         rates = [p for p in fitting if RATE.search(p) or name_of(p).lower() == "isi"]
         rates = [p for p in rates if _HERTZ.fullmatch(as_text(tree[p].at({}))) or tree[p].sizes]
@@ -178,7 +179,10 @@ class Signals:
         along = [
             path
             for path, one in self.tree.items()
-            if time in one.sizes and one.varies_only_along(array.sizes) and path not in self._paths
+            if time in one.sizes
+            and one.varies_only_along(array.sizes)
+            and _is_as_long(one, array)
+            and path not in self._paths
             if one.dtype.kind in "iufMm" and not is_attribute(path)
         ]
         stated = [path for path in along if self._is_stated(path)]
@@ -273,6 +277,11 @@ def _roughness(array: Array, axis: int) -> float:
     """Samples follow each other more closely than those of different rows do."""
     corner = np.asarray(array.values[(slice(64),) * len(array.shape)], np.float64)
     return float(np.nansum(np.abs(np.diff(corner, axis=axis))))
+
+
+def _is_as_long(entry: Array, array: Array) -> bool:
+    """Two groups may each have a dimension of one name."""
+    return all(array.sizes.get(dim, size) == size for dim, size in entry.sizes.items())
 
 
 def _nearest(path: str, others: list[str], tree: Tree | None) -> str | None:
