@@ -93,7 +93,7 @@ class Budgets:
                     shares.append([stretch])
         for key in sorted(sharing):
             rows = [stretch for _, stretch in sorted(sharing[key], key=lambda pair: pair[0])]
-            size = math.ceil(len(rows) / math.ceil(_cost(rows) / self.task))
+            size = math.ceil(len(rows) / max(math.ceil(_cost(rows) / self.task), 1))
             shares += [rows[first : first + size] for first in range(0, len(rows), size)]
         batches = batched(shares, _cost, self.task)
         return [[item for share in batch for item, _ in share] for batch in batches]

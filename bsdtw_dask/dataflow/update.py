@@ -41,7 +41,7 @@ SMALLEST_REMOTE_PART = 2**16
 """Beats. Each part costs a request, and more whenever a query or the view reads it."""
 SECOND_PASS = 0.2
 """About this share of a recording's cost is left when its stretches are done."""
-SHARED_PASS = 2.0
+SHARED_PASS = 4.0
 """Recordings that share a user's chunks get their other tables in stretches too, since each would
 otherwise decode all of those. That cost counts so many times, for the samples that it holds."""
 LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")

@@ -14,6 +14,7 @@ import bsdtw_dask
 from bsdtw_dask import InputError
 from bsdtw_dask.commands.run import execute
 from bsdtw_dask.commands.run_options import prepare_run
+from bsdtw_dask.dataflow.chunking import Budgets, Chunking
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.storage.signals.user_chunks import UserArray
 from tests.arrays.patients import FS, NAMES, cohort, pulse, rows, save, whose
@@ -58,6 +59,21 @@ def test_beats_are_the_same_in_any_chunking(tmp_path, client, store, chunks):
     before = content(mine)
     assert_as_detect(bsdtw_dask.detect_cohort(mine, store), data)
     assert (content(mine), copies(store)) == (before, [])
+
+
+def test_rows_that_share_chunks_may_all_be_without_a_pulse_for_hours(tmp_path, store):
+    data = cohort(4 * 3600).astype(np.float32)
+    data["ppg"][:, 600 * FS :] = 0
+    mine = save(tmp_path / "mine.zarr", data.chunk(time=7001))
+    assert_as_detect(bsdtw_dask.detect_cohort(mine, store, chunk_minutes=1), data)
+
+
+def test_stretches_that_cost_nothing_get_a_task():
+    rows = [Chunking(("a", (0, -1)), (row, -1, 0), 60.0, 200.0) for row in range(2)]
+    budgets = Budgets(3600, 3600, rows)
+    assert budgets.tasks((row, [(name, 0.0)]) for row, name in zip(rows, "ab", strict=True)) == [
+        ["a", "b"]
+    ]
 
 
 @pytest.mark.parametrize(
