@@ -284,12 +284,13 @@ class _Study:
         store = results_of(results)
         if arrival_time and not store.attributes["settings"].get("ecg"):
             raise InputError(f"{store.location}: it has no arrival times; make one with --ecg")
-        readings = {} if cuff is None else _cuff_readings(table_at(cuff))
+        sheet = None if cuff is None else table_at(cuff)
+        readings = {} if sheet is None else _cuff_readings(sheet)
         names, kinds = store["recording"].tolist(), store["signal"].tolist()
         if unknown := sorted(readings.keys() - set(names)):
             logger.warning(
                 "%s: %d recordings are not in the cohort: %s",
-                "the cuff readings",
+                sheet,
                 len(unknown),
                 ", ".join(unknown[:10]),
             )
