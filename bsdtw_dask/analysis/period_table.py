@@ -26,6 +26,8 @@ from bsdtw_dask.tables.subset import Subset
 from bsdtw_dask.tables.table import Block, LazyTable
 
 LOW_MINUTES = "hypotension_minutes"
+_MEAN_OF = PRESSURE_SPREADS | {LOW_MINUTES: "map"}
+"""The mean pressure that each of these measures needs."""
 
 
 def period_table(
@@ -51,7 +53,7 @@ def period_table(
     def rows(names: Sequence[str], series: Any) -> Columns:
         is_chosen = np.isin(placed.series, series)
         chosen = placed.only(is_chosen)
-        means = {PRESSURE_SPREADS.get(name, "map" * (name == LOW_MINUTES)) for name in names}
+        means = {_MEAN_OF[name] for name in names if name in _MEAN_OF}
         found = _measured(results, chosen, doubts.needed_for({*names, *means}), windowing)
         found = doubts.without(found, names) | chosen.labels
         found["clock"] = Clocks.of(results).at(found["series"], found["start"])

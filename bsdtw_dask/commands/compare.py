@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from bsdtw_dask.readers.study.spreadsheets import TableLike
 
 SIGNALS = "signals.zarr"
+_OF_INPUT = (*READING, "channel", "signal")
 Figures = dict[str, float]
 
 
@@ -123,9 +124,6 @@ def prepare(
         n: replace(one, subjects=first.subjects, refresh=first.refresh) for n, one in runs.items()
     }
     return Comparison(source, runs, scoring)
-
-
-_OF_INPUT = (*READING, "channel", "signal")
 
 
 def compare_methods(

@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from bsdtw_dask.cohort.intake.options import Inputs, Intake
-from bsdtw_dask.dataflow.series import selection_of
+from bsdtw_dask.dataflow.series import selection_for
 from bsdtw_dask.dataflow.tables.beats import algorithm
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.errors import InputError, unknown_name_error
@@ -70,7 +70,7 @@ def run_of(
         every = [*READING, *known, "channel", "signal", "chunk_minutes", "overwrite", "zarr_view"]
         raise unknown_name_error("option", name, every, "run")
     settings = parse_settings(options)
-    selection = selection_of(settings.stated() | {"channel": channel, "signal": signal})
+    selection = selection_for(settings, channel, signal)
     return Run(settings, selection, chunk_minutes, overwrite, False, zarr_view, dry_run)
 
 

@@ -1,6 +1,6 @@
 """Which series a recording should have, and which of the stored ones serve as they are."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -129,6 +129,13 @@ class Renew:
 def own_identity(row: Series) -> tuple[str, ...]:
     """A series' identity without its companions, which an earlier version may not have used."""
     return *row.name, own_digest(row.digest)
+
+
+def selection_for(
+    settings: Settings, channel: str | Iterable[str] | None, signal: str | None
+) -> Selection:
+    """The channels that a run takes."""
+    return selection_of(settings.stated() | {"channel": channel, "signal": signal})
 
 
 def selection_of(stated: dict[str, Any]) -> Selection:

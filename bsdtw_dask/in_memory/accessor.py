@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from bsdtw_dask.cohort.intake.objects import InMemory, inputs_in
 from bsdtw_dask.cohort.intake.placing import with_keys
 from bsdtw_dask.cohort.reports import say
-from bsdtw_dask.dataflow.series import selection_of, series_of
+from bsdtw_dask.dataflow.series import selection_for, series_of
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.in_memory.dataset import Labels, as_results, provenance
 from bsdtw_dask.in_memory.graph import Input, delayed_beats
@@ -61,9 +61,7 @@ def detect_labelled(data: Labelled, request: Request) -> Any:
     if not request.chunk_minutes > 0:
         raise InputError("chunk_minutes must be above zero")
     settings = parse_settings(request.settings)
-    selection = selection_of(
-        settings.stated() | {"channel": request.channel, "signal": request.signal}
-    )
+    selection = selection_for(settings, request.channel, request.signal)
     inputs = inputs_in(data, _options(data, request))
     if isinstance(data, xr.DataArray):
         inputs = [one._replace(open=partial(_as_pulses, one.open, selection)) for one in inputs]

@@ -1,7 +1,7 @@
 """Beats from the samples of a whole signal."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from bsdtw_dask.cohort.intake.objects import InMemory
-from bsdtw_dask.dataflow.series import selection_of
+from bsdtw_dask.dataflow.series import selection_for
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.in_memory.dataset import Labels, as_results, provenance
 from bsdtw_dask.in_memory.held import Held
@@ -36,7 +36,7 @@ from bsdtw_dask.names import (
     signal_name,
 )
 from bsdtw_dask.readers.channels import ChannelInfo, kind_of, site_of, units_of
-from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform
+from bsdtw_dask.readers.recording import Recording, Waveform, blocks_of
 from bsdtw_dask.readers.tables.names import RATE_NAME
 
 
@@ -145,7 +145,7 @@ def detect(
     kind = "multi" if "landmark_index" in beats else signal_name(first.signal, first.site)
     labels = Labels(UNNAMED, UNNAMED, CHANNEL_JOINER.join(names), kind, places[0].start)
     attributes = provenance(chosen) | about | _shares(time_counts)
-    selection = selection_of(chosen.stated() | {"channel": names, "signal": None})
+    selection = selection_for(chosen, names, None)
     inputs = [InMemory(UNNAMED, partial(_recordings, signals, places[0].start))]
     held = Held(inputs, chosen, selection, keep_doubtful)
     return held.attached_to(as_results([labels], [beats], keep_doubtful, attributes))
@@ -173,16 +173,14 @@ def _one_signal(samples: Any, fs: Any, signal: str | None, units: Any, site: str
     known = known if known in PULSE_SIGNALS else ChannelInfo(name, fs, known, units).assumed_kind
     signal = signal or (stated if (stated := attributes.get("signal")) in SIGNALS else known)
     kind, site = (ECG, "") if str(signal).lower() == ECG else check_signal(signal, site)
-    name, site = name or signal_name(kind, site).upper(), site or site_of(name) * (kind == "abp")
-    return _Given(samples, Waveform(name, fs, units, signal=kind, site=site))
+    called = name or signal_name(kind, site).upper()
+    if kind == "abp":
+        site = site or site_of(name)
+    return _Given(samples, Waveform(called, fs, units, signal=kind, site=site))
 
 
 def _recordings(signals: list[_Given], start: str) -> Iterator[Recording]:
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        for index in chosen:
-            for first in range(0, len(samples := signals[index].samples), BLOCK):
-                yield index, np.asarray(samples[first : first + BLOCK], np.float64)
-
+    blocks = partial(blocks_of, [one.samples for one in signals])
     yield Recording([one.waveform for one in signals], blocks, start)
 
 

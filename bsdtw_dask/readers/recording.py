@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -150,6 +150,13 @@ def missing_blocks(index: int, samples: int) -> Blocks:
     """Missing samples."""
     for first in range(0, samples, BLOCK):
         yield index, np.full(min(BLOCK, samples - first), np.nan)
+
+
+def blocks_of(arrays: Sequence[Any], chosen: Sequence[int]) -> Blocks:
+    """Those of waveforms that are each one vector of samples."""
+    for index in chosen:
+        for first in range(0, len(arrays[index]), BLOCK):
+            yield index, np.asarray(arrays[index][first : first + BLOCK], np.float64)
 
 
 def merge_channels(first: Recording, other: Recording, offset: float = 0.0) -> Recording:

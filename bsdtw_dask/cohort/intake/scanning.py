@@ -3,6 +3,7 @@
 A task reads the rows that share some chunks, so each chunk is decoded once.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -113,6 +114,10 @@ def _ends_in(run: Piece, earlier: ChannelEntry | None) -> tuple[int, ...]:
     return tuple(end for end in ends if 0 < end <= run.samples)
 
 
+def _blocks_in(samples: int) -> int:
+    return math.ceil(samples / BLOCK)
+
+
 def _cost(job: _Job) -> int:
     return min(len(job.blocks) * BLOCK, job.run.samples) + RUN_SAMPLES
 
@@ -125,13 +130,13 @@ def _groups(runs: Iterable[tuple[Piece, tuple[int, ...]]], share: float) -> Iter
         sharing[*shared_chunks(place), place.first].append((run, ends))
     for _, rows in sorted(sharing.items()):
         place = rows[0][0].stored.place
-        count = max(-(-run.samples // BLOCK) for run, _ in rows)
-        step = max(int(share / len(rows) / BLOCK), -(-place.chunk_samples // BLOCK))
+        count = max(_blocks_in(run.samples) for run, _ in rows)
+        step = max(int(share / len(rows) / BLOCK), _blocks_in(place.chunk_samples))
         for first in range(0, count, step):
             yield [
                 _Job(run, blocks, ends)
                 for run, ends in rows
-                if (blocks := range(first, min(first + step, -(-run.samples // BLOCK))))
+                if (blocks := range(first, min(first + step, _blocks_in(run.samples))))
             ]
 
 

@@ -154,7 +154,7 @@ class _Judge:
         if kind in PULSE_SIGNALS and not dimension.role:
             return self.settled(signal, dimension, False)
         is_few = dimension.size <= MOST_CHANNELS and kind not in PULSE_SIGNALS
-        return dimension._replace(role=CHANNELS * is_few, why="it is not the pulse")
+        return dimension._replace(role=CHANNELS if is_few else "", why="it is not the pulse")
 
     def check_are_channels(self, signals: list[Signal]) -> None:
         """Refuse several arrays that may each be a patient's.

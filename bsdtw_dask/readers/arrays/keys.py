@@ -54,7 +54,7 @@ def _by_name(tree: Tree, path: str) -> str:
         return key if array.is_text or array.is_coordinate else ""
     if key and labels.is_private(name) and not all(re.search(r"\d", c) for c in _cells(array)):
         return ""
-    return key or "recording" * (attribute(tree, path, "cf_role") == "timeseries_id")
+    return key or ("recording" if attribute(tree, path, "cf_role") == "timeseries_id" else "")
 
 
 def _names_subjects(array: Array, name: str) -> bool:

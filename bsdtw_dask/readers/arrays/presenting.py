@@ -19,7 +19,7 @@ from bsdtw_dask.readers.arrays.model import ATTRIBUTE, UTC_OFFSET, Array, Tree, 
 from bsdtw_dask.storage.arrays import store_at
 
 Labelled = xr.DataArray | xr.Dataset | xr.DataTree
-UNNAMED = "__xarray_dataarray_variable__"
+XARRAY_UNNAMED = "__xarray_dataarray_variable__"
 """What xarray calls an array without a name when it saves one."""
 FEW_LABELS = 10**5
 
@@ -63,7 +63,7 @@ def _fill_value(array: Any) -> dict[str, Any]:
 def from_xarray(data: Labelled, in_place: bool = False) -> Tree:
     """With `in_place`, an array that is just as it was opened from Zarr is taken from there."""
     if isinstance(data, xr.DataArray):
-        name = UNNAMED if data.name is None or data.name in data.coords else data.name
+        name = XARRAY_UNNAMED if data.name is None or data.name in data.coords else data.name
         data = data.to_dataset(name=name)
     tree = Tree()
     for folder, group in _groups(data):
@@ -139,7 +139,7 @@ def _computed_here(labels: xr.Variable) -> Any:
 
 
 def _path(path: str) -> str:
-    return path.removesuffix(UNNAMED)
+    return path.removesuffix(XARRAY_UNNAMED)
 
 
 def _attributes(owner: str, attributes: Mapping[Any, Any]) -> Tree:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import h5py
@@ -16,7 +17,15 @@ from bsdtw_dask.readers.arrays.model import flatten, tree_of
 from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.formats.hdf5 import nested
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.recording import BLOCK, Blocks, Recording, Waveform, check_size, local_copy
+from bsdtw_dask.readers.recording import (
+    BLOCK,
+    Blocks,
+    Recording,
+    Waveform,
+    blocks_of,
+    check_size,
+    local_copy,
+)
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
 from bsdtw_dask.readers.tables.scaling import Scaling
 from bsdtw_dask.readers.timing.dates import parse_moment
@@ -122,11 +131,7 @@ def _capnobase(arrays: dict[str, Any]) -> Recording:
     for vector, waveform in zip(vectors, waveforms, strict=True):
         check_size(len(vector), waveform.fs)
 
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        for index in chosen:
-            for first in range(0, len(vectors[index]), BLOCK):
-                yield index, np.asarray(vectors[index][first : first + BLOCK], np.float64)
-
+    blocks = partial(blocks_of, vectors)
     metadata = {
         key: _as_text(arrays[name]) for key, name in _CAPNOBASE_METADATA.items() if name in arrays
     }

@@ -92,7 +92,7 @@ class InPlaceReader:
 
     def check(self) -> None:
         """Raise if any of its samples has changed."""
-        for number in range(-(-self._array.samples // BLOCK)):
+        for number in range(math.ceil(self._array.samples / BLOCK)):
             self._block(number)
 
     def _block(self, number: int) -> NDArray[Any]:
