@@ -295,3 +295,23 @@ def test_objects_add_their_subjects_to_a_store(store, client):
     for chosen in (0, [1, 2], [0, 1]):
         beats = bsdtw_dask.detect_cohort(data.isel(subject=chosen), store)
     assert list(whose(beats)) == NAMES == sorted(set(beats.recording.values))
+
+
+@pytest.mark.parametrize("other", ["old.npz", "old.zarr"])
+@pytest.mark.parametrize("at_once", [True, False])
+def test_samples_in_place_and_in_another_file_count_once(tmp_path, store, other, at_once):
+    counts = (1000 * pulse("p01", 200)).round()
+    changed = np.append(counts[:-1], counts[-1] + 1)
+    for name, samples in (("mine", counts), ("changed", changed)):
+        save(tmp_path / f"{name}.zarr", xr.Dataset({"ppg": ("time", samples)}, attrs={"fs": FS}))
+    copy = xr.Dataset({"ppg": ("time", counts.astype("i2"))}, attrs={"fs": FS})
+    if other == "old.zarr":
+        save(tmp_path / other, copy)
+    else:
+        np.savez(tmp_path / other, ppg=copy.ppg.values, fs=FS)
+    if not at_once:
+        bsdtw_dask.run(tmp_path / other, store)
+    bsdtw_dask.run([tmp_path / name for name in (other, "mine.zarr", "changed.zarr")], store)
+    counted = bsdtw_dask.query(store, "select distinct recording from beats").recording
+    assert len(counted) == 2
+    assert "changed" in {*counted}

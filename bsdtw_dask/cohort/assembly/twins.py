@@ -1,6 +1,5 @@
 """Twins: sources with the same samples, as far as the shorter one goes. Those count once."""
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -26,7 +25,7 @@ _Alike = dict[int, dict[frozenset[str], list[tuple[Source, Item]]]]
 def are_twins(one: Source, other: Source, read: Read | None = None) -> bool:
     """Whether one has all pulses of the other. A dead line has no probes, and so has no twin.
 
-    Where their lengths differ, only their probes are compared, unless their samples can be `read`.
+    Where digests cannot tell, only their probes are compared, unless their samples can be `read`.
     """
     shorter, longer = sorted((one, other), key=length_of)
     return _shares_probes(shorter, longer) and all(
@@ -42,17 +41,24 @@ def _shares_probes(one: Source, other: Source) -> bool:
 
 def _begins(theirs: ChannelEntry, source: Source, ours: ChannelEntry, read: Read | None) -> bool:
     """Whether a channel of a source begins with ours, whose last sample may be half written."""
-    if ours.samples >= theirs.samples:
-        return ours.digest == theirs.digest
+    is_as_long = ours.samples == theirs.samples
+    if ours.digest == theirs.digest:
+        return True
+    if ours.samples > theirs.samples or (is_as_long and _is_copied(ours) and _is_copied(theirs)):
+        return False
     if not math.isclose(ours.fs, theirs.fs, rel_tol=REESTIMATED_RATE):
         return False
-    kept = sample_ranges(
-        spans.without([(0.0, (ours.samples - 1) / theirs.fs)], source.erased), theirs.fs
-    )
+    seconds = (ours.samples if is_as_long else ours.samples - 1) / theirs.fs
+    kept = sample_ranges(spans.without([(0.0, seconds)], source.erased), theirs.fs)
     is_stored = ours.pieces and theirs.pieces  # it is not in a dry run
     return not (read and is_stored) or all(
         is_repeated(ours, range(*some), theirs, 0, read) for some in kept
     )
+
+
+def _is_copied(channel: ChannelEntry) -> bool:
+    """Only then is its digest that of its values. In place, it is that of the stored numbers."""
+    return not channel.is_in_place
 
 
 def length_of(source: Source) -> int:
@@ -89,17 +95,19 @@ class TwinIndex(Generic[Item]):
         return (item for other, item in self._candidates(source) if _shares_probes(source, other))
 
     def _candidates(self, source: Source, length: int = -1) -> Iterator[tuple[Source, Item]]:
-        """Of those with this length, only the ones with its digests."""
-        probes = source.probes or ()
+        """Of those with this length, only the ones whose digests do not rule them out."""
+        probes, digests = source.probes or (), _digests_of(source)
         longer = (self._by_probe.get(probe, {}) for probe in probes[-1:])
         for alike in (*longer, *(self._by_last.get(probe, {}) for probe in reversed(probes))):
             for samples, by_digests in alike.items():
-                equal = [by_digests.get(_digests_of(source), [])] if samples == length else None
-                yield from itertools.chain.from_iterable(equal or by_digests.values())
+                for key in (digests, frozenset()) if digests and samples == length else by_digests:
+                    yield from by_digests.get(key, ())
 
 
 def _digests_of(source: Source) -> frozenset[str]:
-    return frozenset(channel.digest for channel in probed(source.channels))
+    """Those of its pulses; none if any is in place, since it may then be a twin all the same."""
+    pulses = probed(source.channels)
+    return frozenset(one.digest for one in pulses if all(map(_is_copied, pulses)))
 
 
 def stored_twins(stored: Pages[Source], sources: Iterable[Source]) -> list[Source]:
