@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -148,3 +149,10 @@ def rewrite(file, change):
 def parts_of(store, table="beats"):
     """The file of each segment, in the order of the recordings' names."""
     return [store / "tables" / name for name in Results.of(store).detected(table).slices["file"]]
+
+
+def load(path, fs=None):
+    """The one recording of a file, with a list of its channels."""
+    content = xr.open_dataset(path, engine="bsdtw", fs=fs)
+    channels = [SimpleNamespace(name=n, samples=v.values, **v.attrs) for n, v in content.items()]
+    return SimpleNamespace(channels=channels, start=content.attrs["start"])

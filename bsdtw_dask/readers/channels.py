@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.methods.waveform.units import is_slope, mmhg_per_unit
+from bsdtw_dask.methods.waveform.units import is_no_pulse, is_slope, mmhg_per_unit
 from bsdtw_dask.names import (
     ECG,
     LOWEST_FS,
@@ -63,6 +63,8 @@ _DERIVED = re.compile(r"time|stamp|count|status|gyro", re.I)
 def kind_of(name: str, units: str = "") -> str:
     """A pulse signal, "ecg", "other" or "unknown", whatever the case, padding or vendor prefix."""
     kind = _kind_by_name(name)
+    if kind in ("abp", "unknown") and is_no_pulse(units):
+        return "other"
     return "abp" if kind in PULSE_SIGNALS and is_blood_pressure(units) else kind
 
 
@@ -147,11 +149,13 @@ class ChannelInfo(NamedTuple):
     @property
     def assumed_kind(self) -> str:
         """Its kind if it is a pulse and its name does not say which."""
-        return "abp" if is_blood_pressure(self.units) or self.site else "ppg"
+        is_line = self.site and not is_no_pulse(self.units)
+        return "abp" if is_blood_pressure(self.units) or is_line else "ppg"
 
 
 def _lines_at(site: str, available: Sequence[ChannelInfo], among: Iterable[int]) -> list[int]:
-    return [i for i in among if available[i].site == site and not is_numeric(available[i].name)]
+    lines = [i for i in among if available[i].site == site and not is_no_pulse(available[i].units)]
+    return [i for i in lines if not is_numeric(available[i].name)]
 
 
 class NothingSelected(InputError):  # noqa: N818 - it is no error of the file's
@@ -261,6 +265,12 @@ class Selection:
         """Say what was looked for, and what there is."""
         wanted = " or ".join(map(repr, self.channels)) or (self.signal or "pulse").upper()
         held = ", ".join(f"{one.name} ({one.fs:g} Hz)" for one in available[:24]) or "no waveform"
+        if [(one.kind, kind_of(one.name, one.units)) for one in available] == [
+            ("other", "unknown")
+        ]:
+            return (
+                f"its only signal, {held}, does not look like a pulse; if it is one, pass --signal"
+            )
         return (
             f"it has no {wanted.replace('PULSE', 'pulse')} channel of {LOWEST_FS:g} Hz or more, "
             f"but {held}; choose one with --channel and --signal"

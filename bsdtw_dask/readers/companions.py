@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
+from typing import IO
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
@@ -14,7 +15,7 @@ from bsdtw_dask.readers.channels import is_accelerometer
 from bsdtw_dask.readers.discovery import InputFile
 from bsdtw_dask.readers.formats import registry
 from bsdtw_dask.readers.neighbours import bids_subject
-from bsdtw_dask.readers.overrides import ReadOptions, overridden
+from bsdtw_dask.readers.overrides import Override, ReadOptions, overridden
 from bsdtw_dask.readers.recording import (
     BLOCK,
     DAY,
@@ -25,25 +26,14 @@ from bsdtw_dask.readers.recording import (
     select_channels,
 )
 from bsdtw_dask.readers.tables.combining import joined, offset_between
-from bsdtw_dask.readers.timing.dates import stating_order
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 
 LARGEST_OFFSET = 3600.0
 """Seconds between the starts of two files of waveforms that are still one session."""
 
 
-def read_source(source: InputFile, fs: float | None) -> Iterator[Recording]:
+def read_source(source: InputFile, fs: float | None) -> Generator[Recording, None, None]:
     """The recordings of a file. If one beside it cannot be used, they only get a notice."""
-    with closing(_recordings(source, fs)) as recordings:
-        while True:
-            with stating_order(source.stated.get("date_order", "")):
-                recording = next(recordings, None)
-            if recording is None:
-                return
-            yield recording
-
-
-def _recordings(source: InputFile, fs: float | None) -> Generator[Recording, None, None]:
     options = ReadOptions(source.stated.get("fs", fs), source.stated, source.sidecars)
     with ExitStack() as stack:
         companions = [_Companion(source, file, stack) for file in source.companions]
@@ -103,13 +93,16 @@ class _Companion:
     def _read(self, first: Recording) -> dict[str, list[Recording]]:
         """MIMIC-IV's table counts its header's ticks. Any other counts as the source does."""
         counts_ticks = re.fullmatch(re.escape(self._source.stem) + r"n\.csv(\.gz)?", self.file.name)
-        stated = {"time_unit": first.time_unit} if counts_ticks and first.time_unit else {}
+        stated: Override = (
+            {"time_unit": first.time_unit} if counts_ticks and first.time_unit else {}
+        )
         unit = None if is_accelerometer(self.file.name) else first.time_unit or 1.0
         if self._source.reader == "wfdb_record":
             unit = 1.0
+        stated["date_order"] = self._source.stated.get("date_order", "")
         options = ReadOptions(stated=stated, time_unit=unit)
         opened = registry.read(self.file, registry.split_name(self.file.name)[1], options)
-        disk = self._stack.enter_context(SpoolFile())
+        disk = self._stack.enter_context(spool_file())
         found = defaultdict(list)
         for recording in self._stack.enter_context(closing(opened)):
             if not recording.part:
@@ -146,7 +139,7 @@ def _whose(recording: Recording) -> str:
     return recording.keys.get("subject") or recording.keys.get("bed", "")
 
 
-def _spooled(recording: Recording, disk: SpoolFile) -> Recording:
+def _spooled(recording: Recording, disk: IO[bytes]) -> Recording:
     """Its numerics alone, which can be read after its file has gone on to the next recording."""
     numerics = []
     for numeric in all_numerics(recording):

@@ -15,13 +15,15 @@ import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import ChannelInfo, Selection, kind_of, site_of, units_of
+from bsdtw_dask.readers.formats.signal_lines import has_a_signal_on_each_line
+from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Samples, check_gap, missing_blocks
 from bsdtw_dask.readers.tables.columns import infer_unit
 from bsdtw_dask.readers.tables.decoding import encoding_of
-from bsdtw_dask.readers.tables.numbers import parse_number
+from bsdtw_dask.readers.tables.names import is_ticks, time_unit
 from bsdtw_dask.readers.tables.text_layout import cells_of, sniff
 from bsdtw_dask.readers.timing.dates import ClockParser, is_clock
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 from bsdtw_dask.readers.timing.stamps import find_timebase, round_rate
 
 logger = logging.getLogger(__name__)
@@ -76,24 +78,25 @@ class LiveSignal:
     def __init__(
         self, lines: Iterator[list[str]], name: str, fs: float | None, selection: Selection
     ) -> None:
-        self._lines, self._warned, notices = lines, False, list[str]()
+        self._lines, self._notices = lines, list[str]()
         self._keys = set[tuple[str, ...]]()
         head = self._gather([], SNIFFED_LINES)
-        self._layout = layout = sniff("\n".join(head[: 10 * SNIFFED_LINES]) or "0", True)
-        if layout.across:
+        if has_a_signal_on_each_line(sample := "\n".join(head[: 10 * SNIFFED_LINES]) or "0"):
             raise InputError("its samples are all on one line; write one sample a line")
-        names = [called or name for called, _ in layout.channels.values()]
+        self._layout = layout = sniff(sample, True, ReadOptions())
+        layout.lenient = set(range(layout.width))  # one garbled line must not end the stream
+        names = [called or name for called in layout.channels.values()]
         available = [
-            ChannelInfo(called, fs or 100.0, kind_of(called, units), units)
-            for called, (_, units) in zip(names, layout.channels.values(), strict=True)
+            ChannelInfo(called, fs or 100.0, kind_of(called, layout.units[c]), layout.units[c])
+            for called, c in zip(names, layout.channels, strict=True)
         ]
         index, self.signal = next(iter(selection.apply(available, []).items()))
         self.name, self._column = names[index], list(layout.channels)[index]
-        self.units = units_of(self.name, layout.channels[self._column][1])
+        self.units = units_of(self.name, layout.units[self._column])
         self.site = selection.site or site_of(self.name)
-        self._clock, self._unit = ClockParser(notices), layout.time_unit
+        self._clock, self._unit = ClockParser([]), time_unit(layout.time_heading)
 
-        stated = layout.fs or fs
+        stated = layout.stated.fs or fs
         if stated is None and layout.time is None:
             raise InputError("it has no time column, so the sampling rate is unknown; pass --fs")
         by_stamps = layout.time is not None and not (stated and self._unit)
@@ -103,12 +106,12 @@ class LiveSignal:
         self.fs = stated or 0.0
         if by_stamps:
             times = self._head[0][~np.isnan(self._head[0])]
-            with SpoolFile() as disk:
+            with spool_file() as disk:
                 stamps = Spool(disk, 1)
                 stamps.append(times - times[0])
                 timebase = find_timebase(stamps)
             self._unit = self._unit or infer_unit(
-                timebase.step, times[0], stated, notices, layout.ticks
+                timebase.step, times[0], stated, [], is_ticks(layout.time_heading)
             )
             self.fs = stated or round_rate(1 / (timebase.step * self._unit), timebase.precision)
 
@@ -145,22 +148,19 @@ class LiveSignal:
         }
         if len(self._keys) > 1:
             raise InputError("its rows are of several patients or signals; send only one's")
-        values = np.array([self._number(row[self._column]) for row in rows])
+        values = self._numbers(rows, self._column)
         if layout.time is None or not rows:
             return np.full(len(rows), np.nan), values
         if not layout.clock:
-            return np.array([self._number(row[layout.time]) for row in rows]), values
+            return self._numbers(rows, layout.time), values
         columns = [column for column in (layout.date, layout.time) if column is not None]
         stamps = [" ".join(row[column] for column in columns).strip() for row in rows]
         cells = pa.array([s if is_clock(s) else None for s in stamps], pa.string())
         return self._clock.seconds(cells), values
 
-    def _number(self, cell: str) -> float:
-        """A monitor that garbles one line must not end the stream."""
-        try:
-            return parse_number(cell, self._layout.decimal)
-        except ValueError:
-            if not self._warned:
-                logger.warning("%r is not a number; such lines count as missing samples", cell[:40])
-            self._warned = True
-            return np.nan
+    def _numbers(self, rows: list[list[str]], column: int) -> Samples:
+        said = len(self._notices)
+        values = [self._layout.number(row[column], column, "a line", self._notices) for row in rows]
+        for notice in self._notices[said:]:
+            logger.warning("%s", notice)
+        return np.array(values)

@@ -8,7 +8,7 @@ import numpy as np
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import NUMERICS_GROUP, is_numeric
 from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, Waveform
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 
 MOST_CHANGES = 0.1
 """A numeric that is written on every row of a waveform changes on fewer than this share of them."""
@@ -50,7 +50,7 @@ class Readings:
             if is_new.sum() > max(MOST_CHANGES * len(samples), 1):
                 self.waveforms.add(index)
         if index not in self.waveforms and len(rows := np.flatnonzero(is_new)):
-            self._spool = self._spool or Spool(self._stack.enter_context(SpoolFile()), 3)
+            self._spool = self._spool or Spool(self._stack.enter_context(spool_file()), 3)
             number = np.full(len(rows), self.indices.index(index))
             self._spool.append(np.column_stack([number, (first + rows) / fs, samples[rows]]))
 

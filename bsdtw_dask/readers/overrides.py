@@ -14,6 +14,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.methods.waveform.units import COUNTS
 from bsdtw_dask.names import ECG, HIGHEST_FS, ROWS, SIGNALS, SITES, kind_and_site
 from bsdtw_dask.readers.recording import DATE_ORDERS, Blocks, Recording, Samples, Waveform
 from bsdtw_dask.storage.signals.coding import Coding
@@ -44,6 +45,16 @@ class ReadOptions:
         return dict(self.stated.get("columns", {}))
 
     @property
+    def encoding(self) -> str:
+        """That of a text; empty if it is not stated."""
+        return str(self.stated.get("encoding", ""))
+
+    @property
+    def date_order(self) -> str:
+        """For any date that does not show its own, one of the `DATE_ORDERS`; or else empty."""
+        return str(self.stated.get("date_order", ""))
+
+    @property
     def rows(self) -> str:
         """What the rows of an array are where its labels do not say; empty if it is not stated."""
         return str(self.stated.get("rows", ""))
@@ -53,6 +64,9 @@ class ReadOptions:
         spellings = {name.casefold(), name.rpartition("/")[2].casefold()}
         channels = self.stated.get("channels", {}).items()
         return next((one for wanted, one in channels if wanted.casefold() in spellings), {})
+
+
+NOTHING_STATED = ReadOptions()
 
 
 def parse_overrides(entries: Any) -> tuple[Override, ...]:
@@ -132,6 +146,7 @@ def _waveform(waveform: Waveform, options: ReadOptions, fastest: float) -> Wavef
     evidence = {**waveform.evidence, **dict.fromkeys(changes, STATED)}
     if "scale" in own or "offset" in own:
         changes["coding"] = _coding(waveform.coding or Coding(), own)
+        changes.setdefault("units", "" if waveform.units == COUNTS else waveform.units)
         evidence["scale"] = STATED
     if strip := waveform.strip:
         strip = (
@@ -205,7 +220,7 @@ def _as_texts(override: Override, names: Collection[str]) -> Override:
     return {n: str(value).strip() if n in names else value for n, value in override.items()}
 
 
-_WORDS = ("signal", "site", "time_unit", "date_order", "rows", "method", "polarity")
+_WORDS = ("signal", "site", "time_unit", "date_order", "encoding", "rows", "method", "polarity")
 _Text = str | int | UnsetType
 _Number = Annotated[float, Meta(ge=-1e300, le=1e300)]
 _Rate = Annotated[float, Meta(gt=0, le=HIGHEST_FS)]
@@ -233,6 +248,7 @@ class _File(Struct):
     match: _Text = UNSET
     fs: _Rate | UnsetType = UNSET
     start: str | UnsetType = UNSET
+    encoding: str | UnsetType = UNSET
     date_order: Literal[DATE_ORDERS] | UnsetType = UNSET  # type: ignore[valid-type]
     rows: Literal[ROWS] | UnsetType = UNSET  # type: ignore[valid-type]
     clock_was_set: bool | UnsetType = UNSET
@@ -244,6 +260,11 @@ class _File(Struct):
     channels: dict[str, Any] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
+        if self.encoding is not UNSET:
+            try:
+                b"0".decode(self.encoding, "replace")
+            except LookupError:
+                raise ValueError(f"{self.encoding!r:.40} is no encoding, such as cp1250") from None
         if self.start is UNSET:
             return
         try:

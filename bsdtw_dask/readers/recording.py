@@ -152,7 +152,7 @@ def missing_blocks(index: int, samples: int) -> Blocks:
         yield index, np.full(min(BLOCK, samples - first), np.nan)
 
 
-def blocks_of(arrays: Sequence[Any], chosen: Sequence[int]) -> Blocks:
+def blocks_of(arrays: Sequence[Any] | Mapping[int, Any], chosen: Sequence[int]) -> Blocks:
     """Those of waveforms that are each one vector of samples."""
     for index in chosen:
         for first in range(0, len(arrays[index]), BLOCK):

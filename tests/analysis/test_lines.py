@@ -24,6 +24,8 @@ ABP = pulse("abp", 60)
         ((ABP - ABP.min()) / np.ptp(ABP), None),
         (100 * (ABP - ABP.min()) / np.ptp(ABP), None),
         (ABP, "counts"),
+        (ABP, "mV"),
+        (ABP, "mL/s"),
         (16 * ABP + 800, "mmHg"),
         (ABP / 100, "mmHg"),
     ],
@@ -34,7 +36,7 @@ def test_other_values_have_beats_and_no_pressures(samples, units):
     assert beats[["sbp", "dbp", "map"]].to_array().isnull().all()
 
 
-@pytest.mark.parametrize("units", [None, "mV", "NU"])
+@pytest.mark.parametrize("units", [None, "?", "left"])
 def test_plain_mmhg_is_treated_as_if_it_said_so(units):
     flushed = np.where((np.arange(len(ABP)) // FS) // 2 == 15, 300, ABP)
     stated, plain = (bsdtw_dask.detect(flushed, FS, "abp", units=u) for u in ("mmHg", units))

@@ -54,7 +54,7 @@ def test_csv_with_features_and_a_garbled_line(bsdtw, tmp_path):
     )
     assert table.shape == (expected.sizes["beat"], 15 + 865)
     np.testing.assert_allclose(table.AM_SPP_wrtSPO, expected.AM_SPP_wrtSPO, atol=0.01)
-    assert "'12#' is not a number" in result.stderr
+    assert "'12#' in place of a number" in result.stderr
     assert "pass --fs" in bsdtw("stream", tmp_path / "a.txt", status=2).stderr
 
 

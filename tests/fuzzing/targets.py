@@ -37,10 +37,9 @@ def _reader(name):
 def _dates(data, _):
     lines = data.decode(errors="replace").split("\n")
     for line in lines:
-        dates.is_clock(line), dates.has_date(line), dates.parse_compact(line)
-        dates.parse_moment(line)
+        dates.is_clock(line), dates.has_date(line), dates.parse_moment(line)
     with suppress(InputError):
-        dates.settled_dates(lines)
+        dates.parse_moments(lines)
     clock = dates.ClockParser([])
     for some in (lines[:2], lines[2:]):
         clock.seconds(pa.array([line or None for line in some], pa.string()))

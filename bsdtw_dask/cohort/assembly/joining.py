@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from bsdtw_dask.cohort.assembly.claims import LARGEST_CORRECTION
 from bsdtw_dask.cohort.assembly.excerpts import Excerpt
 from bsdtw_dask.cohort.assembly.timeline import Moment, in_iso, later, seconds_from
 from bsdtw_dask.fingerprints import fingerprint
@@ -86,10 +87,12 @@ class Run:
         )
 
     def _clock_steps(self, start: Moment) -> list[ClockStep]:
+        """A file that is no patient's keeps a steady clock through a mere correction."""
         first = self.excerpts[0]
         steps, undone = [], first.undone
+        is_named = any(claim.is_named for claim in first.verdict.counted)
         for excerpt in self.excerpts:
-            if excerpt.undone != undone:
+            if abs(excerpt.undone - undone) > (0 if is_named else LARGEST_CORRECTION):
                 at = seconds_from(start, excerpt.clock(excerpt.first))
                 steps.append(ClockStep(at, excerpt.undone - undone))
                 undone = excerpt.undone

@@ -10,6 +10,7 @@ from bsdtw_dask.cohort.assembly.rules import Rules
 from bsdtw_dask.dataflow.transaction import Transaction
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.methods.engine.pulse_check import Look
 from bsdtw_dask.readers.channels import Selection
 from bsdtw_dask.readers.companions import read_source
 from bsdtw_dask.readers.discovery import InputFile
@@ -54,13 +55,17 @@ class Job(NamedTuple):
     """What that path says."""
     is_only_looked_at: bool = False
     """Nothing of it is written."""
+    settled: tuple[tuple[str, Look], ...] = ()
+    """By their layouts, what other files have shown its unclear channels to be."""
 
     @property
     def key(self) -> str:
         """Equal for jobs that write the same, under the same rules."""
         file, erased = self.file, [source.erased for source in self.earlier.values()]
         about = self.path, self.fields, erased, file.refusal, self.is_only_looked_at
-        return fingerprint(file.origin, file.stamp, *about)
+        return fingerprint(
+            file.origin, file.stamp, *about, *((n, one.name) for n, one in self.settled)
+        )
 
     def earlier_of(self, source: Source) -> Source | None:
         """The one that a new source goes on from, if any."""
@@ -84,6 +89,10 @@ class Receipt(Struct, omit_defaults=True):
     out_of_reach: bool = False
     verdicts: list[Verdict] = []
     """One for each channel that the store had."""
+    votes: dict[str, int] = {}
+    """By the layout of a channel that was examined: how often it was a pulse, less the others."""
+    unclear: list[str] = []
+    """The layouts of those that were neither."""
 
 
 class Destination(NamedTuple):

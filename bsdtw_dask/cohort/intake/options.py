@@ -43,7 +43,6 @@ from bsdtw_dask.readers.recording import DATE_ORDERS
 from bsdtw_dask.readers.study.admissions import read_admissions
 from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, table_at
 from bsdtw_dask.readers.study.subjects import SubjectTable
-from bsdtw_dask.readers.timing.dates import stating_order
 from bsdtw_dask.readers.timing.zones import zone_named
 from bsdtw_dask.storage import manifests
 from bsdtw_dask.storage.catalogue.rules import Admission, KnownHeader
@@ -121,9 +120,14 @@ class Intake:
         order = Arrangement.of(stored).date_order if stored else ""
         if date_order is not None:
             order = date_order = _checked_order(date_order)
-        with stating_order(order):
-            table = SubjectTable.read(subjects, key) if subjects else None
-            admitted = Admissions(beds, read_admissions(beds)) if beds else None
+
+        def stated(sheet: Sheet) -> ReadOptions:
+            return ReadOptions(
+                stated={"date_order": order} | override_for(Location(sheet.url), overrides)
+            )
+
+        table = SubjectTable.read(subjects, key, stated(subjects)) if subjects else None
+        admitted = Admissions(beds, read_admissions(beds, stated(beds))) if beds else None
         in_memory = _in_memory(inputs, fs, overrides, in_place)
         listing = Listing([] if in_memory else inputs)  # type: ignore[arg-type]
         for array in listing.stores if store else ():

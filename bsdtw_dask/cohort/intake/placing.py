@@ -17,7 +17,7 @@ from bsdtw_dask.storage.snapshot import Snapshot
 
 EXAMPLES = 200
 """So many files show whether an input is the folder that it was."""
-_NO_FIELDS = ("device", "recording", "segment")
+_NO_FIELDS = ("authority", "device", "recording", "segment")
 """These keys only tell the sources of a file apart."""
 OWNING_FIELDS = ("subject", "stay", *PLACE_ROLES)
 

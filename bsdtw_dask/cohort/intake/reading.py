@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from bsdtw_dask.cohort.assembly.rules import Rules
 from bsdtw_dask.cohort.intake import scanning
 from bsdtw_dask.cohort.intake.jobs import Destination, Job, Reading, Receipt, Shared
+from bsdtw_dask.cohort.intake.looks import Looks
 from bsdtw_dask.cohort.intake.source_writer import Opened, SourceWriter, channel_of
 from bsdtw_dask.dataflow.checkpoints import Stage
 from bsdtw_dask.dataflow.executor import execution
@@ -137,9 +138,9 @@ def _copy_patiently(task: Shared, job: Job) -> Receipt:
 
 
 def _copy(task: Shared, job: Job) -> Receipt:
-    receipt, copies = Receipt(), list[SourceWriter]()
+    receipt, copies, looks = Receipt(), list[SourceWriter](), Looks(job)
     try:
-        for opened in _opened(task, job, receipt.notices):
+        for opened in _opened(task, job, looks, receipt.notices):
             copies.append(copy := SourceWriter(task, job, opened))
             receipt.sources.append(copy.write(opened))
             receipt.notices += [n for n in opened.recording.notices if n not in receipt.notices]
@@ -154,8 +155,9 @@ def _copy(task: Shared, job: Job) -> Receipt:
         )
         receipt.stamp = skipped_stamp(job.file.stamp) if isinstance(error, NothingSelected) else ""
         receipt.out_of_reach = isinstance(error, registry.SourceUnreachableError)
-        return receipt
-    receipt.verdicts = [verdict for copy in copies for verdict in copy.verdicts]
+    else:
+        receipt.verdicts = [verdict for copy in copies for verdict in copy.verdicts]
+    receipt.votes, receipt.unclear = dict(looks.votes), sorted(looks.unclear)
     return receipt
 
 
@@ -183,7 +185,7 @@ def is_restored(earlier: list[Source], now: list[Source]) -> bool:
     return any(spans.without(one.erased, erased.get(one.part, ())) for one in earlier)
 
 
-def _opened(task: Shared, job: Job, notices: list[str]) -> Iterator[Opened]:
+def _opened(task: Shared, job: Job, looks: Looks, notices: list[str]) -> Iterator[Opened]:
     """Each recording that has something to take.
 
     As a generator it names the file in errors of reading alone, and not in those of the writer.
@@ -194,7 +196,7 @@ def _opened(task: Shared, job: Job, notices: list[str]) -> Iterator[Opened]:
             raise InputError(file.refusal)
         lacks, taken = list[str](), False
         for recording in task.reading.recordings(file):
-            available = classify_channels(recording, selection)
+            available = classify_channels(recording, selection, looks.settle)
             try:
                 kinds = selection.apply(available, recording.notices)
                 taken = True

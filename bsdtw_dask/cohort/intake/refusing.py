@@ -9,8 +9,10 @@ from msgspec.structs import replace
 from bsdtw_dask.cohort.assembly.beds import can_be_compared, possible_seconds
 from bsdtw_dask.cohort.assembly.rules import Rules, all_of, file_key
 from bsdtw_dask.cohort.assembly.timeline import timeline_of
+from bsdtw_dask.cohort.intake.authorities import told_apart
 from bsdtw_dask.cohort.intake.identity import ReadFile
 from bsdtw_dask.cohort.intake.jobs import Job, Reading
+from bsdtw_dask.cohort.intake.looks import settled_jobs
 from bsdtw_dask.cohort.intake.placing import Placer
 from bsdtw_dask.cohort.intake.reading import read_files
 from bsdtw_dask.dataflow.transaction import Transaction
@@ -43,10 +45,17 @@ def read_allowed(
         jobs.append(job)
     read = partial(read_files, transaction, reading, rules)
     receipts = read(jobs)
+
+    def read_again(changed: dict[int, Job]) -> None:
+        for place, receipt in zip(changed, read([*changed.values()]), strict=True):
+            jobs[place], receipts[place] = changed[place], receipt
+
+    read_again(settled_jobs(jobs, receipts))
     shared = [k for k, job in enumerate(jobs) if _holds_others(job, receipts[k].sources, rules)]
-    again = read([jobs[place]._replace(is_only_looked_at=False) for place in shared])
-    for place, receipt in zip(shared, again, strict=True):
-        receipts[place] = receipt
+    read_again({place: jobs[place]._replace(is_only_looked_at=False) for place in shared})
+    found = iter(told_apart([source for one in receipts for source in one.sources], stored))
+    for receipt in receipts:
+        receipt.sources = [next(found) for _ in receipt.sources]
     pairs = zip(jobs, receipts, strict=True)
     return [ReadFile(job.file, receipt) for job, receipt in pairs], refused
 

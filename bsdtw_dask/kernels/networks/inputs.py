@@ -235,6 +235,15 @@ _BEAT = [
 _BEATS = ["beat", "previous", "next", *(f"mean{radius}" for radius in QUALITY_RADII)]
 _TIMED = [*_names("beat", Timing), *_samples("slope", TIMING_SECONDS)]
 
+LIKENESS_EDGES = np.array([1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 88, 120, 160, 208]) / 8
+"""Hz. Each begins a band of the slope's power."""
+LIKENESS_BANDS = ((0.3, 25.0), (0.5, 8.0), (0.1, 2.0), (3.0, 10.0), (9.0, 25.0))
+"""Hz. The first gives the shape, and the second the steepness."""
+LIKENESS_SECONDS = (
+    np.array([-40, -30, -22, -16, -11, -7, -4, -2, 0, 2, 4, 6, 9, 12, 16, 20, 25, 31, 38, 48, 64])
+    / 64
+)
+
 INPUTS = {
     "polarity": _samples("slope", POLARITY_SECONDS),
     "first": [
@@ -274,6 +283,18 @@ INPUTS = {
         *(name for landmark in JITTERING for name in _names(landmark, Jitter)),
     ],
     "motion": _names("motion", Motion),
+    "likeness": [
+        *(f"power.{hertz:g}" for hertz in LIKENESS_EDGES),
+        *(
+            f"{low:g}_to_{high:g}.{signal}.{moment}"
+            for low, high in LIKENESS_BANDS
+            for signal in ("level", "slope")
+            for moment in ("skewness", "kurtosis")
+        ),
+        *_samples("around_rises", LIKENESS_SECONDS),
+        *_samples("around_falls", LIKENESS_SECONDS),
+        *("repetition", "cycle", "seconds", "rate"),
+    ],
 }
 
 

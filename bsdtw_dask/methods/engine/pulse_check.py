@@ -1,51 +1,48 @@
 """Whether a signal of unknown origin is a pulse, and whether several are of one heart."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from enum import Enum
 
 import numpy as np
 
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.methods.engine.epochs import Channel, announce_compilation, run_epochs
-from bsdtw_dask.methods.interface import Trace
+from bsdtw_dask.methods.engine.epochs import Channel, run_epochs
 from bsdtw_dask.methods.settings import Settings
-from bsdtw_dask.methods.steps.preprocessing import preprocess
+from bsdtw_dask.methods.waveform.pulse_likeness import pulse_likeness
 from bsdtw_dask.methods.waveform.times import closest
 from bsdtw_dask.names import USABLE_QUALITY
 
-SHORTEST_SECONDS, MIN_USABLE, SLOWEST_RATE = 4.0, 0.4, 38.0
+PLAINLY_PULSE, UNLIKELY, PLAINLY_OTHER = 0.75, 0.4, 0.25
+"""Limits of the mean likeness. Noise has 0.5."""
 SAME_BEAT = 0.04
 """Two channels of one heart keep their delay to within these seconds."""
-SHAPES = ((0.5, 0.07), (0.85, 0.3))
-"""The least mean vote for one polarity, with the most of the slope's power above 8 Hz.
 
-Breathing and sines rise as they fall, and an ECG or a runner's accelerometer is too sharp.
-"""
+
+class Look(Enum):
+    """What a signal looks like."""
+
+    PULSE = "a pulse"
+    UNCLEAR = "noise, or nothing"
+    UNLIKELY = "noise, or another kind of signal"
+    OTHER = "another kind of signal"
+
+
+def look_of(likenesses: Iterable[Doubles]) -> Look:
+    """By `pulse_likeness` of some excerpts. One that is plainly a pulse is enough."""
+    seen = []
+    for likeness in filter(len, likenesses):
+        if likeness.mean() > PLAINLY_PULSE:
+            return Look.PULSE
+        seen.append(likeness)
+    mean = np.concatenate(seen).mean() if seen else 0.5
+    return (
+        Look.OTHER if mean < PLAINLY_OTHER else Look.UNLIKELY if mean < UNLIKELY else Look.UNCLEAR
+    )
 
 
 def is_pulse(samples: Doubles, fs: float) -> bool:
-    """Whether up to ten minutes of samples look like a pulse."""
-    diffs = np.diff(samples := np.ascontiguousarray(samples))
-    diffs = diffs[np.isfinite(diffs) & (diffs != 0)]
-    if len(samples) < SHORTEST_SECONDS * fs or not len(diffs) or _is_counter(diffs):
-        return False
-    announce_compilation()
-    pulse = preprocess(Trace(samples, float(fs), "ppg"), Settings())
-    votes = pulse.votes
-    blocks = np.arange(0, len(pulse.smooth_slope), round(2.5 * pulse.slope.rate))
-    high, whole = (
-        np.add.reduceat(x * x, blocks)
-        for x in (pulse.slope.values - pulse.smooth_slope, pulse.slope.values)
-    )
-    sharpness = np.median(high / (whole + 1e-20))
-    if not any(
-        abs(votes.net) > least * votes.blocks and sharpness < most for least, most in SHAPES
-    ):
-        return False
-    channel = Channel(lambda first, stop: samples[first:stop], fs, "ppg")
-    _, time_counts = run_epochs([channel], Settings(), range(1), 1)
-    usable = time_counts.milliseconds["usable"] / 1000
-    enough = usable > MIN_USABLE * len(samples) / fs
-    return enough and 60 * time_counts.usable_intervals > SLOWEST_RATE * usable
+    """Whether a few minutes of samples are plainly a pulse."""
+    return look_of([pulse_likeness(samples, fs)]) is Look.PULSE
 
 
 def shared_beats(pulses: Sequence[tuple[Doubles, float]]) -> float:
@@ -69,8 +66,3 @@ def _usable_beats(samples: Doubles, fs: float) -> Doubles:
     channel = Channel(lambda first, stop: samples[first:stop], fs, "ppg")
     beats, _ = run_epochs([channel], Settings(), range(1), 1)
     return beats["time"][beats["quality"] >= USABLE_QUALITY]
-
-
-def _is_counter(diffs: Doubles) -> bool:
-    """Whether nearly all differences have one size, as those of a counter or a trigger do."""
-    return bool(np.isclose(np.abs(diffs), np.median(np.abs(diffs))).mean() > 0.9)

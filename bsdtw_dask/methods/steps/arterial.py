@@ -10,7 +10,7 @@ from bsdtw_dask.kernels.jit import Doubles, Flags, inlined, kernel
 from bsdtw_dask.kernels.signal.series import running_median
 from bsdtw_dask.kernels.signal.spans import overlapping
 from bsdtw_dask.methods.interface import END, ONSET, QUALITY, SYSTOLIC_PEAK, TIME, BeatTable
-from bsdtw_dask.methods.waveform.units import is_uncalibrated, mmhg_per_unit
+from bsdtw_dask.methods.waveform.units import is_no_pressure, mmhg_per_unit
 from bsdtw_dask.names import PULMONARY, SYSTEMIC, USABLE_QUALITY, VENOUS
 
 
@@ -68,7 +68,7 @@ def scale_of(table: BeatTable, levels: Doubles, units: str, site: str) -> float 
     stated, limits = mmhg_per_unit(units), LIMITS[site]
     known = ~np.isnan(levels[0] + levels[1])
     usable = known & (table[QUALITY] >= USABLE_QUALITY)
-    if is_uncalibrated(units) or not known.any():
+    if is_no_pressure(units) or not known.any():
         return stated
     high, low = levels[:2, usable if usable.any() else known]
     if stated is None:

@@ -34,7 +34,7 @@ _A_SEGMENT = re.compile(_NUMBERED.format(_SEGMENT))
 _A_RECORDING = re.compile(_NUMBERED.format(f"{_SEGMENT}|{_RECORDING}"))
 _A_CHANNEL = re.compile(_NUMBERED.format(f"{_CHANNEL}|led|a|ai"))
 _PRIVATE = re.compile(r"name|birth|dob|address|phone|email|comment|note|descr|history")
-_HARMLESS = re.compile(r"age|sex|gender|weight|height|bmi|group|arm|cohort|condition")
+_HARMLESS = re.compile(r"age|sex|gender|weight|height|bmi|group|arm|cohort|condition|ventilation")
 
 
 def role_by_name(name: str) -> str:

@@ -6,7 +6,7 @@ is known by its length.
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,8 +20,8 @@ from bsdtw_dask.storage.signals.tiles import Index
 
 ATTRIBUTE = "\N{FULLWIDTH COMMERCIAL AT}"
 """Begins an attribute's name within a path. People put the plain sign in their channels' names."""
-UTC_OFFSET = "_utc_offset"
-"""The attribute of dates that had a zone, since NumPy's have none."""
+ZONE = "_zone"
+"""The attribute of dates that had a zone. NumPy's have none, and so are in UTC."""
 DEEPEST = 16
 Position = Mapping[str, int]
 """A place on each of some dimensions."""
@@ -102,6 +102,16 @@ class Array:
     def texts(self) -> list[str]:
         """All its values as text."""
         return list(map(as_text, self.loaded.ravel()))
+
+
+class Lazy:
+    """Values that a function reads, whatever holds them."""
+
+    def __init__(self, read: Callable[[Any], Any], shape: tuple[int, ...], dtype: Any) -> None:
+        self._read, self.shape, self.dtype = read, shape, dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read(index)
 
 
 Tree = dict[str, Array]

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.readers.arrays.model import ATTRIBUTE, UTC_OFFSET, Array, Tree, flatten, tree_of
+from bsdtw_dask.readers.arrays.model import ATTRIBUTE, ZONE, Array, Tree, flatten, tree_of
 from bsdtw_dask.storage.arrays import store_at
 
 Labelled = xr.DataArray | xr.Dataset | xr.DataTree
@@ -73,7 +73,7 @@ def from_xarray(data: Labelled, in_place: bool = False) -> Tree:
             is_stacked = name in group.dims and isinstance(group.indexes.get(name), pd.MultiIndex)
             if variable.size and not is_stacked:
                 tree[path] = _xarray_array(variable, name in group.coords)
-                zone = {UTC_OFFSET: "+00:00"} if getattr(variable.dtype, "tz", None) else {}
+                zone = {ZONE: "UTC"} if getattr(variable.dtype, "tz", None) else {}
                 tree |= _attributes(path, variable.attrs | zone)
                 if in_place and name in group.data_vars and variable.dtype.kind in "iuf":
                     tree |= _as_stored(path, variable)

@@ -162,15 +162,15 @@ class SampleReader:
 
     def _scaling(self, channel: _Channel, row: Row) -> tuple[Scaling, list[str]]:
         """With its notices. The rows of a channel that have the same entries are scaled alike."""
-        signal, position, name, units, _ = channel
+        signal, position, name, *_ = channel
         entries = {term: self._tree[path].at(position) for term, path in signal.scaling.items()}
-        key = signal.path, name, units, *map(str, entries.values())
+        key = signal.path, name, *map(str, entries.values())
         if key not in self._scalings:
             first = partial(
                 self._row(signal.path, signal, row._replace(position=position)), 0, BLOCK
             )
             notices = list[str]()
-            self._scalings[key] = scaling_of(name_of(name), units, entries, first, notices), notices
+            self._scalings[key] = scaling_of(name_of(name), entries, first, notices), notices
         return self._scalings[key]
 
     def _stated_kind(self, channel: _Channel) -> dict[str, Any]:
@@ -241,7 +241,9 @@ class SampleReader:
             strips.append(Strip(array.values, index, runs, array.chunks, array.url, *decoding))
             evidence = dict(timed.evidence)
             evidence |= {"scale": scaling.evidence} if scaling.evidence else {}
-            waveform = Waveform(name, grid.fs, units, scaling.as_coding, evidence=evidence)
+            waveform = Waveform(
+                name, grid.fs, scaling.units_of(units), scaling.as_coding, evidence=evidence
+            )
             waveforms.append(waveform._replace(strip=strips[-1]))
         check_size(strips[0].samples, grid.fs)
         blocks = partial(_blocks, strips, self._cache)

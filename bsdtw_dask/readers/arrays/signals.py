@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from bsdtw_dask.readers.arrays.model import (
 )
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.tables.names import RATE_NAME, match_key, time_unit, words_of
+from bsdtw_dask.readers.tables.numbers import number_in
 from bsdtw_dask.readers.tables.scaling import looks_like_scaling, term_of
 
 NAMES = re.compile(
@@ -40,7 +41,6 @@ START = re.compile(
 RATE = re.compile(rf"(?<![a-z])(?:{RATE_NAME.pattern})(?![a-z])", re.I)
 _SAMPLES = re.compile(r"n?(sample|point|obs|observation|frame)s?(idx|index|number)?")
 _HOLDS_SAMPLES = re.compile(r"(?i)(segment|window|epoch|trial)s|rec(ord(ing)?)?s?")
-_HERTZ = re.compile(r"(?i)(\d+\.?\d*(e[-+]?\d+)?) *(hz)?")
 FEWEST_SAMPLES = 100
 """A shorter dimension is not that of time, if there is a longer one."""
 
@@ -163,7 +163,7 @@ class Signals:
         fitting = [p for p in fitting if tree[p].size == 1 or _is_as_long(tree[p], array)]
         stamps = _nearest(path, self._stamps(array, time), None)
         rates = [p for p in fitting if RATE.search(p) or name_of(p).lower() == "isi"]
-        rates = [p for p in rates if _HERTZ.fullmatch(as_text(tree[p].at({}))) or tree[p].sizes]
+        rates = [p for p in rates if _hertz(tree[p].at({})) >= 0 or tree[p].sizes]
         along = [p for p in rates if time in tree.get(folder_of(p), array).sizes]
         shared = [p for p in along if folder_of(p) in tree and is_attribute(p)]
         rate = _nearest(path, [p for p in rates if self._rate_applies(p, path)] or shared, tree)
@@ -243,14 +243,17 @@ def rate_of(tree: Tree, signal: Signal, position: Position) -> float | None:
     """That of one row in Hz, if the file states it. AcqKnowledge gives the interval, `isi`."""
     if not signal.rate:
         return None
-    value = tree[signal.rate].at(position)
-    stated = _HERTZ.fullmatch(as_text(value))
-    number = float(value) if tree[signal.rate].is_number else float(stated[1]) if stated else 0.0
+    number = _hertz(tree[signal.rate].at(position))
     if name_of(signal.rate).lower() != "isi":
         return None if math.isnan(number) else number
     units = tree.get(f"{signal.rate}_units")
     unit = time_unit(as_text(units.at({}))) if units else None
     return 1 / (number * unit) if unit else None
+
+
+def _hertz(value: Any) -> float:
+    is_text = isinstance(value, str | bytes)
+    return number_in(as_text(value).lower().removesuffix("hz") if is_text else value)
 
 
 def is_dated(tree: Tree, path: str) -> bool:

@@ -2,7 +2,6 @@
 
 import datetime
 import itertools
-import re
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.arrays.model import (
-    UTC_OFFSET,
+    ZONE,
     Array,
     Position,
     Tree,
@@ -18,13 +17,22 @@ from bsdtw_dask.readers.arrays.model import (
     attribute,
     name_of,
 )
-from bsdtw_dask.readers.recording import BLOCK, LONGEST_GAP, Recording, from_unix, unix_unit
+from bsdtw_dask.readers.recording import (
+    BLOCK,
+    LONGEST_GAP,
+    Recording,
+    from_unix,
+    shifted,
+    unix_unit,
+)
 from bsdtw_dask.readers.strips import ReadRow, Run
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.named_arrays import Vector
 from bsdtw_dask.readers.tables.names import time_unit
-from bsdtw_dask.readers.timing.dates import Clock, parse_moment
+from bsdtw_dask.readers.timing.dates import parse_moment
 from bsdtw_dask.readers.timing.resampling import LONGEST_DROPOUT, SLOW_FS
+from bsdtw_dask.readers.timing.zones import on_wall
+from bsdtw_dask.storage.spans import seconds_between
 
 _SHORT_UNITS = {"h": "hours", "hr": "hours", "d": "days"}
 _SECOND = np.timedelta64(1, "s")
@@ -49,7 +57,7 @@ def stamps_of(tree: Tree, path: str, read: ReadRow, length: int) -> tuple[Vector
     first = read(0, 1)[0]
     if tree[path].dtype.kind in "Mm":
         vector = Vector("seconds", length, lambda a, b: (read(a, b) - first) / _SECOND)
-        return vector, _at(first, attribute(tree, path, UTC_OFFSET))
+        return vector, _at(first, attribute(tree, path, ZONE))
     units, unit, since = _units(tree, path)
     if since and unit is None:
         raise InputError(f"its time is in {units}, which have no fixed length; save it in seconds")
@@ -64,12 +72,11 @@ def start_of(tree: Tree, path: str, position: Position) -> Moment:
     if not (text := as_text(value)):
         return Moment()
     if array.dtype.kind in "Mm":
-        return _at(value, attribute(tree, path, UTC_OFFSET))
+        return _at(value, attribute(tree, path, ZONE))
     if array.is_number:
         unit = unix_unit(number := float(value))
         return Moment(from_unix(number * unit), number * unit) if unit else Moment("", number)
-    moment = re.match(r"\d{4}-", text) and parse_moment(text)
-    return Moment(moment.isoformat(), Clock().seconds(moment)) if moment else Moment()
+    return _of_date(date) if (date := parse_moment(text)) else Moment()
 
 
 def cf_decoded(tree: Tree, path: str) -> Array:
@@ -93,22 +100,20 @@ def _units(tree: Tree, path: str) -> tuple[str, float | None, str]:
     return units, time_unit(units), since
 
 
-def _at(value: Any, offset: str) -> Moment:
-    date = (
-        value.astype("datetime64[us]").item().isoformat() + offset
-        if value.dtype.kind == "M"
-        else ""
-    )
+def _at(value: Any, zone: str) -> Moment:
+    date = value.astype("datetime64[us]").item().isoformat() if value.dtype.kind == "M" else ""
+    if date and zone:
+        date = on_wall(zone, datetime.datetime.fromisoformat(date)).isoformat()
     return Moment(date, float((value - value.dtype.type(0, "s")) / _SECOND))
 
 
 def _after(since: str, seconds: float) -> Moment:
-    if (moment := parse_moment(since, yearfirst=True)) is None:
-        return Moment("", seconds)
-    moment += datetime.timedelta(seconds=seconds)
-    moment = moment if moment.utcoffset() else moment.replace(tzinfo=None)
-    in_utc = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
-    return Moment(moment.isoformat(), in_utc.timestamp())
+    date = shifted(parse_moment(since), seconds).removesuffix("+00:00")
+    return _of_date(date) if date else Moment("", seconds)
+
+
+def _of_date(date: str) -> Moment:
+    return Moment(date, seconds_between("1970-01-01", date))
 
 
 class Grid(NamedTuple):

@@ -1,10 +1,8 @@
 """BedMaster's XML export. No entity is expanded, and no other file is fetched."""
 
-import datetime
-import functools
-import math
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -12,18 +10,23 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.methods.waveform.units import COUNTS
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.recording import Recording, Samples, unix_unit
+from bsdtw_dask.readers.recording import Recording, from_unix, unix_unit
 from bsdtw_dask.readers.tables.assembly import Block, assemble
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.keyed import Keys, keys_of
-from bsdtw_dask.readers.tables.numbers import parse_samples
+from bsdtw_dask.readers.tables.numbers import number_in, parse_samples
 from bsdtw_dask.readers.tables.scaling import two_points
-from bsdtw_dask.readers.timing.dates import Clock, parse_compact, parse_moment
+from bsdtw_dask.readers.timing.dates import Clock, is_clock, parse_moment
+from bsdtw_dask.storage.signals.coding import Coding
+from bsdtw_dask.storage.spans import utc_offset
 
 ROOT = re.compile(r"<BedMaster", re.IGNORECASE)
 GE_RATE = 240.0
 """Hz. GE's monitors state none."""
+IX_PERIOD, IX_SLOW_RATE = 1024, 16
+"""Before version 8, blocks from Philips IX last so many ms, and a rate up to this one is false."""
 HIGHEST_MARKER = -32753
 """The lowest sixteen counts say that there is no sample."""
 LARGEST_ELEMENT, DEEPEST = 2**24, 32
@@ -35,7 +38,7 @@ _FOUND |= {"time": "CollectionTimeUTC, or else CollectionTime", "scale": "the at
 def is_bedmaster(file: Location) -> bool:
     """Whether it may be. Other XML, such as annotations beside an EDF file, is no recording."""
     try:
-        with open_text(file, 4096) as stream:
+        with open_text(file, sample_bytes=4096) as stream:
             return bool(ROOT.search(stream.read(2048)))
     except InputError:
         return False
@@ -46,18 +49,20 @@ def is_bedmaster(file: Location) -> bool:
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """A recording for each patient who was in the bed."""
     clock, notices = Clock(), list[str]()
-    with open_text(file) as stream:
+    with open_text(file, options.encoding) as stream:
         yield from assemble(_blocks(stream, clock, notices), clock.at, options, notices, _FOUND)
 
 
 def _blocks(stream: IO[str], clock: Clock, notices: list[str]) -> Iterator[Block]:
-    whose = dict[str, str]()
+    whose, family = dict[str, str](), ""
     for element in _elements(stream, notices):
         if element.tag in _KEYS:
             whose[_KEYS[element.tag]] = element.text or ""
+        elif element.tag in ("Family", "FamilyType"):
+            family = (element.text or "").strip()
         elif element.tag in ("Waveforms", "VitalSigns"):
             known = {r: t for r, t in whose.items() if r != "person" or not whose.get("subject")}
-            parse = _waveforms if element.tag == "Waveforms" else _vital_signs
+            parse = partial(_waveforms, family) if element.tag == "Waveforms" else _vital_signs
             try:
                 yield from parse(element, keys_of(known), _start(element, clock))
             except (ValueError, OverflowError) as error:
@@ -106,49 +111,38 @@ def _elements(stream: IO[str], notices: list[str]) -> Iterator[Any]:
 
 
 def _start(element: Any, clock: Clock) -> float:
+    """BedMaster writes the month first, or a Unix time."""
     universal = element.get("CollectionTimeUTC") or element.get("TimeUTC")
-    if not (text := universal or element.get("CollectionTime") or element.get("Time")):
-        return math.nan
-    moment = _moment(text)
-    return clock.seconds(
-        moment.replace(tzinfo=moment.tzinfo or datetime.UTC) if universal else moment
-    )
+    text = universal or element.get("CollectionTime") or element.get("Time") or ""
+    if not is_clock(text) and (unit := unix_unit(number := number_in(text))):
+        return clock.seconds(from_unix(number * unit))
+    moment = parse_moment(text, "mdy") if universal else ""
+    return clock.seconds(f"{moment}Z" if moment and utc_offset(moment) is None else text, "mdy")
 
 
-@functools.lru_cache(16)
-def _moment(text: str) -> datetime.datetime:
-    """BedMaster writes the month first."""
-    if moment := parse_compact(text):
-        return moment
-    if re.fullmatch(r"[\d.]+", text) and (unit := unix_unit(float(text))):
-        return datetime.datetime.fromtimestamp(float(text) * unit, datetime.UTC)
-    if moment := parse_moment(text, dayfirst=False):
-        return moment
-    raise ValueError(f"{text!r:.40} is not a date and a time")
-
-
-def _waveforms(group: Any, keys: Keys, start: float) -> Iterator[Block]:
-    """`SampleRate` counts the samples in `SamplePeriodInMsec`, which for Philips may be 1024."""
+def _waveforms(family: str, group: Any, keys: Keys, start: float) -> Iterator[Block]:
+    """`SampleRate` counts the samples in `SamplePeriodInMsec`, which came with version 8."""
     for wave in group.iter("WaveformData"):
         samples = parse_samples(wave.text or "")
         samples[samples <= HIGHEST_MARKER] = np.nan
-        period = float(wave.get("SamplePeriodInMsec") or 1000) or 1000
-        fs = float(wave.get("SampleRate") or GE_RATE) * 1000 / period
-        points = parse_samples(wave.get("Cal") or "").tolist()
-        coding = two_points(*points[2:], *points[:2]) if len(points) == 4 else None
-        units = wave.get("UOM", "") if coding else "counts"
+        count, period = float(wave.get("SampleRate") or GE_RATE), wave.get("SamplePeriodInMsec")
+        if family == "PhilipsIX" and not period:
+            count, period = len(samples) if count <= IX_SLOW_RATE else count, IX_PERIOD
+        fs, coding = 1000 * count / (float(period or 0) or 1000), calibration(wave.get("Cal", ""))
+        units = wave.get("UOM", "") if coding else COUNTS
         name = wave.get("Label") or wave.get("Channel") or "unnamed"
         yield Block(keys, name, start, samples, fs, units, coding, wave.get("ID", ""))
 
 
+def calibration(cal: str) -> Coding | None:
+    """`Cal` lists two values, and then their two counts."""
+    points = parse_samples(cal).tolist()
+    return two_points(*points[2:], *points[:2]) if len(points) == 4 else None
+
+
 def _vital_signs(group: Any, keys: Keys, start: float) -> Iterator[Block]:
+    """A word or a marker is no reading."""
     for sign in group:
         name, value = sign.findtext("Parameter") or sign.findtext("Par"), sign.find("Value")
-        if name and value is not None and len(reading := _reading(value.text or "")):
-            yield Block(keys, name.strip(), start, reading, None, value.get("UOM", ""))
-
-
-def _reading(text: str) -> Samples:
-    """None if it is a word or a marker."""
-    is_number = re.fullmatch(r"[-+]?\d+(\.\d*)?", text.strip())
-    return np.array([float(text)] if is_number and float(text) > HIGHEST_MARKER else [])
+        if name and value is not None and (number := number_in(value.text)) > HIGHEST_MARKER:
+            yield Block(keys, name.strip(), start, np.array([number]), None, value.get("UOM", ""))

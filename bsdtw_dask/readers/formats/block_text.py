@@ -1,6 +1,5 @@
 """Delimited text with a block of samples in each row: as a list in one cell, or in many cells."""
 
-import csv
 import re
 from collections.abc import Iterator, Mapping
 from typing import IO, NamedTuple
@@ -9,10 +8,12 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
+from bsdtw_dask.readers.tables.assignment import filled
 from bsdtw_dask.readers.tables.block_rows import Row, from_rows, is_block, time_field
-from bsdtw_dask.readers.tables.decoding import LONGEST_LINE, bounded_lines, open_text
+from bsdtw_dask.readers.tables.decoding import bounded_lines, open_text
 from bsdtw_dask.readers.tables.names import RATE_NAME
-from bsdtw_dask.readers.tables.text_layout import LONG_ROW, is_comment
+from bsdtw_dask.readers.tables.numbers import is_number
+from bsdtw_dask.readers.tables.text_layout import LONG_ROW, cells_of, is_comment
 
 HEADING_LINES, FEWEST_CELLS = 30, 8
 _NUMBERED = re.compile(r"(s|v|x|val|value|sample|data)?[ _]?\[?\d+\]?", re.IGNORECASE)
@@ -38,14 +39,14 @@ def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
         separator = max("\t;|,", key=line.count)
         if separator not in line or is_comment(line):
             continue
-        names = _cells(line, separator)
+        names = cells_of(line, separator)
         while names and not names[-1]:
             names.pop()
         stated = {role: name for role, name in columns.items() if name in names}
         if len(names) < 2 or not time_field(names, stated):
             continue
         below = [
-            _cells(one, separator) for one in lines[number + 1 :] if one.strip(f" {separator}")
+            cells_of(one, separator) for one in lines[number + 1 :] if one.strip(f" {separator}")
         ]
         own = next((k for k, name in enumerate(names) if _NUMBERED.fullmatch(name)), len(names))
         is_numbered = all(map(_NUMBERED.fullmatch, names[own:])) and time_field(names[:own], stated)
@@ -53,10 +54,7 @@ def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
         if is_numbered and len(names) - own >= fewest:
             return BlockLayout(separator, number + 1, [*names[:own], "values"], True)
         if below and sum(map(bool, below[0])) >= len(names) + FEWEST_CELLS:
-            if all(
-                re.fullmatch(r"[\[{]?[-+\d.,eE]*[\]}]?|nan", c, re.I)
-                for c in below[0][len(names) - 1 :]
-            ):
+            if all(map(is_number, filled(c.strip("[]{}") for c in below[0][len(names) - 1 :]))):
                 return BlockLayout(separator, number + 1, names, True)
         elif any(is_block(cell) for row in below for cell in row[: len(names)]):
             return BlockLayout(separator, number + 1, names, False)
@@ -65,22 +63,15 @@ def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
 
 def read(file: Location, layout: BlockLayout, options: ReadOptions) -> Iterator[Recording]:
     """A recording for each key."""
-    with open_text(file) as stream:
+    with open_text(file, options.encoding) as stream:
         yield from from_rows(_rows(stream, layout, notices := list[str]()), options, notices)
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if csv.field_size_limit() < LONGEST_LINE:
-        csv.field_size_limit(LONGEST_LINE)
-    row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip(" \t\xa0\x1a") for cell in row]
 
 
 def _rows(stream: IO[str], layout: BlockLayout, notices: list[str]) -> Iterator[Row]:
     """A last line without an end is whole only if it is like the others."""
     (separator, skipped, names, is_spread), sizes = layout, set[int]()
     for number, line in enumerate(bounded_lines(stream), 1):
-        if number <= skipped or is_comment(line) or not any(cells := _cells(line, separator)):
+        if number <= skipped or is_comment(line) or not any(cells := cells_of(line, separator)):
             continue
         if cells[: len(names) - 1] == names[:-1]:  # the heading of a file that was appended
             continue

@@ -11,10 +11,11 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.arrays.labels import patients_in
-from bsdtw_dask.readers.arrays.model import ATTRIBUTE, Array, as_text, flatten, tree_of
+from bsdtw_dask.readers.arrays.model import ATTRIBUTE, Array, Lazy, as_text, flatten, tree_of
 from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.channels import kind_of
-from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, read_blocks
+from bsdtw_dask.readers.formats import pandas_hdf5
+from bsdtw_dask.readers.formats.hdf5_blocks import has_blocks, members_here, read_blocks
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
 
@@ -50,12 +51,14 @@ def nested(file: Any) -> dict[str, Any]:
             if h5py.check_ref_dtype(node.dtype) and node.size:
                 return [branch(file[one], (*above, node)) for one in node[()].ravel() if one]
             return _leaf(node)
+        names = [name for name in members_here(node) if name[0] != "#"]
+        if "pandas_type" in node.attrs and len(names) == len(node):
+            return pandas_hdf5.columns_of(node)
         tree = _attributes(node)
-        for name in node:
-            if isinstance(node.get(name, getlink=True), h5py.HardLink) and name[0] != "#":
-                tree[name] = branch(node[name], (*above, node))
-                if isinstance(node[name], h5py.Dataset):
-                    tree |= {f"{name}/{key}": one for key, one in _attributes(node[name]).items()}
+        for name in names:
+            tree[name] = branch(node[name], (*above, node))
+            if isinstance(node[name], h5py.Dataset):
+                tree |= {f"{name}/{key}": one for key, one in _attributes(node[name]).items()}
         return tree
 
     return dict(branch(file, ()))
@@ -90,22 +93,20 @@ def _plain(value: Any) -> Any:
 
 
 def _leaf(dataset: Any) -> Any:
-    if (
-        dataset.external
-        or dataset.is_virtual
-        or not dataset.size
-        or "MATLAB_empty" in dataset.attrs
-        or as_text(dataset.attrs.get("NAME")).startswith(_BARE_DIMENSION)
-    ):
+    is_dimension = as_text(dataset.attrs.get("NAME")).startswith(_BARE_DIMENSION)
+    if is_dimension or not dataset.size or "MATLAB_empty" in dataset.attrs:
         return {}
     if dataset.dtype.names:
-        return {name: _Field(dataset, name) for name in dataset.dtype.names}
+        return {
+            n: _lazy(dataset.fields(n), dataset.shape, dataset.dtype[n])
+            for n in dataset.dtype.names
+        }
     if dataset.attrs.get("MATLAB_class") == b"char":
         rows: Any = np.atleast_2d(dataset[()]).T if dataset.size <= LONGEST_TEXT else []
         return ["".join(map(chr, row)) for row in rows]
     if h5py.check_string_dtype(dataset.dtype):
-        is_long = dataset.size > LONGEST_TEXT
-        return _Field(dataset, None) if is_long else _plain(np.asarray(dataset[()]))
+        lazy = _lazy(dataset, dataset.shape, dataset.dtype)
+        return lazy if dataset.size > LONGEST_TEXT else _plain(np.asarray(dataset[()]))
     if not any(dims := _dimensions(dataset)):
         return dataset
     return Array(dataset, dims, dataset.chunks or (), is_coordinate=dataset.is_scale)
@@ -122,13 +123,6 @@ def _dimensions(dataset: Any) -> tuple[str, ...]:
     return tuple(dim.label or name for dim, name in zip(dataset.dims, names, strict=True))
 
 
-class _Field:
-    """One column of a table; or without a name, a long array of text."""
-
-    def __init__(self, dataset: Any, name: str | None) -> None:
-        self._column, self.shape = dataset.fields(name) if name else dataset, dataset.shape
-        kind = dataset.dtype[name] if name else dataset.dtype
-        self.dtype = np.dtype("S") if h5py.check_string_dtype(kind) else kind
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._column[index]
+def _lazy(column: Any, shape: tuple[int, ...], kind: Any) -> Lazy:
+    """One column of a table, or a long array of text."""
+    return Lazy(column.__getitem__, shape, np.dtype("S") if h5py.check_string_dtype(kind) else kind)

@@ -3,9 +3,9 @@
 An OBX of the type NA holds samples, and those that follow it give their rate and resolution.
 """
 
-import datetime
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import IO
 
@@ -19,8 +19,9 @@ from bsdtw_dask.readers.tables.assembly import Block, assemble
 from bsdtw_dask.readers.tables.decoding import bounded_lines, open_text
 from bsdtw_dask.readers.tables.keyed import keys_of
 from bsdtw_dask.readers.tables.names import units_by_code
-from bsdtw_dask.readers.tables.numbers import parse_samples
-from bsdtw_dask.readers.timing.dates import Clock, parse_compact
+from bsdtw_dask.readers.tables.numbers import number_in, parse_samples
+from bsdtw_dask.readers.tables.scaling import has_fractions
+from bsdtw_dask.readers.timing.dates import Clock
 from bsdtw_dask.storage.signals.coding import Coding
 
 START = re.compile(r"[\s\x0b]*(MSH|FHS|BHS)\W\W{4}")
@@ -38,31 +39,31 @@ _WITHDRAWN = ("X", "D", "W")
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """A recording for each patient and bed."""
     clock, notices = Clock(), list[str]()
-    with open_text(file) as stream:
+    with open_text(file, options.encoding) as stream:
         yield from assemble(_Log(clock, notices).blocks(stream), clock.at, options, notices, _FOUND)
 
 
 class _Log:
-    """The state of a log as it is read. A waveform waits until its attributes have been read."""
+    """The state of a log as it is read. The blocks of a group wait until all of it is read."""
 
     def __init__(self, clock: Clock, notices: list[str]) -> None:
         self._clock, self._notices = clock, notices
         self._field, self._component, self._repeat = "|", "^", "~"
         self._whose: dict[str, str] = {}
         self._time = self._sent = self._wave_id = ""
-        self._wave: Block | None = None
-        self._seen: dict[str, int] = {}
-        self._left_out = set[str]()
+        self._group: list[Block] = []
+        self._has_open_wave = False
+        self._in_values = set[tuple[object, ...]]()
 
     def blocks(self, stream: IO[str]) -> Iterator[Block]:
         for number, whole in enumerate(bounded_lines(stream), 1):
             line = whole.strip("\n\x0b\x1c\x1a ")
             if line[:3] == "MSH" and len(line) > 8:
                 self._field, self._component, self._repeat = line[3], line[4], line[5]
-            fields = line.split(self._field)
+            fields = line.replace('""', "").split(self._field)  # HL7's word for null
             if fields[0] == "OBX" and not whole.endswith(("\n", "\x1c")) and len(fields) < 12:
                 self._notices.append("its last message is cut short, and its end is left out")
-                self._wave = None
+                del self._group[len(self._group) - self._has_open_wave :]
                 break
             try:
                 yield from self._segment(fields + [""] * _RESULT_FIELDS)
@@ -72,48 +73,55 @@ class _Log:
 
     def _segment(self, fields: list[str]) -> Iterator[Block]:
         if fields[0] == "OBX":
-            yield from self._observation(fields)
-            return
-        if fields[0] in ("MSH", "PID", "PV1", "OBR"):
+            self._observation(fields)
+        elif fields[0] in ("MSH", "PID", "PV1", "OBR"):
             yield from self._finished()
         if fields[0] == "MSH":
-            self._whose, self._time, self._sent, self._seen = {}, "", fields[6], {}
+            self._whose, self._time, self._sent = {}, "", fields[6]
         elif fields[0] == "PID":
-            subject = self._parts(fields[3] or fields[2])[0]
-            self._whose = {"subject": subject} if subject else {"person": fields[5]}
+            self._whose = self._patient(fields[3] or fields[2]) or {"person": fields[5]}
         elif fields[0] == "PV1":
             self._whose["bed"] = " ".join(filter(None, self._parts(fields[3])[:3]))
         elif fields[0] == "OBR":
-            self._time, self._seen = fields[7], {}
+            self._time = fields[7]
 
-    def _observation(self, fields: list[str]) -> Iterator[Block]:
+    def _patient(self, identifiers: str) -> dict[str, str]:
+        """Of several, in any order, the medical record number is taken if there is one."""
+        listed = [parts for parts in map(self._parts, identifiers.split(self._repeat)) if parts[0]]
+        listed.sort(key=lambda parts: (parts[4] != "MR", parts[4] != "PI"))
+        return {"subject": listed[0][0], "authority": listed[0][3].strip("&")} if listed else {}
+
+    def _observation(self, fields: list[str]) -> None:
         kind, place, value = fields[2], fields[4], fields[5]
         code, name = self._parts(fields[3])[:2]
         name = name or code
         units = units_by_code(self._parts(fields[6])[1] or self._parts(fields[6])[0])
         is_attribute = re.search("_(ATTR|EVT)_", name)
-        if self._wave and (is_attribute or (place and place.startswith(f"{self._wave_id}."))):
-            self._wave = self._described(self._wave, name, value, units)
+        is_below = self._wave_id and place.startswith(f"{self._wave_id}.") and kind != "NA"
+        if self._has_open_wave and (is_attribute or is_below):
+            self._group[-1] = self._described(self._group[-1], name, value, units)
             return
-        yield from self._finished()
+        self._has_open_wave = False
+        notice = f"{name!r:.60} is left out, since the type {kind} is not read"
         if (
             kind in ("MA", "ED")
-            and name not in self._left_out
-            and len(self._left_out) < MOST_LISTED
+            and len(self._notices) < MOST_LISTED
+            and notice not in self._notices
         ):
-            self._left_out.add(name)
-            self._notices.append(f"{name!r:.60} is left out, since the type {kind} is not read")
+            self._notices.append(notice)
         if is_attribute or fields[11] in _WITHDRAWN or kind not in ("NA", "NM"):
             return
-        stamp = self._parts(fields[14] or self._time or self._sent)[0]
-        start = self._clock.seconds(_moment(stamp)) if stamp else math.nan
-        self._seen[name] = count = self._seen.get(name, 0) + 1
-        block = Block(keys_of(self._whose), name, start, np.empty(0), None, units, None, str(count))
+        stamp = self._parts(fields[14] or self._time or self._sent)[0].strip()
+        start = self._clock.seconds(re.sub(r"^(\d{12})(?=$|[+-])", r"\g<1>00", stamp))
         if kind == "NA":
             samples = parse_samples(value.replace(self._component, "^").replace(self._repeat, "^"))
-            self._wave, self._wave_id = block._replace(samples=samples), place
-        elif re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", value):
-            yield block._replace(samples=np.array([float(value)]))
+            self._has_open_wave, self._wave_id = True, place
+        elif not math.isfinite((samples := np.array([number_in(value, ".")]))[0]):
+            return
+        instance = f"{place} {fields[18]}"  # where it is in the device, and which device that is
+        self._group.append(
+            Block(keys_of(self._whose), name, start, samples, None, units, None, instance)
+        )
 
     def _described(self, wave: Block, name: str, value: str, units: str) -> Block:
         value, coded = self._parts(value)[:2]  # the type CSU has its units beside its number
@@ -126,27 +134,30 @@ class _Log:
             return wave._replace(
                 coding=Coding(scale=_positive(value, name)), units=units or wave.units
             )
-        if "_EVT_" in name and re.fullmatch(r"-?\d+", value):  # it stands for no sample
-            wave.samples[wave.samples == float(value)] = np.nan
+        if "_EVT_" in name:  # its number stands for no sample
+            wave.samples[wave.samples == number_in(value)] = np.nan
         return wave
 
     def _finished(self) -> Iterator[Block]:
-        if self._wave:
-            yield self._wave
-        self._wave = None
+        """Lines that nothing tells apart go by their order, and only while they are as many."""
+        names = [(one.signal, one.instance, one.start) for one in self._group]
+        counts, seen = Counter(names), Counter[tuple[str, str, float]]()
+        for name, block in zip(names, self._group, strict=True):
+            seen[name] += 1
+            block = block._replace(instance=f"{block.instance} {seen[name]} of {counts[name]}")
+            # Counts are whole, so a signal that has had fractions has its resolution already.
+            signal = block.keys, block.signal, block.instance
+            if block.coding and has_fractions(block.samples):
+                self._in_values.add(signal)
+            yield block._replace(coding=None) if signal in self._in_values else block
+        self._group, self._has_open_wave = [], False
 
     def _parts(self, field: str) -> list[str]:
         """The components of a field's first repetition."""
-        return [*field.split(self._repeat)[0].split(self._component), "", "", ""]
-
-
-def _moment(stamp: str) -> datetime.datetime:
-    if (moment := parse_compact(stamp)) is None:
-        raise ValueError(f"{stamp!r:.40} is not a time")
-    return moment
+        return [*field.split(self._repeat)[0].split(self._component), *[""] * 5]
 
 
 def _positive(value: str, name: str) -> float:
-    if not 0 < float(value) < math.inf:
+    if not 0 < (number := number_in(value)) < math.inf:
         raise ValueError(f"{name} is {value!r:.40}")
-    return float(value)
+    return number

@@ -1,10 +1,9 @@
 """MAT files, old and version 7.3, and CapnoBase's and LabChart's layouts within them."""
 
-import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -13,23 +12,14 @@ import scipy.io
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.readers.arrays.model import flatten, tree_of
+from bsdtw_dask.names import CHANNELS
+from bsdtw_dask.readers.arrays.model import ATTRIBUTE, flatten, tree_of
 from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.formats.hdf5 import nested
 from bsdtw_dask.readers.overrides import ReadOptions
-from bsdtw_dask.readers.recording import (
-    BLOCK,
-    Blocks,
-    Recording,
-    Waveform,
-    blocks_of,
-    check_size,
-    local_copy,
-)
+from bsdtw_dask.readers.recording import Recording, local_copy, shifted
 from bsdtw_dask.readers.tables.decoding import SAMPLE_BYTES, open_text
-from bsdtw_dask.readers.tables.scaling import Scaling
-from bsdtw_dask.readers.timing.dates import parse_moment
-from bsdtw_dask.storage.signals.coding import Coding
+from bsdtw_dask.readers.timing.dates import MATLAB, from_serial_day, parse_moment
 
 _CAPNOBASE_METADATA = {
     "age": "meta/subject/age",
@@ -43,12 +33,13 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     """The recordings of a file."""
     with open_arrays(file) as arrays:
         if "signal/pleth/y" in arrays and "param/samplingrate/pleth" in arrays:
-            yield _capnobase(arrays)
+            arrays = _capnobase(arrays)
         elif options.sidecars and "val" in arrays:
-            yield _physiobank(arrays["val"], options.sidecars[-1])
-        else:
-            arrays = _split_labchart(arrays) if "datastart" in arrays else arrays
-            yield from read_arrays(tree_of(arrays), options)
+            arrays = _physiobank(arrays["val"], options.sidecars[-1])
+            options = replace(options, stated=options.stated | {"rows": CHANNELS})
+        elif "datastart" in arrays:
+            arrays = _split_labchart(arrays)
+        yield from read_arrays(tree_of(arrays), options)
 
 
 @contextmanager
@@ -63,7 +54,7 @@ def open_arrays(file: Location) -> Iterator[dict[str, Any]]:
             yield flatten({name: one for name, one in content.items() if name[:2] != "__"})
 
 
-def _physiobank(counts: Any, info: Location) -> Recording:
+def _physiobank(counts: Any, info: Location) -> dict[str, Any]:
     """PhysioBank ATM's export: a row of counts for each signal that the `.info` file lists."""
     with open_text(info) as stream:
         text = stream.read(SAMPLE_BYTES)
@@ -72,23 +63,12 @@ def _physiobank(counts: Any, info: Location) -> Recording:
     counts = np.atleast_2d(counts)
     if not rate or len(rows) != len(counts) or not all(float(row[1]) for row in rows):
         raise InputError(f"{info.name} does not describe its {len(counts)} rows; export both again")
-    scalings = [
-        Scaling(Coding(float(base), gain=float(gain)), (-32768,)) for _, gain, base, _ in rows
-    ]
-    evidence = dict.fromkeys(("fs", "units", "scale"), info.name)
-    waveforms = [
-        Waveform(name, float(rate[1]), units, scaling.coding, evidence=evidence)
-        for (name, *_, units), scaling in zip(rows, scalings, strict=True)
-    ]
-
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        for index in chosen:
-            for first in range(0, counts.shape[1], BLOCK):
-                yield index, scalings[index](counts[index, first : first + BLOCK])
-
     start = re.search(r"Start: *\[([\d:.]+) (\d+/\d+/\d{4})\]", text)
-    moment = parse_moment(f"{start[2]} {start[1]}", dayfirst=True) if start else None
-    return Recording(waveforms, blocks, moment.isoformat() if moment else "")
+    moment = parse_moment(f"{start[2]} {start[1]}", "dmy") if start else ""
+    names, gains, bases, units = map(list, zip(*rows, strict=True))
+    about = {"labels": names, "units": units, "fs": float(rate[1]), "missing": -32768}
+    about |= {"gain": np.array(gains, float), "baseline": np.array(bases, float)}
+    return flatten({"val": counts, "start": moment} | about)
 
 
 def _split_labchart(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -105,13 +85,17 @@ def _split_labchart(arrays: dict[str, Any]) -> dict[str, Any]:
     scales = table("scaleunits", 1)
     offsets = table("scaleoffset", 0)
     which = table("unittextmap", 1)
+    leads = table("firstsampleoffset", 0)  # the samples by which a channel precedes its block
+    blocktimes = np.ravel(arrays.get("blocktimes", np.zeros(starts.shape[1])))
+    days = [from_serial_day(day, MATLAB) for day in blocktimes.tolist()]
     blocks = [
         {
             title: {
                 "data": (data[int(starts[at]) - 1 : int(stops[at])] + offsets[at]) * scales[at],
                 "fs": rates[at],
                 "label": title,
-                "units": units[int(which[at]) - 1],
+                "units": units[int(which[at]) - 1] if which[at] > 0 else "",
+                "start": shifted(days[block], -leads[at] / rates[at]),
             }
             for channel, title in enumerate(titles)
             for at in [(channel, block)]
@@ -122,26 +106,10 @@ def _split_labchart(arrays: dict[str, Any]) -> dict[str, Any]:
     return flatten(blocks)
 
 
-def _capnobase(arrays: dict[str, Any]) -> Recording:
-    names = [name.split("/")[1] for name in arrays if name.startswith("signal/")]
-    names = [name for name in names if f"param/samplingrate/{name}" in arrays]
-    vectors = [np.ravel(arrays[f"signal/{name}/y"]) for name in names]
-    rates = [float(np.asarray(arrays[f"param/samplingrate/{n}"]).item()) for n in names]
-    waveforms = [Waveform(name, rate) for name, rate in zip(names, rates, strict=True)]
-    for vector, waveform in zip(vectors, waveforms, strict=True):
-        check_size(len(vector), waveform.fs)
-
-    blocks = partial(blocks_of, vectors)
-    metadata = {
-        key: _as_text(arrays[name]) for key, name in _CAPNOBASE_METADATA.items() if name in arrays
-    }
-    return Recording(
-        waveforms, blocks, metadata={key: text for key, text in metadata.items() if text}
-    )
-
-
-def _as_text(array: Any) -> str:
-    values = np.asarray(array).ravel().tolist()
-    if array.dtype.kind == "U":
-        return "".join(values).strip()
-    return "" if math.isnan(values[0]) else f"{values[0]:g}"
+def _capnobase(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Its signals with their rates, without the labels and the reference rates beside them."""
+    tree = {key: arrays.get(path, {}) for key, path in _CAPNOBASE_METADATA.items()}
+    for name in (path.split("/")[1] for path in arrays if path.startswith("signal/")):
+        if (rate := arrays.get(f"param/samplingrate/{name}")) is not None:
+            tree |= {name: arrays[f"signal/{name}/y"], f"{name}/{ATTRIBUTE}fs": rate}
+    return flatten(tree)

@@ -9,7 +9,7 @@ import numpy as np
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.methods.waveform.numpy_files import load_numpy
-from bsdtw_dask.readers.arrays.model import flatten, tree_of
+from bsdtw_dask.readers.arrays.model import Lazy, flatten, tree_of
 from bsdtw_dask.readers.arrays.recordings import read_arrays
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording, local_copy
@@ -23,20 +23,14 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
         content = load_numpy(path)
         if isinstance(content, np.ndarray):
             fields = content.dtype.names or ("",)
-            content = {name: _Mapped(path, name) for name in fields}
+            content = {name: _mapped(path, name) for name in fields}
         yield from read_arrays(tree_of(flatten(content)), options)
 
 
-class _Mapped:
-    """An array that is mapped anew for each read, so that pages read earlier are let go."""
+def _mapped(path: Path, field: str) -> Lazy:
+    """It is mapped anew for each read, so that pages read earlier are let go."""
 
-    def __init__(self, path: Path, field: str) -> None:
-        self._path, self._field = path, field
-        self.shape, self.dtype = self._open().shape, self._open().dtype
+    def array() -> Any:
+        return load_numpy(path)[field] if field else load_numpy(path)
 
-    def __getitem__(self, index: Any) -> Any:
-        return np.array(self._open()[index])
-
-    def _open(self) -> Any:
-        array = load_numpy(self._path)
-        return array[self._field] if self._field else array
+    return Lazy(lambda index: np.array(array()[index]), array().shape, array().dtype)

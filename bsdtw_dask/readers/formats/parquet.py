@@ -1,9 +1,9 @@
-"""Parquet tables, a batch of rows at a time."""
+"""Parquet tables, a batch of rows at a time, by the same rules as text tables."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -11,22 +11,18 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, Recording
-from bsdtw_dask.readers.tables.block_rows import ROWS_AT_ONCE, Row, from_rows, is_block, time_field
-from bsdtw_dask.readers.tables.columns import SampleTable
-from bsdtw_dask.readers.tables.keyed import Batch, from_batches
-from bsdtw_dask.readers.tables.names import (
-    RATE_NAME,
-    is_counter,
-    is_ticks,
-    is_time,
-    name_and_units,
-    time_unit,
+from bsdtw_dask.readers.tables.assignment import (
+    SAMPLED_ROWS,
+    Columns,
+    assign_columns,
+    decimal_of,
+    filled,
 )
-from bsdtw_dask.readers.tables.roles import column_named, find_roles, refuse_packets
-from bsdtw_dask.readers.tables.scaling import looks_like_scaling, unknown_scaling
-from bsdtw_dask.readers.timing.time_columns import TimeColumn, floats, is_number, is_temporal
-
-SAMPLED_ROWS = 1000
+from bsdtw_dask.readers.tables.block_rows import ROWS_AT_ONCE, Row, from_rows, is_block, time_field
+from bsdtw_dask.readers.tables.keyed import from_batches
+from bsdtw_dask.readers.tables.names import RATE_NAME, name_and_units
+from bsdtw_dask.readers.tables.preambles import Preamble
+from bsdtw_dask.readers.timing.time_columns import is_number
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
@@ -60,66 +56,24 @@ def _block_rows(source: Any) -> Iterator[Row]:
 
 
 def _table(source: Any, head: Any, options: ReadOptions) -> Iterator[Recording]:
-    fields, names = list(source.schema_arrow), head.schema.names
-    time = _time_column(fields, head, options.columns)
-    dates = [field.name for field in fields if pa.types.is_date(field.type)][:1]
-    numeric = [
-        column
-        for column, field in enumerate(fields)
-        if is_number(field.type) and field.name != time and not is_time(field.name)
-    ]
+    names, shared, notices = head.schema.names, _metadata(source.schema_arrow), list[str]()
+    fs = next((float(text) for name, text in shared.items() if RATE_NAME.fullmatch(name)), None)
+    attributes = {field.name: _metadata(field) for field in source.schema_arrow} | {"": shared}
+    cells = [filled(map(str, column.drop_null().to_pylist())) for column in head.columns]
+    units, decimal = [name_and_units(name)[1] for name in names], decimal_of(chain(*cells))
+    columns = Columns(names, units, decimal, Preamble(fs, attributes=attributes))
+    typed = {c for c, field in enumerate(head.schema) if is_number(field.type)}
+    assign_columns(columns, cells, options.columns, typed)
 
-    def cells(column: int) -> list[str]:
-        return [str(cell) for cell in head.column(column).drop_null().to_pylist()]
-
-    stated = {role: name for role, name in options.columns.items() if role not in ("time", "rate")}
-    samples = [c for c in numeric if not is_counter(names[c]) or names[c].lower() == "sample"]
-    roles = find_roles(names, cells, stated, samples)
-    value = roles.pop("value", None)
-    others = [c for c in range(len(names)) if c not in roles.values() and names[c] != time]
-    chosen = [c for c in others if c in numeric and not is_counter(names[c])]
-    for column in (c for c in others if c not in numeric and value is None):
-        refuse_packets(names[column], cells(column))
-    if not (chosen := chosen if value is None else [value]):
-        raise InputError("it has no column of samples; check that it is a waveform table")
-
-    attributes = [_metadata(fields[column]) for column in chosen]
-    units = [
-        own.get("units") or own.get("unit") or name_and_units(names[column])[1]
-        for column, own in zip(chosen, attributes, strict=True)
-    ]
-    table = SampleTable([names[column] for column in chosen], units, list, timed=bool(time))
-    table.notices += unknown_scaling("it", list(filter(looks_like_scaling, names)))
-    stamps = TimeColumn(table.notices)
-    if time:
-        stamps.numbers(head[time], *(head[date] for date in dates))
-        table.time_unit = time_unit(time) if stamps.is_plain else 1.0
-        table.is_clock, stamps = not stamps.is_plain, TimeColumn(table.notices)
-        table.ticks, table.start = is_ticks(time), stamps.start
-    for key, text in _metadata(source.schema_arrow).items():
-        table.fs = float(text) if RATE_NAME.fullmatch(key) else table.fs
-
-    def batches() -> Iterator[Batch]:
-        wanted = [*dates, *filter(None, [time]), *(names[c] for c in (*chosen, *roles.values()))]
+    def batches() -> Iterator[dict[int, Any]]:
+        wanted = [names[c] for c in columns.texts + columns.numbers]
         for batch in source.iter_batches(BLOCK // 4, columns=wanted):
-            columns = [stamps.numbers(batch[time], *(batch[d] for d in dates))] if time else []
-            columns += [floats(batch[names[column]]) for column in chosen]
-            texts = {role: batch[names[column]].cast(pa.string()) for role, column in roles.items()}
-            yield Batch(np.stack(columns, axis=1), texts)
+            yield {c: batch[names[c]] for c in columns.texts} | {
+                c: columns.numbers_of(batch[names[c]], c, f"the column {names[c]}", notices)
+                for c in columns.numbers
+            }
 
-    shared = _metadata(source.schema_arrow)
-    found = {role: names[column] for role, column in roles.items()}
-    yield from from_batches(table, batches, found, [shared | own for own in attributes], options)
-
-
-def _time_column(fields: list[Any], head: Any, stated: dict[str, str]) -> str | None:
-    """Of several, one that stays the same is a time of admission or of export."""
-    if "time" in stated:
-        names = head.schema.names
-        return names[column_named(stated["time"], names)] if stated["time"] else None
-    times = [field.name for field in fields if is_temporal(field.type)]
-    times += [f.name for f in fields if is_time(f.name) and not pa.types.is_date(f.type)]
-    return max(times, key=lambda name: len(head[name].unique()) > 1, default=None)
+    return from_batches(columns, batches, notices, options)
 
 
 def _metadata(holder: Any) -> dict[str, str]:

@@ -15,12 +15,12 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import (
-    BLOCK,
     Blocks,
     Numeric,
     Recording,
     Samples,
     Waveform,
+    blocks_of,
     check_gap,
     check_size,
     from_unix,
@@ -52,8 +52,7 @@ def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
     def blocks(chosen: Sequence[int]) -> Blocks:
         for index in chosen:
             samples = vital.get_track_samples(waveforms[index].name, 1 / waveforms[index].fs)
-            for first in range(0, len(samples), BLOCK):
-                yield index, samples[first : first + BLOCK].astype(np.float64)
+            yield from blocks_of({index: samples}, [index])
 
     def readings(track: Any) -> list[Samples]:
         return [np.array([(one["dt"] - vital.dtstart, one["val"]) for one in track.recs], float)]

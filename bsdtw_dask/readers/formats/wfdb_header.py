@@ -1,6 +1,5 @@
 """WFDB headers, by their specification. The wfdb package misparses some that it allows."""
 
-import datetime
 import re
 from itertools import takewhile
 from typing import NamedTuple
@@ -9,6 +8,10 @@ from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.names import LOWEST_FS
+from bsdtw_dask.readers.channels import kind_of, site_of
+from bsdtw_dask.readers.recording import shifted
+from bsdtw_dask.readers.tables.numbers import number_in
+from bsdtw_dask.readers.timing.dates import is_clock, parse_moment
 
 LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0
@@ -28,6 +31,7 @@ class SignalLine(NamedTuple):
     gain: float
     baseline: int
     units: str
+    """The default is millivolts, but a pressure that lacks its units is not in those."""
     initial: int
     name: str
 
@@ -66,33 +70,17 @@ class HeaderReferences(NamedTuple):
     is_parsed: bool = False
 
 
-def header_fields(header: Location) -> list[list[str]]:
-    """The fields of each line that is not a comment."""
-    return _fields(text_of(header))
-
-
-def _fields(text: str) -> list[list[str]]:
-    lines = text.splitlines()
+def _fields(content: bytes) -> list[list[str]]:
+    """Those of each line that is not a comment."""
+    lines = content.decode("utf-8-sig", "replace").splitlines()
     return [line.split() for line in lines if line.strip() and not line.lstrip().startswith("#")]
-
-
-def text_of(header: Location) -> str:
-    """The header, as far as any real one goes."""
-    return _decoded(header.read(0, LARGEST_HEADER))
-
-
-def _decoded(content: bytes) -> str:
-    try:
-        return content.decode().removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
 
 
 def header_references(header: Location) -> HeaderReferences:
     """What a header refers to; nothing if it cannot be parsed, which its reader will report."""
     try:
-        record, *lines = _fields(_decoded(content := header.read(0, LARGEST_HEADER)))
-        frame_rate = float(re.split("[/(]", record[2])[0]) if len(record) > 2 else 250.0
+        record, *lines = _fields(content := header.read(0, LARGEST_HEADER))
+        frame_rate = _rates("".join(record[2:3]))[0]
     except UnreachableError:  # its segments would pass for recordings
         raise
     except (OSError, ValueError):
@@ -109,14 +97,14 @@ def header_references(header: Location) -> HeaderReferences:
 
 def read_header(file: Location) -> Header:
     """Parse a header, or raise an error that quotes the bad field."""
-    text = text_of(file)
-    record, *lines = _fields(text) or [[]]
+    record, *lines = _fields(content := file.read(0, LARGEST_HEADER)) or [[]]
     if len(record) < 2 or not re.fullmatch("[0-9]{1,9}", record[1]):
         raise InputError(f"{file.name} is not a WFDB header; check the file and its name")
     _, count, rate, frames, time, date, *_ = *record, *[""] * 4
-    if not (fs := re.fullmatch(r"(\d+\.?\d*|\.\d+)([/(].*)?", rate or "250")):
+    fs, counter_fs, base = _rates(rate)
+    if not fs >= 0:
         raise InputError(f"its header gives the rate {rate!r}; correct it")
-    counter = re.fullmatch(r"/(\d+\.?\d*)(?:\((-?\d+\.?\d*)\))?", fs[2] or "")
+    is_of_day = is_clock(time) and not date.strip("0/")
     segmented = "/" in record[0]
     if not segmented and len(lines) != int(count):
         raise InputError(
@@ -124,20 +112,33 @@ def read_header(file: Location) -> Header:
         )
     try:
         return Header(
-            float(fs[1]),
+            fs,
             int(frames or 0),
             _start(time, date),
-            {key.lower(): value for key, value in _METADATA.findall(text)},
+            {
+                key.lower(): value
+                for key, value in _METADATA.findall(content.decode(errors="replace"))
+            },
             [] if segmented else [_signal(line) for line in lines],
             [(_check_file_name(line[0]), int(line[1])) for line in lines] if segmented else [],
             int(record[0].partition("/")[2] or count),
-            ticks := float(counter[1] if counter else 0) or float(fs[1]) or 1.0,
-            float(counter[2] or 0) / ticks if counter else _time_of_day(time, date),
+            ticks := counter_fs if counter_fs > 0 else fs or 1.0,
+            base / ticks if counter_fs >= 0 else _seconds(time) if is_of_day else None,
         )
     except (ValueError, IndexError, OverflowError) as error:
         raise InputError(
             f"{file.name} has a field that makes no sense ({error}); correct it"
         ) from None
+
+
+def _rates(field: str) -> tuple[float, float, float]:
+    """Of `125/1000(5)`: that of the frames, that of the counter or NaN, and its first value."""
+    fs, counter_fs, base, *_ = *re.split("[/()]", field or "250"), "", ""
+    return (
+        number_in(fs, "."),
+        number_in(counter_fs if "/" in field else "", "."),
+        number_in(base or 0),
+    )
 
 
 def _signal(fields: list[str]) -> SignalLine:
@@ -146,6 +147,7 @@ def _signal(fields: list[str]) -> SignalLine:
         raise ValueError(" ".join(fields[1:3]))
     numbers = list(takewhile(re.compile(r"[-+]?\d+").fullmatch, fields[3:8]))
     zero, initial = map(int, [*numbers, "0", "0", "0"][1:3])
+    name = " ".join(fields[3 + len(numbers) :])
     return SignalLine(
         _check_file_name(fields[0]),
         layout[1],
@@ -154,9 +156,9 @@ def _signal(fields: list[str]) -> SignalLine:
         int(layout[4] or 0),
         float(scale[1]) or DEFAULT_GAIN,
         int(scale[2] or zero),
-        scale[3] or "mV",
+        scale[3] or ("" if site_of(name) or kind_of(name) == "abp" else "mV"),
         initial if numbers[2:] else zero,
-        " ".join(fields[3 + len(numbers) :]),
+        name,
     )
 
 
@@ -172,17 +174,11 @@ def _is_name(name: str) -> bool:
 
 def _start(time: str, date: str) -> str:
     """The start in ISO 8601. It is empty if there is no date, or the date is `0/0/0`."""
-    if not date.strip("0/"):
-        return ""
-    day, month, year = map(int, date.split("/"))
-    elapsed = datetime.timedelta(seconds=_seconds(time))
-    return (datetime.datetime(year, month, day) + elapsed).isoformat()
-
-
-def _time_of_day(time: str, date: str) -> float | None:
-    is_time = re.fullmatch(r"(\d+:){1,2}\d+(\.\d*)?", time)
-    return _seconds(time) if is_time and not date.strip("0/") else None
+    if not (day := parse_moment(date, "dmy")) and date.strip("0/"):
+        raise ValueError(date)
+    return day and shifted(day, _seconds(time))
 
 
 def _seconds(time: str) -> float:
+    """The specification allows minutes and seconds alone, and hours past 24."""
     return sum(float(part) * 60**k for k, part in enumerate(reversed(time.split(":")[-3:])))

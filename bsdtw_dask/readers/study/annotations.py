@@ -10,7 +10,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.io.scratch import scratch_folder
 from bsdtw_dask.names import ANNOTATION_TYPES, R_PEAK
 from bsdtw_dask.readers.formats.registry import errors_naming
-from bsdtw_dask.readers.formats.wfdb_header import header_fields
+from bsdtw_dask.readers.formats.wfdb_header import read_header
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.study.spreadsheets import Sheet, numbers, read_sheet
 
@@ -99,6 +99,6 @@ def _wfdb(file: Location, header: Location, mark: str) -> Annotations:
     with errors_naming(file), scratch_folder() as folder:
         (folder / "record.ann").write_bytes(file.read())
         content = wfdb.rdann(str(folder / "record"), "ann")
-        fs = content.fs or float(header_fields(header)[0][2].partition("/")[0])
+        fs = content.fs or read_header(header).fs
         beats = [symbol in _BEAT_SYMBOLS for symbol in content.symbol]
         return Annotations({mark: np.unique(content.sample[beats]) / fs})

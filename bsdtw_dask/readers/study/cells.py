@@ -8,7 +8,8 @@ from statistics import median
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.tables.names import MISSING
-from bsdtw_dask.readers.timing.dates import DATE, settled_dates
+from bsdtw_dask.readers.tables.numbers import decimal_marks, is_number, plain_number
+from bsdtw_dask.readers.timing.dates import DATE, date_and_time, parse_moments, settled_dates
 
 logger = logging.getLogger(__name__)
 
@@ -19,16 +20,6 @@ NUMERIC_SHARE = 0.7
 """If this share of a column's cells are numbers, its words are taken as missing numbers."""
 _ABSENT = MISSING - {"none", "-", "--", "?", "."}
 """Among text, a dash or a question mark may mean something."""
-_SPACES = "'’ \xa0\u202f"
-_NUMBERS = {
-    decimal: re.compile(
-        rf"[-+−]?([1-9]\d{{0,2}}([{grouping}{_SPACES}]\d{{3}})+|\d+|(?=[{decimal}]\d))"
-        rf"([{decimal}]\d*)?([eE][-+]?\d+)?"
-    )
-    for decimal, grouping in (".,", ",.")
-}
-_WIDE = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
-"""Full-width digits and signs."""
 _BOUNDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) *(?P<after>\S+)|(?P<before>\S+) *\+")
 
 
@@ -36,16 +27,12 @@ def normalise_numbers(
     file: str, rows: list[SheetRow], names: Iterable[str], separator: str
 ) -> list[SheetRow]:
     """The rows, with plain numbers in those of the named columns that are numeric."""
-    for row in rows:
-        row |= {
-            n: cell.translate(_WIDE) for n, cell in row.items() if _decimals(cell.translate(_WIDE))
-        }
     columns = {name: [row.get(name, "") for row in rows] for name in names}
     marks = {name: _decimal_marks(cells) for name, cells in columns.items()}
     usual = set().union(*marks.values())
     for name, cells in columns.items():
         filled = [cell for cell in cells if cell.lower() not in MISSING]
-        words = [cell for cell in filled if not _decimals(_without_bound(cell))]
+        words = [cell for cell in filled if not is_number(_without_bound(cell))]
         numeric = len(words) <= (1 - NUMERIC_SHARE) * len(filled) + 1e-9
         if numeric and (marks[name] > {"."} or any(re.search(r"\d", word) for word in words)):
             odd = repr(words[0]) if words else "both decimal commas and decimal points"
@@ -61,29 +48,19 @@ def normalise_numbers(
     return rows
 
 
-def _decimals(cell: str) -> str:
-    """The decimal marks with which it is a number."""
-    return "".join(decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell))
-
-
 def _without_bound(cell: str) -> str:
     bounded = _BOUNDED.fullmatch(cell)
     return bounded["after"] or bounded["before"] if bounded else cell
 
 
 def _decimal_marks(cells: Iterable[str]) -> set[str]:
-    return {marks for cell in set(cells) if len(marks := _decimals(_without_bound(cell))) == 1}
-
-
-def _plain_number(cell: str, decimal: str) -> str:
-    grouping = {".": ",", ",": "."}[decimal]
-    return re.sub(f"[{grouping}{_SPACES}]", "", cell).replace(",", ".").replace("−", "-")
+    return {marks for cell in set(cells) if len(marks := decimal_marks(_without_bound(cell))) == 1}
 
 
 def _decimal(file: str, name: str, cells: list[str], shown: set[str], separator: str) -> str:
     """A column's decimal mark: the one that other cells show, or else the likelier by size."""
     bare = map(_without_bound, cells)
-    unsure = [cell for cell in bare if _decimals(cell) and re.search("[.,]", cell)]
+    unsure = [cell for cell in bare if is_number(cell) and re.search("[.,]", cell)]
     if len(shown) == 1 or not unsure:
         return min(shown, default=".")
     own = "." if "." in unsure[0] else ","
@@ -91,7 +68,7 @@ def _decimal(file: str, name: str, cells: list[str], shown: set[str], separator:
         return "."
     sizes = [math.log(int(cell)) for cell in cells if cell.isdecimal() and int(cell)]
     misfit = {
-        d: abs(math.log(abs(float(_plain_number(unsure[0], d)))) - median(sizes or [0]))
+        d: abs(math.log(abs(float(plain_number(unsure[0], d)))) - median(sizes or [0]))
         for d in ".,"
     }
     decimal = min(".,", key=misfit.__getitem__) if sizes else own
@@ -100,7 +77,7 @@ def _decimal(file: str, name: str, cells: list[str], shown: set[str], separator:
         file,
         unsure[0],
         name,
-        _plain_number(unsure[0], decimal),
+        plain_number(unsure[0], decimal),
     )
     return decimal
 
@@ -110,7 +87,7 @@ def _convert_numbers(file: str, rows: list[SheetRow], name: str, decimal: str) -
     changed = {}
     for row in (row for row in rows if name in row):
         cell, bare = row[name], _without_bound(row[name])
-        row[name] = _plain_number(bare, decimal) if decimal in _decimals(bare) else ""
+        row[name] = plain_number(bare, decimal)
         if re.fullmatch(r"> *\d+", cell):
             row[name] = str(int(bare) + 1)
         if cell.lower() not in MISSING and (cell != bare or not row[name]):
@@ -120,17 +97,29 @@ def _convert_numbers(file: str, rows: list[SheetRow], name: str, decimal: str) -
         logger.warning("%s: %s is numeric, with %s; see %s_as_typed", file, name, listed, name)
 
 
-def with_iso_dates(file: str, rows: list[SheetRow], keys: Collection[str]) -> list[SheetRow]:
+def with_iso_dates(
+    file: str, rows: list[SheetRow], keys: Collection[str], order: str
+) -> list[SheetRow]:
     """Write a column of dates in ISO 8601, if only one order of day and month fits all of it."""
     for name in set().union(*rows) - set(keys):
         cells = {row.get(name, "") for row in rows} - {""}
         if not cells or not all(map(DATE.fullmatch, cells)):
             continue
         try:
-            dates = settled_dates(cells)
+            dates = settled_dates(cells, order)
         except InputError as error:
             logger.warning("%s: in %s, %s, so it is kept as typed", file, name, error)
             continue
         for row in (row for row in rows if row.get(name)):
             row[name] = dates[row[name]].isoformat()
     return rows
+
+
+def in_iso(cells: set[str], order: str = "") -> dict[str, str]:
+    """Each date and time of a table in ISO 8601. In doubt about any, it raises."""
+    moments, times = parse_moments(cells, order), [date_and_time(c, True)[1] for c in cells]
+    if cells and not any(times):
+        raise InputError("it has dates, but no time of day")
+    if len({moment.tzinfo is None for moment in moments.values()}) > 1:
+        raise InputError("some of its times have a zone, and some have none")
+    return {cell: moment.isoformat() for cell, moment in moments.items()} | {"": ""}

@@ -5,11 +5,6 @@ import re
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d|[1-9]\d{3}(?!00)\d\d0{6,}", re.IGNORECASE)
 
 
-def without_decimal(key: str) -> str:
-    """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", key)
-
-
 def is_rounded(key: str) -> bool:
     """Whether a long number has lost its last digits, as `1.23457E+11` and `123457000000` have."""
     return bool(_ROUNDED.fullmatch(key))

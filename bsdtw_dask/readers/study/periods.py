@@ -6,21 +6,18 @@ import re
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.study.cells import EMPTY, SheetRow
-from bsdtw_dask.readers.study.ids import without_decimal
-from bsdtw_dask.readers.study.moments import in_iso
+from bsdtw_dask.readers.study.cells import EMPTY, SheetRow, in_iso
 from bsdtw_dask.readers.study.spreadsheets import Sheet, read_sheet
 from bsdtw_dask.readers.study.subjects import key_columns
 from bsdtw_dask.readers.tables.names import is_time, time_unit, words_of
-from bsdtw_dask.readers.tables.numbers import parse_number
+from bsdtw_dask.readers.tables.numbers import number_in, plain_number, without_decimal
+from bsdtw_dask.readers.timing.dates import DATE, date_and_time, has_date
 
 _WORDS = {
     "start": {"start", "begin", "from", "onset"},
     "stop": {"stop", "end", "to", "until", "finish"},
     "duration": {"duration", "length"},
 }
-_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
-_DATED = re.compile(r"\d[-/]\d|\d\.\d+\.\d|[a-z]{3}.*\d\d:\d\d", re.IGNORECASE)
 Time = float | datetime.timedelta | str | None
 """Seconds from a recording's start; a time of day; a date and time in ISO 8601; or not given."""
 
@@ -81,7 +78,9 @@ def _times(rows: list[SheetRow], columns: list[str]) -> list[list[Time]]:
     """Those of each row. All dates together decide whether the day or the month is first."""
     cells = [[row.get(column, "") for column in columns] for row in rows]
     try:
-        dated = in_iso({cell for own in cells for cell in own if _DATED.search(cell)})
+        dated = in_iso(
+            {cell for own in cells for cell in own if has_date(cell) or DATE.match(cell)}
+        )
     except InputError as error:
         raise InputError(f"{error}; write times as 2024-03-14 14:00") from None
     return [
@@ -93,17 +92,10 @@ def _times(rows: list[SheetRow], columns: list[str]) -> list[list[Time]]:
 def _time(cell: str, column: str) -> Time:
     if cell.lower() in EMPTY:
         return None
-    if clock := _TIME_OF_DAY.fullmatch(cell):
-        hours, minutes, seconds = (
-            float((part or "0").replace(",", ".")) for part in clock.groups()
-        )
-        return datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    try:
-        is_ambiguous = re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell)  # thousands, or a decimal comma
-        number = math.nan if is_ambiguous else parse_number(cell, "," if "," in cell else ".")
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number):
+    if clock := date_and_time(cell)[1]:
+        return datetime.datetime.combine(datetime.date.min, clock, None) - datetime.datetime.min
+    is_ambiguous = "," in cell and plain_number(cell, ".") and plain_number(cell, ",")
+    if is_ambiguous or not math.isfinite(number := number_in(cell)):
         raise InputError(
             f"{cell!r:.40} in {column} is no clear time; write seconds as 1200.5, or a clock time "
             "as 2024-03-14 14:00"

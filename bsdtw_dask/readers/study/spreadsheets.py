@@ -7,13 +7,14 @@ import logging
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from bsdtw_dask.errors import InputError, require
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.readers.formats.registry import errors_naming
+from bsdtw_dask.readers.overrides import NOTHING_STATED, ReadOptions
 from bsdtw_dask.readers.study.cells import SheetRow, normalise_numbers, with_iso_dates
 from bsdtw_dask.readers.tables.decoding import open_text
 from bsdtw_dask.readers.tables.names import match_key
@@ -46,6 +47,8 @@ class Frame(NamedTuple):
 
 
 Sheet = Location | Frame
+Candidates = Iterable[tuple[list[list[str]], str]]
+"""The rows that a table may have, each with its separator."""
 
 
 def table_at(given: TableLike) -> Sheet:
@@ -66,7 +69,11 @@ def table_at(given: TableLike) -> Sheet:
 
 
 def read_sheet(
-    file: Sheet, keys: Collection[str] | None, texts: Collection[str] = (), typed: bool = True
+    file: Sheet,
+    keys: Collection[str] | None,
+    texts: Collection[str] = (),
+    typed: bool = True,
+    options: ReadOptions = NOTHING_STATED,
 ) -> list[SheetRow]:
     """The rows below the header, which is the first line, on any sheet, to name one of `keys`.
 
@@ -75,7 +82,7 @@ def read_sheet(
     the columns of `keys` and `texts`. Unless it is `typed`, every cell stays as it was written.
     """
     with errors_naming(file.url):
-        rows, separator = _cells(file, keys)
+        rows, separator = _cells(_candidates(file, options.encoding), keys)
     if not typed:
         return rows
     wanted = {match_key(name) for name in (*(keys or ()), *texts)}
@@ -84,20 +91,19 @@ def read_sheet(
     rows = normalise_numbers(
         file.url, rows, [name for name in names if name not in kept], separator
     )
-    return with_iso_dates(file.url, rows, kept) if keys else rows
+    return with_iso_dates(file.url, rows, kept, options.date_order) if keys else rows
 
 
-def _candidates(file: Sheet) -> Iterable[tuple[list[list[str]], str]]:
-    """The rows that it may have, each with its separator."""
+def _candidates(file: Sheet, encoding: str) -> Candidates:
     if isinstance(file, Frame):
         return [(file.rows, "")]
     is_workbook = file.read(0, 2) == b"PK" and not file.name.lower().endswith(".zip")
-    return _workbook_rows(file) if is_workbook else _text_rows(file)
+    return _workbook_rows(file) if is_workbook else _text_rows(file, encoding)
 
 
-def _cells(file: Sheet, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:
+def _cells(candidates: Candidates, keys: Collection[str] | None) -> tuple[list[SheetRow], str]:
     wanted = {match_key(key) for key in keys or ()}
-    for rows, separator in _candidates(file):
+    for rows, separator in candidates:
         heads = [[normalise_name(cell) for cell in row] for row in rows[:TITLE_ROWS]]
         widths = [sum(map(bool, names)) for names in heads]
         for index, names in enumerate(heads):
@@ -121,18 +127,15 @@ def numbers(file: Sheet, rows: list[SheetRow], column: str) -> list[float]:
     try:
         return [parse_number(row.get(column, ""), ".") for row in rows]
     except ValueError as error:
-        cell = str(error).rpartition(": ")[2]
-        raise InputError(f"{file}: {cell} in column {column} is not a number; correct it") from None
+        raise InputError(f"{file}: in column {column}, {error}; correct it") from None
 
 
-def _text_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
+def _text_rows(file: Location, encoding: str) -> Candidates:
     """The rows under each separator, the one that gives most cells first."""
-    with open_text(file, LARGEST_SHEET) as stream:
-        text = stream.read(LARGEST_SHEET + 1)
-        if not (encoding := getattr(stream, "encoding", "")).startswith("utf"):
-            logger.warning(
-                "%s: read as %s; if its text looks wrong, save it as UTF-8", file, encoding
-            )
+    with open_text(file, encoding, LARGEST_SHEET) as stream:
+        text, found = stream.read(LARGEST_SHEET + 1), getattr(stream, "encoding", "")
+    if not (encoding or found.startswith("utf")):
+        logger.warning("%s: read as %s; if its text looks wrong, save it as UTF-8", file, found)
     if len(text) > LARGEST_SHEET:
         raise InputError(f"it is over {LARGEST_SHEET} characters long; split it")
     for separator in sorted("\t;,|", key=lambda mark: -text.count(mark, 0, 4096)):
@@ -142,7 +145,7 @@ def _text_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
         )
 
 
-def _workbook_rows(file: Location) -> Iterator[tuple[list[list[str]], str]]:
+def _workbook_rows(file: Location) -> Candidates:
     """The filled rows of each sheet. Its stated size may be that of one formatted, empty cell."""
     openpyxl, content = require("openpyxl", "xlsx"), io.BytesIO(file.read())
     if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > LARGEST_WORKBOOK:

@@ -12,8 +12,10 @@ from msgspec.structs import replace
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location, safe_name
 from bsdtw_dask.readers.formats.registry import split_name
-from bsdtw_dask.readers.study.ids import unpadded, without_decimal
+from bsdtw_dask.readers.overrides import NOTHING_STATED, ReadOptions
+from bsdtw_dask.readers.study.ids import unpadded
 from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.tables.numbers import without_decimal
 from bsdtw_dask.storage.catalogue.recordings import Recording
 from bsdtw_dask.storage.catalogue.rules import SubjectRow
 from bsdtw_dask.storage.catalogue.sources import Source
@@ -53,12 +55,15 @@ class SubjectTable:
         self._numbered = set[int]()
 
     @classmethod
-    def read(cls, file: "Sheet", column: str | None = None) -> "SubjectTable":
+    def read(
+        cls, file: "Sheet", column: str | None, options: ReadOptions = NOTHING_STATED
+    ) -> "SubjectTable":
         """Read a CSV or xlsx file. If `column` is given, the recordings' files are named by it."""
         from bsdtw_dask.readers.study.spreadsheets import read_sheet
 
         rows: dict[str, SubjectRow] = {}
-        sheet = read_sheet(file, [column] if column else ["subject", "recording", *KEYS], KEYS)
+        wanted = [column] if column else ["subject", "recording", *KEYS]
+        sheet = read_sheet(file, wanted, KEYS, options=options)
         keys = key_columns([name for cells in sheet for name in cells], column)
         for cells in sheet:
             subject, recording = (without_decimal(cells.pop(name, "")) for name in keys)

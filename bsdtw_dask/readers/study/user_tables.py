@@ -1,11 +1,9 @@
 """A user's own table, such as one of events, to be joined in a query."""
 
-import datetime
 import re
 import zoneinfo
 from typing import Any
 
-import dateutil.parser
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,11 +12,13 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
-from bsdtw_dask.readers.timing.dates import DATE_AND_TIME, settled_dates
+from bsdtw_dask.readers.tables.numbers import plain_number
+from bsdtw_dask.readers.timing.dates import DATE, date_and_time, parse_moments
 
 TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
 """These are text, as ours are, even if they look like numbers."""
-_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14}|(?=\.\d))(\.\d*)?([eE][-+]?\d+)?")
+_IDENTIFIER = re.compile(r"[-+]?(0\d|\d{16})")
+"""As a number, it would lose its zeros or its last digits."""
 
 
 def read_user_table(given: Any, zone: str = "UTC") -> Any:
@@ -56,25 +56,20 @@ def _plain(name: str, column: Any, zone: str) -> Any:
 def _typed(name: str, cells: list[str], zone: str) -> Any:
     """Numbers or times if all of its cells are, and otherwise text."""
     filled = set(cells) - {""}
-    if name not in TEXT_COLUMNS and filled and all(map(_NUMBER.fullmatch, filled)):
+    is_text = name in TEXT_COLUMNS or not filled
+    if not is_text and all(c == plain_number(c, ".") and not _IDENTIFIER.match(c) for c in filled):
         whole = all(cell.lstrip("+-").isdigit() for cell in filled)
         return pa.array([(int if whole else float)(cell) if cell else None for cell in cells])
-    stamps = {cell: stamp for cell in filled if (stamp := DATE_AND_TIME.fullmatch(cell))}
-    if name in TEXT_COLUMNS or not filled or len(stamps) < len(filled):
+    if is_text or not all(DATE.fullmatch(date_and_time(cell)[0]) for cell in filled):
         return pa.array([cell or None for cell in cells], pa.string())
     try:
-        dates = settled_dates(stamp["date"] for stamp in stamps.values())
+        moments = parse_moments(filled)
     except InputError as error:
         raise InputError(f"in column {name}, {error}; write dates as 2024-03-14") from None
-    moments = {cell: _timestamp(dates[s["date"]], s["time"]) for cell, s in stamps.items()}
     for cell, moment in moments.items():
         if moment.tzinfo:
             moments[cell] = moment.astimezone(_zone_for(name, zone)).replace(tzinfo=None)
     return pa.array([moments.get(cell) for cell in cells], pa.timestamp("us"))
-
-
-def _timestamp(day: datetime.date, time: str | None) -> datetime.datetime:
-    return dateutil.parser.parse(f"{day.isoformat()} {(time or '').replace(',', '.')}")
 
 
 def _zone_for(column: str, zone: str) -> zoneinfo.ZoneInfo:

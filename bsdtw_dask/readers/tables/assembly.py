@@ -6,27 +6,20 @@ A source's parser only yields a `Block` for each. They may come in any order, an
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import NothingSelected
 from bsdtw_dask.readers.overrides import STATED, ReadOptions
-from bsdtw_dask.readers.recording import (
-    BLOCK,
-    Blocks,
-    Recording,
-    Samples,
-    Waveform,
-    check_size,
-    missing_blocks,
-)
+from bsdtw_dask.readers.recording import BLOCK, Recording, Samples, Waveform, check_size
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings
 from bsdtw_dask.readers.tables.keyed import Keys, Spellings, check_streams, recordings_by_key
 from bsdtw_dask.readers.timing.blocks import place_blocks
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 from bsdtw_dask.storage.signals.coding import Coding
 
 SAME_RATE = 0.01
@@ -51,7 +44,7 @@ class Block(NamedTuple):
 class _Stream:
     """The blocks of one signal at one rate."""
 
-    def __init__(self, disk: SpoolFile, first: Block) -> None:
+    def __init__(self, disk: IO[bytes], first: Block) -> None:
         self.first, self.is_reading = first._replace(samples=np.empty(0)), _is_reading(first)
         self.index, self.samples = Spool(disk, 3), Spool(disk, 1)
 
@@ -98,7 +91,7 @@ def assemble(
     Once all blocks have been read, `clock` gives a second's date and time if it can, and `columns`
     says where each key, the start and the scale were found.
     """
-    with SpoolFile() as disk, np.errstate(all="ignore"):
+    with spool_file() as disk, np.errstate(all="ignore"):
         streams = _spooled(blocks, disk, notices)
 
         def read(_: Keys, __: object, stream: _Stream) -> Iterator[Recording]:
@@ -108,7 +101,7 @@ def assemble(
 
 
 def _spooled(
-    blocks: Iterable[Block], disk: SpoolFile, notices: list[str]
+    blocks: Iterable[Block], disk: IO[bytes], notices: list[str]
 ) -> dict[Keys, dict[tuple[str, int], _Stream]]:
     """A signal that changes its rate or its units goes on as another."""
     alike: dict[tuple[Keys, str, str], list[_Stream]] = defaultdict(list)
@@ -146,19 +139,12 @@ def _recording(
     index = stream.index.read(0, stream.index.rows)
     fs = stated or first.fs or (options.fs if len(set(index[:64, 0])) < 2 else None)
     placed = place_blocks(index, stream.samples, fs, clock(first.start), notices)
-
-    def blocks(chosen: Sequence[int]) -> Blocks:
-        for missing, start, stop in placed.runs:
-            yield from missing_blocks(0, missing)
-            for at in range(start, stop, BLOCK):
-                yield 0, stream.samples.read(at, min(at + BLOCK, stop))[:, 0]
-
     evidence = {"fs": STATED if stated else placed.evidence}
     evidence |= {"scale": columns["scale"]} if first.coding and "scale" in columns else {}
     waveform = Waveform(first.signal, placed.fs, first.units, first.coding, evidence=evidence)
     yield Recording(
         [waveform],
-        blocks,
+        partial(stream.samples.as_waveforms, placed.runs),
         clock(placed.origin),
         notices=[f"in {first.signal}, {notice}" for notice in notices],
         origin=placed.origin,

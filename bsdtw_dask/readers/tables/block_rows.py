@@ -26,20 +26,22 @@ from bsdtw_dask.readers.tables.names import (
     name_and_units,
     time_unit,
     units_by_code,
+    words_of,
 )
-from bsdtw_dask.readers.tables.numbers import parse_number, parse_samples
-from bsdtw_dask.readers.tables.roles import KEY_ROLES, column_named, find_roles
+from bsdtw_dask.readers.tables.numbers import number_in, parse_samples
+from bsdtw_dask.readers.tables.roles import KEY_ROLES, PHILIPS, column_named, find_roles
 from bsdtw_dask.readers.timing.dates import DATE, is_clock
 from bsdtw_dask.readers.timing.time_columns import TimeColumn
 
 Row = Mapping[str, Any]
 """Samples are an array, or text that lists them."""
 ROWS_AT_ONCE, MAX_FIELDS = 256, 1024
-_RATE = re.compile(rf"{RATE_NAME.pattern}|frequency(hz)?|rate(hz)?|hz|samplespersecond", re.I)
-_PERIOD = re.compile(r"(sampl(e|ing))?(period|interval)(in)?(s|sec|ms|msec|us)?")
-_INVALID = re.compile(r"(invalid|unavailable)samples")
+_RATE = f"{RATE_NAME.pattern}|frequency(hz)?|rate(hz)?|hz|samplespersecond"
+_PERIOD = "(sampl(e|ing))?(period|interval)(in)?(s|sec|ms|msec|us)?"
 _LIST_START = re.compile(r"\s*([\[{(]|0x[0-9a-f]{8})")
 _NOT_NUMBERS = re.compile(r"^0x|nan?|null|none|n\w{0,2}$")
+_OPENICE = {"metricid", "frequency", "values"}
+"""Its stamp is that of a block's end, by `ice.idl`."""
 SHORTEST_BLOCK, SHORTEST_BARE_LIST = 5, 8
 """Without brackets, fewer numbers than this may be a date or a time."""
 
@@ -80,7 +82,9 @@ def time_field(names: Sequence[str], stated: Mapping[str, str]) -> str | None:
         return bool(is_other), key == "date", not re.search("presentation|start|begin", key)
 
     timed = [n for n in names if is_time(n) or match_key(n) in ("start", "starttime", "charttime")]
-    return min((n for n in timed if not _PERIOD.fullmatch(match_key(n))), key=rank, default=None)
+    return min(
+        (n for n in timed if not re.fullmatch(_PERIOD, match_key(n))), key=rank, default=None
+    )
 
 
 class _Fields:
@@ -88,40 +92,42 @@ class _Fields:
 
     def __init__(self, rows: Sequence[Row], stated: Mapping[str, str]) -> None:
         names = list(rows[0])
-        keys = {name: match_key(name) for name in names}
+        keys = {match_key(name): name for name in names}
+
+        def called(pattern: str) -> list[str]:
+            return [name for key, name in keys.items() if re.fullmatch(pattern, key)]
 
         def cells(column: int) -> list[str]:
             found = (row[names[column]] for row in rows)
             return [str(cell) for cell in found if np.ndim(cell) == 0 and cell not in (None, "")]
 
         stated = {
-            r: n
-            for r, n in stated.items()
-            if r in (*KEY_ROLES, "time") or not n or match_key(n) in keys.values()
+            role: name
+            for role, name in stated.items()
+            if role in (*KEY_ROLES, "time") or not name or match_key(name) in keys
         }
-        self.invalid = [name for name in names if _INVALID.fullmatch(keys[name])]
-        others = [n for n in names if n not in self.invalid and keys[n] != "pacedpulses"]
+        self.is_philips, self.floor = not PHILIPS.isdisjoint(keys), keys.get("scalelower", "")
+        self.instances = called("instance(id)?|channel" if self.is_philips else "instance(id)?")
+        self.invalid = called("(invalid|unavailable)samples")
+        others = [name for name in names if name not in (*self.invalid, keys.get("pacedpulses"))]
         self.lists = [name for name in others if any(is_list(row[name]) for row in rows)]
         self.time = time_field([name for name in names if name not in self.lists], stated)
-        self.date = next(
-            (name for name in names if keys[name] == "date" != keys.get(self.time or "")), None
-        )
-        self.period = next((name for name in names if _PERIOD.fullmatch(keys[name])), None)
+        is_end = not words_of(self.time or "").isdisjoint(["end", "stop"])
+        self.stamps_end = is_end or keys.keys() >= _OPENICE
+        self.date = keys.get("date") if keys.get("date") != self.time else None
+        self.period = next(iter(called(_PERIOD)), None)
         self.terms = {term: name for name in names if (term := scaling.term_of(name))}
-        self.instance = next((n for n in names if keys[n] in ("instanceid", "instance")), None)
-        rates = [name for name in names if _RATE.fullmatch(keys[name])]
-        self.rate = names[column_named(stated["rate"], names)] if stated.get("rate") else None
-        self.rate = self.rate or next(iter(rates), None)
-        values = [c for c, n in enumerate(names) if n in self.lists or keys[n] in ("value", "val")]
-        named = {role: name for role, name in stated.items() if role not in ("time", "rate")}
-        roles = find_roles(names, cells, named, values, are_blocks=True)
+        self.rate = keys.get(match_key(stated.get("rate") or "fs")) or next(
+            iter(called(_RATE)), None
+        )
+        values = [c for c, name in enumerate(names) if name in (*self.lists, *called("val(ue)?"))]
+        roles = find_roles(names, cells, stated, values, are_blocks=True)
         self.roles = {role: names[column] for role, column in roles.items()}
         scalars = [n for n in others if n not in (*self.lists, *self.roles.values(), self.rate)]
         self.readings = [n for n in scalars if is_numeric(n) or kind_of(n) in (*PULSE_SIGNALS, ECG)]
-        units = (n for n in names if re.fullmatch("units?(label|id)?|uom", keys[n]))
-        self.units = self.roles.get("units") or next(units, None)
+        self.units = self.roles.get("units") or next(iter(called("units?(label|id)?|uom")), None)
         self.unknown = [
-            n for n in names if scaling.looks_like_scaling(n) and not scaling.term_of(n)
+            n for n in filter(scaling.looks_like_scaling, names) if not scaling.term_of(n)
         ]
 
     def signals(self, row: Row) -> list[tuple[str, str, Any]]:
@@ -134,15 +140,16 @@ class _Fields:
         )
         named = ((name_and_units(name), row[name]) for name in self.lists)
         blocks = [("" if is_bare else name, own or units, cell) for (name, own), cell in named]
-        readings = [n for n in self.readings if math.isfinite(_or_nan(row[n]))]
-        return blocks + [(*name_and_units(name), _or_nan(row[name])) for name in readings]
+        readings = [n for n in self.readings if math.isfinite(number_in(row[n]))]
+        return blocks + [(*name_and_units(name), number_in(row[name])) for name in readings]
 
 
 class _Parser:
     """Turns rows into blocks, some at a time so that their stamps are parsed together."""
 
     def __init__(self, options: ReadOptions, notices: list[str]) -> None:
-        self._options, self._notices, self._times = options, notices, TimeColumn(notices)
+        self._options, self._notices = options, notices
+        self._times = TimeColumn(notices, options.date_order)
         self._fields: dict[tuple[str, ...], _Fields] = {}
         self._unit: float | None = options.stated.get("time_unit")
         self._first = math.nan
@@ -162,16 +169,26 @@ class _Parser:
             pairs = [(row, fields) for row, fields in pairs if fields.time and fields.signals(row)]
             stamps = self._times.numbers(*_time_columns(pairs)).tolist()
             blocks = [
-                block
+                (block, fields.stamps_end)
                 for (row, fields), stamp in zip(pairs, stamps, strict=True)
                 for block in _blocks(row, fields, stamp)
             ]
-            if dated := [block for block in blocks if math.isfinite(block.start)]:
+            if dated := [block for block, _ in blocks if math.isfinite(block.start)]:
                 self._unit = self._unit if self._times.is_plain else 1.0
                 self._unit = self._unit or _unit_of(dated, pairs[0][1].time or "")
                 if math.isnan(self._first):
                     self._first = next(stamp for stamp in stamps if math.isfinite(stamp))
-            yield from (block._replace(start=block.start * (self._unit or 1)) for block in blocks)
+            yield from itertools.starmap(self._in_seconds, blocks)
+
+    def _in_seconds(self, block: Block, stamps_end: bool) -> Block:
+        start, fs = block.start * (self._unit or 1), block.fs or self._options.fs
+        if stamps_end and len(block.samples) > 1:
+            if not fs:
+                raise InputError(
+                    "its blocks are stamped at their ends and state no rate; pass --fs"
+                )
+            start -= len(block.samples) / fs
+        return block._replace(start=start)
 
     def _fields_of(self, row: Row, rows: list[Row]) -> _Fields:
         if (names := tuple(row)) not in self._fields:
@@ -185,7 +202,7 @@ class _Parser:
                     "scale": ", ".join(fields.terms.values()),
                 }
                 self.columns |= {role: f"the field {name}" for role, name in found.items() if name}
-                self._notices += scaling.unknown_scaling("it", fields.unknown)
+                self._notices += scaling.unsettled("it", fields.unknown)
         return self._fields[names]
 
 
@@ -208,40 +225,44 @@ def _unit_of(blocks: list[Block], name: str) -> float:
     if unit := time_unit(name) or unix_unit(blocks[0].start):
         return unit
     starts = np.unique([one.start for one in blocks if one[:2] == blocks[0][:2]])
-    if not blocks[0].fs or len(starts) < 2:
-        raise InputError(f"the unit of {name!r} is unknown; state time_unit in a settings file")
-    ratio = len(blocks[0].samples) / blocks[0].fs / float(np.median(np.diff(starts)))
-    for unit in (1.0, 1e-3, 1e-6, 1e-9):
-        if 0.8 < ratio / unit < 1.25:
+    seconds = len(blocks[0].samples) / (blocks[0].fs or math.inf)
+    for unit in (1.0, 1e-3, 1e-6, 1e-9) if len(starts) > 1 else ():
+        if 0.8 < seconds / np.median(np.diff(starts)) / unit < 1.25:
             return unit
     raise InputError(f"the unit of {name!r} is unknown; state time_unit in a settings file")
 
 
 def _blocks(row: Row, fields: _Fields, start: float) -> Iterator[Block]:
-    keys = keys_of(
-        {
-            role: str(row[n]) if row[n] is not None else ""
-            for role, n in fields.roles.items()
-            if role in KEY_ROLES
-        }
-    )
+    keys = keys_of({role: row[name] for role, name in fields.roles.items()})
     terms = {
         term: (_whole if term in ("lowest", "highest") else _number)(row[name], name)
         for term, name in fields.terms.items()
     }
     terms = {term: number for term, number in terms.items() if math.isfinite(number)}
-    instance = str(row[fields.instance]) if fields.instance else ""
+    missing = terms.pop("missing", np.nan)
+    instance = " ".join(str(row[name]) for name in fields.instances)
     for signal, units, cell in fields.signals(row):
-        has_many = is_list(cell) or (bool(fields.lists) and math.isnan(_or_nan(cell)))
-        samples = _samples(cell) if has_many else np.array([_or_nan(cell)])
-        samples[samples == terms.get("missing", np.nan)] = np.nan
+        has_many = is_list(cell) or (bool(fields.lists) and math.isnan(number_in(cell)))
+        samples = _samples(cell) if has_many else np.array([number_in(cell)])
+        samples[samples == missing] = np.nan
+        if has_many and fields.is_philips:
+            _as_philips(samples, number_in(row.get(fields.floor)))
         for name in fields.invalid:
             _blank(samples, _samples(row[name]))
-        coding = next(iter(scaling.codings_of(terms)), None) if has_many else None
-        if has_many and not coding and "lowest" in fields.terms:
-            units = "counts"
-        fs = _rate(row, fields) if has_many else None
-        yield Block(keys, signal, start, samples, fs, units, coding, instance)
+        if not has_many:
+            yield Block(keys, signal, start, samples, None, units, None, instance)
+            continue
+        found = scaling.by_terms(terms, samples.view)
+        if not found.coding and (fields.unknown or ("lowest" in fields.terms and not terms)):
+            found = found._replace(is_settled=False)
+        units = found.units_of(units)
+        yield Block(keys, signal, start, samples, _rate(row, fields), units, found.coding, instance)
+
+
+def _as_philips(counts: Samples, floor: float) -> None:
+    """They have a sign, also if they were exported without. Below the scale, zero is no sample."""
+    counts[counts >= 2**15] -= 2**16
+    counts[(counts == -(2**15)) | ((counts == 0) & (floor > 0))] = np.nan
 
 
 def _blank(samples: Samples, ranges: Samples) -> None:
@@ -253,8 +274,7 @@ def _blank(samples: Samples, ranges: Samples) -> None:
 
 def _rate(row: Row, fields: _Fields) -> float | None:
     """A period without a unit is in milliseconds, as Philips has it, if it is 1 or more."""
-    stated = re.sub(r"^(\d),000$", r"\g<1>000", str(row[fields.rate])) if fields.rate else ""
-    if (rate := _number(stated, "the rate")) > 0:
+    if fields.rate and (rate := _number(row[fields.rate], "the rate")) > 0:
         return rate
     if fields.period and (period := _number(row[fields.period], fields.period)) > 0:
         return 1 / (time_unit(fields.period) or (1e-3 if period >= 1 else 1.0)) / period
@@ -262,12 +282,12 @@ def _rate(row: Row, fields: _Fields) -> float | None:
 
 
 def _samples(cell: Any) -> Samples:
-    """Bytes are 16-bit counts with the low byte first, as Philips' warehouse stores them."""
+    """Bytes are signed 16-bit counts with the low byte first, as Philips' warehouse stores them."""
     try:
         if isinstance(cell, str) and cell[:2].lower() == "0x":
             cell = bytes.fromhex(cell[2:])
         if isinstance(cell, bytes):
-            return np.frombuffer(cell, "<u2").astype(np.float64)
+            return np.frombuffer(cell, "<i2").astype(np.float64)
         if isinstance(cell, str):
             return parse_samples(cell)
         return np.array([] if cell is None else cell, np.float64).reshape(-1)
@@ -278,7 +298,7 @@ def _samples(cell: Any) -> Samples:
 
 
 def _number(cell: Any, what: str) -> float:
-    if math.isnan(number := _or_nan(cell)) and str(cell).strip().lower() not in MISSING:
+    if math.isnan(number := number_in(cell)) and str(cell).strip().lower() not in MISSING:
         raise InputError(
             f"{cell!r:.40} is not a number, as {what} must be; correct or remove that row"
         )
@@ -287,14 +307,6 @@ def _number(cell: Any, what: str) -> float:
 
 def _whole(cell: Any, what: str) -> float:
     """A count has no decimals, so in 2,300 or 2.300 the mark stands for thousands."""
-    is_grouped = isinstance(cell, str) and re.fullmatch(r"-?[1-9]\d?[.,]\d{3}", cell)
-    return _number(re.sub("[.,]", "", cell) if is_grouped else cell, what)
-
-
-def _or_nan(cell: Any) -> float:
-    try:
-        if isinstance(cell, str):
-            return parse_number(cell.strip(), "," if "," in cell and "." not in cell else ".")
-        return float(cell)
-    except (ValueError, TypeError, OverflowError):
-        return math.nan
+    readings = [number_in(cell, decimal) for decimal in ".,"]
+    counts = (one for one in readings if one.is_integer() and abs(one) < 2**16)
+    return max(counts, key=abs, default=_number(cell, what))

@@ -24,7 +24,6 @@ from bsdtw_dask.readers.recording import (
     check_size,
     from_unix,
     merge_channels,
-    missing_blocks,
     rate_from,
     select_channels,
     shifted,
@@ -32,16 +31,15 @@ from bsdtw_dask.readers.recording import (
 )
 from bsdtw_dask.readers.tables.names import TIME_UNITS
 from bsdtw_dask.readers.tables.scaling import Scaling
+from bsdtw_dask.readers.timing.dates import SERIAL_DAYS, from_serial_day
 from bsdtw_dask.readers.timing.resampling import StampedRows
 from bsdtw_dask.readers.timing.rows import TimedRows
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 from bsdtw_dask.readers.timing.stamps import Timebase, find_timebase, round_rate
 
 HIGHEST_INFERRED_FS = 5000.0
-SERIAL_DAYS = (2e4, 3e6)
+ANY_SERIAL_DAY = (2e4, 3e6)
 """Dates as spreadsheets, MATLAB or astronomers count them, each from another day."""
-SERIAL_DATES = {"a spreadsheet": (25_569, 51_544), "MATLAB": (719_529, 760_000)}
-"""The day on which 1970 begins, and the last that no other count can be taken for."""
 MOST_INTERLEAVED, FEWEST_STEPS = 24, 20
 SPARSE_SHARE, SPARSE_RUN = 0.85, 8
 """A column that fills fewer rows, in shorter runs, has a rate of its own."""
@@ -87,7 +85,7 @@ def recordings(table: SampleTable, fs: float | None) -> Generator[Recording, Non
             return
         numbered = partial(_with_time_column, table.rows, rate)
         table = replace(table, rows=numbered, time_unit=1.0, fs=rate, origin=None)
-    with SpoolFile() as disk:
+    with spool_file() as disk:
         rows = TimedRows(disk, len(table.names))
         rows.fill(table.rows(), table.notices)
         if not (table.time_unit or unix_unit(rows.origin)):
@@ -129,9 +127,8 @@ def _date_of(stamp: float, unit: float, notices: list[str]) -> tuple[str, str]:
     """The date and time that a number stands for, if any, and how it is counted."""
     if unit <= 1 and unix_unit(stamp * unit) == 1:
         return from_unix(stamp * unit), "Unix time"
-    for who, (epoch, last) in SERIAL_DATES.items():
-        if unit == DAY and epoch < stamp < last:
-            start = shifted("1970-01-01T00:00:00", round((stamp - epoch) * DAY, 3))
+    for who in SERIAL_DAYS if unit == DAY else ():
+        if start := from_serial_day(stamp, who):
             notices.append(f"its times are days as {who} counts them, so it starts on {start}")
             return start, f"a day as {who} counts them"
     return "", ""
@@ -239,6 +236,7 @@ def _own_rate(
 ) -> tuple[Recording, float]:
     """A sparse column by the stamps of its own rows, and the seconds at which it starts."""
     own = SampleTable([table.names[column]], [table.units[column]], list, True, unit)
+    own.scalings = {0: table.scalings.get(column, Scaling())}
     times, filled = Spool(stamps.disk, 1), Spool(stamps.disk, 1)
     first = math.nan
     for some, block in zip(stamps.blocks(BLOCK // 4), values.blocks(BLOCK // 4), strict=True):
@@ -259,8 +257,9 @@ def _recording(
     waveforms = [Waveform(n, fs, u) for n, u in zip(table.names, table.units, strict=True)]
     for column, one in enumerate(waveforms):
         scaling = table.scalings.get(column, Scaling())
+        units = scaling.units_of(one.units) if fs >= LOWEST_FS else one.units
         about = {"fs": table.evidence} | ({"scale": scaling.evidence} if scaling.evidence else {})
-        waveforms[column] = one._replace(coding=scaling.as_coding, evidence=about)
+        waveforms[column] = one._replace(units=units, coding=scaling.as_coding, evidence=about)
     evidence_of_start = {"start": "its first stamp"} if table.timed else {}
     return Recording(waveforms, blocks, start, notices=table.notices, evidence=evidence_of_start)
 
@@ -300,7 +299,7 @@ def infer_unit(
             "its time column counts in ones, which may be samples, seconds or milliseconds; "
             "pass --fs, or put the unit in its name, as in time_ms"
         )
-    if SERIAL_DAYS[0] < origin < SERIAL_DAYS[1]:
+    if ANY_SERIAL_DAY[0] < origin < ANY_SERIAL_DAY[1]:
         units.append(DAY)
     unit = next((u for u in units if LOWEST_FS <= 1 / (step * u) <= HIGHEST_INFERRED_FS), 1.0)
     if unit != 1:
@@ -322,9 +321,5 @@ def _gaps(timebase: Timebase, unit: float, fs: float, rows: int) -> dict[int, in
 
 
 def _with_gaps(values: Spool, gaps: dict[int, int], chosen: Sequence[int]) -> Blocks:
-    borders = sorted({*range(0, values.rows, BLOCK // 4), *gaps, values.rows})
-    for first, stop in itertools.pairwise(borders):
-        block = values.read(first, stop)
-        for index in chosen:
-            yield from missing_blocks(index, gaps.get(first, 0))
-            yield index, block[:, index]
+    borders = itertools.pairwise(sorted({0, *gaps, values.rows}))
+    return values.as_waveforms(((gaps.get(a, 0), a, b) for a, b in borders), chosen)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
 from bsdtw_dask.readers.recording import Numeric, Recording, check_gap, merge_channels
 from bsdtw_dask.readers.timing.order import on_steady_clock
@@ -35,9 +34,7 @@ def joined(first: Recording, other: Recording, offset: float) -> Recording:
 
 
 def _steadied(numeric: Numeric, steps: list[ClockStep]) -> Numeric:
-    return numeric._replace(
-        readings=partial(lambda read: on_steady_clock(read(), steps), numeric.readings)
-    )
+    return numeric._replace(readings=lambda: on_steady_clock(numeric.readings(), steps))
 
 
 def offset_between(first: Recording, other: Recording) -> float | None:

@@ -6,30 +6,36 @@ Rows go to a spool for each key, so memory does not grow with the table.
 import dataclasses
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import BLOCK, MAX_WAVEFORMS, Recording, Samples, select_channels
+from bsdtw_dask.readers.tables.assignment import Columns
 from bsdtw_dask.readers.tables.columns import SampleTable, recordings, rough_unit
 from bsdtw_dask.readers.tables.combining import on_one_clock
-from bsdtw_dask.readers.tables.names import MISSING, units_by_code
+from bsdtw_dask.readers.tables.names import MISSING, is_ticks, time_unit, units_by_code
+from bsdtw_dask.readers.tables.numbers import without_decimal
 from bsdtw_dask.readers.tables.roles import KEY_ROLES
-from bsdtw_dask.readers.tables.scaling import scaling_of
+from bsdtw_dask.readers.tables.scaling import looks_like_scaling, scaling_of, term_of, unsettled
 from bsdtw_dask.readers.timing.rows import usual_step
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
+from bsdtw_dask.readers.timing.time_columns import TimeColumn
 
 MAX_STREAMS = 10**5
 """Signals in one file, over all of its recordings."""
 Keys = tuple[tuple[str, str], ...]
 """Pairs of a role, such as subject or bed, and its cell."""
+ColumnBatches = Callable[[], Iterable[Mapping[int, Any]]]
+"""Gives some rows at a time: the `texts` and the `numbers` of `Columns`, by their places."""
 Stream = TypeVar("Stream")
 _NOBODY = MISSING | {"unknown", "anonymous", "anon"}
 
@@ -42,12 +48,10 @@ class Batch(NamedTuple):
 
 
 def keys_of(cells: Mapping[str, Any]) -> Keys:
-    """Those that are filled. A spreadsheet writes the id 12 as 12.0."""
-    texts = ((role, str(cells[role] or "").strip()) for role in KEY_ROLES if role in cells)
+    """Those that are filled."""
+    texts = ((role, str(cells[role]).strip()) for role in KEY_ROLES if role in cells)
     return tuple(
-        (role, text[:-2] if text[:-2].isdigit() and text[-2:] in (".0", ",0") else text)
-        for role, text in texts
-        if text.lower() not in _NOBODY
+        (role, without_decimal(text)) for role, text in texts if text.lower() not in _NOBODY
     )
 
 
@@ -79,47 +83,73 @@ def check_streams(count: int, own: int) -> None:
 
 
 def from_batches(
-    table: SampleTable,
-    batches: Callable[[], Iterable[Batch]],
-    columns: Mapping[str, str],
-    attributes: Sequence[Mapping[str, Any]],
-    options: ReadOptions,
+    columns: Columns, batches: ColumnBatches, notices: list[str], options: ReadOptions
 ) -> Iterator[Recording]:
-    """The recordings of a table, given its `columns` by role and each channel's `attributes`."""
-    table.usual_unit = options.time_unit
+    """The recordings of a table."""
+    table, stamps = _described(columns, batches, notices), TimeColumn(notices, options.date_order)
+    table.start, table.usual_unit = (
+        lambda: columns.stated.start or stamps.start(),
+        options.time_unit,
+    )
     if "time_unit" in options.stated and not table.is_clock:
         table.time_unit = options.stated["time_unit"]
-    elif "fs" in options.stated and not (table.is_clock or "signal" in columns):
+    elif "fs" in options.stated and not (table.is_clock or "signal" in columns.roles):
         table.fs, table.time_unit, table.ticks = options.stated["fs"], None, True
-
-    def head(column: int) -> Samples:
-        return next(iter(batches()), Batch(np.empty((0, column + 1)), {})).numbers[:, column]
-
-    for k, (name, units, own) in enumerate(zip(table.names, table.units, attributes, strict=True)):
-        if (
-            found := scaling_of(name, units, own, partial(head, k + table.timed), table.notices)
-        ).evidence:
-            table.scalings[k] = found
+    if columns.first_stamp:
+        stamps.numbers(pa.array([columns.first_stamp]))
 
     def scaled() -> Iterator[Batch]:
         for batch in batches():
-            for k, scaling in table.scalings.items():
-                batch.numbers[:, k + table.timed] = scaling(batch.numbers[:, k + table.timed])
-            yield batch
+            values = [table.scalings[k](batch[c]) for k, c in enumerate(columns.channels)]
+            if columns.time is not None:
+                times, dates = (
+                    batch[columns.time],
+                    batch.get(-1 if columns.date is None else columns.date),
+                )
+                values.insert(0, stamps.numbers(times, dates) if columns.clock else times)
+            texts = {role: batch[c].cast(pa.string()) for role, c in columns.roles.items()}
+            yield Batch(np.stack(values).T, texts)  # each column stays in one piece
 
-    if columns:
-        return split_table(
-            table, scaled(), {r: f"the column {n}" for r, n in columns.items()}, options.fs
-        )
+    if found := {role: f"the column {columns.names[c]}" for role, c in columns.roles.items()}:
+        return split_table(table, scaled(), found, options.fs)
     table.rows = lambda: (batch.numbers for batch in scaled())
     return recordings(table, options.fs)
+
+
+def _described(columns: Columns, batches: ColumnBatches, notices: list[str]) -> SampleTable:
+    """Its timing, and the units and the scaling of each channel; still without rows."""
+    stated, heading = columns.stated, columns.time_heading
+    table = SampleTable([*columns.channels.values()], [], list, columns.time is not None)
+    table.fs, table.origin, table.notices = stated.fs, stated.origin, notices
+    table.is_clock, table.ticks, table.time_unit = (
+        columns.clock,
+        is_ticks(heading),
+        time_unit(heading),
+    )
+    notices += unsettled("it", list(filter(looks_like_scaling, columns.names)))
+    has_scale = any(term_of(name) in ("gain", "scale") for name in columns.names)
+    for k, (column, name) in enumerate(columns.channels.items()):
+        own = stated.attributes.get("", {}) | stated.attributes.get(name, {})
+        units = (
+            v
+            for n, v in own.items()
+            if n.lower() in ("units", "unit", "uom") and isinstance(v, str)
+        )
+        table.units.append(columns.units[column] or next(units, ""))
+        scaling = scaling_of(name, own, partial(_head, batches, column), notices)
+        table.scalings[k] = scaling._replace(is_settled=scaling.is_settled and not has_scale)
+    return table
+
+
+def _head(batches: ColumnBatches, column: int) -> Any:
+    return next((batch[column] for batch in batches()), [])
 
 
 def split_table(
     table: SampleTable, batches: Iterable[Batch], columns: Mapping[str, str], fs: float | None
 ) -> Iterator[Recording]:
     """A recording for each key."""
-    with SpoolFile() as disk:
+    with spool_file() as disk:
         spools, units, origin = _spooled(table, batches, disk)
         start = table.start()
         table = dataclasses.replace(table, start=lambda: start)
@@ -143,7 +173,7 @@ def split_table(
 
 
 def _spooled(
-    table: SampleTable, batches: Iterable[Batch], disk: SpoolFile
+    table: SampleTable, batches: Iterable[Batch], disk: IO[bytes]
 ) -> tuple[dict[Keys, dict[str, Spool]], dict[tuple[Keys, str], str], float]:
     """The rows of each key and signal, their units, and the table's first stamp."""
     spools: dict[Keys, dict[str, Spool]] = defaultdict(dict)
@@ -183,15 +213,15 @@ def recordings_by_key(
     parts = set[str]()
     for number, (keys, own) in enumerate(streams.items(), 1):
         kept = {role: cell for role, cell in keys if role != "person"}
-        part = ", ".join(kept.values())
+        part = ", ".join(cell for role, cell in kept.items() if role != "authority")
         part = part if part and part not in parts else f"{part} #{number}".strip()
         parts.add(part := part if len(streams) > 1 else "")
         with ExitStack() as stack:
             opened = []
             for signal, stream in own.items():
-                with _errors_in(part, signal):
+                with errors_in(part, signal):
                     opened.append(next(stack.enter_context(closing(read(keys, signal, stream)))))
-            with _errors_in(part, ""):
+            with errors_in(part, ""):
                 recording = on_one_clock(opened)
             if fast := [k for k, one in enumerate(recording.waveforms) if one.fs >= LOWEST_FS]:
                 recording = select_channels(recording, fast)  # the others are among its numerics
@@ -203,7 +233,8 @@ def recordings_by_key(
 
 
 @contextmanager
-def _errors_in(part: str, signal: Any) -> Iterator[None]:
+def errors_in(part: str, signal: Any) -> Iterator[None]:
+    """Say in an error which recording and which signal it is about."""
     try:
         yield
     except InputError as error:
@@ -220,14 +251,11 @@ def _note_units(units: dict[tuple[Keys, str], str], stream: tuple[Keys, str], te
 
 def _groups(texts: Mapping[str, Any], spellings: Spellings) -> dict[tuple[Keys, str], Any]:
     """The rows of each key and signal, in the order in which those first appear."""
-    codes: Any = 0
-    for column in (column for role, column in texts.items() if role != "units"):
-        coded = column.dictionary_encode(null_encoding="encode")
-        codes = codes * len(coded.dictionary) + coded.indices.to_numpy().astype(np.int64)
-        codes = pc.dictionary_encode(codes).indices.to_numpy().astype(np.int64)
-    order, groups = np.argsort(codes, kind="stable"), dict[tuple[Keys, str], Any]()
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        cells = {role: column[int(rows[0])].as_py() for role, column in texts.items()}
+    roles, groups = [role for role in texts if role != "units"], dict[tuple[Keys, str], Any]()
+    table = pa.table({**texts, "row": np.arange(len(texts[roles[0]]))})
+    found = table.group_by(roles, use_threads=False).aggregate([("row", "list")])
+    for cells, listed in zip(found.select(roles).to_pylist(), found["row_list"], strict=True):
+        rows = listed.values.to_numpy()
         key = spellings.of_keys(keys_of(cells)), spellings.of("signal", cells.get("signal") or "")
         groups[key] = np.union1d(groups[key], rows) if key in groups else rows
     return groups

@@ -1,44 +1,74 @@
-"""Numbers as text, in any of the ways in which people and programs write them."""
+"""The one grammar for a number, in any of the ways in which people and programs write it."""
 
+import math
 import re
+from typing import Any
 
 import numpy as np
 
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.tables.names import MISSING
 
-_NUMBER = re.compile(
-    r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
-)
+_GROUPING = {".": "[,'’ \xa0\u202f]", ",": "[.'’ \xa0\u202f]"}
+"""By the decimal mark, what may stand between thousands."""
+_NUMBERS = {
+    decimal: re.compile(
+        rf"[-+]?(([1-9]\d{{0,2}}({grouping}\d{{3}})+|\d+|(?=[{decimal}]\d))([{decimal}]\d*)?"
+        r"(e[-+]?\d+)?|inf(inity)?)",
+        re.IGNORECASE | re.ASCII,
+    )
+    for decimal, grouping in _GROUPING.items()
+}
+_SIGNS = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {ord("−"): ord("-")}
+"""Full-width digits and signs, and the true minus."""
 _NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
+"""As spreadsheets may write it: `(1.5)` or `1.5-`."""
 
 
-def parse_number(cell: str, decimal: str) -> float:
-    """A cell's value; raises ValueError for text."""
-    if cell.lower() in MISSING:
-        return float("nan")
-    cell, grouping = _with_sign_first(cell), "." if decimal == "," else ","
-    if re.fullmatch(
-        rf"[-+−]?[1-9]\d{{0,2}}([{grouping}'’ \xa0\u202f]\d{{3}})+([{decimal}]\d*)?", cell
-    ):
-        cell = re.sub(rf"[{grouping}'’ \xa0\u202f]", "", cell)
-    elif grouping in cell or "_" in cell:
-        raise ValueError(cell)
-    return float(cell.replace(",", ".").replace("−", "-"))
+def plain_number(cell: str, decimal: str) -> str:
+    """A cell as Python writes a number; empty if it is none with this decimal mark."""
+    if negative := _NEGATIVE.fullmatch(cell := cell.translate(_SIGNS)):
+        cell = f"-{negative[1] or negative[2]}"
+    if not _NUMBERS[decimal].fullmatch(cell):
+        return ""
+    return re.sub(_GROUPING[decimal], "", cell).replace(",", ".")
+
+
+def decimal_marks(cell: str) -> str:
+    """Those with which a cell is a number. Both fit `12` and `1,234`."""
+    return "".join(decimal for decimal in ".," if plain_number(cell, decimal))
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is one, with either decimal mark."""
-    cell = _with_sign_first(cell)
-    plain = cell.count(",") + cell.count(".") < 2 and " " not in cell
-    grouped = re.fullmatch(r"[-+−]?\d{1,3}([.,'’ \xa0\u202f]\d{3})+([.,]\d*)?", cell)
-    return bool(_NUMBER.fullmatch(cell) and (plain or grouped))
+    return bool(plain_number(cell, ".") or plain_number(cell, ","))
 
 
-def _with_sign_first(cell: str) -> str:
-    """Spreadsheets may write a negative number as `(1.5)` or `1.5-`."""
-    negative = _NEGATIVE.fullmatch(cell)
-    return f"-{negative[1] or negative[2]}" if negative else cell
+def parse_number(cell: str, decimal: str) -> float:
+    """A cell's value, or NaN if it is missing. Raises ValueError for text."""
+    if not (plain := plain_number(cell, decimal)) and cell.lower() not in MISSING:
+        raise ValueError(f"{cell!r:.40} is not a number")
+    return float(plain or "nan")
+
+
+def number_in(cell: Any, decimal: str = "") -> float:
+    """The value of a cell or an attribute of any type; NaN if it is no number.
+
+    Without a `decimal` mark, a lone comma is taken for one, except in whole thousands as `1,000`.
+    """
+    if not isinstance(cell, str | bytes):
+        try:
+            return float(cell)
+        except (ValueError, TypeError, OverflowError):
+            return math.nan
+    text = (cell if isinstance(cell, str) else cell.decode("latin-1")).strip()
+    is_point = re.fullmatch(r"[^,]*|.*\.[^,]*|[1-9]\d?,000", text)
+    return float(plain_number(text, decimal or ("." if is_point else ",")) or "nan")
+
+
+def without_decimal(key: str) -> str:
+    """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", key)
 
 
 def parse_samples(text: str) -> Samples:

@@ -12,16 +12,19 @@ from bsdtw_dask.readers.tables.names import match_key
 _ID = "(id|no|nr|num|number|key|code|identifier)"
 _KEYS = {
     "subject": rf"(subject|subj|patient|patienten|paciente|participant|person){_ID}?|pa?t{_ID}",
+    "authority": "assigningauthority",
     "stay": rf"(icustay|stay|hadm|encounter|admission|visit){_ID}|stay|encounter|csn",
     "site": rf"hospital({_ID}|name)?|facility",
     "ward": rf"ward({_ID}|name)?|clinicalunit|careunit",
     "room": rf"room{_ID}?",
     "bed": rf"(bed|bett)({_ID}|label|name)?",
-    "device": rf"(unique)?(device|monitor)({_ID}|name|serial)?",
+    "device": rf"(unique)?(device|monitor)({_ID}|name|serial)?|iceid",
     "recording": rf"(case|record|recording|session)({_ID}|name)?|id|visit|location",
     "person": "(patient|subject|pat)name",
 }
-"""`person` tells patients apart, but is never kept."""
+"""`person` tells patients apart, but is never kept. An `authority` gives out subjects' ids."""
+PHILIPS = {"wavesamples", "waveid", "numericid", "physioid", "calibrationscaledlower"}
+"""In its warehouse, `Id` and `Channel` number the signal that `Label` names."""
 KEY_ROLES = tuple(_KEYS)
 _SPELLINGS = {role: [pattern] for role, pattern in _KEYS.items()} | {
     "subject": [_KEYS["subject"], "mrn|pid|lifetimeid|medicalrecordnumber", "mappingid"],
@@ -55,9 +58,17 @@ def find_roles(
     With `signal` the table is in long form, and has a `value`. Otherwise it has neither.
     """
     keys, samples = list(map(match_key, names)), set(samples)
-    roles = {role: column_named(name, names) for role, name in stated.items() if name}
+    if not PHILIPS.isdisjoint(keys) and "label" in keys:
+        keys = ["" if key in ("id", "channel", "waveid") else key for key in keys]
+    roles = {
+        role: column_named(name, names)
+        for role, name in stated.items()
+        if name and role in _SPELLINGS
+    }
     for role, patterns in _SPELLINGS.items():
-        fitting = (c for p in patterns for c, key in enumerate(keys) if re.fullmatch(p, key))
+        fitting = [c for p in patterns for c, key in enumerate(keys) if re.fullmatch(p, key)]
+        if role == "signal":  # a name says more than a number
+            fitting.sort(key=lambda c: all(map(str.isdigit, cells(c))))
         for column in fitting if role not in stated else ():
             is_free = column not in roles.values() and role not in roles
             if is_free and _fits(role, keys[column], cells(column), column in samples, are_blocks):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsdtw_dask.methods.waveform.units import mmhg_per_unit
-from bsdtw_dask.readers.channels import kind_of
+from bsdtw_dask.methods.waveform.units import COUNTS, mmhg_per_unit
 from bsdtw_dask.readers.recording import Samples
 from bsdtw_dask.readers.tables.names import match_key
+from bsdtw_dask.readers.tables.numbers import number_in
 from bsdtw_dask.storage.signals.coding import Coding, as_values
 
 _TERMS = {
@@ -31,8 +31,8 @@ _LIKE_SCALING = re.compile(
     "|per(count|bit|unit|step)|(counts|bits)per|exponent"
 )
 _HARMLESS = re.compile("time|utc|zone|clock|byte|date|bits$|^scale(lower|upper)$|type$")
-USUAL_PRESSURES, LEAST_PULSE = (25.0, 200.0), 10.0
-"""mmHg."""
+_TWO_POINTS = ("lowest", "highest", "low", "high")
+_NEUTRAL = {"gain": 1, "scale": 1, "baseline": 0, "offset": 0}
 
 
 class Scaling(NamedTuple):
@@ -43,6 +43,13 @@ class Scaling(NamedTuple):
     evidence: str = ""
     offset: float = 0.0
     """It is added last. CF says so, and another order would round otherwise than xarray does."""
+
+    is_settled: bool = True
+    """Without this, nothing says how the numbers become values, and so they are no pressures."""
+
+    def units_of(self, stated: str) -> str:
+        """Those of its values, given what the file says."""
+        return stated if self.is_settled or (stated and not mmhg_per_unit(stated)) else COUNTS
 
     @property
     def as_coding(self) -> Coding | None:
@@ -66,11 +73,11 @@ def looks_like_scaling(name: str) -> bool:
     return bool(_LIKE_SCALING.search(key := match_key(name)) and not _HARMLESS.search(key))
 
 
-def unknown_scaling(signal: str, names: list[str]) -> list[str]:
+def unsettled(signal: str, names: list[str]) -> list[str]:
     """A notice, if there are any such names."""
     notice = (
-        f"{signal} has {', '.join(names)}, which may be its scaling and is not applied; a settings "
-        "file can state the scale and the offset"
+        f"{signal} has {', '.join(names)}, which may be its scaling and is not applied; for "
+        "pressures, state the scale and the offset in a settings file"
     )
     return [notice] if names else []
 
@@ -82,89 +89,56 @@ def two_points(lowest: float, highest: float, low: float, high: float) -> Coding
     return Coding(lowest - low * (highest - lowest) / (high - low), high - low, highest - lowest)
 
 
-def codings_of(terms: Mapping[str, float]) -> list[Coding]:
-    """What some terms may mean, the likeliest first.
+def by_terms(terms: Mapping[str, float], stored: Callable[[], Samples]) -> Scaling:
+    """What some terms say of the `stored` numbers. How plausible the values look plays no part.
 
     A gain divides, as in WFDB and CCDEF. Beside an offset it multiplies, as in Vital Recorder.
     """
-    points = (terms.get(term, math.nan) for term in ("lowest", "highest", "low", "high"))
-    if calibrated := two_points(*points):
-        return [calibrated]
-    baseline, offset = terms.get("baseline", 0.0), terms.get("offset", 0.0)
-    gain, scale = terms.get("gain") or 1.0, terms.get("scale") or 1.0
-    ratios = [(scale, gain), (scale * gain, 1.0) if gain != 1 else (1.0, scale)]
-    ratios = ratios[::-1] if offset and gain != 1 else ratios
-    codings = [Coding(baseline - offset * below / above, above, below) for above, below in ratios]
-    codings += [Coding(baseline + sign * offset, *r) for r in ratios for sign in (1, -1) if offset]
-    return [] if codings[0] == Coding() else list(dict.fromkeys(codings))
+    if "gain" in terms and "offset" in terms and terms.keys().isdisjoint(["scale", "baseline"]):
+        terms = {"scale" if term == "gain" else term: number for term, number in terms.items()}
+    telling = {term for term, number in terms.items() if number != _NEUTRAL.get(term)}
+    if not telling:
+        return Scaling()
+    coding = two_points(*(terms.get(term, math.nan) for term in _TWO_POINTS))
+    is_of_counts = bool(coding) or "baseline" in terms
+    if has_fractions(stored()):  # these are no counts, but any other factor may still be due
+        return Scaling(is_settled=is_of_counts)
+    gain, scale, baseline, offset = (terms.get(term, one) for term, one in _NEUTRAL.items())
+    if not coding and telling <= {"gain", "baseline"} and gain and (is_of_counts or gain > 1):
+        coding = Coding(baseline, gain=gain)
+    elif (
+        not coding and scale and telling in ({"scale"}, {"scale", "offset"}, {"scale", "baseline"})
+    ):
+        coding = Coding(baseline - offset / scale, scale)
+    return Scaling(coding, is_settled=bool(coding))
+
+
+def has_fractions(samples: Samples) -> bool:
+    """Whether any that is known is no whole number."""
+    return bool((np.abs(samples - samples.round()) > 0).any())
 
 
 def scaling_of(
-    name: str,
-    units: str,
-    attributes: Mapping[str, Any],
-    first: Callable[[], Any],
-    notices: list[str],
+    name: str, attributes: Mapping[str, Any], first: Callable[[], Any], notices: list[str]
 ) -> Scaling:
     """By a signal's attributes. `first` reads its first numbers."""
     terms, used, unknown, markers = dict[str, float](), [], [], list[float]()
     for key, value in attributes.items():
-        term, number = term_of(key), _number(value)
+        value = np.ravel(value)[0] if isinstance(value, np.ndarray) and value.size == 1 else value
+        term, number = term_of(key), number_in(value)
         if match_key(key) == "resolution" and number in range(8, 33):  # in bits
             continue
-        if term == "missing" and number is not None:
-            markers += [number] if math.isfinite(number) else []
-            used += [f"{key} = {number:g}"] if math.isfinite(number) else []
-        elif term and number is not None and term not in terms:
-            terms[term] = number
+        if term and math.isfinite(number) and terms.get(term, number) == number:
+            markers += [number] if term == "missing" else []
+            terms |= {term: number} if term != "missing" else {}
             used.append(f"{key} = {number:g}")
-        elif looks_like_scaling(key):
+        elif looks_like_scaling(key) and number not in (0, 1) and re.search(r"\d", str(value)):
             unknown.append(key)
-    notices += unknown_scaling(name, unknown)
-    terms = {term: number for term, number in terms.items() if math.isfinite(number)}
-    stated = Scaling(None, tuple(markers), ", ".join(used))
+    stated = Scaling(missing=tuple(markers))
     if terms and attributes.keys() >= {_CF_NAMES.get(term) for term in terms}:
-        coding = Coding(scale=terms.get("scale") or 1.0)
-        return stated._replace(coding=coding, offset=terms.get("offset", 0.0))
-    return likeliest(name, units, stated, codings_of(terms), first, notices)
-
-
-def likeliest(
-    name: str,
-    units: str,
-    stated: Scaling,
-    codings: list[Coding],
-    first: Callable[[], Any],
-    notices: list[str],
-) -> Scaling:
-    """Writers use these words in several ways. For an arterial line, its level says which."""
-    if not codings:
-        return stated
-    stored = np.asarray(first())
-    known = stored[~np.isnan(stated(stored))]
-    choices = [stated._replace(coding=coding) for coding in codings]
-    if (known != known.round()).any() or codings[0][1:] == Coding()[1:]:
-        choices.insert(0, stated)  # fractions have been scaled, and a lone offset may be a time
-    chosen, mmhg = choices[0], mmhg_per_unit(units or "mmHg")
-    if kind_of(name, units) == "abp" and mmhg and len(known):
-        chosen = next((one for one in choices if _is_arterial(mmhg * one(known))), chosen)
-    if chosen.coding != codings[0]:
-        how = "taken in the sense that gives a pressure" if chosen.coding else "not applied"
-        notices.append(
-            f"{name} has {stated.evidence}, which by its numbers is {how}; a settings file can "
-            "state the scale and the offset"
-        )
-    return chosen
-
-
-def _is_arterial(values: Samples) -> bool:
-    """A line that is open to the air is not, at any scale, since it has no pulse."""
-    low, middle, high = np.percentile(values, [10, 50, 90])
-    return bool(USUAL_PRESSURES[0] < middle < USUAL_PRESSURES[1] and high - low > LEAST_PULSE)
-
-
-def _number(value: Any) -> float | None:
-    try:
-        return float(np.asarray(value).item())
-    except (ValueError, TypeError):
-        return None
+        found = Scaling(Coding(scale=terms.get("scale") or 1.0), offset=terms.get("offset", 0.0))
+    else:
+        found = by_terms(terms, lambda: stated(first()))
+    notices += unsettled(name, unknown + ([] if found.is_settled else used))
+    is_settled = found.is_settled and not unknown
+    return found._replace(missing=stated.missing, evidence=", ".join(used), is_settled=is_settled)

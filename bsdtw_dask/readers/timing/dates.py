@@ -1,10 +1,11 @@
-"""Parsing dates and clock times into seconds, however they are written."""
+"""The one grammar for a date and a time of day, however they are written."""
 
 import datetime
+import math
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,35 +18,25 @@ from bsdtw_dask.readers.recording import DATE_ORDERS, DAY, Samples, shifted
 
 _PATTERN = (
     r"^[\s'\[]*(?P<before>.*?)[\sT,_]*(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?"
-    r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp][Mm])?\s*(?P<utc>Z|UTC|GMT)?(?:[A-Z]{2,4}T)?"
-    r"(?:(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?\s*(?P<after>[\d/.-]*)[\s'\]]*$"
+    r"(?:[.,:](?P<fraction>\d*))?\s*(?P<half>[AaPp][Mm])?\s*(?P<utc>Z|UTC|GMT)?(?P<name>[A-Z]{2,4}T)?"
+    r"(?:(?P<zone>[+-]\d\d?):?(?P<zone_minutes>\d\d)?)?\s*(?P<after>[\d/.-]*)[\s'\]]*$"
 )
 _CLOCK = re.compile(_PATTERN, re.ASCII)
-_COMPACT = (
+COMPACT = re.compile(
     r"^((?:19|2\d)\d\d)(0[1-9]|1[0-2])([0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)"
-    r"([.,]\d+|\d\d\d)?(Z|[+-]\d\d:?\d\d)?$"
+    r"(?:[.,](\d+)|(\d\d\d))?(Z|[+-]\d\d:?\d\d)?$",
+    re.ASCII,
 )
-COMPACT = re.compile(_COMPACT, re.ASCII)
 """YYYYMMDDHHMMSS.sss, as HL7 writes it. Some monitors leave out the point."""
+_SPELT_OUT = r"\1-\2-\3 \4:\5:\6.\7\8 \9"
 LONGEST_STAMP = 64
 _DEFAULTS = datetime.datetime(2001, 1, 1), datetime.datetime(2004, 3, 2)
 """A text that gives two dates with these lacks a part, which must never be taken from today."""
-_EPOCH = datetime.datetime(1970, 1, 1)
 DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
-DATE_AND_TIME = re.compile(rf"(?P<date>{DATE.pattern})(?:[T, ]+(?P<time>\d\d?:\d\d.*))?")
-"""A cell of a hand-kept table. The time may be absent."""
-_stated_order = ContextVar("the order of day, month and year", default="")
 _IN_NUMBERS = re.compile(r"(?<!\d)(\d\d?)([-/. ])(\d\d?)\2(\d\d|\d{4})(?!\d)")
-
-
-@contextmanager
-def stating_order(order: str) -> Iterator[None]:
-    """Read in this one of the `DATE_ORDERS` any date that does not show its own."""
-    token = _stated_order.set(order)
-    try:
-        yield
-    finally:
-        _stated_order.reset(token)
+SPREADSHEET, MATLAB = "a spreadsheet", "MATLAB"
+SERIAL_DAYS = {SPREADSHEET: (25_569, 51_544), MATLAB: (719_529, 760_000)}
+"""The day on which 1970 begins, and the last that no other count can be taken for."""
 
 
 def is_clock(cell: str) -> bool:
@@ -59,72 +50,83 @@ def has_date(cell: str) -> bool:
     return bool(parts["before"] or parts["after"]) if parts else bool(COMPACT.fullmatch(cell))
 
 
-def parse_compact(text: str) -> datetime.datetime | None:
-    """None unless it is such a stamp. HL7 may leave out the seconds."""
-    parts = COMPACT.fullmatch(re.sub(r"^(\d{12})(?=$|[+-])", r"\g<1>00", text.strip()))
-    if not parts:
-        return None
-    fraction = (parts[7] or "0").lstrip(".,")
-    try:
-        return datetime.datetime.fromisoformat(
-            "{}-{}-{}T{}:{}:{}".format(*parts.groups()) + f".{fraction}{parts[8] or ''}"
-        )
-    except ValueError:
-        return None
+def date_and_time(text: str, is_strict: bool = False) -> tuple[str, datetime.time | None]:
+    """The date as it is spelt, and the time if it has one.
 
-
-def parse_moment(text: str, **order: bool) -> datetime.datetime | None:
-    """A whole date, with any time; None if the text lacks its day, its month or its year.
-
-    So it is if it does not show their order, unless a format states that as dateutil takes it.
+    The name of a zone may mean several, so it is ignored or, if `is_strict`, an error.
     """
-    if not order and (date := _IN_NUMBERS.search(text)):
-        try:
-            text = text.replace(date[0], settled_dates([date[0]])[date[0]].isoformat())
-        except InputError:
-            return None
-    first, second = (_parsed(text, default, **order) for default in _DEFAULTS)
-    return first if first == second else None
-
-
-def _parsed(text: str, default: datetime.datetime, **order: bool) -> datetime.datetime | None:
-    """The name of a zone other than UTC is ignored, since the same names mean several."""
-    if len(text) > LONGEST_STAMP:
-        return None
-
-    def zone(name: str | None, offset: int | None) -> Any:
-        return None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset))
-
+    if not is_clock(text):
+        return text, None
+    parts = _CLOCK.fullmatch(COMPACT.sub(_SPELT_OUT, text))
+    if not parts or (is_strict and parts["name"]):
+        raise InputError(f"{text!r:.40} is not a date and a time with a clear zone")
+    hour, minute, second = (int(parts[name] or 0) for name in ("first", "second", "third"))
+    hour = hour % 12 + 12 * (parts["half"].lower() == "pm") if parts["half"] else hour
+    clock = f"{hour:02}:{minute:02}:{second:02}.{parts['fraction'] or 0}"
+    if zone := parts["zone"] or (parts["utc"] and "+0"):
+        clock += f"{zone[0]}{zone[1:]:0>2}{parts['zone_minutes'] or ''}"
     try:
-        return parser.parse(text, default=default, tzinfos=zone, **order)
-    except (ValueError, ArithmeticError):
-        return None
+        return f"{parts['before']} {parts['after']}".strip(), datetime.time.fromisoformat(clock)
+    except ValueError:
+        raise InputError(f"{text!r:.40} has no valid time of day") from None
+
+
+def parse_moments(texts: Iterable[str], order: str = "") -> dict[str, datetime.datetime]:
+    """Those of one column. Unless an `order` is given, all together decide if the day is first."""
+    stamps = {text: date_and_time(text) for text in texts}
+    for text in (text for text, (spelling, _) in stamps.items() if not possible_dates(spelling)):
+        raise InputError(f"{text!r:.40} is not a date and a time")
+    dates = settled_dates({spelling for spelling, _ in stamps.values()}, order)
+    return {
+        text: datetime.datetime.combine(dates[spelling], time or datetime.time())
+        for text, (spelling, time) in stamps.items()
+    }
+
+
+def parse_moment(text: str, order: str = "") -> str:
+    """In ISO 8601; empty if it lacks its day, its month or its year, or their order is in doubt."""
+    with suppress(InputError):
+        return parse_moments([text], order)[text].isoformat()
+    return ""
+
+
+def from_serial_day(day: float, counter: str) -> str:
+    """In ISO 8601, a day as one of the `SERIAL_DAYS` counts it; empty if it is not in its range."""
+    epoch, last = SERIAL_DAYS[counter]
+    return (
+        shifted("1970-01-01T00:00:00", round((day - epoch) * DAY, 3)) if epoch < day < last else ""
+    )
 
 
 class Clock:
-    """Counts seconds for stamps that are parsed one by one, and keeps the zone of the first."""
+    """Counts seconds from the first of some stamps that are parsed one by one."""
 
     def __init__(self) -> None:
-        self._first: datetime.datetime | None = None
+        self._first, self._last = "", ("", math.nan)
 
-    def seconds(self, moment: datetime.datetime) -> float:
-        """From 1970, in UTC if it has a zone."""
-        self._first = self._first or moment
-        if (moment.tzinfo is None) != (self._first.tzinfo is None):
-            moment = moment.replace(tzinfo=self._first.tzinfo)
-        return (moment - _EPOCH.replace(tzinfo=moment.tzinfo and datetime.UTC)).total_seconds()
+    def seconds(self, stamp: str, order: str = "") -> float:
+        """An empty one gives NaN. If only one of it and the first has a zone, both are in that."""
+        if stamp and stamp != self._last[0]:
+            if not (moment := parse_moment(stamp, order)):
+                raise ValueError(f"{stamp!r:.40} is not a date and a time")
+            self._first = self._first or moment
+            both = [datetime.datetime.fromisoformat(one) for one in (self._first, moment)]
+            first, later = (
+                one.replace(tzinfo=one.tzinfo or both[0].tzinfo or both[1].tzinfo) for one in both
+            )
+            self._last = stamp, (later - first).total_seconds()
+        return self._last[1] if stamp else math.nan
 
     def at(self, seconds: float) -> str:
-        """The reverse, in ISO 8601."""
-        assert self._first
-        return shifted(self._first.isoformat(), seconds - self.seconds(self._first))
+        """The date and time of some seconds, in ISO 8601."""
+        return shifted(self._first, seconds)
 
 
 class ClockParser:
     """Converts one column, block after block, to seconds from the first day's midnight."""
 
-    def __init__(self, notices: list[str]) -> None:
-        self._notices = notices
+    def __init__(self, notices: list[str], order: str = "") -> None:
+        self._notices, self._order = notices, order
         self._first: tuple[str, float, float | None] | None = None
         """The first stamp's date, time of day and offset from UTC."""
         self._origins: dict[str, datetime.date] = {}
@@ -138,8 +140,7 @@ class ClockParser:
         if cells.null_count == len(cells):
             return np.full(len(cells), np.nan)
         if COMPACT.fullmatch(cells.drop_null()[0].as_py()):
-            cells = pc.replace_substring_regex(cells, _COMPACT, r"\1-\2-\3 \4:\5:\6.\7\8")
-            cells = pc.replace_substring_regex(cells, r"\.[.,]?(\d*)", r".\10")
+            cells = pc.replace_substring_regex(cells, COMPACT.pattern, _SPELT_OUT)
         parts = pc.extract_regex(cells, _PATTERN)
         is_bad = pc.or_(parts.is_null(), pc.greater(pc.utf8_length(cells), LONGEST_STAMP))
         if len(bad := pc.filter(cells, is_bad)):
@@ -201,7 +202,7 @@ class ClockParser:
         """Days since the first date. The order that gives the nearest date is taken."""
         if spelling in self._days:
             return self._days[spelling]
-        readings = possible_dates(spelling) or _without_year(spelling)
+        readings = possible_dates(spelling, self._order) or _without_year(spelling)
         origins = self._origins or readings
         days = {
             order: (readings[order] - origins[order]).days for order in origins if order in readings
@@ -221,8 +222,21 @@ class ClockParser:
 
 def _without_year(spelling: str) -> dict[str, datetime.date]:
     """A date such as `Mar 14` in some year, which serves to count days."""
-    moment = _parsed(spelling, _DEFAULTS[0]) or _parsed(spelling, _DEFAULTS[1])
-    return {"dmy": moment.date()} if moment and re.search(r"\d", spelling) else {}
+    date = next(filter(None, _in_words(spelling)), None)
+    return {"dmy": date} if date and re.search(r"\d", spelling) else {}
+
+
+@lru_cache(64)
+def _in_words(spelling: str) -> list[datetime.date | None]:
+    """A date whose order is plain, with what it lacks from each of the `_DEFAULTS`."""
+
+    def parsed(default: datetime.datetime) -> datetime.date | None:
+        with suppress(ValueError, ArithmeticError):
+            moment = parser.parse(spelling, default=default, ignoretz=True)
+            return moment.date() if moment.time() == default.time() else None
+        return None
+
+    return [parsed(one) if len(spelling) <= LONGEST_STAMP else None for one in _DEFAULTS]
 
 
 def _numbers(cells: Any) -> Samples:
@@ -230,14 +244,14 @@ def _numbers(cells: Any) -> Samples:
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def possible_dates(spelling: str) -> dict[str, datetime.date]:
+def possible_dates(spelling: str, stated: str = "") -> dict[str, datetime.date]:
     """The date in each of the `DATE_ORDERS` in which it is one.
 
     Only with dashes is a year of two digits commonly written first.
     """
     if not (fields := _IN_NUMBERS.search(spelling)):
-        moment = parse_moment(spelling)
-        return dict.fromkeys(DATE_ORDERS, moment.date()) if moment else {}
+        first, second = _in_words(spelling)
+        return dict.fromkeys(DATE_ORDERS, first) if first and first == second else {}
     readings, numbers, separator = {}, fields.group(1, 3, 4), fields[2]
     for order in DATE_ORDERS:
         day, month, year = (numbers[order.index(letter)] for letter in "dmy")
@@ -245,7 +259,6 @@ def possible_dates(spelling: str) -> dict[str, datetime.date]:
             with suppress(ValueError):
                 whole_year = int(year) + (2000 if len(year) == 2 else 0)
                 readings[order] = datetime.date(whole_year, int(month), int(day))
-    stated = _stated_order.get()
     if stated in readings and len(set(readings.values())) > 1 and not _shows_its_order(spelling):
         return {stated: readings[stated]}
     return readings
@@ -256,9 +269,9 @@ def _shows_its_order(spelling: str) -> bool:
     return "." in spelling
 
 
-def settled_dates(spellings: Iterable[str]) -> dict[str, datetime.date]:
+def settled_dates(spellings: Iterable[str], stated: str = "") -> dict[str, datetime.date]:
     """The dates of one column. All of them together decide if the day or the month is first."""
-    readings = {spelling: possible_dates(spelling) for spelling in sorted(spellings)}
+    readings = {spelling: possible_dates(spelling, stated) for spelling in sorted(spellings)}
     orders = [order for order in DATE_ORDERS if all(order in one for one in readings.values())]
     doubtful = [
         spelling

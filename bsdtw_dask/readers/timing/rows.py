@@ -2,28 +2,30 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.recording import BLOCK, Samples
 from bsdtw_dask.readers.timing.order import HOUR, NEIGHBOURS, Pieces, is_unbroken, put_in_order
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool
 from bsdtw_dask.storage.spans import ClockStep
 
 BACKWARDS_STEPS = 20
 """Usual steps by which a jittered stamp may precede the one before it."""
 MAX_PIECES, FEWEST_STEPS = 10**5, 8
 SHORTEST_PACKET, MOST_COPIES = 8, 4
+SAME_STEP = 0.005
 _ROWS = BLOCK // 4
 
 
 class TimedRows:
     """Stamps that count from `origin`, in the unit of the file, and the values beside them."""
 
-    def __init__(self, disk: SpoolFile, width: int) -> None:
+    def __init__(self, disk: IO[bytes], width: int) -> None:
         self.stamps, self.values = Spool(disk, 1), Spool(disk, width)
         self.origin = 0.0
         self._step_backs: list[int] = []
@@ -43,6 +45,17 @@ class TimedRows:
             raise InputError("it has no rows of samples; export it again")
         if self._copies:
             notices.append(f"{self._copies} rows were sent again, and count once")
+        self._stamp_between_ends()
+
+    def _stamp_between_ends(self) -> None:
+        """VitalDB stamps only the first two rows and the last. Those must agree on the rate."""
+        rows = self.stamps.rows
+        if rows <= FEWEST_STEPS or not 0 < self._stamp_at(1) == self._stamp_at(rows - 2):
+            return
+        if math.isclose(step := self._last / (rows - 1), self._stamp_at(1), rel_tol=SAME_STEP):
+            self.stamps, self._longest_step = Spool(self.stamps.disk, 1), step
+            for first in range(0, rows, _ROWS):
+                self.stamps.append(step * np.arange(first, min(first + _ROWS, rows), dtype=float))
 
     @property
     def step(self) -> float:

@@ -13,11 +13,6 @@ from bsdtw_dask.readers.timing.dates import COMPACT, ClockParser, has_date
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def is_temporal(kind: Any) -> bool:
-    """Whether an Arrow type holds instants, durations or times of day."""
-    return bool(pa.types.is_timestamp(kind) or pa.types.is_duration(kind) or pa.types.is_time(kind))
-
-
 def is_number(kind: Any) -> bool:
     """Whether an Arrow type holds numbers."""
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
@@ -33,8 +28,8 @@ def floats(column: Any) -> Samples:
 class TimeColumn:
     """Converts one column, block after block."""
 
-    def __init__(self, notices: list[str]) -> None:
-        self._clock = ClockParser(notices)
+    def __init__(self, notices: list[str], order: str) -> None:
+        self._clock = ClockParser(notices, order)
         self._first: Any = None
         self.is_plain = False
         """It holds plain numbers, which stay as they are. Any others become seconds."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.kernels.jit import Doubles
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 from bsdtw_dask.ui.viewer.tracks import WAIT_SECONDS, Track
 
 
@@ -19,7 +19,7 @@ class SpooledTrack(Track):
     def __init__(self, name: str, signal: str, fs: float, units: str, start: str = "") -> None:
         super().__init__(name, signal, fs, 0)
         self.units, self.start = units, start
-        self._spool, self._lock, self.closed = Spool(SpoolFile(), 1), threading.Lock(), False
+        self._spool, self._lock, self.closed = Spool(spool_file(), 1), threading.Lock(), False
 
     def append(self, samples: Doubles) -> None:
         """Add samples at the end."""
@@ -40,7 +40,7 @@ class SpooledTrack(Track):
         """Stop the thread at its next block, and delete the temporary file."""
         with self._lock:
             self.closed = True
-            self._spool.disk.file.close()
+            self._spool.disk.close()
 
 
 Opening = Callable[[Callable[[list[SpooledTrack]], None]], Iterable[tuple[int, Doubles]]]

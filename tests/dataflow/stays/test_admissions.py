@@ -165,6 +165,7 @@ def test_removing_one_patient_blanks_the_file_that_they_share(bsdtw, night, stor
         "Bed;Patient ID;Start;End;Name\n3;017;14.03.2024 08:00;;Ada\n",
         "bed,subject,start,stop\n3.0,017,03/14/2024 8:00 AM,NaT\n",
         "bed,subject,start,stop\n3,017,2024-03-14 08:00,9999-12-31 23:59:59\n",
+        "bed;subject;start;stop\n3;017;45365,33333;\n",
         "Admissions\n\nBED\tMRN\tintime\touttime\n03\t017\t2024-03-14T08:00:00\n",
     ],
 )
@@ -181,6 +182,7 @@ def test_a_table_however_it_was_saved(tmp_path, text):
         ("3,a,03/04/2024 08:00,", "the day or the month first"),
         ("3,a,03 04 2024 08:00,", "the day or the month first"),
         ("3,a,2024-03-14,2024-03-15", "no time of day"),
+        ("3,a,45365,45366", "no time of day"),
         ("3,a,08:00,", "not a date and a time"),
         ("3,a,2024-03-14 08:00 CET,", "not a date and a time"),
         ("3,a,2024-03-14 08:00,2024-03-14 07:00", "stops before it starts"),

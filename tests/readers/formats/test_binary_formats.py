@@ -18,7 +18,7 @@ import bsdtw_dask
 from bsdtw_dask.readers.channels import kind_of
 from tests.readers.hospital.exports import read
 
-SAMPLES, TIMES = np.round(100 * np.sin(np.arange(1000) / 9)), np.arange(1000) / 50
+SAMPLES, TIMES = np.round(100 * np.sin(np.arange(1000) / 7)), np.arange(1000) / 50
 DATES = pd.Timestamp("2021-03-04 10:15") + pd.to_timedelta(np.arange(1000) * 20, "ms")
 
 
@@ -139,7 +139,7 @@ def test_damaged_files_each_fail_alone(tmp_path, damage):
         ("a 1 125 5000\na.dat 16 1 16 0 0 0 0 PLETH", "truncated"),
         ("a 1 90000000 1000\na.dat 16 1 16 0 0 0 0 PLETH", "claims a rate"),
         ("a 1 0 1000\na.dat 16 1 16 0 0 0 0 PLETH", "claims a rate"),
-        ("a 1 1e9 1000\na.dat 16 1 16 0 0 0 0 PLETH", "gives the rate"),
+        ("a 1 1e9 1000\na.dat 16 1 16 0 0 0 0 PLETH", "claims a rate"),
         ("a 2 125 1000\na.dat 16 1 16 0 0 0 0 PLETH", "announces 2"),
         ("a 1 125 1000\nb.dat 16 1 16 0 0 0 0 PLETH", "b.dat is missing"),
         ("a/1 1 125 900000000\n~ 900000000", "time jumps"),

@@ -20,8 +20,7 @@ import xarray as xr
 
 import bsdtw_dask
 from bsdtw_dask import InputError
-from bsdtw_dask.readers.loading import load
-from tests.helpers import ecg
+from tests.helpers import ecg, load
 
 FS, TIMES = 100, np.arange(3000) / 100
 TRUTH = bsdtw_dask.simulate(30, FS)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from bsdtw_dask import InputError
 from bsdtw_dask.readers.formats import delimited_text
-from bsdtw_dask.readers.loading import load
 from bsdtw_dask.readers.timing import stamps
+from tests.helpers import load
 
 VALUES = np.round(1500 + 900 * np.sin(np.arange(3000) / 9), 2)
 START = datetime.datetime(2021, 3, 14, 23, 59, 50)

@@ -86,7 +86,7 @@ def openice(some, subject="p1"):
     return "".join(
         message(second, metric_id="MDC_ECG_HEART_RATE", unit_id="MDC_DIM_BEAT_PER_MIN", value=72)
         + message(
-            second,
+            second + 1,
             metric_id="MDC_PRESS_BLD_ART_ABP",
             unit_id="MDC_DIM_MMHG",
             frequency=FS,
@@ -154,6 +154,7 @@ def prevent(file, some):
     about = {"Readings Per Sample": FS, "Sample Period (ms)": 1000, "Unit of Measure": "mmHg"}
     samples = np.concatenate([samples for _, samples in some])
     with h5py.File(file, "w") as content:
+        content.attrs["Layout Version"] = "4.1.2"
         content["Waveforms/ABP/data"] = (10 * samples).round().astype("i2")[:, None]
         content["Waveforms/ABP/data"].attrs.update(about | {"Scale": 1})
         content["Waveforms/ABP/time"] = [[round(1000 * (UNIX + second))] for second, _ in some]

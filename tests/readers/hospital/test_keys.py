@@ -6,7 +6,7 @@ import pytest
 from bsdtw_dask import InputError
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.formats import delimited_text
-from bsdtw_dask.readers.timing.spools import Spool, SpoolFile
+from bsdtw_dask.readers.timing.spools import Spool, spool_file
 from tests.readers.hospital.exports import FS, UNIX, at, pressure, pulse, read, table
 
 
@@ -148,7 +148,7 @@ def test_arrays_with_a_key_among_them(tmp_path, name, cells):
 
 def test_spools_that_share_a_file_keep_their_own_rows():
     random = np.random.default_rng(0)
-    with SpoolFile() as disk:
+    with spool_file() as disk:
         spools, held = [Spool(disk, width) for width in (1, 3, 7)], [[], [], []]
         for k in random.integers(3, size=200):
             held[k].append(random.random((random.integers(300), spools[k].width)))

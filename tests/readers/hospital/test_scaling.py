@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 import zarr
 
+import bsdtw_dask
 from tests.readers.hospital.exports import FS, pressure, pulse, read, with_gap
 
 TENTHS = (10 * pulse()).round()
@@ -104,12 +105,33 @@ def test_what_only_looks_like_scaling_gets_a_notice(tmp_path, write):
 
 @pytest.mark.parametrize(
     ("stored", "about"),
-    [(TENTHS, {"GAIN": 0.1}), (pulse(), {"gain": 1.25}), (pulse(), {"offset": 5})],
+    [
+        ((pulse() / 0.8).round(), {"GAIN": 0.8}),
+        (pulse(), {"gain": 1.25}),
+        (pulse(), {"offset": 5}),
+        (pulse().round(), {"gain": 2, "scale": 3}),
+        (pulse().round(), {"cal_factor": 1.5}),
+    ],
 )
-def test_a_gain_in_another_sense_is_known_by_the_pressure(tmp_path, stored, about):
-    (recording,) = read(as_hdf5(tmp_path, stored, about))
-    np.testing.assert_allclose(pressure(recording), pulse())
-    assert "which by its numbers is" in recording.notices
+def test_scaling_that_is_not_settled_gives_no_pressures(tmp_path, caplog, stored, about):
+    file = as_hdf5(tmp_path, stored, about)
+    bsdtw_dask.run(file, tmp_path / "r.zarr")
+    beats = bsdtw_dask.query(tmp_path / "r.zarr", "select sbp from beats")
+    assert (len(beats) > 30, beats.sbp.count()) == (True, 0)
+    assert "state the scale and the offset" in caplog.text
+    stated = [{"match": "*.h5", "channels": {"ABP": {"scale": 1}}}]
+    bsdtw_dask.run(file, tmp_path / "stated.zarr", files=stated)
+    assert bsdtw_dask.query(tmp_path / "stated.zarr", "select sbp from beats").sbp.count() > 30
+
+
+@pytest.mark.parametrize("about", [{"adc_gain": 10, "baseline": 0}, {"calibrated": True}])
+def test_values_that_keep_the_attributes_of_their_counts(tmp_path, about):
+    (recording,) = read(as_hdf5(tmp_path, pulse(), about))
+    np.testing.assert_array_equal(pressure(recording), pulse())
+    assert ([one.units for one in recording.waveforms.values()], recording.notices) == (
+        ["mmHg"],
+        "",
+    )
 
 
 def test_signals_that_start_at_their_own_times(tmp_path):

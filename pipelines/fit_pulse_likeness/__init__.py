@@ -1,0 +1,1 @@
+"""Fitting the network that tells a pulse from other signals."""
