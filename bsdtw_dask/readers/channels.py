@@ -265,12 +265,9 @@ class Selection:
         """Say what was looked for, and what there is."""
         wanted = " or ".join(map(repr, self.channels)) or (self.signal or "pulse").upper()
         held = ", ".join(f"{one.name} ({one.fs:g} Hz)" for one in available[:24]) or "no waveform"
-        if [(one.kind, kind_of(one.name, one.units)) for one in available] == [
-            ("other", "unknown")
-        ]:
-            return (
-                f"its only signal, {held}, does not look like a pulse; if it is one, pass --signal"
-            )
+        kinds = [(one.kind, kind_of(one.name, one.units)) for one in available]
+        if kinds == [("other", "unknown")]:
+            return f"its only signal, {held}, does not look like a pulse; if it is, pass --signal"
         return (
             f"it has no {wanted.replace('PULSE', 'pulse')} channel of {LOWEST_FS:g} Hz or more, "
             f"but {held}; choose one with --channel and --signal"

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import product
 from urllib.parse import unquote
 
 from bsdtw_dask.errors import InputError
@@ -15,13 +16,6 @@ _WILDCARD = re.compile(r"(\{[^{}/]*\}|\*\*/|\*+)")
 _DATE = re.compile(r"(19|2\d)\d\d([-_.]?)(0\d|1[0-2])\2[0-3]\d|\d\d([-_.])\d\d\4(19|2\d)\d\d")
 _BED = re.compile(r"(?i).*(bed|room|bett)[-_ ]?\w{0,2}\d+\w?")
 _SUBJECT = re.compile(r"(?i)(p|pt|pat|patient|s|sub|subj|subject|id|mrn)[-_ ]?\d+|\d{3,}")
-
-_WHO = r"(?P<subject>(?i:p|pt|pat|patient|s|sub|subj|subject|id|mrn)\d+)"
-_WHEN = r"(19|2\d)\d\d(0\d|1[0-2])[0-3]\d"
-_DATED_NAMES = {
-    "{subject}_{date}": (_WHO, r"(19|2\d)\d\d[-.]?(0\d|1[0-2])[-.]?[0-3]\d.*"),
-    "{date}_{subject}": (_WHEN, _WHO),
-}
 _HIVE_FOLDER = re.compile(r"(?:^|(?<=/))([A-Za-z][A-Za-z0-9_]*)=([^/]+)(?=/)")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _PERSON = re.compile(r"(?i)(patient|subject|pat|first|last|sur)?_?name")
@@ -117,9 +111,9 @@ def suggested_layout(paths: Sequence[str]) -> str:
 
 def _dated_names(names: Sequence[str]) -> str:
     """A pattern for names such as `p017_2024-03-14`, if a subject has several of them."""
-    for pattern, mark in ((pattern, mark) for pattern in _DATED_NAMES for mark in "_- "):
-        expression = re.compile(mark.join(_DATED_NAMES[pattern]))
-        if all(map(expression.fullmatch, names)):
-            subjects = {match["subject"] for match in map(expression.fullmatch, names) if match}
-            return pattern.replace("_", mark) if len(subjects) < len(set(names)) else ""
+    for fields, mark in product([("{subject}", "{date}"), ("{date}", "{subject}")], "_- "):
+        layout = Layout(mark.join(fields))
+        found = [layout.fields_of(name) or {"subject": "", "date": ""} for name in set(names)]
+        if all(_SUBJECT.fullmatch(one["subject"]) and _DATE.match(one["date"]) for one in found):
+            return layout.pattern if len({one["subject"] for one in found}) < len(found) else ""
     return ""

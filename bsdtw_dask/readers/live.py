@@ -45,7 +45,7 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
     ):
         status, decoder, rest = os.fstat(stream.fileno()), None, ""
         growing = file is not None and stat.S_ISREG(status.st_mode)
-        deadline, start = _last_change(status) + idle, b""
+        deadline = _last_change(status) + idle
         while (data := stream.read(LONGEST_LINE)) or (growing and time.monotonic() < deadline):
             if not data:
                 if os.fstat(stream.fileno()).st_size < stream.tell():
@@ -53,18 +53,14 @@ def arriving_lines(file: Path | None, idle: float) -> Iterator[list[str]]:
                 time.sleep(POLL_SECONDS)
                 continue
             deadline = max(deadline, _last_change(os.fstat(stream.fileno())) + idle)
-            if decoder is None:
-                if len(start := start + data) < 4:
-                    continue
-                data, decoder = start, codecs.getincrementaldecoder(encoding_of(start))("replace")
+            decoder = decoder or codecs.getincrementaldecoder(encoding_of(data))("replace")
             *lines, rest = (rest + decoder.decode(data)).replace("\r", "\n").split("\n")
             if len(rest) > LONGEST_LINE:
                 raise InputError(
                     f"a line runs past {LONGEST_LINE} characters; write one sample a line"
                 )
             yield [line for line in lines if line.strip()]
-        last = rest if decoder else start.decode(errors="replace")
-        yield [last] if last.strip() else []
+        yield [rest] if rest.strip() else []
 
 
 def _last_change(status: os.stat_result) -> float:
@@ -138,29 +134,26 @@ class LiveSignal:
     def _parse(self, lines: list[str]) -> tuple[Samples, Samples]:
         layout = self._layout
         if layout.width == 1:
-            try:
-                return np.full(len(lines), np.nan), np.array(list(map(float, lines)))
-            except ValueError:
-                pass
+            return np.full(len(lines), np.nan), self._numbers(lines, 0)
         rows = [cells_of(line, layout.separator) + [""] * layout.width for line in lines]
         self._keys |= {
             tuple(row[c] for c in layout.roles.values()) for row in rows if row[self._column]
         }
         if len(self._keys) > 1:
             raise InputError("its rows are of several patients or signals; send only one's")
-        values = self._numbers(rows, self._column)
+        values = self._numbers([row[self._column] for row in rows], self._column)
         if layout.time is None or not rows:
             return np.full(len(rows), np.nan), values
         if not layout.clock:
-            return self._numbers(rows, layout.time), values
+            return self._numbers([row[layout.time] for row in rows], layout.time), values
         columns = [column for column in (layout.date, layout.time) if column is not None]
         stamps = [" ".join(row[column] for column in columns).strip() for row in rows]
         cells = pa.array([s if is_clock(s) else None for s in stamps], pa.string())
         return self._clock.seconds(cells), values
 
-    def _numbers(self, rows: list[list[str]], column: int) -> Samples:
-        said = len(self._notices)
-        values = [self._layout.number(row[column], column, "a line", self._notices) for row in rows]
+    def _numbers(self, cells: list[str], column: int) -> Samples:
+        said, texts = len(self._notices), pa.array(cells, pa.string())
+        values = self._layout.numbers_of(texts, column, "a line", self._notices)
         for notice in self._notices[said:]:
             logger.warning("%s", notice)
         return np.array(values)

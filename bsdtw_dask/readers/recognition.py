@@ -79,7 +79,7 @@ def looks_of(recording: Recording, chosen: Sequence[int]) -> dict[int, Look]:
 
 
 def _excerpts(recording: Recording, waiting: set[int]) -> Iterator[tuple[int, Samples]]:
-    """Those of some channels, for as long as each is `waiting`."""
+    """Those of some channels, for as long as each is `waiting`. A short end joins the last."""
     held = {index: np.empty(0) for index in sorted(waiting)}
     blocks: Any = recording.blocks(list(held))
     with closing(blocks):
@@ -91,8 +91,4 @@ def _excerpts(recording: Recording, waiting: set[int]) -> Iterator[tuple[int, Sa
                 held[index] = held[index][size:]
             if not waiting:
                 return
-    for index, rest in held.items():
-        parts = np.array_split(
-            rest, 1 + (len(rest) > EXCERPT_SECONDS * recording.waveforms[index].fs)
-        )
-        yield from ((index, part) for part in parts if index in waiting)
+    yield from ((index, held[index]) for index in sorted(waiting))

@@ -4,6 +4,7 @@ They are called below the handler that turns any exception into an `InputError`.
 """
 
 import itertools
+import pickle
 import tomllib
 from collections import deque
 from contextlib import suppress
@@ -12,9 +13,10 @@ import pyarrow as pa
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
-from bsdtw_dask.readers.formats import registry, wfdb_header
+from bsdtw_dask.readers.formats import pandas_hdf5, registry, wfdb_header
 from bsdtw_dask.readers.overrides import ReadOptions, parse_overrides
 from bsdtw_dask.readers.recording import all_numerics
+from bsdtw_dask.readers.tables import numbers
 from bsdtw_dask.readers.timing import dates
 from tests.readers.hospital import exports
 
@@ -46,6 +48,17 @@ def _dates(data, _):
     clock.start()
 
 
+def _numbers(data, _):
+    text = data.decode(errors="replace")
+    numbers.number_in(text), numbers.number_in(data), numbers.decimal_marks(text)
+    with suppress(ValueError):
+        numbers.parse_samples(text)
+
+
+def _pickle(data, _):
+    pandas_hdf5.values_in(data)
+
+
 def _header(data, folder):
     (file := folder / "a.hea").write_bytes(data)
     wfdb_header.header_references(Location(str(file)))
@@ -70,6 +83,7 @@ def _tables():
         "time_s,PLETH,HR\n" + rows + rows[len(rows) // 2 :],
         "# Sampling rate: 50\nPPG\n" + "".join(f"{k % 9}\n" for k in range(40)),
         "Interval=\t0.02 s\nChannelTitle=\tPPG\n" + rows.replace(",", "\t"),
+        "Time,SNUADC/PLETH\n0,1\n0.02,2\n" + ",3\n,\n,5\n" * 30 + "1.84,4\n",
         "1710410400.0\n64.0\n" + "".join(f"{k % 9}.5\n" for k in range(40)),
         "# fs: 50\n"
         + "\n".join(",".join(str(k * row % 11) for k in range(80)) for row in (1, 2, 3)),
@@ -90,7 +104,7 @@ TARGETS = {
             for text in _few(write)
         ],
     ),
-    "json_lines": (_reader("a.jsonl"), lambda: _few(exports.openice)),
+    "json_lines": (_reader("a.jsonl"), lambda: _few(exports.openice) + _few(exports.fhir)),
     "hl7": (_reader("a.hl7"), lambda: _few(exports.hl7)),
     "xml": (_reader("a.xml"), lambda: _few(exports.bedmaster)),
     "dates": (
@@ -101,6 +115,13 @@ TARGETS = {
             "20240314100040.020\n20240314100041000+0800",
             "03/04/2021 11:59:59 PM\n\n04/04/2021 12:00:00 AM\n13/04/2021 1:02",
             "23:59:59,5\n00:00:00\n[12:30.1]",
+        ],
+    ),
+    "numbers": (_numbers, lambda: ["1.234,5", "(1'000.5e-3)", "[1, 2,, nan]", "1,5 −2 ３"]),
+    "pickles": (
+        _pickle,
+        lambda: [
+            pickle.dumps({"tz": "UTC", 1: ["UTC", None, 0.5]}, protocol) for protocol in (0, 4)
         ],
     ),
     "wfdb_header": (
@@ -131,4 +152,4 @@ def run(name, data, folder):
 
 
 def seeds(name):
-    return [text.encode() for text in TARGETS[name][1]()]
+    return [one if isinstance(one, bytes) else one.encode() for one in TARGETS[name][1]()]

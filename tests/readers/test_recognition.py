@@ -39,7 +39,7 @@ def test_a_files_only_column_is_examined(tmp_path, name):
     bsdtw_dask.run(folder, store := tmp_path / "r.zarr", fs=FS)
     assert taken(store) == [("a", "a")]
     (reason,) = bsdtw_dask.query(store, "select reason from recordings where status <> 'ok'").reason
-    assert "does not look like a pulse; if it is one, pass --signal" in reason
+    assert "does not look like a pulse; if it is, pass --signal" in reason
     bsdtw_dask.run(folder, store := tmp_path / "stated.zarr", fs=FS, signal="ppg")
     assert taken(store) == [("a", "a"), ("b", "b")]
 

@@ -3,12 +3,7 @@
 from typing import NamedTuple
 
 from bsdtw_dask.names import CHANNELS
-from bsdtw_dask.readers.arrays.model import (
-    Array,
-    Position,
-    Tree,
-    as_text,
-)
+from bsdtw_dask.readers.arrays.model import Array, Position, Tree, as_text
 from bsdtw_dask.readers.arrays.signals import Signal
 from bsdtw_dask.readers.channels import kind_of
 

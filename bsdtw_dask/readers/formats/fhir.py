@@ -12,26 +12,21 @@ from bsdtw_dask.readers.tables.numbers import parse_samples
 
 
 def rows_of(resource: Any) -> list[Row]:
-    """None of another kind of resource, or of one that was withdrawn."""
-    is_withdrawn = resource.get("status") in ("entered-in-error", "cancelled")
-    if resource["resourceType"] != "Observation" or is_withdrawn:
-        return []
+    """Those of an Observation that was not withdrawn, or of all in a Bundle."""
     try:
-        period, whose = resource.get("effectivePeriod", {}), _identity(resource.get("subject", {}))
+        is_withdrawn = resource.get("status") in ("entered-in-error", "cancelled")
+        if resource.get("resourceType") != "Observation" or is_withdrawn:
+            entries = resource.get("entry", ())
+            return [row for entry in entries for row in rows_of(entry.get("resource", {}))]
         time = resource.get("effectiveDateTime") or resource.get("effectiveInstant")
-        shared = {
-            "time": time or period.get("start"),
-            "assigning_authority": whose[0],
-            "subject": whose[1],
-        }
+        shared = {"time": time or resource.get("effectivePeriod", {}).get("start")}
+        shared["assigning_authority"], shared["subject"] = _identity(resource.get("subject", {}))
         shared["encounter"] = _identity(resource.get("encounter", {}))[1]
         shared["instance"] = _identity(resource.get("device", {}))[1]
         parts = [resource, *resource.get("component", ())]
         return [shared | row for part in parts for row in _values(part)]
     except (AttributeError, LookupError, TypeError, ValueError, ArithmeticError) as error:
-        raise InputError(
-            f"an Observation does not follow FHIR ({error!r:.80}); correct it"
-        ) from None
+        raise InputError(f"a resource does not follow FHIR ({error!r:.80}); correct it") from None
 
 
 def _values(part: Any) -> Iterator[dict[str, Any]]:

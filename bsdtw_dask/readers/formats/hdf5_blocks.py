@@ -23,9 +23,8 @@ MAX_BLOCKS = 10**7
 
 def has_blocks(file: Any) -> bool:
     """Whether an open file has one of these layouts."""
-    return any(
-        _icm_index(*one) is not None or _is_prevent(one[0][one[1]]) for one in _members(file)
-    )
+    members = _members(file)
+    return any(_icm_index(g, name) is not None or _is_prevent(g[name]) for g, name in members)
 
 
 def read_blocks(file: Any, options: ReadOptions) -> Iterator[Recording]:
@@ -57,10 +56,11 @@ def _members(file: Any) -> Iterator[tuple[Any, str]]:
 def members_here(group: Any) -> list[str]:
     """The names in a group, but for those whose content lies in another file."""
     names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
-    nodes = {name: group[name] for name in names}
-    return [
-        n for n in names if not any(getattr(nodes[n], a, 0) for a in ("external", "is_virtual"))
-    ]
+    return [name for name in names if not _lies_elsewhere(group[name])]
+
+
+def _lies_elsewhere(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and bool(node.external or node.is_virtual)
 
 
 def _icm_index(group: Any, name: str) -> Any:
@@ -79,11 +79,8 @@ def _icm_blocks(name: str, signal: Any, index: Any, notices: list[str]) -> Itera
     stated = signal.file.attrs.get("invalidValue", ICM_MISSING)
     missing = scaling.missing or (float(_text(stated)),)
     for row in index[()].reshape(-1):
-        first, stop, fs = (
-            int(row["startidx"]),
-            int(row["startidx"] + row["length"]),
-            float(row["frequency"]),
-        )
+        first, fs = int(row["startidx"]), float(row["frequency"])
+        stop = first + int(row["length"])
         if not 0 <= first <= stop <= len(signal):
             raise InputError(f"the index of {name} lists samples that it lacks; export it again")
         check_size(stop - first, fs)
@@ -118,9 +115,7 @@ def _prevent_blocks(name: str, group: Any, notices: list[str]) -> Iterator[Block
 
     table = None
     if "index" in _text(times.attrs.get("Columns")) + _text(times.attrs.get("Time Source")):
-        if "Events" not in members_here(group.file) or "Global_Times" not in members_here(
-            group.file["Events"]
-        ):
+        if ("/Events", "Global_Times") not in ((g.name, n) for g, n in _members(group.file)):
             raise InputError(f"the times of {name} are indices, with no table; convert it again")
         table = np.unique(group.file["Events/Global_Times"])  # an index counts each time once
     for first in range(0, len(times), step := BLOCK // count + 1):

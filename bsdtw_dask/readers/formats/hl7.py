@@ -31,7 +31,7 @@ _FOUND = {
     "time": "OBX-14, or else OBR-7",
     "scale": "MDC_ATTR_NU_MSMT_RES",
 }
-_RESULT_FIELDS, MOST_LISTED = 20, 10
+_RESULT_FIELDS = 20
 _WITHDRAWN = ("X", "D", "W")
 """The states of a result that could not be obtained, was deleted, or is wrong."""
 
@@ -54,6 +54,7 @@ class _Log:
         self._group: list[Block] = []
         self._has_open_wave = False
         self._in_values = set[tuple[object, ...]]()
+        self._unread = set[str]()
 
     def blocks(self, stream: IO[str]) -> Iterator[Block]:
         for number, whole in enumerate(bounded_lines(stream), 1):
@@ -102,13 +103,9 @@ class _Log:
             self._group[-1] = self._described(self._group[-1], name, value, units)
             return
         self._has_open_wave = False
-        notice = f"{name!r:.60} is left out, since the type {kind} is not read"
-        if (
-            kind in ("MA", "ED")
-            and len(self._notices) < MOST_LISTED
-            and notice not in self._notices
-        ):
-            self._notices.append(notice)
+        if kind in ("MA", "ED") and kind not in self._unread:
+            self._unread.add(kind)
+            self._notices.append(f"its type {kind} is not read, so {name!r:.60} is left out")
         if is_attribute or fields[11] in _WITHDRAWN or kind not in ("NA", "NM"):
             return
         stamp = self._parts(fields[14] or self._time or self._sent)[0].strip()

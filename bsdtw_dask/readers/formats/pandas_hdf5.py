@@ -17,9 +17,7 @@ from bsdtw_dask.readers.arrays.model import ATTRIBUTE, ZONE, Array, Lazy, as_tex
 from bsdtw_dask.readers.tables.names import name_and_units
 
 _LITERAL = re.compile(r".*(UNICODE|STRING|INT|FLOAT)\d?|NONE")
-
-
-Columns = Iterator[tuple[Any, Lazy, str]]
+FrameColumns = Iterator[tuple[Any, Lazy, str]]
 """The label, the values and any time zone of each."""
 
 
@@ -47,33 +45,33 @@ def _column(block: Any, place: int, kind: Any, labels: Any = None) -> Lazy:
     return Lazy(read, (len(block),), read(slice(1)).dtype)
 
 
-def _in_arrays(frame: Any) -> Columns:
+def _in_arrays(frame: Any) -> FrameColumns:
     """The fixed format has an array for each level of the index, and for each type of values."""
     for name, node in frame.items():
         if re.fullmatch(r"block\d+_items_level0", name):
             raise InputError("its columns have several levels; give each one name")
-        zone = _zone(_values_in(node.attrs["tz"])) if "tz" in node.attrs else ""
+        zone = _zone(values_in(node.attrs["tz"])) if "tz" in node.attrs else ""
         kind = node.attrs.get("kind", node.attrs.get("value_type"))
         if re.fullmatch(r"(axis1|index)(_level\d+)?", name):
-            codes, label = frame.get(name.replace("level", "label")), _values_in(node.attrs["name"])
+            codes, label = frame.get(name.replace("level", "label")), values_in(node.attrs["name"])
             yield label[0], _column(codes, 0, kind, None if codes == node else node[()]), zone
         elif name.endswith("values") and node.id.get_type().get_class() != h5py.h5t.BITFIELD:
             items = frame[name[:-6] + "items"][()].tolist() if name != "values" else None
-            labels = items or [_values_in(frame.attrs["name"])[0] or 0]
+            labels = items or [values_in(frame.attrs["name"])[0] or 0]
             if node.dtype == object:  # all of its text is one pickle, with the cells at its end
-                cells = _values_in(node[0].tobytes())[-len(frame["axis1"]) * len(labels) :]
+                cells = values_in(node[0].tobytes())[-len(frame["axis1"]) * len(labels) :]
                 node = np.array(list(map(as_text, cells))).reshape(-1, len(labels))
             yield from ((label, _column(node, k, kind), zone) for k, label in enumerate(labels))
 
 
-def _in_table(frame: Any) -> Columns:
+def _in_table(frame: Any) -> FrameColumns:
     """The table format has a field for each. In `info`, its name is followed by what it has."""
-    table, info = frame["table"], _values_in(frame.attrs["info"])
+    table, info = frame["table"], values_in(frame.attrs["info"])
     for field in table.dtype.names:
         own = [*info[info.index(field) + 1 :], field]
         own = own[: next(k for k, value in enumerate(own) if value in table.dtype.names)]
         kind = table.attrs["index_kind" if field == "index" else f"{field}_dtype"]
-        labels = _values_in(table.attrs[f"{field}_kind"])
+        labels = values_in(table.attrs[f"{field}_kind"])
         if field == "index":
             labels = [own[own.index("index_name") + 1] if "index_name" in own else None]
         zone = _zone(own) if "tz" in own else ""
@@ -88,16 +86,20 @@ def _zone(values: list[Any]) -> str:
     return min(zoneinfo.available_timezones().intersection(values), default="UTC")
 
 
-def _values_in(stored: bytes) -> list[Any]:
+def values_in(stored: bytes) -> list[Any]:
     """The texts and numbers in a pickle, in order; or the text itself, if it is no pickle."""
     if not re.fullmatch(rb"(?s)N\.|.*[\n\x80].*\.", stored := bytes(stored)):
         return [as_text(stored)]
     values, remembered, is_literal = list[Any](), dict[Any, list[Any]](), False
-    for code, argument, _ in pickletools.genops(stored):
+    try:
+        codes = list(pickletools.genops(stored))
+    except ValueError as error:
+        raise InputError(f"an attribute is damaged ({error!s:.80}); save the frame again") from None
+    for code, argument, _ in codes:
         if code.name == "MEMOIZE" or code.name.endswith("PUT"):
             remembered[len(remembered)] = values[-1:] if is_literal else []
         elif code.name.endswith("GET"):
-            values += remembered[argument]
+            values += remembered.get(argument, [])
         elif is_literal := bool(_LITERAL.fullmatch(code.name)):
             values.append(argument)
     return values

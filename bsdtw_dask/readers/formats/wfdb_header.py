@@ -10,13 +10,13 @@ from bsdtw_dask.io.remote import UnreachableError
 from bsdtw_dask.names import LOWEST_FS
 from bsdtw_dask.readers.channels import kind_of, site_of
 from bsdtw_dask.readers.recording import shifted
-from bsdtw_dask.readers.tables.numbers import number_in
+from bsdtw_dask.readers.tables.numbers import number_in, parse_number
 from bsdtw_dask.readers.timing.dates import is_clock, parse_moment
 
 LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0
 _FORMAT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
-_GAIN = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:\(([-+]?\d+)\))?(?:/(.*))?")
+_GAIN = re.compile(r"([^(/]+)(?:\(([-+]?\d+)\))?(?:/(.*))?")
 _METADATA = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
 
 
@@ -154,7 +154,7 @@ def _signal(fields: list[str]) -> SignalLine:
         int(layout[2] or 1) or 1,
         int(layout[3] or 0),
         int(layout[4] or 0),
-        float(scale[1]) or DEFAULT_GAIN,
+        parse_number(scale[1], ".") or DEFAULT_GAIN,
         int(scale[2] or zero),
         scale[3] or ("" if site_of(name) or kind_of(name) == "abp" else "mV"),
         initial if numbers[2:] else zero,

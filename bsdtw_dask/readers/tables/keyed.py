@@ -87,10 +87,8 @@ def from_batches(
 ) -> Iterator[Recording]:
     """The recordings of a table."""
     table, stamps = _described(columns, batches, notices), TimeColumn(notices, options.date_order)
-    table.start, table.usual_unit = (
-        lambda: columns.stated.start or stamps.start(),
-        options.time_unit,
-    )
+    table.start = lambda: columns.stated.start or stamps.start()
+    table.usual_unit = options.time_unit
     if "time_unit" in options.stated and not table.is_clock:
         table.time_unit = options.stated["time_unit"]
     elif "fs" in options.stated and not (table.is_clock or "signal" in columns.roles):
@@ -102,10 +100,8 @@ def from_batches(
         for batch in batches():
             values = [table.scalings[k](batch[c]) for k, c in enumerate(columns.channels)]
             if columns.time is not None:
-                times, dates = (
-                    batch[columns.time],
-                    batch.get(-1 if columns.date is None else columns.date),
-                )
+                times = batch[columns.time]
+                dates = None if columns.date is None else batch.get(columns.date)
                 values.insert(0, stamps.numbers(times, dates) if columns.clock else times)
             texts = {role: batch[c].cast(pa.string()) for role, c in columns.roles.items()}
             yield Batch(np.stack(values).T, texts)  # each column stays in one piece
@@ -121,20 +117,14 @@ def _described(columns: Columns, batches: ColumnBatches, notices: list[str]) -> 
     stated, heading = columns.stated, columns.time_heading
     table = SampleTable([*columns.channels.values()], [], list, columns.time is not None)
     table.fs, table.origin, table.notices = stated.fs, stated.origin, notices
-    table.is_clock, table.ticks, table.time_unit = (
-        columns.clock,
-        is_ticks(heading),
-        time_unit(heading),
-    )
+    table.is_clock = columns.clock
+    table.ticks, table.time_unit = is_ticks(heading), time_unit(heading)
     notices += unsettled("it", list(filter(looks_like_scaling, columns.names)))
     has_scale = any(term_of(name) in ("gain", "scale") for name in columns.names)
     for k, (column, name) in enumerate(columns.channels.items()):
         own = stated.attributes.get("", {}) | stated.attributes.get(name, {})
-        units = (
-            v
-            for n, v in own.items()
-            if n.lower() in ("units", "unit", "uom") and isinstance(v, str)
-        )
+        texts = {key.lower(): value for key, value in own.items() if isinstance(value, str)}
+        units = (texts[key] for key in ("units", "unit", "uom") if key in texts)
         table.units.append(columns.units[column] or next(units, ""))
         scaling = scaling_of(name, own, partial(_head, batches, column), notices)
         table.scalings[k] = scaling._replace(is_settled=scaling.is_settled and not has_scale)

@@ -43,7 +43,6 @@ class Scaling(NamedTuple):
     evidence: str = ""
     offset: float = 0.0
     """It is added last. CF says so, and another order would round otherwise than xarray does."""
-
     is_settled: bool = True
     """Without this, nothing says how the numbers become values, and so they are no pressures."""
 

@@ -150,6 +150,16 @@ def test_a_clock_that_is_set_back_needs_a_key_or_the_users_word(
         assert_clock_is(store, times, recording)
 
 
+def test_a_file_that_is_nobodys_keeps_a_steady_clock_through_a_small_correction(
+    bsdtw, archive, store
+):
+    steady = stamps("2024-03-14 10:00", 120)
+    times = steady.where(np.arange(len(steady)) < 40 * FS, steady - pd.Timedelta(2, "s"))
+    stamped(archive / "a.csv", pulse(120, 1), times)
+    bsdtw("run", archive, "-o", store)
+    assert_clock_is(store, steady, "a")
+
+
 def test_the_order_of_day_and_month_is_given_once(by_bed, archive, store):
     spelt = "%m-%d-%Y %H:%M:%S.%f"
     stamped(archive / "bed1/a.csv", pulse(60, 1), stamps("2024-03-04 10:00", 60).strftime(spelt))

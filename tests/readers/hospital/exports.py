@@ -96,6 +96,22 @@ def openice(some, subject="p1"):
     )
 
 
+def fhir(some, subject="p1"):
+    def observation(second, name, **value):
+        about = {"resourceType": "Observation", "subject": {"reference": f"Patient/{subject}"}}
+        about |= {"code": {"text": name}, "effectiveDateTime": f"{at(second).isoformat()}Z"}
+        return json.dumps(about | value) + "\n"
+
+    scale = {"origin": {"value": -80, "unit": "mmHg"}, "factor": 0.1, "period": 1000 / FS}
+    return "".join(
+        observation(second, "HR", valueQuantity={"value": 72, "unit": "/min"})
+        + observation(
+            second, "ABP", valueSampledData=scale | {"data": " ".join(map(str, counts(samples)))}
+        )
+        for second, samples in some
+    )
+
+
 def hl7(some, subject="p1"):
     return "".join(
         f"\x0bMSH|^~\\&|A|B|C|D|{at(second + 1):%Y%m%d%H%M%S}||ORU^R01|1|P|2.6\r"

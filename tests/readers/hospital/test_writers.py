@@ -164,7 +164,8 @@ def test_blocks_that_are_stamped_at_their_ends_begin_together(tmp_path):
     np.testing.assert_array_equal(list(recording.samples.values()), [pulse()] * 2)
 
 
-def test_fhirs_components_dimensions_and_markers(tmp_path):
+@pytest.mark.parametrize("is_bundled", [False, True])
+def test_fhirs_components_dimensions_and_markers(tmp_path, is_bundled):
     data = {"origin": {"value": 5, "code": "mm[Hg]"}, "factor": 0.5, "dimensions": 2}
     data |= {"interval": 0.02, "intervalUnit": "s", "data": "E 2 3.5 L " + "1 2 " * 48}
     whose = {"subject": {"reference": "https://a.example/fhir/Patient/7/_history/2"}}
@@ -179,6 +180,8 @@ def test_fhirs_components_dimensions_and_markers(tmp_path):
     }
     wrong = observation | {"status": "entered-in-error", "subject": {"reference": "Patient/8"}}
     resources = [{"resourceType": "Patient", "id": "7"}, observation, wrong]
+    if is_bundled:
+        resources = [{"resourceType": "Bundle", "entry": [{"resource": r} for r in resources]}]
     (recording,) = written(tmp_path / "a.ndjson", "\n".join(map(json.dumps, resources)))
     assert recording.keys == {"subject": "7", "authority": "https://a.example/fhir"}
     assert (recording.start, recording.waveforms["ABP 1"][1:3]) == (
