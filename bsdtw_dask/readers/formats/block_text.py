@@ -6,6 +6,8 @@ from typing import IO, NamedTuple
 
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.location import Location
+from bsdtw_dask.names import PULSE_SIGNALS
+from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.assignment import filled
@@ -16,7 +18,7 @@ from bsdtw_dask.readers.tables.numbers import is_number
 from bsdtw_dask.readers.tables.text_layout import LONG_ROW, cells_of, is_comment
 
 HEADING_LINES, FEWEST_CELLS = 30, 8
-_NUMBERED = re.compile(r"(s|v|x|val|value|sample|data)?[ _]?\[?\d+\]?", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?:s|v|x|val|value|sample|data)?[ _]?\[?(\d{1,9})\]?", re.IGNORECASE)
 _DESCRIBES = re.compile(rf"{RATE_NAME.pattern}|signal|channel|label|variable", re.IGNORECASE)
 
 
@@ -28,6 +30,8 @@ class BlockLayout(NamedTuple):
     names: list[str]
     is_spread: bool
     """The last name stands for all further cells, each of which is a sample."""
+    order: tuple[int, ...] = ()
+    """The places of a row's cells in the order of `names`, if the heading numbers the samples."""
 
 
 def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
@@ -48,11 +52,13 @@ def block_layout(sample: str, columns: Mapping[str, str]) -> BlockLayout | None:
         below = [
             cells_of(one, separator) for one in lines[number + 1 :] if one.strip(f" {separator}")
         ]
-        own = next((k for k, name in enumerate(names) if _NUMBERED.fullmatch(name)), len(names))
-        is_numbered = all(map(_NUMBERED.fullmatch, names[own:])) and time_field(names[:own], stated)
-        fewest = FEWEST_CELLS if any(map(_DESCRIBES.fullmatch, names[:own])) else LONG_ROW
-        if is_numbered and len(names) - own >= fewest:
-            return BlockLayout(separator, number + 1, [*names[:own], "values"], True)
+        ranks = [int(m[1]) if (m := _NUMBERED.fullmatch(name)) else -1 for name in names]
+        own = [name for name, rank in zip(names, ranks, strict=True) if rank < 0]
+        is_wide = ranks[-1] < 0 and any(kind_of(name) in PULSE_SIGNALS for name in own)
+        fewest = FEWEST_CELLS if any(map(_DESCRIBES.fullmatch, own)) else LONG_ROW
+        if len(names) - len(own) >= fewest and not is_wide:
+            order = tuple(sorted(range(len(names)), key=ranks.__getitem__))
+            return BlockLayout(separator, number + 1, [*own, "values"], True, order)
         if below and sum(map(bool, below[0])) >= len(names) + FEWEST_CELLS:
             if all(map(is_number, filled(c.strip("[]{}") for c in below[0][len(names) - 1 :]))):
                 return BlockLayout(separator, number + 1, names, True)
@@ -69,11 +75,11 @@ def read(file: Location, layout: BlockLayout, options: ReadOptions) -> Iterator[
 
 def _rows(stream: IO[str], layout: BlockLayout, notices: list[str]) -> Iterator[Row]:
     """A last line without an end is whole only if it is like the others."""
-    (separator, skipped, names, is_spread), sizes = layout, set[int]()
+    (separator, skipped, names, is_spread, order), sizes = layout, set[int]()
     for number, line in enumerate(bounded_lines(stream), 1):
         if number <= skipped or is_comment(line) or not any(cells := cells_of(line, separator)):
             continue
-        if cells[: len(names) - 1] == names[:-1]:  # the heading of a file that was appended
+        if {*cells} >= {*names[:-1]}:  # the heading of a file that was appended
             continue
         is_whole = line.count('"') % 2 == 0 and len(cells) >= len(names)
         size = sum(len(cell) if cell[:2] == "0x" else 1 for cell in cells)
@@ -81,12 +87,10 @@ def _rows(stream: IO[str], layout: BlockLayout, notices: list[str]) -> Iterator[
             notices.append(f"its last line, {number}, is cut short and left out")
             return
         sizes.add(size)
+        if not is_whole or (any(cells[len(names) :]) and not is_spread):
+            raise InputError(f"line {number} does not have the cells of the heading; correct it")
         if is_spread:
+            cells = ["".join(cells[place : place + 1]) for place in order] + cells[len(order) :]
             samples = "^".join(cells[len(names) - 1 :]).rstrip("^")
             cells[len(names) - 1 :] = [f"[{samples.strip('[]{}')}]"]
-        if not is_whole or any(cells[len(names) :]):
-            raise InputError(
-                f"line {number} has {len(cells)} cells where the heading has {len(names)}; correct "
-                "or remove it"
-            )
         yield dict(zip(names, cells, strict=False))

@@ -1,5 +1,6 @@
 """FHIR's Observations as rows. `SampledData` is a block, and a `Quantity` is a reading."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -7,15 +8,15 @@ from typing import Any
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.channels import kind_of
 from bsdtw_dask.readers.tables.block_rows import Row
-from bsdtw_dask.readers.tables.names import time_unit
-from bsdtw_dask.readers.tables.numbers import parse_samples
+from bsdtw_dask.readers.tables.names import match_key, time_unit
+from bsdtw_dask.readers.tables.numbers import number_in, parse_samples
 
 
 def rows_of(resource: Any) -> list[Row]:
     """Those of an Observation that was not withdrawn, or of all in a Bundle."""
     try:
         is_withdrawn = resource.get("status") in ("entered-in-error", "cancelled")
-        if resource.get("resourceType") != "Observation" or is_withdrawn:
+        if match_key(resource.get("resourceType", "")) != "observation" or is_withdrawn:
             entries = resource.get("entry", ())
             return [row for entry in entries for row in rows_of(entry.get("resource", {}))]
         time = resource.get("effectiveDateTime") or resource.get("effectiveInstant")
@@ -39,17 +40,16 @@ def _values(part: Any) -> Iterator[dict[str, Any]]:
     quantity = sampled.get("origin") or part.get("valueQuantity", {})
     units = str(quantity.get("unit") or quantity.get("code", ""))
     if not sampled:
-        yield {"signal": name, "units": units, "value": float(quantity.get("value", "nan"))}
+        yield {"signal": name, "units": units, "value": number_in(quantity.get("value"))}
         return
     counts = parse_samples(re.sub(r"\b[ELU]\b", "nan", sampled.get("data", "")))
     values = counts * float(sampled.get("factor", 1)) + float(quantity["value"])
-    seconds = sampled.get("period", 0) / 1000 or sampled["interval"] * time_unit(
-        sampled["intervalUnit"]
-    )
-    columns = values.reshape(-1, sampled.get("dimensions", 1)).T if len(values) else ()
+    step, unit = sampled.get("period") or sampled["interval"], sampled.get("intervalUnit", "ms")
+    fs = 1 / (float(step) * (time_unit(unit) or math.nan))
+    columns = values.reshape(-1, int(sampled.get("dimensions", 1))).T if len(values) else ()
     for place, samples in enumerate(columns, 1):
         signal = f"{name} {place}" if len(columns) > 1 else name
-        yield {"signal": signal, "units": units, "fs": 1 / seconds, "values": samples}
+        yield {"signal": signal, "units": units, "fs": fs, "values": samples}
 
 
 def _identity(reference: Any) -> tuple[str, str]:

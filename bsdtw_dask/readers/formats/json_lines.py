@@ -12,7 +12,7 @@ from bsdtw_dask.readers.overrides import ReadOptions
 from bsdtw_dask.readers.recording import Recording
 from bsdtw_dask.readers.tables.block_rows import Row, from_rows
 from bsdtw_dask.readers.tables.decoding import bounded_lines, open_text
-from bsdtw_dask.readers.tables.numbers import number_in
+from bsdtw_dask.readers.tables.numbers import is_number, number_in
 
 
 def read(file: Location, options: ReadOptions) -> Iterator[Recording]:
@@ -38,13 +38,17 @@ def _flat(message: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     """A time in two parts becomes seconds, and zero is none. Other objects give their fields."""
     row = {}
     for name, value in message.items() if depth < DEEPEST else ():
-        if isinstance(value, dict) and isinstance(value.get("sec"), int):
+        if isinstance(value, dict) and "sec" in value:
             if seconds := number_in(value["sec"]) + number_in(value.get("nanosec") or 0) / 1e9:
                 row[name] = seconds
         elif isinstance(value, dict) and len(value) == 1:
             row |= _flat({name: next(iter(value.values()))}, depth + 1)
         elif isinstance(value, dict):
             row = _flat(value, depth + 1) | row
-        elif not isinstance(value, list) or all(isinstance(v, int | float | None) for v in value):
+        elif not isinstance(value, list) or all(map(_is_sample, value)):
             row[name] = value
     return row
+
+
+def _is_sample(value: Any) -> bool:
+    return isinstance(value, int | float | None) or is_number(str(value))

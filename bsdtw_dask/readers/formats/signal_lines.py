@@ -130,6 +130,5 @@ def _is_long(line: str) -> bool:
 
 
 def _separator_of(line: str) -> str:
-    """That of a long line. Its first cell may be a long name."""
-    starts = line[:200].strip(), line
-    return next((mark for start in starts for mark in SEPARATORS if mark in start), SEPARATORS[-1])
+    """That of a long line. Its first cell may be a name, with any marks in it."""
+    return next((m for m in SEPARATORS if line.count(m, 0, SAMPLED) > LONG_ROW), SEPARATORS[-1])

@@ -17,7 +17,7 @@ LARGEST_HEADER = 2**24
 DEFAULT_GAIN = 200.0
 _FORMAT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
 _GAIN = re.compile(r"([^(/]+)(?:\(([-+]?\d+)\))?(?:/(.*))?")
-_METADATA = re.compile(r"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
+_METADATA = re.compile(rb"<(age|sex|location)>:\s*([\w.]+)", re.IGNORECASE)
 
 
 class SignalLine(NamedTuple):
@@ -115,10 +115,7 @@ def read_header(file: Location) -> Header:
             fs,
             int(frames or 0),
             _start(time, date),
-            {
-                key.lower(): value
-                for key, value in _METADATA.findall(content.decode(errors="replace"))
-            },
+            {key.decode().lower(): value.decode() for key, value in _METADATA.findall(content)},
             [] if segmented else [_signal(line) for line in lines],
             [(_check_file_name(line[0]), int(line[1])) for line in lines] if segmented else [],
             int(record[0].partition("/")[2] or count),

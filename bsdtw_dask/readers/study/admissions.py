@@ -3,10 +3,10 @@
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.readers.overrides import NOTHING_STATED, ReadOptions
 from bsdtw_dask.readers.recording import DAY
-from bsdtw_dask.readers.study.cells import in_iso
+from bsdtw_dask.readers.study.cells import EMPTY, in_iso
 from bsdtw_dask.readers.study.spreadsheets import Sheet, read_sheet
 from bsdtw_dask.readers.study.subjects import OTHER_SUBJECT_COLUMNS, SUBJECT_COLUMNS
-from bsdtw_dask.readers.tables.names import MISSING, match_key
+from bsdtw_dask.readers.tables.names import match_key
 from bsdtw_dask.readers.tables.numbers import number_in, without_decimal
 from bsdtw_dask.readers.tables.roles import place_role
 from bsdtw_dask.readers.timing.dates import SPREADSHEET, from_serial_day
@@ -71,4 +71,4 @@ def _spelt_out(cell: str) -> str:
 
 
 def _cell(cell: str) -> str:
-    return "" if cell.lower() in MISSING else without_decimal(cell)
+    return "" if cell.lower() in EMPTY else without_decimal(cell)

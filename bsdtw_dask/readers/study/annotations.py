@@ -50,7 +50,7 @@ def from_table(file: Sheet, needs_names: bool) -> tuple[str, dict[str, dict[str,
     found: dict[str, dict[str, Annotations]] = {}
     for (recording, channel), indices in members.items():
         marks = {name: np.unique(columns[name][indices]) for name in ANNOTATION_TYPES}
-        marks = {name: times[~np.isnan(times)] for name, times in marks.items()}
+        marks = {name: times[np.isfinite(times)] for name, times in marks.items()}
         spans = np.column_stack([columns["exclude_start"], columns["exclude_stop"]])[indices]
         found.setdefault(recording, {})[channel] = Annotations(
             {name: times for name, times in marks.items() if len(times)},

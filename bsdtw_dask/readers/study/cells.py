@@ -13,6 +13,8 @@ from bsdtw_dask.readers.timing.dates import DATE, date_and_time, parse_moments, 
 
 logger = logging.getLogger(__name__)
 
+EMPTY = ("", "na", "n/a", "nan", "nat", "null", "none", "-")
+"""What people write for a name or a time that they do not have. `#VALUE!` and `?` are in doubt."""
 SheetRow = dict[str, str]
 NUMERIC_SHARE = 0.7
 """If this share of a column's cells are numbers, its words are taken as missing numbers."""

@@ -6,10 +6,10 @@ import re
 from typing import NamedTuple
 
 from bsdtw_dask.errors import InputError
-from bsdtw_dask.readers.study.cells import SheetRow, in_iso
+from bsdtw_dask.readers.study.cells import EMPTY, SheetRow, in_iso
 from bsdtw_dask.readers.study.spreadsheets import Sheet, read_sheet
 from bsdtw_dask.readers.study.subjects import key_columns
-from bsdtw_dask.readers.tables.names import MISSING, is_time, time_unit, words_of
+from bsdtw_dask.readers.tables.names import is_time, time_unit, words_of
 from bsdtw_dask.readers.tables.numbers import number_in, plain_number, without_decimal
 from bsdtw_dask.readers.timing.dates import DATE, date_and_time, has_date
 
@@ -90,7 +90,7 @@ def _times(rows: list[SheetRow], columns: list[str]) -> list[list[Time]]:
 
 
 def _time(cell: str, column: str) -> Time:
-    if cell.lower() in MISSING:
+    if cell.lower() in EMPTY:
         return None
     if clock := date_and_time(cell)[1]:
         return datetime.datetime.combine(datetime.date.min, clock, None) - datetime.datetime.min

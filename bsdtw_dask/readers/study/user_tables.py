@@ -12,7 +12,7 @@ from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats.registry import errors_naming
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
 from bsdtw_dask.readers.study.subjects import RECORDING_COLUMNS, SUBJECT_COLUMNS
-from bsdtw_dask.readers.tables.numbers import plain_number
+from bsdtw_dask.readers.tables.numbers import plain_number, without_decimal
 from bsdtw_dask.readers.timing.dates import DATE, date_and_time, parse_moments
 
 TEXT_COLUMNS = (*SUBJECT_COLUMNS, *RECORDING_COLUMNS, "channel")
@@ -55,12 +55,12 @@ def _plain(name: str, column: Any, zone: str) -> Any:
 
 def _typed(name: str, cells: list[str], zone: str) -> Any:
     """Numbers or times if all of its cells are, and otherwise text."""
-    filled = set(cells) - {""}
-    is_text = name in TEXT_COLUMNS or not filled
-    if not is_text and all(c == plain_number(c, ".") and not _IDENTIFIER.match(c) for c in filled):
+    if name in TEXT_COLUMNS or not (filled := set(cells) - {""}):
+        return pa.array([without_decimal(cell) or None for cell in cells], pa.string())
+    if all(c == plain_number(c, ".") and not _IDENTIFIER.match(c) for c in filled):
         whole = all(cell.lstrip("+-").isdigit() for cell in filled)
         return pa.array([(int if whole else float)(cell) if cell else None for cell in cells])
-    if is_text or not all(DATE.fullmatch(date_and_time(cell)[0]) for cell in filled):
+    if not all(DATE.fullmatch(date_and_time(cell)[0]) for cell in filled):
         return pa.array([cell or None for cell in cells], pa.string())
     try:
         moments = parse_moments(filled)

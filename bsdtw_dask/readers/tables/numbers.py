@@ -68,7 +68,7 @@ def number_in(cell: Any, decimal: str = "") -> float:
 
 def without_decimal(key: str) -> str:
     """Take `.0` off a key, since a spreadsheet writes 12 as 12.0."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", key)
+    return re.sub(r"^(\d+)[.,]0$", r"\1", key.translate(_SIGNS))
 
 
 def parse_samples(text: str) -> Samples:

@@ -8,7 +8,10 @@ import pytest
 import scipy.io
 
 import bsdtw_dask
+from bsdtw_dask.io.location import Location
 from bsdtw_dask.readers.formats import signal_lines
+from bsdtw_dask.readers.study.admissions import read_admissions
+from bsdtw_dask.readers.study.user_tables import read_user_table
 from bsdtw_dask.readers.tables.numbers import number_in
 from bsdtw_dask.readers.timing.dates import parse_moment
 from tests.readers.formats.frames import ARCHIVE, FRAME
@@ -128,3 +131,20 @@ def test_one_grammar_for_a_number(cell, number):
 )
 def test_one_grammar_for_a_date(text, moment):
     assert parse_moment(text) == moment
+
+
+@pytest.mark.parametrize("typed", ["12", "12.0", "\uff11\uff12"])
+def test_an_id_is_the_same_in_every_table(tmp_path, typed):
+    (file := tmp_path / "a.csv").write_text(
+        f"bed,subject,start,stop\nb1,{typed},2024-03-14 10:00,\n"
+    )
+    assert read_admissions(Location(str(file)))[0].subject == "12"
+    assert read_user_table(file)["subject"].to_pylist() == ["12"]
+
+
+def test_a_spreadsheets_error_is_not_a_patient_who_is_still_there(tmp_path):
+    (file := tmp_path / "a.csv").write_text(
+        "bed,subject,start,stop\nb1,p1,2024-03-14 10:00,#VALUE!"
+    )
+    with pytest.raises(bsdtw_dask.InputError, match="'#VALUE!' is not a date"):
+        read_admissions(Location(str(file)))

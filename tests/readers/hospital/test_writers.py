@@ -191,3 +191,18 @@ def test_fhirs_components_dimensions_and_markers(tmp_path, is_bundled):
     np.testing.assert_array_equal(recording.samples["ABP 1"][:3], [np.nan, 6.75, 5.5])
     np.testing.assert_array_equal(recording.samples["ABP 2"][:3], [6, np.nan, 6])
     assert recording.numerics["HR"].tolist() == [[0, 72]]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_numbered_samples_may_lie_anywhere_in_their_row(tmp_path, step):
+    rows = [[*line.split(";"), "remark"][::step] for line in exports.spread_csv(blocks()).split()]
+    (recording,) = written(tmp_path / "a.csv", "".join(";".join(row) + "\n" for row in rows))
+    np.testing.assert_array_equal(pressure(recording), pulse())
+
+
+def test_json_may_have_its_numbers_as_text(tmp_path):
+    lines = exports.openice(blocks()).splitlines()
+    messages = (json.loads(line, parse_int=str, parse_float=str) for line in lines)
+    (recording,) = written(tmp_path / "a.jsonl", "\n".join(map(json.dumps, messages)))
+    assert recording.start == "2024-03-14T10:00:00+00:00"
+    np.testing.assert_array_equal(pressure(recording), pulse())
