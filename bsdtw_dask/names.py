@@ -38,6 +38,8 @@ TIMES = ("time", *LANDMARKS, "end")
 PRESSURES = ("sbp", "dbp", "map")
 STATES = ("usable", "missing", "flat", "clipped", "noise")
 """What each moment of a channel is counted as."""
+SHARES = (*STATES, "excluded")
+"""Those of a stored recording, which a reviewer may have edited."""
 COUNTED_STATES = (*STATES, "inverted")
 WEIGHTS = tuple(f"weight_{number}" for number in range(1, 17))
 """The columns of weights: one for each channel that a multi-channel method can take."""

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from bsdtw_dask.names import ECG
+from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.edit_log import EXCLUDE, spans_of
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.series import WITH_PRESSURES, own_digest, pressure_warning
@@ -58,8 +60,10 @@ def recording_warnings(results: Results, table: Columns) -> Any:
             listed = ", ".join(f"{table['channel'][s]} {table['pulse_rate'][s]:.0f}" for s in group)
             for series in group:
                 found[series].append(f"its channels disagree on the rate ({listed} a minute)")
+    left = seconds_not_excluded(results)
     for series in np.flatnonzero(table["usable"] < MIN_USABLE_SHARE).tolist():
-        if table["duration"][series] >= ENOUGH_SECONDS:
+        is_poor = results["usable_seconds"][series] < MIN_USABLE_SHARE * left[series]
+        if is_poor and left[series] >= ENOUGH_SECONDS:
             lively = table["noise"][series] > 0.5 and series not in results.applying
             advice = "; look at it, and check --fs, --signal and --polarity" if lively else ""
             found[series].append(f"hardly any of it is usable{advice}")
@@ -94,6 +98,15 @@ def recording_warnings(results: Results, table: Columns) -> Any:
     texts = np.full(len(results), None, object)
     texts[list(found)] = ["; ".join(warnings) for warnings in found.values()]
     return texts
+
+
+def seconds_not_excluded(results: Results) -> Any:
+    """Those of each series."""
+    left = results["duration"].copy()
+    for series, edits in results.applying.items():
+        kept = spans.gaps(spans_of(edits, EXCLUDE), left[series])
+        left[series] = sum(stop - start for start, stop in kept)
+    return left
 
 
 def _comparable(table: Columns, group: list[int]) -> list[int]:

@@ -12,7 +12,7 @@ from bsdtw_dask.analysis.recording_warnings import recording_warnings
 from bsdtw_dask.dataflow.tables.episodes import TIMELINES
 from bsdtw_dask.methods.episodes.definitions import HYPOTENSION, Thresholds
 from bsdtw_dask.methods.windows.definitions import MIN_COVERAGE
-from bsdtw_dask.names import STATES
+from bsdtw_dask.names import SHARES
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, subset_of
@@ -44,7 +44,8 @@ def recordings(results: ResultsLike, *, keep_doubtful: bool = False) -> "xr.Data
     xarray.Dataset
         On the dimension ``series``: ``status``, ``duration`` in seconds, ``beats``, ``pulse_rate``
         in beats a minute, the shares of time from 0 to 1 that are ``usable``, ``missing``,
-        ``flat``, ``clipped`` and ``noise``, ``warnings``, and the subject's metadata.
+        ``flat``, ``clipped``, ``noise`` and ``excluded``, ``warnings``, whether it is ``reviewed``,
+        and the subject's metadata.
 
     Examples
     --------
@@ -79,7 +80,7 @@ def recordings_table(subset: Subset, thresholds: Thresholds, keep_doubtful: bool
 
 def recording_columns(results: Results, keep_doubtful: bool = False) -> Columns:
     """The labels and the columns that follow from the list of series alone."""
-    seconds = {state: results[f"{state}_seconds"] for state in STATES}
+    seconds = seconds_in_states(results)
     with np.errstate(all="ignore"):
         rate = 60 * results["usable_intervals"] / seconds["usable"]
         shares = {state: time / sum(seconds.values()) for state, time in seconds.items()}
@@ -97,6 +98,7 @@ def recording_columns(results: Results, keep_doubtful: bool = False) -> Columns:
         "inverted": 2 * results["inverted_seconds"] > seconds["usable"],
         "pulseless": results["pulseless_beats"],
         "edits": edits,
+        "reviewed": results.reviewed,
     }
     table["warnings"] = recording_warnings(results, table)
     if not keep_doubtful:
@@ -107,6 +109,12 @@ def recording_columns(results: Results, keep_doubtful: bool = False) -> Columns:
         is_sure = seconds["usable"] >= POLARITY_SECONDS
         table["inverted"] = np.where(is_sure, table["inverted"], np.nan)
     return table
+
+
+def seconds_in_states(results: Results) -> Columns:
+    """For each of the `SHARES`, the seconds of each series."""
+    seconds = {state: results[f"{state}_seconds"] for state in SHARES}
+    return seconds | {"noise": seconds["noise"] - seconds["excluded"]}
 
 
 def _pressure_minutes(tables: DerivedTables, series: NDArray[np.int64]) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.methods.windows.definitions import Windowing
 from bsdtw_dask.names import TABLES
 from bsdtw_dask.readers.study.spreadsheets import Sheet, TableLike, table_at
-from bsdtw_dask.storage.edit_log import Edit
+from bsdtw_dask.storage.edit_log import REVIEW, Edit
 from bsdtw_dask.storage.features import measures
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.beats import beats_table, features_table
@@ -84,6 +84,8 @@ def edits_in(subset: Subset) -> list[Edit]:
         return subset.results.edits
     applying = subset.results.applying
     edits = {edit for series in subset.series.tolist() for edit in applying.get(series, ())}
+    names = {*subset.results["recording"][subset.series]}
+    edits |= {e for e in subset.results.edits if e.action == REVIEW and e.recording in names}
     return sorted(edits, key=lambda edit: edit.number)
 
 

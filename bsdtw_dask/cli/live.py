@@ -110,6 +110,8 @@ def stream(
     "--port", type=click.IntRange(0, 65535), default=0, help="Port on loopback.  [default: any]"
 )
 @options.at
+@click.option("--recording", metavar="NAME", help="Open this one.  [default: the first]")
+@click.option("--time", metavar="TIME", help="Go there: seconds, or a time as the axis shows it.")
 @click.option("--browser/--no-browser", default=True, show_default=True, help="Open a browser.")
 def view(
     inputs: tuple[str, ...], live: bool, port: int, at: str | None, browser: bool, **defaults: Any
@@ -121,6 +123,7 @@ def view(
     import threading
     import webbrowser
 
+    from bsdtw_dask.errors import unknown_name_error
     from bsdtw_dask.readers.channels import Selection
     from bsdtw_dask.ui.viewer.recording_list import RecordingList
     from bsdtw_dask.ui.viewer.server import Viewer
@@ -133,11 +136,15 @@ def view(
             recording_list.add_live(None if path == "-" else Path(path), defaults["fs"], selection)
         else:
             recording_list.add(path, at)
+    if (wanted := defaults["recording"]) is not None and wanted not in recording_list.recordings:
+        raise unknown_name_error(
+            "recording", wanted, list(recording_list.recordings), "--recording"
+        )
     with (
         Viewer(recording_list, port, defaults | {"live": live}) as server,
         suppress(KeyboardInterrupt),
     ):
-        click.echo(f"The viewer is at {server.url} until Ctrl-C")
+        click.echo(f"The viewer is at {server.first_url} until Ctrl-C")
         if browser:
             page = server.opening_page().as_uri()
             threading.Thread(target=webbrowser.open, args=[page], daemon=True).start()

@@ -25,8 +25,8 @@ from bsdtw_dask.version import __version__
 def edit(results: str, edits: str | None, undo: tuple[int, ...]) -> None:
     """Exclude stretches, and add or delete beats; with nothing to do, list the edits.
 
-    EDITS.csv has the columns recording, channel, start, stop, action (exclude, add or delete) and
-    note. `bsdtw export --table edits` writes the log as such a file.
+    EDITS.csv has the columns recording, channel, start, stop, action (exclude, add, delete or
+    review) and note. `bsdtw export --table edits` writes the log as such a file.
     """
     from bsdtw_dask.commands.edit import edit
 

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.recordings import Recording
-from bsdtw_dask.storage.edit_log import Anchor, Edit
+from bsdtw_dask.storage.edit_log import REVIEW, Anchor, Edit
 from bsdtw_dask.storage.pages import Pages
 from bsdtw_dask.storage.series import Series, own_digest
 from bsdtw_dask.storage.signal_store import channels_behind
@@ -99,9 +99,13 @@ def move_edits(
     mover = _Mover(
         analysed, earlier.rows(recording=names, status=["ok"]), _kept_seconds(signals, ids)
     )
+    failed = snapshot.recordings_among(names) - outdated - analysed.keys()
     by_number = defaultdict(list)
     for edit in (edit for edit in (*edits, *waiting) if edit.recording not in outdated):
-        by_number[edit.number].append(edit)
+        if edit.action != REVIEW or edit.stop is not None:
+            by_number[edit.number].append(edit)
+        elif edit.recording in failed:  # the review of a failure has no samples to follow
+            mover.placed.append(edit)
     for rows in by_number.values():
         mover.move(rows)
 

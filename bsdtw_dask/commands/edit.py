@@ -4,25 +4,25 @@ import logging
 import math
 import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from bsdtw_dask.analysis.tables import edits_table
 from bsdtw_dask.cohort.edits import with_anchors
+from bsdtw_dask.commands.new_edits import new_edits
 from bsdtw_dask.dataflow.transaction import Transaction, changing
 from bsdtw_dask.errors import InputError, unknown_name_error
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.readers.study.spreadsheets import normalise_name, read_sheet
-from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, Edit
+from bsdtw_dask.storage.edit_log import ACTIONS, ADD, DELETE, EXCLUDE, REVIEW, Edit
 from bsdtw_dask.storage.results import Results
-from bsdtw_dask.storage.revisions import SAME_BEAT, apply_in_turn
 from bsdtw_dask.storage.root import RESULTS
-from bsdtw_dask.storage.series import own_digest
 from bsdtw_dask.storage.signal_store import SignalStore
+from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.tables.arguments import ResultsLike, writable
 from bsdtw_dask.tables.arrow import ArrowTable
 from bsdtw_dask.tables.clocks import Clocks
@@ -36,13 +36,26 @@ MAX_EDITS, LONGEST_NOTE = 100_000, 2000
 EditRow = Mapping[str, Any]
 
 
+class AlreadyUndoneError(InputError):
+    """The store had an edit of that number, and no longer has it."""
+
+
+class Changed(NamedTuple):
+    """The log after a change, and those of its edits that the change made."""
+
+    log: list[Edit]
+    new: list[Edit]
+
+
 def edit(
     results: ResultsLike,
     edits: "PathLike | pd.DataFrame | Iterable[EditRow] | None" = None,
     *,
     undo: int | Iterable[int] = (),
 ) -> "pd.DataFrame":
-    """Exclude stretches, add or delete beats, or undo such edits. All take effect, or none.
+    """Exclude stretches, add or delete beats, mark recordings as reviewed, or undo such edits.
+
+    All take effect, or none.
 
     Parameters
     ----------
@@ -50,8 +63,8 @@ def edit(
         The results store, or what `open_results` returned.
     edits : path, DataFrame or iterable of dict, optional
         A CSV or xlsx file, a data frame or dictionaries, with ``recording``, ``channel``,
-        ``start``, ``stop``, ``action`` ("exclude", "add" or "delete") and ``note``. Times are
-        seconds from the recording's start, or clock times.
+        ``start``, ``stop``, ``action`` ("exclude", "add", "delete" or "review") and ``note``.
+        Times are seconds from the recording's start, or clock times.
     undo : int or iterable of int, optional
         The numbers of edits to take back.
 
@@ -71,42 +84,74 @@ def edit(
     """
     location = writable(results)
     numbers = set(undo) if isinstance(undo, Iterable) else {undo}
-    log = edits_table(change_log(location, *_edit_rows(edits), numbers))
+    log = edits_table(change_log(location, *_edit_rows(edits), numbers).log)
     return pa.table(ArrowTable(log).of_series).to_pandas()
 
 
 def change_log(
-    location: Location, where: str, lines: Sequence[EditRow], undo: set[int]
-) -> list[Edit]:
-    """The log, less `undo` and with `lines`. `where` says in errors what those came from."""
-    if not lines and not undo:
-        return Results.of(location).edits
+    location: Location,
+    where: str,
+    lines: Sequence[EditRow] = (),
+    undo: Set[int] = frozenset(),
+    notes: Mapping[int, str] = MappingProxyType({}),
+    check: Callable[[Results], None] | None = None,
+) -> Changed:
+    """Add `lines`, `undo` some edits, and give others new `notes`.
+
+    `where` says in errors what those came from. `check` sees the store once nothing can change it.
+    """
+    if not (lines or undo or notes):
+        return Changed(Results.of(location).edits, [])
     with changing(location, RESULTS, "edit") as transaction:
-        log = (results := Results(snapshot := transaction.snapshot)).edits
-        undone = {one.recording for one in log if one.number in undo}
-        waiting = snapshot.waiting.rows()
-        numbers = {one.number for one in (*log, *waiting)}
-        if unknown := undo - numbers:
-            raise InputError(f"{location}: there is no edit {min(unknown)}; `bsdtw edit` lists all")
-        following = max(numbers, default=0) + 1
-        log = [one for one in log if one.number not in undo]
+        results = Results(snapshot := transaction.snapshot)
+        if check:
+            check(results)
+        meant = {*undo, *notes}
+        _check_numbers(snapshot, meant)
+        names = {one.recording for one in results.edits if one.number in meant}
+        log, waiting = (
+            [_noted(one, notes, where) for one in rows if one.number not in undo]
+            for rows in (results.edits, snapshot.waiting.rows())
+        )
         if len(log) + len(lines) > MAX_EDITS:
             raise InputError(f"{where}: a store holds at most {MAX_EDITS:,} edits; give fewer")
         numbered = enumerate(lines, 1)
         given = [_check_edit(results, line, f"{where}, edit {k}") for k, line in numbered]
-        new = _new_edits(results, log, given, where)
+        new = new_edits(results, log, given, where)
         if len(new) < len(given):
             logger.warning("%d of these edits were made before", len(given) - len(new))
-        log += [one._replace(number=number) for number, one in enumerate(new, following)]
-        names = undone | {one.recording for one in new}
+        new = [
+            one._replace(number=number) for number, one in enumerate(new, snapshot.last_edit + 1)
+        ]
+        log += new
+        names |= {one.recording for one in new}
         edits = snapshot.edits.changed((one for one in log if one.recording in names), names)
-        waiting = [one for one in waiting if one.number not in undo]
         transaction.change(edits=edits, waiting=snapshot.waiting.replaced(waiting))
         if signals := results.signals_if_any:
             transaction.snapshot = with_anchors(transaction.snapshot, signals.snapshot)
         _apply(transaction, names, results.signals_if_any)
         transaction.commit()
-    return log
+    return Changed(log, new)
+
+
+def _check_numbers(snapshot: Snapshot, numbers: Set[int]) -> None:
+    held = {*snapshot.edits.column("number"), *snapshot.waiting.column("number")}
+    for number in sorted(numbers - held):
+        if 0 < number <= snapshot.last_edit:
+            raise AlreadyUndoneError(
+                f"{snapshot.location}: edit {number} is already undone, or left with its samples"
+            )
+        raise InputError(f"{snapshot.location}: there is no edit {number}; `bsdtw edit` lists all")
+
+
+def _noted(edit: Edit, notes: Mapping[int, str], where: str) -> Edit:
+    return edit._replace(note=_check_note(notes.get(edit.number, edit.note), where))
+
+
+def _check_note(note: str, where: str) -> str:
+    if len(note) > LONGEST_NOTE:
+        raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
+    return note
 
 
 def _apply(transaction: Transaction, recordings: set[str], signals: SignalStore | None) -> None:
@@ -145,6 +190,11 @@ def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
             "recording", recording, sorted(set(results["recording"].tolist())), where
         )
     channels = {str(results["channel"][s]): s for s in chosen if results["status"][s] == "ok"}
+    _check_note(note, where)
+    if action == REVIEW and channel:
+        raise InputError(f"{where}: a review is of all channels; leave the channel empty")
+    if action == REVIEW and not channels:
+        return Edit(recording, "", 0.0, None, action, note, 0, results.seen_digest(chosen[0]))
     if not channels:
         raise InputError(f"{where}: {recording} was not analysed; leave it out")
     if channel and channel not in channels:
@@ -152,17 +202,15 @@ def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
         if len(alike) != 1:
             raise unknown_name_error("channel", channel, list(channels), where)
         channel = alike[0]
-    if not channel and action != EXCLUDE:
+    if not channel and action in (ADD, DELETE):
         if len(channels) > 1:
             raise InputError(f"{where}: say whose beat it is: {' or '.join(channels)}")
         (channel,) = channels
-    if len(note) > LONGEST_NOTE:
-        raise InputError(f"{where}: its note is over {LONGEST_NOTE} characters; shorten it")
     meant = [channels[channel]] if channel else list(channels.values())
     clock = partial(Clocks.of, results, meant[:1])
     duration = float(results["duration"][meant].max())
     start, stop = (_seconds(_text(line.get(n)), clock, where) for n in ("start", "stop"))
-    digest = own_digest(str(results["digest"][meant[0]]))
+    digest = results.seen_digest(meant[0])
     return Edit(
         recording, channel, *_stretch(action, start, stop, duration, where), action, note, 0, digest
     )
@@ -171,9 +219,9 @@ def _check_edit(results: Results, line: EditRow, where: str) -> Edit:
 def _stretch(
     action: str, start: float | None, stop: float | None, duration: float, where: str
 ) -> tuple[float, float | None]:
-    if action == EXCLUDE and (start is None) == (stop is None):
+    if action in (EXCLUDE, REVIEW) and (start is None) == (stop is None):
         start, stop = (0.0, duration) if start is None else (max(start, 0.0), stop)
-    elif action == EXCLUDE:
+    elif action in (EXCLUDE, REVIEW):
         raise InputError(f"{where}: give both start and stop, or neither for all of the recording")
     elif stop == start:
         stop = None
@@ -209,61 +257,3 @@ def _seconds(cell: str, clock: Callable[[], Clocks], where: str) -> float | None
     if not math.isfinite(seconds):
         raise InputError(f"{where}: {cell!r} cannot be placed in that recording; give seconds")
     return seconds
-
-
-def _new_edits(results: Results, log: list[Edit], given: Sequence[Edit], where: str) -> list[Edit]:
-    """The given edits that are to be made. A new deletion must meet a beat."""
-    new = _still_to_make(log, given)
-    known = {one[:6] for one in log}
-    edits = defaultdict(list)
-    for one in (*log, *new):
-        edits[one[:2]].append(one)
-    detected = results.detected()
-    owners = results.segments["series"].to_numpy()
-    for recording, channel in {one[:2] for one in new if one.action == DELETE}:
-        (series,) = (s for s in results.series_of(recording) if results["channel"][s] == channel)
-        times = detected.read(["time"], *detected.starts[owners.searchsorted([series, series + 1])])
-        for one in apply_in_turn(times["time"], edits[recording, channel]).in_vain:
-            if one[:6] not in known:
-                raise InputError(
-                    f"{where}: {recording}, {channel} has no beat to delete at {one.start:.10g} s; "
-                    f"give its `time`, to within {SAME_BEAT} s"
-                )
-    return new
-
-
-def _still_to_make(log: list[Edit], given: Sequence[Edit]) -> list[Edit]:
-    """All but those that the log has, so that a growing table can be applied again.
-
-    Where beats are both added and deleted, the order matters. There the log must end with the
-    table's edits, so that the last one wins.
-    """
-    every, new = [*log, *given], list[int]()
-    for group in _overlapping(every):
-        made = [every[place][:6] for place in group if place < len(log)]
-        places = group[len(made) :]
-        lines = [every[place][:6] for place in places]
-        if {ADD, DELETE} <= {every[place].action for place in group}:
-            starts = (k for k, line in enumerate(made) if [line] == lines[:1])
-            first = next((k for k in starts if made[k:] == lines[: len(made) - k]), len(made))
-            new += places[len(made) - first :]
-        else:
-            unmatched = Counter(made)
-            for place, line in zip(places, lines, strict=True):
-                unmatched[line] -= 1
-                new += [place] * (unmatched[line] < 0)
-    return [every[place] for place in sorted(new)]
-
-
-def _overlapping(edits: Sequence[Edit]) -> list[list[int]]:
-    """The places of edits that may mean the same beats, in groups. Exclusions are kept apart."""
-    kinds = [(one.recording, one.channel, one.action == EXCLUDE) for one in edits]
-    groups, reach = list[list[int]](), -math.inf
-    for place in sorted(range(len(edits)), key=lambda place: (kinds[place], edits[place].start)):
-        one = edits[place]
-        if not groups or kinds[place] != kinds[groups[-1][0]] or one.start > reach:
-            groups.append([])
-            reach = -math.inf
-        groups[-1].append(place)
-        reach = max(reach, (one.stop or one.start) + 2 * SAME_BEAT)
-    return list(map(sorted, groups))

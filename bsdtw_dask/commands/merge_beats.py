@@ -80,7 +80,8 @@ def copy_edits(
     series = theirs.series.rows(recording={*theirs.edits.column("recording")})
     held = {*signals.catalogue.column("name")}
     seen = {(row.recording, own_digest(row.digest)) for row in series if row.recording in held}
-    kept, added, latest = set[int](), list[Edit](), max(ours, default=0)
+    kept, added, latest = set[int](), list[Edit](), snapshot.last_edit
+    latest = max(latest, transaction.before.last_edit if transaction.before else 0)
     for _, own in sorted(offered.items()):
         rows = [
             row._replace(

@@ -121,6 +121,7 @@ class Transaction:
             return
         earlier = self.manifest
         self._pack_signals()
+        self._remember_last_edit()
         self.snapshot, file = self._save(self.snapshot)
         tags = {tag: file if kept == THIS_COMMIT else kept for tag, kept in self.tags.items()}
         if self.has_erased:
@@ -135,6 +136,13 @@ class Transaction:
         except InputError:
             if self.manifest.is_latest(self.location):  # or else the later run does the same
                 raise
+
+    def _remember_last_edit(self) -> None:
+        """Whatever takes edits away, their numbers are never given to others."""
+        before, now = self.before or self.snapshot, self.snapshot
+        is_changed = any(before.lists[n].names != now.lists[n].names for n in ("edits", "waiting"))
+        if is_changed and before.last_edit > now.last_edit:
+            self.change(attributes=now.attributes | {"last_edit": before.last_edit})
 
     def _pack_signals(self) -> None:
         tagged = self.tagged()

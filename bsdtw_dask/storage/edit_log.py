@@ -1,13 +1,19 @@
 """The log of a reviewer's edits. The detector's own beats are kept, so each can be undone."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
 
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.records import RowType
 
-ACTIONS = EXCLUDE, ADD, DELETE = "exclude", "add", "delete"
+CORRECTIONS = EXCLUDE, ADD, DELETE = "exclude", "add", "delete"
+REVIEW = "review"
+"""It changes no beat, and says that a person has looked. Of a recording that gave no beats, it has
+no stop, and its digest is that of the reason."""
+ACTIONS = (*CORRECTIONS, REVIEW)
 
 
 class Anchor(msgspec.Struct, frozen=True, order=True):
@@ -32,6 +38,7 @@ class Edit(NamedTuple):
     action: str
     note: str
     number: int = 0
+    """A store never gives the same one to another edit."""
     digest: str = ""
     """Of the samples that the reviewer saw; empty on its way to a recording that has those."""
     anchors: tuple[Anchor, ...] = ()
@@ -57,6 +64,12 @@ EDIT_ROWS = RowType(RowType.of(Edit).schema, _encode, _decode, _with_defaults)
 def edits_of(
     edits: Sequence[Edit], channel: str, leads: Collection[str]
 ) -> tuple[list[Edit], list[Edit]]:
-    """Of a recording's edits: a channel's own, and those of the ECG that it was timed against."""
+    """Of a recording's corrections: a channel's own, and those of the ECG it was timed against."""
+    edits = [edit for edit in edits if edit.action != REVIEW]
     own = [edit for edit in edits if edit.channel in ("", channel)]
     return own, [edit for edit in edits if edit.channel in leads and edit.channel != channel]
+
+
+def spans_of(edits: Iterable[Edit], action: str) -> list[spans.Span]:
+    """The time that those with one action cover."""
+    return spans.union((e.start, e.stop or math.inf) for e in edits if e.action == action)

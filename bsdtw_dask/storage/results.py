@@ -15,10 +15,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bsdtw_dask.errors import InputError, unknown_name_error
+from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.io.location import Location, PathLike
 from bsdtw_dask.names import CHANNEL_JOINER, LABELS, signal_name
+from bsdtw_dask.storage import spans
 from bsdtw_dask.storage.catalogue.channels import ChannelEntry
-from bsdtw_dask.storage.edit_log import Edit, edits_of
+from bsdtw_dask.storage.edit_log import REVIEW, Edit, edits_of, spans_of
 from bsdtw_dask.storage.lines import line_of
 from bsdtw_dask.storage.opening import open_store
 from bsdtw_dask.storage.parts import BEATS, Columns
@@ -27,6 +29,7 @@ from bsdtw_dask.storage.root import RESULTS
 from bsdtw_dask.storage.series import (
     Figures,
     metadata_cells_of,
+    own_digest,
     segments_of,
     variable_of,
 )
@@ -35,6 +38,8 @@ from bsdtw_dask.storage.snapshot import Snapshot
 from bsdtw_dask.storage.variables import BEAT, WEIGHT
 
 FEW_SERIES = 2**16
+UNSEEN = 1.0
+"""Seconds that a review may leave out, such as those by which a stay's channels differ."""
 _USUAL_COLUMNS = (
     *("subject", "channel", "signal", "status", "reason", "start", "fs", "duration", "digest"),
     *("units", "site", "metadata", "clock_steps", "warning", "arrival", "algorithm", "segments"),
@@ -183,6 +188,34 @@ class Results:
             for series in self.series_of(name)
             if (own := edits_of(edits, self["channel"][series], ())[0])
         }
+
+    @cached_property
+    def reviewed(self) -> NDArray[np.bool_]:
+        """Which series are of a recording that a person has reviewed, all of it as it is now."""
+        reviews, found = defaultdict(list), np.zeros(len(self), bool)
+        for edit in (edit for edit in self.edits if edit.action == REVIEW):
+            reviews[edit.recording].append(edit)
+        pieces = self.column("pieces").to_pylist() if reviews else []
+        for name, own in reviews.items():
+            series = self.series_of(name)
+            digests = set(map(self.seen_digest, series))
+            seen = spans_of((edit for edit in own if edit.digest in digests), REVIEW)
+            held = [(one["start"], one["stop"]) for s in series for one in pieces[s]]
+            held += [(0.0, self["duration"][s]) for s in series if not pieces[s]]
+            unseen = spans.without(spans.union(held), seen)
+            found[series] = bool(seen) and all(stop - start < UNSEEN for start, stop in unseen)
+        return found
+
+    def seen_digest(self, series: int) -> str:
+        """For an edit: that of a series' own samples or, if it has none, of the reason."""
+        is_ok = self["status"][series] == "ok"
+        return own_digest(self["digest"][series]) if is_ok else fingerprint(self["reason"][series])
+
+    def detected_times(self, series: int) -> NDArray[Any]:
+        """Those of the detector's own beats."""
+        detected, owners = self.detected(), self.segments["series"].to_numpy()
+        first, stop = detected.starts[owners.searchsorted([series, series + 1])]
+        return detected.read(["time"], first, stop)["time"]
 
     def series_of(self, recording: str) -> range:
         """The series of one recording; none if there is no such recording."""

@@ -6,15 +6,17 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
 from bsdtw_dask.fingerprints import fingerprint
 from bsdtw_dask.methods.waveform.times import usable_intervals
 from bsdtw_dask.names import ARTEFACTS, LONGEST_INTERVAL
-from bsdtw_dask.storage.edit_log import ADD, DELETE, EXCLUDE, Edit
+from bsdtw_dask.storage import spans
+from bsdtw_dask.storage.edit_log import ADD, DELETE, EXCLUDE, Edit, spans_of
 from bsdtw_dask.storage.parts import Columns, blank
 from bsdtw_dask.storage.series import Figures, Segment, Series
+from bsdtw_dask.storage.spans import Span
 from bsdtw_dask.storage.variables import BEAT, DETECTED_ROW
 
 ADDED = -1
@@ -81,7 +83,34 @@ def revise(
         else:
             segments.append(Segment(key, count, fingerprint(key, revision), len(rows)))
             revisions[segments[-1].reviewed_key] = segments[-1], revision
-    return segments, revisions, _reviewed(series.detected, _figures(stored), _figures(beats))
+    figures = _reviewed(series.detected, _figures(stored), _figures(beats))
+    excluded = spans.shared(spans_of(edits, EXCLUDE), [(0.0, series.duration or 0.0)])
+    seconds = _excluded_noise(excluded, stored, series.detected, figures)
+    return segments, revisions, replace(figures, excluded_seconds=seconds)
+
+
+def _excluded_noise(excluded: list[Span], beats: Columns, before: Figures, after: Figures) -> float:
+    """The seconds by which noise is less if the `excluded` stretches do not count as noise.
+
+    They take the intervals across their ends with them. Their time without any beat is taken to be
+    missing or flat, as far as the series has such time.
+    """
+    linked = ~np.isnan(beats["ibi"])
+    stops, lengths = beats["time"][linked], beats["ibi"][linked]
+    is_usable = usable_intervals(beats)[linked]
+    seconds = beatless = 0.0
+    is_lost = np.zeros(len(stops), bool)
+    for start, stop in excluded:
+        met = slice(stops.searchsorted(start), stops.searchsorted(stop) + 1)
+        inside = (np.minimum(stops[met], stop) - np.maximum(stops[met] - lengths[met], start)).clip(
+            0
+        )
+        is_lost[met] |= is_usable[met] & (inside > 0)
+        seconds += inside[~is_usable[met]].sum()
+        beatless += stop - start - inside.sum()
+    seconds += lengths[is_lost].sum()
+    seconds += max(beatless - before.missing_seconds - before.flat_seconds, 0)
+    return round(float(min(seconds, after.noise_seconds)), 3)
 
 
 def _reviewed(detected: Figures, before: dict[str, float], after: dict[str, float]) -> Figures:
@@ -139,28 +168,29 @@ class Beats(NamedTuple):
     """The stored row of each, or `ADDED`."""
     times: NDArray[np.float64]
     vouched: NDArray[np.bool_]
-    in_vain: list[Edit]
-    """Deletions that met no beat."""
+    met: list[int]
+    """For each edit, how many beats it met."""
 
 
 def apply_in_turn(detected: NDArray[np.float64], edits: Sequence[Edit]) -> Beats:
     """Each acts on what the earlier ones left. Adding a beat that is there vouches for it."""
     kept, vouched = np.ones(len(detected), bool), set[float]()
-    added, in_vain = list[float](), list[Edit]()
+    added, met = list[float](), list[int]()
     for edit in edits:
-        if edit.action == EXCLUDE:
-            continue
         start, stop = edit.start, edit.stop
         if stop is None:
             start, stop = start - SAME_BEAT, np.nextafter(start + SAME_BEAT, np.inf)
         first, last = detected.searchsorted([start, stop])
         rows = first + np.flatnonzero(kept[first:last])
         others = slice(bisect.bisect_left(added, start), bisect.bisect_left(added, stop))
+        if edit.action == EXCLUDE:
+            met.append(len(rows) + len(added[others]))
+            continue
         meant = {*detected[rows].tolist(), *added[others]}
         if edit.stop is None and meant:
             meant = {min(sorted(meant), key=lambda time: abs(time - edit.start))}
+        met.append(len(meant))
         if edit.action == DELETE:
-            in_vain += [edit] * (not meant)
             kept[[row for row in rows if detected[row] in meant]] = False
             added[others] = [time for time in added[others] if time not in meant]
         elif edit.action == ADD and meant:
@@ -171,7 +201,7 @@ def apply_in_turn(detected: NDArray[np.float64], edits: Sequence[Edit]) -> Beats
     order = times.argsort(kind="stable")
     sources = np.append(np.flatnonzero(kept), np.full(len(added), ADDED))[order]
     is_vouched = (sources == ADDED) | np.isin(times[order], list(vouched))
-    return Beats(sources, times[order], is_vouched, in_vain)
+    return Beats(sources, times[order], is_vouched, met)
 
 
 def _breaks(sources: NDArray[np.int64]) -> NDArray[np.bool_]:

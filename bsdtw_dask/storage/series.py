@@ -35,6 +35,8 @@ class Figures(Struct, frozen=True):
     flat_seconds: float = 0
     clipped_seconds: float = 0
     noise_seconds: float = 0
+    excluded_seconds: float = 0
+    """Those of the `noise_seconds` that a reviewer excluded."""
     inverted_seconds: float = 0
     pulseless_beats: float | None = None
     pressure_share: float | None = None

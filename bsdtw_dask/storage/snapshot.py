@@ -34,7 +34,7 @@ from bsdtw_dask.storage.series import SERIES_ROWS, Series
 
 WITH_SIGNALS = ("catalogue", "sources", "claims", "subjects", "admissions", "headers")
 """The lists that lie in the folder of signals, and go with it."""
-OWN_ATTRIBUTES = ("zarr_view", "arrangement", "merged")
+OWN_ATTRIBUTES = ("zarr_view", "arrangement", "merged", "last_edit")
 """What a store remembers for later runs, and does not show."""
 
 
@@ -140,6 +140,12 @@ class Snapshot:
     def shown_attributes(self) -> dict[str, Any]:
         """Those that a dataset has."""
         return {n: value for n, value in self.attributes.items() if n not in OWN_ATTRIBUTES}
+
+    @property
+    def last_edit(self) -> int:
+        """The highest number that an edit has had, also one that is gone."""
+        numbers = [*self.edits.column("number"), *self.waiting.column("number")]
+        return max([self.attributes.get("last_edit", 0), *numbers])
 
     @property
     def has_signals(self) -> bool:

@@ -2,7 +2,7 @@
 
 from bsdtw_dask.methods.episodes import definitions as episodes
 from bsdtw_dask.methods.windows import definitions as windows
-from bsdtw_dask.names import STATES
+from bsdtw_dask.names import SHARES
 from bsdtw_dask.storage.variables import SERIES, SHOWN_BEAT, Variable
 
 Declared = dict[str, Variable]
@@ -29,7 +29,7 @@ RECORDINGS = {
     ("site", "string", "", "where a pressure was measured"),
     ("beats", "int64", "", "beats found, usable or not"),
     ("pulse_rate", "float64", "1/min", "over the usable time"),
-    *((state, "float64", "1", f"share of time that is {state}") for state in STATES),
+    *((state, "float64", "1", f"share of time that is {state}") for state in SHARES),
     ("inverted", "bool", "", "whether the signal was turned over for most of its usable time"),
     ("pulseless", "float64", "", "heartbeats that raised no pulse, where both channels are usable"),
     (
@@ -39,6 +39,7 @@ RECORDINGS = {
         "for which it gave the pressure that hypotension goes by",
     ),
     ("edits", "int64", "", "how many of the store's edits apply to it"),
+    ("reviewed", "bool", "", "whether a person has marked its recording as reviewed"),
     ("warnings", "string", "", "what gives reason to doubt it"),
 )
 
@@ -88,6 +89,6 @@ EDITS = declare(
     ("channel", "string", "", "name of the channel; empty for all"),
     ("start", "float64", "s", "from the recording's start"),
     ("stop", "float64", "s", "end of the stretch, if it is one"),
-    ("action", "string", "", "exclude, add or delete"),
+    ("action", "string", "", "exclude, add, delete or review"),
     ("note", "string", "", "the reviewer's words"),
 )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import bsdtw_dask
 from bsdtw_dask import InputError, edit, query, select_beats
-from bsdtw_dask.commands.edit import _still_to_make
+from bsdtw_dask.commands.new_edits import _still_to_make
 from bsdtw_dask.storage.edit_log import Edit
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.storage.revisions import apply_in_turn

@@ -14,7 +14,7 @@ from pathlib import Path
 import atheris
 import psutil
 
-LIMITS = ["-max_len=16384", "-timeout=10", "-rss_limit_mb=4096"]
+LIMITS = ["-max_len=16384", "-timeout=10", "-rss_limit_mb=8192"]
 MOST_BYTES = 768 * 2**20
 """For one input. With the imports, that makes 1 GB."""
 

@@ -11,6 +11,11 @@ FINDINGS = [
     ("text", b"1,2\n2,3\n3,1\n1.120.,2\n5,3\n6,1\n"),
     ("blocks", b"patient;timestamp;values\np;1710410400;" + b"1,,,,,,,,," * 6 + b"1" * 300 + b"\n"),
     ("blocks", b"p" * 220 + b";1,5" * 300 + b"\n"),
+    (
+        "json_lines",
+        b'{"resourceType": "Observation", "effectiveDateTime": {"text": ""}, "code": {"text": "HR"}'
+        b', "valueQuantity": {"value": 72}}',
+    ),
     ("wfdb_header", b"a 1\xb9 125\n"),
 ]
 

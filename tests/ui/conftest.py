@@ -1,12 +1,17 @@
 import os
 import shutil
+from contextlib import contextmanager
 
+import numpy as np
+import pandas as pd
 import pytest
 from selenium import webdriver
 
+import bsdtw_dask
 from bsdtw_dask.commands.run import execute
 from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.io.location import Location
+from tests.analysis.episodes import scenes
 
 OFFLINE = (
     "--headless=new",
@@ -60,3 +65,50 @@ def page(chromium):
     yield Page(chromium)
     chromium.get("about:blank")
     assert [entry for entry in chromium.get_log("browser") if entry["source"] != "network"] == []
+
+
+@contextmanager
+def window_of(page, width, height):
+    """The size of the page itself."""
+    size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    try:
+        yield
+    finally:
+        page.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+@pytest.fixture(scope="session")
+def ward_files(tmp_path_factory):
+    """Two plain patients with an ECG, a fast one, a dead sensor, a broken file, and `low`.
+
+    That one has a clock, hypotension from 100 s on, and a monitor whose cuff disagrees.
+    """
+    files = tmp_path_factory.mktemp("ward")
+    for name, rate in (("369", 70), ("69", 80), ("fast", 175)):
+        pulse = bsdtw_dask.simulate(60, 125, rate=rate, seed=rate).samples
+        pulse[30 * 125 : 33 * 125] = 0 if name != "fast" else pulse[30 * 125 : 33 * 125]
+        np.savez(files / f"{name}.npz", fs=125, II=np.gradient(pulse), PLETH=pulse)
+    start, both = pd.Timestamp("2024-03-14 23:25Z").timestamp(), scenes.channels(400)
+    line = scenes.lowered(both["ABP"], 100, 390, 55)
+    np.savez(files / "low.npz", fs=125, start_time=start, PLETH=both["PLETH"], ABP=line)
+    readings = {"HR": 71, "NBP Sys": 190, "NBP Dia": 20, "CVP": 8, "SpO2": 97}
+    numerics = pd.DataFrame({"time": start + np.array([4, 150])} | readings)
+    numerics.to_csv(files / "low_numerics.csv", index=False)
+    np.savez(files / "dead.npz", fs=125, PLETH=np.zeros(7500))
+    (files / "broken.edf").write_text("nonsense")
+    return files
+
+
+@pytest.fixture(scope="session")
+def _ward(ward_files, tmp_path_factory):
+    store = tmp_path_factory.mktemp("ward") / "r.zarr"
+    subjects = {"subject": ["369", "69", "fast", "low"], "age": [90, 70, 30, 100]}
+    metadata = pd.DataFrame(subjects | {"unit": ["A", "B", "B", "A"]})
+    bsdtw_dask.run(ward_files, store, metadata=metadata)
+    return store
+
+
+@pytest.fixture
+def ward(_ward, tmp_path):
+    return shutil.copytree(_ward, tmp_path / "r.zarr")

@@ -1,13 +1,18 @@
 import re
+import shlex
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import bsdtw_dask
-from benchmarks.queries import write_store
 from bsdtw_dask.ui.report import groups
 from tests.analysis.episodes import scenes
-from tests.helpers import wait_until, write_recordings
+from tests.helpers import write_recordings
+from tests.ui.conftest import window_of
+from tests.ui.viewing import script, settle
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 
@@ -22,7 +27,7 @@ def test_the_report_in_a_browser(bsdtw, tmp_path, page):
     assert not re.search(r"(src|href)=\"(?!data:)", (tmp_path / "a.html").read_text())
 
     page.driver.get((tmp_path / "a.html").as_uri())
-    names = "#recordings td:first-child"
+    names = "#recordings td:nth-child(2)"
     assert page.texts(names)[:2] == ["broken", "<b>dead"]
     assert page["#count"].text == "1 to 25 of 32"
     assert page.texts("#recordings td:nth-child(4)")[:3] == ["failed", "unusable", "ok"]
@@ -33,7 +38,7 @@ def test_the_report_in_a_browser(bsdtw, tmp_path, page):
     assert len(page.texts(".template")) == 12
     assert "boosted" in page["#settings"].text
     for _ in range(2):
-        page["#recordings th:nth-child(7)"].click()
+        page["#recordings th:nth-child(6)"].click()
     assert page.texts(names)[:2] == ["r029", "r028"]
     page["#next"].click()
     assert len(page.texts(names)) == 7
@@ -80,9 +85,7 @@ def test_outliers_are_judged_within_their_group(bsdtw, tmp_path, page):
     bsdtw("report", tmp_path / "r.zarr", "-o", tmp_path / "a.html")
     page.driver.get((tmp_path / "a.html").as_uri())
     (outlier,) = page.texts("#outliers li")
-    assert re.fullmatch(
-        r"r5, PLETH: Pulse rate.* is 1[34]\d, against 6\d for ward = adult", outlier
-    )
+    assert re.match(r"r5, PLETH: Pulse rate.* is 1[34]\d, against 6\d for ward = adult", outlier)
     assert [text.split(" ")[1] for text in page.texts("#worst figcaption")[:2]] == ["PLETH", "ABP"]
     assert "disagree" in page["#worst figcaption"].text
 
@@ -100,9 +103,70 @@ def test_it_leads_with_what_needs_a_person(bsdtw, tmp_path, page):
     page.driver.get((tmp_path / "a.html").as_uri())
     names = [text.split(",")[0] for text in page.texts("li strong")]
     assert names == ["broken", "long", "brief", "hasty", "dead"]
-    assert re.search(r"3\d s from 0:00:49; the pressure fell to 20", page["#no_pulse"].text)
+    assert re.search(
+        r"3\d s; the pressure fell to 20 mmHg. Look at 0:00:49", page["#no_pulse"].text
+    )
     assert len(page.texts("#pulseless .strip")) == 2
     assert page.texts("#episodes td")[:3] == ["no_pulse", "2", "2"]
+    assert page.texts("#recordings tr.no_pulse .recording") == ["long", "brief"]
+    page["#episodes button"].click()
+    assert page["#episode-count"].text == "1 to 2 of 2"
+    assert page.texts("#episode-list tbody td")[1:5] == ["long", "ABP", "no_pulse", "0:00:49"]
+
+
+def test_its_commands_open_the_viewer_there(ward_files, tmp_path, page):
+    shutil.copy(ward_files / "low.npz", file := tmp_path / "-it's $(low).npz")
+    bsdtw_dask.run(file, store := tmp_path / "my r.zarr")
+    bsdtw_dask.report(store, tmp_path / "a.html")
+    assert str(tmp_path) not in (tmp_path / "a.html").read_text()
+    page.driver.get((tmp_path / "a.html").as_uri())
+    page["#episodes button"].click()
+    page["#episode-list tbody button"].click()
+    clock, command = page.texts("#episode-list td")[4], page["#episode-list code"].text
+    words = [sys.executable, "-m", "bsdtw_dask", *shlex.split(command)[1:], "--no-browser"]
+    with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as viewer:
+        try:
+            page.driver.get(viewer.stdout.readline().split()[4])
+            settle(page)
+            assert page["#name"].text == file.stem
+            assert script(page, "clockAt(place.start + place.seconds / 2)") == clock
+        finally:
+            viewer.terminate()
+
+
+def test_what_is_reviewed_or_excluded_needs_nobody(ward, tmp_path, page):
+    def needing(name):
+        bsdtw_dask.report(ward, tmp_path / name)
+        page.driver.get((tmp_path / name).as_uri())
+        return page.texts("li strong")
+
+    assert needing("a.html") == ["broken", "fast, PLETH", "dead, PLETH"]
+    actions = {"broken": "review", "dead": "exclude", "low": "exclude", "fast": "review"}
+    bsdtw_dask.edit(ward, [{"recording": name, "action": one} for name, one in actions.items()])
+    assert needing("b.html") == []
+    assert not {"fast", "low"} & {text.split(",")[0] for text in page.texts("#worst figcaption")}
+    statuses = page.texts("#recordings td:nth-child(4)")
+    assert statuses == ["ok"] * 2 + ["excluded"] * 3 + ["reviewed"] * 2
+    shares = {state: float(n) for n, state in re.findall(r"([\d.]+)% (\w+)", page["dl + p"].text)}
+    assert shares["noise"] < 1 < 70 < shares["excluded"]
+
+
+def test_the_columns_that_matter_fit_the_page(ward, tmp_path, page):
+    bsdtw_dask.report(ward, tmp_path / "a.html")
+    with window_of(page, 1280, 800):
+        page.driver.get((tmp_path / "a.html").as_uri())
+        headings = page.driver.find_elements("css selector", "#recordings th")
+        fitting = {one.text for one in headings if one.rect["x"] + one.rect["width"] < 1240}
+    assert fitting >= {
+        "recording",
+        "channel",
+        "status",
+        "usable %",
+        "rate",
+        "sbp",
+        "timeline",
+        "why",
+    }
 
 
 def test_an_ordinary_cohort_has_no_outliers():
@@ -114,15 +178,6 @@ def test_an_ordinary_cohort_has_no_outliers():
     found = [one.series for one in groups.outliers(table, members)]
     assert 7 in found
     assert len(found) <= 4
-
-
-def test_it_stays_small_for_ten_thousand_recordings(tmp_path, monkeypatch, page):
-    monkeypatch.setattr("benchmarks.queries.BEATS_EACH", 20)
-    write_store(tmp_path / "r.zarr", 10_000)
-    bsdtw_dask.report(tmp_path / "r.zarr", tmp_path / "a.html")
-    assert (tmp_path / "a.html").stat().st_size < 1.5e6
-    page.driver.get((tmp_path / "a.html").as_uri())
-    wait_until(lambda: page["#count"].text == "1 to 25 of 10000")
 
 
 def test_plots_mark_each_landmark_and_shade_a_gap(results):

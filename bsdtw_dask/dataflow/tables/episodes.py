@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -14,7 +13,7 @@ from bsdtw_dask.dataflow.tables.windows import RHYTHM, RHYTHM_COLUMNS, declare_w
 from bsdtw_dask.dataflow.workspace import Workspace
 from bsdtw_dask.methods.episodes.definitions import Thresholds
 from bsdtw_dask.names import SYSTEMIC
-from bsdtw_dask.storage.edit_log import ADD, EXCLUDE, edits_of
+from bsdtw_dask.storage.edit_log import ADD, EXCLUDE, edits_of, spans_of
 from bsdtw_dask.storage.parts import BEATS, Columns, Slice
 from bsdtw_dask.storage.spans import Span
 
@@ -96,4 +95,4 @@ def _time_with_beats(units: list[Unit]) -> Iterator[Span]:
 
 def _excluded(unit: Unit) -> list[Span]:
     own, _ = edits_of(unit.job.edits, unit.series.row.channel, ())
-    return [(edit.start, edit.stop or math.inf) for edit in own if edit.action == EXCLUDE]
+    return spans_of(own, EXCLUDE)

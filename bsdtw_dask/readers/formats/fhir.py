@@ -20,7 +20,7 @@ def rows_of(resource: Any) -> list[Row]:
             entries = resource.get("entry", ())
             return [row for entry in entries for row in rows_of(entry.get("resource", {}))]
         time = resource.get("effectiveDateTime") or resource.get("effectiveInstant")
-        shared = {"time": time or resource.get("effectivePeriod", {}).get("start")}
+        shared = {"time": str(time or resource.get("effectivePeriod", {}).get("start", ""))}
         shared["assigning_authority"], shared["subject"] = _identity(resource.get("subject", {}))
         shared["encounter"] = _identity(resource.get("encounter", {}))[1]
         shared["instance"] = _identity(resource.get("device", {}))[1]

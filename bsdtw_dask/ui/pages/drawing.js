@@ -1,10 +1,12 @@
 // Filling Bokeh's figures with what the server sends.
 const documents = {};
 const model = (figure, name) => documents[figure].get_model_by_name(name);
+const panels = () => documents.lanes?.roots()[0]?.children ?? [];
 const MARKED_SECONDS = 45;
-let drawn = [];
+const [LOWEST_LANE, LANE_BORDERS] = [44, 8]; // pixels
 
-async function embed(figures) {
+async function embed({ figures, legend }) {
+  byId("legend").replaceChildren(...legend.map(legendEntry));
   for (const [name, item] of Object.entries(figures)) {
     documents[name]?.clear();
     byId(name).replaceChildren();
@@ -12,6 +14,20 @@ async function embed(figures) {
     await Bokeh.embed.embed_item(item, name);
     [documents[name]] = Bokeh.documents.splice(before);
   }
+  fitLanes();
+}
+
+function legendEntry({ text, sign, colour }) {
+  const [entry, key] = [element("span", ` ${text}`), element("b", sign)];
+  key.style.color = colour;
+  entry.prepend(key);
+  return entry;
+}
+
+// The lanes share the height that is left. If they are too many, they scroll.
+function fitLanes() {
+  const height = Math.floor(byId("lanes").clientHeight / panels().length) - LANE_BORDERS;
+  for (const panel of panels()) panel.frame_height = Math.max(height, LOWEST_LANE);
 }
 
 function strips(limits) {
@@ -27,21 +43,22 @@ function fit(range, lists, least) {
       if (value > high) high = value;
     }
   }
-  const margin = 0.08 * (high - low) + Math.max(least - (high - low), 0) / 2 || 1;
+  const margin = 0.12 * (high - low) + Math.max(least - (high - low), 0) / 2 || 1;
   if (low <= high) range?.setv({ start: low - margin, end: high + margin });
 }
 
-// Fills a source, if the figure has it, with the monitor's readings of one kind. Returns them.
-function drawNumerics(source, numerics, kind) {
-  const own = numerics.filter((readings) => readings.kind === kind);
-  const data = {
+// Fills a source, if the figure has it, with some of the monitor's readings. Returns them.
+function drawNumerics(source, own) {
+  if (!source) return { x: [], y: [] };
+  return (source.data = {
     x: own.flatMap(({ x }) => Array.from(x, toAxis)),
     y: own.flatMap(({ y }) => Array.from(y)),
     name: own.flatMap(({ x, name }) => Array.from(x, () => name)),
-  };
-  if (!source) return { x: [], y: [] };
-  return (source.data = data);
+    marker: own.flatMap(({ x, marker }) => Array.from(x, () => marker)),
+  });
 }
+
+const ofKind = (numerics, kind) => numerics.filter((readings) => readings.kind === kind);
 
 function drawOverview({ lanes, step, duration, excluded, episodes, numerics }) {
   model("overview", "times").setv({ start: toAxis(0), end: toAxis(duration) });
@@ -54,43 +71,52 @@ function drawOverview({ lanes, step, duration, excluded, episodes, numerics }) {
     model("overview", `course${index}`).data = { sbp: nothing, dbp: nothing, ...overview, usable, x, width: x.map(() => 1000 * step) };
   });
   const overviews = lanes.filter(Boolean);
-  const [rates, pressures] = ["rate", "pressure"].map((kind) => drawNumerics(model("overview", `${kind}.numerics`), numerics, kind).y);
+  const [rates, pressures] = ["rate", "pressure"].map((kind) => drawNumerics(model("overview", `${kind}.numerics`), ofKind(numerics, kind)).y);
   fit(model("overview", "rate.range"), [rates, ...overviews.map((overview) => overview.rate)], 20);
   fit(model("overview", "pressure.range"), [pressures, ...overviews.flatMap((overview) => [overview.sbp ?? [], overview.dbp ?? []])], 20);
-  if (episodes) model("overview", "episodes").data = { kind: episodes.kind, a: episodes.start.map(toAxis), b: episodes.stop.map(toAxis) };
-  byId("numerics").textContent = numerics.length ? `Rings are the monitor's own readings: ${numerics.map(({ name }) => name).join(", ")}` : "";
+  if (episodes?.kinds.length) model("overview", "episodes").data = { row: episodes.row, a: episodes.start.map(toAxis), b: episodes.stop.map(toAxis) };
 }
 
 function drawLanes({ lanes, numerics }) {
   const [start, stop] = [toAxis(place.start), toAxis(place.start + place.seconds)];
   const visible = ({ x, y }) => y.filter((_, k) => x[k] >= start && x[k] <= stop);
-  const rates = [drawNumerics(model("lanes", "rate.numerics"), numerics, "rate")];
-  (drawn = lanes).forEach((lane, index) => {
+  const rates = [drawNumerics(model("rates", "rate.numerics"), ofKind(numerics, "rate"))];
+  (place.drawn = lanes).forEach((lane, index) => {
     const part = (name) => model("lanes", `lane${index}.${name}`);
     const curve = { x: lane.values.map((_, k) => toAxis(lane.first + k * lane.step)), y: lane.values };
     const marks = Object.entries(place.seconds > MARKED_SECONDS ? {} : (lane.marks ?? {}));
+    const readings = drawNumerics(part("numerics"), numerics.filter(({ site }) => site === place.about.channels[index].site));
     part("curve").data = curve;
-    fit(part("range"), [visible(curve)], 0);
-    drawNumerics(part("numerics"), numerics, "pressure");
+    fit(part("range"), [curve, readings].map(visible), 0);
     part("unusable").data = strips(lane.unusable);
     part("marks").data = {
       x: marks.flatMap(([, { x }]) => Array.from(x, toAxis)),
       y: marks.flatMap(([, { y }]) => Array.from(y)),
-      colour: marks.flatMap(([name, { x }]) => Array.from(x, () => given.colours[name] ?? "#000000")),
+      colour: marks.flatMap(([name, { x }]) => Array.from(x, () => given.colours[name])),
     };
-    if (lane.rates) rates.push((part("rates").data = { x: lane.beats.map(toAxis), y: lane.rates }));
+    if (lane.rates) rates.push((model("rates", `lane${index}.rates`).data = { x: lane.beats.map(toAxis), y: lane.rates }));
   });
-  fit(model("lanes", "rate.range"), rates.map(visible), 20);
+  fit(model("rates", "rate.range"), rates.map(visible), 20);
+}
+
+// A time that was asked for is chosen in no lane, and marked in all.
+function drawChoice() {
+  const { lane, start, stop, beat, spot } = place.chosen ?? {};
+  const limits = place.chosen ? (beat?.limits ?? [start, stop ?? start]) : [];
+  place.about.channels.forEach(({ editable }, k) => {
+    model("lanes", `lane${k}.chosen`).data = strips(k === (lane ?? k) ? limits : []);
+    model("lanes", `lane${k}.spot`).data = strips(k === lane && editable && spot !== undefined ? [spot, spot] : []);
+  });
+  for (const name of ["cycle", "template"]) model("shape", name).data = beat?.[name] ?? { x: [], y: [] };
 }
 
 // The time under the pointer, in one of the figures.
 function timeAt(event, figure) {
-  const [box, [left, right]] = [byId(figure).getBoundingClientRect(), given.borders];
+  const [holder, [left, right]] = [byId(figure), given.borders];
   const { start, end } = model(figure, "times");
-  return fromAxis(start + ((event.clientX - box.left - left) / (box.width - left - right)) * (end - start));
+  const share = (event.clientX - holder.getBoundingClientRect().left - left) / (holder.clientWidth - left - right);
+  return fromAxis(start + share * (end - start));
 }
 
-function laneAt(event) {
-  const panels = documents.lanes.roots()[0].children.map((panel) => Bokeh.index.find_one(panel).el);
-  return panels.slice(0, -1).findIndex((panel) => event.composedPath().includes(panel));
-}
+const elementOf = (panel) => Bokeh.index.find_one(panel).el;
+const laneAt = (event) => panels().findIndex((panel) => event.composedPath().includes(elementOf(panel)));

@@ -1,6 +1,5 @@
 """What the report says of episodes: who lost their pulse, and how much there is of each kind."""
 
-import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +28,7 @@ def losses(episodes: Columns, recordings: Any) -> list[Loss]:
         lengths = episodes["stop"][own] - episodes["start"][own]
         longest = own[lengths.argmax()]
         start, lowest = episodes["start"][longest], np.fmin.reduce(episodes["extreme"][own])
-        text = f"{lengths.max():,.0f} s from {datetime.timedelta(seconds=int(start))}"
+        text = f"{lengths.max():,.0f} s"
         if len(own) > 1:
             text = f"{len(own)} times, for {lengths.sum():,.0f} s in all; the longest is {text}"
         if not np.isnan(lowest):

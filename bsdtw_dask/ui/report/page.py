@@ -1,8 +1,6 @@
 """One self-contained page about a results store."""
 
-import base64
-import gzip
-import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +8,10 @@ import numpy as np
 from bsdtw_dask.analysis.beats_in_memory import takes_beats_in_memory
 from bsdtw_dask.analysis.derived import DerivedTables
 from bsdtw_dask.analysis.output_files import atomic_write, check_ending, check_overwrite
-from bsdtw_dask.analysis.recording_warnings import MIN_USABLE_SHARE, rank_of
-from bsdtw_dask.analysis.recordings import recording_columns
+from bsdtw_dask.analysis.recordings import recording_columns, seconds_in_states
 from bsdtw_dask.dataflow.tables.episodes import EPISODES
 from bsdtw_dask.io.location import Location, PathLike
-from bsdtw_dask.names import STATES
+from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.tables.arguments import ResultsLike, results_of
@@ -22,9 +19,9 @@ from bsdtw_dask.tables.identifying import AskedMetadata, asked_columns
 from bsdtw_dask.tables.labels import typed_metadata
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.rendering import render
-from bsdtw_dask.ui.report import episodes, groups, strips
-from bsdtw_dask.ui.report.episodes import Loss
-from bsdtw_dask.ui.report.timelines import Timelines, read_timelines, typical_measures
+from bsdtw_dask.ui.report import attention, episodes, groups, strips, tables
+from bsdtw_dask.ui.report.places import Places
+from bsdtw_dask.ui.report.timelines import read_timelines, typical_measures
 from bsdtw_dask.ui.text.methods_paragraph import methods_paragraph
 from bsdtw_dask.ui.text.totals import totals
 
@@ -37,8 +34,6 @@ KINDS = {
     "multi": "Several channels together",
 }
 EPISODE_COLUMNS = ("kind", "start", "stop", "extreme")
-LONGEST_PLAIN = 500_000
-"""Bytes. A longer table is compressed within the page."""
 MAX_GROUPINGS = 8
 """Columns of metadata that it groups by unasked, which keeps the page small."""
 
@@ -77,13 +72,17 @@ def report(
     check_ending(target, (".html", ".htm"))
     check_overwrite(target, overwrite)
     subject_metadata = _shown_metadata(store, with_metadata)
-    tables = DerivedTables(store, keep_doubtful=keep_doubtful)
-    table = recording_columns(store, keep_doubtful)
-    timelines, found = read_timelines(tables), tables.read(EPISODES, EPISODE_COLUMNS)
-    losses = episodes.losses(found, table["recording"])
-    shown = _table_columns(table, timelines, typical_measures(tables, keep_doubtful), losses)
-    order = _worst_first(table, shown)
+    derived, places = DerivedTables(store, keep_doubtful=keep_doubtful), Places(store)
+    table, is_excluded = recording_columns(store, keep_doubtful), attention.excluded_series(store)
+    timelines, found = read_timelines(derived), derived.read(EPISODES, EPISODE_COLUMNS)
+    losses, is_open = episodes.losses(found, table["recording"]), ~(table["reviewed"] | is_excluded)
+    open_losses = [loss for loss in losses if is_open[loss.series]]
+    typical = typical_measures(derived, keep_doubtful)
+    shown = tables.recording_table(table, timelines, typical, losses, is_excluded)
+    times, order = strips.times_to_look(table, timelines, losses), tables.worst_first(shown)
     ranked = order[table["status"][order] == "ok"]
+    ordinary = ranked[np.isin(shown["status"][ranked], ["ok", "reviewed"])]
+    ordinary = ordinary[~table["warnings"][ordinary].astype(bool)]
     kinds = [
         _signal_section(
             signal, shown, subject_metadata, (table["signal"] == signal) & (table["status"] == "ok")
@@ -91,33 +90,36 @@ def report(
         for signal in sorted(set(table["signal"][ranked]))
     ]
     far = [one for kind in kinds for one in kind["outliers"]]
-    distrusted = _needing_a_person(table, losses, far)
     learned = ranked[~np.isnan(store["template"][ranked, 0])][::-1]
+    draw = partial(strips.draw_strips, store, table, places)
     page = render(
         "report",
         name=store.location.name,
         totals=totals(store),
         methods=methods_paragraph(store),
-        distrusted={name: items for name, items in distrusted.items() if items},
+        distrusted=attention.concerns(table, is_open, times, open_losses, far),
+        places=places,
         most=MAX_LISTED,
         keep_doubtful=keep_doubtful,
-        unknown=tables.what_is_unknown(),
+        has_losses=bool(losses),
+        has_reviews=bool(table["reviewed"].any() or table["excluded"].any() or is_excluded.any()),
+        unknown=derived.what_is_unknown(),
         episodes=episodes.by_kind(found, table["recording"]),
-        pulseless=strips.draw_strips(store, table, strips.pulseless(losses)),
+        episode_table=tables.packed(tables.episode_table(found, table, places)),
+        pulseless=draw(strips.pulseless(open_losses)),
         shares={
-            state: store[f"{state}_seconds"].sum() / max(np.nansum(table["duration"]), 1e-9)
-            for state in STATES
+            state: seconds.sum() / max(np.nansum(table["duration"]), 1e-9)
+            for state, seconds in seconds_in_states(store).items()
         },
         kinds=kinds,
-        table=_packed(shown, subject_metadata, order),
-        worst=strips.draw_strips(
-            store,
-            table,
-            [*strips.disagreeing(table, timelines), *strips.uncertain(store, table, timelines)],
+        table=tables.packed(_recording_rows(shown, subject_metadata, places, times), order),
+        worst=draw(
+            [
+                *strips.disagreeing(table, timelines, is_open),
+                *strips.uncertain(store, table, timelines, is_open),
+            ]
         ),
-        ordinary=strips.draw_strips(
-            store, table, strips.typical(table, ranked[shown["status"][ranked] == "ok"])
-        ),
+        ordinary=draw(strips.typical(table, ordinary)),
         templates=[
             (strips.title(table, s), svg.template(store["template"][s]))
             for s in strips.evenly_spaced(learned, TEMPLATES)
@@ -136,71 +138,17 @@ def _shown_metadata(store: Results, with_metadata: AskedMetadata) -> Columns:
     return dict(groupings[:MAX_GROUPINGS]) | {name: metadata[name] for name in asked}
 
 
-def _needing_a_person(
-    table: Columns, losses: list[Loss], outliers: list[groups.Outlier]
-) -> dict[str, list[tuple[str, str]]]:
-    """The lists with which the page opens. They, and the items of each, are in order of weight."""
-    failed = np.flatnonzero(table["status"] == "failed")
-    warned = np.flatnonzero((table["status"] == "ok") & table["warnings"].astype(bool)).tolist()
-    warned.sort(key=lambda s: (rank_of(str(table["warnings"][s])), -table["duration"][s]))
-    listed, farthest = {table["recording"][series] for series in warned}, []
-    for one in sorted(outliers, reverse=True):
-        if table["recording"][one.series] not in listed:
-            listed.add(table["recording"][one.series])
-            farthest.append(one)
-    return {
-        "failed": [(table["recording"][s], table["reason"][s]) for s in failed],
-        "no_pulse": [(strips.title(table, loss.series), loss.text) for loss in losses],
-        "warnings": [(strips.title(table, s), table["warnings"][s]) for s in warned],
-        "outliers": [(strips.title(table, one.series), one.text) for one in farthest],
-    }
-
-
-def _worst_first(table: Columns, shown: Columns) -> Any:
-    rank = {"failed": 0, "doubtful": 2, "unusable": 3, "skipped": 4, "ok": 5}
-    ranks, lost = np.array([rank[s] for s in shown["status"]]), shown.get("no_pulse", np.nan)
-    return np.lexsort((np.nan_to_num(table["usable"]), np.where(lost > 0, 1, ranks)))
-
-
-def _table_columns(
-    table: Columns, timelines: Timelines, typical: Columns, losses: list[Loss]
+def _recording_rows(
+    shown: Columns, subject_metadata: Columns, places: Places, times: Doubles
 ) -> Columns:
-    """The columns of the page's table, whose status says whether a channel can be relied on."""
-    shown = {name: table[name] for name in ("recording", "subject", "channel")}
-    shown["status"] = np.select(
-        [
-            table["status"] != "ok",
-            ~(table["usable"] >= MIN_USABLE_SHARE),
-            table["warnings"].astype(bool),
-        ],
-        [table["status"], "unusable", "doubtful"],
-        "ok",
-    )
-    shown |= {"minutes": (table["duration"] / 60).round(1), "beats": table["beats"]}
-    shown["rate"] = table["pulse_rate"].round(1)
-    shown["timeline"] = np.array(timelines.encoded(), object)
-    shown |= {name: values.round() for name, values in typical.items()}
-    if losses:
-        shown["no_pulse"] = np.full(len(table["status"]), np.nan)
-        shown["no_pulse"][[loss.series for loss in losses]] = [
-            round(loss.seconds) for loss in losses
-        ]
-    shown |= {f"{state} %": (100 * table[state]).round(1) for state in STATES}
-    return shown | {n: table[n] for n in ("edits", "warnings", "reason") if table[n].any()}
-
-
-def _packed(shown: Columns, subject_metadata: Columns, order: Any) -> dict[str, Any]:
-    shown = shown | {
-        f"{name} " if name in shown else name: subject_metadata[name] for name in subject_metadata
-    }
-    columns = [
-        [cell if cell == cell else None for cell in column[order].tolist()]
-        for column in shown.values()
-    ]
-    table = {"names": list(shown), "columns": columns}
-    if len(text := json.dumps(table, separators=(",", ":")).encode()) <= LONGEST_PLAIN:
-        return table
-    return {"gzip": base64.b64encode(gzip.compress(text, mtime=0)).decode()}
+    """With where to look, and with the metadata under names of its own."""
+    every = np.arange(len(times))
+    rows = {"command": np.array(places.commands(every, times), object)}
+    for name, column in shown.items():
+        rows |= {"look at": np.array(places.times(every, times), object)} if name == "why" else {}
+        rows[name] = column
+    taken = {*rows, "kind"}
+    return rows | {f"{name} " if name in taken else name: c for name, c in subject_metadata.items()}
 
 
 def _signal_section(

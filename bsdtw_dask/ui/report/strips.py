@@ -8,11 +8,14 @@ import numpy as np
 
 from bsdtw_dask.analysis.recording_warnings import DISAGREEMENT, MIN_USABLE_SHARE
 from bsdtw_dask.errors import InputError
+from bsdtw_dask.kernels.jit import Doubles, Flags
+from bsdtw_dask.methods.episodes.definitions import TIMELINE_PARTS
 from bsdtw_dask.storage.parts import Columns
 from bsdtw_dask.storage.results import Results
 from bsdtw_dask.ui.drawing import svg
 from bsdtw_dask.ui.drawing.excerpt import read_excerpt
 from bsdtw_dask.ui.report.episodes import Loss
+from bsdtw_dask.ui.report.places import Places
 from bsdtw_dask.ui.report.timelines import Timelines
 
 logger = logging.getLogger(__name__)
@@ -37,27 +40,48 @@ def pulseless(losses: list[Loss]) -> list[Strip]:
     ]
 
 
-def disagreeing(table: Columns, timelines: Timelines) -> list[Strip]:
-    """Two channels of a recording, where both are usable and their rates are farthest apart."""
+def disagreements(table: Columns, timelines: Timelines) -> list[tuple[int, float]]:
+    """Each series that disagrees with the next on the rate, the worst first.
+
+    Its time is where both are usable, and their rates are farthest apart.
+    """
     names, seconds, (usable, rates, _) = table["recording"], table["duration"].round(), timelines
     firsts = np.flatnonzero((names[:-1] == names[1:]) & (seconds[:-1] == seconds[1:]))
     pair = [firsts, firsts + 1]
     ratios = np.nan_to_num(rates[pair].max(axis=0) / rates[pair].min(axis=0))
     ratios *= usable[pair].min(axis=0) > 0.5
     counts = (ratios > DISAGREEMENT).sum(axis=1)
-    worst = np.lexsort((ratios.max(axis=1), counts))[::-1][:DISAGREEING]
+    worst = np.lexsort((ratios.max(axis=1), counts))[::-1]
+    times = (ratios.argmax(axis=1) + 0.5) / ratios.shape[1] * seconds[firsts]
+    return [(int(firsts[k]), times[k]) for k in worst[counts[worst] > 0]]
+
+
+def times_to_look(table: Columns, timelines: Timelines, losses: list[Loss]) -> Doubles:
+    """For each series: where it loses its pulse, disagrees with another, or else is most usable."""
+    parts = np.nan_to_num(timelines.usable).argmax(axis=1) + 0.5
+    times = np.where(table["status"] == "ok", parts / TIMELINE_PARTS * table["duration"], np.nan)
+    for series, time in disagreements(table, timelines):
+        times[series : series + 2] = time
+    times[[loss.series for loss in losses]] = [loss.start for loss in losses]
+    return times
+
+
+def disagreeing(table: Columns, timelines: Timelines, is_open: Flags) -> list[Strip]:
+    """Both channels of the worst `disagreements`, among the series that are open to doubt."""
+    worst = [one for one in disagreements(table, timelines) if is_open[one[0]]][:DISAGREEING]
     return [
-        Strip(series, middle - STRIP_SECONDS / 2, "two channels disagree on the rate here")
-        for k in worst[counts[worst] > 0]
-        for middle in [(ratios[k].argmax() + 0.5) / ratios.shape[1] * seconds[firsts[k]]]
-        for series in (int(firsts[k]), int(firsts[k]) + 1)
+        Strip(series, time - STRIP_SECONDS / 2, "two channels disagree on the rate here")
+        for first, time in worst
+        for series in (first, first + 1)
     ]
 
 
-def uncertain(store: Results, table: Columns, timelines: Timelines) -> Iterator[Strip]:
+def uncertain(
+    store: Results, table: Columns, timelines: Timelines, is_open: Flags
+) -> Iterator[Strip]:
     """The strips with the most uncertain beats. A dead line is not uncertain, so it is left out."""
     shares = timelines.doubt.sum(axis=1) / np.maximum(table["duration"], 1)
-    alive = np.flatnonzero((shares > 0) & (table["usable"] >= MIN_USABLE_SHARE))
+    alive = np.flatnonzero(is_open & (shares > 0) & (table["usable"] >= MIN_USABLE_SHARE))
     for series in alive[np.argsort(-shares[alive], kind="stable")[:UNCERTAIN]].tolist():
         beats = store.beats(["time", "quality"], *store.offsets[series : series + 2])
         strips = (beats["time"].clip(0) // STRIP_SECONDS).astype(int)
@@ -71,8 +95,10 @@ def typical(table: Columns, ranked: Any) -> Iterator[Strip]:
         yield Strip(series, (table["duration"][series] - STRIP_SECONDS) // 2, "its middle")
 
 
-def draw_strips(store: Results, table: Columns, strips: Iterable[Strip]) -> list[dict[str, Any]]:
-    """A title, a caption and a chart for each whose signal can be read."""
+def draw_strips(
+    store: Results, table: Columns, places: Places, strips: Iterable[Strip]
+) -> list[dict[str, Any]]:
+    """A title, a caption, a command and a chart for each whose signal can be read."""
     charts, failures = [], set()
     for series, start, why in strips:
         duration = max(table["duration"][series], 1)
@@ -85,6 +111,7 @@ def draw_strips(store: Results, table: Columns, strips: Iterable[Strip]) -> list
         caption = f"{why}; {np.nan_to_num(table['usable'][series]):.0%} of it is usable"
         charts.append(
             {"title": title(table, series), "caption": caption, "chart": svg.waveform(excerpt)}
+            | places.of(series, (excerpt.start + excerpt.stop) / 2)
         )
     for failure in sorted(failures):
         logger.warning("a waveform is left out of the report: %s", failure)

@@ -1,7 +1,7 @@
 """How a store's beats were found, as a paragraph for a paper."""
 
 from bsdtw_dask.names import USABLE_QUALITY
-from bsdtw_dask.storage.edit_log import ACTIONS
+from bsdtw_dask.storage.edit_log import CORRECTIONS
 from bsdtw_dask.storage.results import Results
 
 _BOOSTED = "Boosted-SpringDTW (Martinez et al. 2022)"
@@ -40,6 +40,6 @@ def methods_paragraph(results: Results) -> str:
 
 
 def _review(results: Results) -> str:
-    counts = [sum(edit.action == action for edit in results.edits) for action in ACTIONS]
+    counts = [sum(edit.action == action for edit in results.edits) for action in CORRECTIONS]
     told = " On review, {:,} stretches were excluded, {:,} beats added and {:,} deletions made."
-    return told.format(*counts) if results.edits else ""
+    return told.format(*counts) if any(counts) else ""

@@ -9,12 +9,39 @@ import numpy as np
 from bsdtw_dask.analysis.numerics import readings_of
 from bsdtw_dask.kernels.jit import Doubles
 from bsdtw_dask.methods.waveform.units import mmhg_per_unit
+from bsdtw_dask.names import PULMONARY, SYSTEMIC, VENOUS
 from bsdtw_dask.storage.results import Results
 
 RATE, PRESSURE = "rate", "pressure"
 _RATE = re.compile(r"(?i)(^|[\W_])(hr|pr|pulse)($|[\W_\d])|(heart|pulse)[\W_]?rate")
 _PRESSURE = re.compile(r"(?i)bp|(^|[\W_])(art|map|pap?|cvp|sys|dia)|arterial|cuff")
-MAX_NAMES = 24
+_SITES = {
+    PULMONARY: re.compile(r"(?i)(^|[\W_])(pa(p|[sdm]?($|[\W_\d]))|pulm)"),
+    VENOUS: re.compile(r"(?i)cvp|(^|[\W_])ven"),
+}
+MARKERS = {
+    "circle": "○",
+    "inverted_triangle": "▽",
+    "triangle": "△",
+    "square": "□",
+    "diamond": "◇",
+    "x": "╳",
+    "cross": "+",
+    "star": "☆",
+    "y": "Y",
+    "asterisk": "✳",
+    "hex": "⬡",
+    "dash": "─",
+    "circle_x": "⊗",
+    "square_x": "⊠",
+    "circle_cross": "⊕",
+    "square_cross": "⊞",
+    "circle_dot": "⊙",
+    "square_dot": "⊡",
+    "triangle_dot": "◬",
+    "diamond_dot": "⟐",
+}
+"""Bokeh's, each with its sign in the legend. Every name has its own, so no more are shown."""
 
 
 class Readings(NamedTuple):
@@ -22,6 +49,9 @@ class Readings(NamedTuple):
 
     name: str
     kind: str
+    site: str
+    """Of a pressure. It is drawn on the lanes of that site."""
+    marker: str
     times: Doubles
     values: Doubles
 
@@ -35,17 +65,21 @@ def read_comparable(results: Results, series: int) -> list[Readings]:
         elif _PRESSURE.search(name) and (scale := mmhg_per_unit(units or "mmHg")):
             found[name, PRESSURE].append([times, scale * values])
     readings = []
-    for (name, kind), blocks in list(found.items())[:MAX_NAMES]:
+    for ((name, kind), blocks), marker in zip(found.items(), MARKERS, strict=False):
         rows = np.concatenate(blocks, axis=1)
         rows = rows[:, rows[1] > 0]  # a monitor writes zero for a value that it does not have
-        readings.append(Readings(name, kind, *rows[:, rows[0].argsort(kind="stable")]))
+        times, values = rows[:, rows[0].argsort(kind="stable")]
+        site = next((site for site, pattern in _SITES.items() if pattern.search(name)), SYSTEMIC)
+        readings.append(
+            Readings(name, kind, site if kind == PRESSURE else "", marker, times, values)
+        )
     return readings
 
 
 def points(readings: list[Readings], start: float, stop: float, most: int) -> list[dict[str, Any]]:
     """Of each name, the readings from `start` to `stop`; their means, if there are over `most`."""
     drawn = []
-    for name, kind, times, values in readings:
+    for name, kind, site, marker, times, values in readings:
         part = slice(*times.searchsorted([start, stop]))
         times, values = times[part], values[part]
         if len(times) > most:
@@ -54,5 +88,7 @@ def points(readings: list[Readings], start: float, stop: float, most: int) -> li
             times, values = (
                 np.bincount(bins, c)[counts > 0] / counts[counts > 0] for c in (times, values)
             )
-        drawn.append({"name": name, "kind": kind, "x": times, "y": values})
+        drawn.append(
+            {"name": name, "kind": kind, "site": site, "marker": marker, "x": times, "y": values}
+        )
     return drawn

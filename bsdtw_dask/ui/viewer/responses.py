@@ -1,7 +1,6 @@
 """What the viewer's page is sent about one recording. Times are seconds from its start."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,14 +15,16 @@ from bsdtw_dask.storage.signals.coding import extremes
 from bsdtw_dask.storage.variables import BEAT
 from bsdtw_dask.tables.clocks import parse_clock
 from bsdtw_dask.ui.drawing.excerpt import COLOURS, unusable_spans
+from bsdtw_dask.ui.viewer.shown import Lane, Shown
 from bsdtw_dask.ui.viewer.tracks import Track
 
 POINTS, BINS = 6000, 600
 """The points of a curve, which goes a view's width beyond either side; the overview's bins."""
 MARKED_SECONDS = 400.0
 """In a longer stretch, single beats cannot be told apart."""
-NEAR = 0.4
-"""Seconds within which a click means a beat."""
+NEAR, LEAD = 0.4, 0.1
+"""Seconds within which a click that is in no beat means one, and by which a beat without an onset
+begins before its time."""
 REASONS = {
     "noise": "its shape or its timing does not fit the beats around it",
     "motion": "the accelerometer shows movement that hides the pulse",
@@ -37,45 +38,40 @@ REASONS = {
 _VALUES = ("time", "ibi", "quality", "sbp", "dbp", "map", "amplitude", "arrival_time")
 
 
-class Panel(NamedTuple):
-    """A channel on the page."""
+def overview(shown: Shown) -> dict[str, Any]:
+    """A recording's channels, and their rate, pressure and usable time over all of it.
 
-    track: Track
-    signal: str | None
-    """The kind of signal as which its beats are shown; None for no beats."""
-
-
-def recording_info(panels: Sequence[Panel]) -> dict[str, Any]:
-    """A recording's channels and length, and its start in milliseconds since 1970."""
-    start, tracks = panels[0].track.start, [panel.track for panel in panels]
-    return {
-        "origin": int(parse_clock(start).astype(np.int64)) / 1000 if start else None,
-        "duration": max(track.seconds for track in tracks),
-        "growing": any(track.growing for track in tracks),
-        "failure": max(track.failure for track in tracks),
-        "channels": [
-            {"name": t.name, "units": t.units, "fs": t.fs, "signal": signal}
-            | {"editable": t.series is not None and signal == t.signal}
-            for t, signal in panels
-        ],
-    }
-
-
-def overview(panels: Sequence[Panel]) -> dict[str, Any]:
-    """Rate, pressure and usable time over the whole recording; `pending` while they are found."""
-    duration = max(panel.track.seconds for panel in panels) or 1.0
+    Its `origin` is in milliseconds since 1970. It is `pending` while beats are still being found.
+    """
+    lanes, duration = shown.lanes, shown.duration or 1.0
     count = int(np.clip(duration / 2, 1, BINS))
-    overviews = [signal and track.overview(signal) for track, signal in panels]
+    overviews = [signal and track.overview(signal) for track, signal in lanes]
     return {
+        "origin": int(parse_clock(shown.start).astype(np.int64)) / 1000 if shown.start else None,
+        "duration": shown.duration,
+        "growing": any(lane.track.growing for lane in lanes),
+        "failure": max((lane.track.failure for lane in lanes), default=""),
+        "channels": [_channel(lane, shown.is_editable) for lane in lanes],
         "step": duration / count,
         "lanes": [overview.binned(count, duration) if overview else None for overview in overviews],
         "pending": any(overview and not overview.whole for overview in overviews),
     }
 
 
-def stretch(panel: Panel, start: float, stop: float) -> dict[str, Any]:
+def _channel(lane: Lane, is_editable: bool) -> dict[str, Any]:
+    return {
+        "name": lane.track.name,
+        "units": lane.track.units,
+        "signal": lane.signal,
+        "site": lane.site,
+        "editable": is_editable and lane.series is not None,
+        "features": lane.has_features,
+    }
+
+
+def stretch(lane: Lane, start: float, stop: float) -> dict[str, Any]:
     """A channel's curve, its unusable stretches, its rate, and any landmarks that can be seen."""
-    track, signal = panel
+    track, signal = lane
     first, step, values = track.curve(start, stop, POINTS)
     drawn: dict[str, Any] = {"first": first, "step": step, "values": values}
     if signal is None:
@@ -106,17 +102,20 @@ def stretch(panel: Panel, start: float, stop: float) -> dict[str, Any]:
     }
 
 
-def beat(panel: Panel, time: float) -> dict[str, Any]:
-    """The beat that a click means, if any, and the time that a beat added there would get."""
-    track, signal = panel
+def beat(lane: Lane, time: float) -> dict[str, Any]:
+    """The beat that a click means, if any, and the `spot` at which one would be added there."""
+    track, signal = lane
     if signal is None:
-        return {"time": None}
+        return {"beat": None, "spot": time}
     beats = track.beats(signal, time - 20, time + 20)
-    answer: dict[str, Any] = {"time": None, "suggested": _suggest_beat_time(track, beats, time)}
-    distances = np.abs(beats["time"] - time)
-    if not len(distances) or distances.min() > NEAR:
-        return answer
-    one = {name: float(column[distances.argmin()]) for name, column in beats.items()}
+    firsts = np.where(np.isnan(beats["onset"]), beats["time"] - LEAD, beats["onset"])
+    ends = np.where(np.isnan(beats["end"]), firsts + LONGEST_SHAPE, beats["end"])
+    lasts = np.minimum(ends, np.append(firsts[1:], np.inf)[: len(firsts)])
+    distances = np.where((firsts <= time) & (time < lasts), -1, np.abs(beats["time"] - time))
+    spot = _suggest_beat_time(track, beats, time)
+    if not len(distances) or distances[row := distances.argmin()] > NEAR:
+        return {"beat": None, "spot": spot}
+    one = {name: float(column[row]) for name, column in beats.items()}
     values = {n: one[n] for n in _VALUES if n in one} | {
         f"onset to {name}": one[name] - one["onset"] for name in LANDMARKS[1:]
     }
@@ -124,16 +123,17 @@ def beat(panel: Panel, time: float) -> dict[str, Any]:
     verdict = "Usable, premature" if one.get("premature") else "Usable"
     if one["quality"] < USABLE_QUALITY:
         verdict = f"Unusable, {reason}: {REASONS[reason]}"
-    return answer | {
+    described = {
         "time": one["time"],
+        "limits": [firsts[row], max(lasts[row], one["time"])],
         "verdict": verdict,
         "values": [
             [name.replace("_", " "), f"{value:.3f} {_units(name, track)}".strip()]
             for name, value in values.items()
             if not np.isnan(value)
         ],
-        **_shapes(track, one, track.template(signal, time)),
     }
+    return {"beat": described | _shapes(track, one, track.template(signal, time)), "spot": spot}
 
 
 def _units(name: str, track: Track) -> str:
@@ -143,7 +143,7 @@ def _units(name: str, track: Track) -> str:
 
 def _shapes(track: Track, one: dict[str, float], slope: Doubles) -> dict[str, Any]:
     """A beat's cycle, the right way up, and its template, both from 0 to 1."""
-    onset = np.fmin(one["onset"], one["time"] - (0.1 if np.isnan(one["onset"]) else 0))
+    onset = np.fmin(one["onset"], one["time"] - (LEAD if np.isnan(one["onset"]) else 0))
     seconds = np.fmin(one["end"] - onset, LONGEST_SHAPE)
     samples = track.read(round(onset * track.fs), round((onset + seconds) * track.fs) + 1)
     peak = np.nan_to_num((one["systolic_peak"] - onset) * track.fs)
@@ -171,19 +171,3 @@ def _suggest_beat_time(track: Track, beats: Columns, time: float) -> float:
         return time
     fits = sliding_window_view(own, 2 * radius) @ np.median(others, axis=0)
     return (round(time * track.fs) + int(fits.argmax()) - radius) / track.fs if fits.any() else time
-
-
-def next_to_review(
-    panels: Sequence[Panel], excluded: Sequence[Doubles], time: float, backwards: bool
-) -> tuple[int, float, float] | None:
-    """The panel, start and stop of the next unusable stretch that has not been excluded."""
-    found = []
-    for index, (track, signal) in enumerate(panels):
-        while signal and not track.overview(signal).whole:
-            pass
-        spans = track.overview(signal).spans_to_review if signal else np.empty((0, 2))
-        for start, stop in excluded[index]:
-            spans = spans[(spans[:, 0] < start - 2 * NEAR) | (spans[:, 1] > stop + 5 * NEAR)]
-        chosen = spans[spans[:, 0] < time][-1:] if backwards else spans[spans[:, 0] > time][:1]
-        found += [(index, start, stop) for start, stop in chosen.tolist()]
-    return (max if backwards else min)(found, key=lambda one: one[1], default=None)

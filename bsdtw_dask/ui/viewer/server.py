@@ -17,35 +17,43 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import chain
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 import numpy as np
 from bokeh.resources import Resources
 from tornado.httputil import parse_cookie
 
 from bsdtw_dask.analysis.output_files import write_csv
+from bsdtw_dask.commands.edit import AlreadyUndoneError
 from bsdtw_dask.errors import InputError
 from bsdtw_dask.io.scratch import scratch_folder
+from bsdtw_dask.methods.episodes.definitions import KINDS, SENSOR_FAULT
 from bsdtw_dask.names import LOOPBACK
 from bsdtw_dask.ui.drawing.excerpt import COLOURS
 from bsdtw_dask.ui.rendering import render
-from bsdtw_dask.ui.viewer.figures import LEFT, RIGHT
+from bsdtw_dask.ui.viewer.figures import ADDED, LEFT, RIGHT
+from bsdtw_dask.ui.viewer.query import Query
 from bsdtw_dask.ui.viewer.recording_list import RecordingList
 from bsdtw_dask.ui.viewer.requests import Request
 
 logger = logging.getLogger(__name__)
 
 MAX_UPLOADS, LARGEST_UPLOAD = 20, 200 * 2**20
-JSON_ROUTES = ("recordings", "figures", "overview", "stretch", "beat", "doubt", "episode")
+JSON_ROUTES = (
+    *("changes", "recordings", "figures", "overview", "stretch"),
+    *("beat", "count", "time", "doubt", "episode"),
+)
 """The methods of `Request` that are routes which answer in JSON."""
 TOKEN = "/token="
-Query = dict[str, str]
+TAKEN = ("channel", "signal", "fs")
+SCRIPTS = ("place", "list", "drawing", "moving", "choosing", "editing")
 
 
 class Viewer(ThreadingHTTPServer):
     """Serves a `RecordingList`. Uploads are deleted when it closes."""
 
     def __init__(self, recording_list: RecordingList, port: int, defaults: dict[str, Any]) -> None:
+        """`defaults` has the command's options, of which None is one that was not given."""
         self.recording_list, self.defaults, self.uploaded = recording_list, defaults, 0
         self.token, self._closing = secrets.token_urlsafe(24), ExitStack()
         self.scratch = self._closing.enter_context(scratch_folder())
@@ -62,14 +70,23 @@ class Viewer(ThreadingHTTPServer):
         return f"http://{LOOPBACK}:{self.server_port}{TOKEN}{self.token}/"
 
     @property
+    def first_url(self) -> str:
+        """The same, at any `recording` and `time` that the command was given."""
+        return f"{self.url}#{urlencode(self.given('recording', 'time'))}".removesuffix("#")
+
+    def given(self, *names: str) -> Query:
+        """Those of some options that the command was given."""
+        return Query({n: str(self.defaults[n]) for n in names if self.defaults.get(n) is not None})
+
+    @property
     def cookie(self) -> str:
         """Its name. A browser keeps one set of cookies for all ports."""
         return f"bsdtw-{self.server_port}"
 
     def opening_page(self) -> Path:
-        """A private file that leads to `url`. Every user can see a browser's command line."""
+        """A private file that leads there. Every user can see a browser's command line."""
         page = self.scratch / "open.html"
-        page.write_text(f'<meta http-equiv="refresh" content="0; url={self.url}">')
+        page.write_text(f'<meta http-equiv="refresh" content="0; url={self.first_url}">')
         return page
 
     def server_close(self) -> None:
@@ -100,12 +117,16 @@ class _Handler(BaseHTTPRequestHandler):
         is_own_page = self.headers.get("Origin", f"http://{host}") == f"http://{host}"
         try:
             if not (local and is_own_page and self._has_token(folder, name)):
-                error = "open the address that `bsdtw view` printed"
+                is_old_tab = folder.startswith(TOKEN) and name
+                error = "this tab is of an earlier viewer; " if is_old_tab else ""
+                error += "open the address that `bsdtw view` printed"
                 self._json({"error": error}, HTTPStatus.FORBIDDEN)
             elif name not in routes or (folder and not folder.startswith(TOKEN)):
                 self._json({"error": "there is no such page"}, HTTPStatus.NOT_FOUND)
             else:
-                routes[name](dict(parse_qsl(url.query)))
+                routes[name](Query(parse_qsl(url.query)))
+        except AlreadyUndoneError:
+            self._json({"error": "already undone", "undone": True}, HTTPStatus.CONFLICT)
         except InputError as error:
             message = str(error).replace("pass --fs", "enter its rate under Options")
             self._json(
@@ -143,11 +164,19 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _page(self, _: Query) -> None:
         server = self.server
-        start = server.defaults | {"largestUpload": LARGEST_UPLOAD}
-        start |= {"borders": [LEFT, RIGHT], "colours": COLOURS, "routes": f"{TOKEN}{server.token}/"}
+        start = {
+            "routes": f"{TOKEN}{server.token}/",
+            "version": len(server.recording_list.changes),
+            "taken": server.given(*TAKEN),
+            "live": server.defaults.get("live", False),
+            "largestUpload": LARGEST_UPLOAD,
+            "borders": [LEFT, RIGHT],
+            "colours": COLOURS | {"time": ADDED},
+            "kinds": [kind for kind in KINDS if kind != KINDS[SENSOR_FAULT]],
+        }
         cookie = f"{server.cookie}={server.token}; Path=/; HttpOnly; SameSite=Lax"
         self._begin("text/html", Set_Cookie=cookie)
-        self.wfile.write(render("viewer", ("place", "drawing", "review"), start=start).encode())
+        self.wfile.write(render("viewer", SCRIPTS, start=start).encode())
 
     def _bokeh(self, _: Query) -> None:
         """Serve Bokeh's script from the installed package."""
@@ -156,12 +185,15 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(Path(file).read_bytes())
 
     def _answer(self, name: str, query: Query) -> None:
-        self._json(getattr(Request(self.server.recording_list, query), name)())
+        self._json(getattr(self._request(query), name)())
+
+    def _request(self, query: Query) -> Request:
+        return Request(self.server.recording_list, query, self.server.given(*TAKEN))
 
     def _features(self, query: Query) -> None:
-        batches = Request(self.server.recording_list, query).features()
-        first = next(batches)
-        self._begin("text/csv", Content_Disposition='attachment; filename="features.csv"')
+        name, batches = self._request(query).features()
+        first, encoded = next(batches), quote(name, safe="")
+        self._begin("text/csv", Content_Disposition=f"attachment; filename*=UTF-8''{encoded}")
         write_csv(self.wfile, first.schema, chain([first], batches))
 
     def _upload(self, query: Query) -> None:
@@ -190,7 +222,7 @@ class _Handler(BaseHTTPRequestHandler):
                 stream.write(self.rfile.read(min(2**20, int(length) - done)))
         if file.stat().st_size < int(length):
             raise InputError("the upload was cut short; try again")
-        self._json({"recording": self.server.recording_list.add_upload(file), "name": file.name})
+        self._json({"recording": self.server.recording_list.add_upload(file)})
 
 
 def _packed(array: Any) -> dict[str, str]:
