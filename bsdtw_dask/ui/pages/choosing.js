@@ -18,8 +18,8 @@ async function chooseAgain() {
   const { chosen } = place;
   if (chosen?.spot === undefined) return;
   const { beat, spot } = await ask("beat", { lane: chosen.lane, time: chosen.start });
-  const isSame = beat && Math.abs(beat.time - chosen.start) < 1e-3;
-  place.chosen = { ...chosen, beat: isSame ? beat : null, spot: isSame ? chosen.spot : spot };
+  if (beat && Math.abs(beat.time - chosen.start) < 1e-3) chosen.beat = beat;
+  else if (chosen.beat) place.chosen = { ...chosen, beat: null, spot };
   showChoice();
 }
 

@@ -29,8 +29,8 @@ async function editChosen(action, chosen) {
   if (stop !== undefined && !(await confirmStretch({ ...edit, ...(await ask("count", { lane, all, start, stop })) }))) return;
   await makeEdit(edit, { lane, all, start: start.toFixed(3), stop: stop?.toFixed(3) });
   if (action !== "add") return;
-  place.chosen = { ...chosen, ...(await ask("beat", { lane, time: start })) };
-  place.chosen.start = place.chosen.beat?.time ?? start;
+  const { beat } = await ask("beat", { lane, time: start });
+  place.chosen = { ...chosen, start: beat?.time ?? start, beat };
   showChoice();
 }
 
@@ -80,7 +80,7 @@ async function trySaving(change) {
   }
   if (undone.includes(place.noted?.number)) takeNote();
   update({ notice: "", error: answer.error ? `Already undone: ${change.words.replace(/^undo /, "")}` : "" });
-  await follow(true);
+  await follow(true).catch(report);
   showEdits();
   return answer.numbers ?? null;
 }

@@ -106,7 +106,7 @@ const clockAt = (seconds) => new Date(toAxis(seconds)).toISOString().replace(/T(
 const onAxis = (seconds) => (place.about.origin === null ? elapsed(seconds) : clockAt(seconds).slice(-8));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-const address = () => `/#${fields(place.about && { start: place.start.toFixed(2), seconds: place.seconds.toFixed(2) } || {})}`;
+const address = () => `/#${fields(place.recording === null ? {} : { start: place.start.toFixed(2), seconds: place.seconds.toFixed(2) })}`;
 
 // Browsers limit how often the address may change.
 function writeAddress(delay = 100) {
