@@ -68,14 +68,15 @@ def classify_channels(
 
 
 def looks_of(recording: Recording, chosen: Sequence[int]) -> dict[int, Look]:
-    """Each is read until it is plainly a pulse. Flat and missing stretches do not count."""
+    """Each is read until it is plainly a pulse. What is flat does not count, unless it is SpO2."""
     seen, waiting = defaultdict[int, list[Samples]](list), set(chosen)
     for index, excerpt in _excerpts(recording, waiting):
         if len(likeness := pulse_likeness(excerpt, recording.waveforms[index].fs)):
             seen[index].append(likeness)
         if len(seen[index]) == MAX_EXCERPTS or look_of([likeness]) is Look.PULSE:
             waiting.remove(index)
-    return {index: look_of(seen[index]) for index in chosen}
+    held = [k for k in chosen if not seen[k] and is_saturation(recording.waveforms[k].name)]
+    return {index: Look.OTHER if index in held else look_of(seen[index]) for index in chosen}
 
 
 def _excerpts(recording: Recording, waiting: set[int]) -> Iterator[tuple[int, Samples]]:

@@ -218,6 +218,8 @@ def _from_format_3(page: Any) -> Any:
     """Its header was JSON. Its tallies were of an earlier algorithm, and so are of no use."""
     new: dict[str, Any] = {"tallies": [], "derived": {}, "clock_steps": []}
     rows = cells_of(page.drop_columns("settled"))
+    for figures in (row[name] for row in rows for name in ("detected", "reviewed")):
+        figures["excluded_seconds"] = 0.0
     return _AS_ANNOTATED.table([row | new | {"header": json.loads(row["header"])} for row in rows])
 
 

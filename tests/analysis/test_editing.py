@@ -71,7 +71,9 @@ def test_every_table_follows_the_edits(bsdtw, store, tmp_path):
     after = query(store, "from recordings where recording = 'a'").iloc[0]
     assert (after.edits, before.edits) == (3, 0)
     assert after.usable == pytest.approx(windows.coverage[0] / 2, abs=0.01)
-    assert after[["usable", "missing", "flat", "clipped", "noise"]].sum() == pytest.approx(1)
+    assert after[
+        ["usable", "missing", "flat", "clipped", "noise", "excluded"]
+    ].sum() == pytest.approx(1)
 
     measured = query(store, "select time, W_rise_50 from features where recording = 'a'")
     assert measured.time.equals(beats.time)

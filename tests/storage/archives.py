@@ -19,5 +19,8 @@ def assert_whole(store):
     for file in (store.parent / "tables").iterdir():
         expected = pd.read_parquet(file)
         as_then = {"keep_doubtful": True, "thresholds": {"averaging_seconds": 1}}
-        found = query(store, f"from {file.stem}", **as_then)[list(expected)]
+        found = query(store, f"from {file.stem}", **as_then)
+        if file.stem == "recordings":  # they counted excluded time as noise
+            found["noise"] += found["excluded"]
+        found = found[list(expected)]
         pd.testing.assert_frame_equal(found, expected, check_categorical=False)

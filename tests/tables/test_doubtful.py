@@ -151,7 +151,7 @@ def test_python_and_exports_say_why_too(ward, tmp_path, caplog):
 def test_the_report_shows_only_reliable_variability(ward, tmp_path):
     def rmssd(**options):
         bsdtw_dask.report(ward, tmp_path / "r.html", overwrite=True, **options)
-        page = (tmp_path / "r.html").read_text().partition('type="application/json">')[2]
+        page = (tmp_path / "r.html").read_text().partition('id="data" type="application/json">')[2]
         table = json.loads(page.partition("</script>")[0])
         columns = dict(zip(table["names"], table["columns"], strict=True))
         return columns["rmssd"][columns["recording"].index("r1")]

@@ -12,6 +12,7 @@ from bsdtw_dask.commands.run import execute
 from bsdtw_dask.commands.run_options import prepare_run
 from bsdtw_dask.io.location import Location
 from tests.analysis.episodes import scenes
+from tests.ui.viewing import serving
 
 OFFLINE = (
     "--headless=new",
@@ -112,3 +113,9 @@ def _ward(ward_files, tmp_path_factory):
 @pytest.fixture
 def ward(_ward, tmp_path):
     return shutil.copytree(_ward, tmp_path / "r.zarr")
+
+
+@pytest.fixture
+def server(ward):
+    with serving(ward) as started:
+        yield started

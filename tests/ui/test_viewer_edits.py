@@ -25,12 +25,6 @@ from tests.ui.viewing import (
 ECG, PLETH = 0, 1
 
 
-@pytest.fixture
-def server(ward):
-    with serving(ward) as started:
-        yield started
-
-
 def beats(store, recording, channel="PLETH"):
     return bsdtw_dask.select_beats(store, recording=recording, channel=channel)
 
@@ -113,7 +107,7 @@ def test_a_lane_without_stored_beats_excludes_nothing(server, ward, page):
     route = (
         f"/edit?recording=69&action=exclude&start=1&stop=2&seen={script(page, 'place.about.seen')}"
     )
-    assert [request(server, route + lane, b"").status for lane in ("", "&lane=0")] == [400, 400]
+    assert [request(server, route + lane, b"").status for lane in ("", "&on=II")] == [400, 400]
     assert log(ward) == []
     click(page, "#all")
     press(page, "x")

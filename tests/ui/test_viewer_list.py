@@ -9,6 +9,7 @@ from selenium.webdriver.support.select import Select
 import bsdtw_dask
 from tests.helpers import wait_until
 from tests.ui.viewing import (
+    choose,
     click,
     listed,
     pick,
@@ -22,12 +23,6 @@ from tests.ui.viewing import (
 )
 
 ALL = ["369", "69", "broken", "dead", "fast", "low"]
-
-
-@pytest.fixture
-def server(ward):
-    with serving(ward) as started:
-        yield started
 
 
 def test_an_exact_name_wins(server, page):
@@ -108,6 +103,17 @@ def test_a_reviewer_picks_up_where_they_stopped(ward, page):
         press(page, "r")
     reviewed = bsdtw_dask.query(ward, "select recording from recordings where reviewed order by 1")
     assert reviewed.recording.tolist() == ["369", "broken"]
+
+
+def test_an_edit_that_changes_the_order_skips_nobody(server, page):
+    visit(page, server, "sort=warnings&recording=dead")
+    press(page, "0")
+    choose(page, 0, 1, stop=59)
+    press(page, "x")
+    assert page["#warnings"].text == ""
+    while page["#name"].text == "dead" and not page["#error"].text:
+        press(page, "n")
+    assert page["#name"].text == "369"
 
 
 def test_what_a_channel_is_taken_as_does_not_carry_over(server, page):

@@ -118,6 +118,7 @@ def _series(location: Location, described: dict[str, Metadata], version: str) ->
         row: Any = {
             n: cell if cell == cell else None for n, cell in zip(columns, cells, strict=True)
         }
+        row["excluded_seconds"] = 0.0
         figures = Figures(**{name: row.pop(name, None) for name in Figures.__struct_fields__})
         row["header"] = json.loads(row.get("header", "{}"))
         row["metadata"] = {n: cell for n, cell in zip(fields, row["metadata"], strict=True) if cell}

@@ -27,7 +27,7 @@ async function editChosen(action, chosen) {
   const all = action === "exclude" && byId("all").checked;
   const edit = { action, channel: all ? "" : place.about.channels[lane].name, start, stop: stop ?? null };
   if (stop !== undefined && !(await confirmStretch({ ...edit, ...(await ask("count", { lane, all, start, stop })) }))) return;
-  await makeEdit(edit, { lane, all, start: start.toFixed(3), stop: stop?.toFixed(3) });
+  await makeEdit(edit, { on: edit.channel, all, start: start.toFixed(3), stop: stop?.toFixed(3) });
   if (action !== "add") return;
   const { beat } = await ask("beat", { lane, time: start });
   place.chosen = { ...chosen, start: beat?.time ?? start, beat };
@@ -64,7 +64,11 @@ async function makeEdit(edit, more) {
   if (numbers?.length === 0) update({ notice: "that edit was made before" });
 }
 
-const save = (words, more) => trySaving({ recording: place.recording, words, query: fields(more) });
+async function save(words, more) {
+  const change = { recording: place.recording, words, query: fields(more) };
+  if (place.filter.sort) place.rank ??= (await ask("recordings", { most: 1 }).catch(() => ({}))).rank;
+  return trySaving(change);
+}
 
 // Returns the numbers of any new edits. One that fails is kept, to be tried again.
 async function trySaving(change) {

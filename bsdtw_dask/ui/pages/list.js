@@ -52,7 +52,7 @@ function showFilter() {
 
 function readFilter() {
   const filter = Object.fromEntries([...new FormData(byId("filter"))].filter(([, value]) => value));
-  update({ filter, most: LISTED });
+  update({ filter, most: LISTED, rank: null });
   writeAddress();
   list();
 }

@@ -13,6 +13,10 @@ async function open(recording, { start = 0, seconds = place.seconds, taken = giv
   }
   const notice = draft && `the note “${draft}” was typed for no edit, and is not saved`;
   update({ recording, taken, start, seconds, about: null, chosen: null, notice });
+  if (place.rank !== null) {
+    place.rank = null;
+    list();
+  }
   writeAddress();
   markCurrent();
   await load();

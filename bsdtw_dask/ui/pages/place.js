@@ -8,6 +8,7 @@ const place = {
   filter: {}, // the fields of the list's form
   most: LISTED,
   recording: null,
+  rank: null, // its place in the sorted list before it was edited
   taken: given.taken, // its rate, and a channel that is taken as a kind of signal
   about: null, // the server's overview of it, once that is drawn
   layout: null, // that of the figures on the page
@@ -61,7 +62,7 @@ async function send(route, query, options) {
   throw Object.assign(new Error(answer.error), { isTrouble, isUndone: answer.undone });
 }
 
-const ask = (route, more) => send(route, fields(more));
+const ask = (route, more) => send(route, fields({ rank: place.rank, ...more }));
 
 function report(error) {
   update({ playing: false, error: error.isTrouble ? "" : error.message });

@@ -17,7 +17,7 @@ _CHANGED = "this recording has changed since you looked at it; look again, and r
 def save(shown: Shown, query: Query) -> list[int]:
     """Make an edit, `undo` some, or `annotate` one. Returns the number of any that is new.
 
-    An edit is of one `lane`, unless it is of `all`.
+    An edit is `on` the lane of that name, unless it is of `all`.
     """
     if not shown.commit:
         raise InputError("only a results store can be edited; `bsdtw run` makes one")
@@ -44,10 +44,10 @@ def _own_numbers(shown: Shown, query: Query, field: str) -> set[int]:
 def _line(shown: Shown, query: Query) -> EditRow:
     line = {name: query.get(name) for name in ("start", "stop", "action", "note")}
     if "all" not in query and line["action"] != REVIEW:
-        lane = shown.lane(query.number("lane") if "lane" in query else -1)
-        if lane.series is None or not shown.commit:
-            raise InputError(f"{lane.track.name} has no stored beats; choose another channel")
-        line["channel"] = str(shown.commit.results["channel"][lane.series])
+        series = {lane.track.name: lane.series for lane in shown.lanes}.get(query.get("on", ""))
+        if series is None or not shown.commit:
+            raise InputError("that channel has no stored beats; choose another")
+        line["channel"] = str(shown.commit.results["channel"][series])
     return line | {"recording": shown.listed.name}
 
 

@@ -5,7 +5,7 @@ import operator
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from bsdtw_dask.analysis.recording_warnings import rank_of
@@ -46,8 +46,9 @@ class Listing:
 
     def rows(self, titles: list[str]) -> list[dict[str, Any]]:
         """What the page shows of some."""
+        shown = {title: self._recordings[title] for title in titles}
         names: dict[Commit | None, list[str]] = defaultdict(list)
-        for listed in map(self._recordings.__getitem__, titles):
+        for listed in shown.values():
             names[listed.commit].append(listed.name)
         counts = {commit: commit.count_episodes(own) for commit, own in names.items() if commit}
         sorted_by = self._query.get("sort", "").partition(METADATA)[2]
@@ -56,22 +57,34 @@ class Listing:
             summary_of(title, listed)
             | {"episodes": counts[listed.commit].get(listed.name, {}) if listed.commit else {}}
             | {"metadata": [listed.metadata[name] for name in columns if name in listed.metadata]}
-            for title, listed in ((title, self._recordings[title]) for title in titles)
+            for title, listed in shown.items()
         ]
+
+    @property
+    def rank(self) -> int | None:
+        """The place of the query's `recording` among all."""
+        title = self._query.get("recording", "")
+        return self._ordered.index(title) if title in self._recordings else None
 
     @cached_property
     def _ordered(self) -> list[str]:
-        """All, the worst first. Those that lack what is sorted by come last either way."""
-        sort = self._query.get("sort", "")
-        key_of = _SORT_KEYS.get(sort) or (
-            lambda one: _metadata_key(one, sort.partition(METADATA)[2])
-        )
+        """All. The open one keeps the `rank` that it had before any edit, so none is missed."""
+        titles, title = self._sorted(), self._query.get("recording", "")
+        if "rank" in self._query and title in self._recordings:
+            titles.remove(title)
+            titles.insert(min(max(int(self._query.number("rank")), 0), len(titles)), title)
+        return titles
+
+    def _sorted(self) -> list[str]:
+        """The worst first. Those that lack what is sorted by come last either way."""
+        sort, is_reversed = self._query.get("sort", ""), "reversed" in self._query
+        if not sort:
+            return list(self._recordings)[:: -1 if is_reversed else 1]
+        key_of = _SORT_KEYS.get(sort, partial(_metadata_key, column=sort.removeprefix(METADATA)))
         keys: dict[str, Any] = {title: key_of(listed) for title, listed in self._recordings.items()}
         known = [title for title, key in keys.items() if key is not None]
         lacking = [title for title, key in keys.items() if key is None]
-        if "reversed" in self._query and not sort:
-            return lacking[::-1]
-        return sorted(known, key=keys.__getitem__, reverse="reversed" in self._query) + lacking
+        return sorted(known, key=keys.__getitem__, reverse=is_reversed) + lacking
 
     def _passing(self, titles: Iterable[str]) -> Iterable[str]:
         query, wanted = self._query, self._search.casefold()

@@ -48,6 +48,7 @@ class Request:
         return {
             "rows": self._listing.rows(titles[: int(self._query.number("most")) or MAX_LISTED]),
             "count": len(titles),
+            "rank": self._listing.rank,
             "total": len(every),
             "reviewed": sum(listed.is_reviewed for listed in every),
             "columns": sorted(set().union(*(listed.metadata for listed in every))),
@@ -60,19 +61,16 @@ class Request:
     def overview(self) -> Answer:
         """All that holds for the whole of a recording."""
         shown = self._shown
-        return (
-            summary_of(self._title, shown.listed)
-            | responses.overview(shown)
-            | {
-                "seen": shown.seen,
-                "editable": shown.is_editable,
-                "layout": fingerprint(self._layout),
-                "edits": shown.listed_edits(),
-                "excluded": [np.ravel(shown.excluded(lane)) for lane in shown.lanes],
-                "episodes": self._episodes,
-                "numerics": numerics.points(shown.numerics, 0, shown.duration, responses.BINS),
-            }
-        )
+        of_its_store = {
+            "seen": shown.seen,
+            "editable": shown.is_editable,
+            "edits": shown.listed_edits(),
+            "excluded": [np.ravel(shown.excluded(lane)) for lane in shown.lanes],
+            "episodes": self._episodes,
+            "numerics": numerics.points(shown.numerics, 0, shown.duration, responses.BINS),
+        }
+        summary = summary_of(self._title, shown.listed) | {"layout": fingerprint(self._layout)}
+        return summary | responses.overview(shown) | of_its_store
 
     def stretch(self) -> Answer:
         """Every channel from `start` to `stop`."""
@@ -111,16 +109,14 @@ class Request:
     def episode(self) -> Answer:
         """The next episode after or before `time` and `kind`, here or further on in the list."""
         listed, backwards = self._recording_list.recordings, self._backwards
-        onward = self._listing.onward(self._title, backwards)
+        onward, only = self._listing.onward(self._title, backwards), self._query.get("episodes", "")
         for commit, group in groupby(onward, lambda title: listed[title].commit):
             titles = {listed[title].name: title for title in group}
             after = math.inf if backwards else -math.inf, 0.0
             if self._title in titles.values():
                 after = self._query.number("time"), self._query.number("kind")
-            only = self._query.get("episodes", "")
-            if commit and (
-                found := next_episode(commit.derived, [*titles], after, backwards, only)
-            ):
+            found = commit and next_episode(commit.derived, [*titles], after, backwards, only)
+            if found:
                 return found | {"recording": titles[found["recording"]]}
         return {"recording": None}
 

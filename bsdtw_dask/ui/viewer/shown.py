@@ -60,10 +60,11 @@ class Shown:
         tracks, name = self._tracks, self._taken.get("channel", "").casefold()
         pulses = [t for t in tracks if t.series is not None or t.signal in PULSE_SIGNALS]
         signals = {t: t.signal for t in pulses if t.series is not None or not self.commit}
-        for track in [*(t for t in tracks if t.name.casefold() == name), *pulses, *tracks][:1]:
-            own = track.signal if track in pulses else "ppg"
-            asked = self._taken.get("signal")
-            signals[track] = check_signal(asked)[0] if asked else own
+        named = [track for track in tracks if track.name.casefold() == name]
+        if candidates := named or pulses or tracks:
+            chosen, asked = candidates[0], self._taken.get("signal")
+            own = chosen.signal if chosen in pulses else "ppg"
+            signals[chosen] = check_signal(asked)[0] if asked else own
         return [Lane(t, signals.get(t)) for t in sorted(tracks, key=lambda t: t.signal != "ecg")]
 
     def lane(self, number: float) -> Lane:
@@ -111,11 +112,12 @@ class Shown:
 
     def listed_edits(self) -> list[dict[str, Any]]:
         """Each with the number of `beats` that it met, in all of its channels."""
-        met = Counter[Edit]()
-        for series in self.commit.results.series_of(self.listed.name) if self.commit else ():
-            assert self.commit
-            if own := self.commit.results.applying.get(series):
-                counts = apply_in_turn(self.commit.results.detected_times(series), own).met
+        if not self.commit:
+            return []
+        results, met = self.commit.results, Counter[Edit]()
+        for series in results.series_of(self.listed.name):
+            if own := results.applying.get(series):
+                counts = apply_in_turn(results.detected_times(series), own).met
                 met.update(dict(zip(own, counts, strict=True)))
         fields = ("number", "action", "channel", "start", "stop", "note")
         return [

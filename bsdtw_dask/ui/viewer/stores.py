@@ -62,23 +62,21 @@ class Commit:
         metadata = {name: column.tolist() for name, column in results.metadata_cells.items()}
         for name, group in groupby(range(len(results)), cells["recording"].__getitem__):
             first, *_ = series = list(group)
-            analysed = [s for s in series if cells["status"][s] == "ok"]
+            statuses = [cells["status"][s] for s in series]
+            shares = [cells["usable"][s] for s in series if cells["status"][s] == "ok"]
+            warned = [s for s in series if cells["warnings"][s]]
             yield ListedRecording(
-                name,
-                partial(opening.of_results, results, name),
-                cells["subject"][first],
-                {column: own[first] for column, own in metadata.items() if own[first]},
-                content_of(results, series),
-                self,
-                min(cells["status"][s] for s in series),  # failed, then ok, then skipped
-                "\n".join(filter(None, (cells["reason"][s] for s in series))),
-                min((cells["usable"][s] for s in analysed), default=None),
-                [
-                    f"{cells['channel'][s]}: {text}"
-                    for s in series
-                    if (text := cells["warnings"][s])
-                ],
-                cells["reviewed"][first],
+                name=name,
+                open=partial(opening.of_results, results, name),
+                subject=cells["subject"][first],
+                metadata={column: own[first] for column, own in metadata.items() if own[first]},
+                content=content_of(results, series),
+                commit=self,
+                status=next(one for one in ("failed", "ok", "skipped") if one in statuses),
+                reason="\n".join(filter(None, (cells["reason"][s] for s in series))),
+                usable=min(shares, default=None),
+                warnings=[f"{cells['channel'][s]}: {cells['warnings'][s]}" for s in warned],
+                is_reviewed=cells["reviewed"][first],
             )
 
     @cached_property
