@@ -71,18 +71,18 @@ def _print_costs(headings: list[str], calls: dict[str, Callable[[int], None]], r
 def _time_views(folder: Path, hours: float) -> None:
     """Both recordings have a PPG and a pressure."""
     lengths, random = (SHORT, 3600 * hours), np.random.default_rng(0)
-    pulses = {
-        name: bsdtw_dask.simulate(SHORT, FS, signal=kind, noise=0.03).samples.round(2)
-        for name, kind in (("PLETH", "ppg"), ("ABP", "abp"))
-    }
     for size, seconds in enumerate(lengths):
-        signals = {name: np.resize(values, int(seconds * FS)) for name, values in pulses.items()}
+        pulse = partial(bsdtw_dask.simulate, SHORT, FS, noise=0.03, seed=size)
+        signals = {
+            name: np.resize(pulse(signal=kind).samples.round(2), int(seconds * FS))
+            for name, kind in (("PLETH", "ppg"), ("ABP", "abp"))
+        }
         np.savez(folder / f"{size}.npz", fs=FS, **signals)
     bsdtw_dask.ingest(sorted(folder.glob("*.npz")), folder / "c.zarr")
     bsdtw_dask.detect_cohort(folder / "c.zarr", results := folder / "r.zarr")
 
     def fetch(server: Viewer, view: str, size: int) -> None:
-        _fetch(server, f"{_views(lengths[size], random)[view]}&recording={size}")
+        _fetch(server, f"{_views(lengths[size], random)[view]}&recording={size}&search={size}")
 
     def first(size: int) -> None:
         with _serving(results) as server:

@@ -102,7 +102,7 @@ def report(
         most=MAX_LISTED,
         keep_doubtful=keep_doubtful,
         has_losses=bool(losses),
-        has_reviews=bool(table["reviewed"].any() or table["excluded"].any() or is_excluded.any()),
+        has_reviews=not is_open.all(),
         unknown=derived.what_is_unknown(),
         episodes=episodes.by_kind(found, table["recording"]),
         episode_table=tables.packed(tables.episode_table(found, table, places)),

@@ -32,7 +32,7 @@ class Places:
         ]
 
     def commands(self, series: Any, seconds: Any) -> list[str]:
-        """For a shell in the store's folder."""
+        """For a shell in the folder that holds the store."""
         return [
             f"{self._view} --recording={shlex.quote(name)}" + (f" --time={time:.0f}" * (time >= 1))
             for name, time in zip(self._recordings[series], np.floor(seconds).tolist(), strict=True)
