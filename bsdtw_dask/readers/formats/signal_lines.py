@@ -42,7 +42,7 @@ _COUNTING = re.compile(r"\D*(0\D+)?1\D+2\D+3\D+4\D+5\D+6\D+7\D+8\D+9\D+10\D")
 
 def has_a_signal_on_each_line(sample: str) -> bool:
     """Whether its lines are long, and follow each other less closely than their own cells do."""
-    lines = list(filter(_is_long, sample.split("\n")))
+    lines = [line for line in sample.split("\n") if len(line) > LONG_ROW and _is_long(line)]
     if len(lines) < 2:
         return bool(lines)
     separator = _separator_of(lines[0])
