@@ -102,9 +102,7 @@ def _excluded_noise(excluded: list[Span], beats: Columns, before: Figures, after
     is_lost = np.zeros(len(stops), bool)
     for start, stop in excluded:
         met = slice(stops.searchsorted(start), stops.searchsorted(stop) + 1)
-        inside = (np.minimum(stops[met], stop) - np.maximum(stops[met] - lengths[met], start)).clip(
-            0
-        )
+        inside = stops[met].clip(start, stop) - (stops[met] - lengths[met]).clip(start, stop)
         is_lost[met] |= is_usable[met] & (inside > 0)
         seconds += inside[~is_usable[met]].sum()
         beatless += stop - start - inside.sum()

@@ -110,6 +110,7 @@ def test_a_lane_without_stored_beats_excludes_nothing(server, ward, page):
     assert [request(server, route + lane, b"").status for lane in ("", "&on=II")] == [400, 400]
     assert log(ward) == []
     click(page, "#all")
+    assert drawn(page, "lane1.chosen", "b") == pytest.approx([5000], abs=50)
     press(page, "x")
     assert log(ward, "action", "channel") == [["exclude", ""]]
 

@@ -99,12 +99,13 @@ function drawLanes({ lanes, numerics }) {
   fit(model("rates", "rate.range"), rates.map(visible), 20);
 }
 
-// A time that was asked for is chosen in no lane, and marked in all.
+// A time that was asked for is marked in all lanes, and so is a stretch that is to be excluded in all.
 function drawChoice() {
   const { lane, start, stop, beat, spot } = place.chosen ?? {};
   const limits = place.chosen ? (beat?.limits ?? [start, stop ?? start]) : [];
+  const isInAll = lane === undefined || (stop !== undefined && byId("all").checked);
   place.about.channels.forEach(({ editable }, k) => {
-    model("lanes", `lane${k}.chosen`).data = strips(k === (lane ?? k) ? limits : []);
+    model("lanes", `lane${k}.chosen`).data = strips(isInAll || k === lane ? limits : []);
     model("lanes", `lane${k}.spot`).data = strips(k === lane && editable && spot !== undefined ? [spot, spot] : []);
   });
   for (const name of ["cycle", "template"]) model("shape", name).data = beat?.[name] ?? { x: [], y: [] };
